@@ -1,0 +1,74 @@
+// What every back end provides. Python allocates all outputs and has checked all inputs:
+// arrays are contiguous, indices are int32, and the floating arrays of one call share a type.
+#pragma once
+
+#include <cstdint>
+
+namespace ft {
+
+using Index = std::int32_t;
+using Size = std::int64_t;
+
+struct Array {
+  void* pointer;
+  Size shape[4];
+  bool wide;  // 64-bit elements
+
+  template <class T>
+  T* as() const {
+    return static_cast<T*>(pointer);
+  }
+  Index* indices() const { return as<Index>(); }
+};
+
+// Calls `body` with a value of the array's floating type.
+template <class Body>
+void with_type(const Array& array, Body body) {
+  array.wide ? body(double{}) : body(float{});
+}
+
+struct Context {
+  int threads = 1;
+  int device = 0;
+  std::uintptr_t stream = 0;
+};
+inline thread_local Context context;
+
+// out (b, n, c) = K(x (b, n, d), y (b, m, d)) v (b, m, c), for the radial profile `kind`.
+void gram(int kind, Array x, Array y, Array width, Array v, Array out);
+// Gradients of <g, K v> in x (b, n, d) and, row by row, in the width (b, n).
+void gram_backward(int kind, Array x, Array y, Array width, Array v, Array g, Array grad_x, Array grad_width);
+
+// out (b, n, c) = A x (b, m, c), for A in CSR form.
+void sparse_product(Array crow, Array col, Array values, Array x, Array out);
+// out (nnz) = the entries of the sum over b of left (b, n, c) right (b, m, c)^T on a CSR pattern.
+void sampled_product(Array crow, Array col, Array left, Array right, Array out);
+
+// Rows of the Laplacian with weights scale_i exp(-rate_i |p_i - p_j|^2), on a pattern with a diagonal.
+void heat_weights(Array points, Array crow, Array col, Array rate, Array scale, Array values);
+void heat_weights_backward(Array points, Array crow, Array col, Array rate, Array values, Array grad,
+                           Array grad_points, Array grad_rate, Array grad_log_scale);
+
+// Averages values (b, c, h, w) over nearby pixels, weighted by how alike the patches of guide (b, g, h, w) are.
+// Both come padded by patch + search on every side; `out` does not.
+void patch_average(Array guide, Array values, Array rate, Array bias, int patch, int search, Array out);
+
+#ifdef TORCHFT_CPU
+// The k nearest other points within each cloud: squared distances and indices, both (n, k).
+void knn(Array points, Array offsets, Array squared, Array indices);
+// The symmetric CSR pattern, with a diagonal, of those neighbours. `col` has room for n (2k + 1).
+void knn_pattern(Array points, Array offsets, Size k, Array crow, Array col);
+// The same for edges (e, 2). slots (e, 2) gets the places of (i, j) and (j, i). `col` has room for n + 2e.
+void edge_pattern(Array edges, Array crow, Array col, Array slots);
+// out (n, c) = sum over k of coefficients (terms, c) T_k(A) x, where row i of A is row order[i] of x.
+void chebyshev(Array crow, Array col, Array values, Array order, Array coefficients, Array x, Array out);
+#else
+// Searches points sorted by cell. `cells` (3) counts the cells along each axis, `starts` holds each cell's first point.
+void knn_grid(Array points, Array ids, Array cell_of, Array starts, Array cells, Array side, Array squared, Array indices);
+// Compares each point with all of its cloud, points range[i, 0] to range[i, 1].
+void knn_tiles(Array points, Array range, Array squared, Array indices);
+// One step of Clenshaw's recurrence: older = factor A newer - older + coefficients (c) x.
+void chebyshev_step(Array crow, Array col, Array values, Array coefficients, Array x, Array newer, double factor, Array older);
+#endif
+
+}  // namespace ft

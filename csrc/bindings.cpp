@@ -1,0 +1,60 @@
+// Exposes api.h to Python. Tensors arrive as DLPack capsules, so nothing here depends on torch.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include "api.h"
+
+namespace nb = nanobind;
+
+namespace {
+
+template <class T>
+struct Argument {
+  using Python = T;
+  static T convert(T value) { return value; }
+};
+
+template <>
+struct Argument<ft::Array> {
+  using Python = const nb::ndarray<>&;
+  static ft::Array convert(Python tensor) {
+    ft::Array array{tensor.data(), {1, 1, 1, 1}, tensor.itemsize() == 8};
+    for (size_t axis = 0; axis < tensor.ndim() && axis < 4; ++axis) array.shape[axis] = tensor.shape(axis);
+    return array;
+  }
+};
+
+template <class Result, class... Arguments>
+void expose(nb::module_& module, const char* name, Result (*function)(Arguments...)) {
+  module.def(name, [function](int threads, int device, std::uintptr_t stream,
+                              typename Argument<Arguments>::Python... arguments) {
+    nb::gil_scoped_release release;
+    ft::context = {threads, device, stream};
+    return function(Argument<Arguments>::convert(arguments)...);
+  });
+}
+
+}  // namespace
+
+#define EXPOSE(name) expose(module, #name, &ft::name)
+#define NAMED_MODULE(name, variable) NB_MODULE(name, variable)
+
+NAMED_MODULE(MODULE, module) {
+  EXPOSE(gram);
+  EXPOSE(gram_backward);
+  EXPOSE(sparse_product);
+  EXPOSE(sampled_product);
+  EXPOSE(heat_weights);
+  EXPOSE(heat_weights_backward);
+  EXPOSE(patch_average);
+#ifdef TORCHFT_CPU
+  EXPOSE(knn);
+  EXPOSE(knn_pattern);
+  EXPOSE(edge_pattern);
+  EXPOSE(chebyshev);
+#else
+  EXPOSE(knn_grid);
+  EXPOSE(knn_tiles);
+  EXPOSE(chebyshev_step);
+#endif
+}

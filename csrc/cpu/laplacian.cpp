@@ -1,0 +1,86 @@
+// Assembly of Laplacians: the pattern of a list of edges, and heat weights on a pattern.
+#include <numeric>
+
+#include "common/heat.h"
+#include "cpu/pattern.h"
+
+namespace ft {
+
+void edge_pattern(Array edges, Array crow, Array col, Array slots) {
+  const Size n = crow.shape[0] - 1, ends = 2 * edges.shape[0];
+  const Index* end = edges.indices();
+  std::vector<Index> starts(n + 2), seen(n, -1), row;
+  for (Size e = 0; e < ends; ++e) ++starts[end[e] + 2];
+  std::partial_sum(starts.begin(), starts.end(), starts.begin());
+  Buffer<Index> incident(ends), slot_of(n);
+  for (Size e = 0; e < ends; ++e) incident[starts[end[e] + 1]++] = e;
+  Index* rows = crow.indices();
+  rows[0] = 0;
+  for (Index i = 0; i < n; ++i) {
+    row.resize(std::max<Size>(row.size(), starts[i + 1] - starts[i] + 2));
+    Size count = 0;
+    seen[i] = row[count++] = i;
+    for (Index s = starts[i]; s < starts[i + 1]; ++s) {
+      Index j = row[count] = end[incident[s] ^ 1];
+      count += seen[j] != i;
+      seen[j] = i;
+    }
+    sort_distinct(row.data(), count, col.indices() + rows[i]);
+    rows[i + 1] = rows[i] + count;
+    for (Index e = rows[i]; e < rows[i + 1]; ++e) slot_of[col.indices()[e]] = e;
+    for (Index s = starts[i]; s < starts[i + 1]; ++s) slots.indices()[incident[s]] = slot_of[end[incident[s] ^ 1]];
+  }
+}
+
+void heat_weights(Array points, Array crow, Array col, Array rate, Array scale, Array values) {
+  const Size n = points.shape[0], d = points.shape[1], total = col.shape[0];
+  const Index *rows = crow.indices(), *columns = col.indices();
+  with_type(points, [&](auto zero) {
+    using T = decltype(zero);
+    const T* p = points.as<T>();
+    T* out = values.as<T>();
+    expect_writes(out, total * sizeof(T));
+    parallel_for(n, 256, [&](Size first, Size last) {
+      Index diagonal[256];
+      auto measure = [&](auto dimension) {
+        for (Size i = first; i < last; ++i) {
+          Index own = 0;
+          for (Index e = rows[i]; e < rows[i + 1]; ++e) {
+            __builtin_prefetch(p + columns[std::min<Size>(e + 48, total - 1)] * Size(dimension));
+            out[e] = squared_distance(p + i * dimension, p + columns[e] * Size(dimension), dimension);
+            own = columns[e] == i ? e : own;
+          }
+          diagonal[i - first] = own;
+        }
+      };
+      d == 3 ? measure(std::integral_constant<Size, 3>{}) : measure(d);
+      Vec<T> lanes;
+      for (int lane = 0; lane < kLanes<T>; ++lane) lanes[lane] = lane;
+      for (Size i = first; i < last; ++i) {
+        Vec<T> sum{};
+        for (Index e = rows[i]; e < rows[i + 1]; e += kLanes<T>) {
+          Index count = std::min(kLanes<T>, rows[i + 1] - e);
+          Vec<T> weight = scale.as<T>()[i] * power_of_two(load(out + e, count) * (T(-kLog2e) * rate.as<T>()[i]));
+          weight = lanes == T(diagonal[i - first] - e) ? Vec<T>{} : weight;
+          sum += lanes < T(count) ? weight : Vec<T>{};
+          store(out + e, -weight, count);
+        }
+        out[diagonal[i - first]] = lane_sum<T>(sum);
+      }
+    });
+  });
+}
+
+void heat_weights_backward(Array points, Array crow, Array col, Array rate, Array values, Array grad, Array grad_points,
+                           Array grad_rate, Array grad_log_scale) {
+  with_type(points, [&](auto zero) {
+    using T = decltype(zero);
+    HeatBackwardRow<T> row{points.as<T>(), rate.as<T>(),        values.as<T>(),    grad.as<T>(),           crow.indices(),
+                           col.indices(),  grad_points.as<T>(), grad_rate.as<T>(), grad_log_scale.as<T>(), points.shape[1]};
+    parallel_for(points.shape[0], 256, [&](Size first, Size last) {
+      for (Size i = first; i < last; ++i) row(i);
+    });
+  });
+}
+
+}  // namespace ft

@@ -1,0 +1,66 @@
+// Threads and scratch memory. On Linux the OpenMP pool is the one that torch uses.
+#pragma once
+
+#include <cstdlib>
+#include <new>
+
+#include "cpu/simd.h"
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace ft {
+
+// Tails of kernels and of heat underflow all the time, and denormal arithmetic is a hundred times slower.
+struct FlushDenormals {
+#ifdef __SSE2__
+  unsigned saved = _mm_getcsr();
+  FlushDenormals() { _mm_setcsr(saved | 0x8040); }
+  ~FlushDenormals() { _mm_setcsr(saved); }
+#endif
+};
+
+// Calls body(first, last) on pieces of [0, count) that are `grain` long, as threads come free.
+template <class Body>
+void parallel_for(Size count, Size grain, Body body) {
+  Size pieces = (count + grain - 1) / grain;
+  [[maybe_unused]] int threads = int(std::clamp<Size>(pieces, 1, context.threads));
+#pragma omp parallel num_threads(threads) if (threads > 1)
+  {
+    [[maybe_unused]] FlushDenormals guard;
+#pragma omp for schedule(dynamic)
+    for (Size piece = 0; piece < pieces; ++piece) body(piece * grain, std::min(count, (piece + 1) * grain));
+  }
+}
+
+// The grain that gives a piece enough work to be worth a thread, when one item costs `cost` instructions.
+inline Size grain_for(Size cost) { return 1 + 30000 / (cost + 1); }
+
+inline Size pieces_of(Size count, Size size) { return (count + size - 1) / size; }
+
+// Asks for huge pages under memory that is about to be written: a fault for every 4 kB can cost more than the work.
+inline void expect_writes([[maybe_unused]] void* memory, [[maybe_unused]] Size bytes) {
+#ifdef __linux__
+  constexpr std::uintptr_t page = 1 << 21;
+  auto first = (std::uintptr_t(memory) + page - 1) & -page, last = (std::uintptr_t(memory) + bytes) & -page;
+  if (first < last) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
+#endif
+}
+
+// Uninitialised memory, aligned for vectors.
+template <class T>
+class Buffer {
+ public:
+  explicit Buffer(Size count) : items_(static_cast<T*>(::operator new(count * sizeof(T), std::align_val_t(64)))) {
+    expect_writes(items_, count * sizeof(T));
+  }
+  Buffer(const Buffer&) = delete;
+  ~Buffer() { ::operator delete(items_, std::align_val_t(64)); }
+  operator T*() const { return items_; }
+
+ private:
+  T* items_;
+};
+
+}  // namespace ft
