@@ -62,6 +62,8 @@ void knn_pattern(Array points, Array offsets, Size k, Array crow, Array col);
 void edge_pattern(Array edges, Array crow, Array col, Array slots);
 // out (n, c) = sum over k of coefficients (terms, c) T_k(A) x, where row i of A is row order[i] of x.
 void chebyshev(Array crow, Array col, Array values, Array order, Array coefficients, Array x, Array out);
+// Solves L D L^T out = rhs (n, c) in float64. L is given by columns without its unit diagonal; row i stands at places[i].
+void substitute(Array starts, Array rows, Array lower, Array pivots, Array places, Array rhs, Array out);
 #else
 // Searches points sorted by cell. `cells` (3) counts the cells along each axis, `starts` holds each cell's first point.
 void knn_grid(Array points, Array ids, Array cell_of, Array starts, Array cells, Array side, Array squared, Array indices);

@@ -52,6 +52,7 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(knn_pattern);
   EXPOSE(edge_pattern);
   EXPOSE(chebyshev);
+  EXPOSE(substitute);
 #else
   EXPOSE(knn_grid);
   EXPOSE(knn_tiles);

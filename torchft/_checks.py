@@ -1,0 +1,121 @@
+"""Checks made at the public doors."""
+
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchft._tracing import constants, plain
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration or a series missed its tolerance."""
+
+
+def holds(condition: Tensor) -> bool:
+    """Whether a condition is true everywhere, under ``vmap`` too. Tensors without data are taken on trust."""
+    if condition.is_meta or isinstance(condition, torch._subclasses.FakeTensor):
+        return True
+    if not torch._C._are_functorch_transforms_active():
+        return bool(condition.all())
+    condition = plain(condition, batched=True)
+    with constants():
+        return bool(condition.all())
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raises ``ValueError`` unless the condition holds. Compiled code raises ``RuntimeError`` when it runs."""
+    if torch.compiler.is_compiling():
+        if not torch._C._are_functorch_transforms_active():
+            torch._assert_async(condition.all(), message)
+    elif not holds(condition):
+        raise ValueError(message)
+
+
+def require_finite(tensor: Tensor, message: str) -> None:
+    # A sum is one quick pass. It can overflow, so its failure is only a suspicion.
+    if torch.compiler.is_compiling() or not holds(tensor.detach().sum().isfinite()):
+        require(tensor.isfinite(), message)
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Shares a NumPy array's memory where torch can."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        if not isinstance(value, np.ndarray):
+            return torch.as_tensor(value)
+        if not value.flags.writeable or not value.dtype.isnative or any(stride < 0 for stride in value.strides):
+            value = value.astype(value.dtype.newbyteorder("="), order="C")
+        return torch.from_numpy(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a tensor or an array of numbers: {error}") from None
+
+
+def as_floating(value: Any, name: str) -> Tensor:
+    tensor = as_tensor(value, name)
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real, not {tensor.dtype}")
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+def as_coordinates(value: Any, name: str) -> Tensor:
+    """Finite numbers in float32 or float64. Integers too large for float32 become float64."""
+    tensor = as_tensor(value, name)
+    if not (tensor.is_floating_point() or tensor.is_complex()) and tensor.numel() and tensor.double().abs().max() > 2**24:
+        tensor = tensor.double()
+    tensor = as_floating(tensor, name)
+    require_finite(tensor, f"{name} must be finite, but there is a NaN or an infinity")
+    return tensor.to(working_dtype(tensor.dtype))
+
+
+def as_points(value: Any, name: str = "points", batched: bool = False) -> Tensor:
+    """Coordinates ``(n, d)``, or ``(..., n, d)`` if ``batched``. A vector is a series."""
+    points = as_coordinates(value, name)
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim < 2 or (points.ndim > 2 and not batched) or 0 in points.shape:
+        expected = "(..., n, d)" if batched else "(n, d)"
+        raise ValueError(f"{name} must have shape {expected} and not be empty, got {tuple(points.shape)}")
+    return points
+
+
+def as_indices(value: Any, name: str, count: int) -> Tensor:
+    """Whole numbers in ``[0, count)``, as int64."""
+    tensor = as_tensor(value, name)
+    if tensor.numel() and (tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool):
+        raise ValueError(f"{name} must hold integer indices, not {tensor.dtype}")
+    tensor = tensor.long()
+    if tensor.numel():
+        least, greatest = tensor.aminmax()
+        require((least >= 0) & (greatest < count), f"{name} has an index out of range: there are {count} points")
+    return tensor
+
+
+def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be an integer, got {value!r}") from None
+    if isinstance(value, bool) or count < least or (most is not None and count > most):
+        bounds = f"at least {least}" if most is None else f"between {least} and {most}"
+        raise ValueError(f"{name} must be {bounds}, got {value}")
+    return count
+
+
+def as_positive(value: Any, name: str) -> float:
+    if not 0 < float(value) < float("inf"):
+        raise ValueError(f"{name} must be positive and finite, got {value}")
+    return float(value)
+
+
+def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.float64 if dtype == torch.float64 else torch.float32

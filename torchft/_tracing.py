@@ -1,0 +1,64 @@
+"""What autograd, ``torch.func`` and the compiler are doing to a tensor, and how to step outside them."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.autograd import forward_ad
+
+
+def forward_mode() -> bool:
+    """Whether a forward-mode derivative is being taken."""
+    return forward_ad._current_level >= 0
+
+
+def transformed() -> bool:
+    """Whether a ``torch.func`` transform or a forward-mode derivative is under way."""
+    return torch._C._are_functorch_transforms_active() or forward_mode()
+
+
+def tracked(*tensors: Tensor) -> bool:
+    """Whether a derivative or a ``vmap`` may flow through any of the tensors."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return True
+    if torch.compiler.is_compiling() or not transformed():
+        return False
+    return any(_carries(tensor) for tensor in tensors)
+
+
+def _carries(tensor: Tensor) -> bool:
+    if tensor.requires_grad or _functorch.is_batchedtensor(tensor):
+        return True
+    if forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None:
+        return True
+    return _functorch.is_functorch_wrapped_tensor(tensor) and _carries(_functorch.get_unwrapped(tensor))
+
+
+def plain(tensor: Tensor, batched: bool = False) -> Tensor:
+    """The tensor's values, free of every derivative. Under ``vmap`` that is the whole batch, if ``batched`` allows."""
+    if torch.compiler.is_compiling() or not torch._C._are_functorch_transforms_active():
+        return tensor.detach()
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor) and not batched:
+            raise NotImplementedError("this operator cannot be vmapped over its geometry or its filter; use ft.batch")
+        tensor = _functorch.get_unwrapped(tensor)
+    with temporarily_clear_interpreter_stack():
+        return tensor.detach()
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Suspends autocast: distances, solves and eigenvectors do not survive sixteen bits."""
+    if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+@contextmanager
+def constants() -> Iterator[None]:
+    """Tensors made here are ordinary ones, which any later call may use in any mode."""
+    with temporarily_clear_interpreter_stack(), torch.inference_mode(False), torch.no_grad():
+        with full_precision(torch.device("cpu")), full_precision(torch.device("cuda")):
+            yield

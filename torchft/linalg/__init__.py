@@ -1,0 +1,1 @@
+"""Solves, eigenpairs and approximation. Knows no geometry. Internal."""

@@ -1,0 +1,44 @@
+"""Small tools that the solvers share."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def noise(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
+    """Normal numbers that repeat from run to run and on every device, and leave the user's generator alone."""
+    return torch.randn(rows, columns, dtype=torch.float32, generator=torch.Generator().manual_seed(seed)).to(like)
+
+
+def reciprocal(x: Tensor) -> Tensor:
+    """``1 / x``, and zero at zero, with finite gradients."""
+    return torch.where(x != 0, 1 / torch.where(x != 0, x, 1), 0)
+
+
+def negligible(dtype: torch.dtype) -> float:
+    """The fraction of the largest eigenvalue under which another is rounding error."""
+    return 1e-13 if dtype == torch.float64 else 1e-6
+
+
+def tolerance(dtype: torch.dtype) -> float:
+    """The relative residual that iterations reach by default."""
+    return 1e-10 if dtype == torch.float64 else 1e-5
+
+
+def fix_signs(vectors: Tensor) -> Tensor:
+    """Signs by the product with a fixed vector: on symmetric shapes, the largest entry is a tie."""
+    reference = noise(1, len(vectors), vectors, seed=1).exp()
+    return vectors.mul_(torch.where(reference @ vectors < 0, -1, 1))
+
+
+def as_columns(x: Tensor) -> Tensor:
+    """``(..., n, c)`` to ``(n, all)``."""
+    return x.movedim(-2, 0).flatten(1)
+
+
+def from_columns(columns: Tensor, shape: torch.Size) -> Tensor:
+    """Undoes ``as_columns`` for a tensor of that ``shape``; the number of rows may differ."""
+    return columns.reshape(columns.shape[0], *shape[:-2], shape[-1]).movedim(0, -2)

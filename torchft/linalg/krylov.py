@@ -1,0 +1,82 @@
+"""Conjugate gradients, on many columns at once."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchft._checks import ConvergenceError
+from torchft._tracing import constants, plain
+from torchft.linalg.basics import Operator, as_columns, from_columns, reciprocal
+
+_ITERATIONS = 5000
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return torch.linalg.vecdot(a, b, dim=0)
+
+
+def deflated_solve(operator: Operator, values: Tensor, vectors: Tensor, rhs: Tensor, tol: float) -> Tensor:
+    """Solves ``(I − B / values[i]) y_i = rhs_i`` orthogonally to the dominant ``vectors`` of ``B``, where it is definite."""
+    residual = rhs - vectors @ (vectors.mT @ rhs)
+    norms = residual.double().norm(dim=0).to(rhs)
+    out = torch.zeros_like(rhs)
+    for active in norms.nonzero()[:, 0].split(32):  # neighbouring eigenvalues converge together
+        left = residual[:, active] / norms[active]
+        solution, direction, energy = torch.zeros_like(left), left.clone(), _dot(left, left)
+        rates = (-1 / values[active]).to(rhs)
+        for _ in range(_ITERATIONS):
+            if (energy <= tol**2).all():
+                break
+            image = torch.addcmul(direction, operator(direction), rates)
+            step = energy * reciprocal(_dot(direction, image)) * (energy > tol**2)
+            solution.addcmul_(direction, step)
+            left.addcmul_(image, -step).addmm_(vectors, vectors.mT @ left, alpha=-1)
+            previous, energy = energy, _dot(left, left)
+            direction.mul_(energy * reciprocal(previous)).add_(left)
+        else:
+            raise ConvergenceError("the gradient of the eigenvectors did not converge: k cuts a cluster of eigenvalues")
+        out[:, active] = solution * norms[active]
+    return out
+
+
+def least_squares(forward: Operator, transpose: Operator, rhs: Tensor, damping: float, tol: float) -> Tensor:
+    """The least ``x`` that minimises ``|A x − rhs|² + damping |x|²``, column by column."""
+    residual, direction = rhs, transpose(rhs)
+    solution, energy = torch.zeros_like(direction), _dot(direction, direction)
+    enough = tol**2 * energy
+    for _ in range(_ITERATIONS):
+        if (energy <= enough).all():
+            return solution
+        image = forward(direction)
+        step = energy * reciprocal(_dot(image, image) + damping * _dot(direction, direction)) * (energy > enough)
+        solution, residual = solution + step * direction, residual - step * image
+        slope = transpose(residual) - damping * solution
+        previous, energy = energy, _dot(slope, slope)
+        direction = slope + energy * reciprocal(previous) * direction
+    raise ConvergenceError("the least-squares inverse did not converge; give a rank or a larger regularization")
+
+
+class Linear(torch.autograd.Function):
+    """Applies a constant linear map to ``(..., n, c)``, and differentiates by its transpose, not its iterations."""
+
+    @staticmethod
+    def forward(x: Tensor, forward: Operator, transpose: Operator) -> Tensor:
+        with constants():
+            return from_columns(forward(as_columns(plain(x))), x.shape).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.maps = inputs[1:]
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        return Linear.apply(grads[0], *reversed(ctx.maps)), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return Linear.apply(tangents[0], *ctx.maps)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, *inputs: Any) -> tuple[Tensor, int]:
+        return Linear.apply(inputs[0].movedim(axes[0], 0), *inputs[1:]), 0

@@ -1,0 +1,164 @@
+"""Eigenpairs of a symmetric operator with their exact first derivative, whichever solver found them.
+
+The solver's vectors ``Q`` are constants. When the operator moves by ``dA``, they turn out of their span, which a
+deflated solve gives, and mix within it, which ``Qᵀ dA Q`` gives. The mixing is kept as a matrix of zeros that carries
+the derivative. Functions of the operator then use divided differences of it, and stay exact on repeated eigenvalues.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft._checks import holds
+from torchft._tracing import constants, plain, tracked
+from torchft.linalg.basics import Operator, fix_signs, reciprocal
+from torchft.linalg.krylov import deflated_solve
+
+Function = Callable[[Tensor], Tensor]
+_SECOND = "second derivatives of eigenpairs are supported in the signal, not in the geometry or the kernel"
+
+
+def tied(first: Tensor, second: Tensor, dtype: torch.dtype) -> Tensor:
+    """Whether eigenvalues found in that type are one repeated eigenvalue."""
+    return (first - second).abs() <= (1e-9 if dtype == torch.float64 else 1e-5) * torch.maximum(first.abs(), second.abs())
+
+
+class Spectrum(NamedTuple):
+    """``values (..., k)`` in float64, orthonormal ``basis (..., n, k)``, and the ``mixing (..., k, k)`` if tracked."""
+
+    values: Tensor
+    basis: Tensor
+    mixing: Tensor | None = None
+
+    def _turn(self) -> Tensor:
+        """Entry ``(j, i)`` is how much of vector ``j`` enters vector ``i``. A repeated eigenvalue keeps its basis."""
+        assert self.mixing is not None
+        rows, columns = self.values.detach()[..., :, None], self.values.detach()[..., None, :]
+        gaps = torch.where(tied(rows, columns, self.basis.dtype), 0, columns - rows)
+        return (self.mixing * reciprocal(gaps)).to(self.basis.dtype)
+
+    def pairs(self) -> tuple[Tensor, Tensor]:
+        if self.mixing is None:
+            return self.values, self.basis
+        return self.values + self.mixing.diagonal(dim1=-2, dim2=-1), self.basis + self.basis.detach() @ self._turn()
+
+    def select(self, keep: Tensor, warn: bool = True) -> "Spectrum":
+        """The pairs at the indices ``keep``."""
+        dropped = torch.ones_like(self.values).index_fill(0, keep, 0)
+        if warn and not holds(~tied(self.values[:, None], self.values[keep], self.basis.dtype) | (dropped[:, None] == 0)):
+            warnings.warn(
+                f"a rank of {len(keep)} cuts through a repeated eigenvalue: the result depends on an arbitrary choice "
+                "of eigenvectors, and its gradient is not defined. Choose a rank that keeps every copy.",
+                stacklevel=4,
+            )
+        basis = self.basis.index_select(1, keep)
+        if self.mixing is None:
+            return Spectrum(self.values[keep], basis)
+        basis = basis + self.basis.detach() @ (self._turn()[:, keep] * dropped[:, None].to(basis))
+        return Spectrum(self.values[keep], basis, self.mixing[keep][:, keep])
+
+    def _differences(self, function: Function) -> Tensor:
+        """``(φ(λ_i) − φ(λ_j)) / (λ_i − λ_j)`` as ``(..., k, k, c)``."""
+        values = self.values
+        gains, slopes = torch.func.jvp(function, (values,), (torch.ones_like(values),))[:2]
+        slopes = torch.where(slopes.isfinite(), slopes, 0)
+        gaps = (values[..., :, None] - values[..., None, :])[..., None]
+        close = gaps.abs() <= 1e-5 * values.abs()[..., None, None]
+        quotients = (gains[..., :, None, :] - gains[..., None, :, :]) / torch.where(close, 1, gaps)
+        return torch.where(close, (slopes[..., :, None, :] + slopes[..., None, :, :]) / 2, quotients)
+
+    def mapped(self, function: Function) -> "Spectrum":
+        """The spectrum of a function of the operator."""
+        if self.mixing is None:
+            return Spectrum(function(self.values), self.basis)
+        differences = self._differences(lambda values: function(values)[..., None])[..., 0]
+        return Spectrum(function(self.values), self.basis, self.mixing * differences)
+
+    def weigh(self, function: Function, coefficients: Tensor) -> Tensor:
+        """Applies a function of the operator to ``coefficients (..., k, c)``. Its gains are ``(..., k, c or 1)``."""
+        out = function(self.values).to(coefficients.dtype) * coefficients
+        if self.mixing is None:
+            return out
+        core = (self.mixing[..., None] * self._differences(function)).to(coefficients.dtype)
+        return out + torch.einsum("...ijc,...jc->...ic", core, coefficients)
+
+    def apply(self, function: Function, x: Tensor) -> Tensor:
+        basis = self.basis.to(x.dtype)
+        return basis @ self.weigh(function, basis.mT @ x)
+
+
+def attach(values: Tensor, vectors: Tensor, image: Tensor, outside: Operator | None) -> Spectrum:
+    """Gives constant eigenpairs the derivative of ``image = A vectors``.
+
+    ``outside`` applies ``(values[i] − A)⁻¹`` to column ``i``, orthogonally to the vectors; None if they are complete.
+    """
+    return Spectrum(values, *_Attach.apply(image, vectors, outside))
+
+
+class _Attach(torch.autograd.Function):
+    @staticmethod
+    def forward(image: Tensor, vectors: Tensor, outside: Operator | None) -> tuple[Tensor, Tensor]:
+        return vectors.clone(), vectors.new_zeros(vectors.shape[1], vectors.shape[1], dtype=torch.float64)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.save_for_backward(*inputs[:2])
+        ctx.outside = inputs[2]
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        return _Gradient.apply(*ctx.saved_tensors, *grads, ctx.outside), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        raise NotImplementedError("forward-mode derivatives of eigenpairs are not supported")
+
+
+class _Gradient(torch.autograd.Function):
+    """The backward of ``_Attach``. It takes the image so that differentiating it once more cannot go unnoticed."""
+
+    @staticmethod
+    def forward(image: Tensor, vectors: Tensor, by_basis: Tensor | None, by_mixing: Tensor | None, outside: Any) -> Tensor:
+        with constants():
+            grad = torch.zeros_like(image)
+            if by_mixing is not None:
+                grad += vectors.to(image) @ ((by_mixing + by_mixing.mT) / 2).to(image)
+            if by_basis is not None and outside is not None:
+                grad += outside(by_basis)
+            return grad
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> None:
+        raise NotImplementedError(_SECOND)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, *inputs: Any) -> tuple[Tensor, int]:
+        items = [[x if axis is None else x.select(axis, i) for x, axis in zip(inputs, axes, strict=True)] for i in range(info.batch_size)]
+        return torch.stack([_Gradient.apply(*item) for item in items]), 0
+
+
+def beyond(operator: Operator, values: Tensor, vectors: Tensor, rhs: Tensor, tol: float) -> Tensor:
+    """The deflated solve, less the columns that tie with the last: the cut there leaves them no derivative."""
+    return deflated_solve(operator, values, vectors, rhs * ~tied(values.abs(), values[-1].abs(), vectors.dtype), tol)
+
+
+def dense_pairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """All eigenpairs, largest magnitude first."""
+    values, vectors = torch.linalg.eigh((matrix + matrix.mT).double() / 2)
+    order = values.abs().argsort(descending=True, stable=True)
+    return values[order], fix_signs(vectors[:, order].to(matrix.dtype))
+
+
+def dense_spectrum(matrix: Tensor) -> Spectrum:
+    fixed = plain(matrix)
+    with constants():
+        values, vectors = dense_pairs(fixed)
+    return attach(values, vectors, matrix @ vectors, None) if tracked(matrix) else Spectrum(values, vectors)

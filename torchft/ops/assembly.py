@@ -1,0 +1,88 @@
+"""Assembly of Laplacians: symmetric patterns with a diagonal, and heat weights on them."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchft.ops.backend import backend, host_backend
+from torchft.ops.define import define
+from torchft.ops.neighbors import nearest
+from torchft.ops.sparse import Csr, require_room
+
+
+def edge_pattern(edges: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """``crow`` and ``col`` for ``edges (e, 2)``, and the places ``(e, 2)`` of each ``(i, j)`` and ``(j, i)``."""
+    require_room(count + edges.numel())
+    if len(edges) and (native := host_backend(edges.device)):
+        edges = edges.int()
+        crow, col, slots = edges.new_empty(count + 1), edges.new_empty(count + edges.numel()), edges.new_empty(edges.shape)
+        native("edge_pattern", edges, crow, col, slots)
+        return crow, col[: int(crow[-1])].clone(), slots
+    edges, nodes = edges.long(), torch.arange(count + 1, device=edges.device)
+    keys, slots = torch.cat([(edges * count + edges.flip(1)).flatten(), nodes[:-1] * (count + 1)]).unique(return_inverse=True)
+    crow = torch.searchsorted(keys, nodes * count, out_int32=True)
+    return crow, (keys % count).int(), slots[: edges.numel()].view(-1, 2).int()
+
+
+def neighbor_pattern(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Tensor]:
+    """Joins two points of a cloud wherever either is among the other's ``k`` nearest."""
+    count = len(points)
+    require_room(count * (2 * k + 1))
+    if native := host_backend(points.device):
+        crow, col = (points.new_empty(size, dtype=torch.int32) for size in (count + 1, count * (2 * k + 1)))
+        native("knn_pattern", points, crow.new_tensor(offsets), k, crow, col)
+        return crow, col[: int(crow[-1])]  # the pages beyond were never touched, so they cost nothing
+    found = nearest(points, offsets, k)[1]
+    own = torch.arange(count, dtype=torch.int32, device=points.device)[:, None].expand_as(found)
+    return edge_pattern(torch.stack([own, found], -1)[found >= 0], count)[:2]
+
+
+def squared_lengths(points: Tensor, rows: Tensor, col: Tensor) -> Tensor:
+    """``|p_i − p_j|²`` for each entry of a pattern, one axis at a time to save memory."""
+    total = points.new_zeros(col.shape)
+    for axis in points.mT.contiguous():
+        step = axis.index_select(0, rows) - axis.index_select(0, col)
+        total = torch.addcmul(total, step, step)
+    return total
+
+
+def _heat_weights(points: Tensor, crow: Tensor, col: Tensor, rate: Tensor, scale: Tensor) -> Tensor:
+    """The values of the Laplacian whose weights are ``scale_i exp(−rate_i |p_i − p_j|²)``."""
+    values = points.new_empty(col.shape)
+    if native := backend(points.device):
+        native("heat_weights", points, crow, col, rate, scale, values)
+        return values
+    rows = Csr(crow, col, values, len(points)).rows()
+    weights = torch.where(rows == col, 0, scale[rows] * torch.exp(-rate[rows] * squared_lengths(points, rows, col)))
+    return torch.where(rows == col, torch.zeros_like(rate).index_add_(0, rows, weights)[rows], -weights)
+
+
+def _heat_weights_backward(
+    points: Tensor, crow: Tensor, col: Tensor, rate: Tensor, values: Tensor, g: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Gradients in the points, the rate and the logarithm of the scale. The values must be symmetric."""
+    by_point, by_rate, by_scale = _fake_backward(points, crow, col, rate, values, g)
+    if native := backend(points.device):
+        native("heat_weights_backward", points, crow, col, rate, values, g, by_point, by_rate, by_scale)
+        return by_point, by_rate, by_scale
+    rows = Csr(crow, col, values, len(points)).rows()
+    direct = (g - g[rows == col][rows]) * values
+    pull = (2 * rate[rows] * direct)[:, None] * (points[rows] - points[col])
+    by_point.zero_().index_add_(0, col, pull).index_add_(0, rows, -pull)
+    by_rate.zero_().index_add_(0, rows, -direct * squared_lengths(points, rows, col))
+    return by_point, by_rate, by_scale.zero_().index_add_(0, rows, direct)
+
+
+def _fake_backward(points: Tensor, crow: Tensor, col: Tensor, rate: Tensor, *_: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return points.new_empty(points.shape), rate.new_empty(rate.shape), rate.new_empty(rate.shape)
+
+
+def _differentiate(needs: Sequence[bool], g: Tensor, *saved: Tensor) -> dict[int, Tensor]:
+    points, crow, col, rate, scale, values = saved
+    by_point, by_rate, by_log_scale = heat_weights_backward(points, crow, col, rate, values, g)
+    return {0: by_point, 3: by_rate, 4: by_log_scale / scale}
+
+
+heat_weights_backward = define(_heat_weights_backward, _fake_backward)
+heat_weights = define(_heat_weights, lambda points, crow, col, *_: points.new_empty(col.shape), _differentiate, keep_output=True)

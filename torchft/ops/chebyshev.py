@@ -1,0 +1,99 @@
+"""Chebyshev series of a symmetric sparse matrix whose eigenvalues lie in [-1, 1]."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import scipy.sparse.csgraph
+import torch
+from torch import Tensor
+
+from torchft.ops.backend import backend, host_backend
+from torchft.ops.define import define
+from torchft.ops.sparse import Csr, for_pattern, sampled_product
+
+
+def polynomials(times: Callable[[Tensor], Tensor], x: Tensor, terms: int) -> Iterator[Tensor]:
+    """``T_0(A) x, T_1(A) x, ...``, where ``times`` applies ``A``."""
+    older, newer = x, x
+    for degree in range(terms):
+        if degree:
+            older, newer = newer, times(newer) if degree == 1 else 2 * times(newer) - older
+        yield newer
+
+
+def _local(matrix: Csr) -> tuple[Csr, Tensor]:
+    """The matrix with its nodes renumbered so that neighbours are close in memory, and their old numbers."""
+
+    def reorder() -> tuple[Csr, Tensor]:
+        places = matrix.having(torch.arange(len(matrix.col), dtype=torch.int32)).scipy()
+        order = scipy.sparse.csgraph.reverse_cuthill_mckee(places, symmetric_mode=True).astype(np.int32)
+        return Csr.from_scipy(places[order][:, order], matrix.col.device), torch.from_numpy(order)
+
+    def gather() -> tuple[Csr, Tensor]:
+        places, order = for_pattern("order", matrix.crow, matrix.col, reorder)
+        return places.having(matrix.values.index_select(0, places.values)), order
+
+    return for_pattern(("local", matrix.values.dtype), matrix.crow, matrix.col, gather, matrix.values)
+
+
+def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, x: Tensor) -> Tensor:
+    """``Σ_k coefficients[k] T_k(A) x``, for ``x (n, c)`` and ``coefficients (terms, c or 1)``."""
+    matrix, native = Csr(crow, col, values, len(x)), backend(x.device) if x.numel() else None
+    coefficients = coefficients.expand(-1, x.shape[1]).contiguous()
+    if native and not native.per_thread:
+        (local, order), out = _local(matrix), x.new_empty(x.shape)
+        native("chebyshev", local.crow, local.col, local.values, order, coefficients, x, out)
+        return out
+    x, newer, older = x.contiguous(), x.new_zeros(x.shape), x.new_zeros(x.shape)
+    for degree in reversed(range(len(coefficients))):
+        weight = 2.0 if degree else 1.0
+        if native:
+            native("chebyshev_step", crow, col, values, coefficients[degree], x, newer, weight, older)
+        else:
+            older = matrix.times(newer).mul_(weight).sub_(older).addcmul_(x, coefficients[degree])
+        newer, older = older, newer
+    return newer
+
+
+def _differentiate(
+    needs: Sequence[bool], g: Tensor, crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, x: Tensor
+) -> dict[int, Tensor]:
+    matrix, terms, grads = Csr(crow, col, values, x.shape[0]), coefficients.shape[0], {}
+    if needs[4]:
+        grads[4] = chebyshev(crow, col, values, coefficients, g)
+    if needs[3]:
+        products = [(term * g).sum(0) for term in polynomials(matrix.times, x, terms)]
+        grads[3] = torch.stack(products).sum_to_size(coefficients.shape)
+    if needs[2]:
+        lower = list(polynomials(matrix.times, x, terms - 1))
+        total, newer, older = torch.zeros_like(values), torch.zeros_like(g), torch.zeros_like(g)
+        for degree in range(terms - 1, 0, -1):
+            newer, older = coefficients[degree] * g + 2 * matrix.times(newer) - older, newer
+            total = total + min(degree, 2) * sampled_product(crow, col, newer[None], lower.pop()[None])
+        grads[2] = total
+    return grads
+
+
+def _chebyshev_moments(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, count: int) -> Tensor:
+    """``xᵀ T_k(A) x`` for ``k < count``, an even number, column by column: ``(count, c)``."""
+    matrix = Csr(crow, col, 2 * values, len(x))
+    if host_backend(x.device):
+        matrix, order = _local(Csr(crow, col, values, len(x)))
+        matrix, x = matrix.having(2 * matrix.values), x.index_select(0, order)
+    out = x.new_empty(count, x.shape[1])
+    for first in range(0, x.shape[1], 16):  # a block of columns stays in cache
+        older = x[:, first : first + 16].contiguous()
+        newer = matrix.times(older) / 2
+        for degree in range(0, count, 2):
+            out[degree, first : first + 16] = torch.linalg.vecdot(older, older, dim=0)
+            out[degree + 1, first : first + 16] = torch.linalg.vecdot(older, newer, dim=0)
+            older, newer = newer, matrix.times(newer).sub_(older)
+    return 2 * out - out[:2].repeat(count // 2, 1)  # T_2k = 2 T_k² − T_0 and T_2k+1 = 2 T_k T_k+1 − T_1
+
+
+chebyshev = define(
+    _chebyshev, lambda crow, col, values, coefficients, x: x.new_empty(x.shape), _differentiate, linear=[3, 4]
+)
+chebyshev_moments = define(
+    _chebyshev_moments, lambda crow, col, values, x, count: x.new_empty(count, x.shape[1]), columns=3
+)

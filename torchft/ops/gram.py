@@ -1,0 +1,110 @@
+"""The product of a radial kernel's Gram matrix with a signal, without the matrix."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchft.ops.backend import backend
+from torchft.ops.define import define
+
+TILE = 1 << 20  # entries of the matrix that the torch versions hold at once
+
+
+def root(squared: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero."""
+    return torch.where(squared > 0, torch.where(squared > 0, squared, 1).sqrt(), squared * 0)
+
+
+# Functions of the squared distance and the width, in the order of csrc/common/profiles.h.
+PROFILES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "gaussian": lambda s, width: torch.exp(s * (-0.5 / width**2)),
+    "exponential": lambda s, width: torch.exp(-root(s) / width),
+    "triangular": lambda s, width: torch.relu(1 - root(s) / width),
+    "raised_cosine": lambda s, width: (1 + torch.cos(math.pi * (root(s) / width).clamp(max=1))) / 2,
+    "multiquadric": lambda s, width: torch.sqrt(s + width**2),
+    "inverse_multiquadric": lambda s, width: torch.rsqrt(s + width**2),
+}
+_KINDS = {name: kind for kind, name in enumerate(PROFILES)}
+
+
+def squared_distances(x: Tensor, y: Tensor) -> Tensor:
+    """``(..., n, m)``, from differences: expanding the square cancels far from the origin."""
+    if x.shape[-1] > 8:
+        return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist").square()
+    total = (x[..., :, None, 0] - y[..., None, :, 0]).square()
+    for axis in range(1, x.shape[-1]):
+        total = total + (x[..., :, None, axis] - y[..., None, :, axis]).square()
+    return total
+
+
+def _tiles(x: Tensor, y: Tensor) -> list[slice]:
+    rows = max(1, TILE // max(1, y.shape[0] * y.shape[1]))
+    return [slice(first, first + rows) for first in range(0, x.shape[1], rows)]
+
+
+def _gram(profile: str, x: Tensor, y: Tensor, width: Tensor, v: Tensor) -> Tensor:
+    """``K(x, y) v`` for ``x (b, n, d)``, ``y (b, m, d)`` and ``v (b, m, c)``."""
+    out = _fake_gram(profile, x, y, width, v)
+    if out.numel() and (native := backend(x.device)):
+        x, y = (x.contiguous(),) * 2 if x is y else (x, y)  # the symmetric loop recognises a shared pointer
+        native("gram", _KINDS[profile], x, y, width, v, out)
+        return out
+    for rows in _tiles(x, y):
+        out[:, rows] = PROFILES[profile](squared_distances(x[:, rows], y), width) @ v
+    return out
+
+
+def _fake_gram(profile: str, x: Tensor, y: Tensor, width: Tensor, v: Tensor) -> Tensor:
+    return v.new_empty(x.shape[0], x.shape[1], v.shape[2])
+
+
+def _slope(profile: str, s: Tensor, width: Tensor) -> Tensor:
+    """``dK/ds``, written out because autograd does not run inside an op."""
+    value = PROFILES[profile](s, width)
+    if profile == "gaussian":
+        return value * (-0.5 / width**2)
+    if profile.endswith("multiquadric"):
+        return 0.5 / value if profile == "multiquadric" else -0.5 * value**3
+    r = s.sqrt()
+    if profile == "raised_cosine":
+        return torch.where(r < width, torch.sinc(r / width) * -((math.pi / 2 / width) ** 2), 0)
+    return torch.where(s > 0, (value if profile == "exponential" else value.sign()) / (-2 * width * r), 0)
+
+
+def _gram_backward(profile: str, x: Tensor, y: Tensor, width: Tensor, v: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient of ``<g, K v>`` in ``x`` and, row by row, in the width."""
+    by_point, by_width = _fake_gram_backward(profile, x, y, width, v, g)
+    if g.numel() and (native := backend(x.device)):
+        native("gram_backward", _KINDS[profile], x, y, width, v, g, by_point, by_width)
+        return by_point, by_width
+    for rows in _tiles(x, y):
+        s = squared_distances(x[:, rows], y)
+        weights = (g[:, rows] @ v.mT) * _slope(profile, s, width)
+        by_width[:, rows] = (weights * (2 * width if profile.endswith("multiquadric") else -2 * s / width)).sum(-1)
+        for axis in range(x.shape[2]):
+            by_point[:, rows, axis] = 2 * (weights * (x[:, rows, None, axis] - y[:, None, :, axis])).sum(-1)
+    return by_point, by_width
+
+
+def _fake_gram_backward(profile: str, x: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
+    return x.new_empty(x.shape), x.new_empty(x.shape[:2])
+
+
+def _differentiate(
+    needs: Sequence[bool], g: Tensor, profile: str, x: Tensor, y: Tensor, width: Tensor, v: Tensor
+) -> dict[int, Tensor]:
+    grads = {}
+    if needs[1] or needs[3]:
+        grads[1], by_width = gram_backward(profile, x, y, width, v, g)
+        grads[3] = by_width.sum()
+    if needs[2]:
+        grads[2] = gram_backward(profile, y, x, width, g, v)[0]
+    if needs[4]:
+        grads[4] = gram(profile, y, x, width, g)
+    return grads
+
+
+gram_backward = define(_gram_backward, _fake_gram_backward)
+gram = define(_gram, _fake_gram, _differentiate, linear=[4], columns=4)

@@ -1,0 +1,115 @@
+"""Solves with a shifted symmetric sparse matrix. Factors are made on the host, in float64, and kept."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from torchft.ops.backend import backend, host_backend
+from torchft.ops.define import define
+from torchft.ops.sparse import Csr, for_pattern, sampled_product
+
+Solver = Callable[[Tensor], Tensor]
+_CHOLESPY_COLUMNS = 128
+
+
+def factor(matrix: Csr, shift: complex) -> Solver:
+    """A function that applies ``(A + shift I)⁻¹`` to ``(n, c)``. With a real shift the sum must be positive definite."""
+    device = matrix.values.device
+    native = None if shift.imag else host_backend(device)
+
+    def build() -> Solver:
+        identity = scipy.sparse.eye_array(matrix.height, format="csr")
+        shifted = (matrix.scipy().astype(float) + (shift if shift.imag else shift.real) * identity).tocsc()
+        if native is not None:
+            return _substitution(_superlu(shifted, pivot=0.0), device)
+        if not shift.imag and device.type in ("cpu", "cuda"):
+            return _cholespy(shifted, device)
+        lu = _superlu(shifted, pivot=0.01)
+        return lambda rhs: torch.from_numpy(lu.solve(rhs.numpy(force=True))).to(rhs).contiguous()
+
+    return for_pattern(("factor", shift, native is None), matrix.crow, matrix.col, build, matrix.values)
+
+
+def _superlu(matrix: Any, pivot: float) -> Any:
+    try:
+        options = {"SymmetricMode": True, "Equil": False}
+        return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", pivot, relax=1, panel_size=6, options=options)
+    except RuntimeError as error:
+        raise ValueError(f"the sparse system cannot be factored: {error}") from None
+
+
+def _substitution(lu: Any, device: torch.device) -> Solver:
+    native, lower, pivots = backend(device), lu.L, lu.U.diagonal()
+    assert native is not None
+    if not (pivots > 0).all() or (lu.perm_r != lu.perm_c).any():
+        raise ValueError("the sparse system is not positive definite to float64 accuracy")
+    lower.setdiag(0)
+    lower.eliminate_zeros()
+    parts = [torch.from_numpy(part) for part in (lower.indptr, lower.indices, lower.data, pivots, lu.perm_c.copy())]
+
+    def substitute(rhs: Tensor) -> Tensor:
+        out = rhs.new_empty(rhs.shape)
+        native("substitute", *parts, rhs, out)
+        return out
+
+    return substitute
+
+
+def _cholespy(matrix: Any, device: torch.device) -> Solver:
+    import cholespy
+
+    matrix.sort_indices()
+    parts = (torch.from_numpy(part).to(device) for part in (matrix.indptr, matrix.indices, matrix.data))
+    solver = cholespy.CholeskySolverD(matrix.shape[0], *parts, cholespy.MatrixType.CSC)
+
+    def substitute(rhs: Tensor) -> Tensor:
+        blocks = [block.double().contiguous() for block in rhs.detach().split(_CHOLESPY_COLUMNS, 1)]
+        results = [torch.zeros_like(block) for block in blocks]
+        for block, result in zip(blocks, results, strict=True):
+            _wait(device)
+            solver.solve(block, result)
+        _wait(device)
+        return torch.cat(results, 1).to(rhs.dtype)
+
+    return substitute
+
+
+def _wait(device: torch.device) -> None:
+    if device.type == "cuda":  # cholespy does not run on torch's current stream
+        torch.cuda.synchronize(device)
+
+
+def _sparse_solve(crow: Tensor, col: Tensor, values: Tensor, rhs: Tensor, real: float, imaginary: float) -> Tensor:
+    """``(A + (real + i imaginary) I)⁻¹ rhs``, for ``rhs (n, c)``, which is complex if the shift is."""
+    if rhs.numel() == 0:
+        return rhs.new_empty(rhs.shape)
+    return factor(Csr(crow, col, values, len(rhs)), complex(real, imaginary))(rhs)
+
+
+def _differentiate(
+    needs: Sequence[bool], g: Tensor, crow: Tensor, col: Tensor, values: Tensor, _: Tensor, *rest: Any
+) -> dict[int, Tensor]:
+    real, imaginary, out = rest
+    grads = {3: sparse_solve(crow, col, values, g.conj(), real, imaginary).conj().resolve_conj()}
+    if needs[2]:
+        left, right = (torch.view_as_real(z).flatten(1) if imaginary else z for z in (grads[3], out))
+        grads[2] = -sampled_product(crow, col, left[None], right[None]).to(values.dtype)
+    return grads
+
+
+sparse_solve = define(
+    _sparse_solve,
+    lambda crow, col, values, rhs, real, imaginary: rhs.new_empty(rhs.shape),
+    _differentiate,
+    linear=[3],
+    columns=3,
+    keep_output=True,
+)
+
+
+def solve(matrix: Csr, rhs: Tensor, shift: complex = 0.0) -> Tensor:
+    return sparse_solve(matrix.crow, matrix.col, matrix.values, rhs, shift.real, shift.imag)

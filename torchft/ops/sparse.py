@@ -1,0 +1,170 @@
+"""Sparse matrices as three plain tensors, and products whose gradients touch only the non-zeros."""
+
+import warnings
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchft._cache import Cache
+from torchft.ops.backend import backend
+from torchft.ops.define import define
+
+T = TypeVar("T")
+MOST_ENTRIES = 2**31 - 1
+_CACHES: weakref.WeakKeyDictionary[Any, Cache] = weakref.WeakKeyDictionary()
+
+
+class Csr(NamedTuple):
+    """A matrix by rows, with int32 indices. Torch's own CSR tensor survives neither compiling nor ``torch.func``."""
+
+    crow: Tensor
+    col: Tensor
+    values: Tensor
+    width: int
+
+    @property
+    def height(self) -> int:
+        return self.crow.shape[0] - 1
+
+    def having(self, values: Tensor) -> "Csr":
+        return Csr(self.crow, self.col, values, self.width)
+
+    def rows(self) -> Tensor:
+        """The row of each entry."""
+        return torch.repeat_interleave(self.crow.diff(), output_size=self.col.shape[0])
+
+    def times(self, x: Tensor, transpose: bool = False) -> Tensor:
+        """The product with ``x (..., m, c)``, in the type of ``x``."""
+        height = self.width if transpose else self.height
+        stacked = x.reshape(x.shape[:-2].numel(), *x.shape[-2:])
+        out = sparse_product(self.crow, self.col, self.values.to(x.dtype), stacked, height, transpose)
+        return out.reshape(*x.shape[:-2], height, x.shape[-1])
+
+    def row_sums(self) -> Tensor:
+        return self.times(self.values.new_ones(self.width, 1))[:, 0]
+
+    def scaled(self, factors: Tensor) -> "Csr":
+        """``diag(factors) A diag(factors)``."""
+        column = factors[None, :, None]
+        return self.having(self.values * sampled_product(self.crow, self.col, column, column))
+
+    def transposed(self) -> "Csr":
+        crow, col, order = _transpose_pattern(self.crow, self.col, self.width)
+        return Csr(crow, col, self.values.index_select(0, order), self.height)
+
+    def dense(self) -> Tensor:
+        places = self.rows().long() * self.width + self.col
+        return self.values.new_zeros(self.height * self.width).index_add(0, places, self.values).view(-1, self.width)
+
+    def scipy(self) -> Any:
+        arrays = tuple(tensor.numpy(force=True) for tensor in (self.values, self.col, self.crow))
+        return scipy.sparse.csr_array(arrays, shape=(self.height, self.width), copy=True)
+
+    @staticmethod
+    def from_scipy(matrix: Any, device: torch.device) -> "Csr":
+        matrix = matrix.tocsr()
+        crow, col = (torch.as_tensor(part, dtype=torch.int32, device=device) for part in (matrix.indptr, matrix.indices))
+        return Csr(crow, col, torch.as_tensor(matrix.data, device=device), matrix.shape[1])
+
+    @staticmethod
+    def from_rows(columns: Tensor, values: Tensor, width: int) -> "Csr":
+        """From ``(height, s)`` tensors: the same number of entries in each row."""
+        require_room(columns.numel())
+        crow = torch.arange(columns.shape[0] + 1, dtype=torch.int32, device=columns.device) * columns.shape[1]
+        return Csr(crow, columns.int().flatten(), values.flatten(), width)
+
+
+def require_room(entries: int) -> None:
+    if entries > MOST_ENTRIES:
+        raise ValueError(f"a sparse matrix of {entries} entries is too large: the limit is {MOST_ENTRIES}")
+
+
+def torch_csr(crow: Tensor, col: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+        return torch.sparse_csr_tensor(crow, col, values, shape, check_invariants=False)
+
+
+def for_pattern(key: Hashable, crow: Tensor, col: Tensor, build: Callable[[], T], *more: Tensor) -> T:
+    """Keeps what was derived from a matrix while its pattern lives. It is held here, so no pickle contains it."""
+    return _CACHES.setdefault(col.untyped_storage(), Cache(8)).constant(key, (crow, col, *more), build)
+
+
+def _transpose_pattern(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
+    places = Csr(crow, col, torch.arange(len(col), dtype=torch.int32, device=col.device), width)
+    if col.device.type == "cpu":
+        flipped = places.scipy().tocsc()  # a counting sort
+        crow, col, order = (torch.from_numpy(part.astype(np.int32, copy=False)) for part in (flipped.indptr, flipped.indices, flipped.data))
+        return crow, col, order
+    sorted_columns, order = col.sort(stable=True)
+    bounds = torch.arange(width + 1, dtype=torch.int32, device=col.device)
+    return torch.searchsorted(sorted_columns, bounds, out_int32=True), places.rows()[order], order.int()
+
+
+def _sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height: int, transpose: bool) -> Tensor:
+    """``A x`` or ``Aᵀ x``, of ``height`` rows, for ``x (b, m, c)``."""
+    if transpose:
+        crow, col, order = for_pattern(("transpose", height), crow, col, lambda: _transpose_pattern(crow, col, height))
+        values = values.index_select(0, order)
+    batch, width, channels = x.shape
+    out = x.new_empty(batch, height, channels)
+    if out.numel() == 0 or len(col) == 0:
+        return out.zero_()
+    if native := backend(x.device):
+        native("sparse_product", crow, col, values, x, out)
+        return out
+    product = torch_csr(crow, col, values.contiguous(), (height, width)) @ x.transpose(0, 1).reshape(width, -1)
+    return out.copy_(product.view(height, batch, channels).transpose(0, 1))
+
+
+def _product_gradients(
+    needs: Sequence[bool], g: Tensor, crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height: int, transpose: bool
+) -> dict[int, Tensor]:
+    grads = {}
+    if needs[2]:
+        grads[2] = sampled_product(crow, col, *((x, g) if transpose else (g, x)))
+    if needs[3]:
+        grads[3] = sparse_product(crow, col, values, g, x.shape[1], not transpose)
+    return grads
+
+
+def _sampled_product(crow: Tensor, col: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """The entries of ``Σ_b left_b right_bᵀ`` that lie on a pattern."""
+    out = left.new_empty(col.shape)
+    if len(col) and (native := backend(left.device)):
+        native("sampled_product", crow, col, left, right, out)
+        return out
+    rows = Csr(crow, col, out, right.shape[1]).rows()
+    step = max(1, (1 << 22) // max(1, left.shape[0] * left.shape[2]))
+    for first in range(0, len(col), step):
+        part = slice(first, first + step)
+        out[part] = (left.index_select(1, rows[part]) * right.index_select(1, col[part])).sum((0, 2))
+    return out
+
+
+def _sampled_gradients(
+    needs: Sequence[bool], g: Tensor, crow: Tensor, col: Tensor, left: Tensor, right: Tensor
+) -> dict[int, Tensor]:
+    grads = {}
+    if needs[2]:
+        grads[2] = sparse_product(crow, col, g, right, left.shape[1], False)
+    if needs[3]:
+        grads[3] = sparse_product(crow, col, g, left, right.shape[1], True)
+    return grads
+
+
+sparse_product = define(
+    _sparse_product,
+    lambda crow, col, values, x, height, transpose: x.new_empty(x.shape[0], height, x.shape[2]),
+    _product_gradients,
+    linear=[2, 3],
+    columns=3,
+)
+sampled_product = define(
+    _sampled_product, lambda crow, col, left, right: left.new_empty(col.shape), _sampled_gradients, linear=[2, 3]
+)
