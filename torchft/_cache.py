@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
-from torchft._tracing import constants, plain, tracked
+from torchft._tracing import constants, outside_transforms, plain, tracked
 
 T = TypeVar("T")
 UNUSED = "call this operator once on its domain before compiling or exporting it"
@@ -34,26 +34,39 @@ class Cache:
         self.size = size
         self.entries: dict[Hashable, tuple[list[Tensor], Any]] = {}
 
-    def constant(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T], strict: bool = True) -> T:
-        """A value through which no gradient flows. Compiled code cannot rebuild it, and fails if ``strict``."""
-        if torch.compiler.is_compiling():
-            if key not in self.entries:
-                raise RuntimeError(UNUSED)
-            copies, value = self.entries[key]
-            for copy, tensor in zip(copies, inputs if strict else (), strict=False):
-                require(copy == tensor, CHANGED)
-            return value
-        inputs = [plain(tensor) for tensor in inputs]
-        entry = self.entries.get(key)
-        if entry is not None and not inputs:
-            return entry[1]
+    def constant(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T], rounded: int = 0) -> T:
+        """A value through which no gradient flows. Compiled code cannot rebuild it, and fails if it is stale.
+
+        The last ``rounded`` inputs are computed ones, which compiled code may round differently.
+        """
+        if not torch.compiler.is_compiling():
+            return self._fresh(key, inputs, constants()(build))
+        copies, value = self._stored(key)
+        for place, (copy, tensor) in enumerate(zip(copies, inputs, strict=True)):
+            exact = place < len(inputs) - rounded
+            require(copy == tensor if exact else (copy - tensor).abs() <= 1e-5 * copy.abs().max(), CHANGED)
+        return value
+
+    def decision(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T]) -> T:
+        """Python numbers, worked out in the caller's mode. Compiled code takes the last ones as they are."""
+        return self._stored(key)[1] if torch.compiler.is_compiling() else self._fresh(key, inputs, build)
+
+    def _stored(self, key: Hashable) -> tuple[list[Tensor], Any]:
+        if key not in self.entries:
+            raise RuntimeError(UNUSED)
+        return self.entries[key]
+
+    def _fresh(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T]) -> T:
+        inputs, entry = [plain(tensor) for tensor in inputs], self.entries.get(key)
+        with outside_transforms():
+            if entry is not None and len(entry[0]) == len(inputs) and all(map(same, entry[0], inputs)):
+                return entry[1]
+        self.entries.pop(key, None)
         with constants():
-            if entry is None or len(entry[0]) != len(inputs) or not all(map(same, entry[0], inputs)):
-                self.entries.pop(key, None)
-                entry = [tensor.clone() for tensor in inputs], build()
-                self.entries[key] = entry
-                for old in list(self.entries)[: -self.size]:
-                    self.entries.pop(old, None)
+            copies = [tensor.clone() for tensor in inputs]
+        self.entries[key] = entry = copies, build()
+        for old in list(self.entries)[: -self.size]:
+            self.entries.pop(old, None)
         return entry[1]
 
     def get(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T]) -> T:
@@ -61,3 +74,11 @@ class Cache:
         if tracked(*inputs) or (torch.compiler.is_compiling() and key not in self.entries):
             return build()
         return self.constant(key, inputs, build)
+
+    def moved(self, device: torch.device) -> "Cache":
+        """A cache on another device, with the entries that are plain tuples of tensors."""
+        other = Cache(self.size)
+        for key, (copies, value) in self.entries.items():
+            if type(value) is tuple and all(isinstance(part, Tensor) for part in value):
+                other.entries[key] = [copy.to(device) for copy in copies], tuple(part.to(device) for part in value)
+        return other

@@ -24,29 +24,27 @@ def tracked(*tensors: Tensor) -> bool:
     """Whether a derivative or a ``vmap`` may flow through any of the tensors."""
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         return True
-    if torch.compiler.is_compiling() or not transformed():
+    if torch.compiler.is_compiling():
         return False
-    return any(_carries(tensor) for tensor in tensors)
-
-
-def _carries(tensor: Tensor) -> bool:
-    if tensor.requires_grad or _functorch.is_batchedtensor(tensor):
+    if forward_mode() and any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
         return True
-    if forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None:
-        return True
-    return _functorch.is_functorch_wrapped_tensor(tensor) and _carries(_functorch.get_unwrapped(tensor))
+    return any(_functorch.is_functorch_wrapped_tensor(tensor) for tensor in tensors)
 
 
 def plain(tensor: Tensor, batched: bool = False) -> Tensor:
     """The tensor's values, free of every derivative. Under ``vmap`` that is the whole batch, if ``batched`` allows."""
-    if torch.compiler.is_compiling() or not torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling():
         return tensor.detach()
     while _functorch.is_functorch_wrapped_tensor(tensor):
         if _functorch.is_batchedtensor(tensor) and not batched:
             raise NotImplementedError("this operator cannot be vmapped over its geometry or its filter; use ft.batch")
         tensor = _functorch.get_unwrapped(tensor)
-    with temporarily_clear_interpreter_stack():
+    with outside_transforms():
         return tensor.detach()
+
+
+def outside_transforms() -> AbstractContextManager[object]:
+    return temporarily_clear_interpreter_stack() if torch._C._are_functorch_transforms_active() else nullcontext()
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
@@ -59,6 +57,6 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
 @contextmanager
 def constants() -> Iterator[None]:
     """Tensors made here are ordinary ones, which any later call may use in any mode."""
-    with temporarily_clear_interpreter_stack(), torch.inference_mode(False), torch.no_grad():
+    with outside_transforms(), torch.inference_mode(False), torch.no_grad():
         with full_precision(torch.device("cpu")), full_precision(torch.device("cuda")):
             yield

@@ -1,12 +1,13 @@
 """Functions of a pencil without its spectrum: choosing a series, and applying it."""
 
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchft._checks import require
+from torchft._checks import require, require_finite
 from torchft.linalg.basics import as_columns, from_columns
 from torchft.linalg.lowest import first_gap
 from torchft.linalg.pade import partial_fractions
@@ -17,6 +18,7 @@ from torchft.ops.solve import solve
 
 MOST_POLYNOMIAL_TERMS = 8192
 MOST_RATIONAL_TERMS = 512
+NOT_FINITE = "filter must be finite on the whole spectrum, zero included"
 _FACTOR_COST, _SOLVE_COST = 250, 10  # in products with the matrix
 
 
@@ -38,7 +40,19 @@ def interval(pencil: Pencil, response: Response) -> tuple[float, float]:
     return 2 ** (math.floor(4 * math.log2(0.95 * first_gap(pencil))) / 4), bound
 
 
-def plan(pencil: Pencil, response: Response, method: str, tol: float, terms: int | None, learned: bool) -> Plan | None:
+def planned(pencil: Pencil, key: Hashable, response: Response, method: str, tol: float, terms: int | None) -> Plan | None:
+    """The plan for a filter, made again whenever its gains change."""
+    fixed, gains = pencil.fixed, response(probe_points(0.0, pencil.bound(), pencil.root_mass.device))
+    require_finite(gains, NOT_FINITE)
+    learned = pencil.twin is not None or gains.requires_grad
+
+    def build() -> Plan | None:
+        return _plan(fixed, lambda eigenvalues: response(eigenvalues).detach(), method, tol, terms, learned)
+
+    return fixed.memo.decision((key, method, tol, terms), [gains, torch.tensor(learned)], build)
+
+
+def _plan(pencil: Pencil, response: Response, method: str, tol: float, terms: int | None, learned: bool) -> Plan | None:
     """The cheapest series that meets ``tol``, or the one of ``terms`` terms."""
     (least, greatest), device = interval(pencil, response), pencil.root_mass.device
     probes = probe_points(least, greatest, device)

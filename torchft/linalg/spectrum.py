@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchft._checks import holds
-from torchft._tracing import constants, plain, tracked
-from torchft.linalg.basics import Operator, fix_signs, reciprocal
+from torchft._tracing import constants
+from torchft.linalg.basics import Operator, reciprocal
 from torchft.linalg.krylov import deflated_solve
 
 Function = Callable[[Tensor], Tensor]
@@ -85,10 +85,6 @@ class Spectrum(NamedTuple):
         core = (self.mixing[..., None] * self._differences(function)).to(coefficients.dtype)
         return out + torch.einsum("...ijc,...jc->...ic", core, coefficients)
 
-    def apply(self, function: Function, x: Tensor) -> Tensor:
-        basis = self.basis.to(x.dtype)
-        return basis @ self.weigh(function, basis.mT @ x)
-
 
 def attach(values: Tensor, vectors: Tensor, image: Tensor, outside: Operator | None) -> Spectrum:
     """Gives constant eigenpairs the derivative of ``image = A vectors``.
@@ -150,15 +146,3 @@ def beyond(operator: Operator, values: Tensor, vectors: Tensor, rhs: Tensor, tol
     return deflated_solve(operator, values, vectors, rhs * ~tied(values.abs(), values[-1].abs(), vectors.dtype), tol)
 
 
-def dense_pairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """All eigenpairs, largest magnitude first."""
-    values, vectors = torch.linalg.eigh((matrix + matrix.mT).double() / 2)
-    order = values.abs().argsort(descending=True, stable=True)
-    return values[order], fix_signs(vectors[:, order].to(matrix.dtype))
-
-
-def dense_spectrum(matrix: Tensor) -> Spectrum:
-    fixed = plain(matrix)
-    with constants():
-        values, vectors = dense_pairs(fixed)
-    return attach(values, vectors, matrix @ vectors, None) if tracked(matrix) else Spectrum(values, vectors)

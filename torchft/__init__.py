@@ -1,0 +1,85 @@
+"""The fuzzy transform as a fast, differentiable PyTorch operator.
+
+Names load on first use, so that the command line can answer without importing torch.
+"""
+
+from importlib import import_module as _import
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Batch": "domains.batch",
+    "Choice": "denoising.denoiser",
+    "ConvergenceError": "_checks",
+    "DiscreteTransform": "transforms.discrete",
+    "Domain": "domains.base",
+    "Extension": "transforms.sampling",
+    "Graph": "domains.graph",
+    "Grid": "domains.grid",
+    "KernelTransform": "transforms.kernel",
+    "Laplacian": "domains.laplacian",
+    "Mesh": "domains.mesh",
+    "PointCloud": "domains.cloud",
+    "Sampling": "transforms.sampling",
+    "SpectralTransform": "transforms.spectral",
+    "Transform": "transforms.base",
+    "batch": "domains.batch",
+    "denoise": "denoising.denoiser",
+    "eigenpairs": "domains.modes",
+    "from_pyg": "domains.pyg",
+    "inpaint": "denoising.inpainting",
+    "knn": "domains.knn",
+    "laplacian": "domains.laplacian",
+    "load": "io.files",
+    "native_available": "ops.backend",
+    "save": "io.files",
+}
+_MODULES = ("filters", "kernels", "nn", "partitions", "plot", "shapes")
+__all__ = [*_HOMES, *_MODULES]
+
+if TYPE_CHECKING:
+    from torchft import filters as filters
+    from torchft import kernels as kernels
+    from torchft import nn as nn
+    from torchft import partitions as partitions
+    from torchft import plot as plot
+    from torchft import shapes as shapes
+    from torchft.domains.batch import Batch as Batch
+    from torchft.denoising.denoiser import Choice as Choice
+    from torchft._checks import ConvergenceError as ConvergenceError
+    from torchft.transforms.discrete import DiscreteTransform as DiscreteTransform
+    from torchft.domains.base import Domain as Domain
+    from torchft.transforms.sampling import Extension as Extension
+    from torchft.domains.graph import Graph as Graph
+    from torchft.domains.grid import Grid as Grid
+    from torchft.transforms.kernel import KernelTransform as KernelTransform
+    from torchft.domains.laplacian import Laplacian as Laplacian
+    from torchft.domains.mesh import Mesh as Mesh
+    from torchft.domains.cloud import PointCloud as PointCloud
+    from torchft.transforms.sampling import Sampling as Sampling
+    from torchft.transforms.spectral import SpectralTransform as SpectralTransform
+    from torchft.transforms.base import Transform as Transform
+    from torchft.domains.batch import batch as batch
+    from torchft.denoising.denoiser import denoise as denoise
+    from torchft.domains.modes import eigenpairs as eigenpairs
+    from torchft.domains.pyg import from_pyg as from_pyg
+    from torchft.denoising.inpainting import inpaint as inpaint
+    from torchft.domains.knn import knn as knn
+    from torchft.domains.laplacian import laplacian as laplacian
+    from torchft.io.files import load as load
+    from torchft.ops.backend import native_available as native_available
+    from torchft.io.files import save as save
+
+
+def __getattr__(name: str) -> object:
+    if name in _MODULES:
+        return _import(f"torchft.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchft' has no attribute {name!r}")
+    value = globals()[name] = getattr(_import(f"torchft.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Where signals live: meshes, clouds, graphs, grids and batches of them, and their Laplacians."""

@@ -1,0 +1,126 @@
+"""Several domains as one."""
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchft._cache import Cache
+from torchft.domains.base import Domain, Points
+from torchft.domains.cloud import PointCloud
+from torchft.domains.cloud_weights import heat_stiffness
+from torchft.domains.mesh import Mesh
+from torchft.ops.sparse import Csr, require_room
+
+
+class Batch(Domain):
+    """Domains side by side, with no link between them. Made by ``ft.batch``.
+
+    ``members`` are the domains, ``offsets (shapes + 1,)`` says where each begins, and ``owner (n,)`` whose each point is.
+    """
+
+    _batched = True
+
+    def __init__(self, members: Sequence[Domain]) -> None:
+        self.members = tuple(members)
+        sizes = [len(member) for member in members]
+        super().__init__((sum(sizes),))
+        self._starts = (0, *itertools.accumulate(sizes))
+        self.offsets = torch.tensor(self._starts, device=self.device)
+        self.owner = torch.repeat_interleave(self.offsets.diff(), output_size=len(self))
+        self._padding()
+        # Like tensors are grouped, so that reading them all takes a few calls however many shapes there are.
+        groups: dict[object, list[Tensor]] = {}
+        for member in members:
+            for name, tensor in member._tensors().items():
+                groups.setdefault((name, tensor.dtype, tensor.shape[1:], tensor.layout), []).append(tensor)
+        self._groups = list(groups.values())
+
+    def __repr__(self) -> str:
+        return f"Batch({len(self.members)} shapes, {len(self)} points)"
+
+    @property
+    def _points(self) -> Tensor | None:  # type: ignore[override]
+        parts = [member.points for member in self.members]
+        if any(part is None or part.shape[1] != parts[0].shape[1] for part in parts):
+            return None
+        return torch.cat(parts)
+
+    @property
+    def faces(self) -> Tensor:
+        """The faces of a batch of meshes, numbered by the concatenated points."""
+        meshes = [member for member in self.members if isinstance(member, Mesh)]
+        if len(meshes) < len(self.members):
+            raise AttributeError("only a batch of meshes has faces")
+        return torch.cat([mesh.faces + first for mesh, first in zip(meshes, self._starts, strict=False)])
+
+    def _measure(self) -> Tensor:
+        return torch.cat([member.mass for member in self.members])
+
+    def _offsets(self) -> tuple[int, ...]:
+        return self._starts
+
+    def _like(self) -> Tensor:
+        return self.members[0]._like()
+
+    def _inputs(self) -> list[Tensor]:
+        if any(group[0].layout != torch.strided for group in self._groups):
+            return [tensor for member in self.members for tensor in member._inputs()]
+        return [torch.cat(group) for group in self._groups]
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {f"{i}:{name}": tensor for i, member in enumerate(self.members) for name, tensor in member._tensors().items()}
+
+    def _with(self, tensors: dict[str, Tensor]) -> Self:
+        return type(self)([
+            member._with({name: tensors.get(f"{i}:{name}", tensor) for name, tensor in member._tensors().items()})
+            for i, member in enumerate(self.members)
+        ])
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        members = [member._map(function) for member in self.members]
+        if all(new is old for new, old in zip(members, self.members, strict=True)):
+            return self
+        other = type(self)(members)
+        other._cache = self._cache.moved(other.device) if other.dtype == self.dtype else Cache()
+        return other
+
+    def _stiffness(self, **options: Any) -> tuple[Csr, Tensor]:
+        counts = {member.k if isinstance(member, PointCloud) else 0 for member in self.members}
+        fused = options.keys() == {"weights", "t"} and options["weights"] == "heat" and len(counts) == 1 and 0 not in counts
+        if fused and (points := self._points) is not None:
+            return heat_stiffness(points, self._starts, counts.pop(), options["t"], self._cache), points.new_ones(len(self))
+        matrices, masses = zip(*(member._stiffness(**options) for member in self.members), strict=True)
+        return block_diagonal(matrices), torch.cat(masses)
+
+
+def block_diagonal(blocks: Sequence[Csr]) -> Csr:
+    crow, col, entries, width = [blocks[0].crow[:1]], [], 0, 0
+    for block in blocks:
+        require_room(entries + block.col.shape[0])
+        crow.append(block.crow[1:] + entries)
+        col.append(block.col + width)
+        entries, width = entries + block.col.shape[0], width + block.width
+    return Csr(torch.cat(crow), torch.cat(col), torch.cat([block.values for block in blocks]), width)
+
+
+def batch(domains: Iterable[Domain]) -> Batch:
+    """Joins domains of any sizes. Signals on the batch are theirs, concatenated along the points.
+
+    >>> batch([PointCloud([0.0, 1.0]), PointCloud([0.0, 1.0, 2.0])]).offsets
+    tensor([0, 2, 5])
+    """
+    members: list[Domain] = []
+    for domain in domains:
+        if not isinstance(domain, Domain) or isinstance(domain, Points):
+            raise ValueError(f"domains must be meshes, clouds, graphs or grids, got {type(domain).__name__}")
+        members += domain.members if isinstance(domain, Batch) else [domain]
+    if not members:
+        raise ValueError("domains must not be empty")
+    if len({member.device for member in members}) > 1:
+        raise ValueError("domains must all be on one device")
+    if any(member.dtype == torch.float64 for member in members):
+        members = [member if member.dtype == torch.float64 else member.to(torch.float64) for member in members]
+    return Batch(members)

@@ -1,0 +1,55 @@
+"""Point clouds."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchft._checks import as_count, as_points, require_choice, require_finite
+from torchft.domains.base import Domain, reject
+from torchft.domains.cloud_weights import Neighborhoods, adaptive_stiffness, heat_stiffness, neighborhoods
+from torchft.ops.sparse import Csr
+
+
+class PointCloud(Domain):
+    """``points (n, d)``, each linked to its ``k`` nearest. A vector of times is a series, linked in order.
+
+    The mass is an estimate of each point's Voronoi measure on a shape of ``dim`` dimensions, which is itself
+    estimated unless given. Coincident points share theirs.
+
+    >>> PointCloud([0.0, 1.0, 3.0]).mass
+    tensor([0.5000, 1.5000, 1.0000])
+    """
+
+    _TENSORS = ("_points", "_mass")
+
+    def __init__(self, points: Any, k: int = 16, dim: int | None = None, *, mass: Any = None) -> None:
+        self._points = as_points(points)
+        super().__init__((self._points.shape[0],))
+        self.k = as_count(k, "k")
+        self.dim = None if dim is None else as_count(dim, "dim", 1, self._points.shape[1])
+        self.mass = mass
+
+    def _neighborhoods(self, dim: int | None) -> Neighborhoods:
+        key = ("neighborhoods", self.k, dim)
+        return self._cache.constant(key, [self._points], lambda: neighborhoods(self._points, self.k, dim))
+
+    def _measure(self) -> Tensor:
+        return self._stiffness()[1]
+
+    def _stiffness(
+        self, weights: str = "adaptive", t: Any = None, mass: str | None = None, dim: int | None = None, **options: Any
+    ) -> tuple[Csr, Tensor]:
+        reject(options, self)
+        require_choice(weights, "weights", ("adaptive", "heat"))
+        require_choice(mass, "mass", (None, "unit", "voronoi"))
+        require_finite(self._points, "points must be finite, but there is a NaN or an infinity")
+        if weights == "heat":
+            matrix = heat_stiffness(self._points, self._offsets(), self.k, t, self._cache)
+            return matrix, self.mass if mass == "voronoi" else self._points.new_ones(len(self))
+        if t is not None:
+            raise ValueError("t is the bandwidth of weights='heat'; the adaptive weights choose their own")
+        dim = self.dim if dim is None else as_count(dim, "dim", 1, self._points.shape[1])
+        matrix, measure = adaptive_stiffness(self._points, self._neighborhoods(dim))
+        if mass == "unit":
+            return matrix, measure.new_ones(len(self))
+        return matrix, measure if self._mass is None else self._mass

@@ -1,0 +1,101 @@
+"""Weighted undirected graphs."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchft._checks import as_coordinates, as_count, as_indices, as_tensor, require
+from torchft._tracing import plain
+from torchft.domains.base import Domain, from_edges, reject
+from torchft.domains.matrices import entries, require_symmetric, stored_values
+from torchft.ops.assembly import edge_pattern
+from torchft.ops.sparse import Csr
+
+
+class Graph(Domain):
+    """A symmetric ``adjacency`` with weights that are not negative: dense, torch sparse, SciPy or ``torch_sparse``.
+
+    Integers of shape ``(2, e)`` are an edge index, unless ``e`` is 2; see ``from_edges``. Loops are ignored, and
+    gradients reach the non-zeros only. Nodes have mass 1 unless given, and ``points`` let kernels act on them too.
+
+    >>> Graph([[0, 2], [2, 0]]).mass
+    tensor([1., 1.])
+    """
+
+    _TENSORS = ("_weights", "_edges", "_mass", "_points")
+
+    def __init__(self, adjacency: Any, *, mass: Any = None, points: Any = None) -> None:
+        if not hasattr(adjacency, "tocoo") and not hasattr(adjacency, "coo"):
+            adjacency = as_tensor(adjacency, "adjacency")
+            if adjacency.ndim == 2 and len(adjacency) == 2 != adjacency.shape[1] and not adjacency.is_floating_point():
+                vars(self).update(vars(Graph.from_edges(adjacency, mass=mass, points=points)))
+                return
+        edges, weights, count = entries(adjacency, "adjacency")
+        self._set_up(edges, weights, count, mass, points, "adjacency")
+        advice = "adjacency must be symmetric: pass (A + A.T) / 2, or list each edge once with Graph.from_edges"
+        require_symmetric(edges, weights, count, advice)
+        # The caller's own matrix stays the source of the weights, so that later changes to it are seen.
+        if isinstance(adjacency, Tensor) and adjacency.dtype == self.dtype:
+            if adjacency.layout == torch.strided:
+                self._weights, self._edges = adjacency, None
+            elif adjacency.requires_grad and adjacency.is_leaf:
+                self._weights = adjacency
+
+    @classmethod
+    def from_edges(
+        cls, edge_index: Any, weights: Any = None, num_nodes: int | None = None, *, mass: Any = None, points: Any = None
+    ) -> "Graph":
+        """From ``edge_index (2, e)``. An edge may stand once, or in both directions, whose weights are then averaged."""
+        edges = as_tensor(edge_index, "edge_index")
+        if edges.ndim != 2 or len(edges) != 2:
+            raise ValueError(f"edge_index must have shape (2, e), got {tuple(edges.shape)}")
+        if num_nodes is None:
+            num_nodes = len(points) if points is not None else int(edges.max()) + 1 if edges.numel() else 0
+        count = as_count(num_nodes, "num_nodes")
+        edges = as_indices(edges, "edge_index", count).mT.contiguous()
+        weights = torch.ones(len(edges), device=edges.device) if weights is None else as_tensor(weights, "weights")
+        if weights.shape != edges.shape[:1]:
+            raise ValueError(f"weights must have shape ({len(edges)},), got {tuple(weights.shape)}")
+        graph = cls.__new__(cls)
+        graph._set_up(edges, weights, count, mass, points, "weights")
+        return graph
+
+    def _set_up(self, edges: Tensor, weights: Tensor, count: int, mass: Any, points: Any, name: str) -> None:
+        super().__init__((count,))
+        self._weights, self._points = as_coordinates(weights, name), None
+        self._edges: Tensor | None = edges.to(self._weights.device)
+        require(self._weights >= 0, f"{name} must not be negative")
+        self.mass = mass
+        if points is not None:
+            self.points = points
+
+    def _inputs(self) -> list[Tensor]:
+        weights, *others = super()._inputs()
+        return [weights if weights.layout == torch.strided else stored_values(weights), *others]
+
+    def _measure(self) -> Tensor:
+        return torch.ones(len(self), dtype=self.dtype, device=self.device)
+
+    def _stiffness(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
+        reject(options, self)
+        weights = self._inputs()[0]
+
+        def pattern() -> tuple[Tensor, ...]:
+            edges = plain(weights).nonzero() if self._edges is None else plain(self._edges)
+            crow, col, slots = edge_pattern(edges, len(self))
+            listed = torch.zeros_like(col).index_fill_(0, slots[:, 0].long(), 1)
+            return crow, col, slots, (edges[:, 0] != edges[:, 1]) / (1 + listed[slots[:, 1]]), edges
+
+        source = weights != 0 if self._edges is None else self._edges
+        crow, col, slots, shares, edges = self._cache.constant("pattern", [source], pattern)
+        weights = weights[edges[:, 0], edges[:, 1]] if self._edges is None else weights
+        require((weights >= 0) & weights.isfinite(), "edge weights must be finite and not negative")
+        matrix = from_edges(crow, col, slots, weights * shares)
+        return matrix, degree_mass(matrix) if normalized else self.mass
+
+
+def degree_mass(matrix: Csr) -> Tensor:
+    """With the degrees as its mass, ``D − A`` has the spectrum of the normalised Laplacian."""
+    degrees = matrix.having(matrix.values.abs()).row_sums() / 2
+    return torch.where(degrees > 0, degrees, 1)

@@ -1,0 +1,66 @@
+"""Modules that hold domains and numbers."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchft._checks import as_coordinates, require
+from torchft.domains.base import Domain
+
+
+class Formula(nn.Module):
+    """A module whose numbers are constants, unless they come as parameters or as tensors that require a gradient."""
+
+    def register_scalar(
+        self, name: str, value: Any, minimum: float | None = None, positive: bool = False, vector: bool = False
+    ) -> None:
+        """Checks a number, or several if ``vector``, and keeps it under ``name``."""
+        if not isinstance(value, Tensor):
+            try:
+                value = torch.tensor(value, dtype=torch.float64)
+            except (TypeError, ValueError, RuntimeError):
+                raise ValueError(f"{name} must be a number, got {value!r}") from None
+        value = as_coordinates(value, name)
+        if value.numel() == 0 or (value.numel() > 1 and not vector):
+            raise ValueError(f"{name} must be one number, got shape {tuple(value.shape)}")
+        if positive:
+            require(value > 0, f"{name} must be positive")
+        if minimum is not None:
+            require(value >= minimum, f"{name} must be at least {minimum:g}")
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        else:
+            self.register_buffer(name, value)
+
+    def extra_repr(self) -> str:
+        numbers = {**self._buffers, **self._parameters}
+        return ", ".join(f"{name}={value.item():g}" for name, value in numbers.items() if value is not None and value.numel() == 1)
+
+
+class DomainModule(nn.Module):
+    """A module whose domains follow ``.to()``. Their ``nn.Parameter``s are its own; the rest is not in its state."""
+
+    def __init__(self, **domains: Domain) -> None:
+        super().__init__()
+        self._domains = domains
+        self._learned: dict[str, dict[str, str]] = {}
+        for role, domain in domains.items():
+            learned = {name: tensor for name, tensor in domain._tensors().items() if isinstance(tensor, nn.Parameter)}
+            self._learned[role] = {name: f"{role}_{name.strip('_')}".replace(":_", "_").replace(":", "_") for name in learned}
+            for name, parameter in learned.items():
+                self.register_parameter(self._learned[role][name], parameter)
+
+    def _domain(self, role: str = "domain") -> Domain:
+        """The domain, with whatever ``functional_call`` or a parametrisation has put in its parameters' place."""
+        domain = self._domains[role]
+        if not self._learned[role]:
+            return domain
+        held, current = domain._tensors(), {name: getattr(self, key) for name, key in self._learned[role].items()}
+        return domain if all(held[name] is tensor for name, tensor in current.items()) else domain._with(current)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._domains = {role: self._domain(role)._map(lambda x: x if isinstance(x, nn.Parameter) else fn(x)) for role in self._domains}
+        return self

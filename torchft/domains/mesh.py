@@ -1,0 +1,73 @@
+"""Triangle meshes and their cotangent Laplacian."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchft._checks import as_indices, as_points, require_finite
+from torchft._tracing import plain
+from torchft.domains.base import Domain, from_edges, reject
+from torchft.ops.assembly import edge_pattern
+from torchft.ops.gram import root
+from torchft.ops.sparse import Csr
+
+
+class Mesh(Domain):
+    """Triangles ``faces (f, 3)`` on ``points (n, 2 or 3)``.
+
+    The mass of a vertex is a third of the area of its triangles. A triangle that is flat to rounding counts for
+    nothing, and a vertex without mass passes through filters unchanged.
+
+    >>> Mesh([[0.0, 0.0], [3.0, 0.0], [0.0, 2.0]], [[0, 1, 2]]).mass
+    tensor([1., 1., 1.])
+    """
+
+    _TENSORS = ("_points", "faces", "_mass")
+
+    def __init__(self, points: Any, faces: Any, *, mass: Any = None) -> None:
+        self._points = as_points(points)
+        if self._points.shape[1] not in (2, 3):
+            raise ValueError(f"points of a mesh must have 2 or 3 coordinates, got shape {tuple(self._points.shape)}")
+        super().__init__((self._points.shape[0],))
+        self.faces = as_indices(faces, "faces", len(self)).to(self._points.device)
+        if self.faces.ndim != 2 or self.faces.shape[1] != 3:
+            raise ValueError(f"faces must have shape (f, 3), got {tuple(self.faces.shape)}")
+        self.mass = mass
+
+    def __repr__(self) -> str:
+        return f"Mesh({len(self)} points, {len(self.faces)} faces)"
+
+    def _triangles(self) -> tuple[Tensor, Tensor, Tensor]:
+        """In float64: the dot product at each corner ``(3, f)``, normals ``(3, f)``, and twice the area, or zero."""
+        require_finite(self._points, "points must be finite, but there is a NaN or an infinity")
+        axes = torch.nn.functional.pad(self._points.double(), (0, 3 - self._points.shape[1])).mT.contiguous()
+        a, b, c = (axes.gather(1, corner.expand(3, -1)) for corner in self.faces.mT.contiguous())
+        u, v, w = c - b, a - c, b - a
+        dots = -torch.stack([(v * w).sum(0), (w * u).sum(0), (u * v).sum(0)])
+        normals = torch.stack([u[i] * v[j] - u[j] * v[i] for i, j in ((1, 2), (2, 0), (0, 1))])
+        areas = root(normals.square().sum(0))
+        flat = areas <= (1e-10 if self.dtype == torch.float64 else 2e-7) * dots.sum(0)
+        return dots, normals, torch.where(flat, 0, areas)
+
+    def _spread(self, per_face: Tensor) -> Tensor:
+        """Sums values ``(f,)`` onto the corners of the faces."""
+        return per_face.new_zeros(len(self)).scatter_add(0, self.faces.flatten(), per_face[:, None].expand(-1, 3).flatten())
+
+    def _measure(self) -> Tensor:
+        return self._spread(self._triangles()[2] / 6).to(self.dtype)
+
+    def _normals(self) -> Tensor:
+        return torch.stack([self._spread(axis) for axis in self._triangles()[1]], 1)
+
+    def _stiffness(self, **options: Any) -> tuple[Csr, Tensor]:
+        reject(options, self)
+
+        def pattern() -> tuple[Tensor, Tensor, Tensor]:
+            a, b, c = plain(self.faces).int().unbind(1)
+            return edge_pattern(torch.stack([torch.cat([b, c, a]), torch.cat([c, a, b])], 1), len(self))
+
+        dots, _, areas = self._triangles()
+        weights = dots * torch.where(areas > 0, 0.5 / torch.where(areas > 0, areas, 1), 0)
+        mass = self._spread(areas / 6).to(self.dtype) if self._mass is None else self._mass
+        return from_edges(*self._cache.constant("pattern", [self.faces], pattern), weights.flatten()), mass

@@ -1,0 +1,313 @@
+"""Membership functions of two points. ``kernel(x, y)`` takes ``(..., n, d)`` and ``(..., m, d)`` to ``(..., n, m)``.
+
+Kernels add, multiply and scale with ``+`` and ``*``. Any callable with that signature serves as a kernel too.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchft._checks import as_count, as_floating, require, working_dtype
+from torchft._tracing import full_precision, transformed
+from torchft.domains.holder import Formula
+from torchft.ops.gram import PROFILES, TILE, gram, squared_distances
+
+__all__ = [
+    "Exponential", "Gaussian", "InverseMultiquadric", "Kernel", "Modulated", "Multiquadric", "Normalized", "Polynomial",
+    "RaisedCosine", "Separable", "Sigmoid", "Triangular",
+]
+PointFunction = Callable[[Tensor], Tensor]
+
+
+class Kernel(Formula):
+    """The base class. A subclass defines ``forward(x, y)``."""
+
+    def __call__(self, x: Any, y: Any) -> Tensor:
+        x, y = as_floating(x, "x"), as_floating(y, "y")
+        if min(x.ndim, y.ndim) < 2 or x.shape[-1] != y.shape[-1]:
+            raise ValueError(f"x and y must have shapes (..., n, d) and (..., m, d), got {tuple(x.shape)} and {tuple(y.shape)}")
+        dtype = torch.promote_types(x.dtype, y.dtype)
+        with full_precision(x.device):
+            return super().__call__(x.to(working_dtype(dtype)), y.to(working_dtype(dtype))).to(dtype)
+
+    def __add__(self, other: Any) -> "Kernel":
+        return _Sum(self, as_kernel(other)) if callable(other) else NotImplemented
+
+    def __mul__(self, other: Any) -> "Kernel":
+        return _Product(self, as_kernel(other)) if callable(other) else _Scaled(self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def _numbers(self) -> list[Tensor] | None:
+        """The tensors that determine the kernel; None if a user's code may hide some."""
+        return None
+
+    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        """``K(x, y) v`` or ``K(x, y)ᵀ v``, in the type of ``v``, a few rows at a time. The backward evaluates them again."""
+        dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), v.dtype)
+        outer, inner = (y.to(dtype), x.to(dtype)) if transpose else (x.to(dtype), y.to(dtype))
+        state = {**dict(self.named_parameters()), **dict(self.named_buffers())}
+
+        def tile(rows: Tensor, recorded: bool) -> Tensor:
+            pair = (inner, rows) if transpose else (rows, inner)
+            # The backward may run after functional_call has put the module's own parameters back.
+            block = torch.func.functional_call(self, state, pair) if recorded else self(*pair)
+            with full_precision(v.device):
+                return (block.mT if transpose else block).to(v.dtype) @ v
+
+        tiles = outer.split(max(1, 4 * TILE // (inner.shape[-2] * max(x.shape[:-2].numel(), y.shape[:-2].numel()))), -2)
+        if len(tiles) == 1:
+            return tile(outer, False)
+        if not torch.is_grad_enabled() or transformed():
+            return torch.cat([tile(rows, False) for rows in tiles], -2)
+        return torch.cat([checkpoint(tile, rows, True, use_reentrant=False, preserve_rng_state=False) for rows in tiles], -2)
+
+
+def as_kernel(kernel: Any) -> Kernel:
+    if not callable(kernel) or isinstance(kernel, type):
+        raise ValueError(f"kernel must be a kernel or a function of two point sets, got {kernel!r}")
+    return kernel if isinstance(kernel, Kernel) else _Function(kernel)
+
+
+class _Radial(Kernel):
+    """A function of the distance, with a fused product."""
+
+    _profile: str
+    _width_name: str
+
+    def __init__(self, width: float | Tensor) -> None:
+        super().__init__()
+        self.register_scalar(self._width_name, width, positive=True)
+
+    def _numbers(self) -> list[Tensor] | None:
+        return [getattr(self, self._width_name)] if type(self).forward is _Radial.forward else None
+
+    def _width(self, like: Tensor) -> Tensor:
+        width = getattr(self, self._width_name)
+        require(width > 0, f"{self._width_name} must be positive")
+        return width.to(like).reshape(())
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return PROFILES[self._profile](squared_distances(x, y), self._width(x))
+
+    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        if self._numbers() is None:  # a subclass with its own formula
+            return super()._multiply(x, y, v, transpose)
+        shared, (x, y) = x is y, (y, x) if transpose else (x, y)
+        lead = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2], v.shape[:-2])
+        origin = y.detach().double().mean(-2, keepdim=True) if max(x.element_size(), y.element_size()) > v.element_size() else None
+        folded = x.ndim == 2 and y.ndim == 2  # then all signals share each kernel value
+
+        def prepare(points: Tensor) -> Tensor:
+            points = (points if origin is None else points - origin).to(v.dtype)
+            if points.shape[-1] < 3:  # the fastest loop is for three coordinates
+                points = nn.functional.pad(points, (0, 3 - points.shape[-1]))
+            return points[None] if folded else points.expand(*lead, -1, -1).flatten(0, -3)
+
+        rows = prepare(x)
+        signal = v.movedim(-2, 0).flatten(1)[None] if folded else v.expand(*lead, -1, -1).flatten(0, -3)
+        out = gram(self._profile, rows, rows if shared else prepare(y), self._width(v), signal)
+        return out.view(x.shape[-2], *lead, v.shape[-1]).movedim(0, -2) if folded else out.unflatten(0, lead)
+
+
+class Gaussian(_Radial):
+    """``exp(−r² / 2σ²)``.
+
+    >>> Gaussian(1.0)(torch.tensor([[0.0]]), torch.tensor([[0.0], [2.0]]))
+    tensor([[1.0000, 0.1353]])
+    """
+
+    _profile, _width_name = "gaussian", "sigma"
+
+    def __init__(self, sigma: float | Tensor) -> None:
+        super().__init__(sigma)
+
+
+class _Dilated(_Radial):
+    _width_name = "h"
+
+    def __init__(self, h: float | Tensor) -> None:
+        super().__init__(h)
+
+
+class Exponential(_Dilated):
+    """``exp(−r / h)``."""
+
+    _profile = "exponential"
+
+
+class Triangular(_Dilated):
+    """``max(0, 1 − r / h)``."""
+
+    _profile = "triangular"
+
+
+class RaisedCosine(_Dilated):
+    """``(1 + cos(π r / h)) / 2`` for ``r < h``, and zero beyond."""
+
+    _profile = "raised_cosine"
+
+
+class _Shifted(_Radial):
+    _width_name = "c"
+
+    def __init__(self, c: float | Tensor) -> None:
+        super().__init__(c)
+
+
+class Multiquadric(_Shifted):
+    """``√(r² + c²)``. One eigenvalue is positive and the rest are negative."""
+
+    _profile = "multiquadric"
+
+
+class InverseMultiquadric(_Shifted):
+    """``1 / √(r² + c²)``."""
+
+    _profile = "inverse_multiquadric"
+
+
+class Polynomial(Kernel):
+    """``(⟨p, q⟩ + c)^degree``."""
+
+    c: Tensor
+
+    def __init__(self, degree: int = 2, c: float | Tensor = 1.0) -> None:
+        super().__init__()
+        self.degree = as_count(degree, "degree")
+        self.register_scalar("c", c)
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return (x @ y.mT + self.c.to(x)) ** self.degree
+
+
+class Sigmoid(Kernel):
+    """``tanh(κ ⟨p, q⟩ + θ)``."""
+
+    kappa: Tensor
+    theta: Tensor
+
+    def __init__(self, kappa: float | Tensor = 1.0, theta: float | Tensor = 0.0) -> None:
+        super().__init__()
+        self.register_scalar("kappa", kappa)
+        self.register_scalar("theta", theta)
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.tanh(self.kappa.to(x) * (x @ y.mT) + self.theta.to(x))
+
+
+def _own_type(function: Any, points: Tensor) -> Tensor:
+    """A network takes points in the type of its weights."""
+    weights = [weight for weight in function.parameters() if weight.ndim > 1] if isinstance(function, nn.Module) else []
+    return points.to(weights[0].dtype) if weights else points
+
+
+def _column(function: PointFunction, points: Tensor) -> Tensor:
+    values = function(_own_type(function, points))
+    if values.shape not in (points.shape[:-1], (*points.shape[:-1], 1)):
+        raise ValueError(f"a function of points must give one value for each, got shape {tuple(values.shape)}")
+    return values.reshape(*points.shape[:-1], 1)
+
+
+class Separable(Kernel):
+    """The tensor kernel ``f(p) g(q)``, where ``f`` and ``g`` take ``(..., n, d)`` to ``(..., n)``. ``g`` defaults to ``f``."""
+
+    def __init__(self, f: PointFunction, g: PointFunction | None = None) -> None:
+        super().__init__()
+        self.f, self.g = f, f if g is None else g
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return _column(self.f, x) * _column(self.g, y).mT
+
+    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        left, right = _column(self.f, x).to(v.dtype), _column(self.g, y).to(v.dtype)
+        return right * (left.mT @ v) if transpose else left * (right.mT @ v)
+
+
+class _Weighted(Kernel):
+    """``w(p) K(p, q) w(q)``."""
+
+    def __init__(self, kernel: Any) -> None:
+        super().__init__()
+        self.kernel = as_kernel(kernel)
+
+    def _weights(self, points: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._weights(x) * self.kernel(x, y) * self._weights(y).mT
+
+    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        dtype = torch.promote_types(x.dtype, v.dtype)
+        outer, inner = (self._weights(points.to(dtype)).to(v.dtype) for points in ((y, x) if transpose else (x, y)))
+        return outer * self.kernel._multiply(x, y, inner * v, transpose)
+
+
+class Modulated(_Weighted):
+    """``f(p) K(p, q) f(q)``."""
+
+    def __init__(self, kernel: Any, f: PointFunction) -> None:
+        super().__init__(kernel)
+        self.f = f
+
+    def _weights(self, points: Tensor) -> Tensor:
+        return _column(self.f, points)
+
+
+class Normalized(_Weighted):
+    """``K(p, q) / √(K(p, p) K(q, q))``."""
+
+    def _weights(self, points: Tensor) -> Tensor:
+        diagonal = self.kernel(points[..., None, :], points[..., None, :])[..., 0]
+        require(diagonal > 0, "kernel must be positive on its diagonal to be normalised")
+        return diagonal.rsqrt()
+
+
+class _Function(Kernel):
+    def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        block = self.function(_own_type(self.function, x), _own_type(self.function, y))
+        if not isinstance(block, Tensor) or block.shape[-2:] != (x.shape[-2], y.shape[-2]):
+            got = tuple(block.shape) if isinstance(block, Tensor) else type(block).__name__
+            raise ValueError(f"kernel must return a tensor of shape (..., {x.shape[-2]}, {y.shape[-2]}), got {got}")
+        return block
+
+
+class _Pair(Kernel):
+    def __init__(self, first: Kernel, second: Kernel) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+
+
+class _Product(_Pair):
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.first(x, y) * self.second(x, y)
+
+
+class _Sum(_Pair):
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.first(x, y) + self.second(x, y)
+
+    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        return self.first._multiply(x, y, v, transpose) + self.second._multiply(x, y, v, transpose)
+
+
+class _Scaled(Kernel):
+    factor: Tensor
+
+    def __init__(self, kernel: Kernel, factor: float | Tensor) -> None:
+        super().__init__()
+        self.kernel = kernel
+        self.register_scalar("factor", factor)
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.factor.to(x) * self.kernel(x, y)
+
+    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        return self.factor.to(v) * self.kernel._multiply(x, y, v, transpose)

@@ -1,0 +1,95 @@
+"""The eigenpairs of largest magnitude of an operator that is known only by its products.
+
+An operator ``S`` that is not symmetric is handled as ``[[0, S], [Sᵀ, 0]]``, whose eigenvalues are ``±σ``. Its pairs come
+in that order: ``+σ₀, −σ₀, +σ₁, …``, with the left singular vector above the right one.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft._checks import ConvergenceError, holds, require_finite
+from torchft.linalg.basics import Operator, fix_signs, negligible, reciprocal, tolerance
+from torchft.linalg.lanczos import lanczos, verify
+from torchft.linalg.spectrum import Spectrum, attach, beyond
+
+_MOST_DENSE = 2**30
+
+
+class Matrix(NamedTuple):
+    """``height × width``. It has no ``transpose`` if it is symmetric. ``like`` gives the type and the device."""
+
+    times: Operator
+    transpose: Operator | None
+    dense: Callable[[], Tensor]
+    height: int
+    width: int
+    like: Tensor
+
+    def symmetric(self, x: Tensor) -> Tensor:
+        if self.transpose is None:
+            return self.times(x)
+        return torch.cat([self.times(x[self.height :]), self.transpose(x[: self.height])])
+
+    def is_small(self, k: int) -> bool:
+        return min(self.height, self.width) <= 300 + 6 * k
+
+
+def require_dense(height: int, width: int) -> None:
+    if height * width > _MOST_DENSE:
+        raise ValueError(f"this needs a dense {height} × {width} matrix, which is too large; give a rank")
+
+
+def dominant(matrix: Matrix, k: int) -> tuple[Tensor, Tensor]:
+    """At least ``k + 1`` pairs, or singular triplets, if there are so many. Negligible values are exactly zero."""
+    dtype = matrix.like.dtype
+    if matrix.is_small(k):
+        require_dense(matrix.height, matrix.width)
+        dense = matrix.dense().double()
+        require_finite(dense, "the transform's matrix is not finite")
+        if matrix.transpose is None:
+            values, vectors = torch.linalg.eigh((dense + dense.mT) / 2)
+            order = values.abs().argsort(descending=True, stable=True)
+            values, vectors = values[order], vectors[:, order]
+        else:
+            left, values, right = torch.linalg.svd(dense, full_matrices=False)
+            vectors = torch.cat([left, right.mT])
+    else:
+        values, vectors = _iterate(matrix, k + 1)
+    values, vectors = values * (values.abs() > negligible(dtype) * values[0].abs()), fix_signs(vectors.to(dtype))
+    if matrix.transpose is None:
+        return values, vectors
+    mirrored = torch.cat([vectors[: matrix.height], -vectors[matrix.height :]])
+    return torch.stack([values, -values], 1).flatten(), torch.stack([vectors, mirrored], 2).flatten(1) / 2**0.5
+
+
+def _iterate(matrix: Matrix, count: int) -> tuple[Tensor, Tensor]:
+    paired, tol = matrix.transpose is not None, tolerance(matrix.like.dtype)
+    nothing = matrix.like.new_empty(matrix.height + paired * matrix.width, 0)
+    values, vectors = lanczos(matrix.symmetric, nothing, count * (1 + paired), tol)
+    if not verify(matrix.symmetric, values, vectors, tol, 4 * negligible(vectors.dtype)):
+        raise ConvergenceError(f"the transform's eigenpairs did not reach a residual of {tol:g}; try float64")
+    if not paired:
+        return values, vectors
+    # Rayleigh–Ritz on the two halves, since a repeated value may have come with only one of its signs.
+    left, right = (torch.linalg.svd(half, full_matrices=False).U for half in vectors.split([matrix.height, matrix.width]))
+    u, values, vh = torch.linalg.svd((left.mT @ matrix.times(right)).double())
+    return values[:count], torch.cat([left @ u[:, :count].to(left), right @ vh[:count].mT.to(right)])
+
+
+def leading(matrix: Matrix, values: Tensor, vectors: Tensor, k: int, live: bool, warn: bool) -> Spectrum:
+    """The first ``k`` of what ``dominant`` found; if ``live``, with the matrix's derivative."""
+
+    def outside(rhs: Tensor) -> Tensor:
+        rhs = rhs * reciprocal(values).to(rhs)
+        if matrix.is_small(k):  # all that lies outside is in the null space
+            return rhs - vectors @ (vectors.mT @ rhs)
+        return beyond(matrix.symmetric, values, vectors, rhs, tolerance(rhs.dtype))
+
+    spectrum = attach(values, vectors, matrix.symmetric(vectors), outside) if live else Spectrum(values, vectors)
+    count = k if matrix.transpose is None else 2 * k
+    if count == len(values):
+        return spectrum
+    return spectrum.select(torch.arange(count, device=values.device), warn and holds(values[count - 1] != 0))

@@ -1,0 +1,85 @@
+"""The eigenpairs or singular triplets of a transform, kept while it does not change."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft._cache import Cache
+from torchft._tracing import constants, plain, tracked
+from torchft.linalg.basics import reciprocal
+from torchft.linalg.dominant import dominant, leading
+from torchft.linalg.spectrum import Spectrum
+from torchft.ops.gram import root
+from torchft.transforms.action import Action
+
+SOURCE, TARGET = 0, 1
+
+
+class Decomposition(NamedTuple):
+    """A spectrum in orthonormal coordinates; unless ``symmetric``, that of the paired form in ``linalg.dominant``."""
+
+    spectrum: Spectrum
+    symmetric: bool
+    masses: tuple[Tensor, Tensor]  # of the source and the target
+
+    def _half(self, basis: Tensor, side: int) -> Tensor:
+        height = self.masses[TARGET].shape[-2]
+        return basis if self.symmetric else basis[..., :height, :] if side == TARGET else basis[..., height:, :]
+
+    def require_symmetric(self, purpose: str) -> None:
+        if not self.symmetric:
+            raise ValueError(f"{purpose} needs a self-adjoint transform, and this one is not; use svd")
+
+    def eigenpairs(self) -> tuple[Tensor, Tensor]:
+        self.require_symmetric("spectrum")
+        values, vectors = self.spectrum.pairs()
+        return values.to(vectors.dtype, copy=True), vectors * reciprocal(root(self.masses[SOURCE]))
+
+    def triplets(self) -> tuple[Tensor, Tensor, Tensor]:
+        if self.symmetric:
+            values, vectors = self.eigenpairs()
+            return vectors * torch.where(values < 0, -1, 1)[..., None, :], values.abs(), vectors
+        values, vectors = self.spectrum.pairs()
+        left, right = (self._half(vectors, side)[..., ::2] * reciprocal(root(self.masses[side] / 2)) for side in (TARGET, SOURCE))
+        return left, values[..., ::2].to(vectors.dtype, copy=True), right
+
+    def function(self, gain: Callable[[Tensor], Tensor], start: int, end: int) -> Action:
+        """A function of the values, from one side to another. It must be odd between sides and even within one."""
+
+        def apply(x: Tensor, start: int, end: int) -> Tensor:
+            coefficients = self._half(self.spectrum.basis, start).mT @ (root(self.masses[start]) * x)
+            weighted = self.spectrum.weigh(lambda values: gain(values)[..., None], coefficients)
+            return (self._half(self.spectrum.basis, end) @ weighted) * reciprocal(root(self.masses[end]))
+
+        return Action(lambda x: apply(x, start, end), lambda y: apply(y, end, start), self.masses[start], self.masses[end])
+
+
+def decompose(action: Action, k: int | None, inputs: list[Tensor] | None, cache: Cache, warn: bool) -> Decomposition:
+    """Without ``inputs`` to compare, the image of a fixed signal shows whether the transform has changed."""
+    rounded, k = 0, k or min(action.height, action.width)
+    if inputs is None:
+        inputs, rounded = [action.forward(action.probe()), action.source_mass, action.target_mass], 3
+    dtype, live = action.source_mass.dtype, tracked(*inputs)
+
+    def solve() -> tuple[tuple[int, ...], bool, list[tuple[Tensor, Tensor]]]:
+        with torch.no_grad():
+            lead, symmetric = tuple(action.forward(action.probe()).shape[:-2]), action.is_self_adjoint()
+            found = [dominant(matrix, k) for matrix in action.matrices(lead, symmetric)]
+        with constants():
+            return lead, symmetric, [(plain(values).clone(), plain(vectors).clone()) for values, vectors in found]
+
+    def build() -> tuple[Spectrum, bool]:
+        lead, symmetric, found = cache.decision(("pairs", k, dtype), inputs, solve) if live else solve()
+        items = [
+            leading(matrix, *pairs, k, live, warn or live)
+            for matrix, pairs in zip(action.matrices(lead, symmetric), found, strict=True)
+        ]
+        if not lead:
+            return items[0], symmetric
+        parts = [torch.stack([item[part] for item in items]).unflatten(0, lead) for part in range(2 + live)]  # type: ignore[misc]
+        return Spectrum(*parts), symmetric
+
+    spectrum, symmetric = build() if live else cache.constant(("spectrum", k, dtype, warn), inputs, build, rounded)
+    return Decomposition(spectrum, symmetric, (action.source_mass, action.target_mass))

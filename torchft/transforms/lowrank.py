@@ -1,0 +1,145 @@
+"""Functions of a transform's eigenvalues or singular values: pseudo-inverses, powers and truncations."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchft._checks import require
+from torchft._tracing import tracked
+from torchft.domains.holder import Formula
+from torchft.linalg.basics import reciprocal, tolerance
+from torchft.linalg.krylov import Linear, least_squares
+from torchft.ops.gram import root
+from torchft.transforms.action import Action
+from torchft.transforms.algebra import Composed, Derived
+from torchft.transforms.base import Transform
+from torchft.transforms.decomposition import SOURCE, TARGET, Decomposition
+
+_ITERATE_FROM = 2048  # points
+
+
+class Function(Derived):
+    """Applies ``_gain`` to the ``rank`` largest values, and drops the rest."""
+
+    def __init__(self, base: Transform, rank: int | None) -> None:
+        super().__init__(base)
+        self.rank = rank
+
+    def _gain(self, values: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _check(self, found: Decomposition) -> None:
+        pass
+
+    def _bind(self, dtype: torch.dtype) -> Action:
+        found = self.base._decompose(self.rank, dtype)
+        self._check(found)
+        return found.function(self._gain, *self._sides)
+
+    def at(self, points: Any) -> Transform:
+        """Nyström's extension: ``g(T) = T (g(T) / T)``, and ``T`` can be read anywhere."""
+        if self._sides[1] == SOURCE and not self.base._decompose(self.rank, self._dtype).symmetric:
+            return super().at(points)
+        return Composed(self.base.at(points), _Quotient(self))
+
+    def extra_repr(self) -> str:
+        return f"rank={self.rank}"
+
+
+class _Quotient(Function):
+    def __init__(self, function: Function) -> None:
+        super().__init__(function.base, function.rank)
+        self.function, self._sides = function, (function._sides[0], SOURCE)
+
+    def _gain(self, values: Tensor) -> Tensor:
+        return self.function._gain(values) * reciprocal(values)
+
+
+class Truncated(Function):
+    def _gain(self, values: Tensor) -> Tensor:
+        return values
+
+
+class Power(Function):
+    def __init__(self, base: Transform, rank: int | None, exponent: float) -> None:
+        super().__init__(base, rank)
+        self.exponent = as_exponent(exponent)
+
+    def _check(self, found: Decomposition) -> None:
+        found.require_symmetric("this power")
+        if not self.exponent.is_integer():
+            require(found.spectrum.values >= 0, INDEFINITE)
+
+    def _gain(self, values: Tensor) -> Tensor:
+        return power(values, self.exponent)
+
+
+INDEFINITE = "a fractional power needs a positive semi-definite transform, and this one is indefinite"
+
+
+def as_exponent(exponent: float) -> float:
+    if not math.isfinite(exponent):
+        raise ValueError(f"exponent must be finite, got {exponent}")
+    return float(exponent)
+
+
+def power(values: Tensor, exponent: float) -> Tensor:
+    return torch.where(values != 0, torch.where(values != 0, values, 1) ** exponent, 0)
+
+
+class Inverse(Function, Formula):
+    _sides = (TARGET, SOURCE)
+    regularization: Tensor | None
+
+    def __init__(self, base: Transform, rank: int | None, regularization: float | Tensor | None, iterative: bool = False) -> None:
+        super().__init__(base, rank)
+        self.iterative = iterative or (regularization is not None and bool(regularization > 0))
+        if regularization is None:
+            self.regularization = None
+        else:
+            self.register_scalar("regularization", regularization, minimum=0.0)
+
+    def _gain(self, values: Tensor) -> Tensor:
+        if self.regularization is None:
+            return reciprocal(values)
+        return values * reciprocal(values**2 + self.regularization.to(values))
+
+    def _bind(self, dtype: torch.dtype) -> Action:
+        large = max(space.size for space in self._spaces()) > _ITERATE_FROM
+        if self.rank is None and self.iterative and large:
+            action = self.base._bind(torch.float64)
+            image = action.forward(action.probe())
+            if image.ndim == 2 and not tracked(image, *([] if self.regularization is None else [self.regularization])):
+                return self._by_iteration(action, dtype)
+        return super()._bind(dtype)
+
+    def _by_iteration(self, action: Action, dtype: torch.dtype) -> Action:
+        """Well-posed problems need no matrix."""
+        matrix, damping = action.matrices((), False)[0], 0.0 if self.regularization is None else float(self.regularization)
+        assert matrix.transpose is not None
+        times, transpose, tol = matrix.times, matrix.transpose, tolerance(dtype) / 100
+        source, target = root(action.source_mass), root(action.target_mass)
+        maps = (lambda y: least_squares(times, transpose, y, damping, tol)), (lambda x: least_squares(transpose, times, x, damping, tol))
+        return Action(
+            lambda y: (Linear.apply(target * y, *maps) * reciprocal(source)).to(dtype),
+            lambda x: (Linear.apply(source * x, *maps[::-1]) * reciprocal(target)).to(dtype),
+            action.target_mass.to(dtype),
+            action.source_mass.to(dtype),
+        )
+
+    def __matmul__(self, other: Transform) -> Transform:
+        return _Projection(self) if other is self.base and not self.iterative else super().__matmul__(other)
+
+
+class _Projection(Function):
+    """``T† T``, without dividing by a small value only to multiply by it again."""
+
+    _sides = (SOURCE, SOURCE)
+
+    def __init__(self, inverse: Inverse) -> None:
+        super().__init__(inverse.base, inverse.rank)
+
+    def _gain(self, values: Tensor) -> Tensor:
+        return values.sign().abs()

@@ -1,0 +1,195 @@
+"""The discrete F-transform as a chain of sparse products: weighted moments around each node, then a small solve.
+
+On a grid there is one link in the chain for each axis. Scattered samples have a single link.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft._tracing import tracked
+from torchft.linalg.basics import reciprocal
+from torchft.ops.sparse import Csr, require_room
+from torchft.partitions import Cover, Partition
+
+Exponents = list[tuple[int, ...]]
+
+
+def monomials(axes: int, degree: int) -> Exponents:
+    """Exponents in graded order: 1, x, y, x², xy, y², …"""
+    found = []
+    for total in range(degree + 1):
+        for factors in itertools.combinations_with_replacement(range(axes), total):
+            found.append(tuple([factors.count(axis) for axis in range(axes)]))
+    return found
+
+
+class Link(NamedTuple):
+    """How samples ``(n, d)`` are covered by nodes ``(m, d)``, both in float64."""
+
+    cover: Cover
+    samples: Tensor
+    nodes: Tensor
+
+    def matrix(self, degree: int, dtype: torch.dtype) -> Csr:
+        """Samples by (node, monomial): the membership times the monomial of the offset from the node."""
+        (index, weights), exponents = self.cover, monomials(self.samples.shape[1], degree)
+        columns = [weights.to(dtype)]
+        if degree:
+            offsets = self.samples[:, None] - self.nodes[index]
+            for powers in exponents[1:]:
+                columns.append(math.prod([offsets[..., axis] ** power for axis, power in enumerate(powers) if power], start=weights).to(dtype))
+        places = index.int()[..., None] * len(exponents) + torch.arange(len(exponents), dtype=torch.int32, device=index.device)
+        return Csr.from_rows(places.flatten(1), torch.stack(columns, -1).flatten(1), self.nodes.shape[0] * len(exponents))
+
+
+def separable(partition: Partition, samples: Sequence[Tensor], nodes: Sequence[Tensor]) -> list[Link]:
+    return [Link(partition._cover(x, along), x[:, None], along[:, None]) for x, along in zip(samples, nodes, strict=True)]
+
+
+def lattice(nodes: Sequence[Tensor]) -> Tensor:
+    return torch.stack(torch.meshgrid(*nodes, indexing="ij"), -1).flatten(0, -2)
+
+
+def scattered(partition: Partition, points: Tensor, nodes: Sequence[Tensor]) -> Link:
+    """The tensor product of the axes' memberships."""
+    index, weights = partition._cover(points[:, 0], nodes[0])
+    for x, along in zip(points.unbind(1)[1:], nodes[1:], strict=True):
+        cover = partition._cover(x, along)
+        require_room(index.numel() * cover.nodes.shape[1])
+        index = (index[:, :, None] * along.shape[0] + cover.nodes[:, None]).flatten(1)
+        weights = (weights[:, :, None] * cover.weights[:, None]).flatten(1)
+    return Link(Cover(index, weights), points, lattice(nodes))
+
+
+class TwoWay(NamedTuple):
+    """A matrix, with its transpose laid out as well if it is a constant."""
+
+    matrix: Csr
+    flipped: Csr | None
+
+    @staticmethod
+    def of(matrix: Csr) -> "TwoWay":
+        return TwoWay(matrix, None if torch.compiler.is_compiling() or tracked(matrix.values) else matrix.transposed())
+
+    def times(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return self.flipped.times(x) if transpose and self.flipped is not None else self.matrix.times(x, transpose)
+
+
+class Chain:
+    """Between samples and the moments of each link's monomials up to ``degree``, laid out link by link."""
+
+    def __init__(self, links: Sequence[Link], degree: int, dtype: torch.dtype) -> None:
+        self.matrices = [TwoWay.of(link.matrix(degree, dtype)) for link in links]
+        self.exponents = [monomials(link.samples.shape[1], degree) for link in links]
+        self.size = math.prod([way.matrix.width for way in self.matrices])
+
+    def places(self, exponents: Exponents) -> Tensor:
+        """Where those moments stand in the layout: ``(nodes, len(exponents))``."""
+        device, axis = self.matrices[0].matrix.col.device, 0
+        places = torch.zeros(1, len(exponents), dtype=torch.long, device=device)
+        for way, own in zip(self.matrices, self.exponents, strict=True):
+            within = torch.tensor([own.index(powers[axis : axis + len(own[0])]) for powers in exponents], device=device)
+            starts = torch.arange(0, way.matrix.width, len(own), device=device)
+            places, axis = (places[:, None] * way.matrix.width + starts[:, None] + within).flatten(0, 1), axis + len(own[0])
+        return places
+
+    def gather(self, x: Tensor) -> Tensor:
+        """Samples ``(..., n, c)`` to moments."""
+        lead, channels, before, after = x.shape[:-2], x.shape[-1], 1, x.shape[-2] * x.shape[-1]
+        for way in self.matrices:
+            after //= way.matrix.height
+            x = way.times(x.reshape(*lead, before, way.matrix.height, after), transpose=True)
+            before *= way.matrix.width
+        return x.reshape(*lead, before, channels)
+
+    def spread(self, y: Tensor) -> Tensor:
+        """The transpose of ``gather``. The last axis goes first, while the data is still small."""
+        lead, channels, before, after = y.shape[:-2], y.shape[-1], y.shape[-2], 1
+        for way in self.matrices[::-1]:
+            before //= way.matrix.width
+            y = way.times(y.reshape(*lead, before, way.matrix.width, after * channels))
+            after *= way.matrix.height
+        return y.reshape(*lead, after, channels)
+
+
+class Synthesis:
+    """The classical inverse: each node's polynomial, blended by the memberships."""
+
+    def __init__(self, links: Sequence[Link], degree: int, dtype: torch.dtype) -> None:
+        self.chain = Chain(links, degree, dtype)
+        self.exponents = monomials(sum([link.samples.shape[1] for link in links]), degree)
+        self.places = self.chain.places(self.exponents)
+        self.selection = None
+        if len(links) > 1 and degree:
+            column = self.places.view(-1, 1)
+            self.selection = TwoWay.of(Csr.from_rows(column, torch.ones_like(column, dtype=dtype), self.chain.size))
+        self.dtype = dtype
+
+    def inverse(self, components: Tensor) -> Tensor:
+        y = components.to(self.dtype)
+        return self.chain.spread(y if self.selection is None else self.selection.times(y, transpose=True)).to(components.dtype)
+
+    def moments(self, x: Tensor) -> Tensor:
+        """The transpose of ``inverse``."""
+        y = self.chain.gather(x.to(self.dtype))
+        return (y if self.selection is None else self.selection.times(y)).to(x.dtype)
+
+
+class Normals:
+    """Each node's normal matrix under given weights."""
+
+    def __init__(self, links: Sequence[Link], exponents: Exponents) -> None:
+        self.chain, self.terms = Chain(links, 2 * sum(exponents[-1]), torch.float64), len(exponents)
+        sums = [tuple([a + b for a, b in zip(first, second, strict=True)]) for first in exponents for second in exponents]
+        self.places = self.chain.places(sums).mT.flatten()
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        """``(..., n, c)`` to ``(terms, terms, ..., nodes, c)``."""
+        moments = self.chain.gather(weights.double()).index_select(-2, self.places)
+        return moments.unflatten(-2, (self.terms, self.terms, -1)).movedim((-4, -3), (0, 1))
+
+
+def graded_inverse(normal: Tensor) -> Tensor:
+    """Inverts ``(terms, terms, ...)``, leaving out each monomial that the samples cannot tell from earlier ones."""
+    swept, terms = normal, normal.shape[0]
+    for term in range(terms):
+        column = swept[term]
+        pivot = reciprocal(torch.where(column[term] > 1e-11 * normal[term, term], column[term], 0))
+        own = (torch.arange(terms, device=normal.device) == term).view(-1, *(1,) * pivot.ndim)
+        # One step of the sweep operator, written as a single rank-one update.
+        column = torch.where(own, -1, column)
+        swept = torch.where(own[:, None] | own, 0, swept) - column[:, None] * column * pivot
+    return -swept
+
+
+class Analysis(Synthesis):
+    """The direct transform without a mask, and its adjoint. ``mass`` is ``(n, 1)``, or None for ones."""
+
+    def __init__(self, links: Sequence[Link], degree: int, dtype: torch.dtype, mass: Tensor | None) -> None:
+        super().__init__(links, degree, dtype)
+        self.mass = None if mass is None else mass.to(dtype)
+        samples = math.prod([link.samples.shape[0] for link in links])
+        normal = Normals(links, self.exponents)(links[0].samples.new_ones(samples, 1) if mass is None else mass)[..., 0]
+        self.node_mass = normal.diagonal().reshape(-1, 1)
+        blocks = graded_inverse(normal).permute(2, 0, 1).to(dtype)
+        self.solve = Csr.from_rows(self.places[:, None].expand_as(blocks).flatten(0, 1), blocks.flatten(0, 1), self.chain.size)
+
+    def direct(self, x: Tensor) -> Tensor:
+        wide = x.to(self.dtype)
+        return self.solve.times(self.chain.gather(wide if self.mass is None else self.mass * wide)).to(x.dtype)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.chain.spread(self.solve.times((self.node_mass * y).to(self.dtype), transpose=True)).to(y.dtype)
+
+
+def masked(synthesis: Synthesis, normals: Normals, x: Tensor, weights: Tensor) -> Tensor:
+    """The direct transform with a weight for each sample. Values of zero weight may be anything, NaN too."""
+    weights = weights.reshape((1,) * (x.ndim - weights.ndim) + tuple(weights.shape))
+    moments = synthesis.moments(torch.where(weights > 0, x, 0).to(synthesis.dtype) * weights.to(synthesis.dtype))
+    by_term = moments.unflatten(-2, (-1, normals.terms)).movedim(-2, 0)
+    return (graded_inverse(normals(weights)) * by_term).sum(1).movedim(0, -2).flatten(-3, -2).to(x.dtype)
