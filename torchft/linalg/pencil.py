@@ -34,7 +34,7 @@ class Pencil:
     def __init__(self, matrix: Csr, root_mass: Tensor, offsets: Sequence[int]) -> None:
         self.matrix, self.root_mass, self.offsets = matrix, root_mass, tuple(offsets)
         self.twin: Pencil | None = None
-        self.memo = Cache()
+        self.memo = Cache(128)
 
     @staticmethod
     def of(stiffness: Csr, mass: Tensor, offsets: Sequence[int]) -> "Pencil":

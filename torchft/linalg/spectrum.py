@@ -77,13 +77,17 @@ class Spectrum(NamedTuple):
         differences = self._differences(lambda values: function(values)[..., None])[..., 0]
         return Spectrum(function(self.values), self.basis, self.mixing * differences)
 
+    def core(self, function: Function) -> Tensor:
+        """Zeros ``(..., k, k, c)`` with the derivative that a function of the operator has within the basis."""
+        assert self.mixing is not None
+        return self.mixing[..., None] * self._differences(function)
+
     def weigh(self, function: Function, coefficients: Tensor) -> Tensor:
         """Applies a function of the operator to ``coefficients (..., k, c)``. Its gains are ``(..., k, c or 1)``."""
         out = function(self.values).to(coefficients.dtype) * coefficients
         if self.mixing is None:
             return out
-        core = (self.mixing[..., None] * self._differences(function)).to(coefficients.dtype)
-        return out + torch.einsum("...ijc,...jc->...ic", core, coefficients)
+        return out + torch.einsum("...ijc,...jc->...ic", self.core(function).to(coefficients.dtype), coefficients)
 
 
 def attach(values: Tensor, vectors: Tensor, image: Tensor, outside: Operator | None) -> Spectrum:

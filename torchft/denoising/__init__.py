@@ -1,0 +1,1 @@
+"""Finished tasks: denoising and inpainting."""

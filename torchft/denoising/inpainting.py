@@ -1,0 +1,138 @@
+"""Filling missing values."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchft._checks import require
+from torchft._tracing import constants, full_precision, plain
+from torchft.domains.base import Domain
+from torchft.domains.grid import Grid
+from torchft.domains.laplacian import as_domain
+from torchft.domains.signals import Space
+from torchft.linalg.basics import as_columns, from_columns, reciprocal
+from torchft.ops.neighbors import nearest_among
+from torchft.ops.solve import solve
+from torchft.ops.sparse import Csr
+from torchft.partitions import Triangular
+from torchft.transforms.moments import Analysis, separable
+
+_STIFFNESS = 16.0  # the weight of bending against stretching, over one edge
+
+
+def inpaint(signal: Any, domain: Any, mask: Any) -> Tensor:
+    """Fills in the values where ``mask`` is False, which may be NaN. Known values come back as they are.
+
+    On an image or a volume, a partition widens until it covers every hole. Elsewhere the result is a spline in
+    tension: smooth across small holes, and without overshoot across large ones. Each connected piece needs a known value.
+
+    >>> from torchft import PointCloud
+    >>> series = PointCloud([0.0, 1.0, 2.0, 3.0, 4.0])
+    >>> inpaint(torch.tensor([0.0, 1.0, torch.nan, 3.0, 4.0]), series, torch.tensor([True, True, False, True, True]))
+    tensor([0., 1., 2., 3., 4.])
+    """
+    domain = on_device_of(signal, as_domain(domain, linked=True))
+    space = Space(domain.shape)
+    x, form = space.read(signal, "signal", domain.device)
+    with full_precision(x.device):
+        return space.write(fill(x, domain, read_known(space, mask, x)), form)
+
+
+def on_device_of(signal: Any, domain: Domain) -> Domain:
+    return domain.to(signal.device) if isinstance(signal, Tensor) and signal.device != domain.device else domain
+
+
+def read_known(space: Space, mask: Any, x: Tensor) -> Tensor:
+    known = space.read_mask(mask, x) > 0
+    require(x.isfinite() | ~known, "signal must be finite wherever the mask marks it as known")
+    return known
+
+
+def by_mask(known: Tensor, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each distinct mask ``(n,)``, with the columns that have it."""
+    masks = as_columns(plain(known.expand(shape)))
+    with constants():
+        if known.numel() == shape[-2]:
+            kinds, kind_of = masks[:, :1], masks.new_zeros(masks.shape[1], dtype=torch.long)
+        else:
+            kinds, kind_of = masks.mT.unique(dim=0, return_inverse=True)
+            kinds = kinds.mT
+        groups = [(kinds[:, kind].contiguous(), (kind_of == kind).nonzero()[:, 0]) for kind in range(kinds.shape[1])]
+    yield from groups
+
+
+def fill(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
+    x = torch.where(known, x, 0)
+    if isinstance(domain, Grid) and len(domain.shape) > 1:
+        return _widen(x, domain, known)
+    columns = as_columns(x)
+    for mask, group in by_mask(known, x.shape):
+        columns = columns.index_copy(1, group, _spline(columns[:, group].double(), domain, mask).to(x.dtype))
+    return torch.where(known, x, from_columns(columns, x.shape))
+
+
+def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
+    """Minimises ``uᵀ (L + γ L D⁻¹ L) u`` over the unknown values, where ``D`` is the diagonal of ``L``."""
+    pencil = domain._pencil()
+    fixed, root_mass, pieces = pencil.fixed, pencil.root_mass[:, None], pencil.pieces()
+    bending = _STIFFNESS * reciprocal(pencil.diagonal())[:, None]
+    with constants():
+        present, reached = fixed.root_mass > 0, pieces.times(pieces.times(known.double()[:, None], transpose=True))[:, 0]
+        if (present & (reached == 0)).any():
+            point = int((present & (reached == 0)).nonzero()[0])
+            raise ValueError(f"mask marks no value as known in the connected piece that holds point {point}")
+        unknown, stray = (present & ~known).nonzero()[:, 0], (~present & ~known).nonzero()[:, 0]
+        rows = fixed.matrix.scipy()[unknown.numpy(force=True)]
+        block = rows[:, unknown.numpy(force=True)] + rows @ scipy.sparse.diags_array(plain(bending)[:, 0].numpy(force=True)) @ rows.T
+        system = Csr.from_scipy(block, x.device)
+    # Each further step refines the answer, and carries one more derivative in the geometry through the fixed matrix.
+    for _ in range(2 + (pencil.twin is not None) if len(unknown) else 0):
+        stretched = pencil.matrix.times(root_mass * x)
+        force = stretched + pencil.matrix.times(bending * stretched)
+        x = x.index_add(0, unknown, -solve(system, force[unknown]) / root_mass[unknown])
+    if len(stray):
+        if domain.points is None:
+            raise ValueError(f"mask marks point {int(stray[0])} as missing, but it has no mass and no position to fill it from")
+        points = plain(domain.points)
+        with constants():
+            sources = (present | known).nonzero()[:, 0]
+            sources = sources[nearest_among(points[sources], points[stray], 1)[:, 0]]
+        x = x.index_copy(0, stray, x[sources])
+    return x
+
+
+def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
+    """Doubles the spacing until every node covers a known pixel, then narrows it again, refitting the holes."""
+    axes = [torch.arange(size, dtype=torch.float64, device=x.device) for size in grid.shape]
+    weights, levels = known.to(x.dtype), []
+    while not levels or not bool((levels[-1][1] > 0).all()) and 2 ** len(levels) < max(grid.shape):
+        partition = Triangular(2 ** (len(levels) + 1))
+        nodes = partition._place(axes, partition._counts([size - 1 for size in grid.shape]))
+        level = Analysis(separable(partition, axes, nodes), 0, x.dtype, None)
+        levels.append((level, level.direct(weights)))
+    estimate = (x.sum(-2, keepdim=True) / weights.sum(-2, keepdim=True)).expand_as(x)
+    for level, coverage in reversed(levels):
+        # A node takes the known pixels' mean, and falls back on the wider partition as they become scarce.
+        estimate = level.inverse((level.direct(x) + 1e-2 * level.direct(estimate)) / (coverage + 1e-2))
+        for _ in range(2):
+            estimate = level.inverse(level.direct(torch.where(known, x, estimate)))
+    return _relax(torch.where(known, x, estimate), grid, known)
+
+
+def _relax(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
+    """The finest step: Chebyshev iteration toward a spline in tension between single pixels."""
+    matrix = Grid(grid.shape).to(x.device)._stiffness()[0]
+    matrix = matrix.having((matrix.values / (4 * len(grid.shape))).to(x.dtype))
+    steps, least = 24, 0.004
+    centre, radius = (1 + least) / 2, (1 - least) / 2
+    step, ratio = torch.zeros_like(x), radius / centre
+    for index in range(steps):
+        stretched = matrix.times(x)
+        force = torch.where(known, 0, -0.1 * stretched - 0.9 * matrix.times(stretched))
+        previous, ratio = ratio, 1 / (2 * centre / radius - ratio) if index else ratio
+        step = ratio * previous * step + (2 * ratio / radius if index else 1 / centre) * force
+        x = x + step
+    return x

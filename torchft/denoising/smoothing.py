@@ -1,0 +1,97 @@
+"""Denoising by Laplacian filters, chosen without eigenvectors.
+
+Chebyshev moments of a signal give its energy along the spectrum. From them follow the noise level, and the squared
+error of every filter in a fixed family; moments of random signs give each filter's degrees of freedom.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchft._tracing import constants, plain
+from torchft.linalg.basics import noise, reciprocal
+from torchft.linalg.pencil import Pencil, with_zero_row_sums
+from torchft.ops.chebyshev import chebyshev, chebyshev_moments
+from torchft.ops.sparse import Csr
+
+_TERMS = 128
+_BANDS = 48
+
+
+def _tamed(stiffness: Csr) -> Csr:
+    """Drops negative weights and caps large degrees: slivers would stretch the spectrum beyond a short series."""
+    weights = stiffness.having(torch.relu(-stiffness.values.double()))
+    degrees = weights.row_sums()
+    typical = degrees[degrees > 0].median() if degrees.any() else degrees.new_ones(())
+    excess = (degrees / (2 * typical)).clamp(min=1)
+    limits = torch.maximum(excess.index_select(0, weights.rows()), excess.index_select(0, weights.col))
+    return with_zero_row_sums(weights.having(-weights.values / (limits * typical)))
+
+
+class Smoother:
+    """The family of filters on one domain. Samples weigh alike, as their noise does."""
+
+    def __init__(self, stiffness: Csr, present: Tensor) -> None:
+        pencil = Pencil(_tamed(stiffness), present.double(), (0, len(present)))
+        pencil.twin = pencil.detached()
+        self.matrix, self.pieces = pencil.scaled(0.0, pencil.bound(), torch.float64), pencil.pieces()
+        with constants():
+            self.sizes = self.pieces.times(pencil.twin.root_mass[:, None], transpose=True)
+            self._tabulate(pencil.twin.root_mass)
+
+    def _tabulate(self, present: Tensor) -> None:
+        count, degrees = len(present), torch.arange(2 * _TERMS, dtype=torch.float64, device=present.device)
+        angles = math.pi * (degrees + 0.5) / (2 * _TERMS)
+        cosines = torch.cos(degrees[:, None] * angles) * (-1) ** degrees[:, None]  # T_k at the nodes, lowest eigenvalue first
+        analysis = cosines * torch.where(degrees > 0, 1 / _TERMS, 0.5 / _TERMS)[:, None]
+        self.filters = (analysis @ _family(torch.sin(angles / 2) ** 2))[:_TERMS]
+        gains = cosines[:_TERMS].mT @ self.filters
+        self.losses = analysis @ (1 - gains) ** 2
+        centres = math.pi * (torch.arange(_BANDS, device=present.device) + 0.5) / _BANDS
+        bands = torch.softmax(-0.5 * ((angles[:, None] - centres) / (0.5 * math.pi / _BANDS)) ** 2, 1)
+        probes = noise(count, 16 if count > 20_000 else 64, present).sign() if count > 256 else torch.diag(present) * count**0.5
+        density = self.moments(self.detrend(probes * present[:, None])).mean(1)
+        self.freedom = density[:_TERMS] @ self.filters + self.sizes.count_nonzero()
+        # The lowest band holds the trend, which no model of a rough signal's spectrum should have to explain.
+        self.bands = (analysis @ bands)[:, 1:]
+        self.counts = (density @ self.bands).clamp(min=0)
+        self.models = _spectra(torch.sin(centres[1:].double() / 2) ** 2)
+
+    def detrend(self, x: Tensor) -> Tensor:
+        """Subtracts each piece's mean."""
+        return x - self.pieces.times(self.pieces.times(x, transpose=True) * reciprocal(self.sizes))
+
+    def moments(self, x: Tensor) -> Tensor:
+        crow, col, values, _ = self.matrix
+        return chebyshev_moments(crow, col, plain(values), x.detach(), 2 * _TERMS)
+
+    def variance(self, moments: Tensor) -> Tensor:
+        """The flat floor under a decaying spectrum, by Whittle's likelihood, averaged over the models."""
+        energies, total = (self.bands.mT @ moments).clamp(min=0), self.counts.sum().clamp(min=1e-9)
+        floors = ((1 / self.models) @ energies / total).clamp(min=1e-300)
+        likelihoods = -0.5 * (total * floors.log() + (self.models.log() @ self.counts)[:, None])
+        return (torch.softmax(likelihoods, 0) * floors).sum(0)
+
+    def errors(self, moments: Tensor) -> Tensor:
+        """``|x − φ(L) x|²`` for each filter: ``(filters, signals)``."""
+        return self.losses.mT @ moments
+
+    def apply(self, choice: Tensor, x: Tensor) -> Tensor:
+        crow, col, values, _ = self.matrix
+        return chebyshev(crow, col, values.to(x.dtype), self.filters[:, choice].to(x.dtype), x)
+
+
+def _family(eigenvalues: Tensor) -> Tensor:
+    """Gains ``(eigenvalues, filters)`` on [0, 1]: none, then Tikhonov filters of three orders and heat, at many strengths."""
+    scaled = eigenvalues[:, None] * torch.logspace(-2, 3.2, 79, dtype=torch.float64, device=eigenvalues.device)
+    steep = scaled[:, :-8]
+    return torch.cat([torch.ones_like(scaled[:, :1]), 1 / (1 + scaled), torch.exp(-scaled), 1 / (1 + scaled**2), 1 / (1 + steep**3)], 1)
+
+
+def _spectra(eigenvalues: Tensor) -> Tensor:
+    """Models ``(models, bands)`` of a signal's power plus unit noise. The two are equal at a knee."""
+    knees = torch.logspace(-3, 0.5, 106).tolist()
+    grid = torch.cartesian_prod(*(eigenvalues.new_tensor(axis) for axis in (knees, [1, 1.4, 2, 2.5, 3, 4, 6], [0, 0.01, 0.03, 0.1, 0.3])))
+    knee, power, offset = grid[:, :, None].unbind(1)
+    return 1 + ((knee + offset) / (eigenvalues + offset)) ** power

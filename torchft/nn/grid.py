@@ -1,0 +1,126 @@
+"""The discrete F-transform and its inverse on channels-first tensors, for down- and upsampling."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchft._cache import Cache
+from torchft._checks import as_count, as_floating, working_dtype
+from torchft._tracing import full_precision
+from torchft.partitions import Partition, Shepard, Triangular
+from torchft.transforms.moments import Analysis, separable
+
+
+class _OnGrid(nn.Module):
+    _axes: int
+
+    def __init__(self, partition: Partition | float | Sequence[float], degree: int = 0) -> None:
+        super().__init__()
+        if isinstance(partition, nn.Module) and (not isinstance(partition, Partition) or (isinstance(partition, Shepard) and partition._scattered)):
+            raise ValueError("partition must be a spacing, or a partition with nodes along each axis")
+        self.partition = partition if isinstance(partition, Partition) else Triangular(partition)
+        self.partition._along(self._axes)
+        self.degree = as_count(degree, "degree", 0)
+        self.terms, self._cache = math.comb(self._axes + degree, degree), Cache(4)
+
+    def extra_repr(self) -> str:
+        return f"spacing={self.partition.spacing}, degree={self.degree}"
+
+    def _read(self, x: Any) -> Tensor:
+        x = as_floating(x, "x")
+        if x.ndim <= self._axes or 0 in x.shape[-self._axes :]:
+            raise ValueError(f"x must have channels and then {self._axes} axes that are not empty, got shape {tuple(x.shape)}")
+        return x
+
+    def _counts(self, size: Sequence[int]) -> tuple[int, ...]:
+        return self.partition._counts([length - 1 for length in size])
+
+    def _analysis(self, size: Sequence[int], like: Tensor) -> Analysis:
+        dtype = working_dtype(like.dtype) if self.degree < 2 else torch.float64
+
+        def build() -> Analysis:
+            axes = [torch.arange(length, dtype=torch.float64, device=like.device) for length in size]
+            return Analysis(separable(self.partition, axes, self.partition._place(axes, self._counts(size))), self.degree, dtype, None)
+
+        if torch.compiler.is_compiling():
+            return build()
+        return self._cache.get((*size, dtype, like.device), self.partition._given_nodes(), build)
+
+
+class _Direct(_OnGrid):
+    def forward(self, x: Tensor) -> Tensor:
+        x = self._read(x)
+        size = x.shape[-self._axes :]
+        with full_precision(x.device):
+            out = self._analysis(size, x).direct(x.flatten(-self._axes)[..., None])
+        counts = self._counts(size)
+        by_term = out.reshape(*out.shape[:-2], math.prod(counts), self.terms).movedim(-1, -3)
+        return by_term.flatten(-3, -2).unflatten(-1, counts)
+
+
+class _Inverse(_OnGrid):
+    def forward(self, x: Tensor, output_size: int | Sequence[int] | None = None) -> Tensor:
+        x = self._read(x)
+        counts = tuple(x.shape[-self._axes :])
+        if output_size is None:
+            if not self.partition.spacing:
+                raise ValueError("output_size is needed unless the partition has a spacing")
+            size = [int((count - 1) * step) + 1 for count, step in zip(counts, self.partition._along(self._axes), strict=True)]
+        else:
+            size = [output_size] * self._axes if isinstance(output_size, int) else list(output_size)[-self._axes :]
+        if len(size) != self._axes or min(size) < 1 or self._counts(size) != counts:
+            raise ValueError(f"output_size {tuple(size)} does not fit {counts} nodes of this partition")
+        if x.shape[-self._axes - 1] % self.terms:
+            raise ValueError(f"x must have {self.terms} × channels at degree {self.degree}, got shape {tuple(x.shape)}")
+        by_node = x.flatten(-self._axes).unflatten(-2, (self.terms, -1)).movedim(-3, -1).flatten(-2)
+        with full_precision(x.device):
+            return self._analysis(size, x).inverse(by_node[..., None])[..., 0].unflatten(-1, size)
+
+
+class FTransform1d(_Direct):
+    """``FTransform2d`` for ``(..., channels, length)``."""
+
+    _axes = 1
+
+
+class FTransform2d(_Direct):
+    """Takes ``(..., channels, height, width)`` to ``(..., monomials × channels, nodes, nodes)``.
+
+    ``partition`` is a partition, or the spacing of a triangular one. Components are those of ``DiscreteTransform``.
+
+    >>> FTransform2d(4, degree=1)(torch.ones(2, 3, 17, 16)).shape
+    torch.Size([2, 9, 5, 5])
+    """
+
+    _axes = 2
+
+
+class FTransform3d(_Direct):
+    """``FTransform2d`` for ``(..., channels, depth, height, width)``."""
+
+    _axes = 3
+
+
+class InverseFTransform1d(_Inverse):
+    """The inverse of ``FTransform1d``."""
+
+    _axes = 1
+
+
+class InverseFTransform2d(_Inverse):
+    """The inverse of ``FTransform2d``. ``layer(x, output_size)`` ends at the last node unless a size is given.
+
+    >>> InverseFTransform2d(4, degree=1)(torch.ones(2, 9, 5, 5), output_size=(17, 16)).shape
+    torch.Size([2, 3, 17, 16])
+    """
+
+    _axes = 2
+
+
+class InverseFTransform3d(_Inverse):
+    """The inverse of ``FTransform3d``."""
+
+    _axes = 3

@@ -1,0 +1,160 @@
+"""The parts of a network on shapes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchft._checks import as_coordinates, as_count, as_floating, as_points, require, require_choice
+from torchft._tracing import full_precision
+from torchft.domains.base import Domain, coordinates
+from torchft.domains.laplacian import as_domain
+from torchft.domains.modes import modes
+from torchft.domains.signals import Form, Space
+from torchft.domains.tangents import gradient_operators
+from torchft.linalg.spectrum import Spectrum
+from torchft.nn.spectral import SpectralFilter, read_features
+from torchft.ops.gram import squared_distances
+
+
+def _by_shape(domain: Domain, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The signal and the mass, with each shape of a batch on its own axis; spare places have no mass."""
+    padding, mass = domain._padding(), domain.mass.to(x.dtype)[..., None]
+    return (x, mass) if padding is None else (padding.pad(x), padding.pad(mass) * padding.real[..., None])
+
+
+def pool(x: Any, domain: Any, reduce: str = "mean") -> Tensor:
+    """One row for each shape: the ``"mean"`` or ``"sum"`` weighted by mass, or the ``"max"``.
+
+    >>> from torchft import Grid, batch
+    >>> pool(torch.tensor([[1.0], [3.0], [5.0]]), batch([Grid(2), Grid(1)]))
+    tensor([[2.],
+            [5.]])
+    """
+    require_choice(reduce, "reduce", ("mean", "sum", "max"))
+    domain = as_domain(domain)
+    flat, form = read_features(x, domain)
+    flat, mass = _by_shape(domain, flat)
+    out = flat.amax(-2) if reduce == "max" else (mass * flat).sum(-2)
+    if reduce == "mean":
+        require(mass.sum(-2) > 0, "domain has a shape without mass")
+        out = out / mass.sum(-2)
+    return (out[..., 0] if form.bare else out).to(form.dtype)
+
+
+class HeatKernelSignature(nn.Module):
+    """``layer(domain)`` is the heat left at each point after each of the ``times``, from ``k`` eigenpairs.
+
+    A number of times spreads that many over 0.01 to 1 on a logarithmic scale, which suits shapes in the unit ball.
+    """
+
+    times: Tensor
+
+    def __init__(self, times: int | Sequence[float] | Tensor = 16, k: int = 128) -> None:
+        super().__init__()
+        times = torch.logspace(-2, 0, as_count(times, "times")) if isinstance(times, int) else as_coordinates(times, "times")
+        require(times > 0, "times must be positive")
+        self.k = as_count(k, "k")
+        if isinstance(times, nn.Parameter):
+            self.times = times
+        else:
+            self.register_buffer("times", times)
+
+    def forward(self, domain: Any) -> Tensor:
+        domain = as_domain(domain, linked=True)
+
+        def heat(eigenvalues: Tensor) -> Tensor:
+            return torch.exp(-eigenvalues[..., None] * self.times.to(eigenvalues).flatten())
+
+        with full_precision(domain.device):
+            (values, vectors, _, mixing), padding = modes(domain, self.k, domain.dtype), domain._padding()
+            out = vectors.square() @ heat(values).to(vectors.dtype)
+            if mixing is not None:
+                cores = Spectrum(values, vectors, mixing).core(heat).to(vectors.dtype)
+                out = out + torch.stack([(vectors @ core * vectors).sum(-1) for core in cores.unbind(-1)], -1)
+        return Space(domain.shape).write(out if padding is None else padding.unpad(out), Form(domain.dtype, False))
+
+
+class GradientFeatures(nn.Module):
+    """``layer(x, domain)`` is ``tanh⟨∇x, A ∇x⟩``, where ``A`` mixes the channels' tangent gradients.
+
+    It does not depend on the choice of tangent axes. With ``rotation``, ``A`` also turns gradients about the normal,
+    which tells left from right and so needs consistent normals: a mesh's follow its faces, and a cloud's point away
+    from its centre. The idea is DiffusionNet's (Sharp, Attaiki, Crane and Ovsjanikov, 2022).
+    """
+
+    def __init__(self, channels: int, rotation: bool = True) -> None:
+        super().__init__()
+        self.channels = as_count(channels, "channels")
+        self.stretch = nn.Linear(channels, channels, bias=False)
+        self.turn = nn.Linear(channels, channels, bias=False) if rotation else None
+
+    def forward(self, x: Any, domain: Any) -> Tensor:
+        domain = as_domain(domain, linked=True)
+        flat, form = read_features(x, domain, self.channels)
+        with full_precision(flat.device):
+            along, across = (operator.times(flat).to(self.stretch.weight.dtype) for operator in gradient_operators(domain))
+        first, second = self.stretch(along), self.stretch(across)
+        if self.turn is not None:
+            first, second = first - self.turn(across), second + self.turn(along)
+        return Space(domain.shape).write(torch.tanh(torch.addcmul(along * first, across, second)), form)
+
+
+class ShapeBlock(nn.Module):
+    """``layer(x, domain)`` adds to ``x`` a pointwise network of ``x``, its diffusion, and that one's gradient features.
+
+    ``k`` and ``scale`` go to its ``SpectralFilter``, and ``rotation`` to its ``GradientFeatures``.
+    """
+
+    def __init__(self, channels: int, k: int | None = 128, *, scale: float = 100.0, dropout: float = 0.0, rotation: bool = True) -> None:
+        super().__init__()
+        self.filter, self.features = SpectralFilter(channels, k=k, scale=scale), GradientFeatures(channels, rotation)
+        self.network = nn.Sequential(
+            nn.Linear(3 * channels, channels), nn.ReLU(), nn.Dropout(dropout), nn.Linear(channels, channels), nn.ReLU(),
+            nn.Linear(channels, channels),
+        )
+
+    def forward(self, x: Any, domain: Any) -> Tensor:
+        x, domain = as_floating(x, "x"), as_domain(domain, linked=True)
+        diffused = self.filter(x, domain)
+        return x + self.network(torch.cat([x, diffused, self.features(diffused, domain)], -1))
+
+
+class KernelLayer(nn.Module):
+    """``layer(x, domain)`` is the F-transform on learned ``nodes (m, d)``, each with a Gaussian of its own learned width.
+
+    The result is ``(..., m, channels)``, or ``(..., shapes, m, channels)``: the same size for any sampling.
+    """
+
+    def __init__(self, nodes: Any, width: float | Tensor) -> None:
+        super().__init__()
+        self.nodes = nn.Parameter(as_points(nodes, "nodes").detach().clone())
+        widths = as_coordinates(width, "width").detach().to(self.nodes.detach())
+        if widths.shape not in ((), self.nodes.shape[:1]):
+            raise ValueError(f"width must be one number or one for each node, got shape {tuple(widths.shape)}")
+        require(widths > 0, "width must be positive")
+        self.log_width = nn.Parameter(widths.log().expand(len(self.nodes)).clone())
+
+    def _exponents(self, domain: Domain) -> Tensor:
+        points = coordinates(domain, "a kernel layer")
+        if points.shape[-1] != self.nodes.shape[1]:
+            raise ValueError(f"domain must have {self.nodes.shape[1]} coordinates, as the nodes have; got {points.shape[-1]}")
+        return squared_distances(points, self.nodes) * (-0.5 * torch.exp(-2 * self.log_width))
+
+    def forward(self, x: Any, domain: Any) -> Tensor:
+        domain = as_domain(domain)
+        flat, form = read_features(x, domain)
+        with full_precision(flat.device):
+            exponents, mass = _by_shape(domain, self._exponents(domain))
+            weights = torch.softmax(exponents + torch.where(mass > 0, mass.clamp(min=1e-37).log(), -torch.inf), -2)
+            out = weights.mT.to(flat.dtype) @ _by_shape(domain, flat)[0]
+        return (out[..., 0] if form.bare else out).to(form.dtype)
+
+    def inverse(self, components: Tensor, domain: Any) -> Tensor:
+        """Blends ``components (..., m, channels)`` back onto the points, by the Gaussians normalised to sum to one."""
+        domain = as_domain(domain)
+        with full_precision(components.device):
+            weights, padding = torch.softmax(self._exponents(domain), -1).to(components.dtype), domain._padding()
+            out = weights @ components if padding is None else padding.unpad(padding.pad(weights) @ components)
+        return Space(domain.shape).write(out, Form(components.dtype, False))
