@@ -24,6 +24,7 @@ class Domain:
 
     _TENSORS: tuple[str, ...] = ()  # the attributes that define it; the first gives its type
     _batched = False
+    _source: Any = None  # what a file held besides, so that saving can put it back
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape

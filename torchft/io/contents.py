@@ -1,0 +1,78 @@
+"""What readers return and writers take."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchft.domains.base import Domain, coordinates
+from torchft.domains.cloud import PointCloud
+from torchft.domains.mesh import Mesh
+
+Fields = dict[str, np.ndarray]
+Contents = tuple[Domain, Fields]
+MOST_BYTES = 1 << 34
+COLOURS, NORMALS = ("red", "green", "blue", "alpha"), ("nx", "ny", "nz")
+
+
+class Options(NamedTuple):
+    """What settles a file's ambiguities. ``ft.load`` describes them."""
+
+    fields: Sequence[str] | None = None
+    coordinates: Sequence[str] | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    missing: Sequence[str] = ()
+    axes: int | None = None
+
+
+def shape_of(points: np.ndarray, faces: np.ndarray | None = None) -> Domain:
+    if not len(points):
+        raise ValueError("it holds no points")
+    finite = np.isfinite(points).reshape(len(points), -1)
+    if not finite.all():
+        raise ValueError(f"point {finite.all(1).argmin()} has a coordinate that is not finite")
+    return Mesh(points, faces) if faces is not None and len(faces) else PointCloud(points)
+
+
+def geometry(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """Points ``(n, 3)`` and faces, which may be none."""
+    points, faces = coordinates(domain, "this format").numpy(force=True), getattr(domain, "faces", None)
+    if points.ndim != 2 or points.shape[1] > 3:
+        raise ValueError(f"this format holds up to 3 coordinates, not shape {points.shape}; use .npz")
+    faces = np.zeros((0, 3), np.int64) if faces is None else faces.numpy(force=True)
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), faces
+
+
+def by_point(domain: Domain, fields: Fields) -> Fields:
+    """The fields with a grid's axes flattened."""
+    return {name: field.reshape(len(domain), *field.shape[len(domain.shape) :]) for name, field in fields.items()}
+
+
+def split_columns(fields: Fields) -> list[tuple[str, np.ndarray]]:
+    """One column for each channel, named ``name_0``, ``name_1``, … if there is a channel axis."""
+    columns = []
+    for name, field in fields.items():
+        wide = field.reshape(len(field), -1)
+        columns += [(name if field.ndim == 1 else f"{name}_{i}", wide[:, i]) for i in range(wide.shape[1])]
+    return columns
+
+
+def distinct(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
+    """The names, with a number added to any that repeats."""
+    seen, result = dict.fromkeys(taken, 1), []
+    for name in names:
+        unique = name
+        while unique in seen:
+            seen[name] += 1
+            unique = f"{name}_{seen[name]}"
+        seen[unique] = 1
+        result.append(unique)
+    return result
+
+
+def remembered(domain: Domain, kind: type) -> Any:
+    """What a reader left on the domain for its writer, if it is of that kind."""
+    return domain._source if isinstance(domain._source, kind) else None
