@@ -1,0 +1,170 @@
+"""The commands and their flags."""
+
+import dataclasses
+import functools
+import inspect
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from torchft import __version__
+from torchft.cli.console import report
+from torchft.cli.settings import Files, Operator, Reading, Selection
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]})
+
+
+def _command(function: Callable[..., int]) -> None:
+    """Adds a command. An argument whose type is a group of settings stands for that group's flags."""
+    own = inspect.signature(function).parameters
+    groups = {name: inspect.signature(p.annotation).parameters for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    flags = [flag.replace(kind=flag.KEYWORD_ONLY) for name, p in own.items() for flag in groups.get(name, {name: p}).values()]
+
+    @functools.wraps(function)
+    def run(**given: Any) -> int:
+        built = {name: own[name].annotation(**{key: given.pop(key) for key in keys}) for name, keys in groups.items()}
+        return function(**built, **given)
+
+    run.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    run.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    app.command()(run)
+
+
+def _each(name: str, files: Files, reading: Reading, selection: Selection, *arguments: Any, also: Sequence[Path | None] = ()) -> int:
+    from torchft.cli import commands, jobs
+
+    return jobs.run(files, reading, selection, lambda job: getattr(commands, name)(job, *arguments), also, name != "spectrum")
+
+
+@app.callback(invoke_without_command=True)
+def _start(context: typer.Context, version: Annotated[bool, Option("--version", help="Print the version.")] = False) -> None:
+    """The fuzzy transform on meshes, point clouds, images and series. Try: torchft demo"""
+    if version or context.invoked_subcommand is None:
+        typer.echo(f"torchft {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+@_command
+def denoise(
+    files: Files,
+    selection: Selection,
+    reading: Reading,
+    method: Annotated[str, Option(help="auto, lowrank, laplacian or patches.")] = "auto",
+    noise: Annotated[float | None, Option(help="Its deviation, if known. Pixels run from 0 to 1.")] = None,
+    rank: Annotated[int | None, Option(help="Project on this many eigenfunctions.")] = None,
+) -> int:
+    """Remove noise, choosing the strength from the data. Missing values are filled in."""
+    return _each("denoise", files, reading, selection, {"method": method, "noise": noise, "rank": rank})
+
+
+@_command
+def inpaint(
+    files: Files,
+    selection: Selection,
+    reading: Reading,
+    mask: Annotated[Path | None, Option(help="A file that is not zero where values are known.")] = None,
+    holes: Annotated[Path | None, Option(help="A file that is not zero where values are missing.")] = None,
+) -> int:
+    """Fill in empty cells, NaN and masked values. Known values stay as they are."""
+    return _each("inpaint", files, reading, selection, mask, holes, also=[mask, holes])
+
+
+@_command
+def transform(
+    files: Files,
+    selection: Selection,
+    operator: Operator,
+    reading: Reading,
+    inverse: Annotated[bool, Option("--inverse", help="Invert. A partition takes its components from --signal.")] = False,
+    round_trip: Annotated[bool, Option("--round-trip", help="Transform, then invert, which smooths.")] = False,
+    rank: Annotated[int | None, Option(help="The rank of the pseudo-inverse.")] = None,
+    regularization: Annotated[float | None, Option(help="Tikhonov's, for the pseudo-inverse.")] = None,
+) -> int:
+    """Apply the transform of a kernel, a filter or a partition, or its inverse."""
+    return _each("transform", files, reading, selection, operator, inverse, round_trip, rank, regularization)
+
+
+@_command
+def spectrum(
+    files: Files,
+    operator: Operator,
+    reading: Reading,
+    k: Annotated[int | None, Option("-k", "--k", help="How many values: 20, or all if there are fewer.")] = None,
+) -> int:
+    """Print the spectrum of the Laplacian or of a transform. A table as output gets the values; a shape, the vectors."""
+    return _each("spectrum", files, reading, Selection(), operator, k)
+
+
+@_command
+def membership(
+    files: Files,
+    operator: Operator,
+    reading: Reading,
+    seed: Annotated[list[int] | None, Option(help="A point's index, or a partition's node; repeat for more.")] = None,
+) -> int:
+    """Write membership functions as fields. The default is diffusion from point 0."""
+    return _each("membership", files, reading, Selection(), operator, seed or [0])
+
+
+@_command
+def plot(
+    files: Files,
+    selection: Selection,
+    reading: Reading,
+    levels: Annotated[int, Option(help="The number of level sets.")] = 12,
+    cmap: Annotated[str | None, Option(help="A matplotlib colour map, or 'wheel' for the paper's hues.")] = None,
+    view: Annotated[tuple[float, float] | None, Option(help="Azimuth and elevation, in degrees.")] = None,
+    up: Annotated[str | None, Option(help="The axis that points up: x, y or z.")] = None,
+) -> int:
+    """Draw a file's signals, or its bare shape."""
+    files = dataclasses.replace(files, output=None, plot=files.output or files.plot)
+    return _each("plot", files, reading, selection, {"levels": levels, "cmap": cmap, "view": view, "up": up})
+
+
+@_command
+def info(
+    reading: Reading,
+    inputs: Annotated[list[Path] | None, Argument(metavar="[INPUT...]")] = None,
+    device: Annotated[str, Option(help="cpu, cuda or cuda:N.")] = "cpu",
+    json: Annotated[bool, Option("--json", help="Print one JSON summary for each input.")] = False,
+) -> int:
+    """Show a file's contents and defects, and the back end in use."""
+    from torchft.cli import inspection
+
+    return inspection.run(Files(inputs or [], device=device, json=json), reading)
+
+
+@_command
+def demo(
+    output: Annotated[Path, Option("--output", "-o", "--plot", help="The picture.")] = Path("torchft-demo.png"),
+    device: Annotated[str, Option(help="cpu, cuda or cuda:N.")] = "cpu",
+    json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
+) -> int:
+    """Draw a noisy signal on a generated shape, its F-transform and its reconstruction."""
+    from torchft.cli import demo
+
+    return demo.run(output, device, json)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Any failure is one line on standard error and an exit code that is not zero."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: report("warning", message)
+        try:
+            code = app(arguments, prog_name="torchft", standalone_mode=False)
+        except (typer.Abort, KeyboardInterrupt):
+            code = 130
+        except (ValueError, OSError, RuntimeError, MemoryError) as error:
+            report("error", error)
+            code = 1
+        except Exception as error:
+            if not hasattr(error, "format_message"):  # typer does not export the class of its usage errors
+                raise
+            report("error", f"{error.format_message()} See torchft --help.")
+            code = 2
+    sys.exit(code or 0)

@@ -1,0 +1,35 @@
+"""``torchft demo``."""
+
+from pathlib import Path
+
+import torch
+
+from torchft import kernels, plot, shapes
+from torchft.cli import console, jobs
+from torchft.denoising.denoiser import denoise
+from torchft.ops.backend import native_available
+from torchft.transforms.kernel import KernelTransform
+
+
+def run(output: Path, device: str, as_json: bool) -> int:
+    jobs.check_target(output, picture=True)
+    with console.progress(3) as bar:
+        mesh = shapes.torus(200, 80).to(jobs.device_named(device))
+        x, y, z = mesh.points.unbind(1)
+        clean = torch.sin(2 * x) + torch.cos(3 * y) / 2 + z
+        noisy = clean + 0.4 * torch.randn(len(mesh), generator=torch.Generator().manual_seed(0)).to(clean)
+        transformed = KernelTransform(kernels.Multiquadric(0.5), mesh)(noisy)
+        bar.update()
+        denoised, choice = denoise(noisy, mesh, method="lowrank", return_choice=True)
+        bar.update()
+        before, after = (float((values - clean).abs().max() / clean.abs().max()) for values in (noisy, denoised))
+        shown = {
+            "signal": clean,
+            f"with noise: error {before:.0%}": noisy,
+            "its F-transform": transformed,
+            f"reconstruction at rank {int(choice.rank)}: error {after:.1%}": denoised,
+        }
+        jobs.save_picture(output, plot.panels(shown, mesh, view=(0, 45), up="z"))
+    summary = {"points": len(mesh), "rank": int(choice.rank), "error_before": before, "error_after": after}
+    console.summarise(summary | {"native": native_available(device), "plot": str(output)}, as_json)
+    return 0
