@@ -25,6 +25,11 @@ class Table(NamedTuple):
     axes: list[int]
     points: np.ndarray
 
+    def is_dated(self) -> bool:
+        if len(self.axes) != 1:
+            return False
+        return self.sheet.kind(self.axes[0]) == "date" or dates.compact(self.sheet.cells(self.axes[0])) is not None
+
 
 def _axes(sheet: Sheet, options: Options) -> list[int]:
     if options.coordinates is not None:

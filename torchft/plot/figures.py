@@ -18,6 +18,8 @@ from torchft.domains.grid import Grid
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.filters import as_filter
+from torchft.io.contents import remembered
+from torchft.io.tables import Table
 from torchft.plot import raster
 
 _PIXELS = 640
@@ -85,6 +87,8 @@ def signal(
     if _is_series(domain):
         times = np.arange(len(domain)) if domain.points is None else domain.points[:, 0].numpy(force=True)
         ax.plot(np.sort(times), columns[np.argsort(times, kind="stable")], linewidth=0.9)
+        if (table := remembered(domain, Table)) and table.is_dated():
+            ax.xaxis_date()
         return ax.figure
     colours = ListedColormap(matplotlib.colormaps["hsv"](np.linspace(0, 0.85, 256))) if cmap == "wheel" else matplotlib.colormaps[cmap]
     scale = ScalarMappable(Normalize(*(limits or _range(columns))), colours.with_extremes(bad="0.78"))

@@ -1,0 +1,134 @@
+"""Layers behave like any other module."""
+
+import copy
+import os
+import socket
+
+import pytest
+import torch
+
+import torchft as ft
+from tests.helpers import blob, close, python
+
+
+class On(torch.nn.Module):
+    def __init__(self, layer, domain):
+        super().__init__()
+        self.layer, self.domain = layer, domain
+
+    def forward(self, x):
+        return self.layer(x, self.domain)
+
+
+class Sandwich(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.down, self.up = ft.nn.FTransform2d(3, 1), ft.nn.InverseFTransform2d(3, 1)
+
+    def forward(self, x):
+        return self.up(self.down(x.view(1, 2, 15, 20)), (15, 20))
+
+
+def mesh():
+    return blob(300).to(torch.float32)
+
+
+def number(value):
+    return torch.nn.Parameter(torch.tensor(value))
+
+
+LAYERS = {
+    "kernel": lambda: ft.KernelTransform(ft.kernels.Gaussian(number(0.4)), mesh(), "row"),
+    "tiled kernel": lambda: ft.KernelTransform(ft.kernels.Sigmoid(number(0.4)), mesh()),
+    "inverse": lambda: ft.nn.PseudoInverse(ft.KernelTransform(ft.kernels.Gaussian(0.4), mesh()), 6),
+    **{
+        method: lambda method=method: ft.SpectralTransform(ft.filters.Diffusion(number(0.02)), mesh(), method)
+        for method in ("eigen", "chebyshev", "rational", "pade")
+    },
+    "discrete": lambda: ft.DiscreteTransform(ft.partitions.Triangular(0.7), mesh(), 1),
+    "filter": lambda: On(ft.nn.SpectralFilter(2, "spline", k=12), mesh()),
+    "whole filter": lambda: On(ft.nn.SpectralFilter(2), mesh()),
+    "block": lambda: On(ft.nn.ShapeBlock(2, k=12), ft.batch([blob(100), blob(200)]).to(torch.float32)),
+    "nodes": lambda: On(ft.nn.KernelLayer(torch.rand(4, 3), 0.5), mesh()),
+    "grid": Sandwich,
+    "denoiser": lambda: ft.nn.Denoiser(mesh()),
+}
+
+
+@pytest.fixture(params=LAYERS)
+def layer(request, device):
+    torch.compiler.reset()
+    return LAYERS[request.param]()
+
+
+def signal():
+    return (mesh().points[:, :2] + 0.1 * torch.randn(300, 2)).requires_grad_()
+
+
+def results(function, layer, x):
+    out = function(x)
+    return out, *torch.autograd.grad(out.float().square().sum(), [x, *layer.parameters()])
+
+
+def assert_same(function, layer, tol):
+    x = signal()
+    for expected, actual in zip(results(layer, layer, x), results(function, layer, x), strict=True):
+        close(actual, expected, tol)
+
+
+def test_compile(layer):
+    assert_same(torch.compile(layer, fullgraph=True, backend=os.environ.get("TORCHFT_COMPILER", "aot_eager")), layer, 1e-4)
+
+
+def test_compile_to_machine_code():
+    layer = LAYERS["block"]()
+    assert_same(torch.compile(layer, fullgraph=True), layer, 1e-4)
+
+
+def test_export(layer):
+    x = signal().detach()
+    layer(x)
+    close(torch.export.export(layer, (x,)).module()(2 * x), layer(2 * x), 1e-5)
+    close(copy.deepcopy(layer)(x), layer(x), 1e-6)
+
+
+def test_func(layer):
+    x, parameters = signal(), dict(layer.named_parameters())
+    expected = results(layer, layer, x)[1:]
+
+    def loss(x, parameters):
+        return torch.func.functional_call(layer, parameters, (x,)).square().sum()
+
+    by_signal, by_parameter = torch.vmap(torch.func.grad(loss, (0, 1)), (0, None))(torch.stack([-x, x]), parameters)
+    for actual, wanted in zip([by_signal, *by_parameter.values()], expected, strict=True):
+        close(actual[1], wanted, 1e-4)
+
+
+def test_autocast(layer, device):
+    assert_same(torch.autocast(device, torch.bfloat16)(layer), layer, 0.05)
+
+
+def test_compiled_code_refuses_a_stale_operator():
+    layer, x = LAYERS["filter"](), signal()
+    layer(x)
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    compiled(x)
+    layer.domain.points.mul_(2)
+    with pytest.raises(RuntimeError, match="geometry changed"):
+        compiled(x)
+
+
+def test_second_derivatives_in_the_geometry_raise():
+    points = blob().points.requires_grad_()
+    for loss in (ft.eigenpairs(ft.Mesh(points, blob().faces), 3)[0], ft.KernelTransform(ft.kernels.Gaussian(1.0), points)(points[:, 0])):
+        (slope,) = torch.autograd.grad(loss.sum(), points, create_graph=True)
+        with pytest.raises(NotImplementedError, match="second derivatives"):
+            slope.square().sum().backward()
+
+
+def test_two_processes_equal_one():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    done = python("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", "-m", "tests.nn.two_ranks")
+    assert done.returncode == 0 and done.stdout.count("agrees") == 2, done.stderr

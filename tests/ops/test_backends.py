@@ -1,0 +1,117 @@
+"""Each op on each back end, against dense linear algebra."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchft as ft
+from tests.helpers import blob, close, gradcheck, rand, randn
+from torchft.ops.chebyshev import chebyshev, chebyshev_moments
+from torchft.ops.gram import PROFILES, gram
+from torchft.ops.patches import patch_average
+from torchft.ops.solve import solve
+from torchft.ops.sparse import Csr, sampled_product
+
+TYPES = pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 1e-5), (torch.float64, 1e-12)])
+
+
+def sparse(height, width):
+    dense = rand(height, width) * (rand(height, width) < 0.2)
+    matrix = dense.to_sparse_csr()
+    return Csr(matrix.crow_indices().int(), matrix.col_indices().int(), matrix.values(), width), dense
+
+
+@TYPES
+@pytest.mark.parametrize("profile", PROFILES)
+def test_gram_and_its_gradients(backend, profile, dtype, tol):
+    for batch, n, m, d, c in [(1, 1, 1, 1, 1), (2, 70, 131, 3, 1), (1, 33, 300, 3, 11), (2, 50, 65, 5, 2)]:
+        narrow = [part.to(dtype).requires_grad_() for part in (rand(batch, n, d), rand(batch, m, d), rand(()) + 0.7, rand(batch, m, c))]
+        x, y, width, v = wide = [part.detach().double().requires_grad_() for part in narrow]
+        expected = PROFILES[profile]((x[:, :, None] - y[:, None]).square().sum(-1), width) @ v
+        out, g = gram(profile, *narrow), rand(batch, n, c)
+        close(out, expected, tol)
+        for ours, theirs in zip(torch.autograd.grad(out, narrow, g.to(dtype)), torch.autograd.grad(expected, wide, g), strict=True):
+            close(ours, theirs, 10 * tol)
+
+
+@TYPES
+def test_symmetric_gram(backend, dtype, tol):
+    x, v = rand(1, 1700, 3).to(dtype), rand(1, 1700, 1).to(dtype)
+    expected = torch.exp(-torch.cdist(x.double(), x.double()) ** 2 / 0.18) @ v.double()
+    close(gram("gaussian", x, x, torch.tensor(0.3, dtype=dtype), v), expected, tol)
+
+
+@TYPES
+@pytest.mark.parametrize("channels", [1, 3, 16, 77])
+def test_sparse_products(backend, channels, dtype, tol):
+    (matrix, dense), x, y = sparse(40, 29), randn(2, 29, channels), randn(2, 40, channels)
+    close(matrix.times(x.to(dtype)), dense @ x, tol)
+    close(matrix.times(y.to(dtype), transpose=True), dense.mT @ y, tol)
+    close(sampled_product(*matrix[:2], y.to(dtype), x.to(dtype)), (y @ x.mT).sum(0)[dense != 0], tol)
+
+
+@TYPES
+@pytest.mark.parametrize("channels", [1, 2, 5, 70])
+def test_chebyshev(backend, channels, dtype, tol):
+    pencil = blob(90)._pencil()
+    matrix, x, weights = pencil.scaled(0.0, pencil.bound(), dtype), randn(90, channels), randn(8, channels)
+    values, vectors = torch.linalg.eigh(matrix.dense().double())
+    terms = torch.cos(values.clamp(-1, 1).acos()[:, None] * torch.arange(8))
+    close(chebyshev(*matrix[:3], weights.to(dtype), x.to(dtype)), vectors @ (terms @ weights * (vectors.mT @ x)), tol)
+    close(chebyshev_moments(*matrix[:3], x.to(dtype), 8), terms.mT @ (vectors.mT @ x) ** 2, tol)
+
+
+@pytest.mark.parametrize("channels", [1, 3, 16, 150])
+def test_solve(backend, channels):
+    matrix, x = blob(300)._pencil().matrix, randn(300, channels)
+    expected = torch.linalg.solve(matrix.dense() + 2 * torch.eye(300), x)
+    close(solve(matrix, x, 2.0), expected, 1e-12)
+    close(solve(matrix, x.float(), 2.0), expected, 1e-6)
+
+
+def brute_force(points, k):
+    points = points.numpy(force=True)
+    squared = sum(np.square(axis[:, None] - axis) for axis in points.T)
+    np.fill_diagonal(squared, np.inf)
+    return np.argsort(squared, 1, kind="stable")[:, :k]
+
+
+@given(st.integers(2, 400), st.integers(1, 6), st.integers(1, 40), st.sampled_from([3, 20, 2**20]), st.booleans())
+def test_neighbours_are_exact_with_ties(backend, count, dimension, k, levels, wide):
+    points = torch.randint(levels, (count, dimension)).to(torch.float64 if wide else torch.float32)
+    distances, indices = ft.knn(points, k)
+    close(indices[:, : count - 1], brute_force(points, min(k, count - 1)), 0)
+    assert (indices[:, count - 1 :] == -1).all() and distances[:, count - 1 :].isinf().all()
+
+
+def test_lattice_has_the_same_edges_everywhere(backend):
+    points = ft.Grid((8, 8)).points
+    links = np.eye(64, dtype=bool)
+    links[np.arange(64)[:, None], brute_force(points, 6)] = True
+    close(ft.laplacian(ft.PointCloud(points, 6), weights="heat", t=1.0).stiffness.to_dense() != 0, links | links.T, 0)
+
+
+def test_heat_weights(backend):
+    points, t = rand(200, 3), torch.tensor(0.02, dtype=torch.float64)
+    links = torch.zeros(200, 200, dtype=torch.bool).scatter_(1, torch.as_tensor(brute_force(points, 5)), True)
+    weights = (links | links.mT) * torch.exp(-torch.cdist(points, points) ** 2 / (4 * t)) / (200 * t * (4 * np.pi * t) ** 1.5)
+
+    def stiffness(points, t):
+        return ft.laplacian(ft.PointCloud(points, 5), weights="heat", t=t).stiffness.to_dense()
+
+    close(stiffness(points, t), torch.diag(weights.sum(1)) - weights, 1e-11)
+    gradcheck(stiffness, points, t)
+
+
+@TYPES
+@pytest.mark.parametrize("colours", [1, 3])
+def test_patch_average(backend, colours, dtype, tol):
+    image, rate, bias = rand(2, colours, 43, 29), rand(2) + 0.5, rand(2)
+    patches = image.unfold(2, 3, 1).unfold(3, 3, 1)
+    around = patches.unfold(2, 5, 1).unfold(3, 5, 1)
+    distances = (around - patches[:, :, 2:-2, 2:-2, ..., None, None]).square().sum((1, 4, 5))[:, None]
+    weights = torch.exp(-(distances - bias.view(2, 1, 1, 1, 1, 1)).relu() * rate.view(2, 1, 1, 1, 1, 1))
+    expected = (weights * around[:, :, :, :, 1, 1]).sum((-2, -1)) / weights.sum((-2, -1))
+    close(patch_average(image.to(dtype), rate.to(dtype), bias.to(dtype), 1, 2), expected, tol)

@@ -1,0 +1,89 @@
+"""One list of inputs drives opcheck, the gradients and the transforms of torch.func, for every op."""
+
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+
+import torchft as ft
+from tests.helpers import blob, close, gradcheck, rand
+from torchft.ops import assembly, chebyshev, gram, neighbors, patches, solve, sparse
+
+
+def cases():
+    pencil = blob(12)._pencil()
+    crow, col, values, _ = pencil.scaled(0.0, pencil.bound(), torch.float64)
+    x, y, one = rand(2, 5, 3), rand(2, 7, 3), rand(()) + 0.5
+    return {
+        "gram": (gram, ["gaussian", x, y, one, rand(2, 7, 2)], 4),
+        "gram_backward": (gram, ["gaussian", x, y, one, rand(2, 7, 2), rand(2, 5, 2)], None),
+        "sparse_product": (sparse, [crow, col, values, rand(2, 12, 3), 12, True], 3),
+        "sampled_product": (sparse, [crow, col, rand(2, 12, 3), rand(2, 12, 3)], 3),
+        "sparse_solve": (solve, [crow, col, values, rand(12, 3), 2.0, 0.0], 3),
+        "chebyshev": (chebyshev, [crow, col, values, rand(5, 3), rand(12, 3)], 4),
+        "chebyshev_moments": (chebyshev, [crow, col, values, rand(12, 3), 4], None),
+        "nearest": (neighbors, [rand(12, 3), [0, 4, 12], 5], None),
+        "heat_weights": (assembly, [rand(12, 3), crow, col, one.expand(12).clone(), one.expand(12).clone()], 0),
+        "heat_weights_backward": (assembly, [rand(12, 3), crow, col, rand(12), values, values], None),
+        "patch_average": (patches, [rand(1, 2, 7, 8), rand(1), rand(1) / 10, 1, 1], 0),
+    }
+
+
+NAMES = sorted(name.split("::")[1] for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchft::"))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_opcheck(device, name):
+    _, inputs, signal = cases()[name]
+    if signal is not None:
+        inputs = [x.clone().requires_grad_() if torch.is_tensor(x) and x.is_floating_point() else x for x in inputs]
+    assert set(torch.library.opcheck(getattr(torch.ops.torchft, name).default, inputs).values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_derivatives_are_right_or_raise(device, name):
+    module, inputs, signal = cases()[name]
+    for place, x in enumerate(inputs):
+        if not torch.is_tensor(x) or not x.is_floating_point():
+            continue
+
+        def function(x, place=place):
+            out = getattr(module, name)(*inputs[:place], x, *inputs[place + 1 :])
+            return out[0] if isinstance(out, tuple) else out
+
+        try:
+            slope = torch.func.jvp(function, (x,), (x,))[1]
+        except NotImplementedError:
+            pass
+        else:
+            close(slope, (function(x * (1 + 1e-6)) - function(x * (1 - 1e-6))) / 2e-6, 1e-6)
+        if place == signal:
+            gradcheck(function, x)
+            close(torch.vmap(function)(torch.stack([x, 2 * x]))[1], function(2 * x))
+            close(torch.func.grad(lambda x: function(x).sum())(x), torch.autograd.functional.vjp(lambda x: function(x).sum(), x)[1])
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_results_stay_on_a_fake_gpu(name):
+    module, inputs, _ = cases()[name]
+    with FakeTensorMode():
+        inputs = [torch.empty(x.shape, dtype=x.dtype, device="cuda") if torch.is_tensor(x) else x for x in inputs]
+        out = getattr(module, name)(*inputs)
+    assert all(part.is_cuda for part in (out if isinstance(out, tuple) else [out]))
+
+
+def test_transforms_make_no_tensor_on_the_default_device():
+    """With "meta" as the default, a tensor that ignores its inputs' device has no data, and spoils the result."""
+    mesh, x, image = blob(400), rand(400, 2), rand(20, 21, 1)
+    transforms = [
+        ft.KernelTransform(ft.kernels.Gaussian(0.5), mesh, "symmetric").pinv(5),
+        ft.DiscreteTransform(ft.partitions.BSpline(0.5), mesh, 1),
+        ft.DiscreteTransform(ft.partitions.Diffusion(5), mesh),
+        ft.SpectralTransform(ft.filters.Diffusion(0.1), ft.PointCloud(mesh.points), k=8),
+        ft.nn.Denoiser(mesh),
+        *(ft.SpectralTransform(ft.filters.Diffusion(0.1), mesh, method) for method in ("chebyshev", "rational", "pade")),
+    ]
+    block, grid = ft.nn.ShapeBlock(2, k=8).double(), ft.Grid((20, 21))
+    with torch.device("meta"):
+        results = [T(x) for T in transforms] + [block(torch.cat([x, x]), ft.batch([mesh, mesh]))]
+        results += [ft.inpaint(x, mesh, x > 0.2), ft.denoise(image, grid, image > 0.2), ft.denoise(x, mesh, x > 0.2)]
+    assert all(out.device.type == "cpu" and out.isfinite().all() for out in results)
