@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from torchft._checks import as_count, as_floating, require, working_dtype
-from torchft._tracing import full_precision, transformed
+from torchft._tiles import by_tile, recomputes
+from torchft._tracing import full_precision
 from torchft.domains.holder import Formula
 from torchft.ops.gram import PROFILES, TILE, gram, squared_distances
 
@@ -49,21 +49,17 @@ class Kernel(Formula):
         """``K(x, y) v`` or ``K(x, y)ᵀ v``, in the type of ``v``, a few rows at a time. The backward evaluates them again."""
         dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), v.dtype)
         outer, inner = (y.to(dtype), x.to(dtype)) if transpose else (x.to(dtype), y.to(dtype))
-        state = {**dict(self.named_parameters()), **dict(self.named_buffers())}
+        tiles = outer.split(max(1, 2 * TILE // (inner.shape[-2] * max(x.shape[:-2].numel(), y.shape[:-2].numel()))), -2)
+        # The backward may run after functional_call has put the module's own parameters back.
+        state = {**dict(self.named_parameters()), **dict(self.named_buffers())} if recomputes(tiles) else {}
 
-        def tile(rows: Tensor, recorded: bool) -> Tensor:
+        def tile(rows: Tensor) -> Tensor:
             pair = (inner, rows) if transpose else (rows, inner)
-            # The backward may run after functional_call has put the module's own parameters back.
-            block = torch.func.functional_call(self, state, pair) if recorded else self(*pair)
+            block = torch.func.functional_call(self, state, pair) if state else self(*pair)
             with full_precision(v.device):
                 return (block.mT if transpose else block).to(v.dtype) @ v
 
-        tiles = outer.split(max(1, 4 * TILE // (inner.shape[-2] * max(x.shape[:-2].numel(), y.shape[:-2].numel()))), -2)
-        if len(tiles) == 1:
-            return tile(outer, False)
-        if not torch.is_grad_enabled() or transformed():
-            return torch.cat([tile(rows, False) for rows in tiles], -2)
-        return torch.cat([checkpoint(tile, rows, True, use_reentrant=False, preserve_rng_state=False) for rows in tiles], -2)
+        return torch.cat(by_tile(tile, tiles), -2)
 
 
 def as_kernel(kernel: Any) -> Kernel:

@@ -145,7 +145,8 @@ template <class T, int Mantissa, int Bias>
 FT_INLINE Vec<T> power_by_bits(Vec<T> x) {
   constexpr T magic = T(3ll << (Mantissa - 1)) + Bias;
   x = larger(x, splat(T(0.5) - Bias));
-  Vec<T> shifted = (x - T(0.5)) + magic, whole = shifted - magic;
+  constexpr T half = T(0.5) - T(0.25) / (1ll << Mantissa);  // just under, so that 0 rounds to 0 and gives exactly 1
+  Vec<T> shifted = (x - half) + magic, whole = shifted - magic;
   return fractional_power(x - whole) * (Vec<T>)((Vec<Bits<T>>)shifted << Mantissa);
 }
 FT_INLINE Floats power_of_two(Floats x) { return power_by_bits<float, 23, 127>(x); }

@@ -28,7 +28,7 @@ def test_filter_applies_its_response(device, kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_weights_serve_any_sampling(kind):
     layer, mesh = shaken(ft.nn.SpectralFilter(3, kind, k=16, terms=5, scale=10.0)), ft.shapes.sphere(1500)
-    for domain in (ft.shapes.sphere(500), mesh, ft.PointCloud(mesh.points)):
+    for domain in (ft.shapes.sphere(500), mesh, ft.PointCloud(mesh.points, 32)):
         close(layer(domain.points, domain), domain.points * layer.response(torch.tensor(2.0)), 0.02)
 
 
@@ -91,7 +91,7 @@ def test_disk_cache(tmp_path, monkeypatch):
     (file,) = tmp_path.iterdir()
     whole = file.read_bytes()
     assert np.load(file)["version"] == preparing.CACHE_VERSION == 1
-    for damaged in (b"", whole[:300], whole[:900] + b"junk" + whole[904:]):
+    for damaged in (b"", whole[:300], whole[:2000] + b"junk" + whole[2004:]):
         file.write_bytes(damaged)
         close(signature(ft.nn.precompute(blob(), 8, tmp_path)), expected)
         assert file.read_bytes() != damaged

@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torchft._cache import Cache
 from torchft._checks import as_count, as_indices, holds, require_finite
-from torchft._tracing import full_precision, transformed
+from torchft._tiles import by_tile
+from torchft._tracing import full_precision
 from torchft.domains.base import Domain
 from torchft.domains.holder import DomainModule
 from torchft.domains.signals import Form, Space
@@ -148,9 +148,7 @@ class Transform(DomainModule):
                     products = rows * (rows if second is first else second.rows(index))
                     return (first.target_mass[..., index, :] * (products @ first.source_mass)).sum((-2, -1))
 
-            blocks = list(first.row_blocks())
-            again = len(blocks) > 1 and torch.is_grad_enabled() and not transformed()
-            return checked(torch.stack([checkpoint(share, index, use_reentrant=False) if again else share(index) for index in blocks]).sum(0))
+            return checked(torch.stack(by_tile(share, list(first.row_blocks()))).sum(0))
 
     def norm(self, probes: int | None = None) -> Tensor:
         """The Hilbert–Schmidt norm, which bounds the operator norm."""

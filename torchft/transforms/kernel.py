@@ -109,7 +109,7 @@ class KernelTransform(Transform):
 
 def spread_out(total: int, count: int) -> Tensor:
     """A fixed random choice of indices."""
-    return torch.randperm(total, generator=torch.Generator().manual_seed(0))[:count]
+    return torch.randperm(total, device="cpu", generator=torch.Generator().manual_seed(0))[:count]
 
 
 class _Nystrom(Kernel):

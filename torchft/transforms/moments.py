@@ -3,7 +3,6 @@
 On a grid there is one link in the chain for each axis. Scattered samples have a single link.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,11 +20,13 @@ Exponents = list[tuple[int, ...]]
 
 def monomials(axes: int, degree: int) -> Exponents:
     """Exponents in graded order: 1, x, y, x², xy, y², …"""
-    found = []
-    for total in range(degree + 1):
-        for factors in itertools.combinations_with_replacement(range(axes), total):
-            found.append(tuple([factors.count(axis) for axis in range(axes)]))
-    return found
+    return [powers for total in range(degree + 1) for powers in _of_degree(axes, total)]
+
+
+def _of_degree(axes: int, total: int) -> Exponents:
+    if axes == 1:
+        return [(total,)]
+    return [(first, *rest) for first in range(total, -1, -1) for rest in _of_degree(axes - 1, total - first)]
 
 
 class Link(NamedTuple):
@@ -156,10 +157,12 @@ class Normals:
 
 def graded_inverse(normal: Tensor) -> Tensor:
     """Inverts ``(terms, terms, ...)``, leaving out each monomial that the samples cannot tell from earlier ones."""
-    swept, terms = normal, normal.shape[0]
+    swept, terms, sizes = normal, normal.shape[0], normal.detach().diagonal().movedim(-1, 0).sqrt()
     for term in range(terms):
         column = swept[term]
-        pivot = reciprocal(torch.where(column[term] > 1e-11 * normal[term, term], column[term], 0))
+        # Rounding in a pivot grows with the combination of earlier monomials that was taken from it.
+        size = sizes[term] + (column[:term].detach().abs() * sizes[:term]).sum(0)
+        pivot = reciprocal(torch.where(column[term] > 1e-11 * size**2, column[term], 0))
         own = (torch.arange(terms, device=normal.device) == term).view(-1, *(1,) * pivot.ndim)
         # One step of the sweep operator, written as a single rank-one update.
         column = torch.where(own, -1, column)

@@ -1,0 +1,70 @@
+"""Memory and time at large sizes, the cost of a backward, and reading files."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import meshio
+import torch
+import trimesh
+
+import torchft as ft
+from bench.measure import Figure, data, figures, peak, timed
+from bench.speed import koala
+
+
+def once(function):
+    """Seconds and gigabytes."""
+    start = time.perf_counter()
+    memory = peak(function)[0]
+    return time.perf_counter() - start, memory / 1e9
+
+
+@figures
+def memory():
+    points, x = torch.rand(200_000, 3, requires_grad=True), torch.rand(200_000, requires_grad=True)
+    _, used = once(lambda: ft.KernelTransform(ft.kernels.Gaussian(0.1), points)(x).sum().backward())
+    yield Figure("Gram product and backward, 200,000 points: GB", used, most=1)
+    igea = ft.load(data("meshes", "igea.ply"))[0]
+    seconds, used = once(lambda: ft.denoise(torch.randn(len(igea)), igea))
+    yield Figure(f"denoising igea from scratch, in {seconds:.1f} s: GB", used, most=3)
+    small, large = (timed(lambda n=n: ft.denoise(torch.randn(n), igea.points[:n], rank=100))[0] for n in (len(igea) // 2, len(igea)))
+    yield Figure("denoising at rank 100: time at twice the size", large / small, most=2.5)
+
+    def series(count):
+        T = ft.DiscreteTransform(ft.partitions.Triangular(8), ft.Grid(count))
+        return T.inverse(T(torch.rand(count)))
+
+    (short, _), (long, used) = (once(lambda n=n: series(n)) for n in (10**6, 10**7))
+    yield Figure(f"a series of 10,000,000 from scratch, in {long:.1f} s and {used:.1f} GB: growth at 10×", long / short)
+
+
+@figures
+def million():
+    mesh = ft.shapes.torus(2000, 500)
+    seconds, used = once(lambda: ft.eigenpairs(mesh, 64))
+    yield Figure(f"64 eigenpairs of 1,000,000 vertices, in {seconds:.0f} s: GB", used, most=8)
+
+
+@figures
+def eigen_backward():
+    for dtype in (torch.float32, torch.float64):
+        mesh = koala("cpu", dtype)[0]()
+        mesh.points.requires_grad_()
+        start = time.perf_counter()
+        values, vectors = ft.eigenpairs(ft.laplacian(mesh), 128)
+        forward = time.perf_counter() - start
+        backward = once((values.sum() + (vectors * torch.randn_like(vectors)).sum()).backward)[0]
+        yield Figure(f"128 eigenpairs, koala, {str(dtype)[6:]}: backward over forward", backward / forward, most=8)
+
+
+@figures
+def reading():
+    with tempfile.TemporaryDirectory() as folder:
+        for suffix in ("obj", "off", "ply", "stl"):
+            small, large = Path(folder, f"small.{suffix}"), Path(folder, f"large.{suffix}")
+            ft.save(small, ft.shapes.torus(500, 200)), ft.save(large, ft.shapes.torus(2000, 500))
+            ours = timed(lambda path=small: ft.load(path), 1)[0]
+            peers = lambda path=small: trimesh.load(path, process=path.suffix == ".stl"), lambda path=small: meshio.read(path)
+            yield Figure(f"reading {suffix}, 100,000 vertices: time over the faster peer's", ours / min(timed(p, 1)[0] for p in peers), most=2)
+            yield Figure(f"reading {suffix}: growth to 1,000,000", timed(lambda path=large: ft.load(path), 1)[0] / ours)
