@@ -46,7 +46,8 @@ def show(row):
 
     seconds = f"{row['seconds']:.3g} s" if row["seconds"] >= 1 else f"{1e3 * row['seconds']:.3g} ms"
     rest = number("error", "{:.0e}"), number("peak_mb", "{:.0f}"), number("growth", "{:.1f}×"), number("over_limit", "{:.1f}×")
-    line([row["title"], seconds, row["peer"], number("ratio", "{:.2f}×"), Figure("", row["ratio"], row["target"]).verdict(), *rest])
+    others = "".join(f" ({name}: {time / row['seconds']:.1f}×)" for name, time in row["peer_seconds"].items() if name != row["peer"])
+    line([row["title"], seconds, row["peer"] + others, number("ratio", "{:.2f}×"), Figure("", row["ratio"], row["target"]).verdict(), *rest])
 
 
 def main():

@@ -135,17 +135,18 @@ def mesh(device, scale):
 
 
 @functools.cache
-def eigsh_of_koala(dtype):
+def eigsh_of_koala(dtype, tol):
     stiffness, mass = koala("cpu", dtype)[1]()
-    return lambda: np.sort(scipy.sparse.linalg.eigsh(stiffness, 128, mass, sigma=-0.01, tol=1e-4)[0])
+    return lambda: np.sort(scipy.sparse.linalg.eigsh(stiffness, 128, mass, sigma=-0.01, tol=tol)[0])
 
 
 def eigen_race(device, method, dtype, least, tol=None):
+    """Both sides get the same tolerance on the residual."""
     fresh = koala(device, dtype)[0]
     return Race(
         f"128 eigenpairs, koala, {method}, {str(dtype)[6:]}" + (f", tol {tol:g}" if tol else ""),
         lambda: ft.eigenpairs(ft.laplacian(fresh()), 128, method, tol=tol)[0],
-        {"eigsh": eigsh_of_koala(dtype)},
+        {"eigsh": eigsh_of_koala(dtype, tol or (1e-5 if dtype == torch.float32 else 1e-10))},
         lambda ours, theirs: float(np.abs(ours.numpy(force=True)[1:] / theirs[1:] - 1).max()),
         least,
         flops=2 * 50_000 * 128**2 * 2,
@@ -166,6 +167,21 @@ def eigen_wide(device, scale):
 @race
 def lobpcg(device, scale):
     return eigen_race(device, "lobpcg", torch.float32, 1)
+
+
+@race
+def eigen_loose(device, scale):
+    return eigen_race(device, "auto", torch.float64, 4, 1e-4)
+
+
+@race
+def lobpcg_loose(device, scale):
+    return eigen_race(device, "lobpcg", torch.float64, 1, 1e-4)
+
+
+@race
+def lobpcg_wide(device, scale):
+    return eigen_race(device, "lobpcg", torch.float64, None)
 
 
 def heat_race(device, t):

@@ -29,6 +29,7 @@ function(add_cpu_backend name)
   target_compile_options(_${name} PRIVATE -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast -Wall -Wno-psabi
                                           -Wno-maybe-uninitialized)
   set_source_files_properties(cpu/knn.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
+  set_source_files_properties(cpu/sparse.cpp PROPERTIES COMPILE_OPTIONS -fno-tree-vectorize)  # it is vectorised by hand
   target_compile_options(_${name} PRIVATE ${ARGN})
   if(OpenMP_CXX_FOUND)
     target_link_libraries(_${name} PRIVATE OpenMP::OpenMP_CXX)

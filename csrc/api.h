@@ -63,7 +63,12 @@ void edge_pattern(Array edges, Array crow, Array col, Array slots);
 // out (n, c) = sum over k of coefficients (terms, c) T_k(A) x, where row i of A is row order[i] of x.
 void chebyshev(Array crow, Array col, Array values, Array order, Array coefficients, Array x, Array out);
 // Solves L D L^T out = rhs (n, c) in float64. L is given by columns without its unit diagonal; row i stands at places[i].
-void substitute(Array starts, Array rows, Array lower, Array pivots, Array places, Array rhs, Array out);
+// If `transposed`, rhs and out are (c, n).
+void substitute(Array starts, Array rows, Array lower, Array pivots, Array places, Array rhs, Array out, bool transposed);
+// Adds few (a, n) many (b, n)^T to out (parts, a, b) in float64, one share of the columns to each part.
+void row_overlaps(Array few, Array many, Array out);
+// Adds mix (a, b) many (b, n) to out (a, n), skipping the runs of rows that mix leaves out.
+void row_mixtures(Array mix, Array many, Array out);
 #else
 // Searches points sorted by cell. `cells` (3) counts the cells along each axis, `starts` holds each cell's first point.
 void knn_grid(Array points, Array ids, Array cell_of, Array starts, Array cells, Array side, Array squared, Array indices);

@@ -53,6 +53,8 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(edge_pattern);
   EXPOSE(chebyshev);
   EXPOSE(substitute);
+  EXPOSE(row_overlaps);
+  EXPOSE(row_mixtures);
 #else
   EXPOSE(knn_grid);
   EXPOSE(knn_tiles);

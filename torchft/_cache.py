@@ -4,10 +4,11 @@ Optimisers, ``.data`` and NumPy all change a tensor without telling autograd, so
 can show that an entry is still good.
 """
 
+import ctypes
+import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,13 +18,16 @@ from torchft._tracing import constants, outside_transforms, plain, tracked
 T = TypeVar("T")
 UNUSED = "call this operator once on its domain before compiling or exporting it"
 CHANGED = "the geometry changed after compiling; call the operator once without compiling, to rebuild it"
+_COMPARE = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
+_COMPARE.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
 
 
 def same(first: Tensor, second: Tensor) -> bool:
     if (first.shape, first.dtype, first.device) != (second.shape, second.dtype, second.device):
         return False
-    if first.device.type == "cpu" and first.dtype != torch.bfloat16:
-        return np.array_equal(first.numpy(), second.numpy())  # several times faster than torch.equal
+    ordinary = type(first) is type(second) is Tensor
+    if ordinary and first.is_cpu and first.is_contiguous() and second.is_contiguous() and not second.is_neg():
+        return not _COMPARE(first.data_ptr(), second.data_ptr(), first.nbytes)  # many times faster than torch.equal
     return torch.equal(first, second)
 
 

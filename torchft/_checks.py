@@ -1,5 +1,6 @@
 """Checks made at the public doors."""
 
+import math
 import operator
 from collections.abc import Collection
 from typing import Any
@@ -35,9 +36,18 @@ def require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
+def surely_finite(tensor: Tensor) -> bool:
+    """A sum is one quick pass. It can overflow, so its failure is only a suspicion."""
+    if torch.compiler.is_compiling():
+        return False
+    total = tensor.detach().sum()
+    if type(total) is Tensor and not total.is_meta and not torch._C._are_functorch_transforms_active():
+        return math.isfinite(total.item())
+    return holds(total.isfinite())
+
+
 def require_finite(tensor: Tensor, message: str) -> None:
-    # A sum is one quick pass. It can overflow, so its failure is only a suspicion.
-    if torch.compiler.is_compiling() or not holds(tensor.detach().sum().isfinite()):
+    if not surely_finite(tensor):
         require(tensor.isfinite(), message)
 
 

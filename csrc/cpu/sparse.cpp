@@ -20,6 +20,29 @@ struct Csr {
     return even + (e < end ? odd + values[e] * x[col[e]] : odd);
   }
 
+  // Calls use(i, row i times a single column). Four rows of one length go side by side, which hides their latency.
+  template <class Use>
+  FT_INLINE void dots(Size first, Size last, const T* x, Use use) const {
+    for (Size i = first; i < last;) {
+      const Size start = crow[i], length = crow[i + 1] - start;
+      if (i + 4 > last || crow[i + 2] != start + 2 * length || crow[i + 3] != start + 3 * length ||
+          crow[i + 4] != start + 4 * length) {
+        use(i, dot(i, x));
+        ++i;
+        continue;
+      }
+      T a = 0, b = 0, c = 0, d = 0;
+      for (Size e = start; e < start + length; ++e) {
+        a += values[e] * x[col[e]];
+        b += values[e + length] * x[col[e + length]];
+        c += values[e + 2 * length] * x[col[e + 2 * length]];
+        d += values[e + 3 * length] * x[col[e + 3 * length]];
+      }
+      use(i, a), use(i + 1, b), use(i + 2, c), use(i + 3, d);
+      i += 4;
+    }
+  }
+
   // Row i times Count vectors of columns, out of rows that are `stride` apart.
   template <int Count>
   FT_INLINE void dot(Size i, const T* x, Size stride, Vec<T>* sums) const {
@@ -30,10 +53,7 @@ struct Csr {
 
   void multiply(Size first, Size last, const T* x, Size c, T* out) const {
     constexpr Size lanes = kLanes<T>;
-    if (c == 1) {
-      for (Size i = first; i < last; ++i) out[i] = dot(i, x);
-      return;
-    }
+    if (c == 1) return dots(first, last, x, [out](Size i, T sum) { out[i] = sum; });
     for (Size i = first; i < last; ++i) {
       Size a = 0;
       for (Vec<T> sums[4]; a + 4 * lanes <= c; a += 4 * lanes) {
@@ -71,9 +91,12 @@ void clenshaw(Csr<T> matrix, const Index* order, const T* coefficients, Size ter
     each_row([&, newer, older, signal, matrix](Size first, Size last) {
       const T factor = k ? 2 : 1;
       const bool empty = k == terms - 1;
-      for (Size i = first; i < last; ++i) {
-        if constexpr (Width == 1) older[i] = (empty ? 0 : factor * matrix.dot(i, newer)) - older[i] + weights[0] * signal[i];
-        else {
+      if constexpr (Width == 1) {
+        auto update = [=, weight = weights[0]](Size i, T sum) { older[i] = factor * sum - older[i] + weight * signal[i]; };
+        if (!empty) return matrix.dots(first, last, newer, update);
+        for (Size i = first; i < last; ++i) update(i, 0);
+      } else {
+        for (Size i = first; i < last; ++i) {
           Vec<T> sums[vectors] = {};
           if (!empty) matrix.template dot<vectors>(i, newer, Width, sums);
           for (int r = 0; r < vectors; ++r) {

@@ -19,7 +19,7 @@ from torchft.domains.holder import DomainModule
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.kernels import Kernel, as_kernel
-from torchft.linalg.basics import as_columns, from_columns
+from torchft.linalg.basics import as_columns, from_columns, orthonormal
 from torchft.transforms.base import Transform
 from torchft.transforms.discrete import DiscreteTransform
 from torchft.transforms.spectral import SpectralTransform
@@ -171,7 +171,7 @@ class Denoiser(DomainModule):
             rank = min(rank, self.transform._spaces()[1].size)
             _, values, vectors = self.transform._decompose(rank, torch.float64, warn=self.rank is not None).triplets()
             count = self.transform._cache.decision(("significant", rank), [values], lambda: max(1, int(values.count_nonzero())))
-            return self.transform._cache.get("basis", [vectors], lambda: projection.orthonormal(vectors[:, :count])).to(dtype)
+            return self.transform._cache.get("basis", [vectors], lambda: orthonormal(vectors[:, :count])).to(dtype)
         if domain.points is None:
             return None
         kernel: Kernel | None = self.kernel

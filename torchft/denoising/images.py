@@ -35,9 +35,10 @@ def average_patches(images: Tensor, deviation: Tensor) -> Tensor:
     centre, spread = flat.mean(2, keepdim=True), (flat.amax(2, keepdim=True) - flat.amin(2, keepdim=True)).detach()
     unit = torch.maximum(deviation[..., None], 1e-5 * spread + torch.finfo(images.dtype).tiny ** 0.5)
     colours = shape[1] if shape[1] <= 4 and axes > 1 else 1
+    patch = 1 if colours > 2 else patch  # colours give a small patch as many values
     scaled = ((flat - centre) / unit).reshape(-1, colours, *shape[2:])
     size = colours * (2 * patch + 1) ** axes
     # Two noisy copies of a patch differ by 2 for each value, give or take a share that shrinks as patches grow.
-    rate, bias = (scaled.new_full(scaled.shape[:1], value) for value in (0.5 / size**0.5, 2.0 * size))
+    rate, bias = (scaled.new_full(scaled.shape[:1], value) for value in (0.32 / size**0.5, 2.0 * size))
     averaged = patch_average(_mirrored(scaled, patch + search), rate, bias, patch, search)
     return torch.addcmul(centre, averaged.view(flat.shape), unit).view(shape)

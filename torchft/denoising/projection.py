@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchft._tracing import constants, plain, tracked
 from torchft.kernels import Kernel, Multiquadric
+from torchft.linalg.basics import orthonormal
 from torchft.linalg.dominant import Matrix, dominant, leading
 from torchft.ops.gram import root
 from torchft.transforms.kernel import spread_out
@@ -42,15 +43,6 @@ def kernel_basis(points: Tensor, present: Tensor, kernel: Kernel | None, rank: i
         functions = kernel._multiply(points, landmarks, weights)
         basis = torch.cat([basis, functions - functions.mean(0)], 1)
     return basis.new_zeros(len(present), basis.shape[1]).index_put((present,), orthonormal(basis))
-
-
-def orthonormal(columns: Tensor) -> Tensor:
-    """Gram–Schmidt in column order, through the Cholesky factor where that is safe: it is several times faster."""
-    gram = columns.mT @ columns
-    factor, failed = torch.linalg.cholesky_ex(gram, upper=True)
-    if failed or (factor.diagonal() ** 2 < 1e-3 * gram.diagonal()).any():
-        return torch.linalg.qr(columns).Q
-    return torch.linalg.solve_triangular(factor, columns, upper=True, left=False)
 
 
 def residuals(coefficients: Tensor, beyond: Tensor) -> Tensor:

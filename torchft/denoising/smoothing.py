@@ -91,7 +91,7 @@ def _family(eigenvalues: Tensor) -> Tensor:
 
 def _spectra(eigenvalues: Tensor) -> Tensor:
     """Models ``(models, bands)`` of a signal's power plus unit noise. The two are equal at a knee."""
-    knees = torch.logspace(-3, 0.5, 106).tolist()
+    knees = torch.logspace(-3, 0.5, 106, device="cpu").tolist()
     grid = torch.cartesian_prod(*(eigenvalues.new_tensor(axis) for axis in (knees, [1, 1.4, 2, 2.5, 3, 4, 6], [0, 0.01, 0.03, 0.1, 0.3])))
     knee, power, offset = grid[:, :, None].unbind(1)
     return 1 + ((knee + offset) / (eigenvalues + offset)) ** power

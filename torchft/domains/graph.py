@@ -10,7 +10,7 @@ from torchft._tracing import plain
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.domains.matrices import entries, require_symmetric, stored_values
 from torchft.ops.assembly import edge_pattern
-from torchft.ops.sparse import Csr
+from torchft.ops.sparse import Csr, require_room
 
 
 class Graph(Domain):
@@ -62,9 +62,10 @@ class Graph(Domain):
         return graph
 
     def _set_up(self, edges: Tensor, weights: Tensor, count: int, mass: Any, points: Any, name: str) -> None:
+        require_room(count)
         super().__init__((count,))
         self._weights, self._points = as_coordinates(weights, name), None
-        self._edges: Tensor | None = edges.to(self._weights.device)
+        self._edges: Tensor | None = edges.to(self._weights.device, torch.int32)
         require(self._weights >= 0, f"{name} must not be negative")
         self.mass = mass
         if points is not None:

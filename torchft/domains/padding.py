@@ -16,8 +16,8 @@ class Padding(NamedTuple):
 
     @staticmethod
     def of(offsets: Sequence[int], device: torch.device) -> "Padding":
-        bounds = torch.tensor(offsets)
-        sources = bounds[:-1, None] + torch.arange(int(bounds.diff().max()))
+        bounds = torch.tensor(offsets, device="cpu")
+        sources = bounds[:-1, None] + torch.arange(int(bounds.diff().max()), device="cpu")
         real = sources < bounds[1:, None]
         parts = sources.minimum(bounds[1:, None] - 1), real, real.flatten().nonzero()[:, 0]
         return Padding(*(part.to(device) for part in parts))

@@ -34,6 +34,15 @@ def fix_signs(vectors: Tensor) -> Tensor:
     return vectors.mul_(torch.where(reference @ vectors < 0, -1, 1))
 
 
+def orthonormal(columns: Tensor) -> Tensor:
+    """Gram–Schmidt in column order, through the Cholesky factor where that is safe: it is several times faster."""
+    gram = columns.mT @ columns
+    factor, failed = torch.linalg.cholesky_ex(gram, upper=True)
+    if failed or (factor.diagonal() ** 2 < 1e-3 * gram.diagonal()).any():
+        return torch.linalg.qr(columns).Q
+    return torch.linalg.solve_triangular(factor, columns, upper=True, left=False)
+
+
 def as_columns(x: Tensor) -> Tensor:
     """``(..., n, c)`` to ``(n, all)``."""
     return x.movedim(-2, 0).flatten(1)

@@ -49,7 +49,7 @@ def planned(pencil: Pencil, key: Hashable, response: Response, method: str, tol:
     def build() -> Plan | None:
         return _plan(fixed, lambda eigenvalues: response(eigenvalues).detach(), method, tol, terms, learned)
 
-    return fixed.memo.decision((key, method, tol, terms), [gains, torch.tensor(learned)], build)
+    return fixed.memo.decision((key, method, tol, terms), [gains, torch.tensor(learned, device="cpu")], build)
 
 
 def _plan(pencil: Pencil, response: Response, method: str, tol: float, terms: int | None, learned: bool) -> Plan | None:

@@ -5,8 +5,10 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError
 from torchft.linalg.basics import Operator, negligible, noise
+from torchft.ops.rows import mixtures, new_rows, overlaps
 
 _RESTARTS = 60
+_NEGLIGIBLE = 1e-13  # overlaps that may stay: in float64 most are this small, and removing them is a third of the work
 
 
 def lanczos(operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -34,10 +36,10 @@ def verify(operator: Operator, values: Tensor, vectors: Tensor, tol: float, floo
 
 def _iterate(operator: Operator, known: Tensor, k: int, tol: float, width: int, guess: Tensor | None) -> tuple[Tensor, Tensor]:
     size, fixed = known.shape
-    room = min(4 * k + 8 * width, size - fixed - width)
+    room = min(4 * k + 10 * width, size - fixed - width)
     if room < k + 3 * width:
         return _whole(operator, known, k)
-    store = known.new_empty(fixed + room + width, size)  # vectors are rows, so that any run of them is contiguous
+    store = new_rows(fixed + room + width, size, known)  # vectors are rows, so that any run of them is contiguous
     store[:fixed] = known.mT
     basis = store[fixed:]
     start = noise(width, size, known) if guess is None else noise(width, guess.shape[1], known) @ guess.mT
@@ -46,12 +48,12 @@ def _iterate(operator: Operator, known: Tensor, k: int, tol: float, width: int, 
     basis[:width] = _orthonormal(start, store[:fixed])
     projected = known.new_zeros(room + width, room + width, dtype=torch.float64)
     used = coupled = restarts = 0
-    check = k + width
+    check = k + width if guess is not None else 2 * k
     while restarts < _RESTARTS:
         block, used = slice(used, used + width), used + width
-        image = operator(basis[block].mT).mT
-        overlap = image @ basis[coupled:used].mT
-        image = torch.addmm(image, overlap, basis[coupled:used], alpha=-1)
+        image = operator(basis[block].mT).mT.contiguous()
+        overlap = overlaps(image, basis[coupled:used])
+        mixtures(-overlap, basis[coupled:used], image)
         projected[block, coupled:used] = overlap
         basis[used : used + width] = _orthonormal(image, store[: fixed + used])
         coupled, full = block.start, used + width > room
@@ -60,14 +62,14 @@ def _iterate(operator: Operator, known: Tensor, k: int, tol: float, width: int, 
         values, mix = torch.linalg.eigh(projected[:used, :used])
         order = values.abs().argsort(descending=True)
         values, mix = values[order], mix[:, order]
-        residuals = ((basis[used : used + width] @ image.mT).double() @ mix[block, :k]).norm(dim=0)
+        residuals = (overlaps(basis[used : used + width], image) @ mix[block, :k]).norm(dim=0)
         waiting = int((residuals > tol * values[:k].abs() + torch.finfo(known.dtype).eps * values[0].abs()).sum())
         if not waiting:
-            return values[:k], basis[:used].mT @ mix[:, :k].to(basis)
-        check = used + waiting
+            return values[:k], mixtures(mix[:, :k].mT, basis[:used]).mT.contiguous()
+        check = used + waiting + width
         if full:
             kept = k + (used - k) // 3
-            basis[:kept] = mix[:, :kept].mT.to(basis) @ basis[:used]
+            basis[:kept] = mixtures(mix[:, :kept].mT, basis[:used])
             basis[kept : kept + width] = basis[used : used + width].clone()
             projected.zero_().diagonal()[:kept] = values[:kept]
             used, coupled, check, restarts = kept, 0, kept + waiting, restarts + 1
@@ -77,17 +79,19 @@ def _iterate(operator: Operator, known: Tensor, k: int, tol: float, width: int, 
 def _orthonormal(rows: Tensor, others: Tensor) -> Tensor:
     """Orthonormal rows that span what ``rows`` add to ``others``. Noise takes the place of any that add nothing."""
     tiny = torch.finfo(rows.dtype).tiny
-    rows = rows / rows.abs().amax().clamp(min=tiny)
+    least, greatest = rows.aminmax()
+    rows = rows / torch.maximum(-least, greatest).clamp(min=tiny)
     for attempt in range(8):
-        energies, directions = torch.linalg.eigh((rows @ rows.mT).double())
+        energies, directions = torch.linalg.eigh(overlaps(rows, rows))
         floor = energies[-1] * 16 * torch.finfo(rows.dtype).eps + tiny
-        rows = (directions * energies.clamp(min=floor).rsqrt()).mT.to(rows) @ rows
+        rows = mixtures((directions * energies.clamp(min=floor).rsqrt()).mT, rows)
         if attempt and energies[0] > 0.25 and energies[-1] < 4:
             return rows
         if attempt >= 3:
             lost = (energies < 0.25).to(rows)[:, None]
             rows += lost * noise(*rows.shape, rows, seed=len(others) + attempt) / rows.shape[1] ** 0.5
-        rows = torch.addmm(rows, rows @ others.mT, others, alpha=-1)
+        overlap = overlaps(rows, others)
+        mixtures(torch.where(overlap.abs() < _NEGLIGIBLE, 0, -overlap), others, rows)
     raise ConvergenceError("Lanczos lost orthogonality: the operator gave values that are not finite")
 
 

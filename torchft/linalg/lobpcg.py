@@ -1,5 +1,6 @@
 """``torch.lobpcg`` on an operator that is given as a function."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,8 +9,9 @@ from torch import Tensor
 from torchft._checks import ConvergenceError
 from torchft.linalg.basics import Operator, noise
 from torchft.linalg.lanczos import lanczos
+from torchft.ops.rows import mixtures, overlaps
 
-_ITERATIONS = 300
+_ITERATIONS, _PATIENCE, _ROUNDS = 300, 8, 16
 
 
 class _Implicit(Tensor):
@@ -26,38 +28,70 @@ class _Implicit(Tensor):
         return left.operator(right) if isinstance(left, cls) else right.operator(left.mT).mT
 
 
+def _excess(norms: Tensor, values: Tensor, k: int, tol: float) -> float:
+    """How many times too large the worst residual is."""
+    return float((norms[:k] / (tol * values[:k].abs() + 4 * torch.finfo(norms.dtype).eps * values[0])).max())
+
+
+def _ritz(operator: Operator, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Descending values, their vectors as rows, and the operator's images of those."""
+    gram = overlaps(rows, rows)
+    scale = gram.diagonal().rsqrt()[:, None]
+    energies, directions = torch.linalg.eigh(scale * gram * scale.mT)
+    if energies[0] < 1e3 * torch.finfo(rows.dtype).eps:
+        return _ritz(operator, torch.linalg.qr(rows.mT).Q.mT.contiguous())
+    whiten, images = scale * directions * energies.rsqrt(), operator(rows.mT).mT.contiguous()
+    values, mix = (part.flip(-1) for part in torch.linalg.eigh(whiten.mT @ overlaps(rows, images) @ whiten))
+    return values, mixtures((whiten @ mix).mT, rows), mixtures((whiten @ mix).mT, images)
+
+
+def _filtered(operator: Operator, rows: Tensor, k: int, tol: float) -> tuple[Tensor, float]:
+    """Good rows to start from, and the size of the last wanted value.
+
+    A step of ``torch.lobpcg`` costs as much as twenty solves, so Chebyshev-filtered subspace iteration comes first.
+    """
+    previous = math.inf
+    for _ in range(_ROUNDS):
+        values, rows, images = _ritz(operator, rows)
+        excess = _excess(torch.addcmul(images, rows, -values[:, None].to(rows)).norm(dim=1), values, k, tol)
+        if excess <= 2 or excess > 0.9 * previous or values[-1] <= 0:
+            break
+        edge, previous = float(values[-1]), excess
+        # The degree at which the top vector's rounding would swamp the last.
+        degree = min(8, max(1, int(-math.log(torch.finfo(rows.dtype).eps) / math.log(4 * values[0] / edge))))
+        older, rows = rows, images.mul_(2 / edge).sub_(rows)
+        for _ in range(degree - 1):
+            older, rows = rows, older.neg_().add_(operator(rows.mT).mT, alpha=4 / edge).sub_(rows, alpha=2)
+    return rows, float(values[k - 1])
+
+
 def lobpcg(operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The ``k`` largest eigenpairs of a positive operator, orthogonal to the columns of ``known``."""
-    size, width = len(known), k + max(4, k // 4)
+    """The ``k`` largest eigenpairs of a positive operator that is zero on the columns of ``known``."""
+    size, width = len(known), k + max(6, k // 2)
     if size - known.shape[1] < 3 * width:  # too small for torch.lobpcg
         return lanczos(operator, known, k, tol)
-
-    def deflated(x: Tensor) -> Tensor:
-        image = operator(x)
-        return image.addmm_(known, known.mT @ image, alpha=-1)
-
-    start = noise(size, width, known)
-    for _ in range(3):  # inverse iteration is cheaper than its first steps
-        start = torch.linalg.qr(deflated(start)).Q
-    if guess is not None:
-        start[:, : min(k, guess.shape[1])] *= 1e-3
-        start[:, : min(k, guess.shape[1])] += guess[:, :k]
-    scale = float(deflated(start[:, -1:]).norm())
+    start = noise(width, size, known)
+    if guess is not None:  # a little noise stays, lest the guess hide an eigenvector
+        start[: min(k, guess.shape[1])].mul_(1e-3 / size**0.5).add_(guess[:, :k].mT)
+    start, scale = _filtered(operator, operator(start.mT).mT.contiguous(), k, tol)
+    start = start[: k + max(6, k // 16)].mT.contiguous()  # the other rows were there to speed the filter up
     matrix = Tensor._make_wrapper_subclass(_Implicit, (size, size), dtype=known.dtype, device=known.device)
-    matrix.operator = lambda x: deflated(x).div_(scale)
-    done = []
+    matrix.operator = lambda x: operator(x).div_(scale)
+    history: list[float] = []
 
-    def stop_when_converged(state: Any) -> None:
-        if state.ivars["istep"] and (state.R[:, :k].norm(dim=0) <= tol * state.E[:k]).all():
-            state.bvars["force_stop"] = True
-            done.append(True)
+    def watch(state: Any) -> None:
+        if state.ivars["istep"]:
+            history.append(_excess(state.R.norm(dim=0), state.E, k, tol))
+            stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > 0.9 * min(history[:-_PATIENCE])
+            state.bvars["force_stop"] = history[-1] <= 1 or stalled
 
+    orthogonality = dict.fromkeys(("ortho_tol", "ortho_tol_drop", "ortho_tol_replace"), 32 * torch.finfo(known.dtype).eps)
     with torch.random.fork_rng([known.device] if known.is_cuda else []):  # it draws from the global generator
         torch.default_generator.manual_seed(0)
-        values, vectors = torch.lobpcg(
-            matrix, k, X=start, niter=_ITERATIONS, tol=1e-30, tracker=stop_when_converged,
-            ortho_fparams=dict.fromkeys(("ortho_tol", "ortho_tol_drop", "ortho_tol_replace"), 8 * torch.finfo(known.dtype).eps),
-        )
-    if not done:
-        raise ConvergenceError(f"lobpcg did not converge to a residual of {tol:g} in {_ITERATIONS} iterations")
+        try:
+            values, vectors = torch.lobpcg(matrix, k, X=start, niter=_ITERATIONS, tol=1e-30, tracker=watch, ortho_fparams=orthogonality)
+        except torch.linalg.LinAlgError as error:
+            raise ConvergenceError(f"lobpcg broke down; try method 'lanczos': {error}") from None
+    if not history or not history[-1] <= 4:  # a stall just short of it is rounding
+        raise ConvergenceError(f"lobpcg stalled before a residual of {tol:g}; try method 'lanczos'")
     return values.double() * scale, vectors.contiguous()

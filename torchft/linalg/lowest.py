@@ -119,7 +119,7 @@ def _iterative(
         return _join(null, null[0, :0], null[:, :0])
     inverse, shift = _shifted_inverse(pencil, count)
     # A float32 basis is twice as fast, and is kept if its residuals pass.
-    quick = dtype == torch.float32 and tol >= 1e-6 and pencil.size * wanted > 500_000
+    quick = tol >= 1e-6 and pencil.size * wanted > 500_000
     for precision in (torch.float32, torch.float64)[not quick :]:
         known = null.to(precision)
 

@@ -7,7 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._tracing import constants
+
 Response = Callable[[Tensor], Tensor]  # eigenvalues (m,) to gains (..., m, c or 1)
+with constants():
+    _EVEN = torch.linspace(0, 1, 512, dtype=torch.float64, device="cpu")
+    _FRACTIONS = torch.cat([_EVEN, 10 ** (-14 * _EVEN)])
 
 
 class Series(NamedTuple):
@@ -47,8 +52,7 @@ class Series(NamedTuple):
 
 def probe_points(least: float, greatest: float, device: torch.device) -> Tensor:
     """Eigenvalues at which a series is checked: evenly spread, and on a logarithmic scale for features near zero."""
-    even = torch.linspace(0, 1, 512, dtype=torch.float64, device=device)
-    return least + (greatest - least) * torch.cat([even, 10 ** (-14 * even)])
+    return least + (greatest - least) * _FRACTIONS.to(device)
 
 
 def largest(gains: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ class Spectrum(NamedTuple):
                 "of eigenvectors, and its gradient is not defined. Choose a rank that keeps every copy.",
                 stacklevel=4,
             )
-        basis = self.basis.index_select(1, keep)
+        basis = self.basis.gather(1, keep.expand(len(self.basis), -1))
         if self.mixing is None:
             return Spectrum(self.values[keep], basis)
         basis = basis + self.basis.detach() @ (self._turn()[:, keep] * dropped[:, None].to(basis))

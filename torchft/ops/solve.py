@@ -52,9 +52,10 @@ def _substitution(lu: Any, device: torch.device) -> Solver:
     parts = [torch.from_numpy(part) for part in (lower.indptr, lower.indices, lower.data, pivots, lu.perm_c.copy())]
 
     def substitute(rhs: Tensor) -> Tensor:
-        out = rhs.new_empty(rhs.shape)
-        native("substitute", *parts, rhs, out)
-        return out
+        transposed = not rhs.is_contiguous() and rhs.mT.is_contiguous()  # as Lanczos keeps its vectors
+        out = rhs.new_empty(rhs.mT.shape if transposed else rhs.shape)
+        native("substitute", *parts, rhs.mT if transposed else rhs, out, transposed)
+        return out.mT if transposed else out
 
     return substitute
 
@@ -87,7 +88,7 @@ def _sparse_solve(crow: Tensor, col: Tensor, values: Tensor, rhs: Tensor, real: 
     """``(A + (real + i imaginary) I)⁻¹ rhs``, for ``rhs (n, c)``, which is complex if the shift is."""
     if rhs.numel() == 0:
         return rhs.new_empty(rhs.shape)
-    return factor(Csr(crow, col, values, len(rhs)), complex(real, imaginary))(rhs)
+    return factor(Csr(crow, col, values, len(rhs)), complex(real, imaginary))(rhs.contiguous())
 
 
 def _differentiate(

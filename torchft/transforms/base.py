@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._cache import Cache
-from torchft._checks import as_count, as_indices, holds, require_finite
+from torchft._checks import as_count, as_indices, require_finite, surely_finite
 from torchft._tiles import by_tile
 from torchft._tracing import full_precision
 from torchft.domains.base import Domain
@@ -201,7 +201,7 @@ class Transform(DomainModule):
 
 def checked(result: Tensor, signal: Tensor | None = None) -> Tensor:
     """Passes a finite result, and otherwise says what spoilt it."""
-    if torch.compiler.is_compiling() or not holds(result.detach().sum().isfinite()):
+    if not surely_finite(result):
         if signal is not None:
             require_finite(signal, "signal must be finite; give missing values to ft.inpaint or ft.denoise with a mask")
         require_finite(result, "the result is not finite: the kernel or filter overflows, or it or the points hold a NaN")
