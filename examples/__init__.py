@@ -1,0 +1,1 @@
+"""Run each with ``python -m examples.<name> [data]``. Without data they generate their own."""

@@ -1,0 +1,32 @@
+"""Draws each kind of figure in Patanè's paper on any mesh, one kind to a row."""
+
+import torch
+
+import torchft as ft
+from examples.common import arguments, shape
+from torchft import filters, kernels
+
+if __name__ == "__main__":
+    options = arguments(__doc__, "paper_figures")
+    mesh = shape(options.data, 70)
+    x, y, z = torch.nn.functional.pad(mesh.points, (0, 3 - mesh.points.shape[1])).mT
+    # A point with mass, on the side that the default view shows.
+    facing = mesh.points[:, (mesh.points.amax(0) - mesh.points.amin(0)).argmin()]
+    seed, shown = int(torch.where(mesh.mass > 0, facing + 0.1 * y, -torch.inf).argmax()), {}
+
+    for kernel in (kernels.Gaussian(0.3), kernels.Multiquadric(0.5)):
+        shown[f"membership: {kernel}"] = ft.KernelTransform(kernel, mesh).membership(seed)
+    for filter in (filters.CommuteTime(), filters.Biharmonic(), *map(filters.Diffusion, (0.001, 0.01, 0.1, 1))):
+        shown[f"membership: {filter}"] = ft.SpectralTransform(filter, mesh).membership(seed)
+
+    T, dirac = ft.KernelTransform(kernels.Multiquadric(0.5), mesh), (torch.arange(len(mesh)) == seed).double()
+    shown |= {"a Dirac": dirac, "its F-transform": T(dirac)}
+    shown |= {f"its inverse at rank {rank}": T.inverse(T(dirac), rank) for rank in (30, 200)}
+
+    clean, levels = torch.sin(2 * x) + torch.cos(3 * y) / 2 + z, (0.05, 0.1, 0.5, 1.0)
+    noisy = [clean + level * clean.square().mean().sqrt() * torch.randn_like(clean) for level in levels]
+    shown |= {f"noise {level:.0%}": signal for level, signal in zip(levels, noisy, strict=True)}
+    for level, signal in zip(levels, noisy, strict=True):
+        out = ft.denoise(signal, mesh, method="lowrank")
+        shown[f"from {level:.0%}: error {(out - clean)[mesh.mass > 0].abs().max() / clean.abs().max():.1%}"] = out
+    ft.plot.panels(shown, mesh, cmap="wheel").savefig(options.output)
