@@ -12,7 +12,17 @@ from bench import learning, quality, scale, speed  # noqa: F401  (they register 
 from bench.measure import FIGURES, RACES, Figure, limits, peak, timed
 from torchft.ops.backend import backend
 
-COLUMNS = ("Operation", "Time", "Fastest peer", "Ratio", "Target", "Error", "Peak MB", "Growth at 10×", "Over the limit")
+COLUMNS = (
+    "Operation",
+    "Time",
+    "Fastest peer",
+    "Ratio",
+    "Target",
+    "Error",
+    "Peak MB",
+    "Growth at 10×",
+    "Over the limit",
+)
 
 
 def run_race(make, device):
@@ -45,14 +55,32 @@ def show(row):
         return "" if row[key] is None else form.format(row[key])
 
     seconds = f"{row['seconds']:.3g} s" if row["seconds"] >= 1 else f"{1e3 * row['seconds']:.3g} ms"
-    rest = number("error", "{:.0e}"), number("peak_mb", "{:.0f}"), number("growth", "{:.1f}×"), number("over_limit", "{:.1f}×")
-    others = "".join(f" ({name}: {time / row['seconds']:.1f}×)" for name, time in row["peer_seconds"].items() if name != row["peer"])
-    line([row["title"], seconds, row["peer"] + others, number("ratio", "{:.2f}×"), Figure("", row["ratio"], row["target"]).verdict(), *rest])
+    rest = (
+        number("error", "{:.0e}"),
+        number("peak_mb", "{:.0f}"),
+        number("growth", "{:.1f}×"),
+        number("over_limit", "{:.1f}×"),
+    )
+    others = "".join(
+        f" ({name}: {time / row['seconds']:.1f}×)" for name, time in row["peer_seconds"].items() if name != row["peer"]
+    )
+    line(
+        [
+            row["title"],
+            seconds,
+            row["peer"] + others,
+            number("ratio", "{:.2f}×"),
+            Figure("", row["ratio"], row["target"]).verdict(),
+            *rest,
+        ]
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default all but classify and segment: {' '.join([*RACES, *FIGURES])}")
+    parser.add_argument(
+        "names", nargs="*", help=f"by default all but classify and segment: {' '.join([*RACES, *FIGURES])}"
+    )
     parser.add_argument("--device", default="cpu", help="for our side of the speed table; peers run on the CPU")
     parser.add_argument("--json", type=Path, default=Path("out/bench.json"))
     options = parser.parse_args()
@@ -61,8 +89,17 @@ def main():
     names = options.names or [name for name in (*RACES, *FIGURES) if name not in ("classify", "segment")]
     cv2.setNumThreads(torch.get_num_threads())
     native, (flops, bandwidth) = backend(torch.device(options.device)), limits(options.device)
-    machine = {"torch": torch.__version__, "backend": native.name if native else "torch", "threads": torch.get_num_threads()}
-    report = {"version": 1, "machine": machine | {"gflops": round(flops / 1e9), "gb_per_s": round(bandwidth / 1e9)}, "speed": [], "figures": []}
+    machine = {
+        "torch": torch.__version__,
+        "backend": native.name if native else "torch",
+        "threads": torch.get_num_threads(),
+    }
+    report = {
+        "version": 1,
+        "machine": machine | {"gflops": round(flops / 1e9), "gb_per_s": round(bandwidth / 1e9)},
+        "speed": [],
+        "figures": [],
+    }
     print(report["machine"])
     for table, columns in ((RACES, COLUMNS), (FIGURES, ("Figure", "Value", "Target"))):
         print()

@@ -25,7 +25,11 @@ def accuracy(name, per_vertex, epochs, least):
     for seed in range(3):
         torch.manual_seed(seed)
         scores.append(100 * shape_network.predict(shape_network.train(training, epochs), test)[1])
-    yield Figure(f"{name}, {epochs} epochs: accuracy, %, mean of {', '.join(f'{s:.1f}' for s in scores)}", sum(scores) / 3, least=least)
+    yield Figure(
+        f"{name}, {epochs} epochs: accuracy, %, mean of {', '.join(f'{s:.1f}' for s in scores)}",
+        sum(scores) / 3,
+        least=least,
+    )
 
 
 @figures
@@ -40,10 +44,14 @@ def segment():
 
 @figures
 def training():
-    meshes, labels, is_test = shape_network.read(data("learning", "shrec11.npz"), False)
+    meshes, labels, _ = shape_network.read(data("learning", "shrec11.npz"), False)
     ours = timed(lambda: [ft.nn.precompute(ft.Mesh(mesh.points, mesh.faces)) for mesh in meshes])[0]
-    pencils = [(L._matrix.scipy(), scipy.sparse.diags_array(L.mass.double().numpy())) for L in map(ft.laplacian, meshes)]
-    theirs = timed(lambda: [scipy.sparse.linalg.eigsh(stiffness, 128, mass, sigma=-1e-2) for stiffness, mass in pencils])[0]
+    pencils = [
+        (L._matrix.scipy(), scipy.sparse.diags_array(L.mass.double().numpy())) for L in map(ft.laplacian, meshes)
+    ]
+    theirs = timed(
+        lambda: [scipy.sparse.linalg.eigsh(stiffness, 128, mass, sigma=-1e-2) for stiffness, mass in pencils]
+    )[0]
     yield Figure(f"operators of 600 shapes, in {ours:.1f} s: speed over eigsh alone", theirs / ours, least=3)
 
     items, network = shape_network.prepare(meshes[:32], labels[:32], [False] * 32)[0], shape_network.Network(30, False)
@@ -56,9 +64,15 @@ def training():
         torch.nn.functional.cross_entropy(scores, labels).backward()
         optimiser.step()
 
-    yield Figure("a step on 16 shapes: speed over a loop", timed(lambda: step(items[:16], False))[0] / timed(lambda: step(items[:16]))[0], least=2)
+    yield Figure(
+        "a step on 16 shapes: speed over a loop",
+        timed(lambda: step(items[:16], False))[0] / timed(lambda: step(items[:16]))[0],
+        least=2,
+    )
     sizes = []
     for index in range(1000):
         step([items[index % 32], items[index * 7 % 31]])
         sizes.append(resident())
-    yield Figure("memory gained from step 200 to step 1,000: MB", (max(sizes[-100:]) - max(sizes[100:200])) / 1e6, most=10)
+    yield Figure(
+        "memory gained from step 200 to step 1,000: MB", (max(sizes[-100:]) - max(sizes[100:200])) / 1e6, most=10
+    )

@@ -48,7 +48,8 @@ class Figure:
         if self.least is None and self.most is None:
             return ""
         met = self.value >= self.least if self.most is None else self.value <= self.most
-        return f"{'≥' if self.most is None else '≤'} {self.least if self.most is None else self.most:.4g}{'' if met else ' MISSED'}"
+        bound = f"≥ {self.least:.4g}" if self.most is None else f"≤ {self.most:.4g}"
+        return bound if met else f"{bound} MISSED"
 
 
 def data(*parts):

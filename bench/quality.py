@@ -28,11 +28,16 @@ def paper():
         points = points / points.norm(dim=1).max()
         points = points if row == "3D" else points[:, [0, 2, 1]] * torch.tensor([1, 1, 0])
         x, y, z = points.mT
-        clean, denoiser = (torch.sin(2 * x) + torch.cos(3 * y) / 2 + z)[:, None], ft.nn.Denoiser(ft.Mesh(points, mesh.faces))
+        clean, denoiser = (
+            (torch.sin(2 * x) + torch.cos(3 * y) / 2 + z)[:, None],
+            ft.nn.Denoiser(ft.Mesh(points, mesh.faces)),
+        )
         unit = torch.stack([noise(len(x), seed) for seed in range(5)], 1) * clean.square().mean().sqrt()
         for level, printed in zip(LEVELS, PRINTED[row], strict=True):
             errors = (denoiser(clean + level * unit) - clean).abs().amax(0) / clean.abs().max()
-            yield Figure(f"paper {row}, noise {level:.0%}: largest error, %", 100 * float(errors.median()), most=printed)
+            yield Figure(
+                f"paper {row}, noise {level:.0%}: largest error, %", 100 * float(errors.median()), most=printed
+            )
 
 
 def lead_over_oracle(clean, domain, level):
@@ -59,7 +64,9 @@ def oracle():
     cases["CO₂"] = columns["co2"][known, None], ft.PointCloud(series.points[known]), None
     for name, (clean, domain, least) in cases.items():
         for level in (0.1, 0.3, 1.0):
-            yield Figure(f"{name}, noise {level:.0%}: dB over the oracle", lead_over_oracle(clean, domain, level), least=least)
+            yield Figure(
+                f"{name}, noise {level:.0%}: dB over the oracle", lead_over_oracle(clean, domain, level), least=least
+            )
         change = (ft.denoise(clean, domain) - clean).square().mean().sqrt() / clean.std(0).mean()
         yield Figure(f"{name}, no noise added: change, % of its deviation", 100 * float(change))
 
@@ -75,14 +82,25 @@ def images():
         clean = fields["image"]
         noisy = clean + 0.1 * noise(clean.shape, 0)
         best = max(decibels(non_local_means(noisy, h) - clean.numpy()) for h in (0.04, 0.05, 0.06, 0.07, 0.08))
-        yield Figure(f"{name}, noise 0.1: PSNR, dB (peer {best:.2f})", decibels(ft.denoise(noisy, grid) - clean), least=best - 0.3)
+        yield Figure(
+            f"{name}, noise 0.1: PSNR, dB (peer {best:.2f})",
+            decibels(ft.denoise(noisy, grid) - clean),
+            least=best - 0.3,
+        )
         scratches, random = np.ones(grid.shape, np.uint8), np.random.default_rng(0)
         for ends in random.integers(512, size=(30, 2, 2)).tolist():
             cv2.line(scratches, *ends, 0, 3)
-        for kind, mask in (("scratches", scratches), ("half missing", (random.random(grid.shape) < 0.5).astype(np.uint8))):
+        for kind, mask in (
+            ("scratches", scratches),
+            ("half missing", (random.random(grid.shape) < 0.5).astype(np.uint8)),
+        ):
             image, holes = clean.view(*grid.shape, -1).expand(-1, -1, 3), mask == 0
             damaged = (image * 255).numpy() * mask[..., None]
-            tries = [cv2.ft.inpaint(damaged, mask, r, cv2.ft.LINEAR, how) for r in (2, 3) for how in (cv2.ft.MULTI_STEP, cv2.ft.ITERATIVE)]
+            tries = [
+                cv2.ft.inpaint(damaged, mask, r, cv2.ft.LINEAR, how)
+                for r in (2, 3)
+                for how in (cv2.ft.MULTI_STEP, cv2.ft.ITERATIVE)
+            ]
             best = max(decibels((np.nan_to_num(out) / 255 - image.numpy())[holes]) for out in tries)
             ours = decibels((ft.inpaint(damaged / 255, grid, ~holes) - image)[holes])
             yield Figure(f"{name}, {kind}: PSNR in the holes, dB (peer {best:.2f})", ours, least=best)

@@ -28,7 +28,9 @@ def memory():
     igea = ft.load(data("meshes", "igea.ply"))[0]
     seconds, used = once(lambda: ft.denoise(torch.randn(len(igea)), igea))
     yield Figure(f"denoising igea from scratch, in {seconds:.1f} s: GB", used, most=3)
-    small, large = (timed(lambda n=n: ft.denoise(torch.randn(n), igea.points[:n], rank=100))[0] for n in (len(igea) // 2, len(igea)))
+    small, large = (
+        timed(lambda n=n: ft.denoise(torch.randn(n), igea.points[:n], rank=100))[0] for n in (len(igea) // 2, len(igea))
+    )
     yield Figure("denoising at rank 100: time at twice the size", large / small, most=2.5)
 
     def series(count):
@@ -65,6 +67,13 @@ def reading():
             small, large = Path(folder, f"small.{suffix}"), Path(folder, f"large.{suffix}")
             ft.save(small, ft.shapes.torus(500, 200)), ft.save(large, ft.shapes.torus(2000, 500))
             ours = timed(lambda path=small: ft.load(path), 1)[0]
-            peers = lambda path=small: trimesh.load(path, process=path.suffix == ".stl"), lambda path=small: meshio.read(path)
-            yield Figure(f"reading {suffix}, 100,000 vertices: time over the faster peer's", ours / min(timed(p, 1)[0] for p in peers), most=2)
+            peers = (
+                lambda path=small: trimesh.load(path, process=path.suffix == ".stl"),
+                lambda path=small: meshio.read(path),
+            )
+            yield Figure(
+                f"reading {suffix}, 100,000 vertices: time over the faster peer's",
+                ours / min(timed(p, 1)[0] for p in peers),
+                most=2,
+            )
             yield Figure(f"reading {suffix}: growth to 1,000,000", timed(lambda path=large: ft.load(path), 1)[0] / ours)

@@ -50,11 +50,14 @@ def gram_race(device, count, columns, least, backward=False):
         return run(lambda _, signal: T(signal), *there)
 
     def error(out, theirs):
-        rows = torch.exp(-torch.cdist(points[:200].double(), points.double()) ** 2 / 0.02)
+        rows = torch.exp(-(torch.cdist(points[:200].double(), points.double()) ** 2) / 0.02)
         return relative(out, theirs) if backward else relative(out[:200], rows @ x.double())
 
     run(keops, points[:9], x[:9])  # compiles it
-    peers = {"KeOps": lambda: run(keops, points, x), "tiled torch": mock.patch.dict(os.environ, TORCHFT_NATIVE="0")(ours)}
+    peers = {
+        "KeOps": lambda: run(keops, points, x),
+        "tiled torch": mock.patch.dict(os.environ, TORCHFT_NATIVE="0")(ours),
+    }
     title = f"Gram product{' and backward' * backward}, {count:,} points × {columns}"
     return Race(title, ours, peers, error, least, flops=count**2 * (10 + 2 * columns) * (4 if backward else 1))
 
@@ -84,7 +87,9 @@ def cloud_race(device, points, least, title):
     there = points.to(device)
 
     def scipy_way():
-        distances, near = (part[:, 1:] for part in scipy.spatial.cKDTree(points).query(points, 17, workers=torch.get_num_threads()))
+        distances, near = (
+            part[:, 1:] for part in scipy.spatial.cKDTree(points).query(points, 17, workers=torch.get_num_threads())
+        )
         weights = np.exp(-(distances**2) / (4 * t)) / (count * t * (4 * np.pi * t) ** 1.5)
         matrix = scipy.sparse.csr_array((weights.ravel(), near.ravel(), 16 * np.arange(count + 1)), (count, count))
         matrix = matrix.maximum(matrix.T)
@@ -121,7 +126,9 @@ def koala(device, dtype=torch.float64):
     mesh = ft.load(data("meshes", "koala.obj"))[0]
     points, faces = (mesh.points / mesh.mass.sum().sqrt()).to(dtype), mesh.faces
     arrays, there = (points.double().numpy(), faces.numpy()), (points.to(device), faces.to(device))
-    return (lambda: ft.Mesh(*there)), (lambda: (-igl.cotmatrix(*arrays), igl.massmatrix(*arrays, igl.MASSMATRIX_TYPE_BARYCENTRIC)))
+    return (lambda: ft.Mesh(*there)), (
+        lambda: (-igl.cotmatrix(*arrays), igl.massmatrix(*arrays, igl.MASSMATRIX_TYPE_BARYCENTRIC))
+    )
 
 
 @race
@@ -131,7 +138,9 @@ def mesh(device, scale):
     def error(ours, theirs):
         return abs(ours._matrix.scipy() - theirs[0]).max() / theirs[0].max()
 
-    return Race("Mesh Laplacian, koala", lambda: ft.laplacian(fresh()), {"libigl": libigl}, error, 1, traffic=8e6, grows=False)
+    return Race(
+        "Mesh Laplacian, koala", lambda: ft.laplacian(fresh()), {"libigl": libigl}, error, 1, traffic=8e6, grows=False
+    )
 
 
 @functools.cache
@@ -216,12 +225,16 @@ def heat_long(device, scale):
 
 def chebyshev_race(device, count, columns, least):
     near = ft.knn(torch.rand(count, 3), 10)[1]
-    adjacency = scipy.sparse.csr_matrix((np.ones(near.numel()), near.flatten(), 10 * np.arange(count + 1)), (count, count))
+    adjacency = scipy.sparse.csr_matrix(
+        (np.ones(near.numel()), near.flatten(), 10 * np.arange(count + 1)), (count, count)
+    )
     adjacency, x = adjacency.maximum(adjacency.T), torch.randn(count, columns)
     graph, there, wide = pygsp.graphs.Graph(adjacency), x.to(device), x.double().numpy()
     graph.estimate_lmax()
     heat = pygsp.filters.Heat(graph, 20)
-    T = ft.SpectralTransform(ft.filters.Diffusion(20 / graph.lmax), ft.Graph(adjacency.astype(np.float32)), "chebyshev", terms=30).to(device)
+    T = ft.SpectralTransform(
+        ft.filters.Diffusion(20 / graph.lmax), ft.Graph(adjacency.astype(np.float32)), "chebyshev", terms=30
+    ).to(device)
     return Race(
         f"Chebyshev, 30 terms, {count:,} nodes × {columns}",
         lambda: T(there),
@@ -249,7 +262,10 @@ def chebyshev_small(device, scale):
 
 def grid_race(device, side, degree, least):
     image, kernel = torch.rand(side, side, 3), cv2.ft.createKernel(cv2.ft.LINEAR, 3, chn=3)
-    T, there = ft.DiscreteTransform(ft.partitions.Triangular(3), ft.Grid((side, side)), degree).to(device), image.to(device)
+    T, there = (
+        ft.DiscreteTransform(ft.partitions.Triangular(3), ft.Grid((side, side)), degree).to(device),
+        image.to(device),
+    )
     process, mask = (cv2.ft.FT02D_process, cv2.ft.FT12D_process)[degree], np.ones((side, side), np.uint8)
     return Race(
         f"Grid transform and inverse, {side}² × 3, degree {degree}",
@@ -281,13 +297,30 @@ def patches(device, scale):
     clean = ft.load(data("signals", "camera.png"))[1]["image"][: int(512 * scale)]
     noisy = clean + 0.1 * torch.randn_like(clean)
     there, peers = noisy.to(device), {"scikit-image": lambda: non_local_means(noisy, 0.06)}
-    return Race("Image denoising, 512²", lambda: ft.denoise(there, ft.Grid(noisy.shape)), peers, None, 3, flops=noisy.numel() * 169 * 12)
+    return Race(
+        "Image denoising, 512²",
+        lambda: ft.denoise(there, ft.Grid(noisy.shape)),
+        peers,
+        None,
+        3,
+        flops=noisy.numel() * 169 * 12,
+    )
 
 
 @race
 def denoiser(device, scale):
     shape = ft.shapes.sphere(int(20_000 * scale)).to(device)
-    layer, x = ft.nn.Denoiser(shape, method="lowrank"), shape.points[:, :1].sin() + torch.randn(256, len(shape), 1, device=device)
+    layer, x = (
+        ft.nn.Denoiser(shape, method="lowrank"),
+        shape.points[:, :1].sin() + torch.randn(256, len(shape), 1, device=device),
+    )
     basis = layer._basis(shape, torch.float32)
     peers = {"two matrix products": lambda: x[..., 0] @ basis @ basis.mT}
-    return Race("Ready low-rank Denoiser, 20,000 points × 256", lambda: layer(x), peers, None, 1 / 3, flops=4 * basis.numel() * 256)
+    return Race(
+        "Ready low-rank Denoiser, 20,000 points × 256",
+        lambda: layer(x),
+        peers,
+        None,
+        1 / 3,
+        flops=4 * basis.numel() * 256,
+    )

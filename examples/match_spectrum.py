@@ -16,8 +16,16 @@ if __name__ == "__main__":
     def moved():
         return ft.Mesh(start.points + modes @ amounts, start.faces)
 
-    losses = descend([amounts], lambda: (ft.eigenpairs(moved(), 16)[0] / wanted.clamp(min=1e-9) - 1)[wanted > 0].square().mean(), options.steps, 0.03)
+    losses = descend(
+        [amounts],
+        lambda: (ft.eigenpairs(moved(), 16)[0] / wanted.clamp(min=1e-9) - 1)[wanted > 0].square().mean(),
+        options.steps,
+        0.03,
+    )
     titles = f"start: spectrum off by {losses[0] ** 0.5:.0%}", f"moved: off by {losses[-1] ** 0.5:.1%}", "target"
-    shown = {title: (ft.eigenpairs(mesh, 2)[1][:, 1], mesh) for title, mesh in zip(titles, (start, moved(), target), strict=True)}
+    shown = {
+        title: (ft.eigenpairs(mesh, 2)[1][:, 1], mesh)
+        for title, mesh in zip(titles, (start, moved(), target), strict=True)
+    }
     ft.plot.panels(shown, start).savefig(options.output)
     print(*titles[:2], sep="\n")

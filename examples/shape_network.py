@@ -25,7 +25,9 @@ def generate(per_vertex, count=96):
     for index in range(count):
         ball, turn = ft.shapes.sphere(300 + index), torch.linalg.qr(torch.randn(3, 3)).Q
         arms = (ft.shapes.sphere(4).points[: index % 4 + 1] + 0.1 * torch.randn(index % 4 + 1, 3)) @ turn
-        reach = torch.exp(10 * (ball.points @ torch.nn.functional.normalize(arms).mT - 1)) @ (1 + 0.3 * torch.rand(len(arms)))
+        reach = torch.exp(10 * (ball.points @ torch.nn.functional.normalize(arms).mT - 1)) @ (
+            1 + 0.3 * torch.rand(len(arms))
+        )
         meshes.append(ft.Mesh(ball.points * (1 + reach[:, None]), ball.faces))
         labels.append((reach > 0.15).long() if per_vertex else torch.tensor(index % 4))
     return meshes, labels, [index >= 3 * count // 4 for index in range(count)]
@@ -33,7 +35,9 @@ def generate(per_vertex, count=96):
 
 def prepare(meshes, labels, is_test):
     """Training and test items. Shapes get one area, and signatures are standardised by the training shapes alone."""
-    meshes = [ft.nn.precompute(ft.Mesh((mesh.points * (3 / mesh.mass.sum()).sqrt()).float(), mesh.faces)) for mesh in meshes]
+    meshes = [
+        ft.nn.precompute(ft.Mesh((mesh.points * (3 / mesh.mass.sum()).sqrt()).float(), mesh.faces)) for mesh in meshes
+    ]
     signatures = [ft.nn.HeatKernelSignature(torch.logspace(-2.5, 0, 16))(mesh).log() for mesh in meshes]
     deviation, mean = torch.std_mean(torch.cat([x for x, test in zip(signatures, is_test, strict=True) if not test]), 0)
     items = [(mesh, (x - mean) / deviation, label) for mesh, x, label in zip(meshes, signatures, labels, strict=True)]
@@ -72,4 +76,6 @@ def train(items, epochs):
 def predict(network, items):
     """The predicted labels of each item, and the share that is right."""
     found = [network(x, mesh).argmax(-1) for mesh, x, _ in items]
-    return found, float(torch.cat([(label == item[2]).flatten() for label, item in zip(found, items, strict=True)]).float().mean())
+    return found, float(
+        torch.cat([(label == item[2]).flatten() for label, item in zip(found, items, strict=True)]).float().mean()
+    )

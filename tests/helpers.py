@@ -21,7 +21,9 @@ def randn(*shape):
 
 def close(actual, expected, tol=1e-9):
     """The largest error is within ``tol`` of the largest expected value."""
-    actual, expected = (torch.as_tensor(x if torch.is_tensor(x) else np.array(x)).detach().cpu() for x in (actual, expected))
+    actual, expected = (
+        torch.as_tensor(x if torch.is_tensor(x) else np.array(x)).detach().cpu() for x in (actual, expected)
+    )
     assert actual.shape == expected.shape
     error, scale = (actual.double() - expected.double()).abs().max(), expected.double().abs().max()
     assert error <= tol * (scale or 1), f"error {error:.3g} at scale {scale:.3g}"
@@ -46,7 +48,9 @@ def ring_edges(count, first=0):
 
 
 def ring(count, weights=None):
-    return ft.Graph.from_edges(ring_edges(count), torch.ones(count, dtype=torch.float64) if weights is None else weights)
+    return ft.Graph.from_edges(
+        ring_edges(count), torch.ones(count, dtype=torch.float64) if weights is None else weights
+    )
 
 
 def dense_pairs(domain):
@@ -62,7 +66,9 @@ def dense_filter(function, domain):
 
 
 def python(*arguments, **options):
-    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, cwd=ROOT, timeout=600, **options)
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, cwd=ROOT, timeout=600, **options
+    )
 
 
 def peak_growth(setup, work):

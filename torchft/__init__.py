@@ -45,31 +45,31 @@ if TYPE_CHECKING:
     from torchft import partitions as partitions
     from torchft import plot as plot
     from torchft import shapes as shapes
-    from torchft.domains.batch import Batch as Batch
-    from torchft.denoising.denoiser import Choice as Choice
     from torchft._checks import ConvergenceError as ConvergenceError
-    from torchft.transforms.discrete import DiscreteTransform as DiscreteTransform
+    from torchft.denoising.denoiser import Choice as Choice
+    from torchft.denoising.denoiser import denoise as denoise
+    from torchft.denoising.inpainting import inpaint as inpaint
     from torchft.domains.base import Domain as Domain
-    from torchft.transforms.sampling import Extension as Extension
+    from torchft.domains.batch import Batch as Batch
+    from torchft.domains.batch import batch as batch
+    from torchft.domains.cloud import PointCloud as PointCloud
     from torchft.domains.graph import Graph as Graph
     from torchft.domains.grid import Grid as Grid
-    from torchft.transforms.kernel import KernelTransform as KernelTransform
+    from torchft.domains.knn import knn as knn
     from torchft.domains.laplacian import Laplacian as Laplacian
+    from torchft.domains.laplacian import laplacian as laplacian
     from torchft.domains.mesh import Mesh as Mesh
-    from torchft.domains.cloud import PointCloud as PointCloud
-    from torchft.transforms.sampling import Sampling as Sampling
-    from torchft.transforms.spectral import SpectralTransform as SpectralTransform
-    from torchft.transforms.base import Transform as Transform
-    from torchft.domains.batch import batch as batch
-    from torchft.denoising.denoiser import denoise as denoise
     from torchft.domains.modes import eigenpairs as eigenpairs
     from torchft.domains.pyg import from_pyg as from_pyg
-    from torchft.denoising.inpainting import inpaint as inpaint
-    from torchft.domains.knn import knn as knn
-    from torchft.domains.laplacian import laplacian as laplacian
     from torchft.io.files import load as load
-    from torchft.ops.backend import native_available as native_available
     from torchft.io.files import save as save
+    from torchft.ops.backend import native_available as native_available
+    from torchft.transforms.base import Transform as Transform
+    from torchft.transforms.discrete import DiscreteTransform as DiscreteTransform
+    from torchft.transforms.kernel import KernelTransform as KernelTransform
+    from torchft.transforms.sampling import Extension as Extension
+    from torchft.transforms.sampling import Sampling as Sampling
+    from torchft.transforms.spectral import SpectralTransform as SpectralTransform
 
 
 def __getattr__(name: str) -> object:

@@ -75,7 +75,11 @@ def as_floating(value: Any, name: str) -> Tensor:
 def as_coordinates(value: Any, name: str) -> Tensor:
     """Finite numbers in float32 or float64. Integers too large for float32 become float64."""
     tensor = as_tensor(value, name)
-    if not (tensor.is_floating_point() or tensor.is_complex()) and tensor.numel() and tensor.double().abs().max() > 2**24:
+    if (
+        not (tensor.is_floating_point() or tensor.is_complex())
+        and tensor.numel()
+        and tensor.double().abs().max() > 2**24
+    ):
         tensor = tensor.double()
     tensor = as_floating(tensor, name)
     require_finite(tensor, f"{name} must be finite, but there is a NaN or an infinity")

@@ -27,4 +27,6 @@ def by_tile(function: Callable[[Tensor], Tensor], tiles: Sequence[Tensor]) -> li
 
     if not recomputes(tiles):
         return [run(tile, place) for place, tile in enumerate(tiles)]
-    return [checkpoint(run, tile, place, use_reentrant=False, preserve_rng_state=False) for place, tile in enumerate(tiles)]
+    return [
+        checkpoint(run, tile, place, use_reentrant=False, preserve_rng_state=False) for place, tile in enumerate(tiles)
+    ]

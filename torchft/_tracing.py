@@ -57,6 +57,6 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
 @contextmanager
 def constants() -> Iterator[None]:
     """Tensors made here are ordinary ones, which any later call may use in any mode."""
-    with outside_transforms(), torch.inference_mode(False), torch.no_grad():
-        with full_precision(torch.device("cpu")), full_precision(torch.device("cuda")):
-            yield
+    cpu, cuda = full_precision(torch.device("cpu")), full_precision(torch.device("cuda"))
+    with outside_transforms(), torch.inference_mode(False), torch.no_grad(), cpu, cuda:
+        yield

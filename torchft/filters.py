@@ -110,7 +110,9 @@ class BandPass(Filter):
         self.register_scalar("width", width, positive=True, vector=True)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
-        return torch.exp(-0.5 * ((eigenvalues - _spread(self.center, eigenvalues)) / _spread(self.width, eigenvalues)) ** 2)
+        return torch.exp(
+            -0.5 * ((eigenvalues - _spread(self.center, eigenvalues)) / _spread(self.width, eigenvalues)) ** 2
+        )
 
 
 class Wavelets(Filter):

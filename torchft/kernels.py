@@ -16,8 +16,18 @@ from torchft.domains.holder import Formula
 from torchft.ops.gram import PROFILES, TILE, gram, squared_distances
 
 __all__ = [
-    "Exponential", "Gaussian", "InverseMultiquadric", "Kernel", "Modulated", "Multiquadric", "Normalized", "Polynomial",
-    "RaisedCosine", "Separable", "Sigmoid", "Triangular",
+    "Exponential",
+    "Gaussian",
+    "InverseMultiquadric",
+    "Kernel",
+    "Modulated",
+    "Multiquadric",
+    "Normalized",
+    "Polynomial",
+    "RaisedCosine",
+    "Separable",
+    "Sigmoid",
+    "Triangular",
 ]
 PointFunction = Callable[[Tensor], Tensor]
 
@@ -28,7 +38,9 @@ class Kernel(Formula):
     def __call__(self, x: Any, y: Any) -> Tensor:
         x, y = as_floating(x, "x"), as_floating(y, "y")
         if min(x.ndim, y.ndim) < 2 or x.shape[-1] != y.shape[-1]:
-            raise ValueError(f"x and y must have shapes (..., n, d) and (..., m, d), got {tuple(x.shape)} and {tuple(y.shape)}")
+            raise ValueError(
+                f"x and y must have shapes (..., n, d) and (..., m, d), got {tuple(x.shape)} and {tuple(y.shape)}"
+            )
         dtype = torch.promote_types(x.dtype, y.dtype)
         with full_precision(x.device):
             return super().__call__(x.to(working_dtype(dtype)), y.to(working_dtype(dtype))).to(dtype)
@@ -46,7 +58,7 @@ class Kernel(Formula):
         return None
 
     def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
-        """``K(x, y) v`` or ``K(x, y)ᵀ v``, in the type of ``v``, a few rows at a time. The backward evaluates them again."""
+        """``K(x, y) v`` or ``K(x, y)ᵀ v``, in the type of ``v``, a few rows at a time."""
         dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), v.dtype)
         outer, inner = (y.to(dtype), x.to(dtype)) if transpose else (x.to(dtype), y.to(dtype))
         tiles = outer.split(max(1, 2 * TILE // (inner.shape[-2] * max(x.shape[:-2].numel(), y.shape[:-2].numel()))), -2)
@@ -94,7 +106,11 @@ class _Radial(Kernel):
             return super()._multiply(x, y, v, transpose)
         shared, (x, y) = x is y, (y, x) if transpose else (x, y)
         lead = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2], v.shape[:-2])
-        origin = y.detach().double().mean(-2, keepdim=True) if max(x.element_size(), y.element_size()) > v.element_size() else None
+        origin = (
+            y.detach().double().mean(-2, keepdim=True)
+            if max(x.element_size(), y.element_size()) > v.element_size()
+            else None
+        )
         folded = x.ndim == 2 and y.ndim == 2  # then all signals share each kernel value
 
         def prepare(points: Tensor) -> Tensor:
@@ -209,7 +225,7 @@ def _column(function: PointFunction, points: Tensor) -> Tensor:
 
 
 class Separable(Kernel):
-    """The tensor kernel ``f(p) g(q)``, where ``f`` and ``g`` take ``(..., n, d)`` to ``(..., n)``. ``g`` defaults to ``f``."""
+    """The tensor kernel ``f(p) g(q)``, of functions from ``(..., n, d)`` to ``(..., n)``. ``g`` defaults to ``f``."""
 
     def __init__(self, f: PointFunction, g: PointFunction | None = None) -> None:
         super().__init__()

@@ -37,7 +37,11 @@ class Partition(Formula):
     """The base class. A subclass defines ``memberships(x, nodes)`` along one axis."""
 
     def __init__(
-        self, spacing: float | Sequence[float] | None = None, *, nodes: Any = None, count: int | Sequence[int] | None = None
+        self,
+        spacing: float | Sequence[float] | None = None,
+        *,
+        nodes: Any = None,
+        count: int | Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         if (spacing is not None) + (nodes is not None) + (count is not None) != 1:
@@ -62,7 +66,9 @@ class Partition(Formula):
     def _check_nodes(self) -> None:
         for nodes in self._given_nodes():
             if nodes.ndim != 1:
-                raise ValueError(f"nodes must be a vector, or a list with one for each axis; got shape {tuple(nodes.shape)}")
+                raise ValueError(
+                    f"nodes must be a vector, or a list with one for each axis; got shape {tuple(nodes.shape)}"
+                )
             require(nodes.diff() > 0, "nodes must be strictly increasing: they are unsorted or repeated")
 
     def _along(self, axes: int) -> list[Any]:
@@ -80,7 +86,9 @@ class Partition(Formula):
             else:
                 counts.append(value.shape[0] if self._given else value if length else 1)
         if math.prod(counts) > 2**28:
-            raise ValueError(f"partition is too fine for this domain: it would have {' × '.join(map(str, counts))} nodes")
+            raise ValueError(
+                f"partition is too fine for this domain: it would have {' × '.join(map(str, counts))} nodes"
+            )
         return tuple(counts)
 
     def _place(self, samples: Sequence[Tensor], counts: Sequence[int]) -> list[Tensor]:
@@ -102,7 +110,7 @@ class Partition(Formula):
 
 
 def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, Sequence) or getattr(value, "ndim", 0) else [value]
+    return list(value) if isinstance(value, Sequence) or getattr(value, "ndim", 0) > 0 else [value]
 
 
 def _locate(x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,14 +151,18 @@ class BSpline(Partition):
 
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
         degree, beyond = self.degree, torch.arange(1, self.degree + 2, device=x.device)
-        knots = torch.cat([nodes[0] - (nodes[1] - nodes[0]) * beyond.flip(0), nodes, nodes[-1] + (nodes[-1] - nodes[-2]) * beyond])
+        knots = torch.cat(
+            [nodes[0] - (nodes[1] - nodes[0]) * beyond.flip(0), nodes, nodes[-1] + (nodes[-1] - nodes[-2]) * beyond]
+        )
         if degree % 2 == 0:
             knots = (knots[1:] + knots[:-1]) / 2
         span, weights = _locate(x, knots)[0][:, None], torch.ones_like(x)[:, None]
         for order in range(1, degree + 1):  # the Cox–de Boor recurrence
             starts = span + torch.arange(1 - order, 1, device=x.device)
             rise = (x[:, None] - knots[starts]) / (knots[starts + order] - knots[starts])
-            weights = torch.nn.functional.pad(weights * (1 - rise), (0, 1)) + torch.nn.functional.pad(weights * rise, (1, 0))
+            weights = torch.nn.functional.pad(weights * (1 - rise), (0, 1)) + torch.nn.functional.pad(
+                weights * rise, (1, 0)
+            )
         first = span - 2 * degree + degree // 2
         return (first + torch.arange(degree + 1, device=x.device)).clamp(0, nodes.shape[0] - 1), weights
 
@@ -162,7 +174,9 @@ class Bernstein(Partition):
         (left, fraction), last = _locate(x, nodes), nodes.shape[0] - 1
         t, index = ((left + fraction) / last).clamp(1e-100, 1 - 2e-16)[:, None], torch.arange(last + 1, device=x.device)
         binomials = -torch.lgamma(index.to(x) + 1) - torch.lgamma(last - index.to(x) + 1)
-        return index.expand(x.shape[0], -1), torch.softmax(binomials + index * t.log() + (last - index) * (-t).log1p(), 1)
+        return index.expand(x.shape[0], -1), torch.softmax(
+            binomials + index * t.log() + (last - index) * (-t).log1p(), 1
+        )
 
 
 class Shepard(Partition):

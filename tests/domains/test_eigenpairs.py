@@ -68,7 +68,11 @@ def test_truck_has_one_zero_for_each_piece(data, method):
 def test_gradcheck(device, method):
     mesh = blob(150)
     gradcheck(lambda points: ft.eigenpairs(ft.laplacian(ft.Mesh(points, mesh.faces)), 5, method), mesh.points)
-    gradcheck(lambda w, mass: ft.eigenpairs(ft.Graph.from_edges(ring_edges(90), w, mass=mass), 4, method), rand(90) + 0.2, rand(90) + 1)
+    gradcheck(
+        lambda w, mass: ft.eigenpairs(ft.Graph.from_edges(ring_edges(90), w, mass=mass), 4, method),
+        rand(90) + 0.2,
+        rand(90) + 1,
+    )
 
 
 def test_a_cut_through_a_repeated_eigenvalue_warns():

@@ -43,7 +43,9 @@ def test_planar_mesh_has_the_dirichlet_energy_of_a_linear_function():
 @pytest.mark.parametrize("extra", [[0, 1, 5], [0, 0, 2], [0, 1, 4]], ids=["collinear", "repeated", "three on an edge"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_bad_faces(device, extra, dtype):
-    points = torch.tensor([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, -1, 0.3], [0.4, 0, 1], [2, 0, 0]], dtype=dtype, requires_grad=True)
+    points = torch.tensor(
+        [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, -1, 0.3], [0.4, 0, 1], [2, 0, 0]], dtype=dtype, requires_grad=True
+    )
     mesh = ft.Mesh(points, [[0, 1, 2], [1, 0, 3], extra])
     assert_laplacian(mesh)
     (ft.eigenpairs(mesh, 2)[0].sum() + stiffness(mesh).square().sum()).backward()
@@ -54,7 +56,10 @@ def test_unused_vertices_keep_their_value(device):
     mesh, x = blob(300), randn(302)
     padded = ft.Mesh(torch.cat([rand(2, 3), mesh.points]), mesh.faces + 2)
     assert not ft.eigenpairs(padded, 5)[1][:2].any()
-    for run in [ft.denoise, *(lambda x, d, m=m: ft.SpectralTransform(ft.filters.Diffusion(0.1), d, m)(x) for m in ("eigen", "rational"))]:
+    for run in [
+        ft.denoise,
+        *(lambda x, d, m=m: ft.SpectralTransform(ft.filters.Diffusion(0.1), d, m)(x) for m in ("eigen", "rational")),
+    ]:
         close(run(x, padded), torch.cat([x[:2], run(x[2:], mesh)]), 1e-5)
 
 
@@ -71,7 +76,9 @@ def test_coincident_points(device):
     distances, indices = ft.knn(points, 3)
     assert (indices != torch.arange(20)[:, None]).all() and (indices >= 0).all()
     cloud = ft.PointCloud(points, 3)
-    (distances.sum() + stiffness(cloud).square().sum() + stiffness(cloud, weights="heat", t=0.1).square().sum()).backward()
+    (
+        distances.sum() + stiffness(cloud).square().sum() + stiffness(cloud, weights="heat", t=0.1).square().sum()
+    ).backward()
     assert points.grad.isfinite().all()
 
 

@@ -22,7 +22,10 @@ def test_filter_applies_its_response(device, kind):
     layer, mesh, x = shaken(ft.nn.SpectralFilter(2, kind, terms=5, scale=20.0)), blob(300), randn(300, 2)
     close(layer(x, mesh)[:, 1], dense_filter(lambda s: layer.response(s)[:, 1], mesh) @ x[:, 1], 1e-4)
     names = [name for name, _ in layer.named_parameters()]
-    gradcheck(lambda *p: torch.func.functional_call(layer, dict(zip(names, p, strict=True)), (x[:40], blob())), *layer.parameters())
+    gradcheck(
+        lambda *p: torch.func.functional_call(layer, dict(zip(names, p, strict=True)), (x[:40], blob())),
+        *layer.parameters(),
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -34,11 +37,18 @@ def test_weights_serve_any_sampling(kind):
 
 def test_a_batch_equals_a_loop(device):
     shapes, x = [blob(30), ft.PointCloud(blob(50).points), blob(8)], randn(88, 4)
-    block, signature, kernel = shaken(ft.nn.ShapeBlock(4, k=12)), ft.nn.HeatKernelSignature(4, 12), ft.nn.KernelLayer(rand(5, 3), 0.5)
+    block, signature, kernel = (
+        shaken(ft.nn.ShapeBlock(4, k=12)),
+        ft.nn.HeatKernelSignature(4, 12),
+        ft.nn.KernelLayer(rand(5, 3), 0.5),
+    )
     layers = [block, lambda x, d: signature(d), lambda x, d: kernel.inverse(kernel(x, d), d)]
     layers += [lambda x, d, how=how: ft.nn.pool(x, d, how).view(-1, 4) for how in ("mean", "sum", "max")]
     for layer in layers:
-        close(layer(x, ft.batch(shapes)), torch.cat([layer(*pair) for pair in zip(x.split([30, 50, 8]), shapes, strict=True)]))
+        close(
+            layer(x, ft.batch(shapes)),
+            torch.cat([layer(*pair) for pair in zip(x.split([30, 50, 8]), shapes, strict=True)]),
+        )
 
 
 def test_signature():
@@ -48,7 +58,9 @@ def test_signature():
 
 def test_gradient_features_of_a_plane():
     mesh, layer = ft.shapes.square(9).to(torch.float64), ft.nn.GradientFeatures(2).double()
-    expected = torch.tanh(layer.stretch.weight.diagonal() + torch.stack([-layer.turn.weight[0, 1], layer.turn.weight[1, 0]]))
+    expected = torch.tanh(
+        layer.stretch.weight.diagonal() + torch.stack([-layer.turn.weight[0, 1], layer.turn.weight[1, 0]])
+    )
     close(layer(mesh.points, mesh), expected.expand(81, 2), 1e-4)
 
 

@@ -77,7 +77,9 @@ def assert_same(function, layer, tol):
 
 
 def test_compile(layer):
-    assert_same(torch.compile(layer, fullgraph=True, backend=os.environ.get("TORCHFT_COMPILER", "aot_eager")), layer, 1e-4)
+    assert_same(
+        torch.compile(layer, fullgraph=True, backend=os.environ.get("TORCHFT_COMPILER", "aot_eager")), layer, 1e-4
+    )
 
 
 def test_compile_to_machine_code():
@@ -120,7 +122,10 @@ def test_compiled_code_refuses_a_stale_operator():
 
 def test_second_derivatives_in_the_geometry_raise():
     points = blob().points.requires_grad_()
-    for loss in (ft.eigenpairs(ft.Mesh(points, blob().faces), 3)[0], ft.KernelTransform(ft.kernels.Gaussian(1.0), points)(points[:, 0])):
+    for loss in (
+        ft.eigenpairs(ft.Mesh(points, blob().faces), 3)[0],
+        ft.KernelTransform(ft.kernels.Gaussian(1.0), points)(points[:, 0]),
+    ):
         (slope,) = torch.autograd.grad(loss.sum(), points, create_graph=True)
         with pytest.raises(NotImplementedError, match="second derivatives"):
             slope.square().sum().backward()
@@ -130,5 +135,13 @@ def test_two_processes_equal_one():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    done = python("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", "-m", "tests.nn.two_ranks")
+    done = python(
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+        "-m",
+        "tests.nn.two_ranks",
+    )
     assert done.returncode == 0 and done.stdout.count("agrees") == 2, done.stderr

@@ -13,7 +13,9 @@ torch.manual_seed(0)
 
 x, points, sigma = inputs = [part.requires_grad_() for part in (randn(2, 41, 3), rand(41, 3), rand(()) + 0.3)]
 for make in (ft.kernels.Gaussian, ft.kernels.Sigmoid):
-    one, shared = (kind(make(sigma), ft.PointCloud(points))(x) for kind in (ft.KernelTransform, ft.nn.ShardedKernelTransform))
+    one, shared = (
+        kind(make(sigma), ft.PointCloud(points))(x) for kind in (ft.KernelTransform, ft.nn.ShardedKernelTransform)
+    )
     close(shared, one)
     for pair in zip(*(torch.autograd.grad(out.square().sum(), inputs) for out in (shared, one)), strict=True):
         close(*pair)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import torchft as ft
 from tests.helpers import blob, close, gradcheck, rand, randn
+from torchft.ops import rows
 from torchft.ops.chebyshev import chebyshev, chebyshev_moments
 from torchft.ops.gram import PROFILES, gram
 from torchft.ops.patches import patch_average
@@ -27,19 +28,24 @@ def sparse(height, width):
 @pytest.mark.parametrize("profile", PROFILES)
 def test_gram_and_its_gradients(backend, profile, dtype, tol):
     for batch, n, m, d, c in [(1, 1, 1, 1, 1), (2, 70, 131, 3, 1), (1, 33, 300, 3, 11), (2, 50, 65, 5, 2)]:
-        narrow = [part.to(dtype).requires_grad_() for part in (rand(batch, n, d), rand(batch, m, d), rand(()) + 0.7, rand(batch, m, c))]
+        narrow = [
+            part.to(dtype).requires_grad_()
+            for part in (rand(batch, n, d), rand(batch, m, d), rand(()) + 0.7, rand(batch, m, c))
+        ]
         x, y, width, v = wide = [part.detach().double().requires_grad_() for part in narrow]
         expected = PROFILES[profile]((x[:, :, None] - y[:, None]).square().sum(-1), width) @ v
         out, g = gram(profile, *narrow), rand(batch, n, c)
         close(out, expected, tol)
-        for ours, theirs in zip(torch.autograd.grad(out, narrow, g.to(dtype)), torch.autograd.grad(expected, wide, g), strict=True):
+        for ours, theirs in zip(
+            torch.autograd.grad(out, narrow, g.to(dtype)), torch.autograd.grad(expected, wide, g), strict=True
+        ):
             close(ours, theirs, 10 * tol)
 
 
 @TYPES
 def test_symmetric_gram(backend, dtype, tol):
     x, v = rand(1, 1700, 3).to(dtype), rand(1, 1700, 1).to(dtype)
-    expected = torch.exp(-torch.cdist(x.double(), x.double()) ** 2 / 0.18) @ v.double()
+    expected = torch.exp(-(torch.cdist(x.double(), x.double()) ** 2) / 0.18) @ v.double()
     close(gram("gaussian", x, x, torch.tensor(0.3, dtype=dtype), v), expected, tol)
 
 
@@ -96,7 +102,11 @@ def test_lattice_has_the_same_edges_everywhere(backend):
 def test_heat_weights(backend):
     points, t = rand(200, 3), torch.tensor(0.02, dtype=torch.float64)
     links = torch.zeros(200, 200, dtype=torch.bool).scatter_(1, torch.as_tensor(brute_force(points, 5)), True)
-    weights = (links | links.mT) * torch.exp(-torch.cdist(points, points) ** 2 / (4 * t)) / (200 * t * (4 * np.pi * t) ** 1.5)
+    weights = (
+        (links | links.mT)
+        * torch.exp(-(torch.cdist(points, points) ** 2) / (4 * t))
+        / (200 * t * (4 * np.pi * t) ** 1.5)
+    )
 
     def stiffness(points, t):
         return ft.laplacian(ft.PointCloud(points, 5), weights="heat", t=t).stiffness.to_dense()
@@ -115,3 +125,20 @@ def test_patch_average(backend, colours, dtype, tol):
     weights = torch.exp(-(distances - bias.view(2, 1, 1, 1, 1, 1)).relu() * rate.view(2, 1, 1, 1, 1, 1))
     expected = (weights * around[:, :, :, :, 1, 1]).sum((-2, -1)) / weights.sum((-2, -1))
     close(patch_average(image.to(dtype), rate.to(dtype), bias.to(dtype), 1, 2), expected, tol)
+
+
+@TYPES
+def test_products_with_long_rows(backend, dtype, tol):
+    few, many, mix = randn(7, 5003), randn(50, 5003), randn(7, 50)
+    mix[:, 10:40] = 0
+    close(rows.overlaps(few.to(dtype), many.to(dtype)), few @ many.mT, tol)
+    close(rows.mixtures(mix, many.to(dtype), few.to(dtype, copy=True)), few + mix @ many, tol)
+
+
+@pytest.mark.parametrize("method", ["lanczos", "lobpcg"])
+def test_eigenpairs_of_a_large_grid(backend, method):
+    along = [2 - 2 * torch.cos(torch.arange(size).double() * torch.pi / size) for size in (70, 61)]
+    close(
+        ft.eigenpairs(ft.Grid((70, 61)).to(torch.float64), 10, method)[0],
+        (along[0][:, None] + along[1]).flatten().sort().values[:10],
+    )

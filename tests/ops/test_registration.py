@@ -59,7 +59,10 @@ def test_derivatives_are_right_or_raise(device, name):
         if place == signal:
             gradcheck(function, x)
             close(torch.vmap(function)(torch.stack([x, 2 * x]))[1], function(2 * x))
-            close(torch.func.grad(lambda x: function(x).sum())(x), torch.autograd.functional.vjp(lambda x: function(x).sum(), x)[1])
+            close(
+                torch.func.grad(lambda x: function(x).sum())(x),
+                torch.autograd.functional.vjp(lambda x: function(x).sum(), x)[1],
+            )
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -80,7 +83,10 @@ def test_transforms_make_no_tensor_on_the_default_device():
         ft.DiscreteTransform(ft.partitions.Diffusion(5), mesh),
         ft.SpectralTransform(ft.filters.Diffusion(0.1), ft.PointCloud(mesh.points), k=8),
         ft.nn.Denoiser(mesh),
-        *(ft.SpectralTransform(ft.filters.Diffusion(0.1), mesh, method) for method in ("chebyshev", "rational", "pade")),
+        *(
+            ft.SpectralTransform(ft.filters.Diffusion(0.1), mesh, method)
+            for method in ("chebyshev", "rational", "pade")
+        ),
     ]
     block, grid = ft.nn.ShapeBlock(2, k=8).double(), ft.Grid((20, 21))
     with torch.device("meta"):

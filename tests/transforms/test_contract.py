@@ -111,7 +111,9 @@ def test_pseudo_inverses(T):
     u, s, vh = torch.linalg.svd(matrix)
     rank = next(rank for rank in range(3, len(s) + 1) if rank == len(s) or s[rank] < 0.999 * s[rank - 1])
     close(whitened(T.pinv(rank)), vh[:rank].mT / s[:rank] @ u[:, :rank].mT, 1e-7)
-    close(whitened(T.pinv(regularization=0.25)), torch.linalg.solve(matrix.mT @ matrix + 0.25 * identity, matrix.mT), 1e-7)
+    close(
+        whitened(T.pinv(regularization=0.25)), torch.linalg.solve(matrix.mT @ matrix + 0.25 * identity, matrix.mT), 1e-7
+    )
 
 
 def test_derivatives_in_the_signal(T):

@@ -26,7 +26,13 @@ def test_memberships_form_a_partition(kind, gaps):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@given(st.lists(st.integers(1, 14), min_size=1, max_size=3), st.integers(0, 3), st.floats(1, 6), st.booleans(), st.booleans())
+@given(
+    st.lists(st.integers(1, 14), min_size=1, max_size=3),
+    st.integers(0, 3),
+    st.floats(1, 6),
+    st.booleans(),
+    st.booleans(),
+)
 def test_polynomials_come_back(kind, shape, degree, spacing, scatter, masked):
     grid = ft.Grid(shape).to(torch.float64)
     domain = grid.points + rand(len(grid), len(shape)) / 2 if scatter else grid
@@ -45,14 +51,18 @@ def test_components_minimise_their_weighted_error(device, degree):
     offsets = cloud.points - T.nodes[1, 2]
     x, y = offsets.mT
     design = torch.stack([x**0, x, y, x * x, x * y, y * y], 1)[:, : math.comb(degree + 2, 2)]
-    scale = ((1 - offsets.abs() / (T.nodes[1, 1] - T.nodes[0, 0])).relu().prod(1) * cloud.mass * weights).sqrt()[:, None]
+    scale = ((1 - offsets.abs() / (T.nodes[1, 1] - T.nodes[0, 0])).relu().prod(1) * cloud.mass * weights).sqrt()[
+        :, None
+    ]
     close(T(f, weights)[1, 2].view(-1), torch.linalg.lstsq(scale * design, scale * f[:, None]).solution[:, 0])
 
 
 def test_components_equal_the_continuous_transform_at_the_nodes(device):
     grid, f = ft.Grid((13, 10)), randn(13, 10)
     T = ft.DiscreteTransform(P.Triangular(3), grid)
-    continuous = ft.KernelTransform(lambda p, q: (1 - (p[:, None] - q).abs() / 3).relu().prod(-1), grid.to(torch.float64), "row")
+    continuous = ft.KernelTransform(
+        lambda p, q: (1 - (p[:, None] - q).abs() / 3).relu().prod(-1), grid.to(torch.float64), "row"
+    )
     close(T(f).flatten(), continuous.at(T.nodes.flatten(0, 1))(f))
 
 
@@ -69,7 +79,10 @@ def test_agrees_with_opencv(radius):
     cv2 = pytest.importorskip("cv2")
     image = np.random.default_rng(0).random((8 * radius + 1, 7 * radius + 1, 3), np.float32)
     kernel, mask = cv2.ft.createKernel(cv2.ft.LINEAR, radius, chn=3), np.ones(image.shape[:2], np.uint8)
-    for degree, process, inner in ((0, cv2.ft.FT02D_process, slice(None)), (1, cv2.ft.FT12D_process, slice(2 * radius, -2 * radius))):
+    for degree, process, inner in (
+        (0, cv2.ft.FT02D_process, slice(None)),
+        (1, cv2.ft.FT12D_process, slice(2 * radius, -2 * radius)),
+    ):
         T = ft.DiscreteTransform(P.Triangular(radius), ft.Grid(image.shape[:2]), degree)
         close(T.inverse(T(image))[inner, inner], process(image, kernel, mask=mask)[inner, inner], 1e-5)
 
@@ -111,7 +124,9 @@ def test_diffusion_partition(device):
     T = ft.DiscreteTransform(P.Diffusion(30), mesh)
     close(T.inverse(T(torch.ones(200))), torch.ones(200), 1e-6)
     close(T.inverse(T(mesh.points)), mesh.points, 0.25)
-    gradcheck(lambda p: ft.DiscreteTransform(P.Diffusion(3, 0.3), ft.Mesh(p, blob().faces))(blob().points), blob().points)
+    gradcheck(
+        lambda p: ft.DiscreteTransform(P.Diffusion(3, 0.3), ft.Mesh(p, blob().faces))(blob().points), blob().points
+    )
 
 
 def test_nodes_without_samples():

@@ -56,14 +56,20 @@ def test_normalisations_on_batched_points(device):
     points, mass = rand(3, 20, 2), rand(3, 20) + 0.5
     matrix = K.Gaussian(0.4)(points, points)
     sums = matrix @ mass[..., None]
-    for normalize, expected in {None: matrix, "row": matrix / sums, "symmetric": matrix / (sums * sums.mT).sqrt()}.items():
+    for normalize, expected in {
+        None: matrix,
+        "row": matrix / sums,
+        "symmetric": matrix / (sums * sums.mT).sqrt(),
+    }.items():
         T, x = ft.KernelTransform(K.Gaussian(0.4), points, normalize, mass=mass), randn(4, 1, 20, 2)
         close(T(x), expected * mass[:, None] @ x)
         close(T.svd(3)[1], torch.linalg.svdvals(expected * (mass[..., None] * mass[:, None]).sqrt())[:, :3])
 
 
 @pytest.mark.parametrize("count", [20, 450])
-@pytest.mark.parametrize(("make", "normalize"), [(K.Gaussian, None), (K.Multiquadric, "symmetric"), (K.Exponential, "row")])
+@pytest.mark.parametrize(
+    ("make", "normalize"), [(K.Gaussian, None), (K.Multiquadric, "symmetric"), (K.Exponential, "row")]
+)
 def test_gradcheck_of_the_decompositions(device, make, normalize, count):
     def apply(x, points, mass, width):
         T = ft.KernelTransform(make(width), points, normalize, mass=mass)

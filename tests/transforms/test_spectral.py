@@ -12,7 +12,10 @@ FILTERS = {
     "biharmonic": (filters.Biharmonic(), lambda s: torch.where(s > 0, s**-2, 0)),
     "tikhonov": (filters.Tikhonov(0.3, 2), lambda s: 1 / (1 + 0.09 * s**2)),
     "band": (filters.BandPass(4.0, 2.0), lambda s: torch.exp(-((s - 4) ** 2) / 8)),
-    "algebra": (1 - 2 * filters.Diffusion(0.1) * filters.Tikhonov(1.0), lambda s: 1 - 2 * torch.exp(-0.1 * s) / (1 + s)),
+    "algebra": (
+        1 - 2 * filters.Diffusion(0.1) * filters.Tikhonov(1.0),
+        lambda s: 1 - 2 * torch.exp(-0.1 * s) / (1 + s),
+    ),
     "callable": (lambda s: (1 + s) ** -0.5,) * 2,
 }
 DOMAINS = {
@@ -38,7 +41,9 @@ def test_meets_its_tolerance(device, name, kind, method):
 @METHODS
 @pytest.mark.parametrize("weight", [0.01, 100])
 def test_star(device, method, weight):
-    star = ft.Graph.from_edges(torch.stack([torch.zeros(29).long(), torch.arange(1, 30)]), torch.full((29,), weight).double())
+    star = ft.Graph.from_edges(
+        torch.stack([torch.zeros(29).long(), torch.arange(1, 30)]), torch.full((29,), weight).double()
+    )
     expected = torch.matrix_exp(-ft.laplacian(star).stiffness.to_dense())
     close(ft.SpectralTransform(filters.Diffusion(1.0), star, method, tol=1e-7).dense(), expected, 1e-5)
 
@@ -47,7 +52,11 @@ def test_star(device, method, weight):
 @pytest.mark.parametrize("edges", [ring_edges(3), torch.zeros(2, 0).long()])
 def test_isolated_nodes(method, edges):
     x = randn(5)
-    close(ft.SpectralTransform(filters.Diffusion(2.0), ft.Graph.from_edges(edges, num_nodes=5), method)(x)[3:], x[3:], 2e-5)
+    close(
+        ft.SpectralTransform(filters.Diffusion(2.0), ft.Graph.from_edges(edges, num_nodes=5), method)(x)[3:],
+        x[3:],
+        2e-5,
+    )
 
 
 @METHODS
@@ -60,14 +69,20 @@ def test_gradient_on_repeated_eigenvalues(device, method):
         close(*pair, 1e-7)
 
 
-@pytest.mark.parametrize("options", [{"method": m} for m in ("eigen", "chebyshev", "rational", "pade")] + [{"k": 6}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"method": m} for m in ("eigen", "chebyshev", "rational", "pade")] + [{"k": 6}], ids=str
+)
 def test_gradcheck(device, options):
     mesh = blob(400 if "k" in options else 30)
 
     def apply(x, points, t):
         domain = ft.Mesh(points, mesh.faces)
         out = ft.SpectralTransform(filters.Diffusion(t), domain, tol=1e-11, **options)(x)
-        return out if options.get("method") == "pade" else ft.SpectralTransform(filters.CommuteTime(), domain, tol=1e-11, **options)(out)
+        return (
+            out
+            if options.get("method") == "pade"
+            else ft.SpectralTransform(filters.CommuteTime(), domain, tol=1e-11, **options)(out)
+        )
 
     gradcheck(apply, randn(len(mesh), 2), mesh.points, rand(()) / 5 + 0.1)
 
@@ -85,7 +100,9 @@ def test_heat_on_a_sphere_converges():
     for count in (500, 2000, 8000):
         mesh = ft.shapes.sphere(count)
         f = mesh.points[:, 0] * mesh.points[:, 1]
-        errors.append((ft.SpectralTransform(filters.Diffusion(0.1), mesh)(f) - f * torch.e**-0.6).square().mean().sqrt())
+        errors.append(
+            (ft.SpectralTransform(filters.Diffusion(0.1), mesh)(f) - f * torch.e**-0.6).square().mean().sqrt()
+        )
     assert errors[2] < errors[1] / 3 < errors[0] / 9 and errors[2] < 2e-4
 
 

@@ -16,14 +16,22 @@ from torchft import __version__
 from torchft.cli.console import report
 from torchft.cli.settings import Files, Operator, Reading, Selection
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]})
+app = typer.Typer(
+    add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
+)
 
 
 def _command(function: Callable[..., int]) -> None:
     """Adds a command. An argument whose type is a group of settings stands for that group's flags."""
     own = inspect.signature(function).parameters
-    groups = {name: inspect.signature(p.annotation).parameters for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
-    flags = [flag.replace(kind=flag.KEYWORD_ONLY) for name, p in own.items() for flag in groups.get(name, {name: p}).values()]
+    groups = {
+        name: inspect.signature(p.annotation).parameters
+        for name, p in own.items()
+        if p.annotation in (Files, Operator, Reading, Selection)
+    }
+    flags = [
+        flag.replace(kind=flag.KEYWORD_ONLY) for name, p in own.items() for flag in groups.get(name, {name: p}).values()
+    ]
 
     @functools.wraps(function)
     def run(**given: Any) -> int:
@@ -35,14 +43,20 @@ def _command(function: Callable[..., int]) -> None:
     app.command()(run)
 
 
-def _each(name: str, files: Files, reading: Reading, selection: Selection, *arguments: Any, also: Sequence[Path | None] = ()) -> int:
+def _each(
+    name: str, files: Files, reading: Reading, selection: Selection, *arguments: Any, also: Sequence[Path | None] = ()
+) -> int:
     from torchft.cli import commands, jobs
 
-    return jobs.run(files, reading, selection, lambda job: getattr(commands, name)(job, *arguments), also, name != "spectrum")
+    return jobs.run(
+        files, reading, selection, lambda job: getattr(commands, name)(job, *arguments), also, name != "spectrum"
+    )
 
 
 @app.callback(invoke_without_command=True)
-def _start(context: typer.Context, version: Annotated[bool, Option("--version", help="Print the version.")] = False) -> None:
+def _start(
+    context: typer.Context, version: Annotated[bool, Option("--version", help="Print the version.")] = False
+) -> None:
     """The fuzzy transform on meshes, point clouds, images and series. Try: torchft demo"""
     if version or context.invoked_subcommand is None:
         typer.echo(f"torchft {__version__}" if version else context.get_help())
@@ -80,7 +94,9 @@ def transform(
     selection: Selection,
     operator: Operator,
     reading: Reading,
-    inverse: Annotated[bool, Option("--inverse", help="Invert. A partition takes its components from --signal.")] = False,
+    inverse: Annotated[
+        bool, Option("--inverse", help="Invert. A partition takes its components from --signal.")
+    ] = False,
     round_trip: Annotated[bool, Option("--round-trip", help="Transform, then invert, which smooths.")] = False,
     rank: Annotated[int | None, Option(help="The rank of the pseudo-inverse.")] = None,
     regularization: Annotated[float | None, Option(help="Tikhonov's, for the pseudo-inverse.")] = None,
@@ -96,7 +112,7 @@ def spectrum(
     reading: Reading,
     k: Annotated[int | None, Option("-k", "--k", help="How many values: 20, or all if there are fewer.")] = None,
 ) -> int:
-    """Print the spectrum of the Laplacian or of a transform. A table as output gets the values; a shape, the vectors."""
+    """Print the Laplacian's spectrum, or a transform's. A table as output gets the values; a shape, the vectors."""
     return _each("spectrum", files, reading, Selection(), operator, k)
 
 
@@ -129,7 +145,7 @@ def plot(
 @_command
 def info(
     reading: Reading,
-    inputs: Annotated[list[Path] | None, Argument(metavar="[INPUT...]")] = None,
+    inputs: Annotated[list[Path] | None, Argument(metavar="INPUT")] = None,
     device: Annotated[str, Option(help="cpu, cuda or cuda:N.")] = "cpu",
     json: Annotated[bool, Option("--json", help="Print one JSON summary for each input.")] = False,
 ) -> int:

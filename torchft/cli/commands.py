@@ -36,7 +36,9 @@ def _draw(job: Job, shown: dict[str, tuple[Tensor | None, Domain]], columns: int
         if values is not None and values.ndim > len(domain.shape):
             values = values.flatten(len(domain.shape))
             coloured = isinstance(domain, Grid) and values.shape[-1] == 3
-            values, title = (values, title) if coloured or values.shape[-1] == 1 else (values[..., 0], f"{title} (first channel)")
+            values, title = (
+                (values, title) if coloured or values.shape[-1] == 1 else (values[..., 0], f"{title} (first channel)")
+            )
         pairs[title] = values, domain
     options["cmap"] = options.get("cmap") or ("gray" if isinstance(domain, Grid) else "viridis")
     series = len(domain.shape) == 1 and domain.points.shape[1] == 1
@@ -51,10 +53,10 @@ def _finish(job: Job, loaded: Loaded, results: Signals, verb: str) -> Summary:
         else:
             shown |= {name: (loaded.signals[name], domain)} if name in loaded.signals else {}
             shown[f"{name}, {verb}"] = result, domain
-    _draw(job, shown, min(len(shown), 2 if len(shown) < 8 else 4), shared=len(results) == 1 and verb != "transformed")
     job.step("writing")
     if job.output is not None:
         loaded.write(job.output, results)
+    _draw(job, shown, min(len(shown), 2 if len(shown) < 8 else 4), shared=len(results) == 1 and verb != "transformed")
     return {"points": len(domain)}
 
 
@@ -80,7 +82,9 @@ def denoise(job: Job, options: dict[str, Any]) -> Summary:
     figures[:3, used], figures[3] = torch.stack([part.double() for part in choice]), missing.flatten(0, -2).sum(0)
     figures[4] = (out - x).square().flatten(0, -2).nanmean(0)
     described = {}
-    for name, part in zip(loaded.signals, figures.split([v.shape[axes:].numel() for v in loaded.signals.values()], 1), strict=True):
+    for name, part in zip(
+        loaded.signals, figures.split([v.shape[axes:].numel() for v in loaded.signals.values()], 1), strict=True
+    ):
         rank, freedom, noise = part[:3].nanmedian(1).values.tolist()
         described[name] = {"noise": noise, "change": float(part[4].nanmean().sqrt()), "filled": int(part[3].sum())}
         described[name] |= {"rank": int(rank)} if rank > 0 else {"freedom": round(freedom, 1)} if freedom > 0 else {}
@@ -105,11 +109,17 @@ def inpaint(job: Job, mask: Path | None, holes: Path | None) -> Summary:
     out, axes = x.clone(), len(domain.shape)
     out[..., used] = inpainting.inpaint(x[..., used], domain, known[..., used])
     loaded = loaded._replace(signals=signals.unstacked(torch.where(known, x, torch.nan), loaded.signals, axes))
-    return _finish(job, loaded, signals.unstacked(out, loaded.signals, axes), "filled") | {"filled": int((~known & used).sum())}
+    return _finish(job, loaded, signals.unstacked(out, loaded.signals, axes), "filled") | {
+        "filled": int((~known & used).sum())
+    }
 
 
-def transform(job: Job, operator: Operator, inverse: bool, round_trip: bool, rank: int | None, regularization: float | None) -> Summary:
-    if (inverse and round_trip) or (not inverse and not round_trip and (rank is not None or regularization is not None)):
+def transform(
+    job: Job, operator: Operator, inverse: bool, round_trip: bool, rank: int | None, regularization: float | None
+) -> Summary:
+    if (inverse and round_trip) or (
+        not inverse and not round_trip and (rank is not None or regularization is not None)
+    ):
         raise ValueError("give one of --inverse and --round-trip at most; --rank and --regularization need one")
     if operator.partition is not None and (rank is not None or regularization is not None):
         raise ValueError("a partition has its classical inverse, which takes neither --rank nor --regularization")
@@ -117,7 +127,7 @@ def transform(job: Job, operator: Operator, inverse: bool, round_trip: bool, ran
         return _from_components(job, operator)
     loaded = signals.read(job)
     job.step("computing")
-    domain, results = loaded.domain, {}
+    domain, results = loaded.domain, Signals()
     if (T := operators.build(operator, domain)) is None:
         raise ValueError("give --kernel, --filter or --partition")
     if not isinstance(T, DiscreteTransform) and (inverse or round_trip):
@@ -167,11 +177,15 @@ def _from_components(job: Job, operator: Operator) -> Summary:
     found = signals.read_values(job, path)[1] if suffix_of(path) == ".npy" else load(path)[1]
     if suffix_of(path) in (".csv", ".tsv") and T.degree:  # a table has a column for each monomial
         stems = dict.fromkeys(name.rpartition("_")[0] for name in found)
-        found = {stem: torch.stack([v for name, v in found.items() if name.rpartition("_")[0] == stem], -1) for stem in stems}
+        found = {
+            stem: torch.stack([v for name, v in found.items() if name.rpartition("_")[0] == stem], -1) for stem in stems
+        }
     nodes, results = T._spaces()[1], {}
     for name, values in found.items():
         if values.numel() % nodes.size or values.shape[0] not in (nodes.shape[0], nodes.size // nodes.terms):
-            raise ValueError(f"{path}: {name!r} has shape {tuple(values.shape)}, but this partition has {nodes.shape} nodes")
+            raise ValueError(
+                f"{path}: {name!r} has shape {tuple(values.shape)}, but this partition has {nodes.shape} nodes"
+            )
         results[name] = T.inverse(values.reshape(*nodes.shape, -1).to(job.device)).squeeze(-1)
     if list(results) == ["positions"]:
         return _finish(job, signals.as_positions(job, domain, fields), results, "reconstructed")
@@ -204,7 +218,9 @@ def membership(job: Job, operator: Operator, seeds: list[int]) -> Summary:
     domain, fields = load(job.input, **job.reading)
     job.step("computing")
     there = domain.to(job.device)
-    T = operators.build(operator, there) or SpectralTransform(filters.Diffusion(0.05 / first_gap(there._pencil())), there)
+    T = operators.build(operator, there) or SpectralTransform(
+        filters.Diffusion(0.05 / first_gap(there._pencil())), there
+    )
     if isinstance(T, DiscreteTransform):
         count = T._spaces()[1].size
         if T.degree or not all(0 <= seed < count for seed in seeds):
@@ -213,7 +229,10 @@ def membership(job: Job, operator: Operator, seeds: list[int]) -> Summary:
         found = T.inverse(impulses.to(domain.dtype).view(-1, *T._node_shape(), 1))
     else:
         found = T.membership(seeds)
-    results = {f"membership_{seed}": values.reshape(-1, len(domain)).mT.reshape(*domain.shape, -1).squeeze(-1) for seed, values in zip(seeds, found, strict=True)}
+    results = {
+        f"membership_{seed}": values.reshape(-1, len(domain)).mT.reshape(*domain.shape, -1).squeeze(-1)
+        for seed, values in zip(seeds, found, strict=True)
+    }
     _draw(job, {name: (values, there) for name, values in results.items()})
     if job.output is not None:
         signals.as_fields(job, domain, {} if isinstance(domain, Grid) else fields, {}).write(job.output, results)
@@ -223,5 +242,9 @@ def membership(job: Job, operator: Operator, seeds: list[int]) -> Summary:
 def plot(job: Job, options: dict[str, Any]) -> Summary:
     loaded = signals.read(job, required=False)
     shown = {} if loaded.positions else loaded.signals
-    _draw(job, {name: (values, loaded.domain) for name, values in shown.items()} or {job.input.name: (None, loaded.domain)}, **options)
+    _draw(
+        job,
+        {name: (values, loaded.domain) for name, values in shown.items()} or {job.input.name: (None, loaded.domain)},
+        **options,
+    )
     return {"points": len(loaded.domain), "signals": list(shown)[:_MOST_PANELS]}

@@ -22,7 +22,9 @@ def run(files: Files, reading: Reading) -> int:
     native = backend(jobs.device_named(files.device))
     setup = {"backend": native.name if native else "torch", "threads": torch.get_num_threads()}
     if files.inputs:
-        return jobs.run(files, reading, Selection(), lambda job: _describe(*load(job.input, **job.reading)) | setup, writes=False)
+        return jobs.run(
+            files, reading, Selection(), lambda job: _describe(*load(job.input, **job.reading)) | setup, writes=False
+        )
     versions = {"torchft": __version__, "torch": torch.__version__}
     console.summarise(versions | setup | {"gpus": torch.cuda.device_count()}, files.json)
     return 0
@@ -39,7 +41,11 @@ def _describe(domain: Domain, fields: dict[str, Tensor]) -> dict[str, Any]:
         summary["defects"] = {name: int(count) for name, count in _defects(domain).items() if count}
     if table := remembered(domain, Table):
         sheet = table.sheet
-        summary["table"] = {"encoding": sheet.encoding, "separator": repr(sheet.separator), "decimal": repr(sheet.decimal or ".")}
+        summary["table"] = {
+            "encoding": sheet.encoding,
+            "separator": repr(sheet.separator),
+            "decimal": repr(sheet.decimal or "."),
+        }
         summary["coordinates"] = [sheet.names[axis] for axis in table.axes]
     summary["fields"] = {name: _field(values, len(domain.shape)) for name, values in fields.items()}
     return summary

@@ -17,7 +17,7 @@ from torchft.cli.settings import Files, Reading, Selection
 from torchft.io.files import suffix_of
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_STEPS = ("reading", "computing", "drawing", "writing")
+_STEPS = ("reading", "computing", "writing", "drawing")
 
 
 @dataclasses.dataclass

@@ -22,7 +22,9 @@ def _number(text: str) -> Any:
 
 
 def _formula(flag: str, text: str, module: ModuleType) -> Any:
-    names = {re.sub(r"(?<=.)([A-Z])", r"-\1", name).lower(): name for name in module.__all__ if name not in _NOT_FROM_NUMBERS}
+    names = {
+        re.sub(r"(?<=.)([A-Z])", r"-\1", name).lower(): name for name in module.__all__ if name not in _NOT_FROM_NUMBERS
+    }
     name, _, listed = text.partition(":")
     found = [own for own in names.values() if own.lower() == re.sub("[-_]", "", name.lower())]
     if not found:
@@ -30,9 +32,13 @@ def _formula(flag: str, text: str, module: ModuleType) -> Any:
     pairs = [part.rpartition("=") for part in listed.split(",") if part]
     try:
         given = [(key, _number(value)) for key, _, value in pairs]
-        return getattr(module, found[0])(*(value for key, value in given if not key), **{key: value for key, value in given if key})
+        return getattr(module, found[0])(
+            *(value for key, value in given if not key), **{key: value for key, value in given if key}
+        )
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{flag} {text}: {str(error).rpartition('__init__() ')[2]}; write it as name:number,number") from None
+        raise ValueError(
+            f"{flag} {text}: {str(error).rpartition('__init__() ')[2]}; write it as name:number,number"
+        ) from None
 
 
 def build(operator: Operator, domain: Domain) -> Transform | None:

@@ -48,11 +48,17 @@ def read(job: Job, required: bool = True) -> Loaded:
     elif field:
         signals = {name: fields[name] for name in (field_named(wanted, fields) for wanted in field)}
     else:
-        measured = (name for name, values in fields.items() if values.is_floating_point() or name in COLOURS or isinstance(domain, Grid))
+        measured = (
+            name
+            for name, values in fields.items()
+            if values.is_floating_point() or name in COLOURS or isinstance(domain, Grid)
+        )
         signals = {name: fields[name] for name in measured if name not in (*NORMALS, "alpha", "gps_time")}
     if positions or (required and not signals):
         if isinstance(domain, Grid) or domain.points.shape[1] == 1:
-            raise ValueError("it has no positions to work on" if positions else "it has no column of numbers besides its times")
+            raise ValueError(
+                "it has no positions to work on" if positions else "it has no column of numbers besides its times"
+            )
         return as_positions(job, domain, fields)
     return as_fields(job, domain, fields, signals)
 
@@ -68,7 +74,11 @@ def as_fields(job: Job, domain: Domain, fields: Signals, signals: Signals) -> Lo
     def write(path: Path, results: Signals) -> None:
         if suffix_of(path) == ".npy" and len(results) == 1:
             return save(path, Grid(domain.shape), results)
-        save(path, domain, fields | {name: _like(values.cpu(), fields.get(name), name) for name, values in results.items()})
+        save(
+            path,
+            domain,
+            fields | {name: _like(values.cpu(), fields.get(name), name) for name, values in results.items()},
+        )
 
     wide = {name: values if values.is_floating_point() else values.double() for name, values in signals.items()}
     return Loaded(domain.to(job.device), {name: values.to(job.device) for name, values in wide.items()}, write)
@@ -95,13 +105,15 @@ def _from_second(job: Job, domain: Domain, fields: Signals, path: Path) -> Loade
     stations, readings = remembered(domain, tables.Table), other and remembered(other, tables.Table)
     if stations and readings and (places := _match(stations, readings)):
         return _from_readings(job, domain, readings, places)
-    wanted = job.selection.field or [name for name in found if name != "alpha" and not (readings and _LABELS.fullmatch(name))]
+    wanted = job.selection.field or [
+        name for name in found if name != "alpha" and not (readings and _LABELS.fullmatch(name))
+    ]
     signals = {name: found[name] for name in (field_named(name, found) for name in wanted)}
     if not signals:
         raise ValueError(f"{path} holds no field to use as the signal")
     for name, values in signals.items():
         if values.shape[: len(domain.shape)] != domain.shape:
-            raise ValueError(f"{path}: {name!r} has shape {tuple(values.shape)}, which does not begin with the domain's {domain.shape}")
+            raise ValueError(f"{path}: {name!r} has shape {tuple(values.shape)}, but the domain has {domain.shape}")
     if isinstance(domain, Grid) and len(signals) == 1:  # a picture holds one signal
         return as_fields(job, domain if other is None or other.shape != domain.shape else other, {}, signals)
     if readings and other is not None and job.output is not None and suffix_of(job.output) in _TABLES:
@@ -128,8 +140,15 @@ def _from_readings(job: Job, domain: Domain, readings: tables.Table, places: dic
     sheet = readings.sheet
     if job.selection.field:
         raise ValueError("--field does not apply to a table of readings: each of its rows is one signal")
-    if strangers := [name for column, name in enumerate(sheet.names) if column and name not in places and sheet.kind(column) == "number"]:
-        warnings.warn(f"no station is named {', '.join(map(repr, strangers[:5]))}; such columns are left as they are", stacklevel=2)
+    if strangers := [
+        name
+        for column, name in enumerate(sheet.names)
+        if column and name not in places and sheet.kind(column) == "number"
+    ]:
+        warnings.warn(
+            f"no station is named {', '.join(map(repr, strangers[:5]))}; such columns are left as they are",
+            stacklevel=2,
+        )
     values = np.full((len(domain), len(sheet.body)), np.nan)
     for name, place in places.items():
         values[place] = sheet.numbers(sheet.names.index(name))
@@ -139,7 +158,9 @@ def _from_readings(job: Job, domain: Domain, readings: tables.Table, places: dic
             return save(path, domain, results)
         result = results["readings"].numpy(force=True)
         with atomic(path) as file:
-            tables.write_sheet(file, sheet, [(name, result[place]) for name, place in places.items()], suffix_of(path) == ".tsv")
+            tables.write_sheet(
+                file, sheet, [(name, result[place]) for name, place in places.items()], suffix_of(path) == ".tsv"
+            )
 
     return Loaded(domain.to(job.device), {"readings": as_floating(values, "readings").to(job.device)}, write)
 

@@ -19,7 +19,9 @@ def contract(domain: Domain, known: Tensor) -> Graph:
         links = Csr(plain(matrix.crow), col, plain(weights), len(known)).scipy()
         links.eliminate_zeros()
         sources = np.flatnonzero(known.numpy(force=True))
-        hops, _, nearest = scipy.sparse.csgraph.dijkstra(links, indices=sources, unweighted=True, min_only=True, return_predecessors=True)
+        hops, _, nearest = scipy.sparse.csgraph.dijkstra(
+            links, indices=sources, unweighted=True, min_only=True, return_predecessors=True
+        )
         owner = (known.cumsum(0) - 1)[torch.from_numpy(nearest.clip(min=0)).to(known.device).long()]
         hops = torch.from_numpy(hops).to(known.device)
         kept = ((hops[rows] + hops[col]).isfinite() & (owner[rows] != owner[col])).nonzero()[:, 0]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._checks import as_coordinates, as_count, require, require_choice, require_finite
+from torchft._checks import as_coordinates, as_count, as_floating, holds, require, require_choice, require_finite
 from torchft._tracing import full_precision, plain
 from torchft.denoising import images, projection
 from torchft.denoising.contraction import contract
@@ -14,9 +14,11 @@ from torchft.denoising.smoothing import Smoother
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.batch import Batch
 from torchft.domains.cloud import PointCloud
+from torchft.domains.graph import Graph
 from torchft.domains.grid import Grid
 from torchft.domains.holder import DomainModule
 from torchft.domains.laplacian import as_domain
+from torchft.domains.mesh import Mesh
 from torchft.domains.signals import Space
 from torchft.kernels import Kernel, as_kernel
 from torchft.linalg.basics import as_columns, from_columns, orthonormal
@@ -57,7 +59,9 @@ class Denoiser(DomainModule):
             if method not in ("auto", "lowrank") or (kernel is not None and transform is not None):
                 raise ValueError("rank, and one of kernel and transform, go with method 'auto' or 'lowrank'")
             method = "lowrank"
-        if transform is not None and (not isinstance(transform, Transform) or transform._spaces()[0] != Space(domain.shape)):
+        if transform is not None and (
+            not isinstance(transform, Transform) or transform._spaces()[0] != Space(domain.shape)
+        ):
             raise ValueError(f"transform must be a Transform of signals of shape {domain.shape}")
         if method == "patches" and not isinstance(domain, Grid):
             raise ValueError("method 'patches' needs a Grid")
@@ -94,7 +98,9 @@ class Denoiser(DomainModule):
     def _run(self, x: Tensor, domain: Domain, known: Tensor | None, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         """The result, and the choice as ``(3, ..., signals)``."""
         if self.rank is None and isinstance(self.transform, SpectralTransform | DiscreteTransform):
-            return self._by_transform(x if known is None else fill(x, domain, known)), x.new_zeros(3, x[..., 0, :].numel())
+            return self._by_transform(x if known is None else fill(x, domain, known)), x.new_zeros(
+                3, x[..., 0, :].numel()
+            )
         if isinstance(domain, Batch) and self.transform is None:
             sizes = [len(member) for member in domain.members]
             masks = [None] * len(sizes) if known is None else known.split(sizes, -2)
@@ -131,7 +137,9 @@ class Denoiser(DomainModule):
         basis = None if self.method == "laplacian" else self._basis(domain, x.dtype)
         if basis is not None and self.rank is not None:
             out = basis @ (basis.mT @ x)
-            choice = x.new_tensor([basis.shape[1], basis.shape[1], 0], dtype=torch.float64)[:, None].expand(-1, x.shape[1])
+            choice = x.new_tensor([basis.shape[1], basis.shape[1], 0], dtype=torch.float64)[:, None].expand(
+                -1, x.shape[1]
+            )
             return out if present is None else torch.where(present[:, None], out, given), choice
         risks, freedoms, variances = [], [], []
         if basis is not None:
@@ -170,7 +178,9 @@ class Denoiser(DomainModule):
         if self.transform is not None:
             rank = min(rank, self.transform._spaces()[1].size)
             _, values, vectors = self.transform._decompose(rank, torch.float64, warn=self.rank is not None).triplets()
-            count = self.transform._cache.decision(("significant", rank), [values], lambda: max(1, int(values.count_nonzero())))
+            count = self.transform._cache.decision(
+                ("significant", rank), [values], lambda: max(1, int(values.count_nonzero()))
+            )
             return self.transform._cache.get("basis", [vectors], lambda: orthonormal(vectors[:, :count])).to(dtype)
         if domain.points is None:
             return None
@@ -224,7 +234,8 @@ def denoise(signal: Any, domain: Any, mask: Any = None, *, return_choice: bool =
 
     By default each signal gets the low-rank kernel projection or the Laplacian filter with the least estimated error.
     On a ``Grid``, pixels are averaged with nearby ones whose patches look alike. Where ``mask`` is False, values are
-    filled in. ``return_choice`` adds a ``Choice`` to the result. The options override the choice:
+    filled in. Given the domain's own points, it smooths the shape. ``return_choice`` adds a ``Choice`` to the result.
+    The options override the choice:
 
     - ``method``: ``"lowrank"``, ``"laplacian"`` or ``"patches"``.
     - ``noise``: its deviation, for all signals or for each.
@@ -238,4 +249,27 @@ def denoise(signal: Any, domain: Any, mask: Any = None, *, return_choice: bool =
     >>> bool((denoise(noisy, mesh) - mesh.points[:, 0]).abs().max() < 0.05)
     True
     """
-    return Denoiser(on_device_of(signal, as_domain(domain, linked=True)), **options)(signal, mask, return_choice)
+    domain = on_device_of(signal, as_domain(domain, linked=True))
+    denoiser = Denoiser(domain, **options)
+    if denoiser.method in ("auto", "laplacian") and _is_positions(signal, domain):
+        # Kernels and cotangents of the noisy positions would reproduce their noise.
+        denoiser = Denoiser(_connectivity(domain), **options | {"method": "laplacian"})
+    return denoiser(signal, mask, return_choice)
+
+
+def _connectivity(domain: Domain) -> Domain:
+    if isinstance(domain, Batch):
+        return Batch([_connectivity(member) for member in domain.members])
+    if not isinstance(domain, Mesh):
+        return domain
+    edges, present = domain.faces[:, [0, 1, 1, 2, 2, 0]].view(-1, 2).mT, _has_mass(domain)
+    return Graph.from_edges(edges[:, present[edges].all(0)], num_nodes=len(domain), mass=present).to(domain.dtype)
+
+
+def _is_positions(signal: Any, domain: Domain) -> bool:
+    points = domain.points
+    return (
+        points is not None
+        and getattr(signal, "shape", None) == points.shape
+        and holds(as_floating(signal, "signal").to(points) == points)
+    )

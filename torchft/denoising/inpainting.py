@@ -27,7 +27,8 @@ def inpaint(signal: Any, domain: Any, mask: Any) -> Tensor:
     """Fills in the values where ``mask`` is False, which may be NaN. Known values come back as they are.
 
     On an image or a volume, a partition widens until it covers every hole. Elsewhere the result is a spline in
-    tension: smooth across small holes, and without overshoot across large ones. Each connected piece needs a known value.
+    tension: smooth across small holes, and without overshoot across large ones. Each connected piece needs a known
+    value.
 
     >>> from torchft import PointCloud
     >>> series = PointCloud([0.0, 1.0, 2.0, 3.0, 4.0])
@@ -80,13 +81,19 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
     fixed, root_mass, pieces = pencil.fixed, pencil.root_mass[:, None], pencil.pieces()
     bending = _STIFFNESS * reciprocal(pencil.diagonal())[:, None]
     with constants():
-        present, reached = fixed.root_mass > 0, pieces.times(pieces.times(known.double()[:, None], transpose=True))[:, 0]
+        present, reached = (
+            fixed.root_mass > 0,
+            pieces.times(pieces.times(known.double()[:, None], transpose=True))[:, 0],
+        )
         if (present & (reached == 0)).any():
             point = int((present & (reached == 0)).nonzero()[0])
             raise ValueError(f"mask marks no value as known in the connected piece that holds point {point}")
         unknown, stray = (present & ~known).nonzero()[:, 0], (~present & ~known).nonzero()[:, 0]
         rows = fixed.matrix.scipy()[unknown.numpy(force=True)]
-        block = rows[:, unknown.numpy(force=True)] + rows @ scipy.sparse.diags_array(plain(bending)[:, 0].numpy(force=True)) @ rows.T
+        block = (
+            rows[:, unknown.numpy(force=True)]
+            + rows @ scipy.sparse.diags_array(plain(bending)[:, 0].numpy(force=True)) @ rows.T
+        )
         system = Csr.from_scipy(block, x.device)
     # Each further step refines the answer, and carries one more derivative in the geometry through the fixed matrix.
     for _ in range(2 + (pencil.twin is not None) if len(unknown) else 0):
@@ -95,7 +102,9 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
         x = x.index_add(0, unknown, -solve(system, force[unknown]) / root_mass[unknown])
     if len(stray):
         if domain.points is None:
-            raise ValueError(f"mask marks point {int(stray[0])} as missing, but it has no mass and no position to fill it from")
+            raise ValueError(
+                f"mask marks point {int(stray[0])} as missing, but it has no mass and no position to fill it from"
+            )
         points = plain(domain.points)
         with constants():
             sources = (present | known).nonzero()[:, 0]
@@ -107,8 +116,8 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
 def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     """Doubles the spacing until every node covers a known pixel, then narrows it again, refitting the holes."""
     axes = [torch.arange(size, dtype=torch.float64, device=x.device) for size in grid.shape]
-    weights, levels = known.to(x.dtype), []
-    while not levels or not bool((levels[-1][1] > 0).all()) and 2 ** len(levels) < max(grid.shape):
+    weights, levels = known.to(x.dtype), list[tuple[Analysis, Tensor]]()
+    while not levels or (not bool((levels[-1][1] > 0).all()) and 2 ** len(levels) < max(grid.shape)):
         partition = Triangular(2 ** (len(levels) + 1))
         nodes = partition._place(axes, partition._counts([size - 1 for size in grid.shape]))
         level = Analysis(separable(partition, axes, nodes), 0, x.dtype, None)

@@ -43,14 +43,20 @@ class Smoother:
     def _tabulate(self, present: Tensor) -> None:
         count, degrees = len(present), torch.arange(2 * _TERMS, dtype=torch.float64, device=present.device)
         angles = math.pi * (degrees + 0.5) / (2 * _TERMS)
-        cosines = torch.cos(degrees[:, None] * angles) * (-1) ** degrees[:, None]  # T_k at the nodes, lowest eigenvalue first
+        cosines = (
+            torch.cos(degrees[:, None] * angles) * (-1) ** degrees[:, None]
+        )  # T_k at the nodes, lowest eigenvalue first
         analysis = cosines * torch.where(degrees > 0, 1 / _TERMS, 0.5 / _TERMS)[:, None]
         self.filters = (analysis @ _family(torch.sin(angles / 2) ** 2))[:_TERMS]
         gains = cosines[:_TERMS].mT @ self.filters
         self.losses = analysis @ (1 - gains) ** 2
         centres = math.pi * (torch.arange(_BANDS, device=present.device) + 0.5) / _BANDS
         bands = torch.softmax(-0.5 * ((angles[:, None] - centres) / (0.5 * math.pi / _BANDS)) ** 2, 1)
-        probes = noise(count, 16 if count > 20_000 else 64, present).sign() if count > 256 else torch.diag(present) * count**0.5
+        probes = (
+            noise(count, 16 if count > 20_000 else 64, present).sign()
+            if count > 256
+            else torch.diag(present) * count**0.5
+        )
         density = self.moments(self.detrend(probes * present[:, None])).mean(1)
         self.freedom = density[:_TERMS] @ self.filters + self.sizes.count_nonzero()
         # The lowest band holds the trend, which no model of a rough signal's spectrum should have to explain.
@@ -83,15 +89,20 @@ class Smoother:
 
 
 def _family(eigenvalues: Tensor) -> Tensor:
-    """Gains ``(eigenvalues, filters)`` on [0, 1]: none, then Tikhonov filters of three orders and heat, at many strengths."""
+    """Gains ``(eigenvalues, filters)`` on [0, 1]: none, then heat and Tikhonov of three orders, at many strengths."""
     scaled = eigenvalues[:, None] * torch.logspace(-2, 3.2, 79, dtype=torch.float64, device=eigenvalues.device)
     steep = scaled[:, :-8]
-    return torch.cat([torch.ones_like(scaled[:, :1]), 1 / (1 + scaled), torch.exp(-scaled), 1 / (1 + scaled**2), 1 / (1 + steep**3)], 1)
+    return torch.cat(
+        [torch.ones_like(scaled[:, :1]), 1 / (1 + scaled), torch.exp(-scaled), 1 / (1 + scaled**2), 1 / (1 + steep**3)],
+        1,
+    )
 
 
 def _spectra(eigenvalues: Tensor) -> Tensor:
     """Models ``(models, bands)`` of a signal's power plus unit noise. The two are equal at a knee."""
     knees = torch.logspace(-3, 0.5, 106, device="cpu").tolist()
-    grid = torch.cartesian_prod(*(eigenvalues.new_tensor(axis) for axis in (knees, [1, 1.4, 2, 2.5, 3, 4, 6], [0, 0.01, 0.03, 0.1, 0.3])))
+    grid = torch.cartesian_prod(
+        *(eigenvalues.new_tensor(axis) for axis in (knees, [1, 1.4, 2, 2.5, 3, 4, 6], [0, 0.01, 0.03, 0.1, 0.3]))
+    )
     knee, power, offset = grid[:, :, None].unbind(1)
     return 1 + ((knee + offset) / (eigenvalues + offset)) ** power

@@ -168,5 +168,7 @@ def reject(options: dict[str, Any], domain: Domain) -> None:
 
 def from_edges(crow: Tensor, col: Tensor, slots: Tensor, weights: Tensor) -> Csr:
     """``D − A`` on the pattern from ``edge_pattern``. Repeated edges add up."""
-    values = weights.new_zeros(col.shape).scatter_add(0, slots.flatten().long(), -weights[:, None].expand(-1, 2).flatten())
+    values = weights.new_zeros(col.shape).scatter_add(
+        0, slots.flatten().long(), -weights[:, None].expand(-1, 2).flatten()
+    )
     return with_zero_row_sums(Csr(crow, col, values, crow.shape[0] - 1))

@@ -18,7 +18,8 @@ from torchft.ops.sparse import Csr, require_room
 class Batch(Domain):
     """Domains side by side, with no link between them. Made by ``ft.batch``.
 
-    ``members`` are the domains, ``offsets (shapes + 1,)`` says where each begins, and ``owner (n,)`` whose each point is.
+    ``members`` are the domains, ``offsets (shapes + 1,)`` says where each begins, and ``owner (n,)`` whose each point
+    is.
     """
 
     _batched = True
@@ -71,13 +72,17 @@ class Batch(Domain):
         return [torch.cat(group) for group in self._groups]
 
     def _tensors(self) -> dict[str, Tensor]:
-        return {f"{i}:{name}": tensor for i, member in enumerate(self.members) for name, tensor in member._tensors().items()}
+        return {
+            f"{i}:{name}": tensor for i, member in enumerate(self.members) for name, tensor in member._tensors().items()
+        }
 
     def _with(self, tensors: dict[str, Tensor]) -> Self:
-        return type(self)([
-            member._with({name: tensors.get(f"{i}:{name}", tensor) for name, tensor in member._tensors().items()})
-            for i, member in enumerate(self.members)
-        ])
+        return type(self)(
+            [
+                member._with({name: tensors.get(f"{i}:{name}", tensor) for name, tensor in member._tensors().items()})
+                for i, member in enumerate(self.members)
+            ]
+        )
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         members = [member._map(function) for member in self.members]
@@ -89,9 +94,13 @@ class Batch(Domain):
 
     def _stiffness(self, **options: Any) -> tuple[Csr, Tensor]:
         counts = {member.k if isinstance(member, PointCloud) else 0 for member in self.members}
-        fused = options.keys() == {"weights", "t"} and options["weights"] == "heat" and len(counts) == 1 and 0 not in counts
+        fused = (
+            options.keys() == {"weights", "t"} and options["weights"] == "heat" and len(counts) == 1 and 0 not in counts
+        )
         if fused and (points := self._points) is not None:
-            return heat_stiffness(points, self._starts, counts.pop(), options["t"], self._cache), points.new_ones(len(self))
+            return heat_stiffness(points, self._starts, counts.pop(), options["t"], self._cache), points.new_ones(
+                len(self)
+            )
         matrices, masses = zip(*(member._stiffness(**options) for member in self.members), strict=True)
         return block_diagonal(matrices), torch.cat(masses)
 

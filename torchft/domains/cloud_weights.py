@@ -82,10 +82,12 @@ def _dimension(sites: Tensor, near: Tensor) -> int:
 
 
 def adaptive_stiffness(points: Tensor, links: Neighborhoods) -> tuple[Csr, Tensor]:
-    """The stiffness and the mass. Copies of a point share its mass, and are tied to it as firmly as it is to the rest."""
+    """The stiffness and the mass. Copies of a point share its mass, and are tied to it as its neighbours are."""
     sites, copies = points, None
     if links.ties.shape[0]:
-        copies = torch.zeros_like(links.leaders).index_add(0, links.site_of, torch.ones_like(links.site_of)).to(points.dtype)
+        copies = (
+            torch.zeros_like(links.leaders).index_add(0, links.site_of, torch.ones_like(links.site_of)).to(points.dtype)
+        )
         drift = points - points[links.leaders][links.site_of]  # zero, but shares out the gradient
         sites = points[links.leaders].index_add(0, links.site_of, drift / copies[links.site_of, None])
     weights, mass, firmness = _manifold(sites, links.near, links.dim) if links.dim else _series(sites[:, 0], links.near)

@@ -24,6 +24,8 @@ class Graph(Domain):
     """
 
     _TENSORS = ("_weights", "_edges", "_mass", "_points")
+    _edges: Tensor | None
+    _points: Any
 
     def __init__(self, adjacency: Any, *, mass: Any = None, points: Any = None) -> None:
         if not hasattr(adjacency, "tocoo") and not hasattr(adjacency, "coo"):
@@ -46,7 +48,7 @@ class Graph(Domain):
     def from_edges(
         cls, edge_index: Any, weights: Any = None, num_nodes: int | None = None, *, mass: Any = None, points: Any = None
     ) -> "Graph":
-        """From ``edge_index (2, e)``. An edge may stand once, or in both directions, whose weights are then averaged."""
+        """From ``edge_index (2, e)``. An edge stands once, or in both directions, whose weights are averaged."""
         edges = as_tensor(edge_index, "edge_index")
         if edges.ndim != 2 or len(edges) != 2:
             raise ValueError(f"edge_index must have shape (2, e), got {tuple(edges.shape)}")
@@ -65,7 +67,7 @@ class Graph(Domain):
         require_room(count)
         super().__init__((count,))
         self._weights, self._points = as_coordinates(weights, name), None
-        self._edges: Tensor | None = edges.to(self._weights.device, torch.int32)
+        self._edges = edges.to(self._weights.device, torch.int32)
         require(self._weights >= 0, f"{name} must not be negative")
         self.mass = mass
         if points is not None:

@@ -29,7 +29,9 @@ class Grid(Domain):
         sizes = tuple(shape) if isinstance(shape, Sequence) or getattr(shape, "ndim", 0) else (shape,)  # type: ignore[arg-type]
         steps = tuple(spacing) if isinstance(spacing, Sequence) else (spacing,) * len(sizes)
         if not sizes or len(steps) != len(sizes):
-            raise ValueError(f"shape needs at least one axis, and spacing one number for each; got {shape} and {spacing}")
+            raise ValueError(
+                f"shape needs at least one axis, and spacing one number for each; got {shape} and {spacing}"
+            )
         super().__init__(tuple(as_count(size, "shape") for size in sizes))
         self.spacing = tuple(as_positive(step, "spacing") for step in steps)
         self._kind = torch.empty(0)  # carries the type and the device
@@ -45,8 +47,8 @@ class Grid(Domain):
     def _points(self) -> Tensor:  # type: ignore[override]
         return torch.stack(torch.meshgrid(self._axes(), indexing="ij"), -1).view(len(self), -1).to(self.dtype)
 
-    @property
-    def mass(self) -> Tensor:  # type: ignore[misc]
+    @property  # type: ignore[misc]
+    def mass(self) -> Tensor:
         return self._kind.new_ones(len(self))
 
     def _stiffness(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
@@ -56,6 +58,8 @@ class Grid(Domain):
             torch.stack([index.narrow(axis, 0, size - 1).flatten(), index.narrow(axis, 1, size - 1).flatten()], 1)
             for axis, size in enumerate(self.shape)
         ]
-        weights = [self._kind.new_full((len(along),), step**-2) for along, step in zip(edges, self.spacing, strict=True)]
+        weights = [
+            self._kind.new_full((len(along),), step**-2) for along, step in zip(edges, self.spacing, strict=True)
+        ]
         matrix = from_edges(*edge_pattern(torch.cat(edges), len(self)), torch.cat(weights))
         return matrix, degree_mass(matrix) if normalized else self.mass

@@ -36,7 +36,9 @@ class Formula(nn.Module):
 
     def extra_repr(self) -> str:
         numbers = {**self._buffers, **self._parameters}
-        return ", ".join(f"{name}={value.item():g}" for name, value in numbers.items() if value is not None and value.numel() == 1)
+        return ", ".join(
+            f"{name}={value.item():g}" for name, value in numbers.items() if value is not None and value.numel() == 1
+        )
 
 
 class DomainModule(nn.Module):
@@ -48,7 +50,9 @@ class DomainModule(nn.Module):
         self._learned: dict[str, dict[str, str]] = {}
         for role, domain in domains.items():
             learned = {name: tensor for name, tensor in domain._tensors().items() if isinstance(tensor, nn.Parameter)}
-            self._learned[role] = {name: f"{role}_{name.strip('_')}".replace(":_", "_").replace(":", "_") for name in learned}
+            self._learned[role] = {
+                name: f"{role}_{name.strip('_')}".replace(":_", "_").replace(":", "_") for name in learned
+            }
             for name, parameter in learned.items():
                 self.register_parameter(self._learned[role][name], parameter)
 
@@ -62,5 +66,8 @@ class DomainModule(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
-        self._domains = {role: self._domain(role)._map(lambda x: x if isinstance(x, nn.Parameter) else fn(x)) for role in self._domains}
+        self._domains = {
+            role: self._domain(role)._map(lambda x: x if isinstance(x, nn.Parameter) else fn(x))
+            for role in self._domains
+        }
         return self

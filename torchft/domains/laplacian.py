@@ -30,7 +30,9 @@ class Laplacian(Domain):
         pairs, values, count = entries(stiffness, "stiffness")
         values = as_coordinates(values, "stiffness")
         require_symmetric(pairs, values, count, "stiffness must be symmetric")
-        sums, sizes = (values.new_zeros(count).index_add(0, pairs[:, 0], part.detach()) for part in (values, values.abs()))
+        sums, sizes = (
+            values.new_zeros(count).index_add(0, pairs[:, 0], part.detach()) for part in (values, values.abs())
+        )
         require(sums.abs() <= 1e-4 * sizes, "stiffness must have rows that sum to zero")
         matrix = from_edges(*edge_pattern(pairs, count), values * (pairs[:, 0] != pairs[:, 1]) / -2)
         self._set_up(matrix, values.new_ones(count), (0, count))
@@ -39,7 +41,13 @@ class Laplacian(Domain):
 
     def _set_up(self, matrix: Csr, mass: Tensor, offsets: tuple[int, ...]) -> None:
         super().__init__((matrix.height,))
-        self._crow, self._col, self._values, self._mass, self._starts = matrix.crow, matrix.col, matrix.values, mass, offsets
+        self._crow, self._col, self._values, self._mass, self._starts = (
+            matrix.crow,
+            matrix.col,
+            matrix.values,
+            mass,
+            offsets,
+        )
 
     @property
     def _matrix(self) -> Csr:
@@ -57,7 +65,9 @@ class Laplacian(Domain):
         except ImportError as error:
             raise ImportError("this needs the extra: pip install 'torch-ftransform[torch-sparse]'") from error
         values, sizes = self._values.to(self.dtype), (len(self), len(self))
-        return SparseTensor(rowptr=self._crow.long(), col=self._col.long(), value=values, sparse_sizes=sizes, is_sorted=True)
+        return SparseTensor(
+            rowptr=self._crow.long(), col=self._col.long(), value=values, sparse_sizes=sizes, is_sorted=True
+        )
 
     def __matmul__(self, signal: Any) -> Tensor:
         """The stiffness times a signal."""
@@ -128,6 +138,7 @@ def laplacian(domain: Any, **options: Any) -> Laplacian:
     """
     domain, result = as_domain(domain, linked=True), Laplacian.__new__(Laplacian)
     with full_precision(domain.device):
-        result._set_up(*domain._stiffness(**options), domain._offsets())
+        matrix, mass = domain._stiffness(**options)
+    result._set_up(matrix, mass, domain._offsets())
     result._batched = domain._batched
     return result

@@ -52,7 +52,9 @@ class Mesh(Domain):
 
     def _spread(self, per_face: Tensor) -> Tensor:
         """Sums values ``(f,)`` onto the corners of the faces."""
-        return per_face.new_zeros(len(self)).scatter_add(0, self.faces.flatten(), per_face[:, None].expand(-1, 3).flatten())
+        return per_face.new_zeros(len(self)).scatter_add(
+            0, self.faces.flatten(), per_face[:, None].expand(-1, 3).flatten()
+        )
 
     def _measure(self) -> Tensor:
         return self._spread(self._triangles()[2] / 6).to(self.dtype)

@@ -25,9 +25,9 @@ def eigenpairs(
 ) -> tuple[Tensor, Tensor]:
     """The ``k`` lowest solutions of ``L φ = λ W φ``: ascending values ``(k,)``, mass-orthonormal vectors ``(n, k)``.
 
-    ``laplacian`` may be a domain. ``method`` is ``"lanczos"``, ``"lobpcg"``, ``"dense"`` or ``"auto"``. ``tol`` bounds the
-    relative residual in the shifted inverse: 1e-5 in float32 and 1e-10 in float64 by default. ``guess`` holds vectors
-    to start from. A batch gives values ``(shapes, k)``, with zeros where a shape has too few points.
+    ``laplacian`` may be a domain. ``method`` is ``"lanczos"``, ``"lobpcg"``, ``"dense"`` or ``"auto"``. ``tol`` bounds
+    the relative residual in the shifted inverse: 1e-5 in float32 and 1e-10 in float64 by default. ``guess`` holds
+    vectors to start from. A batch gives values ``(shapes, k)``, with zeros where a shape has too few points.
 
     Gradients are exact. Within a repeated eigenvalue the basis is arbitrary, and they treat it as fixed; to
     differentiate a filter there, use ``SpectralTransform``.
@@ -75,7 +75,7 @@ class Modes(NamedTuple):
 
 
 def modes(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Modes:
-    """The first ``k`` of each shape, accurate enough for signals of that type. They are kept unless they carry gradients."""
+    """The first ``k`` of each shape, accurate enough for signals of that type. Kept unless they carry gradients."""
     dtype, inputs = torch.promote_types(dtype, domain.dtype), domain._inputs()
 
     def build() -> Modes:
@@ -86,7 +86,7 @@ def modes(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Mod
 
     if tracked(*inputs):
         return build()
-    return Modes(*domain._cache.constant(("modes", k, dtype), inputs, lambda: tuple(build())[:3]))
+    return Modes(*domain._cache.constant(("modes", k, dtype), inputs, lambda: build()[:3]))
 
 
 def _solve(pencil: Pencil, k: int, dtype: torch.dtype, warn: bool) -> Modes:

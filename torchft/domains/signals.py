@@ -36,7 +36,11 @@ class Space(NamedTuple):
         wide = x[..., None] if form.bare else x
         if tuple(wide.shape[-axes - 1 : -1]) != self.shape or wide.shape[-1] % self.terms:
             sizes = ", ".join([str(size) for size in self.shape])
-            expected = f"(..., {sizes}, {self.terms} × channels)" if self.terms > 1 else f"({sizes}) or (..., {sizes}, channels)"
+            expected = (
+                f"(..., {sizes}, {self.terms} × channels)"
+                if self.terms > 1
+                else f"({sizes}) or (..., {sizes}, channels)"
+            )
             raise ValueError(f"{name} must have shape {expected}, got {tuple(x.shape)}")
         flat = wide.reshape(*wide.shape[: -axes - 1], self.size, wide.shape[-1] // self.terms)
         return flat.to(working_dtype(x.dtype)), form
@@ -47,10 +51,12 @@ class Space(NamedTuple):
         return out[..., 0] if form.bare and self.terms == 1 and x.ndim == 2 else out
 
     def read_mask(self, mask: Any, like: Tensor) -> Tensor:
-        """Weights that broadcast against the flat signal ``like``. Axes that match its leading ones are not channels."""
+        """Weights that broadcast against the flat signal ``like``. Axes like its leading ones are not channels."""
         weights, axes = as_tensor(mask, "mask").to(like.device), len(self.shape)
         ends_in_shape = tuple(weights.shape[-axes:]) == self.shape
-        if ends_in_shape and (weights.ndim < like.ndim - 1 + axes or tuple(weights.shape[-axes - 1 : -1]) != self.shape):
+        if ends_in_shape and (
+            weights.ndim < like.ndim - 1 + axes or tuple(weights.shape[-axes - 1 : -1]) != self.shape
+        ):
             weights = weights[..., None]
         weights = self.read(weights.to(like.dtype), "mask", like.device)[0]
         fits = all(size in (1, other) for size, other in zip(weights.shape[::-1], like.shape[::-1], strict=False))

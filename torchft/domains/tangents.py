@@ -62,7 +62,7 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
 
 
 def _flattest(covariance: Tensor, outward: Tensor) -> Tensor:
-    """Normals, turned away from the centre. A step of perturbation gives a gradient that ties among the tangents leave finite."""
+    """Outward normals. A step of perturbation gives them a gradient that stays finite when the tangents tie."""
     values, vectors = torch.linalg.eigh(plain(covariance))
     normal, tangents = vectors[..., :1], vectors[..., 1:]
     gaps = (values[:, 1:, None] - values[:, :1, None]).clamp(min=1e-6)

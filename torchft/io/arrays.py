@@ -24,7 +24,9 @@ _NOTES = "torchft_notes"
 def parse(data: bytes) -> np.ndarray:
     stream = io.BytesIO(data)
     old = np.lib.format.read_magic(stream)[0] == 1
-    shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
+    shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+        stream
+    )
     if dtype.hasobject:
         raise ValueError("it holds pickled Python objects, which are never loaded")
     claimed, present = math.prod(shape) * dtype.itemsize, len(data) - stream.tell()
@@ -37,7 +39,9 @@ def parse_archive(data: bytes) -> Fields:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         claimed = sum(entry.file_size for entry in archive.infolist())
         if claimed > min(MOST_BYTES, 1100 * len(data)):  # deflate packs at most 1032 to 1
-            raise ValueError(f"it claims {claimed} bytes of data, more than it can hold or than the limit of {MOST_BYTES}")
+            raise ValueError(
+                f"it claims {claimed} bytes of data, more than it can hold or than the limit of {MOST_BYTES}"
+            )
         return {name[:-4]: parse(archive.read(name)) for name in archive.namelist() if name.endswith(".npy")}
 
 
@@ -118,7 +122,10 @@ def write_npz(file: BinaryIO, domain: Domain, fields: Fields) -> None:
     else:
         raise ValueError(f"a {type(domain).__name__} cannot be saved; save a mesh, a cloud, a graph or a grid")
     taken = [_NOTES, "points", "mass", "faces", "edges", "weights", "file", "allow_pickle"]
-    found["fields"] = dict(zip(fields, distinct([re.sub(r"[^\w -]", "_", name)[:200] for name in fields], taken), strict=True))
+    found["fields"] = dict(
+        zip(fields, distinct([re.sub(r"[^\w -]", "_", name)[:200] for name in fields], taken), strict=True)
+    )
     arrays: dict[str, Any] = {name: part.numpy(force=True) for name, part in parts.items() if part is not None}
     arrays |= {key: fields[name] for name, key in found["fields"].items()}
-    np.savez(file, **arrays | {_NOTES: np.array(json.dumps(found))})
+    arrays[_NOTES] = np.array(json.dumps(found))
+    np.savez(file, **arrays)

@@ -15,8 +15,10 @@ _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[ T,_]+(.+
 _MONTHLY = re.compile(r"(?P<y>\d{4})[-/M](?P<m>\d\d?)|(?P<n>\d\d?)[-/](?P<z>\d{4})|(?P<x>\d{4})[- ]?Q(?P<q>[1-4])")
 _NAMED = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]{0,6}"
 _LIKE = re.compile(
-    rf"{_NUMERIC.pattern}|{_MONTHLY.pattern}|\d{{8}}T\d.*|\d{{4}}-?W\d\d(-?\d)?|\d{{4}}年.*|\d+:\d\d(:\d\d([.,]\d+)?)? ?(?i:[ap]m)?"
-    rf"|([a-zA-Z]{{3,9}},? )?(\d\d?(st|nd|rd|th|\.)?[- /]?)?{_NAMED}\.?[- /,]*\d[-+\d ,:/.TZ]*(st|nd|rd|th)?[-+\d ,:.]*[a-zA-Z ]{{0,6}}"
+    rf"{_NUMERIC.pattern}|{_MONTHLY.pattern}|\d{{8}}T\d.*|\d{{4}}-?W\d\d(-?\d)?|\d{{4}}年.*"
+    r"|\d+:\d\d(:\d\d([.,]\d+)?)? ?(?i:[ap]m)?"
+    rf"|([a-zA-Z]{{3,9}},? )?(\d\d?(st|nd|rd|th|\.)?[- /]?)?{_NAMED}"
+    rf"\.?[- /,]*\d[-+\d ,:/.TZ]*(st|nd|rd|th)?[-+\d ,:.]*[a-zA-Z ]{{0,6}}"
 )
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
@@ -32,7 +34,9 @@ def _days(moments: Sequence[datetime]) -> np.ndarray:
 def compact(cells: Sequence[str]) -> np.ndarray | None:
     """Digits such as 19580329, if every cell is such a date between the years 1600 and 2200."""
     size = len(cells[0])
-    if size not in _COMPACT or not all(len(cell) == size and cell.isdecimal() and "16" <= cell < "22" for cell in cells):
+    if size not in _COMPACT or not all(
+        len(cell) == size and cell.isdecimal() and "16" <= cell < "22" for cell in cells
+    ):
         return None
     try:
         return _days([datetime.strptime(cell, _COMPACT[size]) for cell in cells])
@@ -59,7 +63,9 @@ def _moment(cell: str, order: str) -> datetime:
         month = int(found["m"] or found["n"] or 3 * int(found["q"]) - 2)
         return datetime(int(found["y"] or found["z"] or found["x"]), month, 1)
     if found := re.fullmatch(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?", cell):  # a duration may pass 24 hours
-        return _EPOCH + timedelta(hours=int(found[1]), minutes=int(found[2]), seconds=float((found[3] or "0").replace(",", ".")))
+        return _EPOCH + timedelta(
+            hours=int(found[1]), minutes=int(found[2]), seconds=float((found[3] or "0").replace(",", "."))
+        )
     if not looks_like(cell):
         raise ValueError
     return _spelt(re.sub(rf"^({_NAMED})-(\d\d)$", r"1 \1 20\2", cell))
@@ -95,8 +101,12 @@ def days(cells: Sequence[str], order: str | None, where: Callable[[int], str]) -
         short = not any(re.search(r"\d{4}", cell.partition(":")[0]) for cell in cells)
         readings.append(_days(_one_century(moments) if short and moments[0].tzinfo is not _EPOCH.tzinfo else moments))
     if not readings:
-        raise ValueError(f"{where(furthest)} is not a date like the others; correct it, or give dates (--dates dmy, mdy or ymd)")
+        raise ValueError(
+            f"{where(furthest)} is not a date like the others; correct it, or give dates (--dates dmy, mdy or ymd)"
+        )
     for other in readings[1:]:
         if (differs := other != readings[0]).any():
-            raise ValueError(f"{where(int(differs.argmax()))} can be read in two ways; give dates (--dates dmy, mdy or ymd)")
+            raise ValueError(
+                f"{where(int(differs.argmax()))} can be read in two ways; give dates (--dates dmy, mdy or ymd)"
+            )
     return readings[0]

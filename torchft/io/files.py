@@ -90,10 +90,12 @@ def load(
     A table is a cloud over its first column, with dates as days since 1970 and NaN for empty cells.
 
     A table's dialect is detected. Where it is ambiguous, the error asks for ``encoding``, ``separator``, ``decimal``
-    (``"."`` or ``","``), ``dates`` (``"dmy"``, ``"mdy"`` or ``"ymd"``), more words for a ``missing`` value, or the columns
-    that are ``coordinates``. ``axes`` says how many axes of a NumPy array are a grid's; 0 reads it as points.
+    (``"."`` or ``","``), ``dates`` (``"dmy"``, ``"mdy"`` or ``"ymd"``), more words for a ``missing`` value, or the
+    columns that are ``coordinates``. ``axes`` says how many axes of a NumPy array are a grid's; 0 reads it as points.
     """
-    options = Options(_listed(fields), _listed(coordinates), encoding, separator, decimal, dates, _listed(missing) or (), axes)
+    options = Options(
+        _listed(fields), _listed(coordinates), encoding, separator, decimal, dates, _listed(missing) or (), axes
+    )
     check_options(options)
     read = _FORMATS[suffix_of(path)][0]
     with reading(path) as data:
@@ -127,7 +129,12 @@ def save(path: PathLike, domain: Any, fields: Mapping[str, Any] | None = None) -
     arrays: Fields = {}
     for name, value in (fields or {}).items():
         field = as_tensor(value, f"field {name!r}")
-        if not isinstance(name, str) or field.is_complex() or field.shape[: len(domain.shape)] != domain.shape or not field.numel():
+        if (
+            not isinstance(name, str)
+            or field.is_complex()
+            or field.shape[: len(domain.shape)] != domain.shape
+            or not field.numel()
+        ):
             raise ValueError(
                 f"field {name!r} must have a text name, be real, and have a shape that begins with {domain.shape}; "
                 f"got {field.dtype} of shape {tuple(field.shape)}"

@@ -1,12 +1,13 @@
 """PNG, JPEG and TIFF. Pixels of 8 or 16 bits load as float32 in [0, 1], which holds them exactly."""
 
 import io
+import logging
 import math
 import warnings
 from typing import Any, BinaryIO, NamedTuple
 
+import imagecodecs
 import numpy as np
-import png
 import tifffile
 from PIL import Image, ImageOps
 
@@ -15,6 +16,7 @@ from torchft.domains.grid import Grid
 from torchft.io.contents import MOST_BYTES, Contents, Fields, Options, remembered
 
 _MOST_PIXELS_PER_BYTE = 8300  # deflate at its best, on one bit for each pixel
+logging.getLogger("tifffile").addHandler(logging.NullHandler())  # it logs the faults that we then report
 
 
 class _Picture(NamedTuple):
@@ -48,9 +50,8 @@ def read(data: bytes, options: Options) -> Contents:
         raise ValueError(f"the header claims {image.width} × {image.height} pixels, more than the file can hold")
     profile = image.info.get("icc_profile")
     if image.format == "PNG" and data[24] == 16 and data[25]:  # Pillow would cut these to 8 bits
-        width, height, rows, info = png.Reader(bytes=data).read()
-        pixels = np.array([np.asarray(row, np.uint16) for row in rows]).reshape(height, width, -1)
-        return _contents(pixels, 2, info["alpha"], profile)
+        pixels = imagecodecs.png_decode(data)
+        return _contents(pixels, 2, pixels.shape[2] % 2 == 0, profile)
     return _from_pillow(image)
 
 
@@ -75,13 +76,14 @@ def _read_tiff(data: bytes) -> Contents:
         elif len(file.pages) == 1 and (page.bitspersample <= 8 or page.samplesperpixel == 1):
             return _from_pillow(Image.open(io.BytesIO(data), formats=["TIFF"]))
         else:
-            raise ValueError("its compression or colour model needs the imagecodecs package")
+            raise ValueError("its compression or colour model is not supported")
     if pixels.dtype.kind not in "biuf":
         raise ValueError(f"its pixels must be real numbers, not {pixels.dtype}")
     channel = next((axes.index(name) for name in "SC" if name in axes), None)
     if channel is None:
         return _contents(pixels, pixels.ndim, False)
-    return _contents(np.moveaxis(pixels, channel, -1), pixels.ndim - 1, tuple(page.extrasamples) in ((1,), (2,)))
+    alpha = tuple(page.extrasamples) in ((1,), (2,)) or (page.photometric == 2 and page.samplesperpixel == 4)
+    return _contents(np.moveaxis(pixels, channel, -1), pixels.ndim - 1, alpha)
 
 
 def _pixels(domain: Domain, fields: Fields, floats: bool) -> np.ndarray:
@@ -123,11 +125,9 @@ def write_png(file: BinaryIO, domain: Domain, fields: Fields) -> None:
     pixels = _pixels(domain, fields, False)
     if pixels.ndim != 3 or pixels.shape[2] > 4:
         raise ValueError(f"PNG holds two axes and up to 4 channels, not shape {pixels.shape}; use .tif")
-    height, width, channels = pixels.shape
-    if pixels.dtype == np.uint8 or channels == 1:
+    if pixels.dtype == np.uint8 or pixels.shape[2] == 1:
         return _save(file, domain, pixels, "PNG")
-    writer = png.Writer(width, height, greyscale=channels < 3, alpha=channels % 2 == 0, bitdepth=16)
-    writer.write_packed(file, (row.tobytes() for row in pixels.astype(">u2")))
+    file.write(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
 
 
 def write_jpeg(file: BinaryIO, domain: Domain, fields: Fields) -> None:

@@ -28,12 +28,16 @@ def read(data: bytes, options: Options) -> Contents:
         raise ValueError("the header claims more records than the file holds")
     with _laspy().open(io.BytesIO(data)) as reader:
         header = reader.header
-        if header.point_count * header.point_format.size > (len(data) - start) * (1000 if header.are_points_compressed else 1):
+        if header.point_count * header.point_format.size > (len(data) - start) * (
+            1000 if header.are_points_compressed else 1
+        ):
             raise ValueError(f"the header claims {header.point_count} points, more than the file holds")
         cloud = reader.read()
     domain = shape_of(np.array(cloud.xyz))
     domain._source = header
-    return domain, {name: np.array(cloud[name]) for name in header.point_format.dimension_names if name not in ("X", "Y", "Z")}
+    return domain, {
+        name: np.array(cloud[name]) for name in header.point_format.dimension_names if name not in ("X", "Y", "Z")
+    }
 
 
 def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
@@ -57,7 +61,9 @@ def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
         if dimension.is_standard and dimension.kind != laspy.DimensionKind.FloatingPoint:
             column = column.round() if column.dtype.kind == "f" else column
             if not ((column >= dimension.min) & (column <= dimension.max)).all():
-                raise ValueError(f"LAS keeps {name!r} between {dimension.min} and {dimension.max}; rename it, or use .ply")
+                raise ValueError(
+                    f"LAS keeps {name!r} between {dimension.min} and {dimension.max}; rename it, or use .ply"
+                )
             column = column.astype(np.asarray(cloud[name]).dtype)
         cloud[name] = column
     cloud.write(file, do_compress=False)

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Sequence
 
-MISSING = frozenset(["", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "-", "--", "–", "—", "?", ".", "#n/a", "<na>", "\\n"])
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "-", "--", "–", "—", "?", ".", "#n/a", "<na>", "\\n"]
+)
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 
 

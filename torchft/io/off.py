@@ -32,7 +32,9 @@ def read(data: bytes, options: Options) -> Contents:
     width = 3 + 3 * normals + 2 * textured
     table = vertices.table(max(width, vertices.counts.min(initial=width + 4)), "a vertex")
     counts = whole(rows.values[polygons.starts], "a face's size")
-    polygons.require((counts >= 3) & (counts < polygons.counts), "a face needs its size, then that many corners, at least 3")
+    polygons.require(
+        (counts >= 3) & (counts < polygons.counts), "a face needs its size, then that many corners, at least 3"
+    )
     faces = triangulate(table[:, :3], whole(rows.values[spans(polygons.starts + 1, counts)], "a face's corner"), counts)
     points, fields = notes.appended(original, table[:, :3].copy(), _fields(table, textured, normals))
     return shape_of(points, faces), fields
@@ -57,7 +59,7 @@ def _read_binary(data: bytes, textured: bool, coloured: bool, normals: bool) -> 
         if end + 16 * polygon_count > len(data):
             continue
         body = np.frombuffer(data, order + "u4", (len(data) - end) // 4, end).astype(np.int64)
-        listed, starts, place = body.tolist(), [], 0
+        listed, starts, place = body.tolist(), list[int](), 0
         while len(starts) < polygon_count and place < len(listed):
             starts.append(place)
             place += listed[place] + 1

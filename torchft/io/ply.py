@@ -12,8 +12,19 @@ from torchft.io.contents import Contents, Fields, Options, by_point, distinct, g
 from torchft.io.polygons import triangulate, unstrip
 from torchft.io.text import Rows, marked_encoding, plain_lines, spans, whole, without_comments
 
-_NAMES = {"i1": "char", "u1": "uchar", "i2": "short", "u2": "ushort", "i4": "int", "u4": "uint", "f4": "float", "f8": "double"}
-_TYPES = {name: code for code, name in _NAMES.items()} | {np.dtype(code).name: code for code in [*_NAMES, "i8", "u8", "f2"]}
+_NAMES = {
+    "i1": "char",
+    "u1": "uchar",
+    "i2": "short",
+    "u2": "ushort",
+    "i4": "int",
+    "u4": "uint",
+    "f4": "float",
+    "f8": "double",
+}
+_TYPES = {name: code for code, name in _NAMES.items()} | {
+    np.dtype(code).name: code for code in [*_NAMES, "i8", "u8", "f2"]
+}
 _ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _UNSIGNED = {1: "B", 2: "H", 4: "I", 8: "Q"}
 Columns = dict[str, tuple[np.ndarray, np.ndarray | None]]  # each property's values, and for a list its lengths
@@ -83,7 +94,10 @@ def _as_declared(values: np.ndarray, kind: np.dtype) -> np.ndarray:
 def _walk(data: bytes, first: int, element: _Element, records: int) -> tuple[list[int], int]:
     """Where each record begins, and where the last ends. Lists of mixed lengths leave no way but to step through."""
     steps = [
-        (kind.itemsize, None if length is None else struct.Struct(length.str[0].replace("|", "<") + _UNSIGNED[length.itemsize]))
+        (
+            kind.itemsize,
+            None if length is None else struct.Struct(length.str[0].replace("|", "<") + _UNSIGNED[length.itemsize]),
+        )
         for _, kind, length in element.properties
     ]
     starts, place = [], first
@@ -115,7 +129,10 @@ def _from_binary(data: bytes, first: int, element: _Element) -> tuple[Columns, i
                 place, width = place + length.itemsize, int(counts[0])
                 if (counts != width).any() or width < 0:
                     break
-            columns[name] = np.ndarray((element.records, width), kind, data, place, (size, kind.itemsize)).ravel(), counts
+            columns[name] = (
+                np.ndarray((element.records, width), kind, data, place, (size, kind.itemsize)).ravel(),
+                counts,
+            )
             place += width * kind.itemsize
         else:
             return columns, end
@@ -149,7 +166,9 @@ def _elements(data: bytes) -> tuple[bytes, dict[str, Columns]]:
             raise ValueError(f"line {rows.lines[place]}: there is more data than the header claims")
         return header, found
     place = end.end()
-    least = sum(e.records * sum((p.kind if p.length is None else p.length).itemsize for p in e.properties) for e in elements)
+    least = sum(
+        e.records * sum((p.kind if p.length is None else p.length).itemsize for p in e.properties) for e in elements
+    )
     if least > len(data) - place:
         raise ValueError(f"the header claims at least {least} bytes of data, but only {len(data) - place} follow")
     for element in elements:
@@ -203,7 +222,9 @@ def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
     safe = [re.sub(r"[^!-~]|(?<=end)_(?=header)", "-", name) or "field" for name, _ in split]
     names, columns = [*"xyz", *distinct(safe, "xyz")], [*points.T, *(_storable(column) for _, column in split)]
     lines = ["ply", "format binary_little_endian 1.0"]
-    same = names[3:] == list(fields) and all(a.dtype == b.dtype for a, b in zip(columns[3:], fields.values(), strict=True))
+    same = names[3:] == list(fields) and all(
+        a.dtype == b.dtype for a, b in zip(columns[3:], fields.values(), strict=True)
+    )
     if not same or domain.points.shape[1] != 3:
         lines.append(f"comment {notes.describe(domain, fields, properties=len(split))}")
     lines.append(f"element vertex {len(points)}")

@@ -71,7 +71,7 @@ def _separator(text: str) -> str:
 
 
 class Sheet:
-    """``rows`` as they stand in the file. ``body`` indexes those with data, and ``header`` the one with the ``names``."""
+    """``rows`` as in the file. ``body`` indexes those with data, and ``header`` the one with the ``names``."""
 
     def __init__(self, data: bytes, options: Options) -> None:
         text, self.encoding = _decode(data, options.encoding)
@@ -103,12 +103,22 @@ class Sheet:
         if not valued:
             raise ValueError("it has no row of numbers")
         width = Counter(len(self.rows[i]) for i in valued[::-1]).most_common(1)[0][0]
-        key = next((column for column in range(width) if 2 * sum(_is_value(self._cell(i, column)) for i in valued) > len(valued)), 0)
+        key = next(
+            (
+                column
+                for column in range(width)
+                if 2 * sum(_is_value(self._cell(i, column)) for i in valued) > len(valued)
+            ),
+            0,
+        )
         if width > 1:
             rows = [i for i in rows if self.rows[i] != [""]]
-        is_data = [_is_value(self._cell(i, key)) and not self.rows[i][0].lstrip().startswith("#") for i in rows[: 5 * _SAMPLE]]
+        is_data = [
+            _is_value(self._cell(i, key)) and not self.rows[i][0].lstrip().startswith("#") for i in rows[: 5 * _SAMPLE]
+        ]
         starts = (
-            place for place, data in enumerate(is_data)
+            place
+            for place, data in enumerate(is_data)
             if data and (self._filled(rows[place]) > 1 or all(is_data[place : place + 2]))
         )
         first, last = next(starts, None), len(rows)
@@ -118,13 +128,15 @@ class Sheet:
             last -= 1  # notes under the table
         self.header = self._header(rows[:first], width)
         heading = None if self.header is None else self.rows[self.header]
-        self.body = [i for i in rows[first:last] if self.rows[i] != heading and (key or not self.rows[i][0].startswith("#"))]
+        self.body = [
+            i for i in rows[first:last] if self.rows[i] != heading and (key or not self.rows[i][0].startswith("#"))
+        ]
         width = width if heading is None else len(heading)
         for i in self.body:
             if len(self.rows[i]) > width and "".join(self.rows[i][width:]).strip():
                 raise ValueError(
-                    f"line {self.lines[i]} has {len(self.rows[i])} cells, but the table has {width} columns; correct it, "
-                    "or give the separator and the decimal mark (--separator, --decimal)"
+                    f"line {self.lines[i]} has {len(self.rows[i])} cells, but the table has {width} columns; "
+                    "correct it, or give the separator and the decimal mark (--separator, --decimal)"
                 )
         names = [re.sub(r"^'(?=\s*[-=+@])", "", numerals.tidy(cell)) for cell in heading or [""] * width]
         names[0] = names[0].lstrip("#").strip()
@@ -137,13 +149,19 @@ class Sheet:
         last = above[-1]
         cells = [cell.strip() for cell in self.rows[last] if cell.strip()]
         if len(above) > 1 and self._filled(above[-2]) >= max(2, len(cells)) and above[-2] == last - 1:
-            units = len(cells) < self._filled(above[-2]) or all(re.fullmatch(r"[(\[].*[)\]]|[-=:]+", cell) for cell in cells)
+            units = len(cells) < self._filled(above[-2]) or all(
+                re.fullmatch(r"[(\[].*[)\]]|[-=:]+", cell) for cell in cells
+            )
             if units:
                 return above[-2]
         if len(cells) > 1 or width == 1 or (width == 2 and self._cell(last, 1)):
             return last
         # One word over "1,5" may well head one column of decimal commas, which the check on widths then reports.
-        return last if width == 2 and self.separator == "," and len(self.rows[last]) == 1 and not self.options.separator else None
+        return (
+            last
+            if width == 2 and self.separator == "," and len(self.rows[last]) == 1 and not self.options.separator
+            else None
+        )
 
     def cells(self, column: int) -> list[str]:
         """A column's tidied text, empty where a value is missing."""
@@ -166,7 +184,10 @@ class Sheet:
     def kind(self, column: int) -> str:
         """What most of a column is: "number", "date", "text" or "empty"."""
         cells = [cell for cell in self.cells(column) if cell]
-        kinds = ["number" if numerals.marks(c) else "date" if dates.looks_like(c) else "text" for c in cells[:: 1 + len(cells) // _SAMPLE]]
+        kinds = [
+            "number" if numerals.marks(c) else "date" if dates.looks_like(c) else "text"
+            for c in cells[:: 1 + len(cells) // _SAMPLE]
+        ]
         return max(("number", "date", "text"), key=kinds.count) if kinds else "empty"
 
     def mark(self, column: int) -> str:
@@ -175,7 +196,9 @@ class Sheet:
             return mark
         for place, cell in enumerate(cells):
             if ("," in cell or ("." in cell and self.separator == ";")) and numerals.marks(cell):
-                raise ValueError(f"{self.where(column, place)} can be read in two ways; give the decimal mark (--decimal . or ,)")
+                raise ValueError(
+                    f"{self.where(column, place)} can be read in two ways; give the decimal mark (--decimal . or ,)"
+                )
         return "."
 
     def numbers(self, column: int) -> np.ndarray:

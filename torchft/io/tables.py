@@ -15,7 +15,10 @@ from torchft.io.sheet import Sheet
 
 _EARTH_RADIUS = 6371.0  # km
 _TIME = re.compile(r"(?i)(t|time|timestamp|date|datetime|year|day|seconds?|frame|sample)([^a-z].*)?")
-_AXES = [re.compile(rf"(?i)/*({name})( ?[(\[].*|_deg|_m)?") for name in ("x", "y", "z", "lat|latitude", "lon|long|lng|longitude")]
+_AXES = [
+    re.compile(rf"(?i)/*({name})( ?[(\[].*|_deg|_m)?")
+    for name in ("x", "y", "z", "lat|latitude", "lon|long|lng|longitude")
+]
 
 
 class Table(NamedTuple):
@@ -55,7 +58,9 @@ def _coordinate(sheet: Sheet, column: int, alone: bool) -> np.ndarray:
     cells, kind = sheet.cells(column), sheet.kind(column)
     if kind == "text" or "" in cells:
         place = cells.index("") if "" in cells else 0
-        raise ValueError(f"{sheet.where(column, place)} is no time or coordinate; correct it, or choose the columns (--coordinates)")
+        raise ValueError(
+            f"{sheet.where(column, place)} is no time or coordinate; correct it, or choose the columns (--coordinates)"
+        )
     if kind == "date":
         return dates.days(cells, sheet.options.dates, lambda place: sheet.where(column, place))
     days = dates.compact(cells) if alone else None
@@ -69,13 +74,20 @@ def _points(sheet: Sheet, axes: list[int]) -> np.ndarray:
     if not axes:
         return np.arange(len(sheet.body), dtype=float)[:, None]
     columns = [_coordinate(sheet, column, len(axes) == 1) for column in axes]
-    angles = [c for pattern in _AXES[3:] for axis, c in zip(axes, columns, strict=True) if pattern.fullmatch(sheet.names[axis])]
+    angles = [
+        c
+        for pattern in _AXES[3:]
+        for axis, c in zip(axes, columns, strict=True)
+        if pattern.fullmatch(sheet.names[axis])
+    ]
     if len(axes) != 2 or len(angles) != 2:
         return np.stack(columns, 1)
     if np.abs(angles[0]).max() > 90:
         raise ValueError("a latitude lies beyond 90 degrees")
     latitude, longitude = np.radians(angles)
-    return _EARTH_RADIUS * np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], 1)
+    return _EARTH_RADIUS * np.stack(
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], 1
+    )
 
 
 def read(data: bytes, options: Options) -> Contents:
@@ -87,7 +99,11 @@ def read(data: bytes, options: Options) -> Contents:
     else:
         columns = [c for c in range(len(sheet.names)) if c not in axes and sheet.kind(c) == "number"]
         # The first column names the stations, or numbers the rows, where the coordinates come later.
-        if columns[:1] == [0] and axes and (sheet.unnamed[0] or re.search(r"(?i)(\b|_)(id|station|code|index)\b", sheet.names[0])):
+        if (
+            columns[:1] == [0]
+            and axes
+            and (sheet.unnamed[0] or re.search(r"(?i)(\b|_)(id|station|code|index)\b", sheet.names[0]))
+        ):
             columns = columns[1:]
     domain = PointCloud(points.copy())
     domain._source = Table(sheet, axes, points)
@@ -120,7 +136,10 @@ def write_sheet(file: BinaryIO, sheet: Sheet, columns: list[tuple[str, np.ndarra
 
 def _write(file: BinaryIO, rows: list[list[str]], separator: str, newline: str, encoding: str) -> None:
     text = io.StringIO()
-    writers = [csv.writer(text, delimiter=separator, lineterminator=newline, quoting=q) for q in (csv.QUOTE_MINIMAL, csv.QUOTE_ALL)]
+    writers = [
+        csv.writer(text, delimiter=separator, lineterminator=newline, quoting=q)
+        for q in (csv.QUOTE_MINIMAL, csv.QUOTE_ALL)
+    ]
     # A spreadsheet may split at another separator, or at a lone return, and so find a formula inside a cell.
     hidden = re.compile(r"\r|[,;\t\n]\s*[-=+@]")
     for row in rows:
@@ -137,7 +156,9 @@ def write(file: BinaryIO, domain: Domain, fields: Fields, tabs: bool = False) ->
     if table is not None:
         if not np.array_equal(points, table.points.astype(points.dtype)):
             if len(table.axes) != points.shape[1] or points.shape[1] == 1:
-                raise ValueError("the points have changed, and cannot go back into the table's columns; save a new PointCloud")
+                raise ValueError(
+                    "the points have changed, and cannot go back into the table's columns; save a new PointCloud"
+                )
             columns += [(table.sheet.names[axis], column) for axis, column in zip(table.axes, points.T, strict=True)]
         return write_sheet(file, table.sheet, columns, tabs)
     axes = ["time"] if points.shape[1] == 1 else list("xyz"[: points.shape[1]])

@@ -23,7 +23,12 @@ def marked_encoding(data: bytes) -> str | None:
             return encoding
     head = data[:256]
     zeros = tuple(head[place::4].count(0) > len(head) / 6 for place in range(4))
-    wide = {(0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be", (0, 1, 1, 1): "utf-32-le", (1, 1, 1, 0): "utf-32-be"}
+    wide: dict[tuple[int, ...], str] = {
+        (0, 1, 0, 1): "utf-16-le",
+        (1, 0, 1, 0): "utf-16-be",
+        (0, 1, 1, 1): "utf-32-le",
+        (1, 1, 1, 0): "utf-32-be",
+    }
     return wide.get(zeros)
 
 

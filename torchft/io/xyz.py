@@ -8,7 +8,16 @@ import numpy as np
 from torchft.domains.base import Domain
 from torchft.io import notes
 from torchft.io.contents import (
-    COLOURS, NORMALS, Contents, Fields, Options, by_point, distinct, geometry, shape_of, split_columns,
+    COLOURS,
+    NORMALS,
+    Contents,
+    Fields,
+    Options,
+    by_point,
+    distinct,
+    geometry,
+    shape_of,
+    split_columns,
 )
 from torchft.io.text import Rows, plain_lines, without_comments, write_rows
 

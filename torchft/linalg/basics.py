@@ -10,7 +10,9 @@ Operator = Callable[[Tensor], Tensor]
 
 def noise(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
     """Normal numbers that repeat from run to run and on every device, and leave the user's generator alone."""
-    return torch.randn(rows, columns, dtype=torch.float32, device="cpu", generator=torch.Generator().manual_seed(seed)).to(like)
+    return torch.randn(
+        rows, columns, dtype=torch.float32, device="cpu", generator=torch.Generator().manual_seed(seed)
+    ).to(like)
 
 
 def reciprocal(x: Tensor) -> Tensor:

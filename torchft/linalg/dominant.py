@@ -1,7 +1,7 @@
 """The eigenpairs of largest magnitude of an operator that is known only by its products.
 
-An operator ``S`` that is not symmetric is handled as ``[[0, S], [Sᵀ, 0]]``, whose eigenvalues are ``±σ``. Its pairs come
-in that order: ``+σ₀, −σ₀, +σ₁, …``, with the left singular vector above the right one.
+An operator ``S`` that is not symmetric is handled as ``[[0, S], [Sᵀ, 0]]``, whose eigenvalues are ``±σ``. Its pairs
+come in that order: ``+σ₀, −σ₀, +σ₁, …``, with the left singular vector above the right one.
 """
 
 from collections.abc import Callable
@@ -74,7 +74,9 @@ def _iterate(matrix: Matrix, count: int) -> tuple[Tensor, Tensor]:
     if not paired:
         return values, vectors
     # Rayleigh–Ritz on the two halves, since a repeated value may have come with only one of its signs.
-    left, right = (torch.linalg.svd(half, full_matrices=False).U for half in vectors.split([matrix.height, matrix.width]))
+    left, right = (
+        torch.linalg.svd(half, full_matrices=False).U for half in vectors.split([matrix.height, matrix.width])
+    )
     u, values, vh = torch.linalg.svd((left.mT @ matrix.times(right)).double())
     return values[:count], torch.cat([left @ u[:, :count].to(left), right @ vh[:count].mT.to(right)])
 

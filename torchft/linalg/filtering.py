@@ -28,7 +28,11 @@ class Plan(NamedTuple):
 
 
 def jumps_at_zero(response: Response, bound: float, device: torch.device) -> bool:
-    gains = response(torch.cat([probe_points(0.0, bound, device), torch.full((1,), 1e-24 * bound, dtype=torch.float64, device=device)]))
+    gains = response(
+        torch.cat(
+            [probe_points(0.0, bound, device), torch.full((1,), 1e-24 * bound, dtype=torch.float64, device=device)]
+        )
+    )
     return not bool(((gains[..., -1:, :] - gains[..., :1, :]).abs() <= 1e-14 * largest(gains)).all())
 
 
@@ -40,7 +44,9 @@ def interval(pencil: Pencil, response: Response) -> tuple[float, float]:
     return 2 ** (math.floor(4 * math.log2(0.95 * first_gap(pencil))) / 4), bound
 
 
-def planned(pencil: Pencil, key: Hashable, response: Response, method: str, tol: float, terms: int | None) -> Plan | None:
+def planned(
+    pencil: Pencil, key: Hashable, response: Response, method: str, tol: float, terms: int | None
+) -> Plan | None:
     """The plan for a filter, made again whenever its gains change."""
     fixed, gains = pencil.fixed, response(probe_points(0.0, pencil.bound(), pencil.root_mass.device))
     require_finite(gains, NOT_FINITE)

@@ -17,7 +17,7 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def deflated_solve(operator: Operator, values: Tensor, vectors: Tensor, rhs: Tensor, tol: float) -> Tensor:
-    """Solves ``(I − B / values[i]) y_i = rhs_i`` orthogonally to the dominant ``vectors`` of ``B``, where it is definite."""
+    """Solves ``(I − B / values[i]) y_i = rhs_i`` orthogonally to the dominant ``vectors`` of ``B``."""
     residual = rhs - vectors @ (vectors.mT @ rhs)
     norms = residual.double().norm(dim=0).to(rhs)
     out = torch.zeros_like(rhs)

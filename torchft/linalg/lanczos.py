@@ -11,7 +11,9 @@ _RESTARTS = 60
 _NEGLIGIBLE = 1e-13  # overlaps that may stay: in float64 most are this small, and removing them is a third of the work
 
 
-def lanczos(operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def lanczos(
+    operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The ``k`` eigenpairs of largest magnitude of a symmetric operator, orthogonal to the columns of ``known``.
 
     A block finds no more copies of an eigenvalue than it is wide, so it is widened until it exceeds every cluster.
@@ -34,7 +36,9 @@ def verify(operator: Operator, values: Tensor, vectors: Tensor, tol: float, floo
     return bool(residual.double().norm(dim=0).mean() <= 4 * len(values) ** 0.5 * allowed.min())
 
 
-def _iterate(operator: Operator, known: Tensor, k: int, tol: float, width: int, guess: Tensor | None) -> tuple[Tensor, Tensor]:
+def _iterate(
+    operator: Operator, known: Tensor, k: int, tol: float, width: int, guess: Tensor | None
+) -> tuple[Tensor, Tensor]:
     size, fixed = known.shape
     room = min(4 * k + 10 * width, size - fixed - width)
     if room < k + 3 * width:
@@ -89,7 +93,7 @@ def _orthonormal(rows: Tensor, others: Tensor) -> Tensor:
             return rows
         if attempt >= 3:
             lost = (energies < 0.25).to(rows)[:, None]
-            rows += lost * noise(*rows.shape, rows, seed=len(others) + attempt) / rows.shape[1] ** 0.5
+            rows += lost * noise(len(rows), rows.shape[1], rows, seed=len(others) + attempt) / rows.shape[1] ** 0.5
         overlap = overlaps(rows, others)
         mixtures(torch.where(overlap.abs() < _NEGLIGIBLE, 0, -overlap), others, rows)
     raise ConvergenceError("Lanczos lost orthogonality: the operator gave values that are not finite")

@@ -1,7 +1,7 @@
 """``torch.lobpcg`` on an operator that is given as a function."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -79,17 +79,27 @@ def lobpcg(operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor 
     matrix.operator = lambda x: operator(x).div_(scale)
     history: list[float] = []
 
-    def watch(state: Any) -> None:
+    def stop_when_done(state: Any) -> None:
         if state.ivars["istep"]:
             history.append(_excess(state.R.norm(dim=0), state.E, k, tol))
             stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > 0.9 * min(history[:-_PATIENCE])
             state.bvars["force_stop"] = history[-1] <= 1 or stalled
 
-    orthogonality = dict.fromkeys(("ortho_tol", "ortho_tol_drop", "ortho_tol_replace"), 32 * torch.finfo(known.dtype).eps)
+    orthogonality = dict.fromkeys(
+        ("ortho_tol", "ortho_tol_drop", "ortho_tol_replace"), 32 * torch.finfo(known.dtype).eps
+    )
     with torch.random.fork_rng([known.device] if known.is_cuda else []):  # it draws from the global generator
         torch.default_generator.manual_seed(0)
         try:
-            values, vectors = torch.lobpcg(matrix, k, X=start, niter=_ITERATIONS, tol=1e-30, tracker=watch, ortho_fparams=orthogonality)
+            values, vectors = torch.lobpcg(
+                matrix,
+                k,
+                X=start,
+                niter=_ITERATIONS,
+                tol=1e-30,
+                tracker=cast(Any, stop_when_done),
+                ortho_fparams=orthogonality,
+            )
         except torch.linalg.LinAlgError as error:
             raise ConvergenceError(f"lobpcg broke down; try method 'lanczos': {error}") from None
     if not history or not history[-1] <= 4:  # a stall just short of it is rounding

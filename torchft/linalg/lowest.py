@@ -138,4 +138,6 @@ def _iterative(
         floor = 0.0 if precision == torch.float32 else min(1e-15 * pencil.bound() * float(values[0]), 1e-6)
         if verify(deflated, values, vectors, tol, floor):
             return _join(null, 1 / values - shift, vectors * pencil.root_mass.sign()[:, None].to(vectors))
-    raise ConvergenceError(f"the eigenpairs did not reach a residual of {tol:g}: the Laplacian is too badly conditioned")
+    raise ConvergenceError(
+        f"the eigenpairs did not reach a residual of {tol:g}: the Laplacian is too badly conditioned"
+    )

@@ -70,7 +70,9 @@ class Pencil:
         crow, col, values, _ = self.matrix
         entries = self.fixed.matrix.crow.numpy(force=True)[list(self.offsets)]
         parts = []
-        for (first, last), (start, end) in zip(itertools.pairwise(self.offsets), itertools.pairwise(entries.tolist()), strict=True):
+        for (first, last), (start, end) in zip(
+            itertools.pairwise(self.offsets), itertools.pairwise(entries.tolist()), strict=True
+        ):
             block = Csr(crow[first : last + 1] - start, col[start:end] - first, values[start:end], last - first)
             parts.append(Pencil(block, self.root_mass[first:last], (0, last - first)))
         return parts
@@ -104,7 +106,10 @@ class Pencil:
 
         def build() -> float:
             # Collatz–Wielandt: any positive vector bounds |A|, and power steps make the bound tight.
-            magnitudes, vector = fixed.matrix.having(fixed.matrix.values.abs()), torch.ones_like(fixed.root_mass)[:, None]
+            magnitudes, vector = (
+                fixed.matrix.having(fixed.matrix.values.abs()),
+                torch.ones_like(fixed.root_mass)[:, None],
+            )
             for _ in range(12):
                 image = magnitudes.times(vector)
                 bound = float((image / vector).max())
@@ -120,6 +125,8 @@ class Pencil:
 
         def build() -> Csr:
             diagonal = (self.matrix.rows() == self.matrix.col).double()
-            return self.matrix.having(((2 * self.matrix.values - (greatest + least) * diagonal) / (greatest - least)).to(dtype))
+            return self.matrix.having(
+                ((2 * self.matrix.values - (greatest + least) * diagonal) / (greatest - least)).to(dtype)
+            )
 
         return self.memo.get(("scaled", least, greatest, dtype), (), build) if self.twin is None else build()

@@ -77,7 +77,9 @@ def fit(series: Series, response: Response, probes: Tensor, tol: float, most: in
     return None
 
 
-def fit_rational(least: float, greatest: float, response: Response, probes: Tensor, tol: float, most: int) -> Series | None:
+def fit_rational(
+    least: float, greatest: float, response: Response, probes: Tensor, tol: float, most: int
+) -> Series | None:
     """The shortest series over a ladder of shifts. A ladder lets a filter that is being learned keep its factor."""
     # A smaller shift would drown in the rounding of the largest eigenvalue.
     shifts = [greatest / 4**step for step in range(21)]

@@ -23,7 +23,9 @@ _SECOND = "second derivatives of eigenpairs are supported in the signal, not in 
 
 def tied(first: Tensor, second: Tensor, dtype: torch.dtype) -> Tensor:
     """Whether eigenvalues found in that type are one repeated eigenvalue."""
-    return (first - second).abs() <= (1e-9 if dtype == torch.float64 else 1e-5) * torch.maximum(first.abs(), second.abs())
+    return (first - second).abs() <= (1e-9 if dtype == torch.float64 else 1e-5) * torch.maximum(
+        first.abs(), second.abs()
+    )
 
 
 class Spectrum(NamedTuple):
@@ -48,7 +50,9 @@ class Spectrum(NamedTuple):
     def select(self, keep: Tensor, warn: bool = True) -> "Spectrum":
         """The pairs at the indices ``keep``."""
         dropped = torch.ones_like(self.values).index_fill(0, keep, 0)
-        if warn and not holds(~tied(self.values[:, None], self.values[keep], self.basis.dtype) | (dropped[:, None] == 0)):
+        if warn and not holds(
+            ~tied(self.values[:, None], self.values[keep], self.basis.dtype) | (dropped[:, None] == 0)
+        ):
             warnings.warn(
                 f"a rank of {len(keep)} cuts through a repeated eigenvalue: the result depends on an arbitrary choice "
                 "of eigenvectors, and its gradient is not defined. Choose a rank that keeps every copy.",
@@ -122,7 +126,9 @@ class _Gradient(torch.autograd.Function):
     """The backward of ``_Attach``. It takes the image so that differentiating it once more cannot go unnoticed."""
 
     @staticmethod
-    def forward(image: Tensor, vectors: Tensor, by_basis: Tensor | None, by_mixing: Tensor | None, outside: Any) -> Tensor:
+    def forward(
+        image: Tensor, vectors: Tensor, by_basis: Tensor | None, by_mixing: Tensor | None, outside: Any
+    ) -> Tensor:
         with constants():
             grad = torch.zeros_like(image)
             if by_mixing is not None:
@@ -141,12 +147,13 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Any, *inputs: Any) -> tuple[Tensor, int]:
-        items = [[x if axis is None else x.select(axis, i) for x, axis in zip(inputs, axes, strict=True)] for i in range(info.batch_size)]
+        items = [
+            [x if axis is None else x.select(axis, i) for x, axis in zip(inputs, axes, strict=True)]
+            for i in range(info.batch_size)
+        ]
         return torch.stack([_Gradient.apply(*item) for item in items]), 0
 
 
 def beyond(operator: Operator, values: Tensor, vectors: Tensor, rhs: Tensor, tol: float) -> Tensor:
     """The deflated solve, less the columns that tie with the last: the cut there leaves them no derivative."""
     return deflated_solve(operator, values, vectors, rhs * ~tied(values.abs(), values[-1].abs(), vectors.dtype), tol)
-
-

@@ -25,7 +25,7 @@ _ARRAYS = ("values", "vectors", "mass")
 
 
 def precompute(domain: D, k: int = 128, cache: str | os.PathLike[str] | None = None) -> D:
-    """Computes the ``k`` eigenpairs and the tangent gradients that layers use, and returns the domain, which keeps them.
+    """Computes the ``k`` eigenpairs and the tangent gradients that layers use. Returns the domain, which keeps them.
 
     ``cache`` is a directory for the eigenpairs, one file for each shape, named by its contents and settings.
     A file that is damaged is computed and written again.
@@ -40,10 +40,16 @@ def precompute(domain: D, k: int = 128, cache: str | os.PathLike[str] | None = N
             if (stored := _read(path, domain, k)) is not None:
                 domain._cache.constant(("modes", k, domain.dtype), domain._inputs(), lambda: stored)
             else:
-                arrays = {name: part.numpy(force=True) for name, part in zip(_ARRAYS, modes(domain, k, domain.dtype)[:3], strict=True) if part is not None}
+                arrays = {
+                    name: part.numpy(force=True)
+                    for name, part in zip(_ARRAYS, modes(domain, k, domain.dtype)[:3], strict=True)
+                    if part is not None
+                }
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with atomic(path) as file:
-                    np.savez(file, allow_pickle=False, version=np.array(CACHE_VERSION), digest=np.array(path.stem), **arrays)
+                    np.savez(
+                        file, allow_pickle=False, version=np.array(CACHE_VERSION), digest=np.array(path.stem), **arrays
+                    )
         modes(domain, k, domain.dtype)
         if domain.points is not None and domain.points.shape[1] <= 3:
             gradient_operators(domain)

@@ -36,12 +36,16 @@ class ShardedKernelTransform(DomainModule):
         domain = self._domain()
         x, form = Space(domain.shape).read(signal, "signal", domain.device)
         state = {**dict(self.product.named_parameters()), **dict(self.product.named_buffers())}
-        points, weighted, *numbers = _Shared.apply(self.group, domain.points, x * domain.mass.to(x.dtype)[:, None], *state.values())
+        points, weighted, *numbers = _Shared.apply(
+            self.group, domain.points, x * domain.mass.to(x.dtype)[:, None], *state.values()
+        )
         share = -(-len(domain) // dist.get_world_size(self.group))
         first = share * dist.get_rank(self.group)
         rows = torch.arange(first, first + share, device=x.device).clamp(max=len(domain) - 1)
         with full_precision(x.device):
-            part = torch.func.functional_call(self.product, dict(zip(state, numbers, strict=True)), (points[rows], points, weighted))
+            part = torch.func.functional_call(
+                self.product, dict(zip(state, numbers, strict=True)), (points[rows], points, weighted)
+            )
         return Space(domain.shape).write(checked(_Gathered.apply(self.group, part)[..., : len(domain), :], x), form)
 
 
@@ -60,13 +64,18 @@ class _Shared(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, group: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.group, outputs = group, tuple(tensor.view_as(tensor) for tensor in tensors)
-        ctx.mark_non_differentiable(*(output for output, need in zip(outputs, ctx.needs_input_grad[1:], strict=True) if not need))
+        ctx.mark_non_differentiable(
+            *(output for output, need in zip(outputs, ctx.needs_input_grad[1:], strict=True) if not need)
+        )
         return outputs
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        totals = [grad.contiguous().clone() if need else None for grad, need in zip(grads, ctx.needs_input_grad[1:], strict=True)]
+        totals = [
+            grad.contiguous().clone() if need else None
+            for grad, need in zip(grads, ctx.needs_input_grad[1:], strict=True)
+        ]
         for total in totals:
             if total is not None:
                 dist.all_reduce(total, group=ctx.group)

@@ -19,7 +19,9 @@ class _OnGrid(nn.Module):
 
     def __init__(self, partition: Partition | float | Sequence[float], degree: int = 0) -> None:
         super().__init__()
-        if isinstance(partition, nn.Module) and (not isinstance(partition, Partition) or (isinstance(partition, Shepard) and partition._scattered)):
+        if isinstance(partition, nn.Module) and (
+            not isinstance(partition, Partition) or (isinstance(partition, Shepard) and partition._scattered)
+        ):
             raise ValueError("partition must be a spacing, or a partition with nodes along each axis")
         self.partition = partition if isinstance(partition, Partition) else Triangular(partition)
         self.partition._along(self._axes)
@@ -32,7 +34,9 @@ class _OnGrid(nn.Module):
     def _read(self, x: Any) -> Tensor:
         x = as_floating(x, "x")
         if x.ndim <= self._axes or 0 in x.shape[-self._axes :]:
-            raise ValueError(f"x must have channels and then {self._axes} axes that are not empty, got shape {tuple(x.shape)}")
+            raise ValueError(
+                f"x must have channels and then {self._axes} axes that are not empty, got shape {tuple(x.shape)}"
+            )
         return x
 
     def _counts(self, size: Sequence[int]) -> tuple[int, ...]:
@@ -43,7 +47,12 @@ class _OnGrid(nn.Module):
 
         def build() -> Analysis:
             axes = [torch.arange(length, dtype=torch.float64, device=like.device) for length in size]
-            return Analysis(separable(self.partition, axes, self.partition._place(axes, self._counts(size))), self.degree, dtype, None)
+            return Analysis(
+                separable(self.partition, axes, self.partition._place(axes, self._counts(size))),
+                self.degree,
+                dtype,
+                None,
+            )
 
         if torch.compiler.is_compiling():
             return build()
@@ -68,7 +77,10 @@ class _Inverse(_OnGrid):
         if output_size is None:
             if not self.partition.spacing:
                 raise ValueError("output_size is needed unless the partition has a spacing")
-            size = [int((count - 1) * step) + 1 for count, step in zip(counts, self.partition._along(self._axes), strict=True)]
+            size = [
+                int((count - 1) * step) + 1
+                for count, step in zip(counts, self.partition._along(self._axes), strict=True)
+            ]
         else:
             size = [output_size] * self._axes if isinstance(output_size, int) else list(output_size)[-self._axes :]
         if len(size) != self._axes or min(size) < 1 or self._counts(size) != counts:

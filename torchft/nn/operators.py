@@ -43,9 +43,11 @@ class EigenSolver(nn.Module):
 
 
 class PseudoInverse(nn.Module):
-    """``layer(components)`` applies ``transform.pinv(rank, regularization)``, and follows the transform as it learns."""
+    """``layer(components)`` applies ``transform.pinv(rank, regularization)``, following the transform as it learns."""
 
-    def __init__(self, transform: Transform, rank: int | None = None, regularization: float | Tensor | None = None) -> None:
+    def __init__(
+        self, transform: Transform, rank: int | None = None, regularization: float | Tensor | None = None
+    ) -> None:
         super().__init__()
         if not isinstance(transform, Transform):
             raise ValueError(f"transform must be a Transform, got {type(transform).__name__}")

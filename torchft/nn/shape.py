@@ -53,7 +53,11 @@ class HeatKernelSignature(nn.Module):
 
     def __init__(self, times: int | Sequence[float] | Tensor = 16, k: int = 128) -> None:
         super().__init__()
-        times = torch.logspace(-2, 0, as_count(times, "times")) if isinstance(times, int) else as_coordinates(times, "times")
+        times = (
+            torch.logspace(-2, 0, as_count(times, "times"))
+            if isinstance(times, int)
+            else as_coordinates(times, "times")
+        )
         require(times > 0, "times must be positive")
         self.k = as_count(k, "k")
         if isinstance(times, nn.Parameter):
@@ -94,7 +98,9 @@ class GradientFeatures(nn.Module):
         domain = as_domain(domain, linked=True)
         flat, form = read_features(x, domain, self.channels)
         with full_precision(flat.device):
-            along, across = (operator.times(flat).to(self.stretch.weight.dtype) for operator in gradient_operators(domain))
+            along, across = (
+                operator.times(flat).to(self.stretch.weight.dtype) for operator in gradient_operators(domain)
+            )
         first, second = self.stretch(along), self.stretch(across)
         if self.turn is not None:
             first, second = first - self.turn(across), second + self.turn(along)
@@ -107,11 +113,17 @@ class ShapeBlock(nn.Module):
     ``k`` and ``scale`` go to its ``SpectralFilter``, and ``rotation`` to its ``GradientFeatures``.
     """
 
-    def __init__(self, channels: int, k: int | None = 128, *, scale: float = 100.0, dropout: float = 0.0, rotation: bool = True) -> None:
+    def __init__(
+        self, channels: int, k: int | None = 128, *, scale: float = 100.0, dropout: float = 0.0, rotation: bool = True
+    ) -> None:
         super().__init__()
         self.filter, self.features = SpectralFilter(channels, k=k, scale=scale), GradientFeatures(channels, rotation)
         self.network = nn.Sequential(
-            nn.Linear(3 * channels, channels), nn.ReLU(), nn.Dropout(dropout), nn.Linear(channels, channels), nn.ReLU(),
+            nn.Linear(3 * channels, channels),
+            nn.ReLU(),
+            nn.Dropout(dropout),
+            nn.Linear(channels, channels),
+            nn.ReLU(),
             nn.Linear(channels, channels),
         )
 
@@ -122,7 +134,7 @@ class ShapeBlock(nn.Module):
 
 
 class KernelLayer(nn.Module):
-    """``layer(x, domain)`` is the F-transform on learned ``nodes (m, d)``, each with a Gaussian of its own learned width.
+    """``layer(x, domain)`` is the F-transform on learned ``nodes (m, d)``, each a Gaussian of its own learned width.
 
     The result is ``(..., m, channels)``, or ``(..., shapes, m, channels)``: the same size for any sampling.
     """
@@ -139,7 +151,9 @@ class KernelLayer(nn.Module):
     def _exponents(self, domain: Domain) -> Tensor:
         points = coordinates(domain, "a kernel layer")
         if points.shape[-1] != self.nodes.shape[1]:
-            raise ValueError(f"domain must have {self.nodes.shape[1]} coordinates, as the nodes have; got {points.shape[-1]}")
+            raise ValueError(
+                f"domain must have {self.nodes.shape[1]} coordinates, as the nodes have; got {points.shape[-1]}"
+            )
         return squared_distances(points, self.nodes) * (-0.5 * torch.exp(-2 * self.log_width))
 
     def forward(self, x: Any, domain: Any) -> Tensor:

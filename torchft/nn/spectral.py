@@ -59,7 +59,10 @@ class SpectralFilter(nn.Module):
         require_choice(kind, "kind", KINDS)
         require_choice(method, "method", ("auto", "eigen", "chebyshev", "rational") if k is None else ("auto", "eigen"))
         self.channels, self.kind, self.method = as_count(channels, "channels"), kind, method
-        self.k, self.terms = None if k is None else as_count(k, "k"), as_count(terms, "terms", 4 if kind == "spline" else 1)
+        self.k, self.terms = (
+            None if k is None else as_count(k, "k"),
+            as_count(terms, "terms", 4 if kind == "spline" else 1),
+        )
         self.scale, self.tol, self._key = as_positive(scale, "scale"), as_positive(tol, "tol"), id(self)
         if kind == "diffusion":
             self.log_time = nn.Parameter(torch.linspace(0, math.log(0.03), channels))
@@ -67,7 +70,9 @@ class SpectralFilter(nn.Module):
             width = 4 * terms
             self.network = nn.ModuleList([nn.Linear(1, width), nn.Linear(width, width), nn.Linear(width, channels)])
         else:  # both start as the identity
-            self.weight = nn.Parameter(torch.ones(terms, channels) if kind == "spline" else torch.eye(terms, 1).repeat(1, channels))
+            self.weight = nn.Parameter(
+                torch.ones(terms, channels) if kind == "spline" else torch.eye(terms, 1).repeat(1, channels)
+            )
 
     def extra_repr(self) -> str:
         return f"{self.channels}, {self.kind!r}, k={self.k}, scale={self.scale:g}"
@@ -81,6 +86,7 @@ class SpectralFilter(nn.Module):
         if self.kind == "network":
             hidden = 4 * u
             for depth, layer in enumerate(self.network):
+                assert isinstance(layer, nn.Linear)
                 hidden = nn.functional.linear(hidden.tanh() if depth else hidden, layer.weight.to(s), layer.bias.to(s))
             return hidden
         if self.kind == "spline":

@@ -16,11 +16,17 @@ def edge_pattern(edges: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     require_room(count + edges.numel())
     if len(edges) and (native := host_backend(edges.device)):
         edges = edges.int()
-        crow, col, slots = edges.new_empty(count + 1), edges.new_empty(count + edges.numel()), edges.new_empty(edges.shape)
+        crow, col, slots = (
+            edges.new_empty(count + 1),
+            edges.new_empty(count + edges.numel()),
+            edges.new_empty(edges.shape),
+        )
         native("edge_pattern", edges, crow, col, slots)
         return crow, col[: int(crow[-1])].clone(), slots
     edges, nodes = edges.long(), torch.arange(count + 1, device=edges.device)
-    keys, slots = torch.cat([(edges * count + edges.flip(1)).flatten(), nodes[:-1] * (count + 1)]).unique(return_inverse=True)
+    keys, slots = torch.cat([(edges * count + edges.flip(1)).flatten(), nodes[:-1] * (count + 1)]).unique(
+        return_inverse=True
+    )
     crow = torch.searchsorted(keys, nodes * count, out_int32=True)
     return crow, (keys % count).int(), slots[: edges.numel()].view(-1, 2).int()
 
@@ -74,7 +80,9 @@ def _heat_weights_backward(
     return by_point, by_rate, by_scale.zero_().index_add_(0, rows, direct)
 
 
-def _fake_backward(points: Tensor, crow: Tensor, col: Tensor, rate: Tensor, *_: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _fake_backward(
+    points: Tensor, crow: Tensor, col: Tensor, rate: Tensor, *_: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     return points.new_empty(points.shape), rate.new_empty(rate.shape), rate.new_empty(rate.shape)
 
 
@@ -85,4 +93,6 @@ def _differentiate(needs: Sequence[bool], g: Tensor, *saved: Tensor) -> dict[int
 
 
 heat_weights_backward = define(_heat_weights_backward, _fake_backward)
-heat_weights = define(_heat_weights, lambda points, crow, col, *_: points.new_empty(col.shape), _differentiate, keep_output=True)
+heat_weights = define(
+    _heat_weights, lambda points, crow, col, *_: points.new_empty(col.shape), _differentiate, keep_output=True
+)

@@ -30,7 +30,8 @@ def define(
 
     ``backward(needs, grad, *inputs)`` returns the gradients by position; it also gets the output if ``keep_output``.
     Without it the op is a last derivative, and differentiating it raises. Forward mode serves the ``linear``
-    arguments and raises for the rest. The op treats each column of argument ``columns`` alone, so ``vmap`` adds to them.
+    arguments and raises for the rest. The op treats each column of argument ``columns`` alone, so ``vmap`` adds to
+    them.
     """
     name = compute.__name__.lstrip("_")
 
@@ -47,11 +48,15 @@ def define(
         ctx.save_for_forward(*tensors)
 
     def saved(ctx: Any) -> list[Any]:
-        return [other if tensor is None else tensor for tensor, other in zip(ctx.saved_tensors, ctx.others, strict=True)]
+        return [
+            other if tensor is None else tensor for tensor, other in zip(ctx.saved_tensors, ctx.others, strict=True)
+        ]
 
     def differentiate(ctx: Any, grad: Tensor | None, *_: Tensor) -> tuple[Tensor | None, ...]:
         if backward is None:
-            raise NotImplementedError("second derivatives are supported in the signal, not in the geometry or the kernel")
+            raise NotImplementedError(
+                "second derivatives are supported in the signal, not in the geometry or the kernel"
+            )
         needs, grads = ctx.needs_input_grad, {}
         if grad is not None:
             with full_precision(grad.device):
@@ -72,7 +77,9 @@ def define(
             result = call(*inputs[:columns], wide.flatten(-2), *inputs[columns + 1 :])
             return result.unflatten(-1, wide.shape[-2:]), result.ndim
         results = [
-            call(*(value if axis is None else value.select(axis, item) for value, axis in zip(inputs, axes, strict=True)))
+            call(
+                *(value if axis is None else value.select(axis, item) for value, axis in zip(inputs, axes, strict=True))
+            )
             for item in range(info.batch_size)
         ]
         if isinstance(results[0], tuple):

@@ -1,4 +1,4 @@
-"""Exact nearest neighbours within each of several clouds. Every back end rounds distances, and so breaks ties, alike."""
+"""Exact nearest neighbours within each of several clouds. All back ends round distances and break ties alike."""
 
 import itertools
 import math
@@ -56,7 +56,9 @@ def _search_by_thread(native: Backend, points: Tensor, bounds: Tensor, squared: 
     cells = [int(extent / side) + 1 for extent in extents]
     x, y, z = (shifted / side).long().minimum(owner.new_tensor(cells) - 1).unbind(1)
     cell_of, ids = (((owner * cells[0] + x) * cells[1] + y) * cells[2] + z).sort(stable=True)
-    starts = torch.searchsorted(cell_of, torch.arange(clouds * math.prod(cells) + 1, device=points.device), out_int32=True)
+    starts = torch.searchsorted(
+        cell_of, torch.arange(clouds * math.prod(cells) + 1, device=points.device), out_int32=True
+    )
     grid = cell_of.int(), starts, bounds.new_tensor(cells), points.new_tensor(side)
     native("knn_grid", points[ids], ids.int(), *grid, squared, indices)
 

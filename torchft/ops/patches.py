@@ -13,19 +13,25 @@ from torchft.ops.define import define
 
 def _window(image: Tensor, margin: int, offset: Sequence[int]) -> Tensor:
     """The image less a margin, moved by an offset."""
-    return image[(..., *(slice(margin + step, size - margin + step) for size, step in zip(image.shape[2:], offset, strict=True)))]
+    for axis, step in enumerate(offset, 2):
+        image = image.narrow(axis, margin + step, image.shape[axis] - 2 * margin)
+    return image
 
 
 def _offsets(image: Tensor, search: int) -> Iterator[tuple[int, ...]]:
     return itertools.product(range(-search, search + 1), repeat=image.ndim - 2)
 
 
-def _share(patch: int, search: int, offset: Sequence[int], image: Tensor, rate: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+def _share(
+    patch: int, search: int, offset: Sequence[int], image: Tensor, rate: Tensor, bias: Tensor
+) -> tuple[Tensor, Tensor]:
     """One offset's weight, and its weighted pixels."""
     squares = (_window(image, search, [0] * len(offset)) - _window(image, search, offset)).square().sum(1, keepdim=True)
     for axis in range(2, image.ndim):
         size = squares.shape[axis] - 2 * patch
-        squares = sum((squares.narrow(axis, step, size) for step in range(1, 2 * patch + 1)), squares.narrow(axis, 0, size))
+        squares = sum(
+            (squares.narrow(axis, step, size) for step in range(1, 2 * patch + 1)), squares.narrow(axis, 0, size)
+        )
     shape = (-1,) + (1,) * (image.ndim - 1)
     weight = torch.exp(-torch.relu(squares - bias.view(shape)) * rate.view(shape))
     return weight, weight * _window(image, patch + search, offset)

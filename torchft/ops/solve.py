@@ -17,7 +17,7 @@ _CHOLESPY_COLUMNS = 128
 
 
 def factor(matrix: Csr, shift: complex) -> Solver:
-    """A function that applies ``(A + shift I)⁻¹`` to ``(n, c)``. With a real shift the sum must be positive definite."""
+    """Returns what applies ``(A + shift I)⁻¹`` to ``(n, c)``. With a real shift the sum must be positive definite."""
     device = matrix.values.device
     native = None if shift.imag else host_backend(device)
 

@@ -68,7 +68,9 @@ class Csr(NamedTuple):
     @staticmethod
     def from_scipy(matrix: Any, device: torch.device) -> "Csr":
         matrix = matrix.tocsr()
-        crow, col = (torch.as_tensor(part, dtype=torch.int32, device=device) for part in (matrix.indptr, matrix.indices))
+        crow, col = (
+            torch.as_tensor(part, dtype=torch.int32, device=device) for part in (matrix.indptr, matrix.indices)
+        )
         return Csr(crow, col, torch.as_tensor(matrix.data, device=device), matrix.shape[1])
 
     @staticmethod
@@ -99,7 +101,10 @@ def _transpose_pattern(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, T
     places = Csr(crow, col, torch.arange(len(col), dtype=torch.int32, device=col.device), width)
     if col.device.type == "cpu":
         flipped = places.scipy().tocsc()  # a counting sort
-        crow, col, order = (torch.from_numpy(part.astype(np.int32, copy=False)) for part in (flipped.indptr, flipped.indices, flipped.data))
+        crow, col, order = (
+            torch.from_numpy(part.astype(np.int32, copy=False))
+            for part in (flipped.indptr, flipped.indices, flipped.data)
+        )
         return crow, col, order
     sorted_columns, order = col.sort(stable=True)
     bounds = torch.arange(width + 1, dtype=torch.int32, device=col.device)

@@ -68,10 +68,11 @@ def signal(
     up: str | None = None,
     ax: Any = None,
 ) -> Figure:
-    """A signal on a surface or a cloud with ``levels`` level sets, an image, or a series. ``None`` draws the bare shape.
+    """A signal on a surface or a cloud with ``levels`` level sets, an image, or a series. ``None`` draws the shape.
 
-    ``cmap`` is one of matplotlib's, or ``"wheel"`` for the paper's hues; ``limits`` are its ends. ``view`` is an azimuth and
-    an elevation in degrees, about the axis ``up``. A volume shows its middle slice, and missing values are grey.
+    ``cmap`` is one of matplotlib's, or ``"wheel"`` for the paper's hues; ``limits`` are its ends. ``view`` is an
+    azimuth and an elevation in degrees, about the axis ``up``. A volume shows its middle slice, and missing values are
+    grey.
 
     >>> from torchft import shapes
     >>> mesh = shapes.torus()
@@ -90,20 +91,30 @@ def signal(
         if (table := remembered(domain, Table)) and table.is_dated():
             ax.xaxis_date()
         return ax.figure
-    colours = ListedColormap(matplotlib.colormaps["hsv"](np.linspace(0, 0.85, 256))) if cmap == "wheel" else matplotlib.colormaps[cmap]
+    colours = (
+        ListedColormap(matplotlib.colormaps["hsv"](np.linspace(0, 0.85, 256)))
+        if cmap == "wheel"
+        else matplotlib.colormaps[cmap]
+    )
     scale = ScalarMappable(Normalize(*(limits or _range(columns))), colours.with_extremes(bad="0.78"))
     ax.set_axis_off()
     if isinstance(domain, Grid):
         image = columns.reshape(*domain.shape, -1)[tuple(size // 2 for size in domain.shape[:-2])]
         if image.shape[2] in (3, 4):
             least, greatest = limits or _range(image)
-            ax.imshow(np.nan_to_num(image if least > -1 and greatest < 2 else (image - least) / (greatest - least), nan=0.78).clip(0, 1))
+            ax.imshow(
+                np.nan_to_num(
+                    image if least > -1 and greatest < 2 else (image - least) / (greatest - least), nan=0.78
+                ).clip(0, 1)
+            )
             return ax.figure
         ax.imshow(_single(image), cmap=scale.cmap, norm=scale.norm)
     else:
         ax.imshow(_render(_single(columns), domain, scale, levels, view, up), origin="lower")
     if values is not None:
-        ax.figure.colorbar(scale, cax=ax.inset_axes([0.2, -0.05, 0.6, 0.03]), orientation="horizontal").ax.locator_params(nbins=4)
+        ax.figure.colorbar(
+            scale, cax=ax.inset_axes([0.2, -0.05, 0.6, 0.03]), orientation="horizontal"
+        ).ax.locator_params(nbins=4)
     return ax.figure
 
 
@@ -118,7 +129,11 @@ def _render(values: np.ndarray, domain: Domain, scale: Any, levels: int, view: A
     if points.ndim != 2 or points.shape[1] > 3:
         raise ValueError(f"domain must be one set of points with at most 3 coordinates, got shape {points.shape}")
     screen, values = raster.project(points, view, up, _PIXELS), np.where(np.isfinite(values), values, np.nan)
-    drawn = raster.triangles(screen, np.asarray(torch.as_tensor(faces).cpu()), values) if len(faces) else raster.discs(screen, values)
+    drawn = (
+        raster.triangles(screen, np.asarray(torch.as_tensor(faces).cpu()), values)
+        if len(faces)
+        else raster.discs(screen, values)
+    )
     ink = raster.level_lines(np.asarray(scale.norm(drawn.values)) * levels + 0.5, drawn.covered)
     image = scale.to_rgba(drawn.values)
     image[..., :3] *= (drawn.light * (1 - 0.7 * ink))[..., None]
@@ -126,7 +141,9 @@ def _render(values: np.ndarray, domain: Domain, scale: Any, levels: int, view: A
     return image.clip(0, 1)
 
 
-def panels(signals: Mapping[str, Any], domain: Any, *, columns: int | None = None, shared: bool = False, **options: Any) -> Figure:
+def panels(
+    signals: Mapping[str, Any], domain: Any, *, columns: int | None = None, shared: bool = False, **options: Any
+) -> Figure:
     """Several signals by title, with one colour scale if ``shared``. A pair ``(values, domain)`` brings its own domain.
 
     The options are those of ``signal``.
@@ -156,9 +173,16 @@ def spectrum(values: Any, *, title: str | None = None, log: bool = False, ax: An
 
 def response(filter: Any, greatest: float, *, title: str | None = None, ax: Any = None) -> Figure:
     """The gains of a filter, a bank or a ``SpectralFilter`` layer, for eigenvalues up to ``greatest``."""
-    eigenvalues, ax = torch.linspace(0, as_positive(greatest, "greatest"), 513, dtype=torch.float64)[1:], _axes(ax, title, True)
+    eigenvalues, ax = (
+        torch.linspace(0, as_positive(greatest, "greatest"), 513, dtype=torch.float64)[1:],
+        _axes(ax, title, True),
+    )
     with torch.no_grad():
-        gains = filter.response(eigenvalues) if hasattr(filter, "response") else as_filter(filter)(eigenvalues).reshape(-1, 512).mT
+        gains = (
+            filter.response(eigenvalues)
+            if hasattr(filter, "response")
+            else as_filter(filter)(eigenvalues).reshape(-1, 512).mT
+        )
     ax.plot(eigenvalues.numpy(), gains.numpy(force=True))
     ax.set(xlabel="eigenvalue", ylabel="gain")
     return ax.figure

@@ -1,4 +1,4 @@
-"""A depth buffer for triangles and points. Matplotlib's own 3D axes sort whole faces, which is slow and hides wrongly."""
+"""A depth buffer for triangles and points. Matplotlib's own 3D axes sort whole faces, slowly and wrongly."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Raster(NamedTuple):
 
 
 def project(points: np.ndarray, view: tuple[float, float] | None, up: str | None, size: int) -> np.ndarray:
-    """Pixel coordinates, and a third that grows toward the eye. By default the eye is near the shape's thinnest axis."""
+    """Pixel coordinates, and a third that grows toward the eye. By default the eye is near the thinnest axis."""
     points = np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
     extents = np.ptp(points, axis=0)
     thinnest = 2 if extents[2] <= 1.05 * extents.min() else int(extents.argmin())
@@ -55,7 +55,9 @@ def _canvas(screen: np.ndarray) -> tuple[int, int]:
 
 def _shade(normals: np.ndarray) -> np.ndarray:
     """Both sides of a surface are lit alike."""
-    normals = normals * np.where(normals[..., 2:] < 0, -1, 1) / np.linalg.norm(normals, axis=-1, keepdims=True).clip(1e-300)
+    normals = (
+        normals * np.where(normals[..., 2:] < 0, -1, 1) / np.linalg.norm(normals, axis=-1, keepdims=True).clip(1e-300)
+    )
     return (0.42 + 0.58 * (normals @ _LIGHT).clip(0) / _LIGHT[2]).clip(max=1.05)
 
 
@@ -63,7 +65,7 @@ def triangles(screen: np.ndarray, faces: np.ndarray, values: np.ndarray) -> Rast
     shape, corners = _canvas(screen), screen[faces]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     smooth = np.stack([np.bincount(faces.ravel(), np.repeat(axis, 3), len(screen)) for axis in normals.T], 1)
-    smooth /= np.linalg.norm(smooth, axis=1, keepdims=True).clip(1e-300)
+    smooth = smooth / np.linalg.norm(smooth, axis=1, keepdims=True).clip(1e-300)
     depth, face_at = np.full(np.prod(shape), -np.inf), np.zeros(np.prod(shape), np.int64)
     mix_at = np.zeros((len(depth), 3))
     for face, x, y in _boxes(corners[..., :2].min(1), corners[..., :2].max(1)):

@@ -51,7 +51,9 @@ class Action(NamedTuple):
         return self.adjoint(impulses * reciprocal(self.target_mass)).mT
 
     def row_blocks(self) -> Iterator[Tensor]:
-        yield from torch.arange(self.height, device=self.target_mass.device).split(max(1, 4 * TILE // max(self.width, self.height)))
+        yield from torch.arange(self.height, device=self.target_mass.device).split(
+            max(1, 4 * TILE // max(self.width, self.height))
+        )
 
     def dense(self) -> Tensor:
         require_dense(self.height, self.width)

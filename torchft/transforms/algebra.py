@@ -86,7 +86,9 @@ class Sum(Derived):
         return first._replace(
             forward=lambda x: first.forward(x) + second.forward(x),
             adjoint=lambda y: first.adjoint(y) + second.adjoint(y),
-            kernel_rows=first.kernel_rows and second.kernel_rows and (lambda index: first.rows(index) + second.rows(index)),
+            kernel_rows=first.kernel_rows
+            and second.kernel_rows
+            and (lambda index: first.rows(index) + second.rows(index)),
         )
 
     def at(self, points: Any) -> Transform:
@@ -99,7 +101,9 @@ class Composed(Transform):
     def __init__(self, second: Transform, first: Transform) -> None:
         given, taken = first._spaces()[1], second._spaces()[0]
         if given != taken:
-            raise ValueError(f"the transforms do not compose: one gives shape {given.shape} and the next takes {taken.shape}")
+            raise ValueError(
+                f"the transforms do not compose: one gives shape {given.shape} and the next takes {taken.shape}"
+            )
         super().__init__()
         self.second, self.first = second, first
 

@@ -22,8 +22,9 @@ from torchft.transforms.decomposition import Decomposition, decompose
 class Transform(DomainModule):
     """A linear operator ``T f = K W f`` between signals on two domains, often the same one.
 
-    Transforms add, scale and compose with ``+``, ``*`` and ``@``. Everything is exact, and differentiable in the signal,
-    the geometry and the parameters. Methods with a rank ``k`` use products alone; ``rank=None`` forms the matrix.
+    Transforms add, scale and compose with ``+``, ``*`` and ``@``. Everything is exact, and differentiable in the
+    signal, the geometry and the parameters. Methods with a rank ``k`` use products alone; ``rank=None`` forms the
+    matrix.
     """
 
     def __init__(self, **domains: Domain) -> None:
@@ -132,7 +133,7 @@ class Transform(DomainModule):
         return lowrank.Power(self, self._rank(rank), exponent)
 
     def inner(self, other: "Transform", probes: int | None = None) -> Tensor:
-        """The Hilbert–Schmidt product ``Σ w_i w_j H_ij K_ij``, in linear memory. ``probes`` estimates it from random signals."""
+        """The Hilbert–Schmidt product ``Σ w_i w_j H_ij K_ij``, in linear memory. ``probes`` asks for an estimate."""
         algebra.require_alike(self, other)
         dtype = torch.promote_types(self._dtype, other._dtype)
         with full_precision(self._device):
@@ -204,7 +205,9 @@ def checked(result: Tensor, signal: Tensor | None = None) -> Tensor:
     if not surely_finite(result):
         if signal is not None:
             require_finite(signal, "signal must be finite; give missing values to ft.inpaint or ft.denoise with a mask")
-        require_finite(result, "the result is not finite: the kernel or filter overflows, or it or the points hold a NaN")
+        require_finite(
+            result, "the result is not finite: the kernel or filter overflows, or it or the points hold a NaN"
+        )
     return result
 
 

@@ -42,7 +42,9 @@ class Decomposition(NamedTuple):
             values, vectors = self.eigenpairs()
             return vectors * torch.where(values < 0, -1, 1)[..., None, :], values.abs(), vectors
         values, vectors = self.spectrum.pairs()
-        left, right = (self._half(vectors, side)[..., ::2] * reciprocal(root(self.masses[side] / 2)) for side in (TARGET, SOURCE))
+        left, right = (
+            self._half(vectors, side)[..., ::2] * reciprocal(root(self.masses[side] / 2)) for side in (TARGET, SOURCE)
+        )
         return left, values[..., ::2].to(vectors.dtype, copy=True), right
 
     def function(self, gain: Callable[[Tensor], Tensor], start: int, end: int) -> Action:
@@ -53,7 +55,9 @@ class Decomposition(NamedTuple):
             weighted = self.spectrum.weigh(lambda values: gain(values)[..., None], coefficients)
             return (self._half(self.spectrum.basis, end) @ weighted) * reciprocal(root(self.masses[end]))
 
-        return Action(lambda x: apply(x, start, end), lambda y: apply(y, end, start), self.masses[start], self.masses[end])
+        return Action(
+            lambda x: apply(x, start, end), lambda y: apply(y, end, start), self.masses[start], self.masses[end]
+        )
 
 
 def decompose(action: Action, k: int | None, inputs: list[Tensor] | None, cache: Cache, warn: bool) -> Decomposition:

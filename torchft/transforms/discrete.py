@@ -63,7 +63,11 @@ class DiscreteTransform(Transform):
         if isinstance(self.partition, partitions.Diffusion):
             return self.partition._seeds(self._domain())[0].clone()
         nodes = self._nodes()
-        return (nodes if isinstance(nodes, Tensor) else moments.lattice(nodes)).view(*self._node_shape(), -1).to(self._dtype)
+        return (
+            (nodes if isinstance(nodes, Tensor) else moments.lattice(nodes))
+            .view(*self._node_shape(), -1)
+            .to(self._dtype)
+        )
 
     def forward(self, signal: Any, mask: Any = None) -> Tensor:
         """The components. ``mask`` is True where a value is known, or holds a weight for each value."""
@@ -84,7 +88,7 @@ class DiscreteTransform(Transform):
         weights = self._weights(ones.view(domain.shape) if mask is None else mask, ones)
         return self._normals()(weights)[0, 0].view(self._node_shape()) > 0
 
-    def inverse(self, components: Any, points: Any = None) -> Tensor:  # type: ignore[override]
+    def inverse(self, components: Any, points: Any = None) -> Tensor:
         """``Σ_i A_i(p) F_i(p)`` at the samples, or at other ``points``, which may be a ``Grid``."""
         return _Blend(self, points)(components) if points is not None else _blend(self, components)
 
@@ -117,9 +121,13 @@ class DiscreteTransform(Transform):
                 raise ValueError(f"nodes must have {self._axes} coordinates, as the domain has")
             return (partition._given_nodes()[0].shape[0],)
         if isinstance(domain, Grid):
-            return partition._counts([(size - 1) * step for size, step in zip(domain.shape, domain.spacing, strict=True)])
+            return partition._counts(
+                [(size - 1) * step for size, step in zip(domain.shape, domain.spacing, strict=True)]
+            )
         return self._cache.decision(
-            "counts", [domain.points], lambda: partition._counts([float((x.max() - x.min()).detach()) for x in self._samples(domain)])
+            "counts",
+            [domain.points],
+            lambda: partition._counts([float((x.max() - x.min()).detach()) for x in self._samples(domain)]),
         )
 
     def _nodes(self) -> Tensor | list[Tensor]:
@@ -152,7 +160,9 @@ class DiscreteTransform(Transform):
         domain = self._domain()
 
         def build() -> moments.Analysis:
-            return moments.Analysis(self._links(domain), self.degree, dtype, None if isinstance(domain, Grid) else domain.mass[:, None])
+            return moments.Analysis(
+                self._links(domain), self.degree, dtype, None if isinstance(domain, Grid) else domain.mass[:, None]
+            )
 
         return self._cache.get(("analysis", dtype), self._inputs(), build)
 
@@ -160,12 +170,18 @@ class DiscreteTransform(Transform):
         key = ("analysis", dtype)
         if key in self._cache.entries:
             return self._analysis(dtype)
-        return self._cache.get(("synthesis", dtype), self._inputs(), lambda: moments.Synthesis(self._links(self._domain()), self.degree, dtype))
+        return self._cache.get(
+            ("synthesis", dtype),
+            self._inputs(),
+            lambda: moments.Synthesis(self._links(self._domain()), self.degree, dtype),
+        )
 
     def _normals(self) -> moments.Normals:
         def build() -> moments.Normals:
             links = self._links(self._domain())
-            return moments.Normals(links, moments.monomials(sum([link.samples.shape[1] for link in links]), self.degree))
+            return moments.Normals(
+                links, moments.monomials(sum([link.samples.shape[1] for link in links]), self.degree)
+            )
 
         return self._cache.get("normals", self._inputs(), build)
 
@@ -177,7 +193,12 @@ class DiscreteTransform(Transform):
     def _bind(self, dtype: torch.dtype) -> Action:
         analysis = self._analysis(self._precision(dtype))
         ones = analysis.node_mass.new_ones((), dtype=dtype).expand(len(self._domain()), 1)
-        return Action(analysis.direct, analysis.adjoint, ones if analysis.mass is None else analysis.mass.to(dtype), analysis.node_mass.to(dtype))
+        return Action(
+            analysis.direct,
+            analysis.adjoint,
+            ones if analysis.mass is None else analysis.mass.to(dtype),
+            analysis.node_mass.to(dtype),
+        )
 
 
 def _blend(transform: DiscreteTransform, components: Any) -> Tensor:
@@ -210,8 +231,12 @@ class _Blend(Transform):
         base, (source, target) = self.base, self._ends()
         where, precision = target if self.extension is None else source, base._precision(dtype)
         synthesis = self._cache.get(
-            precision, [*base._inputs(), *target._inputs()], lambda: moments.Synthesis(base._links(where), base.degree, precision)
+            precision,
+            [*base._inputs(), *target._inputs()],
+            lambda: moments.Synthesis(base._links(where), base.degree, precision),
         )
         node_mass, mass = base._bind(dtype).target_mass, where.mass.to(dtype)[:, None]
-        blend = Action(synthesis.inverse, lambda x: synthesis.moments(mass * x) * reciprocal(node_mass), node_mass, mass)
+        blend = Action(
+            synthesis.inverse, lambda x: synthesis.moments(mass * x) * reciprocal(node_mass), node_mass, mass
+        )
         return blend if self.extension is None else blend.then(self.extension._bind(dtype))

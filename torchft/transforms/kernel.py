@@ -19,10 +19,10 @@ from torchft.transforms.sampling import as_target
 class KernelTransform(Transform):
     """``(T f)(p) = Σ_j K(p, q_j) w_j f_j``, in linear memory.
 
-    ``domain`` may be a tensor of points ``(..., n, d)``, with unit ``mass`` unless one is given. The points ``p`` are the
-    domain's own, or those of ``target``. With ``S(p) = Σ_j kernel(p, q_j) w_j``, ``normalize="row"`` divides by ``S(p)``
-    and ``"symmetric"`` by ``√(S(p) S(q))``. ``landmarks`` asks for Nyström's approximation on that many of the points,
-    which takes linear time.
+    ``domain`` may be a tensor of points ``(..., n, d)``, with unit ``mass`` unless one is given. The points ``p`` are
+    the domain's own, or those of ``target``. With ``S(p) = Σ_j kernel(p, q_j) w_j``, ``normalize="row"`` divides by
+    ``S(p)`` and ``"symmetric"`` by ``√(S(p) S(q))``. ``landmarks`` asks for Nyström's approximation on that many of
+    the points, which takes linear time.
 
     >>> from torchft.kernels import Triangular
     >>> KernelTransform(Triangular(2.0), [0.0, 1.0, 2.0], normalize="row")(torch.tensor([0.0, 3.0, 0.0]))
@@ -30,7 +30,14 @@ class KernelTransform(Transform):
     """
 
     def __init__(
-        self, kernel: Any, domain: Any, normalize: str | None = None, *, target: Any = None, mass: Any = None, landmarks: int | None = None
+        self,
+        kernel: Any,
+        domain: Any,
+        normalize: str | None = None,
+        *,
+        target: Any = None,
+        mass: Any = None,
+        landmarks: int | None = None,
     ) -> None:
         require_choice(normalize, "normalize", (None, "row", "symmetric"))
         source = as_domain(domain)
@@ -40,7 +47,10 @@ class KernelTransform(Transform):
                 raise ValueError("mass goes with a tensor of points; a mesh, a cloud or a graph takes its own")
             source = Points(source.points, mass)
         domains = {"domain": source} if target is None else {"domain": source, "target": as_target(target, source)}
-        if len({len(end._offsets()) for end in domains.values()}) > 1 or len({end._batched for end in domains.values()}) > 1:
+        if (
+            len({len(end._offsets()) for end in domains.values()}) > 1
+            or len({end._batched for end in domains.values()}) > 1
+        ):
             raise ValueError("a batch of shapes must be read at a batch of as many")
         if landmarks is not None and source._batched:
             raise ValueError("landmarks are for one shape at a time, not a batch")
@@ -58,7 +68,9 @@ class KernelTransform(Transform):
     def _inputs(self) -> list[Tensor] | None:
         numbers = self.kernel._numbers()
         source, target = self._ends()
-        return None if numbers is None else [*numbers, *source._inputs(), *([] if target is source else target._inputs())]
+        return (
+            None if numbers is None else [*numbers, *source._inputs(), *([] if target is source else target._inputs())]
+        )
 
     def _bind(self, dtype: torch.dtype) -> Action:
         source, target = self._ends()
@@ -76,7 +88,10 @@ class KernelTransform(Transform):
         def scale(end: Domain, mass: Tensor) -> Tensor:
             sums = multiply(w, source, end)
             usable = sums > 0 if self.normalize == "symmetric" else sums != 0
-            require(usable | (mass == 0), "normalize needs positive row sums, but the kernel does not reach some point; widen it")
+            require(
+                usable | (mass == 0),
+                "normalize needs positive row sums, but the kernel does not reach some point; widen it",
+            )
             return reciprocal(root(sums.relu()) if self.normalize == "symmetric" else sums)
 
         def scales() -> tuple[Tensor, Tensor]:
@@ -104,7 +119,9 @@ class KernelTransform(Transform):
         order = self._cache.constant("landmarks", (), lambda: spread_out(points.shape[-2], self.landmarks or 1))
         landmarks = points[..., order.to(points.device), :].double()
         gram = self.kernel(landmarks, landmarks)
-        return _Nystrom(self.kernel, landmarks, self._cache.get("core", [gram], lambda: torch.linalg.pinv(gram, rtol=1e-11)))
+        return _Nystrom(
+            self.kernel, landmarks, self._cache.get("core", [gram], lambda: torch.linalg.pinv(gram, rtol=1e-11))
+        )
 
 
 def spread_out(total: int, count: int) -> Tensor:

@@ -93,7 +93,9 @@ class Inverse(Function, Formula):
     _sides = (TARGET, SOURCE)
     regularization: Tensor | None
 
-    def __init__(self, base: Transform, rank: int | None, regularization: float | Tensor | None, iterative: bool = False) -> None:
+    def __init__(
+        self, base: Transform, rank: int | None, regularization: float | Tensor | None, iterative: bool = False
+    ) -> None:
         super().__init__(base, rank)
         self.iterative = iterative or (regularization is not None and bool(regularization > 0))
         if regularization is None:
@@ -117,11 +119,17 @@ class Inverse(Function, Formula):
 
     def _by_iteration(self, action: Action, dtype: torch.dtype) -> Action:
         """Well-posed problems need no matrix."""
-        matrix, damping = action.matrices((), False)[0], 0.0 if self.regularization is None else float(self.regularization)
+        matrix, damping = (
+            action.matrices((), False)[0],
+            0.0 if self.regularization is None else float(self.regularization),
+        )
         assert matrix.transpose is not None
         times, transpose, tol = matrix.times, matrix.transpose, tolerance(dtype) / 100
         source, target = root(action.source_mass), root(action.target_mass)
-        maps = (lambda y: least_squares(times, transpose, y, damping, tol)), (lambda x: least_squares(transpose, times, x, damping, tol))
+        maps = (
+            (lambda y: least_squares(times, transpose, y, damping, tol)),
+            (lambda x: least_squares(transpose, times, x, damping, tol)),
+        )
         return Action(
             lambda y: (Linear.apply(target * y, *maps) * reciprocal(source)).to(dtype),
             lambda x: (Linear.apply(source * x, *maps[::-1]) * reciprocal(target)).to(dtype),

@@ -43,13 +43,23 @@ class Link(NamedTuple):
         if degree:
             offsets = self.samples[:, None] - self.nodes[index]
             for powers in exponents[1:]:
-                columns.append(math.prod([offsets[..., axis] ** power for axis, power in enumerate(powers) if power], start=weights).to(dtype))
-        places = index.int()[..., None] * len(exponents) + torch.arange(len(exponents), dtype=torch.int32, device=index.device)
-        return Csr.from_rows(places.flatten(1), torch.stack(columns, -1).flatten(1), self.nodes.shape[0] * len(exponents))
+                columns.append(
+                    math.prod(
+                        [offsets[..., axis] ** power for axis, power in enumerate(powers) if power], start=weights
+                    ).to(dtype)
+                )
+        places = index.int()[..., None] * len(exponents) + torch.arange(
+            len(exponents), dtype=torch.int32, device=index.device
+        )
+        return Csr.from_rows(
+            places.flatten(1), torch.stack(columns, -1).flatten(1), self.nodes.shape[0] * len(exponents)
+        )
 
 
 def separable(partition: Partition, samples: Sequence[Tensor], nodes: Sequence[Tensor]) -> list[Link]:
-    return [Link(partition._cover(x, along), x[:, None], along[:, None]) for x, along in zip(samples, nodes, strict=True)]
+    return [
+        Link(partition._cover(x, along), x[:, None], along[:, None]) for x, along in zip(samples, nodes, strict=True)
+    ]
 
 
 def lattice(nodes: Sequence[Tensor]) -> Tensor:
@@ -96,7 +106,10 @@ class Chain:
         for way, own in zip(self.matrices, self.exponents, strict=True):
             within = torch.tensor([own.index(powers[axis : axis + len(own[0])]) for powers in exponents], device=device)
             starts = torch.arange(0, way.matrix.width, len(own), device=device)
-            places, axis = (places[:, None] * way.matrix.width + starts[:, None] + within).flatten(0, 1), axis + len(own[0])
+            places, axis = (
+                (places[:, None] * way.matrix.width + starts[:, None] + within).flatten(0, 1),
+                axis + len(own[0]),
+            )
         return places
 
     def gather(self, x: Tensor) -> Tensor:
@@ -133,7 +146,9 @@ class Synthesis:
 
     def inverse(self, components: Tensor) -> Tensor:
         y = components.to(self.dtype)
-        return self.chain.spread(y if self.selection is None else self.selection.times(y, transpose=True)).to(components.dtype)
+        return self.chain.spread(y if self.selection is None else self.selection.times(y, transpose=True)).to(
+            components.dtype
+        )
 
     def moments(self, x: Tensor) -> Tensor:
         """The transpose of ``inverse``."""
@@ -146,7 +161,9 @@ class Normals:
 
     def __init__(self, links: Sequence[Link], exponents: Exponents) -> None:
         self.chain, self.terms = Chain(links, 2 * sum(exponents[-1]), torch.float64), len(exponents)
-        sums = [tuple([a + b for a, b in zip(first, second, strict=True)]) for first in exponents for second in exponents]
+        sums = [
+            tuple([a + b for a, b in zip(first, second, strict=True)]) for first in exponents for second in exponents
+        ]
         self.places = self.chain.places(sums).mT.flatten()
 
     def __call__(self, weights: Tensor) -> Tensor:
@@ -180,7 +197,9 @@ class Analysis(Synthesis):
         normal = Normals(links, self.exponents)(links[0].samples.new_ones(samples, 1) if mass is None else mass)[..., 0]
         self.node_mass = normal.diagonal().reshape(-1, 1)
         blocks = graded_inverse(normal).permute(2, 0, 1).to(dtype)
-        self.solve = Csr.from_rows(self.places[:, None].expand_as(blocks).flatten(0, 1), blocks.flatten(0, 1), self.chain.size)
+        self.solve = Csr.from_rows(
+            self.places[:, None].expand_as(blocks).flatten(0, 1), blocks.flatten(0, 1), self.chain.size
+        )
 
     def direct(self, x: Tensor) -> Tensor:
         wide = x.to(self.dtype)

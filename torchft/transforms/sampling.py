@@ -104,7 +104,7 @@ class Extension(Transform):
         def solve(x: Tensor, adjoint: bool) -> Tensor:
             weights = torch.linalg.lu_solve(factor, pivots, x, adjoint=adjoint)
             error = ((gram.mT if adjoint else gram) @ weights - x).abs().amax(-2)
-            advice = "the interpolation system is singular: samples coincide, or the kernel is too wide; narrow it or give neighbors"
+            advice = "the system is singular: samples coincide, or the kernel is too wide; narrow it or give neighbors"
             require((error <= 1e-6 * x.abs().amax(-2)) | ~x.isfinite().all(-2), advice)
             return weights
 
@@ -118,8 +118,13 @@ class Extension(Transform):
 
     def _local(self, samples: Tensor, points: Tensor) -> Csr:
         count = self.neighbors or 1
-        near = self._cache.constant("near", [samples, points], lambda: nearest_among(plain(samples), plain(points), count))
-        weights = [_kriging(samples[rows] - part[:, None]) for rows, part in zip(near.split(8192), points.split(8192), strict=True)]
+        near = self._cache.constant(
+            "near", [samples, points], lambda: nearest_among(plain(samples), plain(points), count)
+        )
+        weights = [
+            _kriging(samples[rows] - part[:, None])
+            for rows, part in zip(near.split(8192), points.split(8192), strict=True)
+        ]
         return Csr.from_rows(near, torch.cat(weights), samples.shape[0])
 
 

@@ -30,7 +30,15 @@ _DENSE_UP_TO, _DENSE_IF_NEEDED = 256, 4096  # points
 
 
 def apply_filter(
-    domain: Domain, response: Response, x: Tensor, method: str, k: int | None, tol: float, terms: int | None, key: int, warn: bool
+    domain: Domain,
+    response: Response,
+    x: Tensor,
+    method: str,
+    k: int | None,
+    tol: float,
+    terms: int | None,
+    key: int,
+    warn: bool,
 ) -> Tensor:
     """Filters ``x (..., n, c)`` by any method but ``"pade"``. ``key`` tells apart the filters that share a domain."""
     padding = domain._padding()
@@ -43,8 +51,8 @@ def apply_filter(
         if method == "auto" and longest <= _DENSE_IF_NEEDED:
             return filter_by_modes(domain, modes(domain, longest, x.dtype), response, x)
         raise ConvergenceError(
-            f"no {method if method != 'auto' else 'polynomial or rational'} series meets tol={tol:g}: the filter is too "
-            "sharp for it. Smooth the filter, raise tol, or choose another method, such as 'eigen' with k"
+            f"no {method if method != 'auto' else 'polynomial or rational'} series meets tol={tol:g}: the filter is "
+            "too sharp for it. Smooth the filter, raise tol, or choose another method, such as 'eigen' with k"
         )
     return _weighted(pencil, x, lambda y: filtering.apply_series(pencil, plan, response, y, None if terms else tol))
 
@@ -74,7 +82,14 @@ class SpectralTransform(Transform):
     """
 
     def __init__(
-        self, filter: Any, domain: Any, method: str = "auto", k: int | None = None, *, tol: float = 1e-5, terms: int | None = None
+        self,
+        filter: Any,
+        domain: Any,
+        method: str = "auto",
+        k: int | None = None,
+        *,
+        tol: float = 1e-5,
+        terms: int | None = None,
     ) -> None:
         require_choice(method, "method", METHODS)
         domain = as_domain(domain, linked=True)
@@ -88,7 +103,9 @@ class SpectralTransform(Transform):
         if terms is not None and (k is not None or method not in ("auto", "chebyshev")):
             raise ValueError("terms is for method 'chebyshev', without k")
         if method == "pade" and (type(self.filter) is not Diffusion or tol < 1e-12):
-            raise ValueError("method 'pade' is for the Diffusion filter, with tol at least 1e-12; 'rational' takes any filter")
+            raise ValueError(
+                "method 'pade' is for the Diffusion filter, with tol at least 1e-12; 'rational' takes any filter"
+            )
 
     def extra_repr(self) -> str:
         return f"{self._domains['domain']}, method={self.method!r}, k={self.k}"
@@ -114,11 +131,13 @@ class SpectralTransform(Transform):
         return Action(apply, apply, mass, mass)
 
     def _pade(self, pencil: Pencil, x: Tensor) -> Tensor:
-        times = self.filter.t.to(pencil.root_mass)  # type: ignore[arg-type]
+        times = self.filter.t.to(pencil.root_mass)
         assert isinstance(times, Tensor)
         require(times >= 0, "t must be at least 0")
         poles = poles_for(self.tol * (1e-3 if times.requires_grad or pencil.twin is not None else 1))
-        flows = [_weighted(pencil, x, functools.partial(filtering.apply_pade, pencil, t, poles)) for t in times.flatten()]
+        flows = [
+            _weighted(pencil, x, functools.partial(filtering.apply_pade, pencil, t, poles)) for t in times.flatten()
+        ]
         return flows[0] if len(flows) == 1 else torch.stack(flows).unflatten(0, times.shape)
 
     def _decompose(self, k: int | None, dtype: torch.dtype, warn: bool = True) -> Decomposition:
@@ -156,7 +175,9 @@ class SpectralTransform(Transform):
         pencil = self._domain()._pencil()
         if filtering.jumps_at_zero(lambda values: self.filter(values)[..., None], pencil.bound(), self._device):
             return 0.0
-        return negligible(self._dtype) * float(self.filter(probe_points(0.0, pencil.bound(), self._device)).detach().abs().max())
+        return negligible(self._dtype) * float(
+            self.filter(probe_points(0.0, pencil.bound(), self._device)).detach().abs().max()
+        )
 
     def adjoint(self) -> Transform:
         return self
@@ -177,7 +198,12 @@ class SpectralTransform(Transform):
         return self._with(Combined(functools.partial(_power, exponent, floor), self.filter), self.k)
 
     def __matmul__(self, other: Transform) -> Transform:
-        if not isinstance(other, SpectralTransform) or other._domain() is not self._domain() or self.terms or other.terms:
+        if (
+            not isinstance(other, SpectralTransform)
+            or other._domain() is not self._domain()
+            or self.terms
+            or other.terms
+        ):
             return super().__matmul__(other)
         finer = self if self.tol <= other.tol else other
         return finer._with(self.filter * other.filter, min(self.k or other.k or 0, other.k or self.k or 0) or None)

@@ -1,0 +1,59 @@
+"""Builds reference.md from the docstrings: ``make docs``."""
+
+import ast
+import inspect
+import re
+import textwrap
+from pathlib import Path
+
+import torchft as ft
+
+
+def signature(function):
+    arguments = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0].args
+    for argument in ast.walk(arguments):
+        if isinstance(argument, ast.arg):
+            argument.annotation = None
+    return re.sub(r"^(self|cls)(, )?", "", ast.unparse(arguments))
+
+
+def text(thing):
+    """The docstring as Markdown."""
+    words, _, example = inspect.cleandoc(thing.__doc__ or "").partition(">>>")
+    return (words.strip().replace("``", "`") + (f"\n\n```pycon\n>>>{example}\n```" if example else "")).strip()
+
+
+def entry(name, thing):
+    start = thing.__init__ if inspect.isclass(thing) else thing
+    own = (
+        inspect.isfunction(start)
+        and start.__module__.startswith("torchft")
+        and name not in ("ft.Domain", "ft.Transform", "ft.Batch")
+    )
+    members = []
+    for key, member in vars(thing).items() if inspect.isclass(thing) else ():
+        function = getattr(member, "fget", None) or getattr(member, "__func__", member)
+        if not key.startswith("_") and inspect.isfunction(function) and function.__doc__:
+            call = "" if isinstance(member, property) else f"({signature(function)})"
+            members.append(f"- `{key}{call}`: {' '.join(text(function).split())}")
+    return [f"### `{name}({signature(start)})`" if own else f"### `{name}`", text(thing), "\n".join(members)]
+
+
+def build():
+    parts = [
+        "# Reference",
+        "Built from the docstrings by `make docs`. These names are the public interface; all else may change.",
+        "## ft",
+    ]
+    for name in sorted(ft.__all__, key=lambda name: (inspect.ismodule(getattr(ft, name)), name.lower())):
+        thing = getattr(ft, name)
+        if inspect.ismodule(thing):
+            parts += [f"## ft.{name}", text(thing)]
+            parts += [part for key in thing.__all__ for part in entry(f"ft.{name}.{key}", getattr(thing, key))]
+        else:
+            parts += entry(f"ft.{name}", thing)
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_suffix(".md").write_text(build())

@@ -1,0 +1,88 @@
+"""The package as a whole: its layers, its fallback, its manual and its examples."""
+
+import ast
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchft as ft
+from docs import reference
+from tests.helpers import ROOT, blob, python
+from torchft.cli import main
+
+LAYERS = [
+    "ops",
+    "linalg",
+    "domains shapes",
+    "kernels filters partitions",
+    "transforms",
+    "nn denoising",
+    "cli io plot __main__",
+]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_imports_point_down():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+    package = Path(ft.__file__).parent
+    for path in package.rglob("*.py"):
+        own = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if own != "__init__" and isinstance(node, ast.ImportFrom) and node.module.startswith("torchft"):
+                names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert all(height.get(name, -1) <= height.get(own, -1) for name in names), (path, node.module)
+
+
+def test_a_broken_extension_warns_once():
+    script = (
+        "import sys, warnings, torch, torchft as ft\n"
+        "warnings.simplefilter('always')\n"
+        "sys.modules.update({f'torchft.ops._{name}': None for name in ('avx512', 'avx2', 'portable')})\n"
+        "mesh = ft.shapes.sphere(300)\n"
+        "print(ft.native_available(), bool(ft.denoise(mesh.points, mesh).isfinite().all()), len(ft.knn(mesh, 3)[1]))"
+    )
+    done = python("-c", script)
+    assert done.stdout.split() == ["False", "True", "300"] and done.stderr.count("did not load") == 1
+
+
+def test_the_reference_is_current():
+    assert (ROOT / "docs/reference.md").read_text() == reference.build(), "run make docs"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual(page, tmp_path, monkeypatch):
+    """Links resolve, the Python runs, and so does every command, on samples with the names that the manual uses."""
+    text, mesh, scope = page.read_text(), blob(300), {}
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http|#)([^)#]+)", text))
+    monkeypatch.chdir(tmp_path)
+    for name in ("shape.ply", "scan.obj"):
+        ft.save(name, mesh, {"thickness": torch.randn(300)})
+    for name in ("photo.png", "scratches.png"):
+        ft.save(name, ft.Grid((20, 20)), {"image": torch.rand(20, 20)})
+    ft.save("series.csv", ft.Grid(50), {"level": torch.randn(50)})
+    (tmp_path / "stations.csv").write_text("id,lat,lon\na,1,2\nb,2,2\nc,1,3\n")
+    (tmp_path / "readings.csv").write_text("time,a,b,c\n1,5,6,7\n2,6,7,9\n")
+    for block in re.findall(r"(?s)```python\n(.*?)```", text):
+        exec(block, scope)
+    for line in re.findall(r"(?m)^torchft .*", text):
+        with pytest.raises(SystemExit) as stop:
+            main(shlex.split(line, comments=True)[1:])
+        assert not stop.value.code, line
+
+
+@pytest.mark.parametrize(
+    "name", ["learn_filter", "learn_denoiser", "match_spectrum", "classify", "segment", "paper_figures"]
+)
+def test_examples_draw_their_result(name, tmp_path, monkeypatch):
+    ft.save(tmp_path / "shape.ply", blob(300))
+    given = [] if name in ("classify", "segment") else [str(tmp_path / "shape.ply")]
+    monkeypatch.setattr(
+        sys, "argv", [name, *given, "-o", str(tmp_path / "out.png"), *["--steps", "2"] * (name != "paper_figures")]
+    )
+    runpy.run_module(f"examples.{name}", run_name="__main__")
+    assert (tmp_path / "out.png").stat().st_size > 10_000
