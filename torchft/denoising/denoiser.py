@@ -150,9 +150,10 @@ class Denoiser(DomainModule):
                 beyond = torch.linalg.vecdot(centred, centred, dim=0).double() - coefficients.double().square().sum(0)
             else:  # without cancellation, to be compared with the filters' errors
                 beyond = (centred - basis @ coefficients).double().square().sum(0)
-            risks.append(projection.residuals(coefficients, beyond.clamp(min=0)).detach())
-            freedoms.append(torch.arange(1, basis.shape[1] + 1, dtype=torch.float64, device=x.device))
-            variances.append(projection.cross_validate(risks[0], count))
+            ranks, gains = projection.tapers(basis.shape[1], x.device)
+            risks.append((beyond.clamp(min=0) + (1 - gains) ** 2 @ coefficients.double().square()).detach())
+            freedoms.append(gains.sum(1))
+            variances.append(projection.cross_validate(risks[0], gains, count))
         if self.method != "lowrank":
             smoother = domain._cache.get("smoother", domain._inputs(), lambda: _smoother(domain))
             rough = smoother.detrend(x.double())
@@ -162,15 +163,17 @@ class Denoiser(DomainModule):
             variances.append(smoother.variance(moments))
         # What a projection leaves over is noise and detail, so it can only overstate the noise.
         variance = torch.stack(variances).amin(0) if noise is None else noise**2
-        ranks, freedom = 0 if basis is None else basis.shape[1], torch.cat(freedoms)
-        charged = torch.cat([projection.PENALTY * freedom[:ranks], freedom[ranks:]])
-        best = (torch.cat(risks) + 2 * charged[:, None] * variance).argmin(0)
+        projections, freedom = 0 if basis is None else len(ranks), torch.cat(freedoms)
+        best = (torch.cat(risks) + 2 * freedom[:, None] * variance).argmin(0)
+        rank = torch.zeros_like(variance)
         if basis is not None:
-            out = torch.addmm(mean, basis, coefficients * (torch.arange(ranks, device=x.device)[:, None] <= best))
+            kept = best.clamp(max=projections - 1)
+            out = torch.addmm(mean, basis, coefficients * gains[kept].mT.to(x.dtype))
+            rank = ranks[kept] * (best < projections)
         if self.method != "lowrank":
-            smooth = x - rough.to(x.dtype) + smoother.apply((best - ranks).clamp(min=0), rough.to(x.dtype))
-            out = smooth if basis is None else torch.where(best < ranks, out, smooth)
-        choice = torch.stack([(best + 1.0) * (best < ranks), freedom[best], variance.sqrt()])
+            smooth = x - rough.to(x.dtype) + smoother.apply((best - projections).clamp(min=0), rough.to(x.dtype))
+            out = smooth if basis is None else torch.where(best < projections, out, smooth)
+        choice = torch.stack([rank, freedom[best], variance.sqrt()])
         return out if present is None else torch.where(present[:, None], out, given), choice
 
     def _basis(self, domain: Domain, dtype: torch.dtype) -> Tensor | None:
@@ -253,7 +256,8 @@ def denoise(signal: Any, domain: Any, mask: Any = None, *, return_choice: bool =
     denoiser = Denoiser(domain, **options)
     if denoiser.method in ("auto", "laplacian") and _is_positions(signal, domain):
         # Kernels and cotangents of the noisy positions would reproduce their noise.
-        denoiser = Denoiser(_connectivity(domain), **options | {"method": "laplacian"})
+        options["method"] = "laplacian"
+        denoiser = Denoiser(_connectivity(domain), **options)
     return denoiser(signal, mask, return_choice)
 
 

@@ -133,7 +133,7 @@ def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
 
 def _relax(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     """The finest step: Chebyshev iteration toward a spline in tension between single pixels."""
-    matrix = Grid(grid.shape).to(x.device)._stiffness()[0]
+    matrix = grid._with({"spacing": (1.0,) * len(grid.shape)})._stiffness()[0]
     matrix = matrix.having((matrix.values / (4 * len(grid.shape))).to(x.dtype))
     steps, least = 24, 0.004
     centre, radius = (1 + least) / 2, (1 - least) / 2

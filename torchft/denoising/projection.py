@@ -11,7 +11,6 @@ from torchft.ops.gram import root
 from torchft.transforms.kernel import spread_out
 
 MOST_RANK = 300
-PENALTY = 1.4  # degrees of freedom count this much more, since the least estimate tends to overfit
 _LANDMARKS = 1000
 
 
@@ -23,7 +22,7 @@ def kernel_basis(points: Tensor, present: Tensor, kernel: Kernel | None, rank: i
     points = points.double()[present]
     if kernel is None:
         points = points - (points.amax(0) + points.amin(0)) / 2
-        points, kernel = points / root(points.square().sum(1).max()).clamp(min=1e-300), Multiquadric(0.5)
+        points, kernel = points / root(points.square().sum(1).max()).clamp(min=1e-300), Multiquadric(points.new_tensor(0.5))
     with constants():
         chosen = spread_out(len(points), max(_LANDMARKS, 2 * rank)).to(points.device)
     landmarks = points[chosen]
@@ -45,14 +44,18 @@ def kernel_basis(points: Tensor, present: Tensor, kernel: Kernel | None, rank: i
     return basis.new_zeros(len(present), basis.shape[1]).index_put((present,), orthonormal(basis))
 
 
-def residuals(coefficients: Tensor, beyond: Tensor) -> Tensor:
-    """The squared error at each rank from 1 up, ``(ranks, signals)``, given what no rank captures."""
-    energies = coefficients.double().square()
-    return beyond + torch.cat([energies[1:].flip(0).cumsum(0).flip(0), torch.zeros_like(energies[:1])])
+def tapers(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Candidate ranks, and for each the gains of ``count`` vectors, ``(ranks, count)``. The last keeps them all.
+
+    A cut that fades over a few vectors has a tenth less error than a sharp one, and depends less on its exact place.
+    """
+    places = torch.arange(count, dtype=torch.float64, device=device)
+    ranks = torch.cat([places + 1, count * 1.3 ** torch.arange(1, 5, device=device), places[:1] + torch.inf])
+    return ranks.clamp(max=count).round(), 1 / (1 + (places / (ranks[:, None] - 0.5)) ** 6)
 
 
-def cross_validate(errors: Tensor, count: int) -> Tensor:
-    """The noise variance at the rank that generalised cross-validation prefers."""
-    ranks = torch.arange(1, errors.shape[0] + 1, device=errors.device)[:, None]
-    best = (errors / (count - PENALTY * ranks).clamp(min=1e-3) ** 2).argmin(0, keepdim=True)
-    return (errors / (count - ranks).clamp(min=1)).gather(0, best)[0]
+def cross_validate(errors: Tensor, gains: Tensor, count: int) -> Tensor:
+    """The noise variance at the candidate that generalised cross-validation prefers."""
+    # Degrees of freedom count 1.4 times, since the least estimate tends to overfit.
+    best = (errors / (count - 1.4 * gains.sum(1, keepdim=True)).clamp(min=1e-3) ** 2).argmin(0, keepdim=True)
+    return (errors / (count - (gains * (2 - gains)).sum(1, keepdim=True)).clamp(min=1)).gather(0, best)[0]

@@ -107,7 +107,7 @@ class Domain:
         """Plain tensors whose contents determine every operator."""
         return list(self._tensors().values())
 
-    def _with(self, tensors: dict[str, Tensor]) -> Self:
+    def _with(self, tensors: dict[str, Any]) -> Self:
         other = copy.copy(self)
         vars(other).update(tensors)
         return other

@@ -11,7 +11,7 @@ from torchft.linalg.basics import Operator, noise
 from torchft.linalg.lanczos import lanczos
 from torchft.ops.rows import mixtures, overlaps
 
-_ITERATIONS, _PATIENCE, _ROUNDS = 300, 8, 16
+_ITERATIONS, _PATIENCE, _ROUNDS = 300, 12, 16
 
 
 class _Implicit(Tensor):

@@ -1,5 +1,7 @@
 """The lowest eigenpairs of a pencil. Iterative methods work on its shifted inverse, where they are the largest."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from torchft.linalg.spectrum import Spectrum, attach, beyond
 from torchft.ops.solve import factor
 
 METHODS = ("auto", "lanczos", "lobpcg", "dense")
+Solver = Callable[[Operator, Tensor, int, float, Tensor | None], tuple[Tensor, Tensor]]
 
 
 def capacity(pencil: Pencil) -> int:
@@ -100,30 +103,30 @@ def _join(null: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor
     return torch.cat([values.new_zeros(null.shape[1]), values.clamp(min=0)]), torch.cat([null.to(vectors), vectors], 1)
 
 
-def _shifted_inverse(pencil: Pencil, count: int) -> tuple[Operator, float]:
+def _shifted_inverse(pencil: Pencil, count: int, fraction: float = 1.0) -> tuple[Operator, float]:
     """The shift lies below the wanted eigenvalues even on a path, where they grow most slowly."""
     diagonal, present = pencil.diagonal(), pencil.root_mass.sign()[:, None]
     typical = float(diagonal[diagonal > 0].median()) if diagonal.any() else 1.0
-    shift = max(typical * min(count / pencil.size, 0.1) ** 2, 1e-13 * float(diagonal.max()))
+    shift = max(fraction * typical * min(count / pencil.size, 0.1) ** 2, 1e-13 * float(diagonal.max()))
     solver = factor(pencil.matrix, shift)
     return solver if present.all() else lambda x: solver(x).mul_(present.to(x)), shift
 
 
 def _iterative(
-    pencil: Pencil, count: int, dtype: torch.dtype, solver: object, tol: float, guess: Tensor | None
+    pencil: Pencil, count: int, dtype: torch.dtype, solver: Solver, tol: float, guess: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    assert callable(solver)
     null = _null_vectors(pencil, count)
     wanted = count - null.shape[1]
     if wanted == 0:
         return _join(null, null[0, :0], null[:, :0])
-    inverse, shift = _shifted_inverse(pencil, count)
     # A float32 basis is twice as fast, and is kept if its residuals pass.
     quick = tol >= 1e-6 and pencil.size * wanted > 500_000
-    for precision in (torch.float32, torch.float64)[not quick :]:
-        known = null.to(precision)
+    # Weak links can put the eigenvalues far under the shift, where they crowd together; the last try lowers it.
+    tries = (torch.float32, 1.0), (torch.float64, 1.0), (torch.float64, 1e-4)
+    for precision, fraction in tries[not quick :]:
+        known, (inverse, shift) = null.to(precision), _shifted_inverse(pencil, count, fraction)
 
-        def deflated(x: Tensor, known: Tensor = known) -> Tensor:
+        def deflated(x: Tensor, known: Tensor = known, inverse: Operator = inverse) -> Tensor:
             image = inverse(x)
             return image.addmm_(known, known.mT @ image, alpha=-1)
 
@@ -131,8 +134,10 @@ def _iterative(
         try:
             values, vectors = solver(deflated, known, wanted, tol, start if start is not None and start.any() else None)
         except ConvergenceError:
-            if precision == torch.float64:
+            if fraction < 1:
                 raise
+            continue
+        if fraction == 1 and values[-1] * shift > 0.95:
             continue
         # Rounding in the solves sets a floor under what float64 can show.
         floor = 0.0 if precision == torch.float32 else min(1e-15 * pencil.bound() * float(values[0]), 1e-6)
