@@ -31,6 +31,14 @@ def same(first: Tensor, second: Tensor) -> bool:
     return torch.equal(first, second)
 
 
+def _eagerly(function: Callable[[], T]) -> T:
+    """Leaves the compiled graph for a first use, or says why that cannot be done."""
+    if not torch.compiler.is_dynamo_compiling():
+        raise RuntimeError(UNUSED)
+    torch._dynamo.graph_break(msg=UNUSED)
+    return torch.compiler.disable(function)()
+
+
 class Cache:
     """Holds up to ``size`` entries, and never an autograd graph."""
 
@@ -44,8 +52,10 @@ class Cache:
         The last ``rounded`` inputs are computed ones, which compiled code may round differently.
         """
         if not torch.compiler.is_compiling():
-            return self._fresh(key, inputs, constants()(build))
-        copies, value = self._stored(key)
+            return self._fresh(key, inputs, lambda: constants()(build)())
+        if key not in self.entries:
+            return _eagerly(lambda: self.constant(key, inputs, build))
+        copies, value = self.entries[key]
         for place, (copy, tensor) in enumerate(zip(copies, inputs, strict=True)):
             exact = place < len(inputs) - rounded
             require(copy == tensor if exact else (copy - tensor).abs() <= 1e-5 * copy.abs().max(), CHANGED)
@@ -53,12 +63,9 @@ class Cache:
 
     def decision(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T]) -> T:
         """Python numbers, worked out in the caller's mode. Compiled code takes the last ones as they are."""
-        return self._stored(key)[1] if torch.compiler.is_compiling() else self._fresh(key, inputs, build)
-
-    def _stored(self, key: Hashable) -> tuple[list[Tensor], Any]:
-        if key not in self.entries:
-            raise RuntimeError(UNUSED)
-        return self.entries[key]
+        if not torch.compiler.is_compiling():
+            return self._fresh(key, inputs, build)
+        return self.entries[key][1] if key in self.entries else _eagerly(lambda: self._fresh(key, inputs, build))
 
     def _fresh(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T]) -> T:
         inputs, entry = [plain(tensor) for tensor in inputs], self.entries.get(key)

@@ -87,6 +87,25 @@ def test_ambiguity_names_the_flag_that_settles_it(tmp_path, content, words, opti
     assert loads(tmp_path, "a.csv", content, **options)[1]["v"].nan_to_num().tolist() == expected
 
 
+@pytest.mark.parametrize("cell", ["", "NaN", "about 1"])
+def test_a_faulty_first_row_is_not_taken_for_the_header(tmp_path, cell):
+    with pytest.raises(ValueError, match="line 2, column 't'"):
+        loads(tmp_path, "a.csv", f"t,v\n{cell},5\n2,6\n3,7\n")
+
+
+def test_layouts(tmp_path):
+    for content in (
+        "v,year\n5,1\n6,2\n",
+        ",time,v\n0,1,5\n1,2,6\n",
+        "Site,Paris\n\nt,v\n(s),(m)\n1,5\n2,6\nTotal,11\n",
+        "sep=|\nt|v\n1|5\n2|6",
+    ):
+        series, fields = loads(tmp_path, "a.csv", content)
+        assert series.points.tolist() == [[1], [2]] and {name: v.tolist() for name, v in fields.items()} == {
+            "v": [5, 6]
+        }
+
+
 def test_western_code_page(tmp_path):
     with pytest.warns(UserWarning, match="--encoding"):
         series, fields = loads(tmp_path, "a.csv", "t;°C;lieu\r\n1;2,5;Orléans\r\n".encode("cp1252"))

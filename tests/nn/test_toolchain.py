@@ -120,6 +120,16 @@ def test_compiled_code_refuses_a_stale_operator():
         compiled(x)
 
 
+def test_compiling_before_the_first_use():
+    torch.compiler.reset()
+    layer, x = LAYERS["filter"](), signal()
+    with pytest.raises(RuntimeError, match="call this operator once"):
+        torch.compile(layer, fullgraph=True, backend="aot_eager")(x)
+    with pytest.raises(RuntimeError, match="call this operator once"):
+        torch.export.export(layer, (x,))
+    close(torch.compile(layer, backend="aot_eager")(x), layer(x), 1e-5)
+
+
 def test_second_derivatives_in_the_geometry_raise():
     points = blob().points.requires_grad_()
     for loss in (

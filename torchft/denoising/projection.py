@@ -22,7 +22,10 @@ def kernel_basis(points: Tensor, present: Tensor, kernel: Kernel | None, rank: i
     points = points.double()[present]
     if kernel is None:
         points = points - (points.amax(0) + points.amin(0)) / 2
-        points, kernel = points / root(points.square().sum(1).max()).clamp(min=1e-300), Multiquadric(points.new_tensor(0.5))
+        points, kernel = (
+            points / root(points.square().sum(1).max()).clamp(min=1e-300),
+            Multiquadric(points.new_tensor(0.5)),
+        )
     with constants():
         chosen = spread_out(len(points), max(_LANDMARKS, 2 * rank)).to(points.device)
     landmarks = points[chosen]

@@ -31,13 +31,16 @@ def _days(moments: Sequence[datetime]) -> np.ndarray:
     return np.array([((m if m.tzinfo else m.replace(tzinfo=UTC)) - _EPOCH) / timedelta(days=1) for m in moments])
 
 
-def compact(cells: Sequence[str]) -> np.ndarray | None:
-    """Digits such as 19580329, if every cell is such a date between the years 1600 and 2200."""
-    size = len(cells[0])
-    if size not in _COMPACT or not all(
-        len(cell) == size and cell.isdecimal() and "16" <= cell < "22" for cell in cells
+def compact(numbers: np.ndarray) -> np.ndarray | None:
+    """Numbers such as 19580329, if every one is such a date between the years 1600 and 2200."""
+    size = len(f"{numbers[0]:.0f}")
+    if (
+        size not in _COMPACT
+        or (numbers % 1).any()
+        or not 16 <= numbers.min() / 10 ** (size - 2) <= numbers.max() / 10 ** (size - 2) < 22
     ):
         return None
+    cells = [f"{number:.0f}" for number in numbers]
     try:
         return _days([datetime.strptime(cell, _COMPACT[size]) for cell in cells])
     except ValueError:

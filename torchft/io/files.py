@@ -56,8 +56,10 @@ def reading(path: PathLike) -> Iterator[bytes]:
     if not file.exists():
         raise _MissingFile(f"cannot read {path}: there is no such file")
     try:
-        if not file.is_file() or not 0 < file.stat().st_size <= MOST_BYTES:
-            raise ValueError(f"it must be an ordinary file that is not empty, of at most {MOST_BYTES >> 30} GiB")
+        if not file.is_file():
+            raise ValueError("it is not an ordinary file")
+        if not 0 < (size := file.stat().st_size) <= MOST_BYTES:
+            raise ValueError(f"it is larger than the limit of {MOST_BYTES >> 30} GiB" if size else "it is empty")
         with np.errstate(all="ignore"):
             yield file.read_bytes()
     except ValueError as error:

@@ -96,10 +96,18 @@ class Sheet:
     def _filled(self, row: int) -> int:
         return sum(bool(cell.strip()) for cell in self.rows[row])
 
+    def _has_value(self, row: int) -> bool:
+        return any(_is_value(numerals.tidy(cell)) for cell in self.rows[row][:50])
+
+    def _is_note(self, row: int, key: int) -> bool:
+        """Whether a row under the table is a remark or a total."""
+        total = re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", self._cell(row, 0))
+        return bool(total) or (self._filled(row) < 2 and not _is_value(self._cell(row, key)))
+
     def _lay_out(self) -> None:
         rows = [i for i, row in enumerate(self.rows) if "".join(row).strip() or row == [""]]
         sample = rows[:: 1 + len(rows) // _SAMPLE]
-        valued = [i for i in sample if any(_is_value(numerals.tidy(cell)) for cell in self.rows[i][:50])]
+        valued = [i for i in sample if self._has_value(i)]
         if not valued:
             raise ValueError("it has no row of numbers")
         width = Counter(len(self.rows[i]) for i in valued[::-1]).most_common(1)[0][0]
@@ -124,8 +132,14 @@ class Sheet:
         first, last = next(starts, None), len(rows)
         if first is None:
             raise ValueError("it has no row of numbers")
-        while self._filled(rows[last - 1]) < 2 and width > 1 and not _is_value(self._cell(rows[last - 1], key)):
-            last -= 1  # notes under the table
+        while (
+            first > 1
+            and self._has_value(rows[first - 1])
+            and self._filled(rows[first - 2]) >= max(2, self._filled(rows[first - 1]))
+        ):
+            first -= 1  # data with a faulty first cell, under the real header
+        while width > 1 and last > first + 1 and self._is_note(rows[last - 1], key):
+            last -= 1
         self.header = self._header(rows[:first], width)
         heading = None if self.header is None else self.rows[self.header]
         self.body = [

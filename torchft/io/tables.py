@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from torchft.io.sheet import Sheet
 
 _EARTH_RADIUS = 6371.0  # km
 _TIME = re.compile(r"(?i)(t|time|timestamp|date|datetime|year|day|seconds?|frame|sample)([^a-z].*)?")
+_PLAINLY_TIME = re.compile(r"(?i)time|timestamp|date|datetime|year")
+_LABEL = re.compile(r"(?i)(.*[ _])?id|station|index")
 _AXES = [
     re.compile(rf"(?i)/*({name})( ?[(\[].*|_deg|_m)?")
     for name in ("x", "y", "z", "lat|latitude", "lon|long|lng|longitude")
@@ -31,23 +34,26 @@ class Table(NamedTuple):
     def is_dated(self) -> bool:
         if len(self.axes) != 1:
             return False
-        return self.sheet.kind(self.axes[0]) == "date" or dates.compact(self.sheet.cells(self.axes[0])) is not None
+        return self.sheet.kind(self.axes[0]) == "date" or dates.compact(self.sheet.numbers(self.axes[0])) is not None
 
 
 def _axes(sheet: Sheet, options: Options) -> list[int]:
     if options.coordinates is not None:
         return [sheet.find(name) for name in options.coordinates]
-    used = [column for column in range(len(sheet.names)) if any(sheet.cells(column))]
+    used = [column for column in range(len(sheet.names)) if any(sheet.cells(column)) or not sheet.unnamed[column]]
     if len(used) < 2:
         return []
-    if sheet.unnamed[used[0]] and len(used) > 2 and _is_time(sheet, used[1]) and not _is_time(sheet, used[0]):
-        used = used[1:]  # row numbers
     if _is_time(sheet, used[0]):
         return used[:1]
     x, y, z, latitude, longitude = ([c for c in used if pattern.fullmatch(sheet.names[c])][:1] for pattern in _AXES)
     if latitude and longitude:
         return latitude + longitude
-    return x + y + z if x and y and len(used) > 2 else used[:1]
+    if x and y and len(used) > 2:
+        return x + y + z
+    return next(
+        ([column] for column in used if _PLAINLY_TIME.fullmatch(sheet.names[column]) or sheet.kind(column) == "date"),
+        used[:1],
+    )
 
 
 def _is_time(sheet: Sheet, column: int) -> bool:
@@ -63,11 +69,11 @@ def _coordinate(sheet: Sheet, column: int, alone: bool) -> np.ndarray:
         )
     if kind == "date":
         return dates.days(cells, sheet.options.dates, lambda place: sheet.where(column, place))
-    days = dates.compact(cells) if alone else None
-    values = sheet.numbers(column) if days is None else days
+    values = sheet.numbers(column)
     if not np.isfinite(values).all():
         raise ValueError(f"{sheet.where(column, int(np.isfinite(values).argmin()))} is not finite")
-    return values
+    days = dates.compact(values) if alone else None
+    return values if days is None else days
 
 
 def _points(sheet: Sheet, axes: list[int]) -> np.ndarray:
@@ -90,6 +96,17 @@ def _points(sheet: Sheet, axes: list[int]) -> np.ndarray:
     )
 
 
+def _is_signal(sheet: Sheet, column: int, axes: list[int]) -> bool:
+    name, kind = sheet.names[column], sheet.kind(column)
+    if axes and (_LABEL.fullmatch(name) or (column == 0 and sheet.unnamed[0])):
+        return False  # it names the stations, or numbers the rows
+    if kind == "text" and all(re.fullmatch(r"[$€£]?[-+]?[\d.,]+ ?[^\d\s]{0,8}|", cell) for cell in sheet.cells(column)):
+        warnings.warn(
+            f"column {name!r} has units in its cells, and is kept as text; remove them to use it", stacklevel=2
+        )
+    return kind == "number"
+
+
 def read(data: bytes, options: Options) -> Contents:
     sheet = Sheet(data, options)
     axes = _axes(sheet, options)
@@ -97,14 +114,9 @@ def read(data: bytes, options: Options) -> Contents:
     if options.fields is not None:
         columns = [sheet.find(name) for name in options.fields]
     else:
-        columns = [c for c in range(len(sheet.names)) if c not in axes and sheet.kind(c) == "number"]
-        # The first column names the stations, or numbers the rows, where the coordinates come later.
-        if (
-            columns[:1] == [0]
-            and axes
-            and (sheet.unnamed[0] or re.search(r"(?i)(\b|_)(id|station|code|index)\b", sheet.names[0]))
-        ):
-            columns = columns[1:]
+        columns = [
+            column for column in range(len(sheet.names)) if column not in axes and _is_signal(sheet, column, axes)
+        ]
     domain = PointCloud(points.copy())
     domain._source = Table(sheet, axes, points)
     return domain, {sheet.names[column]: sheet.numbers(column) for column in columns}

@@ -179,6 +179,9 @@ class Transform(DomainModule):
     def __add__(self, other: "Transform") -> "Transform":
         return algebra.Sum(self, other) if isinstance(other, Transform) else NotImplemented
 
+    def __radd__(self, other: int) -> "Transform":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # where sum() starts
+
     def __sub__(self, other: "Transform") -> "Transform":
         return self + -other if isinstance(other, Transform) else NotImplemented
 
