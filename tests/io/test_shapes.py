@@ -196,6 +196,7 @@ def test_nothing_is_unpickled(tmp_path):
         "tif",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*cp1252")
 @settings(max_examples=120)
 @given(
     st.floats(0, 1),

@@ -30,11 +30,15 @@ METHODS = ("auto", "lowrank", "laplacian", "patches")
 
 
 class Choice(NamedTuple):
-    """What was chosen for each signal: tensors ``(..., channels)``, after a leading axis of shapes in a batch."""
+    """What was chosen for each signal: tensors ``(..., channels)``, after a leading axis of shapes in a batch.
 
-    rank: Tensor  # of the projection; 0 where another method was used
-    freedom: Tensor  # the degrees of freedom kept; 0 where they are not counted
-    noise: Tensor  # the deviation of the noise, as given or estimated; 0 where none was needed
+    ``rank`` is that of the projection, ``freedom`` the degrees of freedom kept, and ``noise`` its deviation, given or
+    estimated. Each is 0 where the method that was used has none.
+    """
+
+    rank: Tensor
+    freedom: Tensor
+    noise: Tensor
 
 
 class Denoiser(DomainModule):

@@ -41,7 +41,7 @@ class Smoother:
             self._tabulate(pencil.twin.root_mass)
 
     def _tabulate(self, present: Tensor) -> None:
-        count, degrees = len(present), torch.arange(2 * _TERMS, dtype=torch.float64, device=present.device)
+        degrees = torch.arange(2 * _TERMS, dtype=torch.float64, device=present.device)
         angles = math.pi * (degrees + 0.5) / (2 * _TERMS)
         cosines = (
             torch.cos(degrees[:, None] * angles) * (-1) ** degrees[:, None]
@@ -52,12 +52,15 @@ class Smoother:
         self.losses = analysis @ (1 - gains) ** 2
         centres = math.pi * (torch.arange(_BANDS, device=present.device) + 0.5) / _BANDS
         bands = torch.softmax(-0.5 * ((angles[:, None] - centres) / (0.5 * math.pi / _BANDS)) ** 2, 1)
+        # Points without mass take no random numbers, so that they change nothing for the others.
+        size = int(present.sum())
         probes = (
-            noise(count, 16 if count > 20_000 else 64, present).sign()
-            if count > 256
-            else torch.diag(present) * count**0.5
+            noise(size, 16 if size > 20_000 else 64, present).sign()
+            if size > 256
+            else torch.diag(present[present > 0]) * size**0.5
         )
-        density = self.moments(self.detrend(probes * present[:, None])).mean(1)
+        probes = probes.new_zeros(len(present), probes.shape[1]).index_put((present > 0,), probes)
+        density = self.moments(self.detrend(probes)).mean(1)
         self.freedom = density[:_TERMS] @ self.filters + self.sizes.count_nonzero()
         # The lowest band holds the trend, which no model of a rough signal's spectrum should have to explain.
         self.bands = (analysis @ bands)[:, 1:]
