@@ -63,9 +63,10 @@ def _substitution(lu: Any, device: torch.device) -> Solver:
 def _cholespy(matrix: Any, device: torch.device) -> Solver:
     import cholespy
 
-    matrix.sort_indices()
-    parts = (torch.from_numpy(part).to(device) for part in (matrix.indptr, matrix.indices, matrix.data))
-    solver = cholespy.CholeskySolverD(matrix.shape[0], *parts, cholespy.MatrixType.CSC)
+    # Given CSC arrays, cholespy reallocates them behind their owner's back. It copies COO ones.
+    matrix = matrix.tocoo()
+    parts = (torch.from_numpy(part).to(device) for part in (matrix.row, matrix.col, matrix.data))
+    solver = cholespy.CholeskySolverD(matrix.shape[0], *parts, cholespy.MatrixType.COO)
 
     def substitute(rhs: Tensor) -> Tensor:
         blocks = [block.double().contiguous() for block in rhs.detach().split(_CHOLESPY_COLUMNS, 1)]
