@@ -48,9 +48,7 @@ class Network(torch.nn.Module):
     def __init__(self, classes, per_vertex, width=64):
         super().__init__()
         self.first, self.last, self.per_vertex = torch.nn.Linear(16, width), torch.nn.Linear(width, classes), per_vertex
-        self.blocks = torch.nn.ModuleList(
-            [ft.nn.ShapeBlock(width, scale=20.0, dropout=0.2 * per_vertex) for _ in range(4)]
-        )
+        self.blocks = torch.nn.ModuleList([ft.nn.ShapeBlock(width, scale=20.0) for _ in range(4)])
 
     def forward(self, x, shapes):
         x = self.first(x)
@@ -67,9 +65,6 @@ def train(items, epochs):
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * len(loader))
     for _ in range(epochs):
         for shapes, x, labels in loader:
-            if per_vertex:  # a random gain and offset for each shape stand in for other builds of body
-                gain, offset = 0.25 * torch.randn(2, len(shapes.members), 1)[:, shapes.owner]
-                x = x * (1 + gain) + offset
             optimiser.zero_grad()
             torch.nn.functional.cross_entropy(network(x, shapes), labels, label_smoothing=0.1).backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
