@@ -75,6 +75,6 @@ def appended(text: bytes, points: np.ndarray, fields: Fields) -> tuple[np.ndarra
     """Reads what ``append`` wrote, if anything."""
     if (notes := find(text)) is None:
         return points, fields
-    rows = Rows.parse(b"".join(re.findall(rb"(?m)^[ \t]*#=(.*\n)", text)))
+    rows = Rows.parse(b"".join(re.findall(rb"#=(.*\n)", text[text.index(b"torchft:{") :])))
     columns = list(rows.table(rows.counts.max(), "a comment with fields").T) if len(rows.counts) else []
     return restore(notes, points, columns)

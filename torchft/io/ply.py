@@ -117,6 +117,13 @@ def _gather(data: bytes, places: np.ndarray, kind: np.dtype) -> np.ndarray:
     return np.ndarray(max(0, len(data) - kind.itemsize + 1), kind, data, strides=(1,))[places]
 
 
+def _strided(data: bytes, place: int, size: int, records: int, width: int, kind: np.dtype) -> np.ndarray:
+    """``width`` numbers from each record. Copying each run as one item is several times faster."""
+    if not width:
+        return np.zeros(0, kind)
+    return np.ndarray(records, f"V{width * kind.itemsize}", data, place, (size,)).copy().view(kind)
+
+
 def _from_binary(data: bytes, first: int, element: _Element) -> tuple[Columns, int]:
     size = _walk(data, first, element, min(1, element.records))[1] - first
     end = first + size * element.records
@@ -125,12 +132,13 @@ def _from_binary(data: bytes, first: int, element: _Element) -> tuple[Columns, i
         for name, kind, length in element.properties:
             counts, width = None, 1
             if length is not None:
-                counts = np.ndarray(element.records, length, data, place, (size,)).astype(np.int64)
+                counts = np.ndarray(element.records, length, data, place, (size,)).copy()
                 place, width = place + length.itemsize, int(counts[0])
                 if (counts != width).any() or width < 0:
                     break
+                counts = np.broadcast_to(np.int64(width), counts.shape)
             columns[name] = (
-                np.ndarray((element.records, width), kind, data, place, (size, kind.itemsize)).ravel(),
+                _strided(data, place, size, element.records, width, kind),
                 counts,
             )
             place += width * kind.itemsize
@@ -204,7 +212,7 @@ def read(data: bytes, options: Options) -> Contents:
     # Other programs keep the comment as they add or drop properties, and then it no longer applies.
     if (found := notes.find(header)) and found.get("properties") == len(fields):
         points, fields = notes.restore(found, points, list(fields.values()))
-    return shape_of(points, np.concatenate(faces) if faces else None), fields
+    return shape_of(points, np.concatenate(faces) if len(faces) > 1 else next(iter(faces), None)), fields
 
 
 def _storable(column: np.ndarray) -> np.ndarray:

@@ -11,9 +11,9 @@ def triangulate(points: np.ndarray, corners: np.ndarray, counts: np.ndarray) -> 
     """A polygon of ``m`` corners makes ``m − 2`` triangles, which cover it even if it is concave."""
     if len(corners) and not 0 <= corners.min() <= corners.max() < len(points):
         raise ValueError(f"a face names a vertex that does not exist: there are {len(points)}")
-    if (counts < 3).any():
+    if counts.min(initial=3) < 3:
         raise ValueError(f"face {(counts < 3).argmax()} has fewer than 3 corners")
-    if (counts == 3).all():
+    if len(corners) == 3 * len(counts):
         return corners.reshape(-1, 3)
     starts, first = np.cumsum(counts) - counts, np.cumsum(counts - 2) - (counts - 2)
     second = spans(starts + 1, counts - 2)

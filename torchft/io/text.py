@@ -78,7 +78,7 @@ class Rows(NamedTuple):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")
-                values = np.fromstring(text, sep=" ") if counts.any() else np.zeros(0)
+                values = _numbers(text)
         except (ValueError, DeprecationWarning):
             values = None
         if values is None or len(values) != counts.sum():
@@ -98,6 +98,19 @@ class Rows(NamedTuple):
         """The first ``width`` numbers of each row."""
         self.require(self.counts >= width, f"{what} needs {width} numbers")
         return self.values[self.starts[:, None] + np.arange(width)]
+
+
+def _numbers(text: bytes) -> np.ndarray:
+    """The lines after the last decimal point are mostly faces, and parse several times faster as integers."""
+
+    def parse(part: bytes, kind: type) -> np.ndarray:
+        return np.fromstring(part, kind, sep=" ") if part and not part.isspace() else np.zeros(0)
+
+    cut = text.find(b"\n", text.rfind(b".")) + 1 if b"." in text else 0
+    tail = text[cut:]
+    if not tail.translate(None, b"0123456789 \t\n") and (integers := parse(tail, np.int64)).max(initial=0) < 2**53:
+        return np.concatenate([parse(text[:cut], float), integers])
+    return parse(text, float)
 
 
 def _first_fault(text: bytes, lines: np.ndarray) -> str:
