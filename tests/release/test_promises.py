@@ -1,0 +1,73 @@
+"""Programs and files from each release keep working. A release's folder is written once, and never changed."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchft as ft
+from tests.helpers import close
+from tests.release import interface, samples
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def test_signatures(release):
+    current = interface.names()
+    for name, parameters in json.loads((release / "interface.json").read_text())["names"].items():
+        assert name in current
+        assert parameters is None or interface.breaks(parameters, current[name]) is None, name
+
+
+def test_flags(release):
+    recorded, current = json.loads((release / "interface.json").read_text())["flags"], interface.flags()
+    assert {name: current.get(name) for name in recorded} == recorded
+    assert not [name for name, (_, _, required, _) in current.items() if required and name not in recorded]
+
+
+@pytest.mark.parametrize("new", [lambda b, a=1: 0, lambda a, b=2: 0, lambda a: 0, lambda a, b=1, *, c: 0])
+def test_a_break_is_noticed(new):
+    assert interface.breaks(interface.parameters(lambda a, b=1: 0), interface.parameters(new))
+
+
+@pytest.mark.parametrize("name", samples.FILES)
+def test_files_open_whole(release, name):
+    expected = samples.FILES[name]()
+    domain, fields = ft.load(release / name)
+    assert type(domain) is type(expected) and domain.dtype == expected.dtype
+    assert torch.equal(domain.points, expected.points)
+    assert list(fields) == list(samples.fields(expected))
+    for key, field in samples.fields(expected).items():
+        assert fields[key].dtype == field.dtype and torch.equal(fields[key], field)
+    if name.startswith("mesh") or name.endswith("npz"):
+        close(ft.laplacian(domain).stiffness.to_dense(), ft.laplacian(expected).stiffness.to_dense())
+        close(domain.mass, expected.mass)
+
+
+@pytest.mark.parametrize("name", samples.CACHED)
+def test_cached_spectra_are_used(release, name, tmp_path):
+    cache = shutil.copytree(release / "cache" / name, tmp_path / name)
+    before = {path: path.stat().st_ino for path in cache.iterdir()}
+    domain = ft.nn.precompute(samples.CACHED[name](), samples.CACHED_PAIRS, cache=cache)
+    assert {path: path.stat().st_ino for path in cache.iterdir()} == before, "the file was written again"
+    layer = ft.nn.HeatKernelSignature(3, samples.CACHED_PAIRS)
+    close(layer(domain), layer(samples.CACHED[name]()), 1e-5)
+
+
+@pytest.mark.parametrize("name", samples.MODULES)
+def test_state_dicts_load(release, name):
+    make, call = samples.MODULES[name]
+    module, state = make().double(), torch.load(release / "state_dicts.pt", weights_only=True)[name]
+    module.load_state_dict(state)
+    for key, tensor in state.items():
+        close(module.state_dict()[key], tensor, 1e-15)
+    with np.load(release / "results.npz") as results:
+        close(call(module), results[name], 1e-6)
