@@ -46,9 +46,7 @@ def segment():
 def training():
     meshes, labels, _ = shape_network.read(data("learning", "shrec11.npz"), False)
     ours = timed(lambda: [ft.nn.precompute(ft.Mesh(mesh.points, mesh.faces)) for mesh in meshes])[0]
-    pencils = [
-        (L._matrix.scipy(), scipy.sparse.diags_array(L.mass.double().numpy())) for L in map(ft.laplacian, meshes)
-    ]
+    pencils = [(L.matrix.scipy(), scipy.sparse.diags_array(L.mass.double().numpy())) for L in map(ft.laplacian, meshes)]
     theirs = timed(
         lambda: [scipy.sparse.linalg.eigsh(stiffness, 128, mass, sigma=-1e-2) for stiffness, mass in pencils]
     )[0]

@@ -96,7 +96,7 @@ def cloud_race(device, points, least, title):
         return scipy.sparse.diags_array(matrix.sum(1)) - matrix
 
     def error(ours, theirs):
-        return float(np.median(np.abs(ours._matrix.scipy().diagonal() / theirs.diagonal() - 1)))
+        return float(np.median(np.abs(ours.matrix.scipy().diagonal() / theirs.diagonal() - 1)))
 
     def ours():
         return ft.laplacian(ft.PointCloud(there), weights="heat", t=t)
@@ -136,7 +136,7 @@ def mesh(device, scale):
     fresh, libigl = koala(device)
 
     def error(ours, theirs):
-        return abs(ours._matrix.scipy() - theirs[0]).max() / theirs[0].max()
+        return abs(ours.matrix.scipy() - theirs[0]).max() / theirs[0].max()
 
     return Race(
         "Mesh Laplacian, koala", lambda: ft.laplacian(fresh()), {"libigl": libigl}, error, 1, traffic=8e6, grows=False

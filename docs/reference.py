@@ -8,6 +8,16 @@ from pathlib import Path
 
 import torchft as ft
 
+# Methods with a docstring that serve the other packages, and so may change in any release.
+INNER = {
+    *("assemble", "cache_inputs", "defining_settings", "defining_tensors", "extents", "given_mass", "grid_axes"),
+    *("is_built_in", "is_semidefinite", "listed_edges", "mapped", "matrix", "named_tensors", "padding", "pencil"),
+    *("remember", "remember_constant", "remembered", "replaced", "row_potential", "shape_offsets", "triangles"),
+    *("vertex_normals", "with_points", "declared_features", "gains_on", "gram_product", "log_kernel"),
+    *("require_pointwise", "is_separable", "links_on_pixels", "node_counts", "settings_by_axis", "node_shape"),
+    *("decompose",),
+}
+
 
 def signature(function):
     arguments = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0].args
@@ -20,6 +30,12 @@ def signature(function):
 def text(thing):
     """The docstring as Markdown."""
     words, _, example = inspect.cleandoc(thing.__doc__ or "").partition(">>>")
+    words, example = (
+        words.strip().removesuffix("Example:"),
+        re.sub(r"\n    (?=.)", "\n", example) if "Example:" in words else example,
+    )
+    words = re.sub(r"(?m)^    (\w+):", r"- ``\1``:", re.sub(r"(?m)^(Args|Returns|Raises):$", r"**\1**\n", words))
+    words = re.sub(r"(?m)^    +", "", words)
     return (words.strip().replace("``", "`") + (f"\n\n```pycon\n>>>{example}\n```" if example else "")).strip()
 
 
@@ -28,12 +44,12 @@ def entry(name, thing):
     own = (
         inspect.isfunction(start)
         and start.__module__.startswith("torchft")
-        and name not in ("ft.Domain", "ft.Transform", "ft.Batch")
+        and name not in ("ft.Transform", "ft.Batch")
     )
     members = []
     for key, member in vars(thing).items() if inspect.isclass(thing) else ():
         function = getattr(member, "fget", None) or getattr(member, "__func__", member)
-        if not key.startswith("_") and inspect.isfunction(function) and function.__doc__:
+        if not key.startswith("_") and key not in INNER and inspect.isfunction(function) and function.__doc__:
             call = "" if isinstance(member, property) else f"({signature(function)})"
             members.append(f"- `{key}{call}`: {' '.join(text(function).split())}")
     return [f"### `{name}({signature(start)})`" if own else f"### `{name}`", text(thing), "\n".join(members)]

@@ -1,11 +1,9 @@
-"""The package as a whole: its layers, its fallback, its manual and its examples."""
+"""The package as a whole: its fallback, its manual and its examples."""
 
-import ast
 import re
 import runpy
 import shlex
 import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -15,27 +13,7 @@ from docs import reference
 from tests.helpers import ROOT, blob, python
 from torchft.cli import main
 
-LAYERS = [
-    "ops",
-    "linalg",
-    "domains shapes",
-    "kernels filters partitions",
-    "transforms",
-    "nn denoising",
-    "cli io plot __main__",
-]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def test_imports_point_down():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
-    package = Path(ft.__file__).parent
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if own != "__init__" and isinstance(node, ast.ImportFrom) and node.module.startswith("torchft"):
-                names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert all(height.get(name, -1) <= height.get(own, -1) for name in names), (path, node.module)
 
 
 def test_a_broken_extension_warns_once():

@@ -19,6 +19,7 @@ _HOMES = {
     "Grid": "domains.grid",
     "KernelTransform": "transforms.kernel",
     "Laplacian": "domains.laplacian",
+    "LinearTransform": "transforms.linear",
     "Mesh": "domains.mesh",
     "PointCloud": "domains.cloud",
     "Sampling": "transforms.sampling",
@@ -35,7 +36,7 @@ _HOMES = {
     "native_available": "ops.backend",
     "save": "io.files",
 }
-_MODULES = ("filters", "kernels", "nn", "partitions", "plot", "shapes")
+_MODULES = ("filters", "kernels", "nn", "partitions", "plot", "shapes", "testing")
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from torchft import partitions as partitions
     from torchft import plot as plot
     from torchft import shapes as shapes
+    from torchft import testing as testing
     from torchft._checks import ConvergenceError as ConvergenceError
     from torchft.denoising.denoiser import Choice as Choice
     from torchft.denoising.denoiser import denoise as denoise
@@ -67,6 +69,7 @@ if TYPE_CHECKING:
     from torchft.transforms.base import Transform as Transform
     from torchft.transforms.discrete import DiscreteTransform as DiscreteTransform
     from torchft.transforms.kernel import KernelTransform as KernelTransform
+    from torchft.transforms.linear import LinearTransform as LinearTransform
     from torchft.transforms.sampling import Extension as Extension
     from torchft.transforms.sampling import Sampling as Sampling
     from torchft.transforms.spectral import SpectralTransform as SpectralTransform

@@ -13,16 +13,24 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
-from torchft._tracing import constants, outside_transforms, plain, tracked
+from torchft._tracing import constants, follows_trace_input, outside_trace, outside_transforms, plain, tracked
 
 T = TypeVar("T")
+Inputs = Sequence[Tensor | Hashable]  # tensors, and plain settings such as a number of neighbours
 UNUSED = "call this operator once on its domain before compiling or exporting it"
 CHANGED = "the geometry changed after compiling; call the operator once without compiling, to rebuild it"
+TRACED = (
+    "torch.jit.trace would freeze an operator that depends on the traced arguments; "
+    "keep the geometry and the filter out of the arguments, or use torch.compile"
+)
 _COMPARE = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
 _COMPARE.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
 
 
-def same(first: Tensor, second: Tensor) -> bool:
+def same(first: object, second: object) -> bool:
+    """Whether two inputs have the same contents."""
+    if not isinstance(first, Tensor) or not isinstance(second, Tensor):
+        return type(first) is type(second) and first == second
     if (first.shape, first.dtype, first.device) != (second.shape, second.dtype, second.device):
         return False
     ordinary = type(first) is type(second) is Tensor
@@ -31,7 +39,11 @@ def same(first: Tensor, second: Tensor) -> bool:
     return torch.equal(first, second)
 
 
-def _eagerly(function: Callable[[], T]) -> T:
+def _on_tensors(function: Callable[[Tensor], Tensor], inputs: Inputs) -> list[Any]:
+    return [function(value) if isinstance(value, Tensor) else value for value in inputs]
+
+
+def eagerly(function: Callable[[], T]) -> T:
     """Leaves the compiled graph for a first use, or says why that cannot be done."""
     if not torch.compiler.is_dynamo_compiling():
         raise RuntimeError(UNUSED)
@@ -44,9 +56,9 @@ class Cache:
 
     def __init__(self, size: int = 16) -> None:
         self.size = size
-        self.entries: dict[Hashable, tuple[list[Tensor], Any]] = {}
+        self.entries: dict[Hashable, tuple[list[Any], Any]] = {}
 
-    def constant(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T], rounded: int = 0) -> T:
+    def constant(self, key: Hashable, inputs: Inputs, build: Callable[[], T], rounded: int = 0) -> T:
         """A value through which no gradient flows. Compiled code cannot rebuild it, and fails if it is stale.
 
         The last ``rounded`` inputs are computed ones, which compiled code may round differently.
@@ -54,35 +66,54 @@ class Cache:
         if not torch.compiler.is_compiling():
             return self._fresh(key, inputs, lambda: constants()(build)())
         if key not in self.entries:
-            return _eagerly(lambda: self.constant(key, inputs, build))
+            return eagerly(lambda: self.constant(key, inputs, build))
         copies, value = self.entries[key]
-        for place, (copy, tensor) in enumerate(zip(copies, inputs, strict=True)):
-            exact = place < len(inputs) - rounded
-            require(copy == tensor if exact else (copy - tensor).abs() <= 1e-5 * copy.abs().max(), CHANGED)
+        for place, (copy, given) in enumerate(zip(copies, inputs, strict=True)):
+            if not isinstance(given, Tensor):
+                if copy != given:
+                    return eagerly(lambda: self.constant(key, inputs, build))
+            elif place < len(inputs) - rounded:
+                require(copy == given, CHANGED)
+            else:
+                require((copy - given).abs() <= 1e-5 * copy.abs().max(), CHANGED)
         return value
 
-    def decision(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T]) -> T:
+    def last(self, key: Hashable) -> Any:
+        """The latest value under a key, whether or not it is still good; None if there is none."""
+        return self.entries[key][1] if key in self.entries else None
+
+    def decision(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         """Python numbers, worked out in the caller's mode. Compiled code takes the last ones as they are."""
         if not torch.compiler.is_compiling():
             return self._fresh(key, inputs, build)
-        return self.entries[key][1] if key in self.entries else _eagerly(lambda: self._fresh(key, inputs, build))
+        return self.entries[key][1] if key in self.entries else eagerly(lambda: self._fresh(key, inputs, build))
 
-    def _fresh(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T]) -> T:
-        inputs, entry = [plain(tensor) for tensor in inputs], self.entries.get(key)
+    def _fresh(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
+        if follows_trace_input(*inputs):
+            raise RuntimeError(TRACED)
+        with outside_trace():
+            return self._validated(key, _on_tensors(plain, inputs), build)
+
+    def _validated(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
+        entry = self.entries.get(key)
         with outside_transforms():
             if entry is not None and len(entry[0]) == len(inputs) and all(map(same, entry[0], inputs)):
                 return entry[1]
         self.entries.pop(key, None)
         with constants():
-            copies = [tensor.clone() for tensor in inputs]
+            copies = _on_tensors(torch.clone, inputs)
         self.entries[key] = entry = copies, build()
         for old in list(self.entries)[: -self.size]:
             self.entries.pop(old, None)
         return entry[1]
 
-    def get(self, key: Hashable, inputs: Sequence[Tensor], build: Callable[[], T]) -> T:
+    def get(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         """A differentiable value: built afresh whenever a gradient may flow to the inputs."""
-        if tracked(*inputs) or (torch.compiler.is_compiling() and key not in self.entries):
+        if (
+            tracked(*inputs)
+            or follows_trace_input(*inputs)
+            or (torch.compiler.is_compiling() and key not in self.entries)
+        ):
             return build()
         return self.constant(key, inputs, build)
 
@@ -91,5 +122,8 @@ class Cache:
         other = Cache(self.size)
         for key, (copies, value) in self.entries.items():
             if type(value) is tuple and all(isinstance(part, Tensor) for part in value):
-                other.entries[key] = [copy.to(device) for copy in copies], tuple(part.to(device) for part in value)
+                other.entries[key] = (
+                    _on_tensors(lambda copy: copy.to(device), copies),
+                    tuple(part.to(device) for part in value),
+                )
         return other

@@ -11,6 +11,10 @@ from torch import Tensor
 
 from torchft._tracing import constants, plain
 
+# The shares of their extent by which float32 may move the numbers of a Python list.
+COORDINATE_ROUNDING = 1e-6
+_SIGNAL_ROUNDING = 1e-3  # looser, because a wider type for the signal also changes the type of the result
+
 
 class ConvergenceError(RuntimeError):
     """An iteration or a series missed its tolerance."""
@@ -65,30 +69,47 @@ def as_tensor(value: Any, name: str) -> Tensor:
         raise ValueError(f"{name} must be a tensor or an array of numbers: {error}") from None
 
 
-def as_floating(value: Any, name: str) -> Tensor:
+def as_floating(value: Any, name: str, rounding: float = _SIGNAL_ROUNDING) -> Tensor:
+    """Real numbers in a floating type. Tensors and arrays that have one keep it.
+
+    Integers and Python's floats take the default type, unless that would change them: then they take float64. For
+    floats, a change is one of more than ``rounding`` times their extent.
+    """
     tensor = as_tensor(value, name)
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, not {tensor.dtype}")
-    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+    if not tensor.is_floating_point():
+        large = (
+            tensor.element_size() >= 4
+            and not torch.compiler.is_compiling()
+            and not holds(tensor.double().abs() <= 2**24)
+        )
+        return tensor.to(torch.float64 if large else torch.get_default_dtype())
+    if isinstance(value, Tensor | np.ndarray) or not tensor.numel():
+        return tensor
+    exact = torch.as_tensor(value, dtype=torch.float64)
+    return exact if _is_changed(exact, tensor, rounding) else tensor
 
 
-def as_coordinates(value: Any, name: str) -> Tensor:
-    """Finite numbers in float32 or float64. Integers too large for float32 become float64."""
-    tensor = as_tensor(value, name)
-    if (
-        not (tensor.is_floating_point() or tensor.is_complex())
-        and tensor.numel()
-        and tensor.double().abs().max() > 2**24
-    ):
-        tensor = tensor.double()
-    tensor = as_floating(tensor, name)
+def _is_changed(exact: Tensor, rounded: Tensor, rounding: float) -> bool:
+    """Whether rounding has moved numbers by more than that share of their extent. A lone point has an extent of 1."""
+    errors = (rounded.double() - exact).nan_to_num(0.0).abs()
+    rows = exact.reshape(-1, exact.shape[-1] if exact.ndim > 1 else 1)
+    known = rows.isfinite()
+    extents = torch.where(known, rows, -math.inf).amax(0) - torch.where(known, rows, math.inf).amin(0)
+    return float(errors.max()) > rounding * (float(extents.max().clamp(min=0)) or 1.0)
+
+
+def as_numbers(value: Any, name: str, rounding: float = math.inf) -> Tensor:
+    """Finite numbers in float32 or float64."""
+    tensor = as_floating(value, name, rounding)
     require_finite(tensor, f"{name} must be finite, but there is a NaN or an infinity")
     return tensor.to(working_dtype(tensor.dtype))
 
 
 def as_points(value: Any, name: str = "points", batched: bool = False) -> Tensor:
     """Coordinates ``(n, d)``, or ``(..., n, d)`` if ``batched``. A vector is a series."""
-    points = as_coordinates(value, name)
+    points = as_numbers(value, name, COORDINATE_ROUNDING)
     if points.ndim == 1:
         points = points[:, None]
     if points.ndim < 2 or (points.ndim > 2 and not batched) or 0 in points.shape:

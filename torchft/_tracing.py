@@ -20,8 +20,9 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_mode()
 
 
-def tracked(*tensors: Tensor) -> bool:
-    """Whether a derivative or a ``vmap`` may flow through any of the tensors."""
+def tracked(*values: object) -> bool:
+    """Whether a derivative or a ``vmap`` may flow through any of the values that are tensors."""
+    tensors = [value for value in values if isinstance(value, Tensor)]
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         return True
     if torch.compiler.is_compiling():
@@ -54,9 +55,40 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
     return nullcontext()
 
 
+def follows_trace_input(*values: object) -> bool:
+    """Whether ``torch.jit.trace`` is under way, and one of the values is computed from the traced arguments."""
+    if not torch.jit.is_tracing():
+        return False
+    waiting = [torch._C._get_value_trace(value) for value in values if isinstance(value, Tensor)]  # type: ignore[attr-defined]
+    seen = set()
+    while waiting:
+        value = waiting.pop()
+        node = value.node()
+        if node.kind() == "prim::Param" and value.type().kind() == "TensorType":
+            return True
+        if value.unique() not in seen and node.kind() != "aten::size":
+            seen.add(value.unique())
+            waiting += node.inputs()
+    return False
+
+
+@contextmanager
+def outside_trace() -> Iterator[None]:
+    """Suspends ``torch.jit.trace``."""
+    state = torch._C._get_tracing_state()
+    if state is None:
+        yield
+        return
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
 @contextmanager
 def constants() -> Iterator[None]:
     """Tensors made here are ordinary ones, which any later call may use in any mode."""
     cpu, cuda = full_precision(torch.device("cpu")), full_precision(torch.device("cuda"))
-    with outside_transforms(), torch.inference_mode(False), torch.no_grad(), cpu, cuda:
+    with outside_transforms(), outside_trace(), torch.inference_mode(False), torch.no_grad(), cpu, cuda:
         yield

@@ -1,20 +1,25 @@
 """Functions of a Laplacian's eigenvalues. A bank of filters adds a leading axis.
 
 Filters add, multiply and scale with ``+`` and ``*``, and ``1 / filter`` is zero where the filter is.
-Any callable on eigenvalues serves as a filter too.
+Any callable on eigenvalues serves as a filter too. A series is fitted to it from probes that lie 0.8% apart, down to
+1e-14 of the largest eigenvalue. A narrower band may be missed: declare it in ``Filter.feature_eigenvalues``.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count, as_floating
+from torchft.domains.base import Domain
 from torchft.domains.holder import Formula
 from torchft.linalg.basics import reciprocal
+from torchft.linalg.planning import Request, of_fixed_length
+from torchft.linalg.series import Features
 
 __all__ = ["BandPass", "Biharmonic", "CommuteTime", "Diffusion", "Filter", "Tikhonov", "Wavelets"]
+Gains = Callable[[Tensor], Tensor]
 
 
 class Filter(Formula):
@@ -41,6 +46,29 @@ class Filter(Formula):
         """``1 / φ``, and zero where ``φ`` vanishes."""
         return Combined(reciprocal, self)
 
+    def feature_eigenvalues(self) -> Any:
+        """For a subclass to define: eigenvalues that sample each narrow band or step, where a series is checked."""
+        return None
+
+    def declared_features(self) -> Features:
+        """Those eigenvalues, as the planning of a series takes them."""
+        points = self.feature_eigenvalues()
+        if points is None:
+            return Features()
+        built_in = type(self).forward.__module__ == __name__
+        return Features(
+            [
+                points.detach()
+                if isinstance(points, Tensor)
+                else torch.tensor(points, dtype=torch.float64, device="cpu")
+            ],
+            complete=built_in,
+        )
+
+    def gains_on(self, domain: Domain) -> Gains:
+        """The filter as it acts on a domain. That differs from calling it where a series of fixed length takes part."""
+        return self
+
 
 def as_filter(function: Any) -> Filter:
     if not callable(function) or isinstance(function, type):
@@ -51,6 +79,12 @@ def as_filter(function: Any) -> Filter:
 def _spread(numbers: Tensor, eigenvalues: Tensor) -> Tensor:
     """Several numbers make a bank."""
     return numbers.to(eigenvalues).reshape(numbers.shape + (1,) * eigenvalues.ndim if numbers.numel() > 1 else ())
+
+
+def _around_rates(times: Tensor) -> Tensor:
+    """Where a function of ``t λ`` changes: within a factor of 16 of ``1 / t``."""
+    multiples = torch.logspace(-4, 4, 9, base=2, dtype=torch.float64, device=times.device)
+    return reciprocal(times.double())[..., None] * multiples
 
 
 class Diffusion(Filter):
@@ -69,6 +103,9 @@ class Diffusion(Filter):
     def forward(self, eigenvalues: Tensor) -> Tensor:
         return torch.exp(-_spread(self.t, eigenvalues) * eigenvalues)
 
+    def feature_eigenvalues(self) -> Tensor:
+        return _around_rates(self.t)
+
 
 class CommuteTime(Filter):
     """``1 / λ``, and zero on the null space."""
@@ -76,12 +113,18 @@ class CommuteTime(Filter):
     def forward(self, eigenvalues: Tensor) -> Tensor:
         return reciprocal(eigenvalues)
 
+    def feature_eigenvalues(self) -> list[float]:
+        return []
+
 
 class Biharmonic(Filter):
     """``1 / λ²``, and zero on the null space."""
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
         return reciprocal(eigenvalues).square()
+
+    def feature_eigenvalues(self) -> list[float]:
+        return []
 
 
 class Tikhonov(Filter):
@@ -97,6 +140,9 @@ class Tikhonov(Filter):
     def forward(self, eigenvalues: Tensor) -> Tensor:
         return 1 / (1 + (_spread(self.t, eigenvalues) * eigenvalues) ** self.order)
 
+    def feature_eigenvalues(self) -> Tensor:
+        return _around_rates(self.t)
+
 
 class BandPass(Filter):
     """``exp(−(λ − center)² / 2 width²)``. Several centres make a bank."""
@@ -110,9 +156,12 @@ class BandPass(Filter):
         self.register_scalar("width", width, positive=True, vector=True)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
-        return torch.exp(
-            -0.5 * ((eigenvalues - _spread(self.center, eigenvalues)) / _spread(self.width, eigenvalues)) ** 2
-        )
+        offsets = (eigenvalues - _spread(self.center, eigenvalues)) / _spread(self.width, eigenvalues)
+        return torch.exp(-0.5 * offsets**2)
+
+    def feature_eigenvalues(self) -> Tensor:
+        steps = torch.linspace(-8, 8, 33, dtype=torch.float64, device=self.center.device)
+        return self.center[..., None] + self.width[..., None] * steps
 
 
 class Wavelets(Filter):
@@ -133,17 +182,71 @@ class Wavelets(Filter):
         scaled = self.scales.to(eigenvalues).reshape((-1,) + (1,) * eigenvalues.ndim) * eigenvalues
         return scaled * torch.exp(1 - scaled)
 
+    def feature_eigenvalues(self) -> Tensor:
+        return _around_rates(self.scales)
+
 
 class Combined(Filter):
-    """A function of the gains of other filters, or of numbers."""
+    """A function of the gains of other filters, or of numbers.
 
-    def __init__(self, function: Callable[..., Tensor], *parts: Any) -> None:
+    With ``terms``, the first of them is taken as its polynomial of that many terms on the domain.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], *parts: Any, terms: int | None = None) -> None:
         super().__init__()
-        self.function = function
+        self.function, self.terms, self._key = function, terms, id(self)
         self.parts = nn.ModuleList([as_filter(part) if callable(part) else _Constant(part) for part in parts])
 
+    def _filters(self) -> list[Filter]:
+        return [cast(Filter, part) for part in self.parts]
+
+    def _combine(self, parts: Sequence[Gains], eigenvalues: Tensor) -> Tensor:
+        return self.function(*[part(eigenvalues) for part in parts])
+
     def forward(self, eigenvalues: Tensor) -> Tensor:
-        return self.function(*[part(eigenvalues) for part in self.parts])
+        return self._combine(self._filters(), eigenvalues)
+
+    def declared_features(self) -> Features:
+        parts = [part.declared_features() for part in self._filters()]
+        return Features([points for part in parts for points in part.eigenvalues], all(part.complete for part in parts))
+
+    def gains_on(self, domain: Domain) -> Gains:
+        first, *others = self._filters()
+        parts = [polynomial_gains(first, domain, self.terms, self._key), *[part.gains_on(domain) for part in others]]
+        return lambda eigenvalues: self._combine(parts, eigenvalues)
+
+
+class Successive(Combined):
+    """``second`` after ``first``. Where both are banks, each filter of one follows each of the other."""
+
+    def __init__(self, second: Filter, first: Filter) -> None:
+        super().__init__(torch.mul, second, first)
+
+    def _combine(self, parts: Sequence[Gains], eigenvalues: Tensor) -> Tensor:
+        second, first = (part(eigenvalues) for part in parts)
+        bank = second.shape[: second.ndim - eigenvalues.ndim]
+        return second.reshape(*bank, *(1,) * (first.ndim - eigenvalues.ndim), *eigenvalues.shape) * first
+
+
+def polynomial_gains(filter: Filter, domain: Domain, terms: int | None, key: int) -> Gains:
+    """The gains of the filter's polynomial of ``terms`` terms on a domain; without ``terms``, its own."""
+    gains = filter.gains_on(domain)
+    if terms is None:
+        return gains
+
+    def response(eigenvalues: Tensor) -> Tensor:
+        return gains(eigenvalues)[..., None]
+
+    series = of_fixed_length(
+        domain.pencil(), Request(key, response, filter.declared_features(), "chebyshev", 0.0), terms
+    )
+
+    def polynomial(eigenvalues: Tensor) -> Tensor:
+        values = series.evaluate(series.coefficients(response, eigenvalues.device), eigenvalues.flatten().double())
+        values = values[..., 0].unflatten(-1, eigenvalues.shape).to(eigenvalues.dtype)
+        return torch.where(eigenvalues > 0, values, gains(eigenvalues)) if series.least else values
+
+    return polynomial
 
 
 class _Constant(Filter):
@@ -155,6 +258,9 @@ class _Constant(Filter):
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
         return self.gain.to(eigenvalues).reshape(()).expand_as(eigenvalues)
+
+    def feature_eigenvalues(self) -> list[float]:
+        return []
 
 
 class _Function(Filter):

@@ -1,6 +1,7 @@
 """Membership functions of two points. ``kernel(x, y)`` takes ``(..., n, d)`` and ``(..., m, d)`` to ``(..., n, m)``.
 
-Kernels add, multiply and scale with ``+`` and ``*``. Any callable with that signature serves as a kernel too.
+Kernels add, multiply and scale with ``+`` and ``*``. Any callable with that signature serves as a kernel too. It is
+evaluated in tiles, so each value must be real, and depend on its own two points alone.
 """
 
 from collections.abc import Callable
@@ -9,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_floating, require, working_dtype
+from torchft._cache import Inputs
+from torchft._checks import COORDINATE_ROUNDING, as_count, as_floating, holds, require, working_dtype
 from torchft._tiles import by_tile, recomputes
 from torchft._tracing import full_precision
 from torchft.domains.holder import Formula
-from torchft.ops.gram import PROFILES, TILE, gram, squared_distances
+from torchft.ops.gram import PROFILES, TILE, gram, root, squared_distances
 
 __all__ = [
     "Exponential",
@@ -30,20 +32,22 @@ __all__ = [
     "Triangular",
 ]
 PointFunction = Callable[[Tensor], Tensor]
+PairFunction = Callable[[Tensor, Tensor], Tensor]
+_PROBED_ROWS, _PROBED_COLUMNS = 16, 512
 
 
 class Kernel(Formula):
     """The base class. A subclass defines ``forward(x, y)``."""
 
     def __call__(self, x: Any, y: Any) -> Tensor:
-        x, y = as_floating(x, "x"), as_floating(y, "y")
+        x, y = as_floating(x, "x", COORDINATE_ROUNDING), as_floating(y, "y", COORDINATE_ROUNDING)
         if min(x.ndim, y.ndim) < 2 or x.shape[-1] != y.shape[-1]:
             raise ValueError(
                 f"x and y must have shapes (..., n, d) and (..., m, d), got {tuple(x.shape)} and {tuple(y.shape)}"
             )
         dtype = torch.promote_types(x.dtype, y.dtype)
         with full_precision(x.device):
-            return super().__call__(x.to(working_dtype(dtype)), y.to(working_dtype(dtype))).to(dtype)
+            return _real(super().__call__(x.to(working_dtype(dtype)), y.to(working_dtype(dtype)))).to(dtype)
 
     def __add__(self, other: Any) -> "Kernel":
         return _Sum(self, as_kernel(other)) if callable(other) else NotImplemented
@@ -53,15 +57,51 @@ class Kernel(Formula):
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def _numbers(self) -> list[Tensor] | None:
-        """The tensors that determine the kernel; None if a user's code may hide some."""
+    def _is_built_in(self) -> bool:
+        return type(self).forward.__module__ == __name__
+
+    def cache_inputs(self) -> Inputs | None:
+        """All that determines the kernel; None if a user's code may hide some of it."""
         return None
 
-    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+    def log_kernel(self) -> PairFunction | None:
+        """The logarithm, at its present parameters, of a kernel that is positive but may underflow; else None."""
+        return None
+
+    def require_pointwise(self, x: Tensor, y: Tensor, transpose: bool = False, repeat_only: bool = False) -> None:
+        """Raises unless a row of ``K(x, y)`` is the same whenever, and beside whichever other rows, it is evaluated.
+
+        With ``transpose`` that is asked of the columns, and with ``repeat_only`` it may depend on the other rows.
+        """
+        if self.cache_inputs() is not None or torch.compiler.is_compiling() or torch.jit.is_tracing():
+            return
+        varied, fixed = (y, x) if transpose else (x, y)
+        total, fixed = varied.shape[-2], fixed[..., :_PROBED_COLUMNS, :]
+        some = torch.linspace(0, total - 1, 2 * _PROBED_ROWS, device=x.device).long()
+        # The same shapes on both sides give the same rounding. The first half of the rows moves to the second.
+        others = some if repeat_only else torch.cat([some[:1].expand(_PROBED_ROWS), some[:_PROBED_ROWS]])
+        with torch.no_grad(), torch.random.fork_rng([x.device] if x.is_cuda else []):
+            first, second = (
+                self(fixed, varied[..., rows, :]).mT if transpose else self(varied[..., rows, :], fixed)
+                for rows in (some, others)
+            )
+            if not repeat_only:
+                first, second = first[..., :_PROBED_ROWS, :], second[..., _PROBED_ROWS:, :]
+            alike = holds(~((first - second).norm() > 1e-4 * first.norm()))
+        if not alike:
+            raise ValueError(
+                "the kernel is random or depends on the other points, as with Dropout or BatchNorm in training, but it "
+                "must be evaluated more than once. Call .eval() on it, or compute the network's features once and use "
+                "them as the points of a plain kernel"
+            )
+
+    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
         """``K(x, y) v`` or ``K(x, y)ᵀ v``, in the type of ``v``, a few rows at a time."""
         dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), v.dtype)
         outer, inner = (y.to(dtype), x.to(dtype)) if transpose else (x.to(dtype), y.to(dtype))
         tiles = outer.split(max(1, 2 * TILE // (inner.shape[-2] * max(x.shape[:-2].numel(), y.shape[:-2].numel()))), -2)
+        if len(tiles) > 1:
+            self.require_pointwise(x.to(dtype), y.to(dtype), transpose)
         # The backward may run after functional_call has put the module's own parameters back.
         state = {**dict(self.named_parameters()), **dict(self.named_buffers())} if recomputes(tiles) else {}
 
@@ -72,6 +112,20 @@ class Kernel(Formula):
                 return (block.mT if transpose else block).to(v.dtype) @ v
 
         return torch.cat(by_tile(tile, tiles), -2)
+
+
+def _real(values: Tensor) -> Tensor:
+    if values.is_complex():
+        raise ValueError("kernel must be real; make one transform of its real part and one of its imaginary part")
+    return values
+
+
+def _joined(kind: Kernel, *parts: Kernel) -> Inputs | None:
+    """The cache inputs of a built-in kernel that is made of others."""
+    inputs = [part.cache_inputs() for part in parts]
+    if not kind._is_built_in() or any(own is None for own in inputs):
+        return None
+    return [type(kind).__name__, *[value for own in inputs for value in own or ()]]
 
 
 def as_kernel(kernel: Any) -> Kernel:
@@ -90,8 +144,8 @@ class _Radial(Kernel):
         super().__init__()
         self.register_scalar(self._width_name, width, positive=True)
 
-    def _numbers(self) -> list[Tensor] | None:
-        return [getattr(self, self._width_name)] if type(self).forward is _Radial.forward else None
+    def cache_inputs(self) -> Inputs | None:
+        return [self._profile, getattr(self, self._width_name)] if self._is_built_in() else None
 
     def _width(self, like: Tensor) -> Tensor:
         width = getattr(self, self._width_name)
@@ -101,9 +155,9 @@ class _Radial(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return PROFILES[self._profile](squared_distances(x, y), self._width(x))
 
-    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
-        if self._numbers() is None:  # a subclass with its own formula
-            return super()._multiply(x, y, v, transpose)
+    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        if self.cache_inputs() is None:  # a subclass with its own formula
+            return super().gram_product(x, y, v, transpose)
         shared, (x, y) = x is y, (y, x) if transpose else (x, y)
         lead = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2], v.shape[:-2])
         origin = (
@@ -137,6 +191,10 @@ class Gaussian(_Radial):
     def __init__(self, sigma: float | Tensor) -> None:
         super().__init__(sigma)
 
+    def log_kernel(self) -> PairFunction | None:
+        sigma = getattr(self, self._width_name).reshape(())
+        return (lambda x, y: squared_distances(x, y) * (-0.5 / sigma.to(x) ** 2)) if self._is_built_in() else None
+
 
 class _Dilated(_Radial):
     _width_name = "h"
@@ -149,6 +207,10 @@ class Exponential(_Dilated):
     """``exp(−r / h)``."""
 
     _profile = "exponential"
+
+    def log_kernel(self) -> PairFunction | None:
+        h = getattr(self, self._width_name).reshape(())
+        return (lambda x, y: -root(squared_distances(x, y)) / h.to(x)) if self._is_built_in() else None
 
 
 class Triangular(_Dilated):
@@ -195,6 +257,9 @@ class Polynomial(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return (x @ y.mT + self.c.to(x)) ** self.degree
 
+    def cache_inputs(self) -> Inputs | None:
+        return ["polynomial", self.degree, self.c] if self._is_built_in() else None
+
 
 class Sigmoid(Kernel):
     """``tanh(κ ⟨p, q⟩ + θ)``."""
@@ -210,6 +275,9 @@ class Sigmoid(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.tanh(self.kappa.to(x) * (x @ y.mT) + self.theta.to(x))
 
+    def cache_inputs(self) -> Inputs | None:
+        return ["sigmoid", self.kappa, self.theta] if self._is_built_in() else None
+
 
 def _own_type(function: Any, points: Tensor) -> Tensor:
     """A network takes points in the type of its weights."""
@@ -218,7 +286,7 @@ def _own_type(function: Any, points: Tensor) -> Tensor:
 
 
 def _column(function: PointFunction, points: Tensor) -> Tensor:
-    values = function(_own_type(function, points))
+    values = _real(function(_own_type(function, points)))
     if values.shape not in (points.shape[:-1], (*points.shape[:-1], 1)):
         raise ValueError(f"a function of points must give one value for each, got shape {tuple(values.shape)}")
     return values.reshape(*points.shape[:-1], 1)
@@ -234,7 +302,9 @@ class Separable(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return _column(self.f, x) * _column(self.g, y).mT
 
-    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        if not self._is_built_in():
+            return super().gram_product(x, y, v, transpose)
         left, right = _column(self.f, x).to(v.dtype), _column(self.g, y).to(v.dtype)
         return right * (left.mT @ v) if transpose else left * (right.mT @ v)
 
@@ -252,10 +322,12 @@ class _Weighted(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self._weights(x) * self.kernel(x, y) * self._weights(y).mT
 
-    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        if not self._is_built_in():
+            return super().gram_product(x, y, v, transpose)
         dtype = torch.promote_types(x.dtype, v.dtype)
         outer, inner = (self._weights(points.to(dtype)).to(v.dtype) for points in ((y, x) if transpose else (x, y)))
-        return outer * self.kernel._multiply(x, y, inner * v, transpose)
+        return outer * self.kernel.gram_product(x, y, inner * v, transpose)
 
 
 class Modulated(_Weighted):
@@ -277,6 +349,18 @@ class Normalized(_Weighted):
         require(diagonal > 0, "kernel must be positive on its diagonal to be normalised")
         return diagonal.rsqrt()
 
+    def cache_inputs(self) -> Inputs | None:
+        return _joined(self, self.kernel)
+
+    def log_kernel(self) -> PairFunction | None:
+        if (inner := self.kernel.log_kernel()) is None or not self._is_built_in():
+            return None
+
+        def half_diagonal(points: Tensor) -> Tensor:
+            return inner(points[..., None, :], points[..., None, :])[..., 0] / 2
+
+        return lambda x, y: inner(x, y) - half_diagonal(x) - half_diagonal(y).mT
+
 
 class _Function(Kernel):
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
@@ -296,18 +380,33 @@ class _Pair(Kernel):
         super().__init__()
         self.first, self.second = first, second
 
+    def cache_inputs(self) -> Inputs | None:
+        return _joined(self, self.first, self.second)
+
+    def _log_of(self, combine: PairFunction) -> PairFunction | None:
+        first, second = self.first.log_kernel(), self.second.log_kernel()
+        if first is None or second is None:
+            return None
+        return lambda x, y: combine(first(x, y), second(x, y))
+
 
 class _Product(_Pair):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self.first(x, y) * self.second(x, y)
+
+    def log_kernel(self) -> PairFunction | None:
+        return self._log_of(torch.add)
 
 
 class _Sum(_Pair):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self.first(x, y) + self.second(x, y)
 
-    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
-        return self.first._multiply(x, y, v, transpose) + self.second._multiply(x, y, v, transpose)
+    def log_kernel(self) -> PairFunction | None:
+        return self._log_of(torch.logaddexp)
+
+    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        return self.first.gram_product(x, y, v, transpose) + self.second.gram_product(x, y, v, transpose)
 
 
 class _Scaled(Kernel):
@@ -321,5 +420,15 @@ class _Scaled(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self.factor.to(x) * self.kernel(x, y)
 
-    def _multiply(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
-        return self.factor.to(v) * self.kernel._multiply(x, y, v, transpose)
+    def cache_inputs(self) -> Inputs | None:
+        inputs = _joined(self, self.kernel)
+        return None if inputs is None else [*inputs, self.factor]
+
+    def log_kernel(self) -> PairFunction | None:
+        inner, factor = self.kernel.log_kernel(), self.factor
+        if inner is None or not (torch.compiler.is_compiling() or holds(factor > 0)):
+            return None
+        return lambda x, y: inner(x, y) + factor.to(x).log()
+
+    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+        return self.factor.to(v) * self.kernel.gram_product(x, y, v, transpose)

@@ -1,7 +1,9 @@
 // Threads and scratch memory. On Linux the OpenMP pool is the one that torch uses.
 #pragma once
 
+#include <atomic>
 #include <cstdlib>
+#include <exception>
 #include <new>
 
 #include "cpu/simd.h"
@@ -22,16 +24,27 @@ struct FlushDenormals {
 };
 
 // Calls body(first, last) on pieces of [0, count) that are `grain` long, as threads come free.
+// An exception that left the parallel region would end the process, so the first is kept and thrown after it.
 template <class Body>
 void parallel_for(Size count, Size grain, Body body) {
   Size pieces = (count + grain - 1) / grain;
   [[maybe_unused]] int threads = int(std::clamp<Size>(pieces, 1, context.threads));
+  std::atomic<bool> failed{false};
+  std::exception_ptr failure;
 #pragma omp parallel num_threads(threads) if (threads > 1)
   {
     [[maybe_unused]] FlushDenormals guard;
 #pragma omp for schedule(dynamic)
-    for (Size piece = 0; piece < pieces; ++piece) body(piece * grain, std::min(count, (piece + 1) * grain));
+    for (Size piece = 0; piece < pieces; ++piece) {
+      if (failed.load(std::memory_order_relaxed)) continue;
+      try {
+        body(piece * grain, std::min(count, (piece + 1) * grain));
+      } catch (...) {
+        if (!failed.exchange(true)) failure = std::current_exception();
+      }
+    }
   }
+  if (failure) std::rethrow_exception(failure);
 }
 
 // The grain that gives a piece enough work to be worth a thread, when one item costs `cost` instructions.

@@ -42,6 +42,7 @@ def test_planar_mesh_has_the_dirichlet_energy_of_a_linear_function():
 
 @pytest.mark.parametrize("extra", [[0, 1, 5], [0, 0, 2], [0, 1, 4]], ids=["collinear", "repeated", "three on an edge"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.filterwarnings("ignore:.*degenerate")
 def test_bad_faces(device, extra, dtype):
     points = torch.tensor(
         [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, -1, 0.3], [0.4, 0, 1], [2, 0, 0]], dtype=dtype, requires_grad=True

@@ -94,6 +94,29 @@ def test_export(layer):
     close(copy.deepcopy(layer)(x), layer(x), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
+def test_trace_is_right_or_refused(layer):
+    x, other = signal().detach(), signal().detach().flip(0)
+    try:
+        traced = torch.jit.trace(layer, (x,), check_trace=False)
+    except RuntimeError as error:
+        assert isinstance(layer, ft.nn.Denoiser) and "torch.compile" in str(error)
+    else:
+        close(traced(other), layer(other), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
+def test_trace_does_not_freeze_the_geometry():
+    faces, x, points = mesh().faces, signal().detach(), mesh().points
+
+    def blur(p):
+        return ft.KernelTransform(ft.kernels.Gaussian(0.1), points, "row", target=p)(x)
+
+    close(torch.jit.trace(blur, points)(3 * points), blur(3 * points), 1e-5)
+    with pytest.raises(RuntimeError, match="would freeze"):
+        torch.jit.trace(lambda p: ft.SpectralTransform(ft.filters.Diffusion(0.1), ft.Mesh(p, faces))(x), points)
+
+
 def test_func(layer):
     x, parameters = signal(), dict(layer.named_parameters())
     expected = results(layer, layer, x)[1:]

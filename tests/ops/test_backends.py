@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchft as ft
-from tests.helpers import blob, close, gradcheck, rand, randn
+from tests.helpers import blob, close, gradcheck, python, rand, randn
 from torchft.ops import rows
 from torchft.ops.chebyshev import chebyshev, chebyshev_moments
 from torchft.ops.gram import PROFILES, gram
@@ -61,7 +61,7 @@ def test_sparse_products(backend, channels, dtype, tol):
 @TYPES
 @pytest.mark.parametrize("channels", [1, 2, 5, 70])
 def test_chebyshev(backend, channels, dtype, tol):
-    pencil = blob(90)._pencil()
+    pencil = blob(90).pencil()
     matrix, x, weights = pencil.scaled(0.0, pencil.bound(), dtype), randn(90, channels), randn(8, channels)
     values, vectors = torch.linalg.eigh(matrix.dense().double())
     terms = torch.cos(values.clamp(-1, 1).acos()[:, None] * torch.arange(8))
@@ -71,7 +71,7 @@ def test_chebyshev(backend, channels, dtype, tol):
 
 @pytest.mark.parametrize("channels", [1, 3, 16, 150])
 def test_solve(backend, channels):
-    matrix, x = blob(300)._pencil().matrix, randn(300, channels)
+    matrix, x = blob(300).pencil().matrix, randn(300, channels)
     expected = torch.linalg.solve(matrix.dense() + 2 * torch.eye(300), x)
     close(solve(matrix, x, 2.0), expected, 1e-12)
     close(solve(matrix, x.float(), 2.0), expected, 1e-6)
@@ -142,3 +142,22 @@ def test_eigenpairs_of_a_large_grid(backend, method):
         ft.eigenpairs(ft.Grid((70, 61)).to(torch.float64), 10, method)[0],
         (along[0][:, None] + along[1]).flatten().sort().values[:10],
     )
+
+
+def test_running_out_of_memory_in_a_thread_raises():
+    script = """
+import resource, torch, torchft as ft
+from torchft.ops.patches import patch_average
+torch.set_num_threads(2)
+image, one = torch.zeros(2, 1, 5, 4_000_000), torch.ones(2)
+patch_average(image[..., :9], one, one, 1, 1)
+used = int(open('/proc/self/statm').read().split()[0]) * 4096
+resource.setrlimit(resource.RLIMIT_AS, (used + 60_000_000, resource.RLIM_INFINITY))
+try:
+    patch_average(image, one, one, 1, 1)
+except MemoryError:
+    print('raised')
+"""
+    if not ft.native_available():
+        pytest.skip("the extension is not built")
+    assert python("-c", script).stdout.split() == ["raised"]

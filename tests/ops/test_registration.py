@@ -6,11 +6,11 @@ from torch._subclasses import FakeTensorMode
 
 import torchft as ft
 from tests.helpers import blob, close, gradcheck, rand
-from torchft.ops import assembly, chebyshev, gram, neighbors, patches, solve, sparse
+from torchft.ops import assembly, chebyshev, gram, neighbors, patches, resolvent, solve, sparse
 
 
 def cases():
-    pencil = blob(12)._pencil()
+    pencil = blob(12).pencil()
     crow, col, values, _ = pencil.scaled(0.0, pencil.bound(), torch.float64)
     x, y, one = rand(2, 5, 3), rand(2, 7, 3), rand(()) + 0.5
     return {
@@ -20,6 +20,7 @@ def cases():
         "sampled_product": (sparse, [crow, col, rand(2, 12, 3), rand(2, 12, 3)], 3),
         "sparse_solve": (solve, [crow, col, values, rand(12, 3), 2.0, 0.0], 3),
         "chebyshev": (chebyshev, [crow, col, values, rand(5, 3), rand(12, 3)], 4),
+        "resolvent_series": (resolvent, [crow, col, values, rand(5, 3), rand(12, 3), 2.0, 1.0, 0.5], 4),
         "chebyshev_moments": (chebyshev, [crow, col, values, rand(12, 3), 4], None),
         "nearest": (neighbors, [rand(12, 3), [0, 4, 12], 5], None),
         "heat_weights": (assembly, [rand(12, 3), crow, col, one.expand(12).clone(), one.expand(12).clone()], 0),

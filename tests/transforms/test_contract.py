@@ -38,6 +38,7 @@ KINDS = {
     "scattered": lambda: ft.DiscreteTransform(partitions.BSpline(0.5), ft.PointCloud(rand(80, 2)), 1),
     "seeded": lambda: ft.DiscreteTransform(partitions.Diffusion(6), blob()),
     "resampled": lambda: ft.DiscreteTransform(partitions.Triangular(0.2), rand(50, 1)).at(rand(9, 1)),
+    "user's": lambda: ft.LinearTransform(lambda x: x.cumsum(0), lambda y: y.flip(0).cumsum(0).flip(0), rand(20, 1)),
     "sampling": lambda: ft.Sampling(blob(), [3, 1, 7, 20, 9]),
     "extension": lambda: ft.Extension(blob(15), blob()),
     "interpolated": lambda: heat().at(blob(25)),
@@ -57,7 +58,7 @@ def T(request, device):
 
 
 def signal(T, *lead, side=0):
-    space = T._spaces()[side]
+    space = T.signal_spaces()[side]
     return randn(*lead, *space.shape, 2 * space.terms)
 
 
@@ -78,6 +79,10 @@ def test_applies_its_matrix(T):
     assert T(x[:0]).shape == (0, *T(x).shape[1:])
 
 
+def test_the_public_contract(T):
+    ft.testing.check_transform(T, 1e-8)
+
+
 def test_adjoint(T):
     (source, target), x, y = T.masses(), signal(T), signal(T, side=1)
     close(target @ (flat(T(x)) * flat(y)), source @ (flat(x) * flat(T.adjoint()(y))))
@@ -85,7 +90,7 @@ def test_adjoint(T):
 
 def test_membership(T):
     close(T.membership([2, 0]).flatten(1), (T.dense() / T.masses()[0])[[2, 0]])
-    assert T.membership(1).shape == (*T._spaces()[0].shape, 1)
+    assert T.membership(1).shape == (*T.signal_spaces()[0].shape, 1)
 
 
 def test_norms_and_bounds(T):

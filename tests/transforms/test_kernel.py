@@ -133,3 +133,22 @@ def test_bad_width(width):
 def test_unreached_point():
     with pytest.raises(ValueError, match="does not reach"):
         ft.KernelTransform(K.Triangular(0.1), rand(5, 1), "row").at([9.0])(rand(5))
+
+
+@pytest.mark.parametrize("distance", [0.3, 0.55, 0.7, 5, 500])
+@pytest.mark.parametrize("layout", ["single", "leading axis", "batch", "vmap"])
+def test_a_normalised_gaussian_is_a_softmax_at_any_distance(device, distance, layout):
+    p, x, sigma = torch.rand(200, 3), torch.randn(200, 1), torch.tensor(0.05, requires_grad=True)
+    q = torch.cat([p[:5], p[p[:, 0].argmax()][None] + torch.tensor([distance, 0, 0])])
+    expected = torch.softmax(-0.5 * (torch.cdist(q.double(), p.double()) / sigma) ** 2, 1) @ x.double()
+    kernel = 3 * ft.kernels.Gaussian(sigma)
+    if layout == "batch":
+        sources, targets = (ft.batch([ft.PointCloud(a, mass=torch.ones(len(a))), ft.PointCloud(p[:3])]) for a in (p, q))
+        out = ft.KernelTransform(kernel, sources, "row", target=targets)(torch.cat([x, x[:3]]))[:6]
+    elif layout == "vmap":
+        out = torch.vmap(lambda q: ft.KernelTransform(kernel, p, "row", target=q)(x))(torch.stack([p[:6], q]))[1]
+    else:
+        out = ft.KernelTransform(kernel, p, "row", target=q if layout == "single" else torch.stack([p[:6], q]))(x)
+    out = out.reshape(-1, 6, 1)[-1]
+    close(out, expected, 1e-5)
+    close(*(torch.autograd.grad(result.sum(), sigma)[0] for result in (out, expected)), 1e-4)

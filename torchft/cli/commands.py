@@ -49,7 +49,7 @@ def _finish(job: Job, loaded: Loaded, results: Signals, verb: str) -> Summary:
     domain, shown = loaded.domain, dict[str, tuple[Tensor | None, Domain]]()
     for name, result in results.items():
         if loaded.positions:
-            shown = {"input": (None, domain), verb: (None, domain._with({"_points": result}))}
+            shown = {"input": (None, domain), verb: (None, domain.with_points(result))}
         else:
             shown |= {name: (loaded.signals[name], domain)} if name in loaded.signals else {}
             shown[f"{name}, {verb}"] = result, domain
@@ -152,11 +152,11 @@ def transform(
 
 
 def _save_components(job: Job, T: DiscreteTransform, results: Signals) -> Summary:
-    domain, shape, nodes = T._domain(), T._node_shape(), T.nodes
+    domain, shape, nodes = T.held_domain(), T.node_shape(), T.nodes
     where: Domain
     if isinstance(domain, Grid) and len(shape) == len(domain.shape):
         where = Grid(shape)
-        where._source = domain._source
+        where.file_details = domain.file_details
     else:
         where = PointCloud(nodes.flatten(0, -2) if nodes.is_floating_point() else domain.points[nodes])
         results = {name: values.flatten(0, len(shape) - 1) for name, values in results.items()}
@@ -180,7 +180,7 @@ def _from_components(job: Job, operator: Operator) -> Summary:
         found = {
             stem: torch.stack([v for name, v in found.items() if name.rpartition("_")[0] == stem], -1) for stem in stems
         }
-    nodes, results = T._spaces()[1], {}
+    nodes, results = T.signal_spaces()[1], {}
     for name, values in found.items():
         if values.numel() % nodes.size or values.shape[0] not in (nodes.shape[0], nodes.size // nodes.terms):
             raise ValueError(
@@ -199,9 +199,9 @@ def spectrum(job: Job, operator: Operator, k: int | None) -> Summary:
     there = domain.to(job.device)
     T = operators.build(operator, there)
     if T is None:
-        values, vectors = eigenpairs(there, min(20, capacity(there._pencil())) if k is None else k)
+        values, vectors = eigenpairs(there, min(20, capacity(there.pencil())) if k is None else k)
     else:
-        k = min(20, *(space.size for space in T._spaces())) if k is None else k
+        k = min(20, *(space.size for space in T.signal_spaces())) if k is None else k
         values, vectors = T.svd(k)[1:] if operator.normalize == "row" or operator.partition else T.spectrum(k)
     if job.plot is not None:
         from torchft import plot
@@ -219,14 +219,14 @@ def membership(job: Job, operator: Operator, seeds: list[int]) -> Summary:
     job.step("computing")
     there = domain.to(job.device)
     T = operators.build(operator, there) or SpectralTransform(
-        filters.Diffusion(0.05 / first_gap(there._pencil())), there
+        filters.Diffusion(0.05 / first_gap(there.pencil())), there
     )
     if isinstance(T, DiscreteTransform):
-        count = T._spaces()[1].size
+        count = T.signal_spaces()[1].size
         if T.degree or not all(0 <= seed < count for seed in seeds):
             raise ValueError(f"--seed must name one of the {count} nodes, at degree 0")
         impulses = torch.arange(count, device=job.device) == torch.tensor(seeds, device=job.device)[:, None]
-        found = T.inverse(impulses.to(domain.dtype).view(-1, *T._node_shape(), 1))
+        found = T.inverse(impulses.to(domain.dtype).view(-1, *T.node_shape(), 1))
     else:
         found = T.membership(seeds)
     results = {

@@ -1,5 +1,6 @@
 """``torchft info``."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -65,11 +66,13 @@ def _defects(domain: Domain) -> dict[str, Any]:
     faces = np.sort(domain.faces.numpy(), axis=1)
     edges = faces[:, [0, 1, 1, 2, 0, 2]].reshape(-1, 2)
     uses = np.unique(edges[edges[:, 0] != edges[:, 1]] @ [len(domain), 1], return_counts=True)[1]
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the summary reports flat faces itself
+        pieces = domain.pencil().pieces().width
     return found | {
         "unused_vertices": len(domain) - len(np.unique(faces)),
-        "degenerate_faces": (domain._triangles()[2] == 0).sum(),
+        "degenerate_faces": (domain.triangles()[2] == 0).sum(),
         "duplicate_faces": len(faces) - len(np.unique(faces, axis=0)),
         "boundary_edges": (uses == 1).sum(),
         "non_manifold_edges": (uses > 2).sum(),
-        "extra_pieces": domain._pencil().pieces().width - 1,
+        "extra_pieces": pieces - 1,
     }

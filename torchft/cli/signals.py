@@ -65,7 +65,7 @@ def read(job: Job, required: bool = True) -> Loaded:
 
 def as_positions(job: Job, domain: Domain, fields: Signals) -> Loaded:
     def write(path: Path, results: Signals) -> None:
-        save(path, domain._with({"_points": results["positions"].to(domain.points)}), fields)
+        save(path, domain.with_points(results["positions"].to(domain.points)), fields)
 
     return Loaded(domain.to(job.device), {"positions": domain.points.to(job.device, torch.float64)}, write, True)
 

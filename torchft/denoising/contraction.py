@@ -13,7 +13,7 @@ from torchft.ops.sparse import Csr
 
 def contract(domain: Domain, known: Tensor) -> Graph:
     """Merges each missing point into its nearest known one, so that paths through the holes survive as edges."""
-    matrix, mass = domain._stiffness()
+    matrix, mass = domain.assemble()
     weights, rows, col = torch.relu(-matrix.values), plain(matrix.rows()), plain(matrix.col)
     with constants():
         links = Csr(plain(matrix.crow), col, plain(weights), len(known)).scipy()

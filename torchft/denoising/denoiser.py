@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._checks import as_coordinates, as_count, as_floating, holds, require, require_choice, require_finite
+from torchft._checks import as_count, as_floating, as_numbers, holds, require, require_choice, require_finite
 from torchft._tracing import full_precision, plain
 from torchft.denoising import images, projection
 from torchft.denoising.contraction import contract
@@ -21,10 +21,8 @@ from torchft.domains.laplacian import as_domain
 from torchft.domains.mesh import Mesh
 from torchft.domains.signals import Space
 from torchft.kernels import Kernel, as_kernel
-from torchft.linalg.basics import as_columns, from_columns, orthonormal
+from torchft.linalg.basics import as_columns, from_columns
 from torchft.transforms.base import Transform
-from torchft.transforms.discrete import DiscreteTransform
-from torchft.transforms.spectral import SpectralTransform
 
 METHODS = ("auto", "lowrank", "laplacian", "patches")
 
@@ -64,7 +62,7 @@ class Denoiser(DomainModule):
                 raise ValueError("rank, and one of kernel and transform, go with method 'auto' or 'lowrank'")
             method = "lowrank"
         if transform is not None and (
-            not isinstance(transform, Transform) or transform._spaces()[0] != Space(domain.shape)
+            not isinstance(transform, Transform) or transform.signal_spaces()[0] != Space(domain.shape)
         ):
             raise ValueError(f"transform must be a Transform of signals of shape {domain.shape}")
         if method == "patches" and not isinstance(domain, Grid):
@@ -75,13 +73,13 @@ class Denoiser(DomainModule):
         self.rank = None if rank is None else as_count(rank, "rank", 1, len(domain))
         self.kernel, self.transform = None if kernel is None else as_kernel(kernel), transform
         if noise is not None:
-            noise = as_coordinates(noise, "noise")
+            noise = as_numbers(noise, "noise")
             require(noise >= 0, "noise must not be negative")
         self.register_buffer("noise", noise)
 
     def forward(self, signal: Any, mask: Any = None, return_choice: bool = False) -> Any:
         """The denoised signal, and its ``Choice`` if asked. ``mask`` is True where a value is known."""
-        domain = self._domain()
+        domain = self.held_domain()
         space = Space(domain.shape)
         x, form = space.read(signal, "signal", domain.device)
         if mask is None:
@@ -101,10 +99,10 @@ class Denoiser(DomainModule):
 
     def _run(self, x: Tensor, domain: Domain, known: Tensor | None, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         """The result, and the choice as ``(3, ..., signals)``."""
-        if self.rank is None and isinstance(self.transform, SpectralTransform | DiscreteTransform):
-            return self._by_transform(x if known is None else fill(x, domain, known)), x.new_zeros(
-                3, x[..., 0, :].numel()
-            )
+        if self.rank is None and self.transform is not None:
+            smooth = self.transform.smoothing(x if known is None else fill(x, domain, known))
+            if smooth is not None:
+                return smooth, x.new_zeros(3, x[..., 0, :].numel())
         if isinstance(domain, Batch) and self.transform is None:
             sizes = [len(member) for member in domain.members]
             masks = [None] * len(sizes) if known is None else known.split(sizes, -2)
@@ -126,13 +124,6 @@ class Denoiser(DomainModule):
                 found = fill(torch.zeros_like(part).index_put((mask,), found), domain, mask[:, None])
             out, choice = out.index_copy(1, group, found), choice.index_copy(1, group, chosen)
         return from_columns(out, x.shape), choice
-
-    def _by_transform(self, x: Tensor) -> Tensor:
-        assert self.transform is not None
-        out = self.transform._bind(x.dtype).forward(x)
-        if isinstance(self.transform, DiscreteTransform):
-            return self.transform._synthesis(self.transform._precision(x.dtype)).inverse(out)
-        return out
 
     def _by_risk(self, x: Tensor, domain: Domain, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         """Takes, for each column, the rank or the filter with the least of Stein's unbiased estimates of the error."""
@@ -159,7 +150,7 @@ class Denoiser(DomainModule):
             freedoms.append(gains.sum(1))
             variances.append(projection.cross_validate(risks[0], gains, count))
         if self.method != "lowrank":
-            smoother = domain._cache.get("smoother", domain._inputs(), lambda: _smoother(domain))
+            smoother = domain.remember("smoother", lambda: _smoother(domain))
             rough = smoother.detrend(x.double())
             moments = smoother.moments(rough)
             risks.append(smoother.errors(moments))
@@ -183,26 +174,21 @@ class Denoiser(DomainModule):
     def _basis(self, domain: Domain, dtype: torch.dtype) -> Tensor | None:
         rank = self.rank or max(1, min(projection.MOST_RANK, _present(domain)[1] // 2))
         if self.transform is not None:
-            rank = min(rank, self.transform._spaces()[1].size)
-            _, values, vectors = self.transform._decompose(rank, torch.float64, warn=self.rank is not None).triplets()
-            count = self.transform._cache.decision(
-                ("significant", rank), [values], lambda: max(1, int(values.count_nonzero()))
-            )
-            return self.transform._cache.get("basis", [vectors], lambda: orthonormal(vectors[:, :count])).to(dtype)
+            return self.transform.leading_basis(rank, warn=self.rank is not None).to(dtype)
         if domain.points is None:
             return None
         kernel: Kernel | None = self.kernel
         # A few of a user's kernel values show whether it has changed.
-        inputs = [*domain._inputs(), *([] if kernel is None else [kernel(domain.points[:8], domain.points)])]
-        return domain._cache.get(
+        sample = [] if kernel is None else [kernel(domain.points[:8], domain.points)]
+        return domain.remember(
             ("basis", rank, dtype, kernel is None),
-            inputs,
             lambda: projection.kernel_basis(domain.points, _has_mass(domain), kernel, rank).to(dtype),
+            *sample,
         )
 
 
 def _has_mass(domain: Domain) -> Tensor:
-    if isinstance(domain, PointCloud) and domain._mass is None:
+    if isinstance(domain, PointCloud) and domain.given_mass is None:
         return torch.ones(len(domain), dtype=torch.bool, device=domain.device)
     return plain(domain.mass) > 0
 
@@ -216,11 +202,11 @@ def _present(domain: Domain) -> tuple[Tensor | None, int]:
             raise ValueError("domain has no point with mass: its faces are all flat, or it has none")
         return None if present.all() else present, int(present.sum())
 
-    return domain._cache.decision("present", domain._inputs(), build)
+    return domain.remember_constant("present", build)
 
 
 def _smoother(domain: Domain) -> Smoother:
-    return Smoother(domain._stiffness()[0], _has_mass(domain))
+    return Smoother(domain.assemble()[0], _has_mass(domain))
 
 
 def _by_patches(x: Tensor, grid: Grid, known: Tensor | None, noise: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ from torchft.ops.neighbors import nearest_among
 from torchft.ops.solve import solve
 from torchft.ops.sparse import Csr
 from torchft.partitions import Triangular
-from torchft.transforms.moments import Analysis, separable
+from torchft.transforms.moments import Analysis
 
 _STIFFNESS = 16.0  # the weight of bending against stretching, over one edge
 
@@ -77,7 +77,7 @@ def fill(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
 
 def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
     """Minimises ``uᵀ (L + γ L D⁻¹ L) u`` over the unknown values, where ``D`` is the diagonal of ``L``."""
-    pencil = domain._pencil()
+    pencil = domain.pencil()
     fixed, root_mass, pieces = pencil.fixed, pencil.root_mass[:, None], pencil.pieces()
     bending = _STIFFNESS * reciprocal(pencil.diagonal())[:, None]
     with constants():
@@ -115,12 +115,10 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
 
 def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     """Doubles the spacing until every node covers a known pixel, then narrows it again, refitting the holes."""
-    axes = [torch.arange(size, dtype=torch.float64, device=x.device) for size in grid.shape]
     weights, levels = known.to(x.dtype), list[tuple[Analysis, Tensor]]()
     while not levels or (not bool((levels[-1][1] > 0).all()) and 2 ** len(levels) < max(grid.shape)):
-        partition = Triangular(2 ** (len(levels) + 1))
-        nodes = partition._place(axes, partition._counts([size - 1 for size in grid.shape]))
-        level = Analysis(separable(partition, axes, nodes), 0, x.dtype, None)
+        links = Triangular(2 ** (len(levels) + 1)).links_on_pixels(grid.shape, x.device)
+        level = Analysis(links, 0, x.dtype, None)
         levels.append((level, level.direct(weights)))
     estimate = (x.sum(-2, keepdim=True) / weights.sum(-2, keepdim=True)).expand_as(x)
     for level, coverage in reversed(levels):
@@ -133,7 +131,7 @@ def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
 
 def _relax(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     """The finest step: Chebyshev iteration toward a spline in tension between single pixels."""
-    matrix = grid._with({"spacing": (1.0,) * len(grid.shape)})._stiffness()[0]
+    matrix = grid.replaced({"spacing": (1.0,) * len(grid.shape)}).assemble()[0]
     matrix = matrix.having((matrix.values / (4 * len(grid.shape))).to(x.dtype))
     steps, least = 24, 0.004
     centre, radius = (1 + least) / 2, (1 - least) / 2

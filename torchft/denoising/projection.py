@@ -42,7 +42,7 @@ def kernel_basis(points: Tensor, present: Tensor, kernel: Kernel | None, rank: i
     if count:
         values, vectors = leading(matrix, values, vectors, size, tracked(gram), False).pairs()
         weights = (vectors[:, :count] - vectors[:, :count].mean(0)) / values[:count]
-        functions = kernel._multiply(points, landmarks, weights)
+        functions = kernel.gram_product(points, landmarks, weights)
         basis = torch.cat([basis, functions - functions.mean(0)], 1)
     return basis.new_zeros(len(present), basis.shape[1]).index_put((present,), orthonormal(basis))
 

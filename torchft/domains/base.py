@@ -2,33 +2,65 @@
 
 import copy
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache
-from torchft._checks import as_coordinates, as_points, require
-from torchft._tracing import tracked
+from torchft._cache import Cache, Inputs
+from torchft._checks import as_count, as_indices, as_numbers, as_points, require
+from torchft._tracing import constants, plain, tracked
 from torchft.domains.padding import Padding
 from torchft.linalg.pencil import Pencil, with_zero_row_sums
+from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr
+
+T = TypeVar("T")
 
 
 class Domain:
     """A set of points with a mass, and with links that define a Laplacian.
 
-    A domain keeps the operators derived from it, and rebuilds them when the contents of its tensors change.
+    A domain keeps the operators derived from it, and rebuilds them when its tensors or its settings change.
+
+    To add a kind, subclass it and define ``weighted_edges``, and ``measure`` unless each point has mass 1. Keep what
+    defines it in attributes that are tensors or plain numbers: those are watched for changes, follow ``.to()``, and
+    pass gradients.
+
+    Args:
+        shape: The number of points, or the sizes of the axes along which signals lay them out.
+        points: Coordinates ``(n, d)``, if there are any. Kernels and partitions need them.
+
+    Example:
+        >>> class Ring(Domain):
+        ...     def weighted_edges(self):
+        ...         nodes = torch.arange(len(self))
+        ...         return torch.stack([nodes, nodes.roll(1)]), torch.ones(len(self))
+        >>> from torchft import eigenpairs
+        >>> eigenpairs(Ring(4), 3)[0]
+        tensor([0., 2., 2.])
     """
 
-    _TENSORS: tuple[str, ...] = ()  # the attributes that define it; the first gives its type
-    _batched = False
-    _source: Any = None  # what a file held besides, so that saving can put it back
+    # The attributes that define a built-in kind. The first tensor gives its type. A user's kind has them found.
+    _TENSORS: tuple[str, ...] | None = None
+    _SETTINGS: tuple[str, ...] = ()
+    _takes_leading_axes = False
+    _mass: Tensor | None = None
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape = shape
+    is_batch = False
+    members: tuple["Domain", ...] = ()  # of a batch
+    file_details: Any = None  # what a file held besides, so that saving can put it back
+
+    def __init__(self, shape: int | Sequence[int], *, points: Any = None) -> None:
+        sizes = shape if isinstance(shape, Sequence) else (shape,)
+        self.shape = tuple(sizes) if self._TENSORS else tuple(as_count(size, "shape") for size in sizes)
         self._cache = Cache()
+        if points is not None:
+            self.points = points
+        if self._TENSORS is None:
+            self._kind = torch.empty(0)  # carries the type and the device, for want of other tensors
 
     def __len__(self) -> int:
         return math.prod(self.shape)
@@ -43,9 +75,9 @@ class Domain:
 
     @points.setter
     def points(self, value: Any) -> None:
-        if "_points" not in self._TENSORS:
+        if self._TENSORS and "_points" not in self._TENSORS:
             raise AttributeError(f"the points of a {type(self).__name__} cannot be set")
-        points = as_points(value, batched=isinstance(self, Points))
+        points = as_points(value, batched=self._takes_leading_axes)
         if points.shape[-2] != len(self):
             raise ValueError(f"points must have {len(self)} rows, got shape {tuple(points.shape)}")
         self._points = points
@@ -53,19 +85,23 @@ class Domain:
     @property
     def mass(self) -> Tensor:
         """Quadrature weights ``(n,)``."""
-        given = getattr(self, "_mass", None)
-        return self._cache.get("mass", self._inputs(), self._measure).clone() if given is None else given
+        return self.remember("mass", self._measured).clone() if self._mass is None else self._mass
 
     @mass.setter
     def mass(self, value: Any) -> None:
-        if "_mass" not in self._TENSORS:
+        if self._TENSORS and "_mass" not in self._TENSORS:
             raise AttributeError(f"the mass of a {type(self).__name__} cannot be set")
-        mass = None if value is None else as_coordinates(value, "mass")
-        if mass is not None:
-            if mass.shape[-1:] != (len(self),) or (mass.ndim > 1 and not isinstance(self, Points)):
-                raise ValueError(f"mass must have shape ({len(self)},), got {tuple(mass.shape)}")
-            require(mass >= 0, "mass must not be negative")
-        self._mass = mass
+        self._mass = None if value is None else self._as_mass(value)
+
+    def _as_mass(self, value: Any) -> Tensor:
+        mass = as_numbers(value, "mass")
+        if mass.shape[-1:] != (len(self),) or (mass.ndim > 1 and not self._takes_leading_axes):
+            raise ValueError(f"mass must have shape ({len(self)},), got {tuple(mass.shape)}")
+        require(mass >= 0, "mass must not be negative")
+        return mass
+
+    def _measured(self) -> Tensor:
+        return self.measure() if self._TENSORS else self._as_mass(self.measure()).to(self.device, self.dtype)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -80,56 +116,147 @@ class Domain:
         target = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)
         if not target.is_floating_point():
             raise ValueError(f"a domain needs a floating dtype, not {target.dtype}")
-        return self._map(lambda tensor: tensor.to(target if tensor.is_floating_point() else target.device))
+        return self.mapped(lambda tensor: tensor.to(target if tensor.is_floating_point() else target.device))
 
-    def _measure(self) -> Tensor:
-        return self._like().new_ones(len(self))
+    def weighted_edges(self) -> tuple[Tensor, Tensor]:
+        """For a subclass to define: ``edge_index (2, e)``, with each link once, and ``weights (e,)``."""
+        raise NotImplementedError(f"a {type(self).__name__} needs weighted_edges() to have a Laplacian")
 
-    def _stiffness(self, **options: Any) -> tuple[Csr, Tensor]:
+    def measure(self) -> Tensor:
+        """For a subclass to define: the mass ``(n,)`` of the points, where none is given. The default is 1."""
+        return torch.ones(len(self), dtype=self.dtype, device=self.device)
+
+    # The rest is the inner interface, for the other packages. First, what a built-in kind may refine.
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it is one of the package's kinds, or a subclass of one."""
+        return self._TENSORS is not None
+
+    def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
         """The stiffness matrix, with a diagonal in its pattern, and the mass."""
-        raise NotImplementedError
+        reject(options, self)
+        edge_index, weights = self.weighted_edges()
+        edges = as_indices(edge_index, "edge_index", len(self)).to(self.device)
+        weights = as_numbers(weights, "weights").to(self.device, self.dtype)
+        if edges.ndim != 2 or edges.shape[0] != 2 or weights.shape != edges.shape[1:]:
+            shapes = f"{tuple(edges.shape)} and {tuple(weights.shape)}"
+            raise ValueError(f"weighted_edges must return shapes (2, e) and (e,), got {shapes}")
+        pattern = self._cache.constant(
+            "pattern", [edges], lambda: edge_pattern(plain(edges).mT.contiguous(), len(self))
+        )
+        return from_edges(*pattern, weights), self.mass
 
-    def _offsets(self) -> tuple[int, ...]:
+    def row_potential(self) -> Tensor | None:
+        """The sums ``(n,)`` of the stiffness matrix's rows, unless they are zero."""
+        return None
+
+    def is_semidefinite(self) -> bool:
+        """Whether the stiffness matrix is positive semi-definite by construction."""
+        return self.is_built_in
+
+    def grid_axes(self) -> list[Tensor] | None:
+        """The coordinates along each axis, in float64, if the points are their product."""
+        return None
+
+    def extents(self) -> list[float]:
+        """The sides of the box around the points."""
+        points = self.points
+
+        def build() -> list[float]:
+            with constants():
+                return (plain(points).amax(0).double() - plain(points).amin(0).double()).tolist()
+
+        return self._cache.decision("extents", [points], build)
+
+    def vertex_normals(self) -> Tensor | None:
+        """Normals ``(n, 3)`` of any length, if the domain knows its own."""
+        return None
+
+    def shape_offsets(self) -> tuple[int, ...]:
+        """Where each shape of a batch begins, and where the last ends."""
         return 0, len(self)
 
-    def _padding(self) -> Padding | None:
-        if not self._batched:
-            return None
-        return Padding(*self._cache.constant("padding", (), lambda: tuple(Padding.of(self._offsets(), self.device))))
+    @property
+    def given_mass(self) -> Tensor | None:
+        """The mass that the user gave, if any."""
+        return self._mass
 
-    def _tensors(self) -> dict[str, Tensor]:
+    def padding(self) -> Padding | None:
+        """How the shapes of a batch are laid side by side."""
+        if not self.is_batch:
+            return None
+        parts = self._cache.constant("padding", (), lambda: tuple(Padding.of(self.shape_offsets(), self.device)))
+        return Padding(*parts)
+
+    def named_tensors(self) -> dict[str, Tensor]:
+        """The tensors that define the domain, by attribute."""
+        if self._TENSORS is None:
+            return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         return {name: getattr(self, name) for name in self._TENSORS if getattr(self, name) is not None}
 
     def _like(self) -> Tensor:
-        return getattr(self, self._TENSORS[0])
+        if self._TENSORS is not None:
+            return getattr(self, self._TENSORS[0])
+        floating = [tensor for tensor in self.named_tensors().values() if tensor.is_floating_point() and tensor.numel()]
+        return floating[0] if floating else self._kind
 
-    def _inputs(self) -> list[Tensor]:
-        """Plain tensors whose contents determine every operator."""
-        return list(self._tensors().values())
+    def defining_tensors(self) -> list[Tensor]:
+        """Strided tensors with the contents of ``named_tensors``."""
+        return list(self.named_tensors().values())
 
-    def _with(self, tensors: dict[str, Any]) -> Self:
+    def defining_settings(self) -> tuple[Hashable, ...]:
+        """The plain values on which the operators depend."""
+        if self._TENSORS is not None:
+            return tuple([getattr(self, name) for name in self._SETTINGS])
+        return tuple((name, _comparable(value)) for name, value in vars(self).items() if name != "file_details")
+
+    def cache_inputs(self) -> Inputs:
+        """All that determines the operators."""
+        return [*self.defining_tensors(), self.defining_settings()]
+
+    def remember(self, key: Hashable, build: Callable[[], T], *more: Tensor) -> T:
+        """A value that is kept while the domain and ``more`` stay the same, unless a gradient may flow through it."""
+        return self._cache.get(key, [*self.cache_inputs(), *more], build)
+
+    def remember_constant(self, key: Hashable, build: Callable[[], T]) -> T:
+        """A value without gradients, kept while the domain stays the same."""
+        return self._cache.constant(key, self.cache_inputs(), build)
+
+    def remembered(self) -> set[Hashable]:
+        """The keys under which something is kept."""
+        return set(self._cache.entries)
+
+    def replaced(self, attributes: dict[str, Any]) -> Self:
+        """A copy with other values for some attributes. It shares the cache, which notices the difference."""
         other = copy.copy(self)
-        vars(other).update(tensors)
+        vars(other).update(attributes)
         return other
 
-    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+    def with_points(self, points: Tensor) -> Self:
+        """A copy whose points have moved."""
+        return self.replaced({"_points": points})
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Applies a cast or a move. Sixteen bits cannot hold geometry, so it stops at float32."""
-        old = self._tensors()
+        old = self.named_tensors()
         new = {name: function(tensor) for name, tensor in old.items()}
         for name, tensor in new.items():
             if tensor.is_floating_point() and tensor.element_size() < 4:
                 new[name] = old[name].to(tensor.device, torch.float32)
         if all(new[name] is old[name] for name in old):
             return self
-        other = self._with(new)
+        other = self.replaced(new)
         other._cache = self._cache.moved(other.device) if other.dtype == self.dtype else Cache()
         return other
 
-    def _pencil(self) -> Pencil:
-        def build() -> Pencil:
-            return Pencil.of(*self._stiffness(), self._offsets())
+    def pencil(self) -> Pencil:
+        """The Laplacian as the solvers take it."""
 
-        inputs = self._inputs()
+        def build() -> Pencil:
+            return Pencil.of(*self.assemble(), self.shape_offsets(), self.row_potential(), self.is_semidefinite())
+
+        inputs = self.cache_inputs()
         if not tracked(*inputs):
             return self._cache.constant("pencil", inputs, build)
         pencil = build()
@@ -137,20 +264,27 @@ class Domain:
         return pencil
 
 
+def _comparable(value: Any) -> Hashable:
+    """A snapshot of an attribute that holds plain data. Tensors are compared apart, and other objects not at all."""
+    if isinstance(value, list | tuple):
+        return tuple(map(_comparable, value))
+    if isinstance(value, np.ndarray):
+        return value.shape, value.tobytes()
+    return value if isinstance(value, int | float | str | np.number) else None
+
+
 class Points(Domain):
     """A bare tensor ``(..., n, d)`` serving as a domain, with unit mass unless one is given."""
 
     _TENSORS = ("_points", "_mass")
+    _takes_leading_axes = True
 
     def __init__(self, points: Any, mass: Any = None, name: str = "domain") -> None:
         self._points = as_points(points, name, batched=True)
         super().__init__((self._points.shape[-2],))
         self.mass = mass
 
-    def _measure(self) -> Tensor:
-        return self._points.new_ones(len(self))
-
-    def _stiffness(self, **options: Any) -> tuple[Csr, Tensor]:
+    def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
         raise ValueError("a bare tensor of points has no Laplacian; wrap it in ft.PointCloud")
 
 

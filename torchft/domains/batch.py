@@ -1,7 +1,7 @@
 """Several domains as one."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Self
 
 import torch
@@ -22,7 +22,8 @@ class Batch(Domain):
     is.
     """
 
-    _batched = True
+    _TENSORS = ("members",)  # so that its points and its mass cannot be set
+    is_batch = True
 
     def __init__(self, members: Sequence[Domain]) -> None:
         self.members = tuple(members)
@@ -31,13 +32,7 @@ class Batch(Domain):
         self._starts = (0, *itertools.accumulate(sizes))
         self.offsets = torch.tensor(self._starts, device=self.device)
         self.owner = torch.repeat_interleave(self.offsets.diff(), output_size=len(self))
-        self._padding()
-        # Like tensors are grouped, so that reading them all takes a few calls however many shapes there are.
-        groups: dict[object, list[Tensor]] = {}
-        for member in members:
-            for name, tensor in member._tensors().items():
-                groups.setdefault((name, tensor.dtype, tensor.shape[1:], tensor.layout), []).append(tensor)
-        self._groups = list(groups.values())
+        self.padding()
 
     def __repr__(self) -> str:
         return f"Batch({len(self.members)} shapes, {len(self)} points)"
@@ -57,42 +52,63 @@ class Batch(Domain):
             raise AttributeError("only a batch of meshes has faces")
         return torch.cat([mesh.faces + first for mesh, first in zip(meshes, self._starts, strict=False)])
 
-    def _measure(self) -> Tensor:
+    def measure(self) -> Tensor:
         return torch.cat([member.mass for member in self.members])
 
-    def _offsets(self) -> tuple[int, ...]:
+    def shape_offsets(self) -> tuple[int, ...]:
         return self._starts
 
     def _like(self) -> Tensor:
         return self.members[0]._like()
 
-    def _inputs(self) -> list[Tensor]:
-        if any(group[0].layout != torch.strided for group in self._groups):
-            return [tensor for member in self.members for tensor in member._inputs()]
-        return [torch.cat(group) for group in self._groups]
+    def defining_tensors(self) -> list[Tensor]:
+        # Like tensors are joined, so that comparing them all takes a few calls however many shapes there are.
+        groups: dict[object, list[Tensor]] = {}
+        for member in self.members:
+            for place, tensor in enumerate(member.defining_tensors()):
+                rows = tensor if tensor.ndim else tensor[None]
+                groups.setdefault((place, rows.dtype, rows.shape[1:]), []).append(rows)
+        return [torch.cat(group) for group in groups.values()]
 
-    def _tensors(self) -> dict[str, Tensor]:
+    def defining_settings(self) -> tuple[Hashable, ...]:
+        return tuple([member.defining_settings() for member in self.members])
+
+    def row_potential(self) -> Tensor | None:
+        parts = [member.row_potential() for member in self.members]
+        if all(part is None for part in parts):
+            return None
+        pairs = zip(parts, self.members, strict=True)
+        return torch.cat([self._like().new_zeros(len(member)) if part is None else part for part, member in pairs])
+
+    def is_semidefinite(self) -> bool:
+        return all(member.is_semidefinite() for member in self.members)
+
+    def named_tensors(self) -> dict[str, Tensor]:
         return {
-            f"{i}:{name}": tensor for i, member in enumerate(self.members) for name, tensor in member._tensors().items()
+            f"{i}:{name}": tensor
+            for i, member in enumerate(self.members)
+            for name, tensor in member.named_tensors().items()
         }
 
-    def _with(self, tensors: dict[str, Tensor]) -> Self:
+    def replaced(self, tensors: dict[str, Tensor]) -> Self:
         return type(self)(
             [
-                member._with({name: tensors.get(f"{i}:{name}", tensor) for name, tensor in member._tensors().items()})
+                member.replaced(
+                    {name: tensors.get(f"{i}:{name}", tensor) for name, tensor in member.named_tensors().items()}
+                )
                 for i, member in enumerate(self.members)
             ]
         )
 
-    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        members = [member._map(function) for member in self.members]
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
+        members = [member.mapped(function) for member in self.members]
         if all(new is old for new, old in zip(members, self.members, strict=True)):
             return self
         other = type(self)(members)
         other._cache = self._cache.moved(other.device) if other.dtype == self.dtype else Cache()
         return other
 
-    def _stiffness(self, **options: Any) -> tuple[Csr, Tensor]:
+    def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
         counts = {member.k if isinstance(member, PointCloud) else 0 for member in self.members}
         fused = (
             options.keys() == {"weights", "t"} and options["weights"] == "heat" and len(counts) == 1 and 0 not in counts
@@ -101,7 +117,7 @@ class Batch(Domain):
             return heat_stiffness(points, self._starts, counts.pop(), options["t"], self._cache), points.new_ones(
                 len(self)
             )
-        matrices, masses = zip(*(member._stiffness(**options) for member in self.members), strict=True)
+        matrices, masses = zip(*(member.assemble(**options) for member in self.members), strict=True)
         return block_diagonal(matrices), torch.cat(masses)
 
 
@@ -125,7 +141,7 @@ def batch(domains: Iterable[Domain]) -> Batch:
     for domain in domains:
         if not isinstance(domain, Domain) or isinstance(domain, Points):
             raise ValueError(f"domains must be meshes, clouds, graphs or grids, got {type(domain).__name__}")
-        members += domain.members if isinstance(domain, Batch) else [domain]
+        members += domain.members or [domain]
     if not members:
         raise ValueError("domains must not be empty")
     if len({member.device for member in members}) > 1:

@@ -21,6 +21,7 @@ class PointCloud(Domain):
     """
 
     _TENSORS = ("_points", "_mass")
+    _SETTINGS = ("k", "dim")
 
     def __init__(self, points: Any, k: int = 16, dim: int | None = None, *, mass: Any = None) -> None:
         self._points = as_points(points)
@@ -33,10 +34,10 @@ class PointCloud(Domain):
         key = ("neighborhoods", self.k, dim)
         return self._cache.constant(key, [self._points], lambda: neighborhoods(self._points, self.k, dim))
 
-    def _measure(self) -> Tensor:
-        return self._stiffness()[1]
+    def measure(self) -> Tensor:
+        return self.assemble()[1]
 
-    def _stiffness(
+    def assemble(
         self, weights: str = "adaptive", t: Any = None, mass: str | None = None, dim: int | None = None, **options: Any
     ) -> tuple[Csr, Tensor]:
         reject(options, self)
@@ -44,7 +45,7 @@ class PointCloud(Domain):
         require_choice(mass, "mass", (None, "unit", "voronoi"))
         require_finite(self._points, "points must be finite, but there is a NaN or an infinity")
         if weights == "heat":
-            matrix = heat_stiffness(self._points, self._offsets(), self.k, t, self._cache)
+            matrix = heat_stiffness(self._points, self.shape_offsets(), self.k, t, self._cache)
             return matrix, self.mass if mass == "voronoi" else self._points.new_ones(len(self))
         if t is not None:
             raise ValueError("t is the bandwidth of weights='heat'; the adaptive weights choose their own")

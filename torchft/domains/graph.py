@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import as_coordinates, as_count, as_indices, as_tensor, require
+from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require
 from torchft._tracing import plain
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.domains.matrices import entries, require_symmetric, stored_values
@@ -66,23 +66,27 @@ class Graph(Domain):
     def _set_up(self, edges: Tensor, weights: Tensor, count: int, mass: Any, points: Any, name: str) -> None:
         require_room(count)
         super().__init__((count,))
-        self._weights, self._points = as_coordinates(weights, name), None
+        self._weights, self._points = as_numbers(weights, name), None
         self._edges = edges.to(self._weights.device, torch.int32)
         require(self._weights >= 0, f"{name} must not be negative")
         self.mass = mass
         if points is not None:
             self.points = points
 
-    def _inputs(self) -> list[Tensor]:
-        weights, *others = super()._inputs()
+    def defining_tensors(self) -> list[Tensor]:
+        weights, *others = super().defining_tensors()
         return [weights if weights.layout == torch.strided else stored_values(weights), *others]
 
-    def _measure(self) -> Tensor:
-        return torch.ones(len(self), dtype=self.dtype, device=self.device)
+    def listed_edges(self) -> tuple[Tensor, Tensor]:
+        """The index ``(2, e)`` and the weights from which ``from_edges`` makes this graph."""
+        weights = self.defining_tensors()[0]
+        if self._edges is None:
+            return weights.nonzero().mT, weights[weights != 0]
+        return self._edges.mT, weights
 
-    def _stiffness(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
+    def assemble(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
-        weights = self._inputs()[0]
+        weights = self.defining_tensors()[0]
 
         def pattern() -> tuple[Tensor, ...]:
             edges = plain(weights).nonzero() if self._edges is None else plain(self._edges)
@@ -100,5 +104,5 @@ class Graph(Domain):
 
 def degree_mass(matrix: Csr) -> Tensor:
     """With the degrees as its mass, ``D − A`` has the spectrum of the normalised Laplacian."""
-    degrees = matrix.having(matrix.values.abs()).row_sums() / 2
+    degrees = matrix.diagonal()
     return torch.where(degrees > 0, degrees, 1)

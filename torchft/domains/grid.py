@@ -1,6 +1,6 @@
 """Regular grids: series, images and volumes."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -36,8 +36,13 @@ class Grid(Domain):
         self.spacing = tuple(as_positive(step, "spacing") for step in steps)
         self._kind = torch.empty(0)  # carries the type and the device
 
-    def _axes(self) -> list[Tensor]:
-        """The coordinates along each axis, in float64."""
+    def defining_settings(self) -> tuple[Hashable, ...]:
+        return tuple(self.shape), tuple(self.spacing)
+
+    def extents(self) -> list[float]:
+        return [(size - 1) * step for size, step in zip(self.shape, self.spacing, strict=True)]
+
+    def grid_axes(self) -> list[Tensor]:
         return [
             torch.arange(size, dtype=torch.float64, device=self.device) * step
             for size, step in zip(self.shape, self.spacing, strict=True)
@@ -45,13 +50,13 @@ class Grid(Domain):
 
     @property
     def _points(self) -> Tensor:  # type: ignore[override]
-        return torch.stack(torch.meshgrid(self._axes(), indexing="ij"), -1).view(len(self), -1).to(self.dtype)
+        return torch.stack(torch.meshgrid(self.grid_axes(), indexing="ij"), -1).view(len(self), -1).to(self.dtype)
 
     @property  # type: ignore[misc]
     def mass(self) -> Tensor:
         return self._kind.new_ones(len(self))
 
-    def _stiffness(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
+    def assemble(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
         index = torch.arange(len(self), dtype=torch.int32, device=self.device).view(self.shape)
         edges = [

@@ -1,12 +1,13 @@
 """Modules that hold domains and numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_coordinates, require
+from torchft._cache import Inputs
+from torchft._checks import as_numbers, require
 from torchft.domains.base import Domain
 
 
@@ -22,7 +23,7 @@ class Formula(nn.Module):
                 value = torch.tensor(value, dtype=torch.float64)
             except (TypeError, ValueError, RuntimeError):
                 raise ValueError(f"{name} must be a number, got {value!r}") from None
-        value = as_coordinates(value, name)
+        value = as_numbers(value, name)
         if value.numel() == 0 or (value.numel() > 1 and not vector):
             raise ValueError(f"{name} must be one number, got shape {tuple(value.shape)}")
         if positive:
@@ -33,6 +34,10 @@ class Formula(nn.Module):
             self.register_parameter(name, value)
         else:
             self.register_buffer(name, value)
+
+    def own_inputs(self, *settings: Hashable) -> Inputs:
+        """Its kind, those settings, and its tensors, with those of its parts: what a cache has to compare."""
+        return [type(self).__qualname__, settings, *self.parameters(), *self.buffers()]
 
     def extra_repr(self) -> str:
         numbers = {**self._buffers, **self._parameters}
@@ -49,25 +54,31 @@ class DomainModule(nn.Module):
         self._domains = domains
         self._learned: dict[str, dict[str, str]] = {}
         for role, domain in domains.items():
-            learned = {name: tensor for name, tensor in domain._tensors().items() if isinstance(tensor, nn.Parameter)}
+            learned = {
+                name: tensor for name, tensor in domain.named_tensors().items() if isinstance(tensor, nn.Parameter)
+            }
             self._learned[role] = {
                 name: f"{role}_{name.strip('_')}".replace(":_", "_").replace(":", "_") for name in learned
             }
             for name, parameter in learned.items():
                 self.register_parameter(self._learned[role][name], parameter)
 
-    def _domain(self, role: str = "domain") -> Domain:
+    def held_domain(self, role: str = "domain") -> Domain:
         """The domain, with whatever ``functional_call`` or a parametrisation has put in its parameters' place."""
         domain = self._domains[role]
         if not self._learned[role]:
             return domain
-        held, current = domain._tensors(), {name: getattr(self, key) for name, key in self._learned[role].items()}
-        return domain if all(held[name] is tensor for name, tensor in current.items()) else domain._with(current)
+        held, current = domain.named_tensors(), {name: getattr(self, key) for name, key in self._learned[role].items()}
+        return domain if all(held[name] is tensor for name, tensor in current.items()) else domain.replaced(current)
+
+    def holds_domain(self, role: str) -> bool:
+        """Whether a domain was given under that name."""
+        return role in self._domains
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
         self._domains = {
-            role: self._domain(role)._map(lambda x: x if isinstance(x, nn.Parameter) else fn(x))
+            role: self.held_domain(role).mapped(lambda x: x if isinstance(x, nn.Parameter) else fn(x))
             for role in self._domains
         }
         return self

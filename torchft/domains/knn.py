@@ -27,7 +27,7 @@ def knn(points: Any, k: int) -> tuple[Tensor, Tensor]:
     points = as_points(points if domain is None else coordinates(domain, "knn"), batched=True)
     count, flat = points.shape[-2], points.flatten(0, -2)
     require((flat.amax(0) - flat.amin(0)).square().sum().isfinite(), "points are too far apart for their dtype")
-    offsets = tuple(range(0, flat.shape[0] + 1, count)) if domain is None else domain._offsets()
+    offsets = tuple(range(0, flat.shape[0] + 1, count)) if domain is None else domain.shape_offsets()
     squared, indices = nearest(flat.detach(), offsets, k)
     indices = indices.long()
     if tracked(points):

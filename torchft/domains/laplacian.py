@@ -1,56 +1,75 @@
 """The Laplacian of a domain, as users see it."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchft._checks import as_coordinates, require
-from torchft._tracing import full_precision
+from torchft._checks import as_numbers, holds, require
+from torchft._tracing import full_precision, tracked
 from torchft.domains.base import Domain, Points, from_edges, reject
 from torchft.domains.cloud import PointCloud
 from torchft.domains.matrices import entries, require_symmetric
 from torchft.domains.signals import Space
 from torchft.linalg.basics import as_columns, from_columns
+from torchft.linalg.dense import INDEFINITE
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.solve import solve
 from torchft.ops.sparse import Csr, torch_csr
 
 
 class Laplacian(Domain):
-    """A ``stiffness`` matrix, symmetric and positive semi-definite with zero row sums, and a ``mass (n,)``.
+    """A ``stiffness`` matrix, symmetric and positive semi-definite, and a ``mass (n,)``.
 
     ``ft.laplacian`` makes one; your own matrix may be dense, torch sparse, SciPy or ``torch_sparse``. It serves as a
     domain wherever coordinates are not needed, which is how transforms use other weights than the default ones.
+
+    Rows that do not sum to zero hold a potential, as in a Schrödinger operator. Sums within rounding count as zero, so
+    that constants pass through a filter exactly. Eigenvectors are zero at points without mass.
     """
 
-    _TENSORS = ("_mass", "_values", "_crow", "_col")
+    _TENSORS = ("_mass", "_values", "_crow", "_col", "_potential")
+    _potential: Tensor | None = None
+    _semidefinite = False
 
     def __init__(self, stiffness: Any, mass: Any = None) -> None:
         pairs, values, count = entries(stiffness, "stiffness")
-        values = as_coordinates(values, "stiffness")
+        values = as_numbers(values, "stiffness")
         require_symmetric(pairs, values, count, "stiffness must be symmetric")
-        sums, sizes = (
-            values.new_zeros(count).index_add(0, pairs[:, 0], part.detach()) for part in (values, values.abs())
-        )
-        require(sums.abs() <= 1e-4 * sizes, "stiffness must have rows that sum to zero")
         matrix = from_edges(*edge_pattern(pairs, count), values * (pairs[:, 0] != pairs[:, 1]) / -2)
+        self._potential = _potential(pairs[:, 0], values, count)
+        if self._potential is not None:
+            matrix = matrix.plus_diagonal(self._potential)
+            require(matrix.diagonal() >= 0, f"{INDEFINITE}: its diagonal has a negative entry")
         self._set_up(matrix, values.new_ones(count), (0, count))
         if mass is not None:
             self.mass = mass
 
+    @classmethod
+    def _of(cls, domain: Domain, matrix: Csr, mass: Tensor) -> "Laplacian":
+        result = cls.__new__(cls)
+        result._set_up(matrix, mass, domain.shape_offsets())
+        result._potential = domain.row_potential()
+        result._semidefinite = domain.is_semidefinite()
+        result.is_batch = domain.is_batch
+        return result
+
     def _set_up(self, matrix: Csr, mass: Tensor, offsets: tuple[int, ...]) -> None:
         super().__init__((matrix.height,))
-        self._crow, self._col, self._values, self._mass, self._starts = (
-            matrix.crow,
-            matrix.col,
-            matrix.values,
-            mass,
-            offsets,
-        )
+        self._crow, self._col, self._values, _ = matrix
+        self._mass = mass
+        self._starts = offsets
+
+    def row_potential(self) -> Tensor | None:
+        return self._potential
+
+    def is_semidefinite(self) -> bool:
+        return self._semidefinite
 
     @property
-    def _matrix(self) -> Csr:
+    def matrix(self) -> Csr:
+        """The stiffness, as the other packages take it."""
         return Csr(self._crow, self._col, self._values, len(self))
 
     @property
@@ -73,11 +92,11 @@ class Laplacian(Domain):
         """The stiffness times a signal."""
         space = Space(self.shape)
         x, form = space.read(signal, "signal", self.device)
-        return space.write(self._matrix.times(x), form)
+        return space.write(self.matrix.times(x), form)
 
     def solve(self, rhs: Any, shift: float | Tensor) -> Tensor:
         """``(L + shift W)⁻¹ rhs`` for a positive ``shift``. The factor is kept. Points without mass get zero."""
-        space, pencil = Space(self.shape), self._pencil()
+        space, pencil = Space(self.shape), self.pencil()
         x, form = space.read(rhs, "rhs", self.device)
         amount = torch.as_tensor(shift, dtype=torch.float64, device=self.device)
         require((amount > 0) & amount.isfinite(), "shift must be positive and finite")
@@ -85,12 +104,36 @@ class Laplacian(Domain):
         solved = solve(pencil.matrix.having(pencil.matrix.values / amount), as_columns(x * scale), 1.0)
         return space.write(from_columns(solved, x.shape) * scale / amount, form)
 
-    def _offsets(self) -> tuple[int, ...]:
+    def shape_offsets(self) -> tuple[int, ...]:
         return self._starts
 
-    def _stiffness(self, **options: Any) -> tuple[Csr, Tensor]:
+    def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
-        return self._matrix, self.mass
+        return self.matrix, self.mass
+
+
+def _potential(rows: Tensor, values: Tensor, count: int) -> Tensor | None:
+    """The sums of a matrix's rows, less those that are rounding. None if that leaves neither a value nor a gradient."""
+
+    def by_row(entries: Tensor) -> Tensor:
+        return entries.new_zeros(count).index_add(0, rows, entries)
+
+    live = by_row(values.double())
+    sums, exact = live.detach(), values.detach().double()
+    sizes, lengths = by_row(exact.abs()), by_row(torch.ones_like(exact))
+    # A matrix that was made in float32 keeps that rounding when it is cast up.
+    epsilon = torch.finfo(torch.float32 if holds(exact.float() == exact) else torch.float64).eps
+    rounding = sums.abs() <= epsilon * lengths.sqrt().clamp(min=2) * sizes
+    # Numbers cut to a few digits leave small sums of both signs. A true potential is mostly positive.
+    if not holds(rounding) and holds(sums.abs() <= 1e-4 * sizes) and holds(sums.sum() <= sums.abs().sum() / 2):
+        warnings.warn(
+            "the rows of stiffness have small sums, many of them negative, which count as rounding and are set to zero",
+            stacklevel=3,
+        )
+        rounding = torch.ones_like(rounding)
+    if holds(rounding) and not tracked(values) and not values.requires_grad:
+        return None
+    return (live - sums * rounding).to(values.dtype)
 
 
 class _AsTorch(torch.autograd.Function):
@@ -136,9 +179,6 @@ def laplacian(domain: Any, **options: Any) -> Laplacian:
             [-1.0000,  1.5000, -0.5000],
             [ 0.0000, -0.5000,  0.5000]])
     """
-    domain, result = as_domain(domain, linked=True), Laplacian.__new__(Laplacian)
+    domain = as_domain(domain, linked=True)
     with full_precision(domain.device):
-        matrix, mass = domain._stiffness(**options)
-    result._set_up(matrix, mass, domain._offsets())
-    result._batched = domain._batched
-    return result
+        return Laplacian._of(domain, *domain.assemble(**options))

@@ -1,12 +1,13 @@
 """Triangle meshes and their cotangent Laplacian."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchft._checks import as_indices, as_points, require_finite
-from torchft._tracing import plain
+from torchft._checks import as_indices, as_points, holds, require_finite
+from torchft._tracing import constants, plain
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.gram import root
@@ -17,7 +18,7 @@ class Mesh(Domain):
     """Triangles ``faces (f, 3)`` on ``points (n, 2 or 3)``.
 
     The mass of a vertex is a third of the area of its triangles. A triangle that is flat to rounding counts for
-    nothing, and a vertex without mass passes through filters unchanged.
+    nothing, with one warning, and a vertex without mass passes through filters unchanged.
 
     >>> Mesh([[0.0, 0.0], [3.0, 0.0], [0.0, 2.0]], [[0, 1, 2]]).mass
     tensor([1., 1., 1.])
@@ -34,11 +35,12 @@ class Mesh(Domain):
         if self.faces.ndim != 2 or self.faces.shape[1] != 3:
             raise ValueError(f"faces must have shape (f, 3), got {tuple(self.faces.shape)}")
         self.mass = mass
+        self._warned: set[str] = set()  # shared with its copies
 
     def __repr__(self) -> str:
         return f"Mesh({len(self)} points, {len(self.faces)} faces)"
 
-    def _triangles(self) -> tuple[Tensor, Tensor, Tensor]:
+    def triangles(self) -> tuple[Tensor, Tensor, Tensor]:
         """In float64: the dot product at each corner ``(3, f)``, normals ``(3, f)``, and twice the area, or zero."""
         require_finite(self._points, "points must be finite, but there is a NaN or an infinity")
         axes = torch.nn.functional.pad(self._points.double(), (0, 3 - self._points.shape[1])).mT.contiguous()
@@ -50,26 +52,41 @@ class Mesh(Domain):
         flat = areas <= (1e-10 if self.dtype == torch.float64 else 2e-7) * dots.sum(0)
         return dots, normals, torch.where(flat, 0, areas)
 
+    def _warn_of_flat_faces(self, areas: Tensor) -> None:
+        if torch.compiler.is_compiling() or "flat" in self._warned or holds(areas > 0):
+            return
+        self._warned.add("flat")
+        with constants():
+            flat = (plain(areas, batched=True) == 0).nonzero()
+        warnings.warn(
+            f"{len(flat)} of the mesh's {len(self.faces)} faces are degenerate (flat, or with a repeated vertex) "
+            f"and are left out of its mass and its Laplacian; the first is face {int(flat[0, -1])}",
+            stacklevel=2,
+        )
+
     def _spread(self, per_face: Tensor) -> Tensor:
         """Sums values ``(f,)`` onto the corners of the faces."""
         return per_face.new_zeros(len(self)).scatter_add(
             0, self.faces.flatten(), per_face[:, None].expand(-1, 3).flatten()
         )
 
-    def _measure(self) -> Tensor:
-        return self._spread(self._triangles()[2] / 6).to(self.dtype)
+    def measure(self) -> Tensor:
+        areas = self.triangles()[2]
+        self._warn_of_flat_faces(areas)
+        return self._spread(areas / 6).to(self.dtype)
 
-    def _normals(self) -> Tensor:
-        return torch.stack([self._spread(axis) for axis in self._triangles()[1]], 1)
+    def vertex_normals(self) -> Tensor:
+        return torch.stack([self._spread(axis) for axis in self.triangles()[1]], 1)
 
-    def _stiffness(self, **options: Any) -> tuple[Csr, Tensor]:
+    def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
 
         def pattern() -> tuple[Tensor, Tensor, Tensor]:
             a, b, c = plain(self.faces).int().unbind(1)
             return edge_pattern(torch.stack([torch.cat([b, c, a]), torch.cat([c, a, b])], 1), len(self))
 
-        dots, _, areas = self._triangles()
+        dots, _, areas = self.triangles()
+        self._warn_of_flat_faces(areas)
         weights = dots * torch.where(areas > 0, 0.5 / torch.where(areas > 0, areas, 1), 0)
         mass = self._spread(areas / 6).to(self.dtype) if self._mass is None else self._mass
         return from_edges(*self._cache.constant("pattern", [self.faces], pattern), weights.flatten()), mass

@@ -1,6 +1,6 @@
 """The Laplacian eigenpairs of a domain."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,15 +8,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from torchft._checks import as_coordinates, as_count, as_positive, require_choice
+from torchft._checks import as_count, as_numbers, as_positive, require_choice
 from torchft._tracing import full_precision, tracked
 from torchft.domains.base import Domain
-from torchft.domains.batch import Batch
 from torchft.domains.laplacian import as_domain
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.lowest import METHODS, capacity, lowest
 from torchft.linalg.pencil import Pencil
-from torchft.linalg.series import Response
+from torchft.linalg.sensitivity import Response
 from torchft.linalg.spectrum import Spectrum
 
 
@@ -40,13 +39,13 @@ def eigenpairs(
     require_choice(method, "method", METHODS)
     k, tol = as_count(k, "k"), None if tol is None else as_positive(tol, "tol")
     with full_precision(domain.device):
-        pencil, single = domain._pencil(), not domain._batched
+        pencil, single = domain.pencil(), not domain.is_batch
         if single and k > capacity(pencil):
             raise ValueError(f"k must be at most {capacity(pencil)}, the number of points with mass; got {k}")
         shapes = pencil.shapes()
         starts: Sequence[Tensor | None] = [None] * len(shapes)
         if guess is not None:
-            guess = as_coordinates(guess, "guess").to(domain.device)
+            guess = as_numbers(guess, "guess").to(domain.device)
             if guess.ndim != 2 or len(guess) != len(domain):
                 raise ValueError(f"guess must have shape ({len(domain)}, columns), got {tuple(guess.shape)}")
             starts = (guess * pencil.root_mass[:, None]).split([shape.size for shape in shapes])
@@ -76,17 +75,22 @@ class Modes(NamedTuple):
 
 def modes(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Modes:
     """The first ``k`` of each shape, accurate enough for signals of that type. Kept unless they carry gradients."""
-    dtype, inputs = torch.promote_types(dtype, domain.dtype), domain._inputs()
+    dtype, inputs = torch.promote_types(dtype, domain.dtype), domain.cache_inputs()
 
     def build() -> Modes:
-        if isinstance(domain, Batch):
+        if domain.members:
             return _stack([modes(member, k, dtype, warn) for member in domain.members])
-        parts = [_solve(shape, k, dtype, warn) for shape in domain._pencil().shapes()]
-        return _stack(parts) if domain._batched else parts[0]
+        parts = [_solve(shape, k, dtype, warn) for shape in domain.pencil().shapes()]
+        return _stack(parts) if domain.is_batch else parts[0]
 
     if tracked(*inputs):
         return build()
-    return Modes(*domain._cache.constant(("modes", k, dtype), inputs, lambda: build()[:3]))
+    return adopt_modes(domain, k, dtype, lambda: build()[:3])
+
+
+def adopt_modes(domain: Domain, k: int, dtype: torch.dtype, build: Callable[[], tuple[Any, ...]]) -> Modes:
+    """The domain's kept modes. If it has none, it keeps the values, vectors and mass that ``build`` gives."""
+    return Modes(*domain.remember_constant(("modes", k, dtype), build))
 
 
 def _solve(pencil: Pencil, k: int, dtype: torch.dtype, warn: bool) -> Modes:
@@ -108,7 +112,7 @@ def _stack(parts: Sequence[Modes]) -> Modes:
 
 def filter_by_modes(domain: Domain, found: Modes, response: Response, x: Tensor) -> Tensor:
     """``Φ φ(Λ) Φᵀ W x`` for ``x (..., n, c)``. Points without mass keep their value."""
-    padding = domain._padding()
+    padding = domain.padding()
     vectors, mass, x = found.vectors.to(x.dtype), found.mass.to(x.dtype), padding.pad(x) if padding else x
     out = torch.addcmul(vectors @ found.weigh(response, vectors.mT @ (mass * x)), x, (mass == 0).to(x.dtype))
     return padding.unpad(out) if padding else out

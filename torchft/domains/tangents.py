@@ -5,8 +5,7 @@ from torch import Tensor
 
 from torchft._tracing import plain
 from torchft.domains.base import Domain, coordinates
-from torchft.domains.batch import Batch, block_diagonal
-from torchft.domains.mesh import Mesh
+from torchft.domains.batch import block_diagonal
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.pencil import with_zero_row_sums
 from torchft.ops.gram import root
@@ -17,13 +16,13 @@ def gradient_operators(domain: Domain) -> tuple[Csr, Csr]:
     """Derivatives along two axes of each tangent plane, fitted over the neighbours by least squares."""
 
     def build() -> tuple[Tensor, ...]:
-        if isinstance(domain, Batch):
+        if domain.members:
             first, second = map(block_diagonal, zip(*map(gradient_operators, domain.members), strict=True))
         else:
             first, second = _fit(domain)
         return first.crow, first.col, first.values, second.values
 
-    crow, col, along, across = domain._cache.get("gradients", domain._inputs(), build)
+    crow, col, along, across = domain.remember("gradients", build)
     return Csr(crow, col, along, crow.shape[0] - 1), Csr(crow, col, across, crow.shape[0] - 1)
 
 
@@ -35,7 +34,7 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
     points = coordinates(domain, "a tangent gradient").double()
     if points.shape[1] > 3:
         raise ValueError(f"tangent gradients need points with at most 3 coordinates, got {points.shape[1]}")
-    pattern = domain._pencil().fixed.matrix
+    pattern = domain.pencil().fixed.matrix
     rows = pattern.rows().long()
     edges = points[pattern.col] - points[rows]
 
@@ -43,8 +42,8 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
         return values.new_zeros(len(points), *values.shape[1:]).index_add(0, rows, values)
 
     if points.shape[1] == 3:
-        if isinstance(domain, Mesh):
-            normals = _unit(domain._normals())
+        if (own := domain.vertex_normals()) is not None:
+            normals = _unit(own)
         else:
             normals = _flattest(summed(_unit(edges)[:, :, None] * _unit(edges)[:, None]), points - points.mean(0))
         helper = torch.nn.functional.one_hot(normals.abs().argmin(1), 3).double()

@@ -107,14 +107,12 @@ def _rebuild(found: dict[str, Any], arrays: Fields) -> Domain:
 
 def write_npz(file: BinaryIO, domain: Domain, fields: Fields) -> None:
     found: dict[str, Any] = {"version": notes.VERSION, "shape": domain.shape}
-    parts = {"points": getattr(domain, "_points", None), "mass": getattr(domain, "_mass", None)}
+    parts = {} if isinstance(domain, Grid) else {"points": domain.points, "mass": domain.given_mass}
     if isinstance(domain, Grid):
         found |= {"kind": "grid", "spacing": domain.spacing, "dtype": str(domain.dtype).removeprefix("torch.")}
-        parts = {}
     elif isinstance(domain, Graph):
-        found["kind"], weights = "graph", domain._inputs()[0]
-        edges = weights.nonzero() if domain._edges is None else domain._edges
-        parts |= {"edges": edges.mT, "weights": weights[weights != 0] if domain._edges is None else weights}
+        found["kind"] = "graph"
+        parts["edges"], parts["weights"] = domain.listed_edges()
     elif isinstance(domain, Mesh):
         found["kind"], parts["faces"] = "mesh", domain.faces
     elif isinstance(domain, PointCloud):

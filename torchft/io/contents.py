@@ -75,4 +75,4 @@ def distinct(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
 
 def remembered(domain: Domain, kind: type) -> Any:
     """What a reader left on the domain for its writer, if it is of that kind."""
-    return domain._source if isinstance(domain._source, kind) else None
+    return domain.file_details if isinstance(domain.file_details, kind) else None

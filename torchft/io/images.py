@@ -28,7 +28,7 @@ def _contents(pixels: np.ndarray, axes: int, alpha: bool, profile: bytes | None 
     grid, pixels = Grid(pixels.shape[:axes]), pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
     if pixels.dtype == bool:
         pixels = pixels.astype(np.uint8) * 255
-    grid._source = _Picture(pixels.dtype, profile)
+    grid.file_details = _Picture(pixels.dtype, profile)
     if pixels.dtype in (np.uint8, np.uint16):
         pixels = pixels / np.float32(np.iinfo(pixels.dtype).max)
     if not alpha:

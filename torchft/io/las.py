@@ -34,7 +34,7 @@ def read(data: bytes, options: Options) -> Contents:
             raise ValueError(f"the header claims {header.point_count} points, more than the file holds")
         cloud = reader.read()
     domain = shape_of(np.array(cloud.xyz))
-    domain._source = header
+    domain.file_details = header
     return domain, {
         name: np.array(cloud[name]) for name in header.point_format.dimension_names if name not in ("X", "Y", "Z")
     }

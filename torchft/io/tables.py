@@ -118,7 +118,7 @@ def read(data: bytes, options: Options) -> Contents:
             column for column in range(len(sheet.names)) if column not in axes and _is_signal(sheet, column, axes)
         ]
     domain = PointCloud(points.copy())
-    domain._source = Table(sheet, axes, points)
+    domain.file_details = Table(sheet, axes, points)
     return domain, {sheet.names[column]: sheet.numbers(column) for column in columns}
 
 

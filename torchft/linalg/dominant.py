@@ -53,9 +53,13 @@ def dominant(matrix: Matrix, k: int) -> tuple[Tensor, Tensor]:
             values, vectors = torch.linalg.eigh((dense + dense.mT) / 2)
             order = values.abs().argsort(descending=True, stable=True)
             values, vectors = values[order], vectors[:, order]
+            residuals = (dense + dense.mT) / 2 @ vectors[:, : k + 1] - vectors[:, : k + 1] * values[: k + 1]
         else:
             left, values, right = torch.linalg.svd(dense, full_matrices=False)
             vectors = torch.cat([left, right.mT])
+            residuals = dense @ right[: k + 1].mT - left[:, : k + 1] * values[: k + 1]
+        if not holds(residuals.abs() <= tolerance(dtype) * values[0].abs()):
+            raise ConvergenceError("the dense decomposition of the transform failed its check; rescale the transform")
     else:
         values, vectors = _iterate(matrix, k + 1)
     values, vectors = values * (values.abs() > negligible(dtype) * values[0].abs()), fix_signs(vectors.to(dtype))

@@ -20,8 +20,9 @@ def deflated_solve(operator: Operator, values: Tensor, vectors: Tensor, rhs: Ten
     """Solves ``(I − B / values[i]) y_i = rhs_i`` orthogonally to the dominant ``vectors`` of ``B``."""
     residual = rhs - vectors @ (vectors.mT @ rhs)
     norms = residual.double().norm(dim=0).to(rhs)
-    out = torch.zeros_like(rhs)
-    for active in norms.nonzero()[:, 0].split(32):  # neighbouring eigenvalues converge together
+    # An overflow upstream, as a gradient scaler provokes on purpose, is passed on for the caller to see.
+    out = torch.zeros_like(rhs).masked_fill_(~norms.isfinite(), torch.nan)
+    for active in norms.nan_to_num(0.0, 0.0).nonzero()[:, 0].split(32):  # neighbouring eigenvalues converge together
         left = residual[:, active] / norms[active]
         solution, direction, energy = torch.zeros_like(left), left.clone(), _dot(left, left)
         rates = (-1 / values[active]).to(rhs)
@@ -42,12 +43,14 @@ def deflated_solve(operator: Operator, values: Tensor, vectors: Tensor, rhs: Ten
 
 def least_squares(forward: Operator, transpose: Operator, rhs: Tensor, damping: float, tol: float) -> Tensor:
     """The least ``x`` that minimises ``|A x − rhs|² + damping |x|²``, column by column."""
-    residual, direction = rhs, transpose(rhs)
+    sizes = rhs.abs().amax(0).clamp(min=torch.finfo(rhs.dtype).tiny)  # so that no energy overflows or vanishes
+    residual = rhs / sizes
+    direction = transpose(residual)
     solution, energy = torch.zeros_like(direction), _dot(direction, direction)
     enough = tol**2 * energy
     for _ in range(_ITERATIONS):
-        if (energy <= enough).all():
-            return solution
+        if not (energy > enough).any():  # a column that is not finite stops too, and stays so
+            return sizes * solution.masked_fill(~energy.isfinite(), torch.nan)
         image = forward(direction)
         step = energy * reciprocal(_dot(image, image) + damping * _dot(direction, direction)) * (energy > enough)
         solution, residual = solution + step * direction, residual - step * image

@@ -8,11 +8,13 @@ from torch import Tensor
 from torchft._checks import ConvergenceError
 from torchft._tracing import constants, plain
 from torchft.linalg.basics import Operator, fix_signs, tolerance
+from torchft.linalg.dense import INDEFINITE, dense_pairs
 from torchft.linalg.lanczos import lanczos, verify
 from torchft.linalg.lobpcg import lobpcg
 from torchft.linalg.pencil import Pencil
 from torchft.linalg.spectrum import Spectrum, attach, beyond
 from torchft.ops.solve import factor
+from torchft.ops.sparse import Csr
 
 METHODS = ("auto", "lanczos", "lobpcg", "dense")
 Solver = Callable[[Operator, Tensor, int, float, Tensor | None], tuple[Tensor, Tensor]]
@@ -45,10 +47,10 @@ def lowest(
 
     def solve() -> tuple[Tensor, Tensor]:
         if method == "dense":
-            values, vectors = _dense(fixed, count)
+            values, vectors = _dense(fixed, count, tol)
         else:
             values, vectors = _iterative(fixed, count, dtype, lobpcg if method == "lobpcg" else lanczos, tol, start)
-        return values, fix_signs(vectors.to(dtype))
+        return _without_rounding(fixed, values, vectors), fix_signs(vectors.to(dtype))
 
     def outside(rhs: Tensor) -> Tensor:
         inverse, shift = _shifted_inverse(fixed, count)
@@ -67,47 +69,60 @@ def first_gap(pencil: Pencil) -> float:
     fixed = pencil.fixed
 
     def build() -> float:
-        if fixed.pieces().width >= capacity(fixed):
+        if fixed.nullity() >= capacity(fixed):
             return fixed.bound() / 2
-        (inverse, shift), null = _shifted_inverse(fixed, 1), fixed.null_space()
-
-        def deflated(x: Tensor) -> Tensor:
-            x = inverse(x - null.times(null.times(x, transpose=True)))
-            return x - null.times(null.times(x, transpose=True))
-
-        gap = 1 / float(lanczos(deflated, fixed.root_mass.new_empty(fixed.size, 0), 1, 1e-2)[0][0]) - shift
-        return max(gap, 1e-15 * fixed.bound())
+        # A gap far under the shift, as a weak link makes, is lost in it. So the shift is lowered until it is not.
+        for fraction in (1.0, 1e-3, 1e-6, 1e-9, 1e-12):
+            inverse, shift = _shifted_inverse(fixed, 1, fraction)
+            gap = 1 / _largest_outside(inverse, fixed.null_space()) - shift
+            if gap > shift / 2:
+                break
+        return max(gap, 1e-15 * fixed.rounding_scale())
 
     return fixed.memo.constant("gap", (), build)
 
 
+def _largest_outside(inverse: Operator, null: Csr) -> float:
+    def deflated(x: Tensor) -> Tensor:
+        x = inverse(x - null.times(null.times(x, transpose=True)))
+        return x - null.times(null.times(x, transpose=True))
+
+    return float(lanczos(deflated, null.values.new_empty(null.height, 0), 1, 1e-2)[0][0])
+
+
 def _null_vectors(pencil: Pencil, most: int) -> Tensor:
     null = pencil.null_space()
-    return null.times(torch.eye(null.width, min(null.width, most), dtype=torch.float64, device=null.col.device))
+    return null.times(torch.eye(null.width, min(pencil.nullity(), most), dtype=torch.float64, device=null.col.device))
 
 
-def _dense(pencil: Pencil, count: int) -> tuple[Tensor, Tensor]:
-    null, matrix = _null_vectors(pencil, pencil.size), pencil.matrix.dense()
-    # Moving the null space and the massless points past the top keeps them out of the small eigenvalues' vectors.
-    top = 2 * float(matrix.abs().sum(1).max()) or 1.0
-    matrix.addmm_(null, null.mT, alpha=top).diagonal().add_(pencil.root_mass == 0, alpha=top)
-    values, vectors = torch.linalg.eigh(matrix)
-    rest = max(0, count - null.shape[1])
-    values, vectors = values[:rest], vectors[:, :rest] * pencil.root_mass.sign()[:, None]
-    if rest and values[0] < -1e-7 * top:
-        raise ValueError("the stiffness matrix is not positive semi-definite")
-    return _join(null[:, :count], values, vectors)
+def _dense(pencil: Pencil, count: int, tol: float) -> tuple[Tensor, Tensor]:
+    null = _null_vectors(pencil, pencil.size)
+    if count <= null.shape[1]:
+        return _join(null[:, :count], null[0, :0], null[:, :0])
+    # Float32 results are often cast up and used again, and a dense solve gives the further digits for nothing.
+    return _join(null, *dense_pairs(pencil, null, count - null.shape[1], min(max(tol, 1e-10), 1e-7)))
 
 
 def _join(null: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    return torch.cat([values.new_zeros(null.shape[1]), values.clamp(min=0)]), torch.cat([null.to(vectors), vectors], 1)
+    return torch.cat([values.new_zeros(null.shape[1]), values]), torch.cat([null.to(vectors), vectors], 1)
+
+
+def _without_rounding(pencil: Pencil, values: Tensor, vectors: Tensor) -> Tensor:
+    """A user's matrix may have null vectors that are not constants. Their eigenvalues become exactly zero."""
+    if not pencil.trusted:
+        sizes = vectors.double().abs()
+        scales = (sizes * pencil.matrix.having(pencil.matrix.values.abs()).times(sizes)).sum(0)
+        if (values < -1e-6 * scales).any():
+            raise ValueError(INDEFINITE)
+        values = torch.where(values > 1e-15 * scales, values, 0)
+    return values.clamp(min=0)
 
 
 def _shifted_inverse(pencil: Pencil, count: int, fraction: float = 1.0) -> tuple[Operator, float]:
     """The shift lies below the wanted eigenvalues even on a path, where they grow most slowly."""
     diagonal, present = pencil.diagonal(), pencil.root_mass.sign()[:, None]
     typical = float(diagonal[diagonal > 0].median()) if diagonal.any() else 1.0
-    shift = max(fraction * typical * min(count / pencil.size, 0.1) ** 2, 1e-13 * float(diagonal.max()))
+    shift = max(fraction * typical * min(count / pencil.size, 0.1) ** 2, 1e-13 * pencil.rounding_scale())
     solver = factor(pencil.matrix, shift)
     return solver if present.all() else lambda x: solver(x).mul_(present.to(x)), shift
 

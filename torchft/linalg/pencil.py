@@ -1,8 +1,13 @@
-"""A stiffness matrix with zero row sums and its diagonal mass, as one symmetric operator."""
+"""A stiffness matrix ``L`` and its diagonal mass ``W``, as one symmetric operator ``A = W^(−1/2) L W^(−1/2)``.
+
+``L φ = λ W φ`` becomes ``A v = λ v`` with ``v = W^(1/2) φ``. Where the rows of ``L`` sum to zero, each connected piece
+gives a null vector ``W^(1/2) 1``. It is known exactly, so the solvers never have to find it.
+"""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -14,6 +19,8 @@ from torchft._tracing import plain
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import root
 from torchft.ops.sparse import Csr
+
+T = TypeVar("T")
 
 
 def with_zero_row_sums(matrix: Csr) -> Csr:
@@ -31,17 +38,29 @@ class Pencil:
     and has a constant twin, ``fixed``, that does.
     """
 
-    def __init__(self, matrix: Csr, root_mass: Tensor, offsets: Sequence[int]) -> None:
+    def __init__(self, matrix: Csr, root_mass: Tensor, offsets: Sequence[int], trusted: bool = True) -> None:
         self.matrix, self.root_mass, self.offsets = matrix, root_mass, tuple(offsets)
+        self.trusted = trusted  # whether it is positive semi-definite by construction
         self.twin: Pencil | None = None
         self.memo = Cache(128)
 
     @staticmethod
-    def of(stiffness: Csr, mass: Tensor, offsets: Sequence[int]) -> "Pencil":
+    def of(stiffness: Csr, mass: Tensor, offsets: Sequence[int], potential: Tensor | None, trusted: bool) -> "Pencil":
+        """``potential`` holds the sums of the rows, unless they are zero."""
         # Summing the diagonal again in float64 keeps the null space exact for a float32 matrix.
+        matrix = with_zero_row_sums(stiffness.having(stiffness.values.double()))
+        if potential is not None:
+            matrix = matrix.plus_diagonal(potential.double())
         root_mass = root(mass.double())
-        matrix = with_zero_row_sums(stiffness.having(stiffness.values.double())).scaled(reciprocal(root_mass))
-        return Pencil(matrix, root_mass, offsets)
+        return Pencil(matrix.scaled(reciprocal(root_mass)), root_mass, offsets, trusted)
+
+    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
+        """A constant that is derived from this pencil, built once."""
+        return self.fixed.memo.constant(key, (), build)
+
+    def has_unit_mass(self) -> bool:
+        """Whether the mass is a constant 1 everywhere, so that signals need no weighting."""
+        return self.twin is None and self.remember("unit mass", lambda: bool((self.root_mass == 1).all()))
 
     @property
     def fixed(self) -> "Pencil":
@@ -53,7 +72,7 @@ class Pencil:
 
     def detached(self) -> "Pencil":
         crow, col, values = (plain(part) for part in self.matrix[:3])
-        return Pencil(Csr(crow, col, values, self.size), plain(self.root_mass), self.offsets)
+        return Pencil(Csr(crow, col, values, self.size), plain(self.root_mass), self.offsets, self.trusted)
 
     def shapes(self) -> list["Pencil"]:
         """The diagonal blocks of a batch."""
@@ -74,11 +93,11 @@ class Pencil:
             itertools.pairwise(self.offsets), itertools.pairwise(entries.tolist()), strict=True
         ):
             block = Csr(crow[first : last + 1] - start, col[start:end] - first, values[start:end], last - first)
-            parts.append(Pencil(block, self.root_mass[first:last], (0, last - first)))
+            parts.append(Pencil(block, self.root_mass[first:last], (0, last - first), self.trusted))
         return parts
 
     def diagonal(self) -> Tensor:
-        return self.matrix.having(self.matrix.values * (self.matrix.rows() == self.matrix.col)).row_sums()
+        return self.matrix.diagonal()
 
     def pieces(self) -> Csr:
         """The indicator ``(n, pieces)`` of the connected pieces. Points without mass belong to none."""
@@ -94,9 +113,32 @@ class Pencil:
 
         return fixed.memo.constant("pieces", (), build)
 
+    def _free_pieces(self) -> tuple[Csr, int]:
+        """The indicator of the pieces on which a constant has no energy, and their number.
+
+        The others have a potential, or a link to a point without mass, which holds its neighbours toward zero.
+        """
+        fixed = self.fixed
+
+        def build() -> tuple[Csr, int]:
+            matrix, pieces, constant = fixed.matrix, fixed.pieces(), fixed.root_mass[:, None]
+            sizes = matrix.having(matrix.values.abs()).times(constant)
+            rounding = torch.finfo(torch.float64).eps * (8 + matrix.crow.diff()[:, None]) * sizes
+            leaks = (matrix.times(constant).abs() > rounding).double()
+            free = (pieces.times(leaks, transpose=True) == 0) & (pieces.times(constant, transpose=True) > 0)
+            count, owner = int(free.sum()), pieces.col.long()
+            columns = (free.cumsum(0) - 1).clamp(min=0)[owner]
+            return Csr.from_rows(columns, pieces.values * free[owner, 0], max(1, count)), count
+
+        return fixed.memo.constant("free pieces", (), build)
+
+    def nullity(self) -> int:
+        """The number of vectors in ``null_space``."""
+        return self._free_pieces()[1]
+
     def null_space(self) -> Csr:
-        """Its orthonormal basis, one column for each piece."""
-        pieces = self.pieces()
+        """The normalised constants that have no energy, one column for each piece; a column of zeros if none has."""
+        pieces = self._free_pieces()[0]
         norms = root(pieces.times(self.root_mass[:, None].square(), transpose=True))
         return pieces.having(self.root_mass * pieces.times(reciprocal(norms))[:, 0])
 
@@ -119,6 +161,20 @@ class Pencil:
             return 2 ** ((math.floor(16 * math.log2(bound) + 0.37) + 0.7) / 16)
 
         return fixed.memo.constant("bound", (), build)
+
+    def rounding_scale(self) -> float:
+        """Rounding moves the low eigenvalues by about ε times this: the greatest mean diagonal, by mass, of a piece.
+
+        A sliver has little mass, so this can lie many decades under the largest eigenvalue.
+        """
+        fixed = self.fixed
+
+        def build() -> float:
+            pieces, mass = fixed.pieces(), fixed.root_mass[:, None].square()
+            totals = pieces.times(torch.cat([mass * fixed.diagonal()[:, None], mass], 1), transpose=True)
+            return min(fixed.bound(), 2 * float((totals[:, 0] * reciprocal(totals[:, 1])).max())) or fixed.bound()
+
+        return fixed.memo.constant("rounding scale", (), build)
 
     def scaled(self, least: float, greatest: float, dtype: torch.dtype) -> Csr:
         """The matrix with that interval of its spectrum mapped to [−1, 1]."""

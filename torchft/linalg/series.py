@@ -1,18 +1,46 @@
-"""Chebyshev series that approximate a function on an interval, in ``λ`` itself or in ``1 / (λ + shift)``."""
+"""Chebyshev series that approximate a function on an interval, in ``λ`` itself or in ``1 / (λ + shift)``.
+
+Since ``|T_k| ≤ 1``, a series that is cut errs by at most the sum of the coefficients that it drops. Those come from a
+cosine transform of the function at Chebyshev nodes. The nodes may miss a narrow feature, so a series is accepted only
+if it also matches at the probes.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchft._tracing import constants
+from torchft.linalg.sensitivity import Response
 
-Response = Callable[[Tensor], Tensor]  # eigenvalues (m,) to gains (..., m, c or 1)
+_DECADES = 14  # below the greatest eigenvalue, over which probes lie on a logarithmic scale
+_FIRST_SAMPLES = 64
+_NODES_AT_ONCE = 16384
+
+
+def _fractions(count: int) -> Tensor:
+    even = torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")
+    return torch.cat([even, 10 ** (-_DECADES * even)])
+
+
 with constants():
-    _EVEN = torch.linspace(0, 1, 512, dtype=torch.float64, device="cpu")
-    _FRACTIONS = torch.cat([_EVEN, 10 ** (-14 * _EVEN)])
+    _COARSE, _FINE = _fractions(512), _fractions(4096)
+
+
+class Features(NamedTuple):
+    """The ``eigenvalues`` around which a filter changes quickly. Unless ``complete``, it may do so elsewhere too."""
+
+    eigenvalues: Sequence[Tensor] = ()
+    complete: bool = False
+
+
+def probe_points(least: float, greatest: float, device: torch.device, features: Features) -> Tensor:
+    """Eigenvalues at which a filter is examined: evenly spread, on a logarithmic scale, and at its features."""
+    spread = least + (greatest - least) * (_COARSE if features.complete else _FINE).to(device)
+    declared = [points.flatten().to(spread).clamp(least, greatest) for points in features.eigenvalues]
+    return torch.cat([spread, *declared])
 
 
 class Series(NamedTuple):
@@ -38,7 +66,10 @@ class Series(NamedTuple):
 
     def coefficients(self, response: Response, device: torch.device) -> Tensor:
         """``(..., terms, c or 1)``, by a cosine transform."""
-        gains = response(self.nodes(device))
+        return self.transform(response(self.nodes(device)))
+
+    def transform(self, gains: Tensor) -> Tensor:
+        """The coefficients of the function that has those ``gains`` at the nodes."""
         even = torch.cat([gains, gains[..., 1:-1, :].flip(-2)], -2)
         spectrum = torch.view_as_real(torch.fft.rfft(even, dim=-2))[..., : self.terms, :, 0] / self.samples
         return torch.cat([spectrum[..., :1, :] / 2, spectrum[..., 1:, :]], -2)
@@ -46,45 +77,56 @@ class Series(NamedTuple):
     def evaluate(self, coefficients: Tensor, eigenvalues: Tensor) -> Tensor:
         low, high = self.ends()
         variable = 1 / (eigenvalues + self.shift) if self.shift else eigenvalues
-        angles = ((2 * variable - low - high) / (high - low)).clamp(-1, 1).acos()
-        return torch.cos(angles[:, None] * torch.arange(self.terms, device=angles.device)) @ coefficients
-
-
-def probe_points(least: float, greatest: float, device: torch.device) -> Tensor:
-    """Eigenvalues at which a series is checked: evenly spread, and on a logarithmic scale for features near zero."""
-    return least + (greatest - least) * _FRACTIONS.to(device)
+        # The clamp stops one rounding short of the ends, where the slope of the arc cosine is infinite.
+        angles = ((2 * variable - low - high) / (high - low)).clamp(-1 + 2**-53, 1 - 2**-53).acos()
+        degrees = torch.arange(self.terms, device=angles.device)
+        parts = angles.split(max(1, 2**22 // self.terms))
+        return torch.cat([torch.cos(part[:, None] * degrees) @ coefficients for part in parts], -2)
 
 
 def largest(gains: Tensor) -> Tensor:
     return gains.abs().amax(-2, keepdim=True)
 
 
-def fit(series: Series, response: Response, probes: Tensor, tol: float, most: int) -> Series | None:
-    """The shortest such series of at most ``most`` terms within ``tol`` of each filter's largest gain, if any."""
-    exact = response(probes)
-    samples = 64
-    while samples <= max(64, 8 * most):
-        trial = series._replace(samples=samples, terms=samples)
-        coefficients = trial.coefficients(response, probes.device)
-        allowed = tol * largest(exact) / 2  # the other half is left for rounding
-        tails = coefficients.abs().flip(-2).cumsum(-2)
-        terms = max(1, int((~(tails <= allowed)).sum(-2).max()))
-        if terms <= min(most, samples * 3 // 4):
-            trial = trial._replace(terms=terms)
-            if ((trial.evaluate(coefficients[..., :terms, :], probes) - exact).abs() <= 1.5 * allowed).all():
-                return trial
+class Goal(NamedTuple):
+    """What a series must match: a ``function`` to tables ``(m, columns)``, within ``allowed (1, columns)``."""
+
+    function: Callable[[Tensor], Tensor]
+    probes: Tensor
+    exact: Tensor  # the function at the probes
+    allowed: Tensor
+
+
+def fit(candidates: Sequence[Series], goal: Goal, most: int) -> Series | None:
+    """The shortest series of at most ``most`` terms that meets the goal, over the candidates' variables; or None."""
+    samples = max(_FIRST_SAMPLES, candidates[0].samples)
+    while True:
+        trials = [series._replace(samples=samples, terms=samples) for series in candidates]
+        step, found = max(1, _NODES_AT_ONCE // samples), []
+        for first in range(0, len(trials), step):
+            found += _cut(trials[first : first + step], goal, min(most, samples * 3 // 4))
+        for series, coefficients in sorted(found, key=lambda pair: pair[0].terms):
+            if ((series.evaluate(coefficients, goal.probes) - goal.exact).abs() <= 0.75 * goal.allowed).all():
+                return series
+        if samples >= 2 * most:
+            return None
         samples *= 4
-    return None
 
 
-def fit_rational(
-    least: float, greatest: float, response: Response, probes: Tensor, tol: float, most: int
-) -> Series | None:
-    """The shortest series over a ladder of shifts. A ladder lets a filter that is being learned keep its factor."""
-    # A smaller shift would drown in the rounding of the largest eigenvalue.
-    shifts = [greatest / 4**step for step in range(21)]
-    for limit in sorted({min(most, 8), min(most, 47), most}):
-        found = [fit(Series(least, greatest, shift), response, probes, tol, limit) for shift in shifts]
-        if any(found):
-            return min((series for series in found if series), key=lambda series: series.terms)
-    return None
+def _cut(trials: Sequence[Series], goal: Goal, most: int) -> list[tuple[Series, Tensor]]:
+    """Each trial whose tail is small enough within ``most`` terms, cut there, with its coefficients."""
+    nodes = torch.cat([series.nodes(goal.probes.device) for series in trials])
+    coefficients = trials[0].transform(goal.function(nodes).unflatten(0, (len(trials), -1)))
+    tails = coefficients.abs().flip(-2).cumsum(-2)
+    lengths = (~(tails <= goal.allowed / 2)).sum(-2).amax(-1).clamp(min=1)  # the other half is left for rounding
+    return [
+        (series._replace(terms=terms), own[:terms].clone())
+        for series, own, terms in zip(trials, coefficients, lengths.tolist(), strict=True)
+        if terms <= most
+    ]
+
+
+def ladder(least: float, greatest: float, rounding_scale: float) -> list[Series]:
+    """Rational series over fixed shifts, which let a filter that is being learned keep its factor."""
+    steps = 21 + int(math.log(greatest / rounding_scale, 4))  # a smaller shift would drown in rounding
+    return [Series(least, greatest, greatest / 4**step) for step in range(steps)]

@@ -16,7 +16,7 @@ from torchft._files import atomic
 from torchft._tracing import tracked
 from torchft.domains.base import Domain
 from torchft.domains.batch import Batch, batch
-from torchft.domains.modes import modes
+from torchft.domains.modes import Modes, adopt_modes, modes
 from torchft.domains.tangents import gradient_operators
 
 D = TypeVar("D", bound=Domain)
@@ -31,35 +31,34 @@ def precompute(domain: D, k: int = 128, cache: str | os.PathLike[str] | None = N
     A file that is damaged is computed and written again.
     """
     k = as_count(k, "k")
-    if isinstance(domain, Batch):
-        for member in domain.members:
-            precompute(member, k, cache)
+    for member in domain.members:
+        precompute(member, k, cache)
     with torch.no_grad():
-        if cache is not None and not isinstance(domain, Batch):
+        if cache is not None and not domain.members:
             path = Path(cache) / f"{_digest(domain, k)}.npz"
             if (stored := _read(path, domain, k)) is not None:
-                domain._cache.constant(("modes", k, domain.dtype), domain._inputs(), lambda: stored)
+                adopt_modes(domain, k, domain.dtype, lambda: stored)
             else:
-                arrays = {
-                    name: part.numpy(force=True)
-                    for name, part in zip(_ARRAYS, modes(domain, k, domain.dtype)[:3], strict=True)
-                    if part is not None
-                }
-                path.parent.mkdir(parents=True, exist_ok=True)
-                with atomic(path) as file:
-                    np.savez(
-                        file, allow_pickle=False, version=np.array(CACHE_VERSION), digest=np.array(path.stem), **arrays
-                    )
+                _write(path, modes(domain, k, domain.dtype))
         modes(domain, k, domain.dtype)
         if domain.points is not None and domain.points.shape[1] <= 3:
             gradient_operators(domain)
     return domain
 
 
+def _write(path: Path, found: Modes) -> None:
+    arrays = {name: getattr(found, name).numpy(force=True) for name in _ARRAYS}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(path) as file:
+        np.savez(file, allow_pickle=False, version=np.array(CACHE_VERSION), digest=np.array(path.stem), **arrays)
+
+
 def _digest(domain: Domain, k: int) -> str:
     settings = [getattr(domain, name, None) for name in ("k", "dim", "spacing")]
-    digest = hashlib.sha256(repr((type(domain).__name__, domain.shape, domain._offsets(), k, settings)).encode())
-    for tensor in domain._inputs():
+    digest = hashlib.sha256(repr((type(domain).__name__, domain.shape, domain.shape_offsets(), k, settings)).encode())
+    if not domain.is_built_in:  # a user's kind has its own settings
+        digest.update(repr(domain.defining_settings()).encode())
+    for tensor in domain.defining_tensors():
         digest.update(repr((str(tensor.dtype), tuple(tensor.shape))).encode())
         digest.update(tensor.numpy(force=True).tobytes())
     return digest.hexdigest()
@@ -110,8 +109,8 @@ def collate(items: Sequence[Any]) -> Any:
 
 def _join(domains: Sequence[Domain]) -> Batch:
     joined = batch(domains)
-    if not tracked(*joined._inputs()):
-        for key in set.intersection(*(set(member._cache.entries) for member in joined.members)):
+    if not tracked(*joined.cache_inputs()):
+        for key in set.intersection(*(member.remembered() for member in joined.members)):
             if key == "gradients":
                 gradient_operators(joined)
             elif isinstance(key, tuple) and key[0] == "modes":

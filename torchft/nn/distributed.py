@@ -13,7 +13,7 @@ from torchft.domains.holder import DomainModule
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.kernels import Kernel, as_kernel
-from torchft.transforms.base import checked
+from torchft.transforms.operator import checked
 
 
 class ShardedKernelTransform(DomainModule):
@@ -25,7 +25,7 @@ class ShardedKernelTransform(DomainModule):
 
     def __init__(self, kernel: Any, domain: Any, group: Any = None) -> None:
         domain = as_domain(domain)
-        if domain._batched or coordinates(domain, "a kernel transform").ndim > 2:
+        if domain.is_batch or coordinates(domain, "a kernel transform").ndim > 2:
             raise ValueError("domain must be one set of points; share a batch out by its shapes instead")
         super().__init__(domain=domain)
         self.product, self.group = _Product(as_kernel(kernel)), group
@@ -33,7 +33,7 @@ class ShardedKernelTransform(DomainModule):
     def forward(self, signal: Any) -> Tensor:
         if not dist.is_initialized():
             raise ValueError("call torch.distributed.init_process_group first")
-        domain = self._domain()
+        domain = self.held_domain()
         x, form = Space(domain.shape).read(signal, "signal", domain.device)
         state = {**dict(self.product.named_parameters()), **dict(self.product.named_buffers())}
         points, weighted, *numbers = _Shared.apply(
@@ -55,7 +55,7 @@ class _Product(nn.Module):
         self.kernel = kernel
 
     def forward(self, rows: Tensor, points: Tensor, x: Tensor) -> Tensor:
-        return self.kernel._multiply(rows, points, x)
+        return self.kernel.gram_product(rows, points, x)
 
 
 class _Shared(torch.autograd.Function):

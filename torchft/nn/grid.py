@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torchft._cache import Cache
 from torchft._checks import as_count, as_floating, working_dtype
 from torchft._tracing import full_precision
-from torchft.partitions import Partition, Shepard, Triangular
-from torchft.transforms.moments import Analysis, separable
+from torchft.partitions import Partition, Triangular
+from torchft.transforms.moments import Analysis
 
 
 class _OnGrid(nn.Module):
@@ -19,12 +19,10 @@ class _OnGrid(nn.Module):
 
     def __init__(self, partition: Partition | float | Sequence[float], degree: int = 0) -> None:
         super().__init__()
-        if isinstance(partition, nn.Module) and (
-            not isinstance(partition, Partition) or (isinstance(partition, Shepard) and partition._scattered)
-        ):
+        if isinstance(partition, nn.Module) and not (isinstance(partition, Partition) and partition.is_separable()):
             raise ValueError("partition must be a spacing, or a partition with nodes along each axis")
         self.partition = partition if isinstance(partition, Partition) else Triangular(partition)
-        self.partition._along(self._axes)
+        self.partition.settings_by_axis(self._axes)
         self.degree = as_count(degree, "degree", 0)
         self.terms, self._cache = math.comb(self._axes + degree, degree), Cache(4)
 
@@ -40,29 +38,25 @@ class _OnGrid(nn.Module):
         return x
 
     def _counts(self, size: Sequence[int]) -> tuple[int, ...]:
-        return self.partition._counts([length - 1 for length in size])
+        return self.partition.node_counts([length - 1 for length in size])
 
     def _analysis(self, size: Sequence[int], like: Tensor) -> Analysis:
         dtype = working_dtype(like.dtype) if self.degree < 2 else torch.float64
 
         def build() -> Analysis:
-            axes = [torch.arange(length, dtype=torch.float64, device=like.device) for length in size]
-            return Analysis(
-                separable(self.partition, axes, self.partition._place(axes, self._counts(size))),
-                self.degree,
-                dtype,
-                None,
-            )
+            return Analysis(self.partition.links_on_pixels(size, like.device), self.degree, dtype, None)
 
         if torch.compiler.is_compiling():
             return build()
-        return self._cache.get((*size, dtype, like.device), self.partition._given_nodes(), build)
+        return self._cache.get((*size, self.degree, dtype, like.device), self.partition.cache_inputs(), build)
 
 
 class _Direct(_OnGrid):
     def forward(self, x: Tensor) -> Tensor:
         x = self._read(x)
         size = x.shape[-self._axes :]
+        if torch.jit.is_tracing():  # sizes are tensors there
+            size = torch.Size(map(int, size))
         with full_precision(x.device):
             out = self._analysis(size, x).direct(x.flatten(-self._axes)[..., None])
         counts = self._counts(size)
@@ -74,12 +68,14 @@ class _Inverse(_OnGrid):
     def forward(self, x: Tensor, output_size: int | Sequence[int] | None = None) -> Tensor:
         x = self._read(x)
         counts = tuple(x.shape[-self._axes :])
+        if torch.jit.is_tracing():  # sizes are tensors there
+            counts = tuple(map(int, counts))
         if output_size is None:
             if not self.partition.spacing:
                 raise ValueError("output_size is needed unless the partition has a spacing")
             size = [
                 int((count - 1) * step) + 1
-                for count, step in zip(counts, self.partition._along(self._axes), strict=True)
+                for count, step in zip(counts, self.partition.settings_by_axis(self._axes), strict=True)
             ]
         else:
             size = [output_size] * self._axes if isinstance(output_size, int) else list(output_size)[-self._axes :]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_coordinates, as_count, as_floating, as_points, require, require_choice
+from torchft._checks import as_count, as_floating, as_numbers, as_points, require, require_choice
 from torchft._tracing import full_precision
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.laplacian import as_domain
@@ -20,7 +20,7 @@ from torchft.ops.gram import squared_distances
 
 def _by_shape(domain: Domain, x: Tensor) -> tuple[Tensor, Tensor]:
     """The signal and the mass, with each shape of a batch on its own axis; spare places have no mass."""
-    padding, mass = domain._padding(), domain.mass.to(x.dtype)[..., None]
+    padding, mass = domain.padding(), domain.mass.to(x.dtype)[..., None]
     return (x, mass) if padding is None else (padding.pad(x), padding.pad(mass) * padding.real[..., None])
 
 
@@ -54,9 +54,7 @@ class HeatKernelSignature(nn.Module):
     def __init__(self, times: int | Sequence[float] | Tensor = 16, k: int = 128) -> None:
         super().__init__()
         times = (
-            torch.logspace(-2, 0, as_count(times, "times"))
-            if isinstance(times, int)
-            else as_coordinates(times, "times")
+            torch.logspace(-2, 0, as_count(times, "times")) if isinstance(times, int) else as_numbers(times, "times")
         )
         require(times > 0, "times must be positive")
         self.k = as_count(k, "k")
@@ -72,7 +70,7 @@ class HeatKernelSignature(nn.Module):
             return torch.exp(-eigenvalues[..., None] * self.times.to(eigenvalues).flatten())
 
         with full_precision(domain.device):
-            (values, vectors, _, mixing), padding = modes(domain, self.k, domain.dtype), domain._padding()
+            (values, vectors, _, mixing), padding = modes(domain, self.k, domain.dtype), domain.padding()
             out = vectors.square() @ heat(values).to(vectors.dtype)
             if mixing is not None:
                 cores = Spectrum(values, vectors, mixing).core(heat).to(vectors.dtype)
@@ -142,7 +140,7 @@ class KernelLayer(nn.Module):
     def __init__(self, nodes: Any, width: float | Tensor) -> None:
         super().__init__()
         self.nodes = nn.Parameter(as_points(nodes, "nodes").detach().clone())
-        widths = as_coordinates(width, "width").detach().to(self.nodes.detach())
+        widths = as_numbers(width, "width").detach().to(self.nodes.detach())
         if widths.shape not in ((), self.nodes.shape[:1]):
             raise ValueError(f"width must be one number or one for each node, got shape {tuple(widths.shape)}")
         require(widths > 0, "width must be positive")
@@ -169,6 +167,6 @@ class KernelLayer(nn.Module):
         """Blends ``components (..., m, channels)`` back onto the points, by the Gaussians normalised to sum to one."""
         domain = as_domain(domain)
         with full_precision(components.device):
-            weights, padding = torch.softmax(self._exponents(domain), -1).to(components.dtype), domain._padding()
+            weights, padding = torch.softmax(self._exponents(domain), -1).to(components.dtype), domain.padding()
             out = weights @ components if padding is None else padding.unpad(padding.pad(weights) @ components)
         return Space(domain.shape).write(out, Form(components.dtype, False))

@@ -11,9 +11,11 @@ from torchft._tracing import full_precision
 from torchft.domains.base import Domain
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Form, Space
+from torchft.linalg.planning import Request
+from torchft.linalg.series import Features
 from torchft.ops.chebyshev import polynomials
-from torchft.transforms.base import checked
-from torchft.transforms.spectral import apply_filter
+from torchft.transforms.filtering import apply_filter
+from torchft.transforms.operator import checked
 
 KINDS = ("diffusion", "chebyshev", "rational", "spline", "network")
 
@@ -37,7 +39,8 @@ class SpectralFilter(nn.Module):
     - ``"network"``: a network of that variable, with two hidden layers of ``4 × terms``.
 
     ``k``, ``method`` and ``tol`` are those of ``SpectralTransform``. In a network, give ``k``: each step is then two
-    matrix products with eigenvectors that the domain keeps.
+    matrix products with eigenvectors that the domain keeps. Without it, the Chebyshev kind finds the eigenpairs below
+    ``scale``, and the spline takes about a thousand sparse solves.
 
     >>> from torchft import shapes
     >>> SpectralFilter(8, k=16)(torch.ones(200, 8), shapes.sphere(200)).shape
@@ -96,9 +99,16 @@ class SpectralFilter(nn.Module):
             basis = torch.cat(list(polynomials(lambda term: u * term, torch.ones_like(u), self.terms)), -1)
         return basis @ self.weight.to(s)
 
+    def _features(self) -> Features:
+        """Every kind varies most up to its scale, where the Chebyshev kind has a corner."""
+        shares = torch.linspace(0, 1, 4 * self.terms + 1, dtype=torch.float64, device="cpu")
+        return Features([self.scale * shares], complete=type(self).response is SpectralFilter.response)
+
     def forward(self, x: Any, domain: Any) -> Tensor:
         domain = as_domain(domain, linked=True)
         flat, form = read_features(x, domain, self.channels)
         with full_precision(flat.device):
-            out = apply_filter(domain, self.response, flat, self.method, self.k, self.tol, None, self._key, False)
+            out = apply_filter(
+                domain, Request(self._key, self.response, self._features(), self.method, self.tol), flat, self.k
+            )
         return Space(domain.shape).write(checked(out, flat) if out.device.type == "cpu" else out, form)

@@ -24,6 +24,10 @@ class Backend:
 
     def __call__(self, function: str, *arguments: Any) -> None:
         """Runs an entry of ``csrc/api.h``. Outputs must be contiguous already."""
+        if torch.jit.is_tracing():
+            raise RuntimeError(
+                f"torch.jit.trace cannot record the native {function}; use torch.compile or torch.export"
+            )
         index = stream = 0
         if self.name == "cuda":
             device = next(argument.device for argument in arguments if isinstance(argument, Tensor))

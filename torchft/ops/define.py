@@ -101,7 +101,8 @@ def define(
     function: Any = type(name, (torch.autograd.Function,), {key: staticmethod(rule) for key, rule in rules.items()})
 
     def call(*inputs: Any) -> Any:
-        if torch.compiler.is_compiling() and not forward_mode():
+        # torch.jit.trace sees only what goes through the dispatcher, and would record an empty output otherwise.
+        if (torch.compiler.is_compiling() and not forward_mode()) or torch.jit.is_tracing():
             return op(*inputs)
         wanted = torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in inputs)
         return function.apply(*inputs) if wanted or transformed() else forward(*inputs)

@@ -48,6 +48,14 @@ class Csr(NamedTuple):
     def row_sums(self) -> Tensor:
         return self.times(self.values.new_ones(self.width, 1))[:, 0]
 
+    def diagonal(self) -> Tensor:
+        return self.having(self.values * (self.rows() == self.col)).row_sums()
+
+    def plus_diagonal(self, amounts: Tensor) -> "Csr":
+        """``A + diag(amounts)``. The pattern must have a diagonal."""
+        rows = self.rows()
+        return self.having(self.values + (rows == self.col) * amounts.index_select(0, rows))
+
     def scaled(self, factors: Tensor) -> "Csr":
         """``diag(factors) A diag(factors)``."""
         column = factors[None, :, None]

@@ -1,3 +1,5 @@
-"""The ``Transform`` algebra, and its kernel, spectral, discrete and low-rank forms."""
+"""The ``Transform`` algebra, and its kernel, spectral, discrete and low-rank forms.
 
-from torchft.transforms import base as base  # first, since it and its subclasses' modules import each other
+``operator`` is the inner interface. ``algebra``, ``lowrank`` and ``interpolation`` make operators from operators.
+``base`` gives all of these the public methods of a ``Transform``, and the other modules hold its kinds.
+"""

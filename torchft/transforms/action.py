@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft.domains.base import Domain
 from torchft.linalg.basics import Operator, noise, reciprocal
 from torchft.linalg.dominant import Matrix, require_dense
 from torchft.ops.gram import TILE, root
@@ -22,6 +23,12 @@ class Action(NamedTuple):
     source_mass: Tensor
     target_mass: Tensor
     kernel_rows: Callable[[Tensor], Tensor] | None = None
+
+    @staticmethod
+    def of_matrix(times: Operator, transpose: Operator, source: Domain, target: Domain, dtype: torch.dtype) -> "Action":
+        """From products with a matrix ``M`` and its transpose. The adjoint is ``W_source⁻¹ Mᵀ W_target``."""
+        inner, outer = source.mass.to(dtype)[..., None], target.mass.to(dtype)[..., None]
+        return Action(times, lambda y: transpose(outer * y) * reciprocal(inner), inner, outer)
 
     @property
     def height(self) -> int:

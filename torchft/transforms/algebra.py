@@ -1,7 +1,5 @@
 """Sums, multiples, compositions and adjoints of transforms."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -9,61 +7,56 @@ from torchft.domains.base import Domain
 from torchft.domains.holder import Formula
 from torchft.domains.signals import Space
 from torchft.transforms.action import Action
-from torchft.transforms.base import Transform
+from torchft.transforms.operator import Operator
 
 
-def require_alike(first: Transform, second: Transform) -> None:
-    if not isinstance(second, Transform):
+def require_alike(first: Operator, second: Operator) -> None:
+    """Raises unless the two act between the same domains."""
+    if not isinstance(second, Operator):
         raise ValueError(f"other must be a Transform, got {type(second).__name__}")
-    if first._spaces() != second._spaces():
-        shapes = [" to ".join(str(space.shape) for space in part._spaces()) for part in (first, second)]
+    if first.signal_spaces() != second.signal_spaces():
+        shapes = [" to ".join(str(space.shape) for space in part.signal_spaces()) for part in (first, second)]
         raise ValueError(f"the transforms act on different domains: {shapes[0]}, and {shapes[1]}")
-    for ours, theirs in zip(first.masses(), second.masses(), strict=True):
-        _require_same_mass(ours, theirs)
+    ours, theirs = first.bind_action(first._dtype), second.bind_action(second._dtype)
+    for masses in ((ours.source_mass, theirs.source_mass), (ours.target_mass, theirs.target_mass)):
+        if not torch.allclose(masses[0].double(), masses[1].double(), rtol=1e-4, atol=0):
+            raise ValueError("the transforms act on different domains: their masses differ")
 
 
-def _require_same_mass(first: Tensor, second: Tensor) -> None:
-    if not torch.allclose(first.double(), second.double(), rtol=1e-4, atol=0):
-        raise ValueError("the transforms act on different domains: their masses differ")
-
-
-class Derived(Transform):
+class Derived(Operator):
     """A transform made from one other. ``_sides`` says which of that one's ends are its source and its target."""
 
     _sides = (0, 1)
 
-    def __init__(self, base: Transform) -> None:
+    def __init__(self, base: Operator) -> None:
         super().__init__()
         self.base = base
 
-    def _ends(self) -> tuple[Domain, Domain]:
-        ends = self.base._ends()
+    def end_domains(self) -> tuple[Domain, Domain]:
+        ends = self.base.end_domains()
         return ends[self._sides[0]], ends[self._sides[1]]
 
-    def _spaces(self) -> tuple[Space, Space]:
-        spaces = self.base._spaces()
+    def signal_spaces(self) -> tuple[Space, Space]:
+        spaces = self.base.signal_spaces()
         return spaces[self._sides[0]], spaces[self._sides[1]]
 
 
 class Adjoint(Derived):
     _sides = (1, 0)
 
-    def _bind(self, dtype: torch.dtype) -> Action:
-        return self.base._bind(dtype).flipped()
-
-    def adjoint(self) -> Transform:
-        return self.base
+    def bind_action(self, dtype: torch.dtype) -> Action:
+        return self.base.bind_action(dtype).flipped()
 
 
 class Scaled(Derived, Formula):
     factor: Tensor
 
-    def __init__(self, base: Transform, factor: float | Tensor) -> None:
+    def __init__(self, base: Operator, factor: float | Tensor) -> None:
         super().__init__(base)
         self.register_scalar("factor", factor)
 
-    def _bind(self, dtype: torch.dtype) -> Action:
-        base = self.base._bind(dtype)
+    def bind_action(self, dtype: torch.dtype) -> Action:
+        base = self.base.bind_action(dtype)
         factor = self.factor.to(base.source_mass).reshape(())
         return base._replace(
             forward=lambda x: factor * base.forward(x),
@@ -71,18 +64,15 @@ class Scaled(Derived, Formula):
             kernel_rows=base.kernel_rows and (lambda index: factor * base.rows(index)),
         )
 
-    def at(self, points: Any) -> Transform:
-        return Scaled(self.base.at(points), self.factor)
-
 
 class Sum(Derived):
-    def __init__(self, base: Transform, other: Transform) -> None:
+    def __init__(self, base: Operator, other: Operator) -> None:
         require_alike(base, other)
         super().__init__(base)
         self.other = other
 
-    def _bind(self, dtype: torch.dtype) -> Action:
-        first, second = self.base._bind(dtype), self.other._bind(dtype)
+    def bind_action(self, dtype: torch.dtype) -> Action:
+        first, second = self.base.bind_action(dtype), self.other.bind_action(dtype)
         return first._replace(
             forward=lambda x: first.forward(x) + second.forward(x),
             adjoint=lambda y: first.adjoint(y) + second.adjoint(y),
@@ -91,15 +81,12 @@ class Sum(Derived):
             and (lambda index: first.rows(index) + second.rows(index)),
         )
 
-    def at(self, points: Any) -> Transform:
-        return Sum(self.base.at(points), self.other.at(points))
 
-
-class Composed(Transform):
+class Composed(Operator):
     """``second`` after ``first``."""
 
-    def __init__(self, second: Transform, first: Transform) -> None:
-        given, taken = first._spaces()[1], second._spaces()[0]
+    def __init__(self, second: Operator, first: Operator) -> None:
+        given, taken = first.signal_spaces()[1], second.signal_spaces()[0]
         if given != taken:
             raise ValueError(
                 f"the transforms do not compose: one gives shape {given.shape} and the next takes {taken.shape}"
@@ -107,14 +94,11 @@ class Composed(Transform):
         super().__init__()
         self.second, self.first = second, first
 
-    def _ends(self) -> tuple[Domain, Domain]:
-        return self.first._ends()[0], self.second._ends()[1]
+    def end_domains(self) -> tuple[Domain, Domain]:
+        return self.first.end_domains()[0], self.second.end_domains()[1]
 
-    def _spaces(self) -> tuple[Space, Space]:
-        return self.first._spaces()[0], self.second._spaces()[1]
+    def signal_spaces(self) -> tuple[Space, Space]:
+        return self.first.signal_spaces()[0], self.second.signal_spaces()[1]
 
-    def _bind(self, dtype: torch.dtype) -> Action:
-        return self.first._bind(dtype).then(self.second._bind(dtype))
-
-    def at(self, points: Any) -> Transform:
-        return Composed(self.second.at(points), self.first)
+    def bind_action(self, dtype: torch.dtype) -> Action:
+        return self.first.bind_action(dtype).then(self.second.bind_action(dtype))

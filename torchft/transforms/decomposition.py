@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache
+from torchft._cache import Cache, Inputs
 from torchft._tracing import constants, plain, tracked
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.dominant import dominant, leading
@@ -60,7 +60,7 @@ class Decomposition(NamedTuple):
         )
 
 
-def decompose(action: Action, k: int | None, inputs: list[Tensor] | None, cache: Cache, warn: bool) -> Decomposition:
+def decompose(action: Action, k: int | None, inputs: Inputs | None, cache: Cache, warn: bool) -> Decomposition:
     """Without ``inputs`` to compare, the image of a fixed signal shows whether the transform has changed."""
     rounded, k = 0, k or min(action.height, action.width)
     if inputs is None:

@@ -1,7 +1,6 @@
 """Functions of a transform's eigenvalues or singular values: pseudo-inverses, powers and truncations."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,9 +12,9 @@ from torchft.linalg.basics import reciprocal, tolerance
 from torchft.linalg.krylov import Linear, least_squares
 from torchft.ops.gram import root
 from torchft.transforms.action import Action
-from torchft.transforms.algebra import Composed, Derived
-from torchft.transforms.base import Transform
+from torchft.transforms.algebra import Derived
 from torchft.transforms.decomposition import SOURCE, TARGET, Decomposition
+from torchft.transforms.operator import Operator
 
 _ITERATE_FROM = 2048  # points
 
@@ -23,7 +22,7 @@ _ITERATE_FROM = 2048  # points
 class Function(Derived):
     """Applies ``_gain`` to the ``rank`` largest values, and drops the rest."""
 
-    def __init__(self, base: Transform, rank: int | None) -> None:
+    def __init__(self, base: Operator, rank: int | None) -> None:
         super().__init__(base)
         self.rank = rank
 
@@ -33,22 +32,22 @@ class Function(Derived):
     def _check(self, found: Decomposition) -> None:
         pass
 
-    def _bind(self, dtype: torch.dtype) -> Action:
-        found = self.base._decompose(self.rank, dtype)
+    def bind_action(self, dtype: torch.dtype) -> Action:
+        found = self.base.decompose(self.rank, dtype)
         self._check(found)
         return found.function(self._gain, *self._sides)
 
-    def at(self, points: Any) -> Transform:
-        """Nyström's extension: ``g(T) = T (g(T) / T)``, and ``T`` can be read anywhere."""
-        if self._sides[1] == SOURCE and not self.base._decompose(self.rank, self._dtype).symmetric:
-            return super().at(points)
-        return Composed(self.base.at(points), _Quotient(self))
+    def extends_by_base(self) -> bool:
+        """Whether its results lie in the range of the base transform, which can then read them anywhere."""
+        return self._sides[1] != SOURCE or self.base.decompose(self.rank, self._dtype).symmetric
 
     def extra_repr(self) -> str:
         return f"rank={self.rank}"
 
 
-class _Quotient(Function):
+class Quotient(Function):
+    """``g(T) / T``, for a function ``g``."""
+
     def __init__(self, function: Function) -> None:
         super().__init__(function.base, function.rank)
         self.function, self._sides = function, (function._sides[0], SOURCE)
@@ -63,7 +62,7 @@ class Truncated(Function):
 
 
 class Power(Function):
-    def __init__(self, base: Transform, rank: int | None, exponent: float) -> None:
+    def __init__(self, base: Operator, rank: int | None, exponent: float) -> None:
         super().__init__(base, rank)
         self.exponent = as_exponent(exponent)
 
@@ -86,6 +85,9 @@ def as_exponent(exponent: float) -> float:
 
 
 def power(values: Tensor, exponent: float) -> Tensor:
+    """``values ** exponent``, where zeros stay zero."""
+    if exponent >= 1 and exponent.is_integer():
+        return values**exponent
     return torch.where(values != 0, torch.where(values != 0, values, 1) ** exponent, 0)
 
 
@@ -94,7 +96,7 @@ class Inverse(Function, Formula):
     regularization: Tensor | None
 
     def __init__(
-        self, base: Transform, rank: int | None, regularization: float | Tensor | None, iterative: bool = False
+        self, base: Operator, rank: int | None, regularization: float | Tensor | None, iterative: bool = False
     ) -> None:
         super().__init__(base, rank)
         self.iterative = iterative or (regularization is not None and bool(regularization > 0))
@@ -108,14 +110,14 @@ class Inverse(Function, Formula):
             return reciprocal(values)
         return values * reciprocal(values**2 + self.regularization.to(values))
 
-    def _bind(self, dtype: torch.dtype) -> Action:
-        large = max(space.size for space in self._spaces()) > _ITERATE_FROM
+    def bind_action(self, dtype: torch.dtype) -> Action:
+        large = max(space.size for space in self.signal_spaces()) > _ITERATE_FROM
         if self.rank is None and self.iterative and large:
-            action = self.base._bind(torch.float64)
+            action = self.base.bind_action(torch.float64)
             image = action.forward(action.probe())
             if image.ndim == 2 and not tracked(image, *([] if self.regularization is None else [self.regularization])):
                 return self._by_iteration(action, dtype)
-        return super()._bind(dtype)
+        return super().bind_action(dtype)
 
     def _by_iteration(self, action: Action, dtype: torch.dtype) -> Action:
         """Well-posed problems need no matrix."""
@@ -137,11 +139,8 @@ class Inverse(Function, Formula):
             action.source_mass.to(dtype),
         )
 
-    def __matmul__(self, other: Transform) -> Transform:
-        return _Projection(self) if other is self.base and not self.iterative else super().__matmul__(other)
 
-
-class _Projection(Function):
+class Projection(Function):
     """``T† T``, without dividing by a small value only to multiply by it again."""
 
     _sides = (SOURCE, SOURCE)

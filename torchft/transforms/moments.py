@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchft._tracing import tracked
 from torchft.linalg.basics import reciprocal
-from torchft.ops.sparse import Csr, require_room
-from torchft.partitions import Cover, Partition
+from torchft.ops.sparse import Csr
+from torchft.partitions.covering import Link
 
 Exponents = list[tuple[int, ...]]
 
@@ -29,52 +29,19 @@ def _of_degree(axes: int, total: int) -> Exponents:
     return [(first, *rest) for first in range(total, -1, -1) for rest in _of_degree(axes - 1, total - first)]
 
 
-class Link(NamedTuple):
-    """How samples ``(n, d)`` are covered by nodes ``(m, d)``, both in float64."""
-
-    cover: Cover
-    samples: Tensor
-    nodes: Tensor
-
-    def matrix(self, degree: int, dtype: torch.dtype) -> Csr:
-        """Samples by (node, monomial): the membership times the monomial of the offset from the node."""
-        (index, weights), exponents = self.cover, monomials(self.samples.shape[1], degree)
-        columns = [weights.to(dtype)]
-        if degree:
-            offsets = self.samples[:, None] - self.nodes[index]
-            for powers in exponents[1:]:
-                columns.append(
-                    math.prod(
-                        [offsets[..., axis] ** power for axis, power in enumerate(powers) if power], start=weights
-                    ).to(dtype)
-                )
-        places = index.int()[..., None] * len(exponents) + torch.arange(
-            len(exponents), dtype=torch.int32, device=index.device
-        )
-        return Csr.from_rows(
-            places.flatten(1), torch.stack(columns, -1).flatten(1), self.nodes.shape[0] * len(exponents)
-        )
-
-
-def separable(partition: Partition, samples: Sequence[Tensor], nodes: Sequence[Tensor]) -> list[Link]:
-    return [
-        Link(partition._cover(x, along), x[:, None], along[:, None]) for x, along in zip(samples, nodes, strict=True)
-    ]
-
-
-def lattice(nodes: Sequence[Tensor]) -> Tensor:
-    return torch.stack(torch.meshgrid(*nodes, indexing="ij"), -1).flatten(0, -2)
-
-
-def scattered(partition: Partition, points: Tensor, nodes: Sequence[Tensor]) -> Link:
-    """The tensor product of the axes' memberships."""
-    index, weights = partition._cover(points[:, 0], nodes[0])
-    for x, along in zip(points.unbind(1)[1:], nodes[1:], strict=True):
-        cover = partition._cover(x, along)
-        require_room(index.numel() * cover.nodes.shape[1])
-        index = (index[:, :, None] * along.shape[0] + cover.nodes[:, None]).flatten(1)
-        weights = (weights[:, :, None] * cover.weights[:, None]).flatten(1)
-    return Link(Cover(index, weights), points, lattice(nodes))
+def _link_matrix(link: Link, degree: int, dtype: torch.dtype) -> Csr:
+    """Samples by (node, monomial): the membership times the monomial of the offset from the node."""
+    index, weights = link.cover
+    exponents = monomials(link.samples.shape[1], degree)
+    columns = [weights.to(dtype)]
+    if degree:
+        offsets = link.samples[:, None] - link.nodes[index]
+        for powers in exponents[1:]:
+            factors = [offsets[..., axis] ** power for axis, power in enumerate(powers) if power]
+            columns.append(math.prod(factors, start=weights).to(dtype))
+    within = torch.arange(len(exponents), dtype=torch.int32, device=index.device)
+    places = index.int()[..., None] * len(exponents) + within
+    return Csr.from_rows(places.flatten(1), torch.stack(columns, -1).flatten(1), link.nodes.shape[0] * len(exponents))
 
 
 class TwoWay(NamedTuple):
@@ -95,7 +62,7 @@ class Chain:
     """Between samples and the moments of each link's monomials up to ``degree``, laid out link by link."""
 
     def __init__(self, links: Sequence[Link], degree: int, dtype: torch.dtype) -> None:
-        self.matrices = [TwoWay.of(link.matrix(degree, dtype)) for link in links]
+        self.matrices = [TwoWay.of(_link_matrix(link, degree, dtype)) for link in links]
         self.exponents = [monomials(link.samples.shape[1], degree) for link in links]
         self.size = math.prod([way.matrix.width for way in self.matrices])
 

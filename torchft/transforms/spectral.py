@@ -6,63 +6,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import ConvergenceError, as_count, as_positive, require, require_choice, require_finite
+from torchft._checks import as_count, as_positive, require, require_choice, require_finite
 from torchft._tracing import tracked
 from torchft.domains.base import Domain
 from torchft.domains.laplacian import as_domain
-from torchft.domains.modes import filter_by_modes, modes
-from torchft.filters import Combined, Diffusion, Filter, as_filter
-from torchft.linalg import filtering
+from torchft.domains.modes import modes
+from torchft.filters import Combined, Diffusion, Filter, Gains, Successive, as_filter, polynomial_gains
+from torchft.linalg import filtering, planning
 from torchft.linalg.basics import negligible, reciprocal
 from torchft.linalg.lowest import capacity
 from torchft.linalg.pade import poles_for
 from torchft.linalg.pencil import Pencil
-from torchft.linalg.series import Response, probe_points
+from torchft.linalg.series import probe_points
 from torchft.linalg.spectrum import Spectrum
 from torchft.ops.gram import root
 from torchft.transforms import lowrank
 from torchft.transforms.action import Action
 from torchft.transforms.base import Transform
 from torchft.transforms.decomposition import Decomposition
+from torchft.transforms.filtering import apply_filter, in_orthonormal_coordinates
 
 METHODS = ("auto", "eigen", "chebyshev", "rational", "pade")
-_DENSE_UP_TO, _DENSE_IF_NEEDED = 256, 4096  # points
-
-
-def apply_filter(
-    domain: Domain,
-    response: Response,
-    x: Tensor,
-    method: str,
-    k: int | None,
-    tol: float,
-    terms: int | None,
-    key: int,
-    warn: bool,
-) -> Tensor:
-    """Filters ``x (..., n, c)`` by any method but ``"pade"``. ``key`` tells apart the filters that share a domain."""
-    padding = domain._padding()
-    longest = len(domain) if padding is None else padding.real.shape[1]
-    if k is not None or method == "eigen" or (method == "auto" and terms is None and longest <= _DENSE_UP_TO):
-        return filter_by_modes(domain, modes(domain, k or longest, x.dtype, warn), response, x)
-    pencil = domain._pencil()
-    plan = filtering.planned(pencil, key, response, method, tol, terms)
-    if plan is None:
-        if method == "auto" and longest <= _DENSE_IF_NEEDED:
-            return filter_by_modes(domain, modes(domain, longest, x.dtype), response, x)
-        raise ConvergenceError(
-            f"no {method if method != 'auto' else 'polynomial or rational'} series meets tol={tol:g}: the filter is "
-            "too sharp for it. Smooth the filter, raise tol, or choose another method, such as 'eigen' with k"
-        )
-    return _weighted(pencil, x, lambda y: filtering.apply_series(pencil, plan, response, y, None if terms else tol))
-
-
-def _weighted(pencil: Pencil, x: Tensor, function: Any) -> Tensor:
-    """Applies a function that works in orthonormal coordinates. Points without mass keep their value."""
-    if pencil.twin is None and pencil.memo.constant("unit mass", (), lambda: bool((pencil.root_mass == 1).all())):
-        return function(x)
-    scale = pencil.root_mass.to(x.dtype)[:, None]
-    return torch.where(scale > 0, function(scale * x) * reciprocal(scale), x)
 
 
 class SpectralTransform(Transform):
@@ -74,7 +38,8 @@ class SpectralTransform(Transform):
     - ``"eigen"`` uses the first ``k`` eigenpairs, or all of them.
     - ``"auto"`` takes the cheapest that meets ``tol``, and truncates only if ``k`` is given.
 
-    ``tol`` is a fraction of the signal's norm times the filter's largest gain. A bank of filters adds a leading axis.
+    ``tol`` is a fraction of the signal's norm times the filter's largest gain. The gradient in the filter's parameters
+    meets it too, against the largest derivative of the gain. A bank of filters adds a leading axis.
 
     >>> from torchft import Grid
     >>> SpectralTransform(Diffusion(0.5), Grid(3))(torch.tensor([0.0, 3.0, 0.0]))
@@ -108,58 +73,80 @@ class SpectralTransform(Transform):
             )
 
     def extra_repr(self) -> str:
-        return f"{self._domains['domain']}, method={self.method!r}, k={self.k}"
+        return f"{self.held_domain()}, method={self.method!r}, k={self.k}"
 
-    def _ends(self) -> tuple[Domain, Domain]:
-        return self._domain(), self._domain()
+    def end_domains(self) -> tuple[Domain, Domain]:
+        return self.held_domain(), self.held_domain()
 
-    def _bind(self, dtype: torch.dtype) -> Action:
-        domain = self._domain()
+    def bind_action(self, dtype: torch.dtype) -> Action:
+        mass = self.held_domain().mass.to(dtype)[:, None]
+        return Action(self.smoothing, self.smoothing, mass, mass)
 
-        def apply(x: Tensor) -> Tensor:
-            if self.method == "pade":
-                return self._pade(domain._pencil(), x)
+    def smoothing(self, x: Tensor) -> Tensor:
+        domain = self.held_domain()
+        if self.method == "pade":
+            return self._pade(domain.pencil(), x)
+        gains_at = self.filter.gains_on(domain)
 
-            def response(eigenvalues: Tensor) -> Tensor:
-                gains = self.filter(eigenvalues)
-                bank = gains.shape[: gains.ndim - eigenvalues.ndim]
-                return gains.reshape(*bank, *(1,) * (x.ndim - 2), *eigenvalues.shape, 1) if bank else gains[..., None]
+        def response(eigenvalues: Tensor) -> Tensor:
+            gains = gains_at(eigenvalues)
+            bank = gains.shape[: gains.ndim - eigenvalues.ndim]
+            return gains.reshape(*bank, *(1,) * (x.ndim - 2), *eigenvalues.shape, 1) if bank else gains[..., None]
 
-            return apply_filter(domain, response, x, self.method, self.k, self.tol, self.terms, self._key, True)
-
-        mass = domain.mass.to(dtype)[:, None]
-        return Action(apply, apply, mass, mass)
+        request = planning.Request(self._key, response, self.filter.declared_features(), self.method, self.tol)
+        if self.terms is None:
+            return apply_filter(domain, request, x, self.k, warn=True)
+        pencil = domain.pencil()
+        series = planning.of_fixed_length(pencil, request, self.terms)
+        return in_orthonormal_coordinates(
+            pencil, x, lambda y: filtering.apply_series(pencil, series, response, y, True)
+        )
 
     def _pade(self, pencil: Pencil, x: Tensor) -> Tensor:
         times = self.filter.t.to(pencil.root_mass)
         assert isinstance(times, Tensor)
         require(times >= 0, "t must be at least 0")
-        poles = poles_for(self.tol * (1e-3 if times.requires_grad or pencil.twin is not None else 1))
+        poles = poles_for(self.tol * (1e-3 if tracked(times) or pencil.twin is not None else 1))
+        matrices, count = [pencil.matrix], times.numel()
+        if count > 1:  # factors are kept with their pattern, a few for each, so every time gets a copy of it
+            pattern = pencil.fixed.matrix.col
+            copies = self._cache.constant("patterns", [pattern, count], lambda: [pattern.clone() for _ in range(count)])
+            matrices = [pencil.matrix._replace(col=col) for col in copies]
         flows = [
-            _weighted(pencil, x, functools.partial(filtering.apply_pade, pencil, t, poles)) for t in times.flatten()
+            in_orthonormal_coordinates(pencil, x, functools.partial(filtering.apply_pade, matrix, t, poles))
+            for matrix, t in zip(matrices, times.flatten(), strict=True)
         ]
-        return flows[0] if len(flows) == 1 else torch.stack(flows).unflatten(0, times.shape)
+        return flows[0] if count == 1 else torch.stack(flows).unflatten(0, times.shape)
 
-    def _decompose(self, k: int | None, dtype: torch.dtype, warn: bool = True) -> Decomposition:
+    def _gains(self) -> Gains:
+        """The gains that the transform really has: with ``terms``, those of its polynomial."""
+        return polynomial_gains(self.filter, self.held_domain(), self.terms, self._key)
+
+    def _probes(self, least: float = 0.0) -> Tensor:
+        bound = self.held_domain().pencil().bound()
+        return probe_points(least, bound, self._device, self.filter.declared_features())
+
+    def decompose(self, k: int | None, dtype: torch.dtype, warn: bool = True) -> Decomposition:
         """Goes up the Laplacian's spectrum until no higher eigenvalue can have a gain among the ``k`` largest."""
-        domain = self._domain()
-        pencil, mass = domain._pencil(), domain.mass.to(dtype)[:, None]
+        domain = self.held_domain()
+        pencil, mass = domain.pencil(), domain.mass.to(dtype)[:, None]
         total = min(capacity(pencil), self.k or len(domain))
-        gains = self.filter(probe_points(0.0, pencil.bound(), domain.device))
-        if domain._batched or gains.ndim > 1 or k is None or k > total:
-            return super()._decompose(k, dtype, warn)
-        require_finite(gains, filtering.NOT_FINITE)
-        inputs = [*domain._inputs(), gains]
+        gains_at = self._gains()
+        gains = gains_at(self._probes())
+        if domain.is_batch or gains.ndim > 1 or k is None or k > total:
+            return super().decompose(k, dtype, warn)
+        require_finite(gains, planning.NOT_FINITE)
+        inputs = [*domain.cache_inputs(), self.k, gains]
 
         def build() -> Spectrum:
             count = k + 1
             while True:
                 found = modes(domain, min(count, total), dtype)
-                sizes, order = self.filter(found.values).abs().sort(descending=True, stable=True)
-                higher = self.filter(probe_points(float(found.values[-1]), pencil.bound(), domain.device)).abs().max()
-                if count >= total or sizes[k] >= higher * (1 - 1e-12):
+                sizes, order = gains_at(found.values).abs().sort(descending=True, stable=True)
+                higher = gains_at(self._probes(float(found.values[-1]))).abs().max()
+                if count >= total or ((higher > 0 or sizes[0] > 0) and sizes[k] >= higher * (1 - 1e-12)):
                     spectrum = Spectrum(found.values, (found.vectors * root(found.mass)).to(dtype), found.mixing)
-                    kept = spectrum.select(order[:k], warn or tracked(*inputs)).mapped(self.filter)
+                    kept = spectrum.select(order[:k], warn or tracked(*inputs)).mapped(gains_at)
                     return kept._replace(values=_significant(kept.values, negligible(dtype) * float(sizes[0].detach())))
                 count *= 2
 
@@ -167,17 +154,17 @@ class SpectralTransform(Transform):
         return Decomposition(spectrum, True, (mass, mass))
 
     def _with(self, filter: Filter, k: int | None) -> "SpectralTransform":
-        method = "auto" if self.method == "pade" or k is not None else self.method
-        return SpectralTransform(filter, self._domain(), method, k, tol=self.tol)
+        keeps_method = self.method != "pade" and k is None and self.terms is None
+        method = self.method if keeps_method else "auto"
+        return SpectralTransform(filter, self.held_domain(), method, k, tol=self.tol)
 
     def _floor(self) -> float:
         """The gain under which the filter counts as zero. One with a pole at zero has no natural largest gain."""
-        pencil = self._domain()._pencil()
-        if filtering.jumps_at_zero(lambda values: self.filter(values)[..., None], pencil.bound(), self._device):
+        gains_at = self._gains()
+        gains = gains_at(self._probes()).detach()[..., None]
+        if planning.jumps_at_zero(lambda values: gains_at(values)[..., None], gains, self.held_domain().pencil()):
             return 0.0
-        return negligible(self._dtype) * float(
-            self.filter(probe_points(0.0, pencil.bound(), self._device)).detach().abs().max()
-        )
+        return negligible(self._dtype) * float(gains.abs().max())
 
     def adjoint(self) -> Transform:
         return self
@@ -188,25 +175,27 @@ class SpectralTransform(Transform):
         if regularization is None:
             return self.power(-1)
         require(torch.as_tensor(regularization) >= 0, "regularization must be at least 0")
-        return self._with(Combined(_regularized, self.filter, regularization), self.k)
+        return self._with(Combined(_regularized, self.filter, regularization, terms=self.terms), self.k)
 
     def power(self, exponent: float, rank: int | None = None) -> Transform:
         if rank is not None:
             return super().power(exponent, rank)
         exponent = lowrank.as_exponent(exponent)
         floor = 0.0 if exponent > 0 else self._floor()
-        return self._with(Combined(functools.partial(_power, exponent, floor), self.filter), self.k)
+        return self._with(Combined(functools.partial(_power, exponent, floor), self.filter, terms=self.terms), self.k)
 
     def __matmul__(self, other: Transform) -> Transform:
         if (
             not isinstance(other, SpectralTransform)
-            or other._domain() is not self._domain()
+            or other.held_domain() is not self.held_domain()
             or self.terms
             or other.terms
         ):
             return super().__matmul__(other)
         finer = self if self.tol <= other.tol else other
-        return finer._with(self.filter * other.filter, min(self.k or other.k or 0, other.k or self.k or 0) or None)
+        return finer._with(
+            Successive(self.filter, other.filter), min(self.k or other.k or 0, other.k or self.k or 0) or None
+        )
 
 
 def _significant(gains: Tensor, floor: float) -> Tensor:

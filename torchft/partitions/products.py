@@ -1,39 +1,21 @@
-"""Fuzzy partitions: membership functions, one for each node, that are not negative and sum to one.
-
-Give ``spacing`` for uniform nodes, which start at the first sample and go on until the last is covered; or ``count``
-nodes that span the samples; or the ``nodes`` themselves, in increasing order, which may be learned. Each is one value
-for all axes or a sequence with one for each. Several axes take the tensor product. Beyond its end nodes, a partition
-stays as it is at them.
-"""
+"""Partitions that are a formula along each axis, and their tensor products."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
+from torchft._cache import Inputs
 from torchft._checks import as_count, as_points, as_positive, require
-from torchft.domains.base import Domain
-from torchft.domains.holder import Formula
-from torchft.linalg import filtering
-from torchft.linalg.basics import reciprocal
-from torchft.linalg.pencil import Pencil
-from torchft.ops.gram import root, squared_distances
-
-__all__ = ["BSpline", "Bernstein", "Diffusion", "Partition", "RaisedCosine", "Shepard", "Triangular"]
+from torchft.domains.base import Domain, coordinates
+from torchft.ops.gram import squared_distances
+from torchft.ops.sparse import require_room
+from torchft.partitions.covering import Cover, Covering, Link
 
 
-class Cover(NamedTuple):
-    """For each of ``n`` points, the ``s`` nodes that may cover it and their memberships: both ``(n, s)``."""
-
-    nodes: Tensor
-    weights: Tensor
-
-
-class Partition(Formula):
+class Partition(Covering):
     """The base class. A subclass defines ``memberships(x, nodes)`` along one axis."""
 
     def __init__(
@@ -71,16 +53,17 @@ class Partition(Formula):
                 )
             require(nodes.diff() > 0, "nodes must be strictly increasing: they are unsorted or repeated")
 
-    def _along(self, axes: int) -> list[Any]:
+    def settings_by_axis(self, axes: int) -> list[Any]:
+        """The spacing, the count or the nodes, for each of that many axes."""
         given: Any = self.spacing or self.count or self._given_nodes()
         if len(given) not in (1, axes):
             raise ValueError(f"partition has {len(given)} axes, but the domain has {axes}")
         return given * (axes // len(given))
 
-    def _counts(self, lengths: Sequence[float]) -> tuple[int, ...]:
+    def node_counts(self, lengths: Sequence[float]) -> tuple[int, ...]:
         """The number of nodes along each axis, for samples that span those lengths."""
         counts = []
-        for value, length in zip(self._along(len(lengths)), lengths, strict=True):
+        for value, length in zip(self.settings_by_axis(len(lengths)), lengths, strict=True):
             if self.spacing:  # a last sample that passes a node by rounding alone needs no further node
                 counts.append(math.ceil(length / value - min(0.01, 2e-7 * length / value)) + 1)
             else:
@@ -95,7 +78,7 @@ class Partition(Formula):
         """The nodes along each axis, for the samples' coordinates along it."""
         self._check_nodes()
         axes = []
-        for value, x, count in zip(self._along(len(samples)), samples, counts, strict=True):
+        for value, x, count in zip(self.settings_by_axis(len(samples)), samples, counts, strict=True):
             if self._given:
                 axes.append(value.to(x))
             else:
@@ -107,6 +90,60 @@ class Partition(Formula):
         if nodes.shape[0] == 1:
             return Cover(torch.zeros_like(x, dtype=torch.long)[:, None], torch.ones_like(x)[:, None])
         return Cover(*self.memberships(x.clamp(nodes[0], nodes[-1]), nodes))
+
+    def cache_inputs(self) -> Inputs:
+        # A subclass keeps its own numbers, such as a degree, in plain attributes.
+        numbers = [value for value in vars(self).values() if type(value) in (int, float, str)]
+        return self.own_inputs(tuple(self.spacing or ()), tuple(self.count or ()), *numbers)
+
+    def axes_on(self, domain: Domain, degree: int) -> int:
+        if domain.grid_axes() is not None:
+            return len(domain.shape)
+        points = coordinates(domain, "this partition")
+        if points.ndim > 2 or domain.is_batch:
+            raise ValueError("domain must be one set of points, not a batch")
+        return points.shape[-1]
+
+    def node_shape_on(self, domain: Domain) -> tuple[int, ...]:
+        return self.node_counts(domain.extents())
+
+    def nodes_on(self, domain: Domain) -> Tensor:
+        return _lattice(self._nodes_by_axis(domain)).view(*self.node_shape_on(domain), -1).to(domain.dtype)
+
+    def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
+        nodes, axes = self._nodes_by_axis(domain), samples.grid_axes()
+        if axes is not None:
+            return self._separable(axes, nodes)
+        return [self._tensor_product(samples.points.double(), nodes)]
+
+    def links_on_pixels(self, size: Sequence[int], device: torch.device) -> list[Link]:
+        """The links on a grid of that size with a spacing of 1."""
+        axes = [torch.arange(length, dtype=torch.float64, device=device) for length in size]
+        return self._separable(axes, self._place(axes, self.node_counts([length - 1 for length in size])))
+
+    def is_separable(self) -> bool:
+        """Whether its nodes lie along each axis."""
+        return True
+
+    def _nodes_by_axis(self, domain: Domain) -> list[Tensor]:
+        samples = domain.grid_axes() or list(domain.points.double().unbind(1))
+        return self._place(samples, self.node_shape_on(domain))
+
+    def _separable(self, axes: Sequence[Tensor], nodes: Sequence[Tensor]) -> list[Link]:
+        return [Link(self._cover(x, along), x[:, None], along[:, None]) for x, along in zip(axes, nodes, strict=True)]
+
+    def _tensor_product(self, points: Tensor, nodes: Sequence[Tensor]) -> Link:
+        index, weights = self._cover(points[:, 0], nodes[0])
+        for x, along in zip(points.unbind(1)[1:], nodes[1:], strict=True):
+            cover = self._cover(x, along)
+            require_room(index.numel() * cover.nodes.shape[1])
+            index = (index[:, :, None] * along.shape[0] + cover.nodes[:, None]).flatten(1)
+            weights = (weights[:, :, None] * cover.weights[:, None]).flatten(1)
+        return Link(Cover(index, weights), points, _lattice(nodes))
+
+
+def _lattice(nodes: Sequence[Tensor]) -> Tensor:
+    return torch.stack(torch.meshgrid(*nodes, indexing="ij"), -1).flatten(0, -2)
 
 
 def _listed(value: Any) -> list[Any]:
@@ -189,12 +226,32 @@ class Shepard(Partition):
         super().__init__(spacing, nodes=nodes, count=count)
         self.power = as_positive(power, "power")
 
-    @property
-    def _scattered(self) -> bool:
-        return self._given == 1 and self._given_nodes()[0].ndim == 2
+    def is_separable(self) -> bool:
+        return self._given != 1 or self._given_nodes()[0].ndim != 2
+
+    def axes_on(self, domain: Domain, degree: int) -> int:
+        axes = super().axes_on(domain, degree)
+        if not self.is_separable() and self._given_nodes()[0].shape[1] != axes:
+            raise ValueError(f"nodes must have {axes} coordinates, as the domain has")
+        return axes
+
+    def node_shape_on(self, domain: Domain) -> tuple[int, ...]:
+        return super().node_shape_on(domain) if self.is_separable() else (self._given_nodes()[0].shape[0],)
+
+    def nodes_on(self, domain: Domain) -> Tensor:
+        return (
+            super().nodes_on(domain) if self.is_separable() else self._given_nodes()[0].to(domain.device, domain.dtype)
+        )
+
+    def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
+        if self.is_separable():
+            return super().links_on(domain, samples, degree)
+        points = samples.points.double()
+        nodes = self._given_nodes()[0].to(points)
+        return [Link(self._radial(points, nodes), points, nodes)]
 
     def _check_nodes(self) -> None:
-        if not self._scattered:
+        if self.is_separable():
             return super()._check_nodes()
         nodes = as_points(self._given_nodes()[0], "nodes").detach()
         require((squared_distances(nodes, nodes) == 0).sum(1) == 1, "nodes must be distinct: some are repeated")
@@ -206,62 +263,3 @@ class Shepard(Partition):
 
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
         return self._radial(x[:, None], nodes[:, None])
-
-
-class Diffusion(Formula):
-    """A data-driven partition of a mesh, a cloud or a graph: heat from ``count`` seeds, normalised to sum to one.
-
-    Each seed is the point farthest along the shape from those before it. ``t`` defaults to the time in which heat
-    crosses the gaps between them. The cost is samples times seeds.
-    """
-
-    t: Tensor | None
-
-    def __init__(self, count: int, t: float | Tensor | None = None) -> None:
-        super().__init__()
-        self.count = as_count(count, "count")
-        if t is None:
-            self.t = None
-        else:
-            self.register_scalar("t", t, positive=True)
-
-    def _seeds(self, domain: Domain) -> tuple[Tensor, Tensor, float]:
-        fixed = domain._pencil().fixed
-        return fixed.memo.constant(("seeds", self.count), (), lambda: _farthest(fixed, self.count))
-
-    def _seeded(self, domain: Domain) -> tuple[Tensor, Cover]:
-        pencil, (seeds, nearest, reach) = domain._pencil(), self._seeds(domain)
-        t = pencil.root_mass.new_tensor(reach**2 / 4) if self.t is None else self.t.to(pencil.root_mass)
-        require(t > 0, "t must be positive")
-
-        def heat(eigenvalues: Tensor) -> Tensor:
-            return torch.exp(-t * eigenvalues)[..., None]
-
-        plan = filtering.planned(pencil, ("partition", self.count), heat, "auto", 1e-8, None)
-        assert plan is not None  # a rational series serves heat at any time
-        index, scale = torch.arange(self.count, device=seeds.device), reciprocal(pencil.root_mass)[:, None]
-        impulses = (torch.arange(len(domain), device=seeds.device)[:, None] == seeds) * scale
-        spread = filtering.apply_series(pencil, plan, heat, impulses, None) * scale
-        # What the series cannot resolve is dropped, and a point that no heat reaches goes to its nearest seed.
-        weights = torch.relu(spread - 1e-6 * spread.amax(0)) + 1e-9 * spread.amax(0) * (nearest[:, None] == index)
-        return seeds, Cover(index.expand(len(domain), -1), weights / weights.sum(1, keepdim=True))
-
-
-def _farthest(pencil: Pencil, count: int) -> tuple[Tensor, Tensor, float]:
-    """Seeds, each point's nearest seed, and the distance within which they cover the shape."""
-    present, pieces = pencil.root_mass.numpy(force=True) > 0, pencil.pieces().width
-    if not pieces <= count <= present.sum():
-        raise ValueError(f"count must be between {pieces}, one for each piece, and {present.sum()} points; got {count}")
-    # Lengths come from the operator, so that a graph needs no coordinates.
-    sizes = reciprocal(root(pencil.diagonal())).numpy(force=True)
-    links = pencil.matrix.scipy()
-    links.eliminate_zeros()
-    links.data = np.repeat(sizes, np.diff(links.indptr)) + sizes[links.indices]
-    distances, nearest, seeds = np.where(present, np.inf, 0.0), np.zeros(len(sizes), np.int64), []
-    for index in range(count):
-        seeds.append(int(distances.argmax()))
-        fresh = scipy.sparse.csgraph.dijkstra(links, indices=seeds[-1], limit=distances[seeds[-1]])
-        nearest[fresh < distances], distances = index, np.minimum(fresh, distances)
-    device = pencil.root_mass.device
-    reach = float(max(distances.max(), sizes.min())) or 1.0
-    return torch.tensor(seeds, device=device), torch.from_numpy(nearest).to(device), reach

@@ -1,0 +1,199 @@
+"""Chooses the series that applies a filter: the cheapest that meets the tolerance, in its gradients too."""
+
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft._cache import eagerly
+from torchft._checks import require_finite
+from torchft._tracing import constants, plain
+from torchft.linalg.lowest import first_gap
+from torchft.linalg.pencil import Pencil
+from torchft.linalg.sensitivity import Frozen, Response
+from torchft.linalg.series import Features, Goal, Series, fit, ladder, largest, probe_points
+
+MOST_POLYNOMIAL_TERMS = 8192
+MOST_RATIONAL_TERMS = 2048  # a cubic spline takes about half as many
+NOT_FINITE = "filter must be finite on the whole spectrum, zero included"
+TOO_SHARP = "the filter is too sharp for it"
+_UNSEEN = "the filter is zero wherever it was probed, so any band that it has is too narrow to be found"
+_NOT_ELEMENTWISE = "the filter is random, or its gain at one eigenvalue depends on the others"
+_UNKNOWN_NULL_SPACE = "the filter jumps at zero, and some eigenvalues cannot be told from zero"
+_FACTOR_COST, _SOLVE_COST = 250, 10  # in products with the matrix
+_ROUNDING = 1e-13  # the share of a filter's largest gain that float64 can be trusted with
+
+
+class Request(NamedTuple):
+    """A filter, and how well it is to be applied. ``key`` tells apart the filters that share a pencil."""
+
+    key: Hashable
+    response: Response
+    features: Features
+    method: str
+    tol: float
+    derivatives: bool = True  # whether those in the filter's parameters must meet the tolerance too
+
+
+class Plan(NamedTuple):
+    """A series, or the ``obstacle`` to one. The filter is constant above ``flat_from``, if that is finite."""
+
+    series: Series | None
+    narrow: bool = False  # whether float32 arithmetic meets the tolerance
+    most_terms: int = 0  # up to which a changed filter keeps this kind of series
+    flat_from: float = math.inf
+    obstacle: str = TOO_SHARP
+
+
+def jumps_at_zero(function: Response, gains: Tensor, pencil: Pencil) -> bool:
+    """Whether a function, which has those ``gains`` at the probes, differs at zero from its limit there."""
+    ends = function(gains.new_tensor([0.0, 1e-24 * pencil.rounding_scale()]))
+    return not bool(((ends[..., 1:, :] - ends[..., :1, :]).abs() <= 1e-14 * largest(gains)).all())
+
+
+def _least(pencil: Pencil, jumps: bool) -> float:
+    """Where a series must start. For a filter that is not smooth at zero, that leaves out the null space."""
+    return 2 ** (math.floor(4 * math.log2(0.95 * first_gap(pencil))) / 4) if jumps else 0.0
+
+
+def planned(pencil: Pencil, request: Request) -> Plan:
+    """The plan for a filter, made again whenever the filter changes. Compiled code takes the last as it is."""
+    fixed, key = pencil.fixed, (request.key, request.method, request.tol, request.derivatives)
+    previous = fixed.memo.last(key)
+    if torch.compiler.is_compiling():
+        return previous or eagerly(lambda: planned(pencil, request))
+    request, moving = _with_plain_features(request, fixed), pencil.twin is not None
+    with constants():
+        probes = probe_points(0.0, fixed.bound(), fixed.root_mass.device, request.features)
+        frozen = Frozen(request.response, probes)
+        require_finite(frozen.gains, NOT_FINITE)
+        inputs = [frozen.gains, *frozen.parameters, moving]
+        return fixed.memo.decision(key, inputs, lambda: _Planner(fixed, request, frozen, moving).plan(probes, previous))
+
+
+def of_fixed_length(pencil: Pencil, request: Request, terms: int) -> Series:
+    """The polynomial of ``terms`` terms, whatever its error."""
+    fixed, key = pencil.fixed, (request.key, terms)
+    if torch.compiler.is_compiling():
+        return fixed.memo.last(key) or eagerly(lambda: of_fixed_length(pencil, request, terms))
+    request = _with_plain_features(request, fixed)
+    with constants():
+        frozen = Frozen(request.response, probe_points(0.0, fixed.bound(), fixed.root_mass.device, request.features))
+        require_finite(frozen.gains, NOT_FINITE)
+
+        def build() -> Series:
+            least = _least(fixed, jumps_at_zero(frozen, frozen.gains, fixed))
+            return Series(least, fixed.bound(), samples=max(64, 4 * terms), terms=terms)
+
+        return fixed.memo.decision(key, [frozen.gains], build)
+
+
+def _with_plain_features(request: Request, pencil: Pencil) -> Request:
+    """Beside a sliver the usual probes stop short of the low eigenvalues, so more are added."""
+    points = [plain(part) for part in request.features.eigenvalues]
+    with constants():
+        if pencil.bound() > 1e3 * pencil.rounding_scale():
+            points.append(
+                probe_points(
+                    0.0, pencil.rounding_scale(), pencil.root_mass.device, request.features._replace(eigenvalues=())
+                )
+            )
+    return request._replace(features=request.features._replace(eigenvalues=points))
+
+
+class _Planner:
+    """One search for a series. ``moving`` says that the gradient in the geometry is wanted too."""
+
+    def __init__(self, pencil: Pencil, request: Request, frozen: Frozen, moving: bool) -> None:
+        self.pencil, self.request, self.frozen, self.moving = pencil, request, frozen, moving
+
+    def _table(self, eigenvalues: Tensor) -> Tensor:
+        derivatives = self.frozen.derivatives(eigenvalues) if self.request.derivatives else []
+        return torch.cat([self.frozen(eigenvalues), *derivatives], 1)
+
+    def _goal(self, probes: Tensor) -> Goal:
+        """Each column to the tolerance of its own largest value, but no derivative beyond the rounding of the gain."""
+        exact, filters = self._table(probes), self.frozen.gains.shape[1]
+        sizes = largest(exact)
+        floors = _ROUNDING * sizes[:, :filters].repeat(1, sizes.shape[1] // filters)
+        floors[:, :filters] = 0
+        return Goal(self._table, probes, exact, torch.maximum(self.request.tol * sizes, floors))
+
+    def _gains_within(self, goal: Goal, tol: float) -> Goal:
+        """The goal, with a tighter tolerance on the gains alone."""
+        filters, allowed = self.frozen.gains.shape[1], goal.allowed.clone()
+        allowed[:, :filters] *= min(1.0, max(tol, _ROUNDING) / self.request.tol)
+        return goal._replace(allowed=allowed)
+
+    def plan(self, probes: Tensor, previous: Plan | None) -> Plan:
+        goal, bound = self._goal(probes), self.pencil.bound()
+        if obstacle := self._obstacle(goal):
+            return Plan(None, obstacle=obstacle)
+        flat_from = _flat_from(goal)
+        least = _least(self.pencil, jumps_at_zero(self._table, goal.exact + goal.allowed, self.pencil))
+        if least:
+            if least < 1e-13 * self.pencil.rounding_scale():
+                return Plan(None, obstacle=_UNKNOWN_NULL_SPACE)
+            goal = self._goal(probe_points(least, bound, probes.device, self.request.features))
+        # A filter that is being learned changes little in a step, so what served it last is tried first.
+        if previous is not None and self.frozen.parameters:
+            if previous.series is None and flat_from <= previous.flat_from < math.inf:
+                return previous
+            similar = previous.series
+            if similar and similar.least == least and (series := fit([similar], goal, previous.most_terms)):
+                return self._finished(series, goal)._replace(most_terms=previous.most_terms)
+        series = self._cheapest(least, goal)
+        return Plan(None, flat_from=flat_from) if series is None else self._finished(series, goal)
+
+    def _obstacle(self, goal: Goal) -> str | None:
+        """What a user's own function may do that no series can follow."""
+        if self.request.features.complete:
+            return None
+        if not goal.exact.any():
+            return _UNSEEN
+        gains, some = self.frozen.gains, slice(0, len(goal.probes) // 3, 2)
+        if ((self.frozen(goal.probes[some]) - gains[some]).abs() > 1e-5 * largest(gains)).any():
+            return _NOT_ELEMENTWISE
+        return None
+
+    def _cheapest(self, least: float, goal: Goal) -> Series | None:
+        method, bound = self.request.method, self.pencil.bound()
+        polynomial, rational = [Series(least, bound)], None
+        rationals = ladder(least, bound, self.pencil.rounding_scale())
+        if method == "auto" and (short := fit(polynomial, goal, _FACTOR_COST)):
+            return short
+        if method != "chebyshev":
+            # A pole at zero is matched to rounding by a few solves with a shift far below the gap.
+            if least and (exact := fit(rationals, self._gains_within(goal, 0.0), 8)):
+                return exact
+            rational = fit(rationals, goal, MOST_RATIONAL_TERMS)
+        if method == "rational":
+            return rational
+        most = MOST_POLYNOMIAL_TERMS if rational is None else _FACTOR_COST + _SOLVE_COST * rational.terms
+        return fit(polynomial, goal, min(most, MOST_POLYNOMIAL_TERMS)) or rational
+
+    def _finished(self, series: Series, goal: Goal) -> Plan:
+        most_terms = series.terms * 3 // 2 + 8
+        if series.least:  # beside a pole, the largest gain says little about the size of the result
+            series = fit([series], self._gains_within(goal, 0.0), 3 * series.terms + 8) or series
+        if self.moving:  # the gradient in the geometry follows dφ/dλ, whose series converges more slowly
+            for factor in (1e-2, 1e-4):
+                finer = fit([series], self._gains_within(goal, factor * self.request.tol), 2 * series.terms + 16)
+                series = finer if finer is not None and finer.terms > series.terms else series
+            series = series._replace(terms=max(series.terms, 16))
+        # Rounding moves an eigenvalue by a fraction of the greatest, and the filter's slope magnifies that.
+        coefficients = series.coefficients(goal.function, goal.probes.device)
+        degrees = torch.arange(series.terms, device=goal.probes.device)[:, None]
+        slopes = (coefficients.abs() * (1 + degrees**2)).sum(0, keepdim=True)
+        narrow = series.least == 0 and bool((6e-8 * slopes <= goal.allowed).all())
+        return Plan(series, narrow, most_terms)
+
+
+def _flat_from(goal: Goal) -> float:
+    """The probe from which every column keeps its last value, or infinity."""
+    probes, order = goal.probes.sort()
+    differs = ((goal.exact[order] - goal.exact[order[-1]]).abs() > 1e-3 * goal.allowed).any(1)
+    first = int(differs.nonzero()[-1]) + 1 if differs.any() else 0
+    return float(probes[first]) if probes[first] < probes[-1] / 2 else math.inf

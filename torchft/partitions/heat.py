@@ -1,0 +1,123 @@
+"""A partition that follows a shape: heat from seeds that are spread over it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse.csgraph
+import torch
+from torch import Tensor
+
+from torchft._cache import Inputs
+from torchft._checks import as_count, require
+from torchft.domains.base import Domain, coordinates
+from torchft.linalg import filtering, planning
+from torchft.linalg.basics import reciprocal
+from torchft.linalg.pencil import Pencil
+from torchft.linalg.series import Features
+from torchft.ops.gram import root
+from torchft.partitions.covering import Cover, Covering, Link
+
+
+class Seeds(NamedTuple):
+    """Points that are far apart on a shape."""
+
+    indices: Tensor  # (count,)
+    nearest: Tensor  # (n,): the seed of each point
+    visits: Tensor  # (n,): how often each point's size enters the longest way from a point to its seed
+
+
+class Diffusion(Covering):
+    """A data-driven partition of a mesh, a cloud or a graph: heat from ``count`` seeds, normalised to sum to one.
+
+    Each seed is the point farthest along the shape from those before it. ``t`` defaults to the time in which heat
+    crosses the gaps between them. The cost is samples times seeds.
+    """
+
+    t: Tensor | None
+    follows_laplacian = True
+
+    def __init__(self, count: int, t: float | Tensor | None = None) -> None:
+        super().__init__()
+        self.count = as_count(count, "count")
+        if t is None:
+            self.t = None
+        else:
+            self.register_scalar("t", t, positive=True)
+
+    def cache_inputs(self) -> Inputs:
+        return self.own_inputs(self.count)
+
+    def axes_on(self, domain: Domain, degree: int) -> int:
+        return coordinates(domain, "a degree above 0").shape[-1] if degree else len(domain.shape)
+
+    def node_shape_on(self, domain: Domain) -> tuple[int, ...]:
+        return (self.count,)
+
+    def nodes_on(self, domain: Domain) -> Tensor:
+        return self._seeds(domain.pencil()).indices.clone()
+
+    def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
+        pencil = domain.pencil()
+        seeds = self._seeds(pencil)
+        weights = self._memberships(pencil, seeds)
+        cover = Cover(torch.arange(self.count, device=weights.device).expand(len(domain), -1), weights)
+        points = domain.points.double() if degree else weights[:, :1]
+        return [Link(cover, points, points[seeds.indices])]
+
+    def _seeds(self, pencil: Pencil) -> Seeds:
+        return pencil.remember(("seeds", self.count), lambda: _farthest(pencil.fixed, self.count))
+
+    def _time(self, pencil: Pencil, seeds: Seeds) -> Tensor:
+        if self.t is not None:
+            require(self.t > 0, "t must be positive")
+            return self.t.to(pencil.root_mass)
+        reach = (seeds.visits * _sizes(pencil)).sum()  # summed here, so that it follows the geometry in the gradient
+        return torch.where(reach > 0, reach, 1) ** 2 / 4
+
+    def _memberships(self, pencil: Pencil, seeds: Seeds) -> Tensor:
+        t = self._time(pencil, seeds)
+
+        def heat(eigenvalues: Tensor) -> Tensor:
+            return torch.exp(-t * eigenvalues)[..., None]
+
+        request = planning.Request(("partition", self.count), heat, Features(complete=True), "auto", 1e-8)
+        series = planning.planned(pencil, request).series
+        assert series is not None  # a rational series serves heat at any time
+        scale = reciprocal(pencil.root_mass)[:, None]
+        impulses = (torch.arange(pencil.size, device=t.device)[:, None] == seeds.indices) * scale
+        spread = filtering.apply_series(pencil, series, heat, impulses) * scale
+        # What the series cannot resolve is dropped, and a point that no heat reaches goes to its nearest seed.
+        own = seeds.nearest[:, None] == torch.arange(self.count, device=t.device)
+        weights = torch.relu(spread - 1e-6 * spread.amax(0)) + 1e-9 * spread.amax(0) * own
+        return weights / weights.sum(1, keepdim=True)
+
+
+def _sizes(pencil: Pencil) -> Tensor:
+    """Half the length of a step from each point. It comes from the operator, so that a graph needs no coordinates."""
+    return reciprocal(root(pencil.diagonal()))
+
+
+def _farthest(pencil: Pencil, count: int) -> Seeds:
+    present, pieces = pencil.root_mass.numpy(force=True) > 0, pencil.pieces().width
+    if not pieces <= count <= present.sum():
+        raise ValueError(f"count must be between {pieces}, one for each piece, and {present.sum()} points; got {count}")
+    sizes = _sizes(pencil).numpy(force=True)
+    links = pencil.matrix.scipy()
+    links.eliminate_zeros()
+    links.data = np.repeat(sizes, np.diff(links.indptr)) + sizes[links.indices]
+    distances, nearest, seeds = np.where(present, np.inf, 0.0), np.zeros(len(sizes), np.int64), []
+    for index in range(count):
+        seeds.append(int(distances.argmax()))
+        fresh = scipy.sparse.csgraph.dijkstra(links, indices=seeds[-1], limit=distances[seeds[-1]])
+        nearest[fresh < distances] = index
+        distances = np.minimum(fresh, distances)
+    visits = np.zeros(len(sizes))
+    point = int(distances.argmax())
+    if distances[point] == 0:  # every point is a seed
+        visits[sizes.argmin()] = 1
+    previous = scipy.sparse.csgraph.dijkstra(links, indices=seeds[nearest[point]], return_predecessors=True)[1]
+    while previous[point] >= 0:  # along one path only
+        visits[[point, previous[point]]] += 1
+        point = previous[point]
+    device = pencil.root_mass.device
+    return Seeds(*(torch.as_tensor(part, device=device) for part in (seeds, nearest, visits)))

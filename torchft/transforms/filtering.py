@@ -1,0 +1,116 @@
+"""Applies a filter on a domain by the cheapest route that is right: a series, its low eigenpairs, or all of them."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchft._checks import ConvergenceError, require
+from torchft.domains.base import Domain
+from torchft.domains.modes import filter_by_modes, modes
+from torchft.linalg import filtering, planning
+from torchft.linalg.basics import reciprocal
+from torchft.linalg.lowest import capacity, lowest
+from torchft.linalg.pencil import Pencil
+from torchft.linalg.planning import Plan, Request
+from torchft.linalg.series import largest, probe_points
+
+_DENSE_UP_TO, _DENSE_IF_NEEDED = 256, 4096  # points
+_FIRST_MODES, _MOST_MODES = 32, 1024
+
+
+def apply_filter(domain: Domain, request: Request, x: Tensor, k: int | None = None, warn: bool = False) -> Tensor:
+    """Filters ``x (..., n, c)``, on the first ``k`` eigenpairs if that is given. ``warn`` if ``k`` cuts a cluster."""
+    padding, automatic = domain.padding(), request.method == "auto"
+    longest = len(domain) if padding is None else int(padding.real.shape[1])
+    if k is not None or request.method == "eigen" or (automatic and longest <= _DENSE_UP_TO):
+        return filter_by_modes(domain, modes(domain, k or longest, x.dtype, warn), request.response, x)
+    pencil = domain.pencil()
+    plan = planning.planned(pencil, request)
+    if plan.series is not None:
+        return _by_series(pencil, plan, request, x)
+    if automatic and (count := _modes_below(pencil, plan.flat_from)) is not None:
+        return _by_low_modes(domain, pencil, request, x, count, plan.flat_from)
+    if automatic and longest <= _DENSE_IF_NEEDED:
+        return filter_by_modes(domain, modes(domain, longest, x.dtype), request.response, x)
+    # The value alone may still be within reach, for a caller who never asks for the gradient.
+    fallback = planning.planned(pencil, request._replace(derivatives=False))
+    if fallback.series is not None:
+        guarded = request._replace(response=lambda eigenvalues: _without_gradient(request.response(eigenvalues)))
+        return _by_series(pencil, fallback, guarded, x)
+    kind = "polynomial or rational" if automatic else request.method
+    raise ConvergenceError(
+        f"no {kind} series meets tol={request.tol:g}: {plan.obstacle}. Change the filter, raise tol, or choose "
+        "another method, such as 'eigen' with k"
+    )
+
+
+def in_orthonormal_coordinates(pencil: Pencil, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """``W^(−1/2) function(W^(1/2) x)``. Points without mass keep their value."""
+    if pencil.has_unit_mass():
+        return function(x)
+    scale = pencil.root_mass.to(x.dtype)[:, None]
+    return torch.where(scale > 0, function(scale * x) * reciprocal(scale), x)
+
+
+def _by_series(pencil: Pencil, plan: Plan, request: Request, x: Tensor) -> Tensor:
+    assert plan.series is not None
+    if torch.compiler.is_compiling():
+        filtering.require_still_fits(plan.series, request, x.device)
+    apply = functools.partial(filtering.apply_series, pencil, plan.series, request.response, narrow=plan.narrow)
+    return in_orthonormal_coordinates(pencil, x, apply)
+
+
+def _modes_below(pencil: Pencil, cutoff: float) -> int | None:
+    """A number of eigenpairs that reaches past ``cutoff`` in every shape; None if that takes too many."""
+    if cutoff == math.inf:
+        return None
+
+    def enough_for(shape: Pencil) -> float:
+        count: float = _FIRST_MODES
+        while count < capacity(shape) and count <= _MOST_MODES:
+            top = float(lowest(shape, int(count), torch.float32, tol=1e-2, warn=False).values[-1])
+            if top > 1.05 * cutoff:
+                break
+            # Weyl's law: on a surface, the count grows in proportion to the eigenvalue.
+            growth = 1.2 * cutoff / top if top else 4
+            count = _FIRST_MODES * math.ceil(count * min(growth, 1e6) / _FIRST_MODES)
+        return min(count, capacity(shape))
+
+    count = pencil.remember(("modes below", cutoff), lambda: max(map(enough_for, pencil.fixed.shapes())))
+    return max(1, int(count)) if count <= _MOST_MODES else None
+
+
+def _by_low_modes(domain: Domain, pencil: Pencil, request: Request, x: Tensor, count: int, cutoff: float) -> Tensor:
+    """A filter that is a constant ``c`` above ``cutoff`` is ``c I + Σ (φ(λ) − c) φ φᵀ W`` over the pairs below."""
+    top = pencil.bound()
+
+    def excess(eigenvalues: Tensor) -> Tensor:
+        return request.response(eigenvalues) - request.response(torch.full_like(eigenvalues, top))
+
+    if torch.compiler.is_compiling():
+        size = largest(request.response(probe_points(0.0, top, x.device, request.features)))
+        require(
+            excess(probe_points(cutoff, top, x.device, request.features)).abs() <= request.tol * size,
+            filtering.OUTGROWN,
+        )
+    level = request.response(pencil.root_mass.new_full((1,), top)).to(x.dtype)
+    low = filter_by_modes(domain, modes(domain, count, x.dtype), excess, x)
+    return low + level * x * (pencil.root_mass > 0)[:, None]
+
+
+def _without_gradient(gains: Tensor) -> Tensor:
+    """The gains, such that a backward pass through them raises."""
+    guarded = gains.clone()
+    if guarded.requires_grad:
+        guarded.register_hook(_refuse)
+    return guarded
+
+
+def _refuse(gradient: Tensor) -> None:
+    raise ConvergenceError(
+        "no series meets the tolerance in the gradient of the filter's parameters, although one does in its value. "
+        "Raise tol, or choose another method, such as 'eigen' with k"
+    )

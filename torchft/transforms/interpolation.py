@@ -1,0 +1,80 @@
+"""Reading a signal between its samples, by radial basis functions."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchft._checks import as_count, as_floating
+from torchft._tracing import plain
+from torchft.domains.base import Domain, Points, coordinates
+from torchft.linalg.basics import reciprocal
+from torchft.ops.gram import root, squared_distances
+from torchft.ops.neighbors import nearest_among
+from torchft.ops.sparse import Csr
+from torchft.transforms.action import Action
+from torchft.transforms.operator import Operator
+
+DEFAULT_NEIGHBORS = 16
+
+
+def as_target(points: Any, source: Domain) -> Domain:
+    """Other points in the space of a domain. A list of them is read at the domain's precision."""
+    if isinstance(points, list | tuple) and source.dtype == torch.float64:
+        points = as_floating(points, "points", rounding=0.0).double()
+    target = points if isinstance(points, Domain) else Points(points, name="points")
+    ours, theirs = coordinates(source, "reading at other points").shape[-1], coordinates(target, "points").shape[-1]
+    if ours != theirs:
+        raise ValueError(f"points must have {ours} coordinates, as the domain has; got {theirs}")
+    return target.to(source.device)
+
+
+def require_single(*domains: Domain) -> None:
+    if any(domain.is_batch or domain.points.ndim > 2 for domain in domains):
+        raise ValueError("an extension takes one set of points at a time, not a batch")
+
+
+class Interpolation(Operator):
+    """Each of the ``points`` is interpolated from its nearest samples."""
+
+    neighbors: int | None
+
+    def __init__(self, source: Domain, points: Any, neighbors: int | None = DEFAULT_NEIGHBORS) -> None:
+        target = as_target(points, source)
+        require_single(source, target)
+        super().__init__(domain=source, target=target)
+        self.neighbors = None if neighbors is None else min(as_count(neighbors, "neighbors"), len(source))
+
+    def end_domains(self) -> tuple[Domain, Domain]:
+        return self.held_domain(), self.held_domain("target")
+
+    def bind_action(self, dtype: torch.dtype) -> Action:
+        source, target = self.end_domains()
+        samples, points = source.points.double(), target.points.double()
+        matrix = self._cache.get("local", [samples, points, self.neighbors], lambda: self._weights(samples, points))
+        return Action.of_matrix(matrix.times, lambda y: matrix.times(y, transpose=True), source, target, dtype)
+
+    def _weights(self, samples: Tensor, points: Tensor) -> Csr:
+        count = self.neighbors or 1
+        near = self._cache.constant(
+            "near", [samples, points, count], lambda: nearest_among(plain(samples), plain(points), count)
+        )
+        weights = [
+            _kriging(samples[rows] - part[:, None])
+            for rows, part in zip(near.split(8192), points.split(8192), strict=True)
+        ]
+        return Csr.from_rows(near, torch.cat(weights), samples.shape[0])
+
+
+def _kriging(offsets: Tensor) -> Tensor:
+    """Weights ``(m, k)`` for samples at ``offsets (m, k, d)``: the basis ``−r``, a constant, and a damped linear trend.
+
+    Damping the trend keeps the system regular where the samples lie in a plane, as on any surface.
+    """
+    offsets = offsets * reciprocal(root(offsets.square().sum(-1, keepdim=True).amax(1, keepdim=True)))
+    identity = torch.eye(offsets.shape[1], dtype=offsets.dtype, device=offsets.device)
+    system = 1e3 * offsets @ offsets.mT - root(squared_distances(offsets, offsets)) + 1e-11 * identity
+    system = torch.nn.functional.pad(system, (0, 1, 0, 1), value=1.0)
+    system[:, -1, -1] = 0
+    wanted = torch.nn.functional.pad(-root(offsets.square().sum(-1)), (0, 1), value=1.0)
+    return torch.linalg.solve(system, wanted[..., None])[:, :-1, 0]

@@ -1,0 +1,73 @@
+"""The inner interface of a transform: what a kind defines, and what the other packages may ask of it."""
+
+import torch
+from torch import Tensor
+
+from torchft._cache import Cache, Inputs
+from torchft._checks import require_finite, surely_finite
+from torchft.domains.base import Domain
+from torchft.domains.holder import DomainModule
+from torchft.domains.signals import Space
+from torchft.linalg.basics import orthonormal
+from torchft.transforms.action import Action
+from torchft.transforms.decomposition import Decomposition, decompose
+
+
+class Operator(DomainModule):
+    """A linear map between signals. A kind defines the first two methods, and may refine the others."""
+
+    def __init__(self, **domains: Domain) -> None:
+        super().__init__(**domains)
+        self._cache = Cache(8)
+
+    def bind_action(self, dtype: torch.dtype) -> Action:
+        """The map at its present parameters, for flat signals of that type."""
+        raise NotImplementedError
+
+    def end_domains(self) -> tuple[Domain, Domain]:
+        """Where its signals come from, and where they go."""
+        raise NotImplementedError
+
+    def signal_spaces(self) -> tuple[Space, Space]:
+        """The shapes of the signals that it takes and gives."""
+        source, target = self.end_domains()
+        return Space(source.shape), Space(target.shape)
+
+    def cache_inputs(self) -> Inputs | None:
+        """All that determines the map; None if a user's function may hide some of it."""
+        return None
+
+    def decompose(self, k: int | None, dtype: torch.dtype, warn: bool = True) -> Decomposition:
+        """The ``k`` largest eigenpairs or singular triplets, or all. ``warn`` if that cuts a repeated value."""
+        return decompose(self.bind_action(dtype), k, self.cache_inputs(), self._cache, warn)
+
+    def smoothing(self, x: Tensor) -> Tensor | None:
+        """The flat signal ``x`` as this kind smooths it; None for a kind that smooths only by a projection."""
+        return None
+
+    def leading_basis(self, rank: int, warn: bool) -> Tensor:
+        """Up to ``rank`` orthonormal columns, in float64, that span its leading right singular vectors."""
+        rank = min(rank, self.signal_spaces()[1].size)
+        _, values, vectors = self.decompose(rank, torch.float64, warn).triplets()
+        count = self._cache.decision(("significant", rank), [values], lambda: max(1, int(values.count_nonzero())))
+        return self._cache.get("basis", [vectors], lambda: orthonormal(vectors[:, :count]))
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        source, target = self.end_domains()
+        return torch.promote_types(source.dtype, target.dtype)
+
+    @property
+    def _device(self) -> torch.device:
+        return self.end_domains()[0].device
+
+
+def checked(result: Tensor, signal: Tensor | None = None) -> Tensor:
+    """Passes a finite result, and otherwise says what spoilt it."""
+    if not surely_finite(result):
+        if signal is not None:
+            require_finite(signal, "signal must be finite; give missing values to ft.inpaint or ft.denoise with a mask")
+        require_finite(
+            result, "the result is not finite: the kernel or filter overflows, or it or the points hold a NaN"
+        )
+    return result
