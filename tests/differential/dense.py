@@ -45,7 +45,9 @@ def eigenpairs(matrix, zeros):
     """Ascending, from the shifted inverse, which keeps the low ones accurate beside a sliver."""
     diagonal = matrix.diagonal()
     shift = 1e-2 * float(diagonal[diagonal > 0].median())
-    inverse = torch.cholesky_inverse(torch.linalg.cholesky(matrix + shift * torch.eye(len(matrix))))
+    inverse = torch.cholesky_inverse(
+        torch.linalg.cholesky(matrix + shift * torch.eye(len(matrix), dtype=torch.float64))
+    )
     inverses, vectors = (part.flip(-1) for part in torch.linalg.eigh(inverse))
     values = (1 / inverses.clamp(min=1e-300) - shift).clamp(min=0)
     values[:zeros] = 0

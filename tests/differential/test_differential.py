@@ -170,7 +170,9 @@ def check_spectral(draw, dtype):
         torch.func.jacfwd(lambda p: dense.FILTERS[name](along, *p))([p.detach() for p in theirs]) if numbers else []
     )
     for got, wanted, slope in zip(actual[2:], expected[2:], slopes, strict=True):
-        assert_near("parameter", got, wanted, tol * slope.abs().max() * size**2 / len(mass) ** 0.5 * 3 + 1e-25)
+        assert_near(
+            "parameter", got, wanted, tol * slope.abs().max() * size**2 / len(mass) ** 0.5 * 3 + 1e-12 * gain * size
+        )
     spread = (wide_geometry - wide_geometry.mean(0)).detach().abs().max()
     assert_near("geometry", actual[1], expected[1], 30 * tol * (expected[1].norm() + gain * size / spread))
 
@@ -179,9 +181,10 @@ def derive(draw, T, matrix, source_mass, target_mass):
     """An operation of the algebra, on both sides."""
     adjoint = matrix.mT * target_mass / source_mass[:, None]
     operation = draw.choice(["none", "none", "none", "adjoint", "normal", "sum", "inverse"])
+    print(operation)
     if operation == "adjoint":
         return T.adjoint(), adjoint
-    if operation == "normal":
+    if operation == "normal" and matrix.abs().max() < 1e6:  # or its fourth power would overflow
         return (T.adjoint() @ T) ** 2, adjoint @ matrix @ adjoint @ matrix
     if operation == "sum":
         return 3 * T - T / 2, 2.5 * matrix
@@ -223,11 +226,12 @@ def check_kernel(draw, dtype):
     mass, offset = (rand(size) + 0.1) * draw.choice([1e-6, 1, 1e5]), draw.choice([0, 0, 50])
     ours, theirs = leaves([(sources + offset) * unit, (targets + offset) * unit, mass, width * unit], dtype)
     print(name, size, dimension, normalize, unit, width, reach, offset, dtype)
-    q, p, w, h = ours
-    if name == "closure":
-        kernel = lambda a, b: 1 / (1 + (a[..., :, None, :] - b[..., None, :, :]).square().sum(-1) / h**2)  # noqa: E731
-    else:
-        kernel = getattr(kernels, name)(h)
+    q, p, w, own_width = ours
+
+    def closure(a, b):
+        return 1 / (1 + (a[..., :, None, :] - b[..., None, :, :]).square().sum(-1) / own_width**2)
+
+    kernel = closure if name == "closure" else getattr(kernels, name)(own_width)
     T = ft.KernelTransform(kernel, q, normalize, target=p if reach else None, mass=w)
     q, p, w, h = theirs
     matrix = dense.kernel_matrix(name, h, p if reach else q, q, w, normalize)

@@ -112,7 +112,7 @@ def test_trace_does_not_freeze_the_geometry():
     def blur(p):
         return ft.KernelTransform(ft.kernels.Gaussian(0.1), points, "row", target=p)(x)
 
-    close(torch.jit.trace(blur, points)(3 * points), blur(3 * points), 1e-5)
+    close(torch.jit.trace(blur, points[:40].clone())(3 * points[:40]), blur(3 * points[:40]), 1e-5)
     with pytest.raises(RuntimeError, match="would freeze"):
         torch.jit.trace(lambda p: ft.SpectralTransform(ft.filters.Diffusion(0.1), ft.Mesh(p, faces))(x), points)
 

@@ -117,3 +117,10 @@ def test_a_random_kernel_cannot_be_normalised():
 def test_a_complex_kernel_is_refused(kernel):
     with pytest.raises(ValueError, match="must be real"):
         ft.KernelTransform(kernel, rand(9, 2))(randn(9))
+
+
+@pytest.mark.parametrize("shape", [(20, 9), (9, 20)])
+def test_gradient_of_a_regularised_inverse_where_singular_values_vanish(shape):
+    matrix, y = torch.zeros(shape, dtype=torch.float64), randn(shape[0], 1)
+    matrix[:3] = randn(3, shape[1])
+    gradcheck(lambda matrix: of_matrix(matrix, shape[1], shape[0]).pinv(regularization=0.5)(y), matrix)

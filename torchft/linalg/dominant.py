@@ -92,7 +92,7 @@ def leading(matrix: Matrix, values: Tensor, vectors: Tensor, k: int, live: bool,
         rhs = rhs * reciprocal(values).to(rhs)
         if matrix.is_small(k):  # all that lies outside is in the null space
             return rhs - vectors @ (vectors.mT @ rhs)
-        return beyond(matrix.symmetric, values, vectors, rhs, tolerance(rhs.dtype))
+        return beyond(matrix.symmetric, values, vectors, rhs, tolerance(rhs.dtype), rhs.dtype)
 
     spectrum = attach(values, vectors, matrix.symmetric(vectors), outside) if live else Spectrum(values, vectors)
     count = k if matrix.transpose is None else 2 * k

@@ -17,6 +17,7 @@ from torchft.ops.solve import factor
 from torchft.ops.sparse import Csr
 
 METHODS = ("auto", "lanczos", "lobpcg", "dense")
+_QUICK_FROM = 500_000  # entries of the eigenvectors, from which float32 is worth its loss
 Solver = Callable[[Operator, Tensor, int, float, Tensor | None], tuple[Tensor, Tensor]]
 
 
@@ -41,6 +42,9 @@ def lowest(
     if method == "auto" or total == 0:
         method = "dense" if total <= 300 + 6 * k else "lanczos"
     live = pencil.twin is not None
+    # The gradient takes differences of the vectors, and magnifies their rounding; beside a sliver, beyond all measure.
+    precision = torch.float64 if live and (pencil.is_graded() or fixed.size * k <= _QUICK_FROM) else dtype
+    tol = tol if precision == dtype else min(tol, 1e-8)
     # One more pair shows whether k cuts a cluster. The derivative of a dense solve uses them all.
     count = total if live and method == "dense" else min(k + 1, total)
     start = None if guess is None else plain(guess)
@@ -50,17 +54,19 @@ def lowest(
             values, vectors = _dense(fixed, count, tol)
         else:
             values, vectors = _iterative(fixed, count, dtype, lobpcg if method == "lobpcg" else lanczos, tol, start)
-        return _without_rounding(fixed, values, vectors), fix_signs(vectors.to(dtype))
+        return _without_rounding(fixed, values, vectors), fix_signs(vectors.to(precision))
 
     def outside(rhs: Tensor) -> Tensor:
         inverse, shift = _shifted_inverse(fixed, count)
-        return -beyond(inverse, 1 / (values + shift), vectors, inverse(rhs - vectors @ (vectors.mT @ rhs)), tol)
+        rest = inverse(rhs - vectors @ (vectors.mT @ rhs))
+        return -beyond(inverse, 1 / (values + shift), vectors, rest, tol, dtype)
 
     with constants():
         values, vectors = solve()
     spectrum = Spectrum(values, vectors)
     if live:
         spectrum = attach(values, vectors, pencil.matrix.times(vectors.double()), outside if count < total else None)
+        spectrum = spectrum._replace(basis=spectrum.basis.to(dtype))
     return spectrum if k == count else spectrum.select(torch.arange(k, device=values.device), warn)
 
 
@@ -135,7 +141,7 @@ def _iterative(
     if wanted == 0:
         return _join(null, null[0, :0], null[:, :0])
     # A float32 basis is twice as fast, and is kept if its residuals pass.
-    quick = tol >= 1e-6 and pencil.size * wanted > 500_000
+    quick = tol >= 1e-6 and pencil.size * wanted > _QUICK_FROM
     # Weak links can put the eigenvalues far under the shift, where they crowd together; the last try lowers it.
     tries = (torch.float32, 1.0), (torch.float64, 1.0), (torch.float64, 1e-4)
     for precision, fraction in tries[not quick :]:

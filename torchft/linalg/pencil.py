@@ -176,6 +176,10 @@ class Pencil:
 
         return fixed.memo.constant("rounding scale", (), build)
 
+    def is_graded(self) -> bool:
+        """Whether a few points, such as a sliver's, are far stiffer than the rest."""
+        return self.bound() > 1e3 * self.rounding_scale()
+
     def scaled(self, least: float, greatest: float, dtype: torch.dtype) -> Csr:
         """The matrix with that interval of its spectrum mapped to [−1, 1]."""
 

@@ -94,7 +94,7 @@ def _with_plain_features(request: Request, pencil: Pencil) -> Request:
     """Beside a sliver the usual probes stop short of the low eigenvalues, so more are added."""
     points = [plain(part) for part in request.features.eigenvalues]
     with constants():
-        if pencil.bound() > 1e3 * pencil.rounding_scale():
+        if pencil.is_graded():
             points.append(
                 probe_points(
                     0.0, pencil.rounding_scale(), pencil.root_mass.device, request.features._replace(eigenvalues=())

@@ -154,6 +154,6 @@ class _Gradient(torch.autograd.Function):
         return torch.stack([_Gradient.apply(*item) for item in items]), 0
 
 
-def beyond(operator: Operator, values: Tensor, vectors: Tensor, rhs: Tensor, tol: float) -> Tensor:
-    """The deflated solve, less the columns that tie with the last: the cut there leaves them no derivative."""
-    return deflated_solve(operator, values, vectors, rhs * ~tied(values.abs(), values[-1].abs(), vectors.dtype), tol)
+def beyond(operator: Operator, values: Tensor, vectors: Tensor, rhs: Tensor, tol: float, dtype: torch.dtype) -> Tensor:
+    """The deflated solve, less the columns that tie with the last in ``dtype``: the cut leaves them no derivative."""
+    return deflated_solve(operator, values, vectors, rhs * ~tied(values.abs(), values[-1].abs(), dtype), tol)

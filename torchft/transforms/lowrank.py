@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchft._checks import require
+from torchft._checks import holds, require
 from torchft._tracing import tracked
 from torchft.domains.holder import Formula
 from torchft.linalg.basics import reciprocal, tolerance
@@ -117,7 +117,37 @@ class Inverse(Function, Formula):
             image = action.forward(action.probe())
             if image.ndim == 2 and not tracked(image, *([] if self.regularization is None else [self.regularization])):
                 return self._by_iteration(action, dtype)
+        if self._is_damped_and_complete():
+            action = self.base.bind_action(dtype)
+            if tracked(*(self.base.cache_inputs() or [action.forward(action.probe())])):
+                return self._by_dense_solve(action)
         return super().bind_action(dtype)
+
+    def _is_damped_and_complete(self) -> bool:
+        if self.regularization is None or self.rank not in (None, min(space.size for space in self.signal_spaces())):
+            return False
+        return not torch.compiler.is_compiling() and holds(self.regularization > 0)
+
+    def _by_dense_solve(self, action: Action) -> Action:
+        """``(SᵀS + α)⁻¹ Sᵀ = R⁻¹ Q₁ᵀ``, where ``[S; √α I] = [Q₁; Q₂] R`` and ``S`` is in orthonormal coordinates.
+
+        Unlike the singular vectors, this has a derivative where singular values vanish.
+        """
+        assert self.regularization is not None
+        source, target = root(action.source_mass), root(action.target_mass)
+        matrix = (target * action.dense() * reciprocal(source).mT).double()
+        tall = matrix if action.height >= action.width else matrix.mT
+        size = tall.shape[-1]
+        damping = self.regularization.to(tall).sqrt() * torch.eye(size, dtype=tall.dtype, device=tall.device)
+        q, r = torch.linalg.qr(torch.cat([tall, damping.expand(*tall.shape[:-2], -1, -1)], -2))
+        inverse = torch.linalg.solve_triangular(r, q[..., :-size, :].mT, upper=True).to(source.dtype)
+        inverse = inverse if tall is matrix else inverse.mT
+        return Action(
+            lambda y: inverse @ (target * y) * reciprocal(source),
+            lambda x: inverse.mT @ (source * x) * reciprocal(target),
+            action.target_mass,
+            action.source_mass,
+        )
 
     def _by_iteration(self, action: Action, dtype: torch.dtype) -> Action:
         """Well-posed problems need no matrix."""
