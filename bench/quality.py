@@ -1,5 +1,7 @@
 """Accuracy: the paper's experiment, denoising against an oracle, images, inpainting and the cloud Laplacian."""
 
+import warnings
+
 import cv2
 import numpy as np
 import torch
@@ -34,7 +36,9 @@ def paper():
         )
         unit = torch.stack([noise(len(x), seed) for seed in range(5)], 1) * clean.square().mean().sqrt()
         for level, printed in zip(LEVELS, PRINTED[row], strict=True):
-            errors = (denoiser(clean + level * unit) - clean).abs().amax(0) / clean.abs().max()
+            errors = (denoiser((clean + level * unit).mT[..., None])[..., 0].mT - clean).abs().amax(
+                0
+            ) / clean.abs().max()
             yield Figure(
                 f"paper {row}, noise {level:.0%}: largest error, %", 100 * float(errors.median()), most=printed
             )
@@ -48,7 +52,7 @@ def lead_over_oracle(clean, domain, level):
     for seed in range(3):
         noisy = clean + level * clean.std(0) * noise(clean.shape, seed)
         best = torch.cat([(bank(noisy) - clean).square().mean(1) for bank in banks]).amin(0)
-        leads.append(decibels(ft.denoise(noisy, domain) - clean) - decibels(best.sqrt()))
+        leads.append(decibels(ft.denoise(noisy.mT[..., None], domain)[..., 0].mT - clean) - decibels(best.sqrt()))
     return sum(leads) / len(leads)
 
 
@@ -62,12 +66,15 @@ def oracle():
     series, columns = ft.load(data("signals", "co2_mauna_loa_weekly.csv"))
     known = columns["co2"].isfinite()
     cases["CO₂"] = columns["co2"][known, None], ft.PointCloud(series.points[known]), None
+    warnings.filterwarnings("ignore", "with only 37 samples")
     for name, (clean, domain, least) in cases.items():
         for level in (0.1, 0.3, 1.0):
             yield Figure(
                 f"{name}, noise {level:.0%}: dB over the oracle", lead_over_oracle(clean, domain, level), least=least
             )
-        change = (ft.denoise(clean, domain) - clean).square().mean().sqrt() / clean.std(0).mean()
+        change = (ft.denoise(clean.mT[..., None], domain)[..., 0].mT - clean).square().mean().sqrt() / clean.std(
+            0
+        ).mean()
         yield Figure(f"{name}, no noise added: change, % of its deviation", 100 * float(change))
 
 

@@ -1,5 +1,6 @@
 """Memory and time at large sizes, the cost of a backward, and reading files."""
 
+import functools
 import tempfile
 import time
 from pathlib import Path
@@ -39,6 +40,26 @@ def memory():
 
     (short, _), (long, used) = (once(lambda n=n: series(n)) for n in (10**6, 10**7))
     yield Figure(f"a series of 10,000,000 from scratch, in {long:.1f} s and {used:.1f} GB: growth at 10×", long / short)
+
+
+@figures
+def denoising_scale():
+    cortex, fields = ft.load(data("signals", "cortex.ply"))
+    layer, depth = ft.nn.Denoiser(cortex), fields["sulc"].float()[:, None]
+    signals = depth + 0.3 * depth.std() * torch.randn(64, len(cortex), 1)
+    yield Figure("a ready Denoiser on 64 cortex signals: seconds", timed(lambda: layer(signals), 6)[0])
+    kinds = {
+        "mesh": lambda share: ft.shapes.torus(round(2000 * share**0.5), round(500 * share**0.5)),
+        "series": lambda share: ft.PointCloud(torch.linspace(0, 9, round(1e6 * share), dtype=torch.float64)),
+    }
+    for name, make in kinds.items():
+        results = []
+        for domain in (make(0.1), make(1)):
+            noisy = domain.points[:, 0].sin() + 0.3 * torch.randn(len(domain))
+            results.append(once(functools.partial(ft.denoise, noisy, domain)))
+        (short, _), (seconds, used) = results
+        yield Figure(f"denoising a {name} of 1,000,000 from scratch, in {seconds:.1f} s: GB", used, most=4)
+        yield Figure(f"denoising a {name}: growth from a tenth of that", seconds / short, most=12)
 
 
 @figures

@@ -16,8 +16,10 @@ import scipy.spatial
 import torch
 
 import torchft as ft
+from bench import specialists
 from bench.measure import Race, data, race, relative
 from bench.quality import non_local_means
+from torchft.denoising.classic import Classic
 
 
 def quiet(function):
@@ -298,13 +300,21 @@ def patches(device, scale):
     noisy = clean + 0.1 * torch.randn_like(clean)
     there, peers = noisy.to(device), {"scikit-image": lambda: non_local_means(noisy, 0.06)}
     return Race(
-        "Image denoising, 512²",
-        lambda: ft.denoise(there, ft.Grid(noisy.shape)),
+        "Image denoising by patches, 512²",
+        lambda: ft.denoise(there, ft.Grid(noisy.shape), method="patches"),
         peers,
         None,
         3,
         flops=noisy.numel() * 169 * 12,
     )
+
+
+@race
+def groups(device, scale):
+    clean = ft.load(data("signals", "camera.png"))[1]["image"][: int(512 * scale)]
+    noisy = clean + 0.1 * torch.randn_like(clean)
+    there, peers = noisy.to(device), {"bm3d": lambda: specialists.bm3d(noisy.numpy(), 0.1)}
+    return Race("Image denoising, 512²", lambda: ft.denoise(there, ft.Grid(noisy.shape)), peers, None, 5)
 
 
 @race
@@ -314,7 +324,7 @@ def denoiser(device, scale):
         ft.nn.Denoiser(shape, method="lowrank"),
         shape.points[:, :1].sin() + torch.randn(256, len(shape), 1, device=device),
     )
-    basis = layer._basis(shape, torch.float32)
+    basis = Classic("lowrank", None, None, None).basis(shape, torch.float32)
     peers = {"two matrix products": lambda: x[..., 0] @ basis @ basis.mT}
     return Race(
         "Ready low-rank Denoiser, 20,000 points × 256",

@@ -62,6 +62,8 @@ void knn_pattern(Array points, Array offsets, Size k, Array crow, Array col);
 void edge_pattern(Array edges, Array crow, Array col, Array slots);
 // out (n, c) = sum over k of coefficients (terms, c) T_k(A) x, where row i of A is row order[i] of x.
 void chebyshev(Array crow, Array col, Array values, Array order, Array coefficients, Array x, Array out);
+// Rows 2k and 2k + 1 of out (count, c) get <t_k, t_k> and <t_k, t_(k+1)> for each column, where t_k = T_k(A) x.
+void chebyshev_products(Array crow, Array col, Array values, Array x, Array out);
 // Solves L D L^T out = rhs (n, c) in float64. L is given by columns without its unit diagonal; row i stands at places[i].
 // If `transposed`, rhs and out are (c, n).
 void substitute(Array starts, Array rows, Array lower, Array pivots, Array places, Array rhs, Array out, bool transposed);
@@ -69,6 +71,18 @@ void substitute(Array starts, Array rows, Array lower, Array pivots, Array place
 void row_overlaps(Array few, Array many, Array out);
 // Adds mix (a, b) many (b, n) to out (a, n), skipping the runs of rows that mix leaves out.
 void row_mixtures(Array mix, Array many, Array out);
+
+// The denoisers' loops. Signals are rows (r, n), and a level of noise is (r, n) or (r, 1). The modules of the same
+// names in torchft/ops describe the arguments. A guide that is the signal itself asks for thresholding.
+void shrink_wavelets(Array x, Array guide, Array variance, Array powers, Array lowpass, double threshold, Array out);
+void total_variation(Array crow, Array col, Array bounds, Array x, Array deviation, double pace, int steps, Array out);
+void guided_filters(Array crow, Array col, Array strengths, Array x, Array pilot, Array deviation, Array precision,
+                    Array coefficients, Array out);
+void match_patches(Array images, Array corners, Array window, int side, Array out);
+void shrink_groups(Array images, Array guide, Array variance, Array groups, Array bands, Array bases, Array taper, int side,
+                   double threshold, Array out);
+void filter_normals(Array crow, Array col, Array weights, Array normals, double rate, int steps, Array out);
+void fit_vertices(Array crow, Array col, Array shares, Array faces, Array normals, Array points, int steps, Array out);
 #else
 // Searches points sorted by cell. `cells` (3) counts the cells along each axis, `starts` holds each cell's first point.
 void knn_grid(Array points, Array ids, Array cell_of, Array starts, Array cells, Array side, Array squared, Array indices);

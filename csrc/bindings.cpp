@@ -52,9 +52,17 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(knn_pattern);
   EXPOSE(edge_pattern);
   EXPOSE(chebyshev);
+  EXPOSE(chebyshev_products);
   EXPOSE(substitute);
   EXPOSE(row_overlaps);
   EXPOSE(row_mixtures);
+  EXPOSE(shrink_wavelets);
+  EXPOSE(total_variation);
+  EXPOSE(guided_filters);
+  EXPOSE(match_patches);
+  EXPOSE(shrink_groups);
+  EXPOSE(filter_normals);
+  EXPOSE(fit_vertices);
 #else
   EXPOSE(knn_grid);
   EXPOSE(knn_tiles);

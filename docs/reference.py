@@ -15,7 +15,7 @@ INNER = {
     *("remember", "remember_constant", "remembered", "replaced", "row_potential", "shape_offsets", "triangles"),
     *("vertex_normals", "with_points", "declared_features", "gains_on", "gram_product", "log_kernel"),
     *("require_pointwise", "is_separable", "links_on_pixels", "node_counts", "settings_by_axis", "node_shape"),
-    *("decompose",),
+    *("decompose", "has_measure"),
 }
 
 

@@ -27,6 +27,7 @@ _HOMES = {
     "Transform": "transforms.base",
     "batch": "domains.batch",
     "denoise": "denoising.denoiser",
+    "denoise_shape": "denoising.denoiser",
     "eigenpairs": "domains.modes",
     "from_pyg": "domains.pyg",
     "inpaint": "denoising.inpainting",
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from torchft._checks import ConvergenceError as ConvergenceError
     from torchft.denoising.denoiser import Choice as Choice
     from torchft.denoising.denoiser import denoise as denoise
+    from torchft.denoising.denoiser import denoise_shape as denoise_shape
     from torchft.denoising.inpainting import inpaint as inpaint
     from torchft.domains.base import Domain as Domain
     from torchft.domains.batch import Batch as Batch

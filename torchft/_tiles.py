@@ -13,9 +13,15 @@ from torchft._tracing import transformed
 _TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
+def _can_recompute() -> bool:
+    if not torch.is_grad_enabled() or transformed():
+        return False
+    return torch.compiler.is_compiling() or torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
+
+
 def recomputes(tiles: Sequence[Tensor]) -> bool:
     """Whether the backward will evaluate the tiles again."""
-    return len(tiles) > 1 and torch.is_grad_enabled() and not transformed()
+    return len(tiles) > 1 and _can_recompute()
 
 
 def by_tile(function: Callable[[Tensor], Tensor], tiles: Sequence[Tensor]) -> list[Tensor]:
@@ -30,3 +36,20 @@ def by_tile(function: Callable[[Tensor], Tensor], tiles: Sequence[Tensor]) -> li
     return [
         checkpoint(run, tile, place, use_reentrant=False, preserve_rng_state=False) for place, tile in enumerate(tiles)
     ]
+
+
+def by_rounds(step: Callable[..., tuple[Tensor, ...]], state: tuple[Tensor, ...], count: int) -> tuple[Tensor, ...]:
+    """``state = step(index, *state)``, ``count`` times. The backward keeps only about ``2 √count`` of the steps."""
+
+    def run(indices: range, *state: Tensor) -> tuple[Tensor, ...]:
+        for index in indices:
+            state = step(index, *state)
+        return state
+
+    if not _can_recompute():
+        return run(range(count), *state)
+    length = max(1, round(count**0.5))
+    for first in range(0, count, length):
+        indices = range(first, min(count, first + length))
+        state = checkpoint(run, indices, *state, use_reentrant=False, preserve_rng_state=False)
+    return state

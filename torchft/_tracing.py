@@ -1,7 +1,7 @@
 """What autograd, ``torch.func`` and the compiler are doing to a tensor, and how to step outside them."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -30,6 +30,26 @@ def tracked(*values: object) -> bool:
     if forward_mode() and any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
         return True
     return any(_functorch.is_functorch_wrapped_tensor(tensor) for tensor in tensors)
+
+
+def is_batched(*values: object) -> bool:
+    """Whether ``vmap`` runs over any of the values that are tensors."""
+    for value in values:
+        while isinstance(value, Tensor) and _functorch.is_functorch_wrapped_tensor(value):
+            if _functorch.is_batchedtensor(value):
+                return True
+            value = _functorch.get_unwrapped(value)
+    return False
+
+
+@contextmanager
+def with_autograd() -> Iterator[None]:
+    """Lets autograd record inside an op, where the dispatcher has switched it off."""
+    with ExitStack() as guards, torch.enable_grad():
+        # The backward of a Fourier transform needs the last three, and would be silently wrong without them.
+        for name in ("AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negative", "ZeroTensor"):
+            guards.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False))
+        yield
 
 
 def plain(tensor: Tensor, batched: bool = False) -> Tensor:

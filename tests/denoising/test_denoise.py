@@ -24,12 +24,14 @@ def test_each_signal_gets_its_own_strength(device, method, cloud):
     noisy = clean + levels * randn(3, 2000, 2)
     denoiser = ft.nn.Denoiser(ft.PointCloud(mesh.points) if cloud else mesh, method=method)
     out, choice = denoiser(noisy, return_choice=True)
-    assert ((out - clean).square().mean(1).sqrt() < 0.75 * levels).all()
+    assert ((out - clean).square().mean(1).sqrt() < (0.6 if method == "laplacian" else 0.35) * levels).all()
     assert (
         choice.freedom[:, 0].median() > choice.freedom[:, 1].median()
         and ((choice.noise / levels - 1).abs() < 0.15).all()
     )
-    close(denoiser(noisy[1, :, 1]), out[1, :, 1])
+    close(denoiser(noisy[1]), out[1])
+    if method != "auto":  # which may take channels together
+        close(denoiser(noisy[1, :, 1]), out[1, :, 1])
 
 
 def test_clean_signals_stay():
@@ -69,12 +71,13 @@ def test_overrides():
     [ring(3), ft.PointCloud([[1.0, 2.0]]), ft.PointCloud(torch.ones(5, 3)), ft.Grid((1, 2)), ft.Grid(2)],
     ids=repr,
 )
+@pytest.mark.filterwarnings("ignore:with only")
 def test_tiny_domains(domain):
     assert ft.denoise(randn(*domain.shape), domain).isfinite().all()
 
 
 def test_batch_equals_its_shapes():
-    shapes, x = [blob(100), ring(50)], randn(150, 2)
+    shapes, x = [blob(100), ring(150)], randn(250, 2)
     close(ft.denoise(x, ft.batch(shapes)), torch.cat([ft.denoise(x[:100], shapes[0]), ft.denoise(x[100:], shapes[1])]))
 
 
@@ -97,7 +100,8 @@ def test_grids_keep_their_edges(device, shape):
 
 
 def test_image_gradcheck():
-    gradcheck(lambda x: ft.denoise(x, ft.Grid((6, 7))), rand(6, 7))
+    for method in ("auto", "patches"):
+        gradcheck(lambda x, method=method: ft.denoise(x, ft.Grid((6, 7)), method=method), rand(6, 7))
 
 
 def test_the_papers_row(data):

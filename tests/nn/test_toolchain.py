@@ -52,6 +52,8 @@ LAYERS = {
     "nodes": lambda: On(ft.nn.KernelLayer(torch.rand(4, 3), 0.5), mesh()),
     "grid": Sandwich,
     "denoiser": lambda: ft.nn.Denoiser(mesh()),
+    "low-rank denoiser": lambda: ft.nn.Denoiser(mesh(), method="lowrank"),
+    "laplacian denoiser": lambda: ft.nn.Denoiser(mesh(), method="laplacian"),
 }
 
 
@@ -95,14 +97,9 @@ def test_export(layer):
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
-def test_trace_is_right_or_refused(layer):
+def test_trace(layer):
     x, other = signal().detach(), signal().detach().flip(0)
-    try:
-        traced = torch.jit.trace(layer, (x,), check_trace=False)
-    except RuntimeError as error:
-        assert isinstance(layer, ft.nn.Denoiser) and "torch.compile" in str(error)
-    else:
-        close(traced(other), layer(other), 1e-5)
+    close(torch.jit.trace(layer, (x,), check_trace=False)(other), layer(other), 1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")

@@ -6,6 +6,7 @@ from torch._subclasses import FakeTensorMode
 
 import torchft as ft
 from tests.helpers import blob, close, gradcheck, rand
+from torchft.denoising import dispatch
 from torchft.ops import assembly, chebyshev, gram, neighbors, patches, resolvent, solve, sparse
 
 
@@ -13,6 +14,7 @@ def cases():
     pencil = blob(12).pencil()
     crow, col, values, _ = pencil.scaled(0.0, pencil.bound(), torch.float64)
     x, y, one = rand(2, 5, 3), rand(2, 7, 3), rand(()) + 0.5
+    described = [rand(1, 1, 40), *[None] * 6, "['grid', [40], [1.0], [False, False]]"]
     return {
         "gram": (gram, ["gaussian", x, y, one, rand(2, 7, 2)], 4),
         "gram_backward": (gram, ["gaussian", x, y, one, rand(2, 7, 2), rand(2, 5, 2)], None),
@@ -21,7 +23,9 @@ def cases():
         "sparse_solve": (solve, [crow, col, values, rand(12, 3), 2.0, 0.0], 3),
         "chebyshev": (chebyshev, [crow, col, values, rand(5, 3), rand(12, 3)], 4),
         "resolvent_series": (resolvent, [crow, col, values, rand(5, 3), rand(12, 3), 2.0, 1.0, 0.5], 4),
-        "chebyshev_moments": (chebyshev, [crow, col, values, rand(12, 3), 4], None),
+        "chebyshev_moments": (chebyshev, [crow, col, values, rand(12, 3), 4], 3),
+        "denoise_opaquely": (dispatch, described, 0),
+        "denoise_opaquely_backward": (dispatch, [rand(1, 1, 44), 0, *described], None),
         "nearest": (neighbors, [rand(12, 3), [0, 4, 12], 5], None),
         "heat_weights": (assembly, [rand(12, 3), crow, col, one.expand(12).clone(), one.expand(12).clone()], 0),
         "heat_weights_backward": (assembly, [rand(12, 3), crow, col, rand(12), values, values], None),

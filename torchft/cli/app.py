@@ -71,9 +71,12 @@ def denoise(
     method: Annotated[str, Option(help="auto, lowrank, laplacian or patches.")] = "auto",
     noise: Annotated[float | None, Option(help="Its deviation, if known. Pixels run from 0 to 1.")] = None,
     rank: Annotated[int | None, Option(help="Project on this many eigenfunctions.")] = None,
+    correlated: Annotated[bool, Option("--correlated", help="The noise is correlated along the series.")] = False,
+    keep_outliers: Annotated[bool, Option("--keep-outliers", help="Isolated spikes are part of the signal.")] = False,
 ) -> int:
     """Remove noise, choosing the strength from the data. Missing values are filled in."""
-    return _each("denoise", files, reading, selection, {"method": method, "noise": noise, "rank": rank})
+    options = {"method": method, "noise": noise, "rank": rank, "correlated": correlated, "keep_outliers": keep_outliers}
+    return _each("denoise", files, reading, selection, options)
 
 
 @_command
@@ -161,7 +164,7 @@ def demo(
     device: Annotated[str, Option(help="cpu, cuda or cuda:N.")] = "cpu",
     json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
 ) -> int:
-    """Draw a noisy signal on a generated shape, its F-transform and its reconstruction."""
+    """Draw a noisy signal on a generated shape, its F-transform, and the signal denoised."""
     from torchft.cli import demo
 
     return demo.run(output, device, json)

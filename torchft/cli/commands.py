@@ -78,15 +78,17 @@ def denoise(job: Job, options: dict[str, Any]) -> Summary:
     missing, out = x.isnan() & used, x.clone()
     mask = ~missing[..., used] if missing.any() else None
     out[..., used], choice = denoiser.denoise(x[..., used], loaded.domain, mask, return_choice=True, **options)
-    figures = x.new_full((5, len(used)), torch.nan, dtype=torch.float64)
+    figures = x.new_full((6, len(used)), torch.nan, dtype=torch.float64)
     figures[:3, used], figures[3] = torch.stack([part.double() for part in choice]), missing.flatten(0, -2).sum(0)
     figures[4] = (out - x).square().flatten(0, -2).nanmean(0)
+    figures[5, used] = choice.outliers.double()
     described = {}
     for name, part in zip(
         loaded.signals, figures.split([v.shape[axes:].numel() for v in loaded.signals.values()], 1), strict=True
     ):
         rank, freedom, noise = part[:3].nanmedian(1).values.tolist()
         described[name] = {"noise": noise, "change": float(part[4].nanmean().sqrt()), "filled": int(part[3].sum())}
+        described[name] |= {"outliers": int(part[5].nansum())} if part[5].nansum() else {}
         described[name] |= {"rank": int(rank)} if rank > 0 else {"freedom": round(freedom, 1)} if freedom > 0 else {}
     return _finish(job, loaded, signals.unstacked(out, loaded.signals, axes), "denoised") | {"signals": described}
 

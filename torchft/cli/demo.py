@@ -16,18 +16,18 @@ def run(output: Path, device: str, as_json: bool) -> int:
     with console.progress(3) as bar:
         mesh = shapes.torus(200, 80).to(jobs.device_named(device))
         x, y, z = mesh.points.unbind(1)
-        clean = torch.sin(2 * x) + torch.cos(3 * y) / 2 + z
-        noisy = clean + 0.4 * torch.randn(len(mesh), generator=torch.Generator().manual_seed(0)).to(clean)
+        clean = torch.sin(2 * x) + torch.cos(3 * y) / 2 + z + 2.0 * (x + y > 0.55) - 1.5 * (x - 0.3 * y < -0.6)
+        noisy = clean + 0.3 * torch.randn(len(mesh), generator=torch.Generator().manual_seed(0)).to(clean)
         transformed = KernelTransform(kernels.Multiquadric(0.5), mesh)(noisy)
         bar.update()
-        denoised, choice = denoise(noisy, mesh, method="lowrank", return_choice=True)
+        denoised, choice = denoise(noisy, mesh, return_choice=True)
         bar.update()
-        before, after = (float((values - clean).abs().max() / clean.abs().max()) for values in (noisy, denoised))
+        before, after = (float((values - clean).norm() / clean.norm()) for values in (noisy, denoised))
         shown = {
-            "signal": clean,
+            "a smooth signal with jumps": clean,
             f"with noise: error {before:.0%}": noisy,
             "its F-transform": transformed,
-            f"reconstruction at rank {int(choice.rank)}: error {after:.1%}": denoised,
+            f"denoised: error {after:.1%}": denoised,
         }
         jobs.save_picture(output, plot.panels(shown, mesh, view=(0, 45), up="z"))
     summary = {"points": len(mesh), "rank": int(choice.rank), "error_before": before, "error_after": after}

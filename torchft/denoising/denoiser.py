@@ -1,42 +1,46 @@
-"""Denoising that chooses its own strength."""
+"""The public doors of denoising: they check the options, and send each signal on its way."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_floating, as_numbers, holds, require, require_choice, require_finite
-from torchft._tracing import full_precision, plain
-from torchft.denoising import images, projection
-from torchft.denoising.contraction import contract
-from torchft.denoising.inpainting import by_mask, fill, on_device_of, read_known
-from torchft.denoising.smoothing import Smoother
+from torchft._checks import as_count, as_numbers, require, require_choice, require_finite
+from torchft._tracing import full_precision
+from torchft.denoising import dispatch
+from torchft.denoising.classic import Classic
+from torchft.denoising.inpainting import on_device_of, read_known
+from torchft.denoising.noise.model import Assumptions
+from torchft.denoising.routes import Settings, UserMethod, is_series
+from torchft.denoising.shapes.positions import connectivity, own_points
 from torchft.domains.base import Domain, coordinates
-from torchft.domains.batch import Batch
-from torchft.domains.cloud import PointCloud
-from torchft.domains.graph import Graph
-from torchft.domains.grid import Grid
 from torchft.domains.holder import DomainModule
 from torchft.domains.laplacian import as_domain
-from torchft.domains.mesh import Mesh
 from torchft.domains.signals import Space
-from torchft.kernels import Kernel, as_kernel
-from torchft.linalg.basics import as_columns, from_columns
+from torchft.kernels import as_kernel
 from torchft.transforms.base import Transform
 
 METHODS = ("auto", "lowrank", "laplacian", "patches")
 
 
-class Choice(NamedTuple):
-    """What was chosen for each signal: tensors ``(..., channels)``, after a leading axis of shapes in a batch.
-
-    ``rank`` is that of the projection, ``freedom`` the degrees of freedom kept, and ``noise`` its deviation, given or
-    estimated. Each is 0 where the method that was used has none.
-    """
-
+class _Chosen(NamedTuple):
     rank: Tensor
     freedom: Tensor
     noise: Tensor
+
+
+class Choice(_Chosen):
+    """What was chosen for each signal: tensors ``(..., channels)``, after a leading axis of shapes in a batch.
+
+    It is a named tuple of three. ``rank`` is that of the projection, if one has the largest share in the result.
+    ``freedom`` is the degrees of freedom kept, and ``noise`` the deviation, given or estimated; where that varies, its
+    root mean square. Each is 0 where the method that was used has none.
+
+    The attribute ``outliers``, which is no item of the tuple, counts the samples that were replaced.
+    """
+
+    outliers: Tensor | None = None
 
 
 class Denoiser(DomainModule):
@@ -48,28 +52,39 @@ class Denoiser(DomainModule):
         self,
         domain: Any,
         *,
-        method: str = "auto",
+        method: str | UserMethod | Sequence[str | UserMethod] = "auto",
         noise: Any = None,
         rank: int | None = None,
         kernel: Any = None,
         transform: Transform | None = None,
+        correlated: bool = False,
+        keep_outliers: bool = False,
     ) -> None:
-        require_choice(method, "method", METHODS)
         domain = as_domain(domain, linked=True)
         super().__init__(domain=domain)
+        self.method, self.own_methods, self._built_in = _read_methods(method)
+        self.networks = torch.nn.ModuleList(own for own in self.own_methods if isinstance(own, torch.nn.Module))
         if rank is not None or kernel is not None or transform is not None:
-            if method not in ("auto", "lowrank") or (kernel is not None and transform is not None):
+            if (
+                self.method not in ("auto", "lowrank")
+                or self.own_methods
+                or (kernel is not None and transform is not None)
+            ):
                 raise ValueError("rank, and one of kernel and transform, go with method 'auto' or 'lowrank'")
-            method = "lowrank"
+            self.method = "lowrank"
         if transform is not None and (
             not isinstance(transform, Transform) or transform.signal_spaces()[0] != Space(domain.shape)
         ):
             raise ValueError(f"transform must be a Transform of signals of shape {domain.shape}")
-        if method == "patches" and not isinstance(domain, Grid):
+        if self.method == "patches" and domain.grid_axes() is None:
             raise ValueError("method 'patches' needs a Grid")
-        if method == "lowrank" and transform is None:
+        if self.method == "lowrank" and transform is None:
             coordinates(domain, "a low-rank projection")
-        self.method = "patches" if method == "auto" and isinstance(domain, Grid) else method
+        if correlated and not (self.method == "auto" and is_series(domain)):
+            raise ValueError(
+                "correlated=True is for method 'auto' on a series: a cloud of times, or a Grid with one axis"
+            )
+        self.correlated, self.keep_outliers = bool(correlated), bool(keep_outliers)
         self.rank = None if rank is None else as_count(rank, "rank", 1, len(domain))
         self.kernel, self.transform = None if kernel is None else as_kernel(kernel), transform
         if noise is not None:
@@ -85,185 +100,136 @@ class Denoiser(DomainModule):
         if mask is None:
             require_finite(x, "signal must be finite; mark missing values with a mask")
         each = (*x.shape[:-2], x.shape[-1])
-        try:
-            noise = None if self.noise is None else self.noise.to(x.device, torch.float64).expand(each).flatten()
-        except RuntimeError:
-            raise ValueError(f"noise must broadcast to one value for each signal, shape {each}") from None
+        deviation = self._deviation(space, x, form.bare)
         with full_precision(x.device):
             known = None if mask is None else read_known(space, mask, x)
-            out, choice = self._run(x, domain, known, noise) if x.numel() else (x, x.new_zeros(3, 0))
+            out, report = self._run(x, domain, known, deviation) if x.numel() else (x, x.new_zeros(4, 0))
         if not return_choice:
             return space.write(out, form)
-        rank, freedom, level = choice.detach().reshape(*choice.shape[:-1], *(() if form.bare else each))
-        return space.write(out, form), Choice(rank.long(), freedom.to(x.dtype), level.to(x.dtype))
+        rank, freedom, level, outliers = report.detach().reshape(*report.shape[:-1], *(() if form.bare else each))
+        choice = Choice(rank.long(), freedom.to(x.dtype), level.to(x.dtype))
+        choice.outliers = outliers.long()
+        return space.write(out, form), choice
 
-    def _run(self, x: Tensor, domain: Domain, known: Tensor | None, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The result, and the choice as ``(3, ..., signals)``."""
-        if self.rank is None and self.transform is not None:
-            smooth = self.transform.smoothing(x if known is None else fill(x, domain, known))
-            if smooth is not None:
-                return smooth, x.new_zeros(3, x[..., 0, :].numel())
-        if isinstance(domain, Batch) and self.transform is None:
-            sizes = [len(member) for member in domain.members]
-            masks = [None] * len(sizes) if known is None else known.split(sizes, -2)
-            parts = [self._run(*item, noise) for item in zip(x.split(sizes, -2), domain.members, masks, strict=True)]
-            return torch.cat([part[0] for part in parts], -2), torch.stack([part[1] for part in parts], 1)
-        if isinstance(domain, Grid) and self.method in ("auto", "patches"):
-            return _by_patches(x, domain, known, noise)
-        columns = as_columns(x)
-        if known is None:
-            out, choice = self._by_risk(columns, domain, noise)
-            return from_columns(out, x.shape), choice
-        out, choice = torch.zeros_like(columns), columns.new_zeros(3, columns.shape[1], dtype=torch.float64)
-        for mask, group in by_mask(known, x.shape):
-            level, part = None if noise is None else noise[group], columns[:, group]
-            if mask.all() or self.transform is not None:
-                found, chosen = self._by_risk(fill(part, domain, mask[:, None]), domain, level)
-            else:
-                found, chosen = self._by_risk(part[mask], contract(domain, mask), level)
-                found = fill(torch.zeros_like(part).index_put((mask,), found), domain, mask[:, None])
-            out, choice = out.index_copy(1, group, found), choice.index_copy(1, group, chosen)
-        return from_columns(out, x.shape), choice
-
-    def _by_risk(self, x: Tensor, domain: Domain, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Takes, for each column, the rank or the filter with the least of Stein's unbiased estimates of the error."""
-        present, count = _present(domain)
-        given, x = x, x if present is None else x * present[:, None]
-        basis = None if self.method == "laplacian" else self._basis(domain, x.dtype)
-        if basis is not None and self.rank is not None:
-            out = basis @ (basis.mT @ x)
-            choice = x.new_tensor([basis.shape[1], basis.shape[1], 0], dtype=torch.float64)[:, None].expand(
-                -1, x.shape[1]
-            )
-            return out if present is None else torch.where(present[:, None], out, given), choice
-        risks, freedoms, variances = [], [], []
-        if basis is not None:
-            mean = x.sum(0) / count if self.transform is None else torch.zeros_like(x[0])
-            centred = x - mean if present is None else (x - mean) * present[:, None]
-            coefficients = basis.mT @ centred
-            if self.method == "lowrank":
-                beyond = torch.linalg.vecdot(centred, centred, dim=0).double() - coefficients.double().square().sum(0)
-            else:  # without cancellation, to be compared with the filters' errors
-                beyond = (centred - basis @ coefficients).double().square().sum(0)
-            ranks, gains = projection.tapers(basis.shape[1], x.device)
-            risks.append((beyond.clamp(min=0) + (1 - gains) ** 2 @ coefficients.double().square()).detach())
-            freedoms.append(gains.sum(1))
-            variances.append(projection.cross_validate(risks[0], gains, count))
-        if self.method != "lowrank":
-            smoother = domain.remember("smoother", lambda: _smoother(domain))
-            rough = smoother.detrend(x.double())
-            moments = smoother.moments(rough)
-            risks.append(smoother.errors(moments))
-            freedoms.append(smoother.freedom)
-            variances.append(smoother.variance(moments))
-        # What a projection leaves over is noise and detail, so it can only overstate the noise.
-        variance = torch.stack(variances).amin(0) if noise is None else noise**2
-        projections, freedom = 0 if basis is None else len(ranks), torch.cat(freedoms)
-        best = (torch.cat(risks) + 2 * freedom[:, None] * variance).argmin(0)
-        rank = torch.zeros_like(variance)
-        if basis is not None:
-            kept = best.clamp(max=projections - 1)
-            out = torch.addmm(mean, basis, coefficients * gains[kept].mT.to(x.dtype))
-            rank = ranks[kept] * (best < projections)
-        if self.method != "lowrank":
-            smooth = x - rough.to(x.dtype) + smoother.apply((best - projections).clamp(min=0), rough.to(x.dtype))
-            out = smooth if basis is None else torch.where(best < projections, out, smooth)
-        choice = torch.stack([rank, freedom[best], variance.sqrt()])
-        return out if present is None else torch.where(present[:, None], out, given), choice
-
-    def _basis(self, domain: Domain, dtype: torch.dtype) -> Tensor | None:
-        rank = self.rank or max(1, min(projection.MOST_RANK, _present(domain)[1] // 2))
-        if self.transform is not None:
-            return self.transform.leading_basis(rank, warn=self.rank is not None).to(dtype)
-        if domain.points is None:
+    def _deviation(self, space: Space, x: Tensor, bare: bool) -> Tensor | None:
+        """The given noise as ``(..., 1 or n, channels)``. A shape that gives each signal one value is read so."""
+        if self.noise is None:
             return None
-        kernel: Kernel | None = self.kernel
-        # A few of a user's kernel values show whether it has changed.
-        sample = [] if kernel is None else [kernel(domain.points[:8], domain.points)]
-        return domain.remember(
-            ("basis", rank, dtype, kernel is None),
-            lambda: projection.kernel_basis(domain.points, _has_mass(domain), kernel, rank).to(dtype),
-            *sample,
-        )
+        noise, each = self.noise.to(x.device), (*x.shape[:-2], x.shape[-1])
+        if _broadcasts(noise.shape, each):
+            return noise.expand(each)[..., None, :]
+        full = space.shape if bare else (*x.shape[:-2], *space.shape, x.shape[-1])
+        if noise.ndim <= len(space.shape) - bare or not _broadcasts(noise.shape, full):
+            raise ValueError(
+                f"noise must broadcast to one value for each signal, shape {each}, or have the signal's shape, {full}"
+            )
+        return noise.expand(full).reshape(x.shape)
+
+    def _run(self, x: Tensor, domain: Domain, known: Tensor | None, deviation: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The result, and the four figures of the choice as ``(4, ..., signals × channels)``."""
+        if domain.members and self.transform is None:
+            if self.own_methods:
+                raise ValueError("a method of your own takes one domain at a time, not a batch")
+            sizes = [len(member) for member in domain.members]
+            pieces = zip(
+                x.split(sizes, -2), domain.members, _split(known, sizes), _split(deviation, sizes), strict=True
+            )
+            parts = [self._run(*piece) for piece in pieces]
+            return torch.cat([part[0] for part in parts], -2), torch.stack([part[1] for part in parts], 1)
+        if self.method == "auto":
+            settings = Settings(Assumptions(self.correlated, self.keep_outliers), self.own_methods, self._built_in)
+            return dispatch.denoise_flat(domain, settings, x, known, deviation)
+        if self.method == "laplacian" and own_points(x, domain):
+            domain = connectivity(domain)  # cotangents of the noisy positions would reproduce their noise
+        level = None if deviation is None else deviation.double().square().mean(-2).sqrt().flatten()
+        out, report = Classic(self.method, self.rank, self.kernel, self.transform).run(x, domain, known, level)
+        return out, torch.nn.functional.pad(report.double(), (0, 0, 0, 1))
 
 
-def _has_mass(domain: Domain) -> Tensor:
-    if isinstance(domain, PointCloud) and domain.given_mass is None:
-        return torch.ones(len(domain), dtype=torch.bool, device=domain.device)
-    return plain(domain.mass) > 0
+def _read_methods(method: Any) -> tuple[str, list[UserMethod], bool]:
+    """The name of the method, the user's own functions, and whether the built-in ones go with those."""
+    listed = list(method) if isinstance(method, list | tuple) else [method]
+    own: list[Callable[..., Tensor]] = [part for part in listed if callable(part)]
+    names = [part for part in listed if not callable(part)]
+    if not own and len(names) == 1:
+        require_choice(names[0], "method", METHODS)
+        return names[0], [], True
+    if not own or names not in ([], ["auto"]):
+        raise ValueError(f"a list of methods must hold functions, and may hold 'auto'; got {method!r}")
+    return "auto", own, bool(names)
 
 
-def _present(domain: Domain) -> tuple[Tensor | None, int]:
-    """Which points have mass, or None if all have, and how many."""
-
-    def build() -> tuple[Tensor | None, int]:
-        present = plain(_has_mass(domain))
-        if not present.any():
-            raise ValueError("domain has no point with mass: its faces are all flat, or it has none")
-        return None if present.all() else present, int(present.sum())
-
-    return domain.remember_constant("present", build)
+def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and not [size for size, wanted in pairs if size not in (1, wanted)]
 
 
-def _smoother(domain: Domain) -> Smoother:
-    return Smoother(domain.assemble()[0], _has_mass(domain))
-
-
-def _by_patches(x: Tensor, grid: Grid, known: Tensor | None, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-    def as_images(flat: Tensor) -> Tensor:
-        return flat.mT.reshape(-1, x.shape[-1], *grid.shape)
-
-    filled = as_images(x if known is None else fill(x, grid, known))
-    if noise is None:
-        deviation = images.noise_level(filled, None if known is None else as_images(known.expand_as(x)))
-    else:
-        deviation = noise.view(filled.shape[:2]).to(x.dtype)
-    out = images.average_patches(filled, deviation).view(*x.shape[:-2], x.shape[-1], -1).mT
-    return out, torch.nn.functional.pad(deviation.reshape(1, -1).double(), (0, 0, 2, 0))
+def _split(values: Tensor | None, sizes: list[int]) -> Sequence[Tensor | None]:
+    return [values] * len(sizes) if values is None or values.shape[-2] == 1 else values.split(sizes, -2)
 
 
 def denoise(signal: Any, domain: Any, mask: Any = None, *, return_choice: bool = False, **options: Any) -> Any:
-    """Removes white noise from ``signal (..., *domain_shape, channels)``, choosing from each noisy signal alone.
+    """Removes noise, choosing how from each noisy signal alone.
 
-    By default each signal gets the low-rank kernel projection or the Laplacian filter with the least estimated error.
-    On a ``Grid``, pixels are averaged with nearby ones whose patches look alike. Where ``mask`` is False, values are
-    filled in. Given the domain's own points, it smooths the shape. ``return_choice`` adds a ``Choice`` to the result.
-    The options override the choice:
+    By default it measures the noise, tries smooth filters beside methods that keep jumps, peaks and texture, and blends
+    them so that the estimated error is least. Isolated outliers are replaced, and flat areas stay as they are. Given
+    the domain's own points, it calls ``denoise_shape``.
 
-    - ``method``: ``"lowrank"``, ``"laplacian"`` or ``"patches"``.
-    - ``noise``: its deviation, for all signals or for each.
-    - ``rank``, and ``kernel`` in place of the multiquadric: the projection to use.
-    - ``transform``: a spectral one is applied, and a discrete one is applied and inverted. For any other, or with a
-      rank, the signal is projected on its leading vectors.
+    Args:
+        signal: ``(..., *domain_shape, channels)``. Signals along the leading axes never influence each other.
+        domain: A mesh, a cloud, a graph, a grid or a batch; or a tensor of points or times.
+        mask: True where a value is known. The others may be NaN, and are filled in.
+        return_choice: Whether to return a ``Choice`` too.
+        method: ``"auto"``; or ``"lowrank"``, ``"laplacian"`` or ``"patches"``, which assume white noise of one size; or
+            your own function ``(signal, deviation) -> estimate``, alone or in a list with others and with ``"auto"``.
+        noise: Its deviation: one number, one for each signal and channel, or one for each sample in the signal's shape.
+        correlated: Whether the noise is correlated along a series.
+        keep_outliers: Whether isolated spikes are part of the signal.
+        rank: The rank of the projection to use.
+        kernel: The projection's kernel, in place of the multiquadric.
+        transform: A spectral one is applied, and a discrete one is applied and inverted. For any other, or with a
+            rank, the signal is projected on its leading vectors.
 
-    >>> from torchft import shapes
-    >>> mesh = shapes.sphere(500)
-    >>> noisy = mesh.points[:, 0] + 0.1 * torch.randn(500, generator=torch.Generator().manual_seed(0))
-    >>> bool((denoise(noisy, mesh) - mesh.points[:, 0]).abs().max() < 0.05)
-    True
+    Returns:
+        A tensor shaped like ``signal``, or that and the ``Choice``.
+
+    Example:
+        >>> from torchft import shapes
+        >>> mesh = shapes.sphere(500)
+        >>> noisy = mesh.points[:, 0] + 0.1 * torch.randn(500, generator=torch.Generator().manual_seed(0))
+        >>> bool((denoise(noisy, mesh) - mesh.points[:, 0]).std() < 0.02)
+        True
     """
     domain = on_device_of(signal, as_domain(domain, linked=True))
-    denoiser = Denoiser(domain, **options)
-    if denoiser.method in ("auto", "laplacian") and _is_positions(signal, domain):
-        # Kernels and cotangents of the noisy positions would reproduce their noise.
-        options["method"] = "laplacian"
-        denoiser = Denoiser(_connectivity(domain), **options)
-    return denoiser(signal, mask, return_choice)
+    return Denoiser(domain, **options)(signal, mask, return_choice)
 
 
-def _connectivity(domain: Domain) -> Domain:
-    if isinstance(domain, Batch):
-        return Batch([_connectivity(member) for member in domain.members])
-    if not isinstance(domain, Mesh):
-        return domain
-    edges, present = domain.faces[:, [0, 1, 1, 2, 2, 0]].view(-1, 2).mT, _has_mass(domain)
-    return Graph.from_edges(edges[:, present[edges].all(0)], num_nodes=len(domain), mass=present).to(domain.dtype)
+def denoise_shape(domain: Any, mask: Any = None, *, noise: Any = None, return_choice: bool = False) -> Any:
+    """Removes noise from the points of a mesh or a cloud.
 
+    Points move across the shape and not along it, so that borders stay and uneven sampling is left alone. Sharp edges
+    and the volume are kept, and coincident points move together. A shape that shows no noise comes back as it is.
 
-def _is_positions(signal: Any, domain: Domain) -> bool:
-    points = domain.points
-    return (
-        points is not None
-        and getattr(signal, "shape", None) == points.shape
-        and holds(as_floating(signal, "signal").to(points) == points)
-    )
+    Args:
+        domain: A mesh, a cloud, a batch of them, or a tensor of points ``(n, d)``.
+        mask: ``(n,)``, True where a point's position is known. The others are placed from their neighbours.
+        noise: The deviation of each coordinate: one number, or ``(n, d)``. By default it is measured.
+        return_choice: Whether to return a ``Choice`` too.
+
+    Returns:
+        The points ``(n, d)``, or those and the ``Choice``.
+
+    Example:
+        >>> from torchft import shapes
+        >>> mesh = shapes.sphere(1000)
+        >>> mesh.points = mesh.points + 0.01 * torch.randn(1000, 3, generator=torch.Generator().manual_seed(0))
+        >>> bool((denoise_shape(mesh).norm(dim=1) - 1).std() < 0.005)
+        True
+    """
+    domain = as_domain(domain, linked=True)
+    points = coordinates(domain, "denoise_shape")
+    if domain.grid_axes() is not None or points.shape[1] < 2:
+        raise ValueError(
+            "denoise_shape needs a mesh or a cloud with at least two coordinates; use denoise for a signal"
+        )
+    return denoise(points, domain, mask, noise=noise, return_choice=return_choice)

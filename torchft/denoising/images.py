@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchft.denoising.layouts.lattice import reflected
 from torchft.ops.patches import patch_average
 
 _RADII = {1: (4, 24), 2: (2, 6)}  # of a patch and of the search, by the number of axes
@@ -21,9 +22,7 @@ def noise_level(images: Tensor, known: Tensor | None = None) -> Tensor:
 
 def _mirrored(images: Tensor, margin: int) -> Tensor:
     for axis in range(2, images.ndim):
-        last = images.shape[axis] - 1
-        index = torch.arange(-margin, last + 1 + margin, device=images.device) % max(1, 2 * last)
-        images = images.index_select(axis, torch.minimum(index, 2 * last - index))
+        images = reflected(images, axis, margin)
     return images
 
 

@@ -1,9 +1,12 @@
 """Denoising by projection on a kernel's leading eigenfunctions: the paper's ``T† T`` at a chosen rank."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchft._tracing import constants, plain, tracked
+from torchft.domains.base import Domain
 from torchft.kernels import Kernel, Multiquadric
 from torchft.linalg.basics import orthonormal
 from torchft.linalg.dominant import Matrix, dominant, leading
@@ -11,23 +14,26 @@ from torchft.ops.gram import root
 from torchft.transforms.kernel import spread_out
 
 MOST_RANK = 300
+MOST_STORED = 60_000  # points up to which the automatic method stores the basis
 _LANDMARKS = 1000
+_SERIES_LANDMARKS = 128  # on a line, the default kernel has only about thirty functions above rounding
+_CELLS = 16_000  # at least
 
 
-def kernel_basis(points: Tensor, present: Tensor, kernel: Kernel | None, rank: int) -> Tensor:
-    """Orthonormal columns ``(n, at most rank)`` in float64: the constant, then Nyström eigenfunctions in order.
+def _in_unit_ball(points: Tensor) -> Tensor:
+    points = points.double()
+    points = points - (points.amax(0) + points.amin(0)) / 2
+    return points / root(points.square().sum(1).max()).clamp(min=1e-300)
 
-    Noise is alike at every sample, so samples weigh alike here, whatever their mass.
-    """
-    points = points.double()[present]
-    if kernel is None:
-        points = points - (points.amax(0) + points.amin(0)) / 2
-        points, kernel = (
-            points / root(points.square().sum(1).max()).clamp(min=1e-300),
-            Multiquadric(points.new_tensor(0.5)),
-        )
+
+def _default_kernel(points: Tensor) -> Kernel:
+    return Multiquadric(points.new_tensor(0.5))
+
+
+def _nystrom(points: Tensor, kernel: Kernel, rank: int, most: int = _LANDMARKS) -> tuple[Tensor, Tensor]:
+    """Landmarks, and weights ``(landmarks, under rank)`` that make the centred kernel's eigenfunctions of them."""
     with constants():
-        chosen = spread_out(len(points), max(_LANDMARKS, 2 * rank)).to(points.device)
+        chosen = spread_out(len(points), most).to(points.device)
     landmarks = points[chosen]
     gram = kernel(landmarks, landmarks)
     gram = (gram + gram.mT) / 2
@@ -38,13 +44,90 @@ def kernel_basis(points: Tensor, present: Tensor, kernel: Kernel | None, rank: i
         matrix = Matrix(lambda x: gram @ x, None, lambda: fixed, size, size, fixed)
         values, vectors = dominant(matrix, size)
         count = min(rank - 1, int((values.abs() > 1e-11 * values[0].abs()).sum()))
+    if not count:
+        return landmarks, gram[:, :0]
+    values, vectors = leading(matrix, values, vectors, size, tracked(gram), False).pairs()
+    return landmarks, (vectors[:, :count] - vectors[:, :count].mean(0)) / values[:count]
+
+
+def _landmark_count(points: Tensor, rank: int) -> int:
+    return _SERIES_LANDMARKS if points.shape[1] == 1 and rank <= MOST_RANK else max(_LANDMARKS, 2 * rank)
+
+
+def kernel_basis(points: Tensor, present: Tensor, kernel: Kernel | None, rank: int, most: int | None = None) -> Tensor:
+    """Orthonormal columns ``(n, at most rank)`` in float64: the constant, then Nyström eigenfunctions in order.
+
+    Noise is alike at every sample, so samples weigh alike here, whatever their mass.
+    """
+    points = points.double()[present]
+    if kernel is None:
+        points, kernel = _in_unit_ball(points), _default_kernel(points)
+    landmarks, weights = _nystrom(points, kernel, rank, most or max(_LANDMARKS, 2 * rank))
     basis = points.new_ones(len(points), 1)
-    if count:
-        values, vectors = leading(matrix, values, vectors, size, tracked(gram), False).pairs()
-        weights = (vectors[:, :count] - vectors[:, :count].mean(0)) / values[:count]
+    if weights.shape[1]:
         functions = kernel.gram_product(points, landmarks, weights)
         basis = torch.cat([basis, functions - functions.mean(0)], 1)
     return basis.new_zeros(len(present), basis.shape[1]).index_put((present,), orthonormal(basis))
+
+
+def default_basis(domain: Domain, present: Tensor, dtype: torch.dtype) -> Tensor:
+    """The basis of the automatic method, kept with the domain."""
+    points, rank = domain.points, max(1, min(MOST_RANK, len(domain) // 2))
+    return domain.remember(
+        ("default basis", dtype),
+        lambda: kernel_basis(points, present, None, rank, _landmark_count(points, rank)).to(dtype),
+    )
+
+
+class CellBasis(NamedTuple):
+    """The default basis of many points. It is so smooth that a small cell's mean stands for all of its samples."""
+
+    cells: Tensor  # (n,)
+    at_cells: Tensor  # (cells, rank): orthonormal when each cell counts once for each of its samples
+    landmarks: Tensor
+    weights: Tensor  # (landmarks, rank)
+    constants: Tensor  # (rank,)
+
+    @staticmethod
+    def of(given: Tensor) -> "CellBasis":
+        points = _in_unit_ball(given)
+        with constants():
+            cells = _cells(plain(points))
+            counts = cells.bincount()[:, None].double()
+        centres = points.new_zeros(len(counts), points.shape[1]).index_add(0, cells, points) / counts
+        kernel = _default_kernel(points)
+        landmarks, weights = _nystrom(centres, kernel, MOST_RANK, _landmark_count(points, MOST_RANK))
+        weights = torch.nn.functional.pad(weights, (1, 0))
+        first = (torch.arange(weights.shape[1], device=points.device) == 0).double()
+        functions = kernel.gram_product(centres, landmarks, weights) + first
+        upper = torch.linalg.qr(counts.sqrt() * functions).R
+        at_cells, weights, first = (
+            torch.linalg.solve_triangular(upper, part, upper=True, left=False)
+            for part in (functions, weights, first[None])
+        )
+        return CellBasis(cells, at_cells, landmarks, weights, first[0])
+
+    def analyse(self, x: Tensor) -> Tensor:
+        sums = self.at_cells.new_zeros(len(self.at_cells), x.shape[1]).index_add(0, self.cells, x.double())
+        return self.at_cells.mT @ sums
+
+    def synthesise(self, given: Tensor, coefficients: Tensor) -> Tensor:
+        points, coefficients = _in_unit_ball(given), coefficients.double()
+        expansion = _default_kernel(points).gram_product(points, self.landmarks, self.weights @ coefficients)
+        return expansion + self.constants @ coefficients
+
+
+def _cells(points: Tensor) -> Tensor:
+    """Labels of the occupied cubes of a grid that is just fine enough to have ``_CELLS`` of them."""
+    cells = torch.zeros_like(points[:, 0], dtype=torch.long)
+    for turn in range(24 * points.shape[1]):  # each turn halves the cubes along one axis
+        halvings, axis = divmod(turn, points.shape[1])
+        keys = 2 * cells + ((points[:, axis] + 1) * 2**halvings).long() % 2
+        numbers = (keys.bincount() > 0).cumsum(0) - 1
+        cells = numbers[keys]
+        if numbers[-1] >= _CELLS:
+            break
+    return cells
 
 
 def tapers(count: int, device: torch.device) -> tuple[Tensor, Tensor]:

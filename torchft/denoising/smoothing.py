@@ -9,14 +9,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchft._tracing import constants, plain
+from torchft._tracing import constants, forward_mode, plain
 from torchft.linalg.basics import noise, reciprocal
 from torchft.linalg.pencil import Pencil, with_zero_row_sums
-from torchft.ops.chebyshev import chebyshev, chebyshev_moments
+from torchft.ops.chebyshev import chebyshev, chebyshev_moments, polynomials
 from torchft.ops.sparse import Csr
 
 _TERMS = 128
-_BANDS = 48
+BANDS = 48
 
 
 def _tamed(stiffness: Csr) -> Csr:
@@ -50,12 +50,12 @@ class Smoother:
         self.filters = (analysis @ _family(torch.sin(angles / 2) ** 2))[:_TERMS]
         gains = cosines[:_TERMS].mT @ self.filters
         self.losses = analysis @ (1 - gains) ** 2
-        centres = math.pi * (torch.arange(_BANDS, device=present.device) + 0.5) / _BANDS
-        bands = torch.softmax(-0.5 * ((angles[:, None] - centres) / (0.5 * math.pi / _BANDS)) ** 2, 1)
+        centres = math.pi * (torch.arange(BANDS, device=present.device) + 0.5) / BANDS
+        bands = torch.softmax(-0.5 * ((angles[:, None] - centres) / (0.5 * math.pi / BANDS)) ** 2, 1)
         # Points without mass take no random numbers, so that they change nothing for the others.
         size = int(present.sum())
         probes = (
-            noise(size, 16 if size > 20_000 else 64, present).sign()
+            noise(size, _probe_count(size), present).sign()
             if size > 256
             else torch.diag(present[present > 0]) * size**0.5
         )
@@ -65,7 +65,6 @@ class Smoother:
         # The lowest band holds the trend, which no model of a rough signal's spectrum should have to explain.
         self.bands = (analysis @ bands)[:, 1:]
         self.counts = (density @ self.bands).clamp(min=0)
-        self.models = _spectra(torch.sin(centres[1:].double() / 2) ** 2)
 
     def detrend(self, x: Tensor) -> Tensor:
         """Subtracts each piece's mean."""
@@ -73,14 +72,13 @@ class Smoother:
 
     def moments(self, x: Tensor) -> Tensor:
         crow, col, values, _ = self.matrix
-        return chebyshev_moments(crow, col, plain(values), x.detach(), 2 * _TERMS)
+        if forward_mode():  # which the op does not serve
+            terms = polynomials(Csr(crow, col, plain(values), len(x)).times, x, 2 * _TERMS)
+            return torch.stack([(term * x).sum(0) for term in terms])
+        return chebyshev_moments(crow, col, plain(values), x, 2 * _TERMS)
 
     def variance(self, moments: Tensor) -> Tensor:
-        """The flat floor under a decaying spectrum, by Whittle's likelihood, averaged over the models."""
-        energies, total = (self.bands.mT @ moments).clamp(min=0), self.counts.sum().clamp(min=1e-9)
-        floors = ((1 / self.models) @ energies / total).clamp(min=1e-300)
-        likelihoods = -0.5 * (total * floors.log() + (self.models.log() @ self.counts)[:, None])
-        return (torch.softmax(likelihoods, 0) * floors).sum(0)
+        return flat_floor((self.bands.mT @ moments).clamp(min=0), self.counts)
 
     def errors(self, moments: Tensor) -> Tensor:
         """``|x − φ(L) x|²`` for each filter: ``(filters, signals)``."""
@@ -101,11 +99,31 @@ def _family(eigenvalues: Tensor) -> Tensor:
     )
 
 
-def _spectra(eigenvalues: Tensor) -> Tensor:
+def _probe_count(size: int) -> int:
+    """A trace's relative error falls with the samples as it does with the probes."""
+    return 64 if size <= 20_000 else max(2, min(16, 800_000 // size))
+
+
+def flat_floor(energies: Tensor, counts: Tensor) -> Tensor:
+    """The flat floor under a decaying spectrum, by Whittle's likelihood, averaged over the models.
+
+    ``energies (bands, columns)`` and the ``counts (bands,)`` of eigenvalues are those of all bands but the lowest.
+    """
+    models, total = _MODELS.to(energies.device), counts.sum().clamp(min=1e-9)
+    floors = ((1 / models) @ energies / total).clamp(min=1e-150)
+    likelihoods = -0.5 * (total * floors.log() + (models.log() @ counts)[:, None])
+    return (torch.softmax(likelihoods, 0) * floors).sum(0)
+
+
+def _spectra() -> Tensor:
     """Models ``(models, bands)`` of a signal's power plus unit noise. The two are equal at a knee."""
+    centres = torch.arange(1.5, BANDS, dtype=torch.float64, device="cpu")
+    eigenvalues = torch.sin(math.pi / 2 * centres / BANDS) ** 2
     knees = torch.logspace(-3, 0.5, 106, device="cpu").tolist()
-    grid = torch.cartesian_prod(
-        *(eigenvalues.new_tensor(axis) for axis in (knees, [1, 1.4, 2, 2.5, 3, 4, 6], [0, 0.01, 0.03, 0.1, 0.3]))
-    )
-    knee, power, offset = grid[:, :, None].unbind(1)
+    axes = knees, [1, 1.4, 2, 2.5, 3, 4, 6], [0, 0.01, 0.03, 0.1, 0.3]
+    knee, power, offset = torch.cartesian_prod(*map(eigenvalues.new_tensor, axes))[:, :, None].unbind(1)
     return 1 + ((knee + offset) / (eigenvalues + offset)) ** power
+
+
+with constants():
+    _MODELS = _spectra()

@@ -155,6 +155,10 @@ class Domain:
         """Whether the stiffness matrix is positive semi-definite by construction."""
         return self.is_built_in
 
+    def has_measure(self) -> Tensor:
+        """Which points ``(n,)`` have mass, where none is given."""
+        return plain(self.mass) > 0
+
     def grid_axes(self) -> list[Tensor] | None:
         """The coordinates along each axis, in float64, if the points are their product."""
         return None

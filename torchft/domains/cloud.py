@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_points, require_choice, require_finite
@@ -36,6 +37,9 @@ class PointCloud(Domain):
 
     def measure(self) -> Tensor:
         return self.assemble()[1]
+
+    def has_measure(self) -> Tensor:
+        return torch.ones(len(self), dtype=torch.bool, device=self.device)
 
     def assemble(
         self, weights: str = "adaptive", t: Any = None, mass: str | None = None, dim: int | None = None, **options: Any

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
+from torchft._tracing import tracked
+
 _BY_CAPABILITY = {"AVX512": "avx512", "AVX2": "avx2"}
 _NAMES = ("avx512", "avx2", "portable", "emulator")
 
@@ -70,6 +72,11 @@ def host_backend(device: torch.device) -> Backend | None:
     """The back end, if it has the entries that exist for the CPU alone."""
     found = backend(device)
     return None if found is None or found.per_thread else found
+
+
+def backend_without_gradients(*tensors: Tensor) -> Backend | None:
+    """The back end for a loop that has no backward of its own. Where a derivative is wanted, its torch twin runs."""
+    return None if tracked(*tensors) else host_backend(tensors[0].device)
 
 
 def native_available(device: str | torch.device = "cpu") -> bool:

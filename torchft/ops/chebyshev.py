@@ -1,5 +1,6 @@
 """Chebyshev series of a symmetric sparse matrix whose eigenvalues lie in [-1, 1]."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -78,24 +79,31 @@ def _differentiate(
 
 def _chebyshev_moments(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, count: int) -> Tensor:
     """``xᵀ T_k(A) x`` for ``k < count``, an even number, column by column: ``(count, c)``."""
-    matrix = Csr(crow, col, 2 * values, len(x))
-    if host_backend(x.device):
-        matrix, order = _local(Csr(crow, col, values, len(x)))
-        matrix, x = matrix.having(2 * matrix.values), x.index_select(0, order)
-    out = x.new_empty(count, x.shape[1])
-    for first in range(0, x.shape[1], 16):  # a block of columns stays in cache
-        older = x[:, first : first + 16].contiguous()
-        newer = matrix.times(older) / 2
-        for degree in range(0, count, 2):
-            out[degree, first : first + 16] = torch.linalg.vecdot(older, older, dim=0)
-            out[degree + 1, first : first + 16] = torch.linalg.vecdot(older, newer, dim=0)
-            older, newer = newer, matrix.times(newer).sub_(older)
+    matrix, out = Csr(crow, col, values, len(x)), x.new_empty(count, x.shape[1])
+    if x.numel() and (native := host_backend(x.device)):
+        local, order = _local(matrix)
+        native("chebyshev_products", local.crow, local.col, local.values, x.index_select(0, order), out)
+    else:
+        for degree, (older, newer) in enumerate(itertools.pairwise(polynomials(matrix.times, x, count // 2 + 1))):
+            out[2 * degree] = torch.linalg.vecdot(older, older, dim=0)
+            out[2 * degree + 1] = torch.linalg.vecdot(older, newer, dim=0)
     return 2 * out - out[:2].repeat(count // 2, 1)  # T_2k = 2 T_k² − T_0 and T_2k+1 = 2 T_k T_k+1 − T_1
+
+
+def _differentiate_moments(
+    needs: Sequence[bool], g: Tensor, crow: Tensor, col: Tensor, values: Tensor, x: Tensor, count: int
+) -> dict[int, Tensor]:
+    """``Σ_k g_k xᵀ T_k(A) x`` is ``⟨x, p(A) x⟩`` for the series ``p`` with the coefficients ``g``."""
+    grads = _differentiate((False, False, needs[2], False, needs[3]), x, crow, col, values, g, x)
+    return grads | ({3: 2 * grads[4]} if needs[3] else {})
 
 
 chebyshev = define(
     _chebyshev, lambda crow, col, values, coefficients, x: x.new_empty(x.shape), _differentiate, linear=[3, 4]
 )
 chebyshev_moments = define(
-    _chebyshev_moments, lambda crow, col, values, x, count: x.new_empty(count, x.shape[1]), columns=3
+    _chebyshev_moments,
+    lambda crow, col, values, x, count: x.new_empty(count, x.shape[1]),
+    _differentiate_moments,
+    columns=3,
 )

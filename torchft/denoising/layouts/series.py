@@ -1,0 +1,127 @@
+"""Samples in time. Readings are sorted into slots: one for each distinct time, and empty ones across the gaps."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft._tracing import plain
+from torchft.denoising import families
+from torchft.denoising.layouts.base import Detail, Details, Layout
+from torchft.denoising.layouts.lattice import reflected
+from torchft.denoising.methods import edges, multiscale
+from torchft.denoising.problem import Method
+from torchft.domains.base import Domain
+from torchft.domains.cloud import PointCloud
+
+_REACH = 3  # neighbours on each side
+_CELL = 128  # samples
+_TONE_WINDOW = 64  # samples
+_TONE = 14.0  # times the median energy in a window, which noise passes at one frequency in a thousand
+_LONGEST_GAP = 64  # slots
+_JITTER = 0.12  # of a step: times this close to a lattice lie on it, as the months of a year do
+
+
+class _Slots(NamedTuple):
+    places: Tensor  # (readings,): the slot of each
+    times: PointCloud  # of the slots, in steps from the first
+    regular: bool
+    links: edges.Links
+
+
+class Series(Layout):
+    """The slots of a domain with one coordinate."""
+
+    def __init__(self, domain: Domain) -> None:
+        self._slots = domain.remember_constant("slots", lambda: _slots(domain))
+        self.places, self.size, self.device = self._slots.places, len(self._slots.times), domain.device
+
+    def neighbors(self, x: Tensor) -> Iterator[Tensor]:
+        padded = reflected(x, 1, _REACH)
+        for start in range(2 * _REACH + 1):
+            if start != _REACH:
+                yield padded[:, start : start + self.size]
+
+    def average(self, x: Tensor) -> Tensor:
+        return reflected(x, 1, 7).unfold(1, 15, 1).mean(2)
+
+    def tones(self, x: Tensor) -> Tensor | None:
+        if self.size < 2 * _TONE_WINDOW:
+            return None
+        waves = multiscale.Waves(_TONE_WINDOW, self.size, multiscale.mirrored(x))
+        energies = waves.energies(waves.spectra)[..., 1:]
+        # A tone stands above the lower frequencies too. The spectrum of a peak or a jump only falls.
+        floors = torch.maximum(energies.median(2, keepdim=True).values, energies.cummin(2).values)
+        odds = (energies / (_TONE * floors + 1e-30)).clamp(max=100) ** 8
+        return waves.synthesis(torch.nn.functional.pad(odds / (1 + odds), (1, 0)))
+
+    def _nearest_after(self, flags: Tensor) -> Tensor:
+        """For each slot, the first from it on that is flagged; ``size`` if there is none."""
+        places = torch.where(flags, torch.arange(self.size, device=self.device), self.size)
+        return places.flip(1).cummin(1).values.flip(1)
+
+    def details(self, x: Tensor, usable: Tensor) -> Details:
+        """Divided differences over successive usable samples, which vanish on polynomials whatever their times."""
+        flags = usable[:1] if (usable == usable[:1]).all() else usable
+        following = torch.nn.functional.pad(self._nearest_after(flags)[:, 1:], (0, 2), value=self.size)
+        chain = [torch.arange(self.size, device=self.device).expand_as(flags)]
+        for _ in range(4):
+            chain.append(following.gather(1, chain[-1]))
+        stencils = chain[:4], chain[::2], chain[:2]
+        return Details(*(self._divided_difference(x, usable, stencil) for stencil in stencils))
+
+    def _divided_difference(self, x: Tensor, usable: Tensor, stencil: list[Tensor]) -> Detail:
+        valid, stencil = stencil[-1] < self.size, [places.clamp(max=self.size - 1) for places in stencil]
+        times = [self._slots.times.points[:, 0][places] for places in stencil]
+        weights = torch.ones_like(times[0]).repeat(len(times), 1, 1)
+        for own, weight in zip(times, weights, strict=True):
+            for other in times:
+                if other is not own:
+                    weight /= torch.where(valid, own - other, 1)
+        weights = (weights / weights.square().sum(0).sqrt()).to(x.dtype)
+        # Taken from the first sample, equal values cancel exactly.
+        parts = [
+            weight * (x.gather(1, places.expand_as(x)) - x)
+            for weight, places in zip(weights[1:], stencil[1:], strict=True)
+        ]
+        return Detail(sum(parts[1:], parts[0]).square(), valid & usable)
+
+    def cells(self) -> Tensor:
+        return torch.arange(self.size, device=self.device) * max(1, self.size // _CELL) // self.size
+
+    def families(self, x: Tensor) -> list[families.Family]:
+        times = self._slots.times
+        found = [families.coarse_projections(times, x.mT), families.cosine_filters((self.size,), x.mT)]
+        return found if self._slots.regular else [*found, families.laplacian_filters(times, x.mT)]
+
+    def methods(self) -> list[Method]:
+        return [multiscale.shrink_scales, functools.partial(edges.keep_edges, self._slots.links)]
+
+    def fill(self, x: Tensor, known: Tensor) -> Tensor:
+        after = self._nearest_after(known)
+        before = self.size - 1 - self._nearest_after(known.flip(1)).flip(1)
+        after, before = torch.where(after < self.size, after, before), torch.where(before >= 0, before, after)
+        times = self._slots.times.points[:, 0]
+        shares = (times - times[before]) / (times[after] - times[before]).clamp(min=1e-300)
+        shares = torch.where(after > before, shares, 0).to(x.dtype)
+        return torch.lerp(x.gather(1, before), x.gather(1, after), shares)
+
+
+def _slots(domain: Domain) -> _Slots:
+    own = torch.arange(len(domain), dtype=torch.float64, device=domain.device)
+    given = own if domain.grid_axes() is not None else plain(domain.points)[:, 0].double()
+    times, distinct = given.unique(return_inverse=True)
+    steps = times.diff()
+    if len(steps):
+        steps = steps / steps.median()
+    whole = steps.round().clamp(min=1)
+    regular = bool(((steps - whole).abs() <= _JITTER * whole).all())
+    counts = whole.clamp(max=_LONGEST_GAP) if regular else torch.ones_like(steps)
+    if counts.sum() > 3 * len(steps):  # mostly gaps
+        regular, counts = False, torch.ones_like(steps)
+    slot_steps = ((whole if regular else steps) / counts).repeat_interleave(counts.long())
+    places, slot_times = (torch.nn.functional.pad(part.cumsum(0), (1, 0)) for part in (counts.long(), slot_steps))
+    links = edges.Links.of_lattice((len(slot_times),), domain.device)
+    return _Slots(places[distinct], PointCloud(slot_times), regular, links)

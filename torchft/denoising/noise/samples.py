@@ -1,0 +1,146 @@
+"""Samples that are no truth plus ordinary noise: flat areas, which hold none, and isolated outliers."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft.denoising.layouts.base import Layout
+
+_ISLANDS = 0.005  # the share of a flat area that must differ by a step or two for it to hold counts, or rounded noise
+_CROWDED = 0.003  # the share of sure outliers from which less sure ones are taken too
+
+
+class Extremes(NamedTuple):
+    """The two highest and the two lowest values among each sample's neighbours."""
+
+    highest: Tensor
+    high: Tensor
+    low: Tensor
+    lowest: Tensor
+
+    @staticmethod
+    def of(layout: Layout, x: Tensor, known: Tensor | None = None) -> "Extremes":
+        """Only the ``known`` neighbours count. A sample with fewer than two has infinite extremes."""
+        highest, high, low, lowest = (torch.full_like(x, sign * torch.inf) for sign in (-1, -1, 1, 1))
+        # A blank is NaN, which each of the four comparisons is to lose.
+        for other in layout.distinct_neighbors(x if known is None else x.masked_fill(~known, torch.nan), torch.nan):
+            up, down = (other.nan_to_num(sign * torch.inf) for sign in (-1, 1))
+            torch.maximum(high, torch.minimum(highest, up), out=high)
+            torch.minimum(low, torch.maximum(lowest, down), out=low)
+            torch.maximum(highest, up, out=highest)
+            torch.minimum(lowest, down, out=lowest)
+        return Extremes(highest, high, low, lowest)
+
+    def excess(self, x: Tensor) -> Tensor:
+        """How far a sample lies beyond all of its neighbours but one."""
+        return torch.maximum(x - self.high, self.low - x).nan_to_num(posinf=0.0)
+
+
+class Flats(NamedTuple):
+    """The ``exact (r, n)`` samples, and the ``step (r, 1)`` of signals whose noise comes in whole steps, or zero."""
+
+    exact: Tensor
+    step: Tensor
+
+
+def find_flats(layout: Layout, x: Tensor, known: Tensor, extremes: Extremes) -> Flats:
+    """Frames, masks and blown highlights: areas of one value, which noise would have broken up."""
+    level = (extremes.highest == extremes.lowest) & extremes.high.isfinite() & known
+    exact, step = level & (x == extremes.highest), torch.zeros_like(x[:, :1])
+    if not exact.any():
+        return Flats(exact, step)
+    gaps = torch.maximum(extremes.highest - x, x - extremes.lowest)
+    smallest = torch.where((gaps > 0) & known, gaps, torch.inf).amin(1, keepdim=True)
+    islands = (level & ~exact & (gaps <= 3.5 * smallest)).sum(1, keepdim=True)
+    stepped = (islands >= 3) & (islands > _ISLANDS * level.sum(1, keepdim=True))
+    for _ in range(2):  # out to the rim of each area
+        for value, flag in zip(layout.neighbors(x), layout.neighbors(exact), strict=True):
+            exact = exact | (flag & (value == x))
+    # What is left of a drawing or a map of labels is thin: lines and rims, with no noise on them either.
+    inner = (layout.all_around(~exact) & known).sum(1, keepdim=True)
+    drawn = exact.any(1, keepdim=True) & ((inner < 0.2 * (known & ~exact).sum(1, keepdim=True)) | (inner < 8))
+    return Flats((exact | drawn) & ~stepped, torch.where(stepped, smallest, 0))
+
+
+def replaced(layout: Layout, x: Tensor, flags: Tensor) -> Tensor:
+    """Gives the flagged samples the median of their neighbours that are not flagged, or else of all."""
+    if not flags.any():
+        return x
+    places = flags.nonzero(as_tuple=True)
+    around = torch.stack([other[places] for other in layout.neighbors(x)], 1)
+    spoilt = torch.stack([other[places] for other in layout.neighbors(flags)], 1)
+    spoilt = spoilt & ~spoilt.all(1, keepdim=True)
+    ordered, count = around.masked_fill(spoilt, torch.inf).sort(1).values, (~spoilt).sum(1, keepdim=True)
+    middle = ordered.gather(1, torch.cat([(count - 1) // 2, count // 2], 1))
+    return x.index_put(places, middle.mean(1))
+
+
+def glaring(x: Tensor, extremes: Extremes, deviation: Tensor) -> Tensor:
+    """Samples that stand out whatever the local noise may be. They are kept from its measurement."""
+    return extremes.excess(x) > 3 * (extremes.high - extremes.low).relu() + 4 * deviation
+
+
+def find_outliers(layout: Layout, x: Tensor, extremes: Extremes, deviation: Tensor, eligible: Tensor) -> Tensor:
+    """Samples, alone or in pairs, that are far from everything within two steps, in quiet surroundings.
+
+    The tip of a region has its like nearby, and a true peak has shoulders, so both stay. Where many samples fail this
+    test, the signal is known to be spoilt, and a looser one is applied.
+    """
+    suspects = (extremes.excess(x) > 3 * deviation) & eligible
+    if not suspects.any():
+        return suspects
+    rest = replaced(layout, x, suspects)
+    top, bottom = _widened(layout, *_widened(layout, rest, rest))
+    unrest = (top - bottom - 4.5 * deviation).relu()
+    sure = suspects & (torch.maximum(x - top, bottom - x) > 3.5 * deviation + 4 * unrest)
+    if sure.any():
+        # A signal with many jumps also has the odd fragment of a region, with a value that it takes elsewhere.
+        heights = (x - rest).abs().masked_fill(~sure, torch.nan).nanmedian(1, keepdim=True).values
+        at_jumps = (extremes.high - extremes.low > heights / 2).sum(1, keepdim=True)
+        ordinary = (x < top.amax(1, keepdim=True)) & (x > bottom.amin(1, keepdim=True))
+        top, bottom = _widened(layout, top, bottom)
+        near_its_like = torch.maximum(x - top, bottom - x) < 2 * deviation
+        sure = sure & ~near_its_like & ~(ordinary & (at_jumps >= 15 * sure.sum(1, keepdim=True)))
+    stuck = _stuck(layout, x, extremes, suspects, deviation) & eligible
+    crowded = _are_many(sure, eligible) | _are_many(stuck, eligible)
+    return torch.where(crowded, _loosely(layout, x, sure | stuck, deviation, eligible), sure) if crowded.any() else sure
+
+
+def _widened(layout: Layout, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+    """Bounds that hold one step further."""
+    for higher, lower in zip(layout.neighbors(top), layout.neighbors(bottom), strict=True):
+        top, bottom = torch.maximum(top, higher), torch.minimum(bottom, lower)
+    return top, bottom
+
+
+def _are_many(flags: Tensor, eligible: Tensor) -> Tensor:
+    counts = flags.sum(1, keepdim=True)
+    return (counts >= 5) & (counts > _CROWDED * eligible.sum(1, keepdim=True))
+
+
+def _stuck(layout: Layout, x: Tensor, extremes: Extremes, suspects: Tensor, deviation: Tensor) -> Tensor:
+    """Samples that hold the one value that many high suspects share, such as 255, or many low ones, and stand out."""
+    flags = torch.zeros_like(suspects)
+    for side, share in ((suspects & (x > extremes.high), 0.85), (suspects & (x < extremes.low), 0.15)):
+        # Stuck values are extreme, so they fill the outer end of the suspects' range.
+        outer = x.masked_fill(~side, torch.nan).nanquantile(share, 1, keepdim=True, interpolation="nearest")
+        holds_it = x == outer
+        shared = (holds_it & side).sum(1, keepdim=True)
+        common = (shared >= 5) & (
+            5 * shared > torch.maximum(side.sum(1, keepdim=True), holds_it.sum(1, keepdim=True) // 4)
+        )
+        if common.any():
+            flags = flags | (holds_it & common & (layout.average(holds_it.to(x.dtype)) < 0.6))
+    return flags & ((replaced(layout, x, flags) - x).abs() > 1.5 * deviation)
+
+
+def _loosely(layout: Layout, x: Tensor, flags: Tensor, deviation: Tensor, eligible: Tensor) -> Tensor:
+    """Peels clusters of outliers from the outside."""
+    for _ in range(3):
+        rest = replaced(layout, x, flags)
+        extremes = Extremes.of(layout, rest)
+        top, bottom = _widened(layout, extremes.high, extremes.low)
+        unrest = (top - bottom - 2 * deviation).relu()
+        flags = flags | (eligible & (extremes.excess(rest) > 3 * deviation + 1.5 * unrest))
+    return flags

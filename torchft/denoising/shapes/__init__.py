@@ -1,0 +1,1 @@
+"""Denoising the points of a mesh or a cloud."""

@@ -1,0 +1,123 @@
+"""Estimates of a mesh from its filtered face normals, after Zheng, Fu, Au and Tai (2011)."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import torch
+from torch import Tensor
+
+from torchft.ops.normals import filter_normals, fit_vertices
+from torchft.ops.sparse import Csr
+
+_ROUNDS = (1, 2, 5, 12)  # further steps of the normal filter before each estimate
+_FITTING_STEPS = 16
+_PILOT_WIDTH = 0.5
+_STIFF = 400.0  # a direction is fixed once a twentieth of the normals around a vertex point along it
+_RELAXATION = 0.75  # of the way to the mean, which is about the best for a regular mesh
+_HUB = 32  # faces at a vertex, beyond which they are not all neighbours of each other
+
+
+def unit(vectors: Tensor) -> Tensor:
+    return vectors * (vectors.square().sum(-1, keepdim=True) + 1e-60).rsqrt()
+
+
+class Surface(NamedTuple):
+    """What depends on the faces alone."""
+
+    faces: Tensor  # (f, 3), int32
+    around: Csr  # vertices by faces
+    neighbors: Csr  # faces that share a vertex, each with itself
+    edges: Tensor  # (2, e)
+    pieces: Tensor  # (n,)
+    means: Csr  # averages the neighbours of each inner vertex, and has a one for any other
+
+    @staticmethod
+    def of(faces: Tensor, count: int) -> "Surface":
+        corners = faces.numpy(force=True)
+        owners = np.repeat(np.arange(len(corners)), 3)
+        around = scipy.sparse.csr_array(
+            (np.ones(corners.size, np.float32), (corners.ravel(), owners)), shape=(count, len(corners))
+        )
+        ordinary = scipy.sparse.diags_array((np.diff(around.indptr) <= _HUB).astype(np.float32)) @ around
+        neighbors = around.T @ ordinary + scipy.sparse.eye_array(len(corners), dtype=np.float32)
+        links = around @ around.T
+        pieces = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+        links.setdiag(0)
+        links.eliminate_zeros()
+        inner = (abs(links - 2 * links.sign()).sum(1) == 0) & (links.sum(1) > 0)  # each of its edges has two faces
+        shares = scipy.sparse.diags_array(inner / np.maximum(np.diff(links.indptr), 1))
+        means = shares @ links.sign() + scipy.sparse.diags_array(1.0 - inner)
+        device = faces.device
+        return Surface(
+            faces.int(),
+            Csr.from_scipy(around, device),
+            Csr.from_scipy(neighbors, device),
+            torch.as_tensor(np.stack(scipy.sparse.triu(links, 1).coords), device=device).long(),
+            torch.as_tensor(pieces, device=device).long(),
+            Csr.from_scipy(means, device),
+        )
+
+    def area_vectors(self, points: Tensor) -> Tensor:
+        a, b, c = points[self.faces].unbind(1)
+        return torch.linalg.cross(b - a, c - a) / 2
+
+    def vertex_areas(self, points: Tensor) -> Tensor:
+        """The gradient ``(n, 3)`` of the volume."""
+        return self.around.times(self.area_vectors(points)) / 3
+
+    def _weighted_neighbors(self, points: Tensor) -> Csr:
+        """By their area, and a Gaussian of their distance."""
+        areas, centres = (self.area_vectors(points).square().sum(1) + 1e-60).sqrt(), points[self.faces].mean(1)
+        rows, col = self.neighbors.rows(), self.neighbors.col
+        squared = (centres.index_select(0, rows) - centres.index_select(0, col)).square().sum(1)
+        reach = self.neighbors.having(squared).row_sums() / self.neighbors.crow.diff() + 1e-60
+        return self.neighbors.having(areas.index_select(0, col) * torch.exp(-squared / reach.index_select(0, rows)))
+
+    def _face_means(self, like: Tensor) -> Csr:
+        return self.around.having(1 / self.around.crow.diff().to(like.dtype).index_select(0, self.around.rows()))
+
+    def relaxed(self, points: Tensor, variance: Tensor) -> Tensor:
+        """Takes noise out along the surface, where it would skew and fold triangles. Borders stay.
+
+        A vertex's offset from the mean of its neighbours is noise and the mesh's own unevenness. It loses the share
+        that the noise explains, as in Wiener's filter; so an uneven mesh is left alone. On a sharp edge it may only
+        slide along that, and at a corner not at all.
+        """
+        normals = filter_normals(
+            self._weighted_neighbors(points), unit(self.area_vectors(points)), 0.5 / _PILOT_WIDTH**2, 4
+        )
+        spread = self._face_means(points).times((normals[:, :, None] * normals[:, None]).flatten(1)).view(-1, 3, 3)
+        # Nearly a projection on the directions in which no face's normal points.
+        free = torch.linalg.inv(torch.eye(3, dtype=points.dtype, device=points.device) + _STIFF * spread @ spread)
+        offsets = (free @ (points - self.means.times(points))[..., None])[..., 0]
+        counts = self.means.crow.diff().to(points.dtype)
+        expected = variance * free.square().sum((1, 2)) * (1 + 1 / counts) * (counts > 1)
+        sums = torch.stack([expected, offsets.square().sum(1)], 1)
+        for _ in range(3):
+            sums = self.means.times(sums)
+        shares = (sums[:, :1] / (sums[:, 1:] + 1e-60)).clamp(max=1)
+        return points - _RELAXATION * shares * offsets
+
+    def estimates(self, points: Tensor, widths: Sequence[float]) -> Iterator[Tensor]:
+        """For each width, ever smoother points. Normals that differ by much more than the width do not mix."""
+        neighbors, around, given = (
+            self._weighted_neighbors(points),
+            self._face_means(points),
+            unit(self.area_vectors(points)),
+        )
+        for width in widths:
+            normals = given
+            for steps in _ROUNDS:
+                normals = filter_normals(neighbors, normals, 0.5 / width**2, steps)
+                yield fit_vertices(around, self.faces, normals, points, _FITTING_STEPS)
+
+    def with_volume_of(self, points: Tensor, given: Tensor) -> Tensor:
+        """Moves each piece along its normals, by the one distance that gives back the volume that it has lost."""
+        areas = self.vertex_areas((points + given) / 2)
+        normals = unit(areas)
+        by_vertex = torch.stack([(areas * (given - points)).sum(1), (areas * normals).sum(1)], 1)
+        lost, total = by_vertex.new_zeros(len(points), 2).index_add(0, self.pieces, by_vertex).unbind(1)
+        return points + (lost / (total + 1e-60))[self.pieces, None] * normals
