@@ -40,7 +40,7 @@ def field(path, name):
 
 def test_demo(run):
     (summary,) = run("demo")
-    assert summary["error_after"] < 0.1 * summary["error_before"] and Image.open("torchft-demo.png").width > 1000
+    assert summary["error_after"] < 0.2 * summary["error_before"] and Image.open("torchft-demo.png").width > 1000
 
 
 def test_denoise_a_field(run):

@@ -20,8 +20,8 @@ NUDGE = 0.2  # ε: large enough to average over a rounded threshold, and small b
 class Noise(NamedTuple):
     """``variance (r, n or 1)`` is positive. ``counted (r, n)`` is False at samples that are missing or hold no noise.
 
-    For correlated noise, ``powers (r, octaves)`` scale the variance in each octave, the highest first. ``sparse (r, 1)``
-    marks noise that is mostly zero with a few whole steps, whose risk only a linear filter knows.
+    For correlated noise, ``powers (r, octaves)`` scale the variance in each octave, the highest first.
+    ``sparse (r, 1)`` marks noise that is mostly zero with a few whole steps, whose risk only a linear filter knows.
     """
 
     variance: Tensor
@@ -68,6 +68,7 @@ class Problem(NamedTuple):
     noise: Noise
     channels: int
     measured: bool = False  # whether the noise is an estimate, which a good fit may correct
+    inert: float = 0.0  # the share of the noise that no estimate can touch, such as that along a shape
 
     @staticmethod
     def of(

@@ -125,7 +125,11 @@ def blend(problem: Problem, estimates: Sequence[Estimate]) -> Blend:
         )
         optimisms = torch.stack([problem._replace(probes=probes).optimism(candidate) for candidate in candidates], 1)
         total = (probes * problem.probes).sum(2).mean(1, keepdim=True) + 1e-30
-        correction = _correction(own, optimisms, total) if problem.measured else 1.0
+        correction = (
+            _correction(own, optimisms - problem.inert * total, (1 - problem.inert) * total)
+            if problem.measured
+            else 1.0
+        )
         weights = least_risk(own, optimisms * correction, total[:, 0] / (tier * counted).sum(1).clamp(min=1))
         for place, estimate in enumerate(estimates, 1):
             values = torch.addcmul(

@@ -102,7 +102,7 @@ def find_outliers(layout: Layout, x: Tensor, extremes: Extremes, deviation: Tens
         top, bottom = _widened(layout, top, bottom)
         near_its_like = torch.maximum(x - top, bottom - x) < 2 * deviation
         sure = sure & ~near_its_like & ~(ordinary & (at_jumps >= 15 * sure.sum(1, keepdim=True)))
-    stuck = _stuck(layout, x, extremes, suspects, deviation) & eligible
+    stuck = _stuck(layout, x, extremes, suspects, deviation, eligible)
     crowded = _are_many(sure, eligible) | _are_many(stuck, eligible)
     return torch.where(crowded, _loosely(layout, x, sure | stuck, deviation, eligible), sure) if crowded.any() else sure
 
@@ -119,17 +119,17 @@ def _are_many(flags: Tensor, eligible: Tensor) -> Tensor:
     return (counts >= 5) & (counts > _CROWDED * eligible.sum(1, keepdim=True))
 
 
-def _stuck(layout: Layout, x: Tensor, extremes: Extremes, suspects: Tensor, deviation: Tensor) -> Tensor:
+def _stuck(
+    layout: Layout, x: Tensor, extremes: Extremes, suspects: Tensor, deviation: Tensor, eligible: Tensor
+) -> Tensor:
     """Samples that hold the one value that many high suspects share, such as 255, or many low ones, and stand out."""
     flags = torch.zeros_like(suspects)
     for side, share in ((suspects & (x > extremes.high), 0.85), (suspects & (x < extremes.low), 0.15)):
         # Stuck values are extreme, so they fill the outer end of the suspects' range.
         outer = x.masked_fill(~side, torch.nan).nanquantile(share, 1, keepdim=True, interpolation="nearest")
-        holds_it = x == outer
+        holds_it = (x == outer) & eligible
         shared = (holds_it & side).sum(1, keepdim=True)
-        common = (shared >= 5) & (
-            5 * shared > torch.maximum(side.sum(1, keepdim=True), holds_it.sum(1, keepdim=True) // 4)
-        )
+        common = (shared >= 5) & (5 * shared > side.sum(1, keepdim=True)) & (4 * shared > holds_it.sum(1, keepdim=True))
         if common.any():
             flags = flags | (holds_it & common & (layout.average(holds_it.to(x.dtype)) < 0.6))
     return flags & ((replaced(layout, x, flags) - x).abs() > 1.5 * deviation)

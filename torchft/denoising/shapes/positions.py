@@ -157,7 +157,9 @@ def _blend_across(
 
     probes = measure(probe[None]).flatten(1)[None]
     noise = Noise(probe.new_ones(1, 1), torch.ones_like(probes[0], dtype=torch.bool))
-    best = blend(Problem(measured(copies), probes, noise, 1), [Estimate(measured(points)) for points in estimates])
+    best = blend(
+        Problem(measured(copies), probes, noise, 1, True, along), [Estimate(measured(points)) for points in estimates]
+    )
     points = copies[0]
     for weight, estimate in zip(best.weights[0], estimates, strict=True):
         points = points + weight * (estimate[0] - copies[0])
