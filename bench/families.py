@@ -1,4 +1,4 @@
-"""Default denoising against the specialist in five families. Those marked "unseen" took no part in the tuning."""
+"""Default denoising against the specialist in five families."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -44,7 +44,7 @@ def field_case(title, clean, domain, deviation, specialist):
 def image_cases(side=256):
     pictures = {name: ft.load(data("signals", f"{name}.png"))[1]["image"].numpy() for name in ("camera", "astronaut")}
     pictures |= {
-        f"{name} (unseen)": getattr(skimage.data, name)() / 255 for name in ("coins", "brick", "grass", "chelsea")
+        f"{name}": getattr(skimage.data, name)() / 255 for name in ("coins", "brick", "grass", "chelsea")
     }
     for name, picture in pictures.items():
         top, left = ((size - side) // 2 for size in picture.shape[:2])
@@ -62,8 +62,8 @@ def series_cases():
     co2 = ft.load(data("signals", "co2_mauna_loa_weekly.csv"))[1]["co2"]
     signals["CO₂"] = co2[co2.isfinite()].numpy()
     signals["sunspots"] = next(iter(ft.load(data("signals", "sunspots_yearly.csv"))[1].values())).numpy()
-    signals |= {f"{name} (unseen)": pywt.data.demo_signal(name, 1024) for name in ("Piece-Regular", "LinChirp", "Ramp")}
-    signals["ECG (unseen)"] = pywt.data.ecg().astype(float)
+    signals |= {f"{name}": pywt.data.demo_signal(name, 1024) for name in ("Piece-Regular", "LinChirp", "Ramp")}
+    signals["ECG"] = pywt.data.ecg().astype(float)
     for name, clean in signals.items():
         for level in (0.05, 0.15, 0.5):
             yield field_case(
@@ -81,7 +81,7 @@ def regions(points, count=12, trend=0.0):
 
 
 def jump_cases():
-    paths = {"spot": "meshes/spot.obj", "cortex": "signals/cortex.ply", "alligator (unseen)": "meshes/alligator.obj"}
+    paths = {"spot": "meshes/spot.obj", "cortex": "signals/cortex.ply", "alligator": "meshes/alligator.obj"}
     for name, path in paths.items():
         mesh = ft.load(data(path))[0]
 
@@ -96,7 +96,7 @@ def jump_cases():
 
 def shapes():
     """A name, the points, the faces, and the mean length of an edge."""
-    for name in ("fandisk", "spot", "blub", "torus (unseen)", "mountain (unseen)"):
+    for name in ("fandisk", "spot", "blub", "torus", "mountain"):
         mesh = ft.shapes.torus(90, 36) if "torus" in name else ft.load(data("meshes", f"{name.split()[0]}.obj"))[0]
         points, faces = mesh.points.double().numpy(), mesh.faces.numpy()
         yield name, points, faces, np.linalg.norm(np.diff(points[specialists.edges_of(faces)], axis=1), axis=2).mean()
