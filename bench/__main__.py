@@ -116,7 +116,7 @@ def main():
             except FileNotFoundError as error:
                 line([name, f"skipped: {error}"])
             options.json.parent.mkdir(parents=True, exist_ok=True)
-            options.json.write_text(json.dumps(report, indent=1))
+            options.json.write_text(json.dumps(report, indent=1, default=float))
 
 
 if __name__ == "__main__":

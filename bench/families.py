@@ -43,9 +43,7 @@ def field_case(title, clean, domain, deviation, specialist):
 
 def image_cases(side=256):
     pictures = {name: ft.load(data("signals", f"{name}.png"))[1]["image"].numpy() for name in ("camera", "astronaut")}
-    pictures |= {
-        f"{name}": getattr(skimage.data, name)() / 255 for name in ("coins", "brick", "grass", "chelsea")
-    }
+    pictures |= {f"{name}": getattr(skimage.data, name)() / 255 for name in ("coins", "brick", "grass", "chelsea")}
     for name, picture in pictures.items():
         top, left = ((size - side) // 2 for size in picture.shape[:2])
         clean = picture[top : top + side, left : left + side]

@@ -1,13 +1,16 @@
 """What autograd, ``torch.func`` and the compiler are doing to a tensor, and how to step outside them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def forward_mode() -> bool:
@@ -112,3 +115,9 @@ def constants() -> Iterator[None]:
     cpu, cuda = full_precision(torch.device("cpu")), full_precision(torch.device("cuda"))
     with outside_transforms(), outside_trace(), torch.inference_mode(False), torch.no_grad(), cpu, cuda:
         yield
+
+
+def constant_result(function: _Function) -> _Function:
+    """As ``torch.compiler.assume_constant_result``, which would import the compiler, and double the time to start."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function

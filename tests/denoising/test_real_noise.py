@@ -49,7 +49,7 @@ def rms(x):
 
 
 def gain(out, noisy, clean):
-    return 20 * math.log10(rms(noisy - clean) / rms(out - clean))
+    return 20 * math.log10(rms(noisy - clean) / max(rms(out - clean), 1e-30))
 
 
 def test_jumps_are_kept(domain):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 import inspect
 import sys
 import warnings
@@ -13,11 +14,45 @@ import typer
 from typer import Argument, Option
 
 from torchft import __version__
-from torchft.cli.console import report
+from torchft.cli import jobs
+from torchft.cli.console import report, summarise
 from torchft.cli.settings import Files, Operator, Reading, Selection
 
+_FORMATS = """Formats, each also gzipped (.gz):
+
+Shapes: ply, obj, off, stl, xyz, las, laz, vtu, vtk, msh, gii, FreeSurfer
+
+Tables: csv, tsv, txt, dat, xlsx
+
+Images: png, jpg, tif, nii, mgz
+
+Arrays and graphs: npy, npz, mtx, edges"""
+_EXAMPLES = {
+    "denoise": [
+        "photo.png -o clean.png --plot change.png",
+        "scan.ply --positions -o smooth.ply",
+        "log.csv --by sensor --missing -9999 -o clean.csv",
+        "lh.white --signal lh.thickness -o clean.thickness",
+    ],
+    "inpaint": ["photo.png --holes scratches.png -o mended.png"],
+    "transform": ["shape.ply --filter diffusion:0.01 -o warm.ply"],
+    "spectrum": ["shape.ply -k 10"],
+    "membership": ["shape.ply --seed 5 --plot near.png"],
+    "plot": ["shape.ply -o view.png --view 30 20"],
+    "info": ["shape.ply"],
+}
+
+
+def _epilogue(*names: str) -> str:
+    examples = [f"torchft {name} {line}" for name in names for line in _EXAMPLES.get(name, ())]
+    return "\n\n".join(["Examples:", *examples, _FORMATS]) if examples else ""
+
+
 app = typer.Typer(
-    add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
+    epilog=_epilogue("denoise", "transform"),
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 
 
@@ -40,17 +75,19 @@ def _command(function: Callable[..., int]) -> None:
 
     run.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
     run.__annotations__ = {flag.name: flag.annotation for flag in flags}
-    app.command()(run)
+    app.command(epilog=_epilogue(function.__name__))(run)
 
 
 def _each(
     name: str, files: Files, reading: Reading, selection: Selection, *arguments: Any, also: Sequence[Path | None] = ()
 ) -> int:
-    from torchft.cli import commands, jobs
+    def work(job: jobs.Job) -> dict[str, Any]:
+        module = importlib.import_module(
+            "torchft.cli." + ("restoring" if name in ("denoise", "inpaint") else "commands")
+        )
+        return getattr(module, name)(job, *arguments)
 
-    return jobs.run(
-        files, reading, selection, lambda job: getattr(commands, name)(job, *arguments), also, name != "spectrum"
-    )
+    return jobs.run(files, reading, selection, work, also, name != "spectrum")
 
 
 @app.callback(invoke_without_command=True)
@@ -137,12 +174,10 @@ def plot(
     reading: Reading,
     levels: Annotated[int, Option(help="The number of level sets.")] = 12,
     cmap: Annotated[str | None, Option(help="A matplotlib colour map, or 'wheel' for the paper's hues.")] = None,
-    view: Annotated[tuple[float, float] | None, Option(help="Azimuth and elevation, in degrees.")] = None,
-    up: Annotated[str | None, Option(help="The axis that points up: x, y or z.")] = None,
 ) -> int:
     """Draw a file's signals, or its bare shape."""
     files = dataclasses.replace(files, output=None, plot=files.output or files.plot)
-    return _each("plot", files, reading, selection, {"levels": levels, "cmap": cmap, "view": view, "up": up})
+    return _each("plot", files, reading, selection, {"levels": levels, "cmap": cmap})
 
 
 @_command
@@ -153,9 +188,16 @@ def info(
     json: Annotated[bool, Option("--json", help="Print one JSON summary for each input.")] = False,
 ) -> int:
     """Show a file's contents and defects, and the back end in use."""
-    from torchft.cli import inspection
 
-    return inspection.run(Files(inputs or [], device=device, json=json), reading)
+    def describe(job: jobs.Job | None) -> dict[str, Any]:
+        from torchft.cli import inspection
+
+        return inspection.of_the_library(device) if job is None else inspection.of_a_file(job)
+
+    if inputs:
+        return jobs.run(Files(inputs, device=device, json=json), reading, Selection(), describe, writes=False)
+    summarise(describe(None), json)
+    return 0
 
 
 @_command
@@ -163,11 +205,12 @@ def demo(
     output: Annotated[Path, Option("--output", "-o", "--plot", help="The picture.")] = Path("torchft-demo.png"),
     device: Annotated[str, Option(help="cpu, cuda or cuda:N.")] = "cpu",
     json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
+    view: Annotated[tuple[float, float], Option(help="Azimuth and elevation, in degrees.")] = (0, 45),
 ) -> int:
     """Draw a noisy signal on a generated shape, its F-transform, and the signal denoised."""
     from torchft.cli import demo
 
-    return demo.run(output, device, json)
+    return demo.run(output, device, json, view)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -8,30 +8,38 @@ import torch
 from torch import Tensor
 
 from torchft import __version__
-from torchft.cli import console, jobs
-from torchft.cli.settings import Files, Reading, Selection
+from torchft._checks import as_tensor
+from torchft.cli import jobs, roles, signals
 from torchft.domains.base import Domain
 from torchft.domains.grid import Grid
 from torchft.domains.mesh import Mesh
-from torchft.io.contents import remembered
-from torchft.io.files import load
-from torchft.io.tables import Table
+from torchft.io.document import Document
+from torchft.io.files import open_document, with_gaps
+from torchft.io.tables.table import TableDocument
 from torchft.ops.backend import backend
 
 
-def run(files: Files, reading: Reading) -> int:
-    native = backend(jobs.device_named(files.device))
-    setup = {"backend": native.name if native else "torch", "threads": torch.get_num_threads()}
-    if files.inputs:
-        return jobs.run(
-            files, reading, Selection(), lambda job: _describe(*load(job.input, **job.reading)) | setup, writes=False
-        )
+def _setup(device: torch.device) -> dict[str, Any]:
+    native = backend(device)
+    return {"backend": native.name if native else "torch", "threads": torch.get_num_threads()}
+
+
+def of_the_library(device: str) -> dict[str, Any]:
     versions = {"torchft": __version__, "torch": torch.__version__}
-    console.summarise(versions | setup | {"gpus": torch.cuda.device_count()}, files.json)
-    return 0
+    return versions | _setup(jobs.device_named(device)) | {"gpus": torch.cuda.device_count()}
 
 
-def _describe(domain: Domain, fields: dict[str, Tensor]) -> dict[str, Any]:
+def of_a_file(job: jobs.Job) -> dict[str, Any]:
+    options = signals.options_of(job)
+    document = open_document(job.input, options)
+    axes = len(document.domain.shape)
+    fields = {name: _field(as_tensor(with_gaps(document, name, options), name), axes) for name in document.fields}
+    reasons = {name: reason for name, reason in roles.left_alone(document).items() if name not in document.coordinates}
+    return _describe(document) | {"fields": fields, "left_alone": reasons} | _setup(job.device)
+
+
+def _describe(document: Document) -> dict[str, Any]:
+    domain = document.domain
     summary: dict[str, Any] = {"kind": type(domain).__name__, "points": len(domain)}
     if isinstance(domain, Mesh):
         summary["faces"] = len(domain.faces)
@@ -40,15 +48,15 @@ def _describe(domain: Domain, fields: dict[str, Tensor]) -> dict[str, Any]:
     elif domain.points is not None:
         summary |= {"least": domain.points.amin(0).tolist(), "greatest": domain.points.amax(0).tolist()}
         summary["defects"] = {name: int(count) for name, count in _defects(domain).items() if count}
-    if table := remembered(domain, Table):
-        sheet = table.sheet
-        summary["table"] = {
-            "encoding": sheet.encoding,
-            "separator": repr(sheet.separator),
-            "decimal": repr(sheet.decimal or "."),
-        }
-        summary["coordinates"] = [sheet.names[axis] for axis in table.axes]
-    summary["fields"] = {name: _field(values, len(domain.shape)) for name, values in fields.items()}
+    if isinstance(document, TableDocument):
+        sheet = document.sheet
+        if sheet.source.text is not None:
+            summary["table"] = {
+                "encoding": sheet.source.dialect.encoding,
+                "separator": repr(sheet.separator),
+                "decimal": repr(sheet.decimal or "."),
+            }
+        summary["coordinates"] = [sheet.names[column] for column in document.table.axes.columns]
     return summary
 
 

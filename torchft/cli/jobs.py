@@ -1,23 +1,29 @@
-"""Running a command on each input: where results go, sharing files among ranks, and reporting failures."""
+"""Running a command on each input: where results go, sharing files among ranks, and reporting failures.
+
+torch is imported only once the names of the files have been checked, so that a slip is reported at once.
+"""
 
 import dataclasses
 import datetime
+import functools
 import os
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
-
-import torch
+from typing import TYPE_CHECKING, Any
 
 from torchft._files import atomic
+from torchft._progress import stage
 from torchft.cli import console
 from torchft.cli.settings import Files, Reading, Selection
-from torchft.io.files import suffix_of
+from torchft.io.formats import require_file, suffix_of
+
+if TYPE_CHECKING:
+    import torch
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_STEPS = ("reading", "computing", "writing", "drawing")
 
 
 @dataclasses.dataclass
@@ -27,14 +33,22 @@ class Job:
     input: Path
     output: Path | None
     plot: Path | None
-    device: torch.device
+    device_name: str
     reading: dict[str, Any]
     selection: Selection
+    view: tuple[float, float] | None = None
+    up: str | None = None
     step: Callable[[str], None] = lambda name: None
 
+    @functools.cached_property
+    def device(self) -> "torch.device":
+        return device_named(self.device_name)
 
-def device_named(name: str) -> torch.device:
+
+def device_named(name: str) -> "torch.device":
     """Under ``torchrun``, plain "cuda" is the rank's own GPU."""
+    import torch
+
     if name == "cuda" and torch.cuda.is_available():
         name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
     try:
@@ -67,7 +81,9 @@ def _jobs(files: Files, reading: Reading, selection: Selection, sources: Sequenc
     options = {key: value for key, value in dataclasses.asdict(reading).items() if value is not None}
     if options.get("separator") in ("tab", "\\t"):
         options["separator"] = "\t"
-    several, device = len(files.inputs) > 1, device_named(files.device)
+    if files.up not in (None, "x", "y", "z"):
+        raise ValueError(f"--up must be x, y or z, got {files.up!r}")
+    several = len(files.inputs) > 1
 
     def place(given: Path | None, name: str) -> Path | None:
         if given is None or not (several or given.is_dir()):
@@ -78,7 +94,16 @@ def _jobs(files: Files, reading: Reading, selection: Selection, sources: Sequenc
         return given / name
 
     jobs = [
-        Job(path, place(files.output, path.name), place(files.plot, f"{path.name}.png"), device, options, selection)
+        Job(
+            path,
+            place(files.output, path.name),
+            place(files.plot, f"{path.name}.png"),
+            files.device,
+            options,
+            selection,
+            files.view,
+            files.up,
+        )
         for path in files.inputs
     ]
     targets = [path for job in jobs for path in (job.output, job.plot) if path is not None]
@@ -98,12 +123,17 @@ def _is_done(job: Job, sources: Sequence[Path]) -> bool:
     return min(path.stat().st_mtime for path in targets) >= max(path.stat().st_mtime for path in (job.input, *sources))
 
 
-def _attempt(job: Job, work: Callable[[Job], dict[str, Any]]) -> dict[str, Any]:
+def _attempt(job: Job, sources: Sequence[Path], work: Callable[[Job], dict[str, Any]]) -> dict[str, Any]:
     start = time.perf_counter()
     try:
+        for path in (job.input, *sources):
+            require_file(path)
+            suffix_of(path)
         for path in filter(None, (job.output, job.plot)):
             check_target(path, path is job.plot)
-        with torch.no_grad():
+        import torch
+
+        with torch.no_grad(), warnings.catch_warnings():  # so that a warning is repeated for each file
             summary = work(job)
     except (ValueError, OSError, RuntimeError, MemoryError) as error:
         message = str(error) or "out of memory"
@@ -128,18 +158,19 @@ def run(
     launched = "TORCHELASTIC_RUN_ID" in os.environ
     rank, ranks = (int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])) if launched else (0, 1)
     jobs, failed = _jobs(files, reading, selection, sources)[rank::ranks], False
+    if files.device != "cpu":
+        device_named(files.device)
     if ranks > 1:
+        import torch
+
         torch.distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
-    with console.progress(len(jobs) * len(_STEPS)) as bar:
+    with console.progress() as bar:
         for index, job in enumerate(jobs):
-
-            def step(name: str, done: int = index * len(_STEPS)) -> None:
-                bar.n = done + _STEPS.index(name)
-                bar.set_description_str(name)
-
-            job.step = step
-            step("reading")
-            summary = {"skipped": True} if files.skip_existing and _is_done(job, sources) else _attempt(job, work)
+            job.step = bar.describe
+            job.step("reading")
+            with stage(index / len(jobs), (index + 1) / len(jobs)), stage(0.1, 0.9):
+                is_done = files.skip_existing and _is_done(job, sources)
+                summary = {"skipped": True} if is_done else _attempt(job, sources, work)
             failed |= "error" in summary
             if files.json or "error" not in summary:
                 console.summarise({"input": str(job.input), **summary}, files.json)

@@ -11,12 +11,14 @@ _TABLES, _SIGNAL, _OPERATOR = "Ambiguous files", "The signal", "The transform"
 
 @dataclass
 class Files:
-    inputs: Annotated[list[Path], Argument(metavar="INPUT", help="Meshes, clouds, tables, images or arrays.")]
+    inputs: Annotated[list[Path], Argument(metavar="INPUT", help="Meshes, clouds, graphs, tables, images or arrays.")]
     output: Annotated[Path | None, Option("--output", "-o", help="The result; a directory for several inputs.")] = None
     plot: Annotated[Path | None, Option(help="A picture of the result; a directory for several inputs.")] = None
     skip_existing: Annotated[bool, Option("--skip-existing", help="Skip inputs whose result is up to date.")] = False
     device: Annotated[str, Option(help="cpu, cuda or cuda:N.")] = "cpu"
     json: Annotated[bool, Option("--json", help="Print one JSON summary for each input.")] = False
+    view: Annotated[tuple[float, float] | None, Option(help="The picture's azimuth and elevation, in degrees.")] = None
+    up: Annotated[str | None, Option(help="The axis that points up in the picture: x, y or z.")] = None
 
 
 @dataclass
@@ -29,11 +31,12 @@ class Reading:
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,", rich_help_panel=_TABLES)] = None
     dates: Annotated[str | None, Option(help="dmy, mdy or ymd.", rich_help_panel=_TABLES)] = None
     missing: Annotated[
-        list[str] | None, Option(help="A cell that means no value, such as -999.", rich_help_panel=_TABLES)
+        list[str] | None, Option(help="A value that means none, such as -999.", rich_help_panel=_TABLES)
     ] = None
     axes: Annotated[
         int | None, Option(help="How many axes of an array are a grid's; 0 for points.", rich_help_panel=_TABLES)
     ] = None
+    sheet: Annotated[str | None, Option(help="A workbook's sheet, by name.", rich_help_panel=_TABLES)] = None
 
 
 @dataclass
@@ -47,6 +50,10 @@ class Selection:
     positions: Annotated[
         bool, Option("--positions", help="The points themselves, which changes the shape.", rich_help_panel=_SIGNAL)
     ] = False
+    by: Annotated[
+        list[str] | None,
+        Option(help="A column that tells a table's series apart, or 'none'; repeat for more.", rich_help_panel=_SIGNAL),
+    ] = None
 
 
 @dataclass

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._progress import each, stage
 from torchft._tracing import constants
 from torchft.denoising import channels as joint
 from torchft.denoising.families import Family
@@ -67,10 +68,12 @@ def denoise_signals(recipe: Recipe, x: Tensor, known: Tensor | None, deviation: 
     units = _Units.of(rows)
     scaled = ((rows - units.centre) / units.spread).clamp(-_LIMIT, _LIMIT)
     given = None if deviation is None else (deviation.flatten(0, 1) / units.spread).clamp(max=_LIMIT).square()
-    fitted = model.fit(layout, scaled, known, given, recipe.assumptions)
+    with stage(0, 0.3):
+        fitted = model.fit(layout, scaled, known, given, recipe.assumptions)
     own = [functools.partial(_users_method, method, units, channels) for method in recipe.methods]
     solver = _Solver(layout, fitted.sources, own, recipe.built_in, deviation is None)
-    values, optimism, rank, noise = solver.solve(fitted, channels)
+    with stage(0.3, 1):
+        values, optimism, rank, noise = solver.solve(fitted, channels)
     # A signal whose noise is no more than its own rounding is left as it is.
     rounding = 2 * torch.finfo(x.dtype).eps * (1 + units.centre.abs() / units.spread)
     variance = noise.mean_variance()
@@ -191,7 +194,8 @@ class _Solver(NamedTuple):
             signal, felt, draws, functools.partial(_filled, self.layout, self.known), channels, self.measured
         )
         linear = _best_filters(families, problem) if self.built_in else []
-        adaptive = [estimate for method in self.layout.methods() if self.built_in for estimate in method(problem)]
+        offers = each(lambda method: method(problem), self.layout.methods() if self.built_in else [])
+        adaptive = [estimate for offer in offers for estimate in offer]
         if noise.sparse is not None:
             adaptive = [Estimate(problem.copies.where(noise.sparse[..., None], part.values)) for part in adaptive]
         best = blend(problem, [*linear, *adaptive, *(estimate for method in own for estimate in method(problem))])

@@ -4,7 +4,7 @@ A linear filter ``H`` has the optimism ``σ² tr H``, so its risk is ``|x − H 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -116,12 +116,13 @@ def _cosine_transform(x: Tensor, axes: int, inverse: bool = False) -> Tensor:
     return x
 
 
-def cosine_filters(shape: tuple[int, ...], x: Tensor) -> Family:
+def cosine_filters(shape: tuple[int, ...], x: Tensor, spacing: Sequence[float] | None = None) -> Family:
     """Tikhonov filters of a lattice's Laplacian, at every strength up to the one that leaves only the mean."""
+    weights = [1.0] * len(shape) if spacing is None else [max(1e-6, min(spacing) / step) ** 2 for step in spacing]
     eigenvalues = torch.zeros((), dtype=torch.float64, device=x.device)
-    for size in shape:
+    for size, weight in zip(shape, weights, strict=True):
         angles = math.pi / (2 * size) * torch.arange(size, dtype=torch.float64, device=x.device)
-        eigenvalues = eigenvalues[..., None] + angles.sin().square() / len(shape)
+        eigenvalues = eigenvalues[..., None] + angles.sin().square() * (weight / sum(weights))
     eigenvalues = eigenvalues.flatten()
     energies = _cosine_transform(x.mT.reshape(-1, *shape), len(shape)).flatten(1).mT[1:].square().double()
     # The risk needs only the energy in narrow bands of the eigenvalue.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchft._cache import Cache
 from torchft._checks import as_floating, require
-from torchft._tracing import plain
+from torchft._tracing import constant_result, plain
 from torchft.domains.base import from_edges
 from torchft.ops.assembly import edge_pattern, heat_weights, neighbor_pattern, squared_lengths
 from torchft.ops.neighbors import nearest
@@ -130,7 +130,7 @@ def _manifold(sites: Tensor, near: Tensor, dim: int) -> tuple[Tensor, Tensor, Te
     return weights.flatten(), mass[:, 0], 2 * weights.sum(1)
 
 
-@torch.compiler.assume_constant_result
+@constant_result
 def _inside(dim: int) -> float:
     """The share of a Gaussian that lies within the neighbourhood."""
     return float(scipy.special.gammainc(dim / 2, _DECAY))

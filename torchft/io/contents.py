@@ -1,5 +1,6 @@
 """What readers return and writers take."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +11,6 @@ from torchft.domains.cloud import PointCloud
 from torchft.domains.mesh import Mesh
 
 Fields = dict[str, np.ndarray]
-Contents = tuple[Domain, Fields]
-MOST_BYTES = 1 << 34
 COLOURS, NORMALS = ("red", "green", "blue", "alpha"), ("nx", "ny", "nz")
 
 
@@ -26,6 +25,17 @@ class Options(NamedTuple):
     dates: str | None = None
     missing: Sequence[str] = ()
     axes: int | None = None
+    sheet: str | None = None
+    suffix: str = ""  # of the file
+    for_command: bool = False  # whether the file may be written again, which lets a reader set awkward parts aside
+
+    def missing_numbers(self) -> list[float]:
+        """Those of the words for a missing value that are numbers."""
+        numbers = []
+        for word in self.missing:
+            with contextlib.suppress(ValueError):
+                numbers.append(float(word.replace(",", ".")))
+        return numbers
 
 
 def shape_of(points: np.ndarray, faces: np.ndarray | None = None) -> Domain:

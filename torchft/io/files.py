@@ -1,11 +1,11 @@
 """``load`` and ``save``, which choose a format by the file's suffix."""
 
-import functools
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import gzip
+import io
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -15,63 +15,85 @@ from torchft._checks import as_tensor, require_choice
 from torchft._files import atomic
 from torchft.domains.base import Domain
 from torchft.domains.laplacian import as_domain
-from torchft.io import arrays, dates, images, las, obj, off, ply, stl, tables, xyz
-from torchft.io.contents import MOST_BYTES, Contents, Fields, Options
+from torchft.io.contents import Fields, Options
+from torchft.io.document import Document
+from torchft.io.formats import FORMATS, MOST_BYTES, TABLES, PathLike, is_gzipped, require_file, suffix_of
+from torchft.io.missing import equal_to_any
 
-_FORMATS: dict[str, tuple[Callable[[bytes, Options], Contents], Callable[..., None]]] = {
-    ".obj": (obj.read, obj.write),
-    ".off": (off.read, off.write),
-    ".ply": (ply.read, ply.write),
-    ".stl": (stl.read, stl.write),
-    ".xyz": (xyz.read, xyz.write),
-    ".las": (las.read, las.write),
-    ".csv": (tables.read, tables.write),
-    ".tsv": (tables.read, functools.partial(tables.write, tabs=True)),
-    ".npy": (arrays.read_npy, arrays.write_npy),
-    ".npz": (arrays.read_npz, arrays.write_npz),
-    ".png": (images.read, images.write_png),
-    ".jpg": (images.read, images.write_jpeg),
-    ".jpeg": (images.read, images.write_jpeg),
-    ".tif": (images.read, images.write_tiff),
-    ".tiff": (images.read, images.write_tiff),
-}
-PathLike = str | os.PathLike[str]
+_BEST_PACKING = 1032  # deflate's, to one
+_TOO_LARGE = f"it is larger than the limit of {MOST_BYTES >> 30} GiB"
 
 
-def suffix_of(path: PathLike) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in _FORMATS:
-        raise ValueError(f"{path}: the suffix {suffix!r} names no known format; use one of {' '.join(_FORMATS)}")
-    return suffix
-
-
-class _MissingFile(FileNotFoundError, ValueError):
-    """Caught as either."""
+def _unpacked(data: bytes) -> bytes:
+    """Where the size might pass the limit, it is counted before any memory is taken."""
+    if not data.startswith(b"\x1f\x8b"):  # a browser may unpack a download, and leave its name
+        return data
+    if _BEST_PACKING * len(data) > MOST_BYTES:
+        with gzip.open(io.BytesIO(data)) as stream:
+            while stream.read(1 << 24):
+                if stream.tell() > MOST_BYTES:
+                    raise ValueError(f"{_TOO_LARGE} once it is unpacked")
+    return gzip.decompress(data)
 
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[bytes]:
     """Yields a file's bytes, and turns whatever parsing them raises into a ``ValueError`` that names the file."""
+    require_file(path)
     file = Path(path)
-    if not file.exists():
-        raise _MissingFile(f"cannot read {path}: there is no such file")
     try:
         if not file.is_file():
             raise ValueError("it is not an ordinary file")
-        if not 0 < (size := file.stat().st_size) <= MOST_BYTES:
-            raise ValueError(f"it is larger than the limit of {MOST_BYTES >> 30} GiB" if size else "it is empty")
+        if file.stat().st_size > MOST_BYTES:
+            raise ValueError(_TOO_LARGE)
+        data = _unpacked(file.read_bytes()) if is_gzipped(path) else file.read_bytes()
+        if not data:
+            raise ValueError("it is empty")
         with np.errstate(all="ignore"):
-            yield file.read_bytes()
+            yield data
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror or error}") from None
-    except Exception as error:  # image, archive and LAS libraries raise many kinds on a damaged file
+    except Exception as error:  # the formats' libraries raise many kinds on a damaged file
         raise ValueError(f"cannot read {path}: it is damaged ({type(error).__name__}: {error})") from error
 
 
-def _listed(names: str | Sequence[str] | None) -> list[str] | None:
-    return None if names is None else [names] if isinstance(names, str) else list(names)
+@contextmanager
+def writing(path: PathLike) -> Iterator[BinaryIO]:
+    """Yields a file that takes the place of ``path`` once it is complete, gzipped if its name says so."""
+    with atomic(path) as file, np.errstate(all="ignore"):
+        try:
+            if is_gzipped(path):
+                plain = io.BytesIO()
+                yield plain
+                file.write(gzip.compress(plain.getbuffer(), compresslevel=6, mtime=0))
+            else:
+                yield file
+        except (ValueError, OverflowError) as error:
+            raise ValueError(f"cannot write {path}: {error}") from None
+
+
+def open_document(path: PathLike, options: Options) -> Document:
+    _check_options(options)
+    suffix = suffix_of(path)
+    read = FORMATS[suffix].function(FORMATS[suffix].read)
+    with reading(path) as data:
+        return read(data, options._replace(suffix=suffix))
+
+
+def with_gaps(document: Document, name: str, options: Options) -> np.ndarray:
+    """A field, with NaN where it holds a number that stands for a missing value."""
+    values, numbers = document.fields[name], options.missing_numbers()
+    if not numbers or not (gaps := equal_to_any(document.stored(name), numbers)).any():
+        return values
+    return np.where(gaps, np.nan, values)
+
+
+def _listed(names: Any) -> list[str] | None:
+    if names is None:
+        return None
+    return [str(names)] if isinstance(names, str | int | float) else [str(name) for name in names]
 
 
 def load(
@@ -83,33 +105,44 @@ def load(
     separator: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
-    missing: str | Sequence[str] = (),
+    missing: str | float | Sequence[str | float] = (),
     axes: int | None = None,
+    sheet: str | None = None,
 ) -> tuple[Domain, dict[str, Tensor]]:
-    """Reads a mesh, a cloud, a series or an image: its domain, and its fields by name, or only those in ``fields``.
+    """Reads a mesh, a cloud, a graph, a series or an image: its domain, and its fields by name.
 
     Points keep the file's order, and numbers from text are float64. An image is a ``Grid`` with the field ``"image"``.
-    A table is a cloud over its first column, with dates as days since 1970 and NaN for empty cells.
+    A table is a cloud over its times or its coordinates, with dates as days since 1970. Empty cells, and cells under a
+    nodata tag, are NaN. A table's dialect is detected; where it is ambiguous, the error names the option to give.
 
-    A table's dialect is detected. Where it is ambiguous, the error asks for ``encoding``, ``separator``, ``decimal``
-    (``"."`` or ``","``), ``dates`` (``"dmy"``, ``"mdy"`` or ``"ymd"``), more words for a ``missing`` value, or the
-    columns that are ``coordinates``. ``axes`` says how many axes of a NumPy array are a grid's; 0 reads it as points.
+    Args:
+        path: Its suffix names the format, and may be followed by ``.gz``.
+        fields: The only fields to return.
+        coordinates: The columns of a table that place its rows.
+        encoding: Of a table, such as ``"cp1251"``.
+        separator: Of a table's cells.
+        decimal: The decimal mark, ``"."`` or ``","``.
+        dates: Their order: ``"dmy"``, ``"mdy"`` or ``"ymd"``.
+        missing: Numbers, and in a table also words, that become NaN.
+        axes: How many axes of a NumPy array are a grid's. 0 reads it as points.
+        sheet: The name of a workbook's sheet. By default it is the first that has numbers.
     """
-    options = Options(
-        _listed(fields), _listed(coordinates), encoding, separator, decimal, dates, _listed(missing) or (), axes
-    )
-    check_options(options)
-    read = _FORMATS[suffix_of(path)][0]
-    with reading(path) as data:
-        domain, found = read(data, options)
-        if options.fields is not None and read is not tables.read:
-            found = {name: found[name] for name in (field_named(wanted, found) for wanted in options.fields)}
-        return domain, {name: as_tensor(field, name).contiguous() for name, field in found.items()}
+    names, columns = _listed(fields), _listed(coordinates)
+    options = Options(names, columns, encoding, separator, decimal, dates, _listed(missing) or (), axes, sheet)
+    document = open_document(path, options)
+    try:
+        if names is None or suffix_of(path) in TABLES:  # a table has read only those that were asked for
+            names = list(document.fields)
+        names = [field_named(name, document.fields) for name in names]
+        found = {name: as_tensor(with_gaps(document, name, options), name).contiguous() for name in names}
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}") from None
+    return document.domain, found
 
 
-def check_options(options: Options) -> None:
+def _check_options(options: Options) -> None:
     require_choice(options.decimal, "decimal", (None, ".", ","))
-    require_choice(options.dates, "dates", (None, *dates.ORDERS))
+    require_choice(options.dates, "dates", (None, "dmy", "mdy", "ymd"))
     if options.separator is not None and (len(options.separator) != 1 or options.separator in '"\r\n'):
         raise ValueError(f"separator must be one character, got {options.separator!r}")
 
@@ -127,7 +160,8 @@ def save(path: PathLike, domain: Any, fields: Mapping[str, Any] | None = None) -
 
     With the domain that ``load`` gave, a table keeps its dialect and its other columns, and an image its bit depth.
     """
-    write, domain = _FORMATS[suffix_of(path)][1], as_domain(domain, linked=True)
+    chosen = FORMATS[suffix_of(path)]
+    domain = as_domain(domain, linked=True)
     arrays: Fields = {}
     for name, value in (fields or {}).items():
         field = as_tensor(value, f"field {name!r}")
@@ -142,8 +176,5 @@ def save(path: PathLike, domain: Any, fields: Mapping[str, Any] | None = None) -
                 f"got {field.dtype} of shape {tuple(field.shape)}"
             )
         arrays[name] = (field.float() if field.dtype == torch.bfloat16 else field).numpy(force=True)
-    with atomic(path) as file, np.errstate(all="ignore"):
-        try:
-            write(file, domain, arrays)
-        except (ValueError, OverflowError) as error:
-            raise ValueError(f"cannot write {path}: {error}") from None
+    with writing(path) as file:
+        chosen.function(chosen.write)(file, domain, arrays)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
+from torchft._tracing import constant_result
 from torchft.linalg.basics import as_columns, from_columns, noise
 from torchft.linalg.dense import INDEFINITE
 from torchft.linalg.pade import partial_fractions
@@ -81,7 +82,7 @@ def _require_bounded(pencil: Pencil, series: Series) -> None:
         raise ValueError(INDEFINITE)
 
 
-@torch.compiler.assume_constant_result
+@constant_result
 def _fractions(count: int) -> tuple[float, tuple[tuple[complex, complex], ...]]:
     return partial_fractions(count)
 

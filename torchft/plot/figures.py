@@ -1,6 +1,7 @@
 """The figures themselves. Titles are the user's text, and are never read as formulas."""
 
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from torchft._checks import as_count, as_floating, as_positive, require_choice
@@ -19,26 +21,46 @@ from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.filters import as_filter
 from torchft.io.contents import remembered
-from torchft.io.tables import Table
+from torchft.io.tables.table import Table
 from torchft.plot import raster
 
 _PIXELS = 640
+_LETTERS_PER_INCH = 8.5
+_MISSING = 0.78  # the grey of a missing value
 
 
-def _figure(width: float, height: float) -> Figure:
+def new_figure(width: float, height: float) -> Figure:
     figure = Figure((width, height), dpi=130, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 
 
+def set_title(ax: Any, title: str) -> None:
+    """On as many lines as its panel needs, up to three."""
+    columns = spec.get_gridspec().ncols if (spec := ax.get_subplotspec()) else 1
+    letters = max(12, int(_LETTERS_PER_INCH * ax.figure.get_figwidth() / columns))
+    lines = (
+        textwrap.wrap(str(title), letters, max_lines=3, placeholder=" …") if len(str(title)) > letters else [str(title)]
+    )
+    ax.set_title("\n".join(lines), parse_math=False, usetex=False)
+
+
+def times_of(domain: Domain, ax: Any) -> np.ndarray:
+    """The times of a series. If they are dates, the axis shows them so."""
+    if (table := remembered(domain, Table)) and table.axes.kind == "dates":
+        ax.xaxis_date()
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    return np.arange(len(domain)) if domain.points is None else domain.points[:, 0].numpy(force=True)
+
+
 def _axes(ax: Any, title: str | None, wide: bool) -> Any:
-    ax = ax or _figure(*((8, 3.6) if wide else (5.6, 5))).add_subplot()
+    ax = ax or new_figure(*((8, 3.6) if wide else (5.6, 5))).add_subplot()
     if title is not None:
-        ax.set_title(str(title), parse_math=False, usetex=False)
+        set_title(ax, title)
     return ax
 
 
-def _columns(values: Any, domain: Domain) -> np.ndarray:
+def as_columns(values: Any, domain: Domain) -> np.ndarray:
     values = as_floating(values, "values").detach().cpu()
     flat = Space(domain.shape).read(values, "values", values.device)[0]
     if flat.ndim > 2:
@@ -50,7 +72,7 @@ def _is_series(domain: Domain) -> bool:
     return len(domain.shape) == 1 and (domain.points is None or domain.points.shape[-1] == 1)
 
 
-def _range(*signals: np.ndarray) -> tuple[float, float]:
+def value_range(*signals: np.ndarray) -> tuple[float, float]:
     finite = np.concatenate([part[np.isfinite(part)] for part in signals] or [[]])
     least, greatest = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
     return (least, greatest) if greatest > least else (least - (abs(least) or 1), least + (abs(least) or 1))
@@ -71,8 +93,8 @@ def signal(
     """A signal on a surface or a cloud with ``levels`` level sets, an image, or a series. ``None`` draws the shape.
 
     ``cmap`` is one of matplotlib's, or ``"wheel"`` for the paper's hues; ``limits`` are its ends. ``view`` is an
-    azimuth and an elevation in degrees, about the axis ``up``. A volume shows its middle slice, and missing values are
-    grey.
+    azimuth and an elevation in degrees, about the axis ``up``. Three channels are colours. A volume shows its middle
+    slice, places on the globe have north up, and missing values are grey.
 
     >>> from torchft import shapes
     >>> mesh = shapes.torus()
@@ -83,32 +105,28 @@ def signal(
     require_choice(up, "up", (None, "x", "y", "z"))
     if cmap != "wheel" and cmap not in matplotlib.colormaps:
         raise ValueError(f"cmap must be 'wheel' or one of matplotlib's, got {cmap!r}")
-    columns = np.full((len(domain), 1), np.nan) if values is None else _columns(values, domain)
+    columns = np.full((len(domain), 1), np.nan) if values is None else as_columns(values, domain)
     ax = _axes(ax, title, _is_series(domain))
     if _is_series(domain):
-        times = np.arange(len(domain)) if domain.points is None else domain.points[:, 0].numpy(force=True)
+        times = times_of(domain, ax)
         ax.plot(np.sort(times), columns[np.argsort(times, kind="stable")], linewidth=0.9)
-        if (table := remembered(domain, Table)) and table.is_dated():
-            ax.xaxis_date()
         return ax.figure
     colours = (
         ListedColormap(matplotlib.colormaps["hsv"](np.linspace(0, 0.85, 256)))
         if cmap == "wheel"
         else matplotlib.colormaps[cmap]
     )
-    scale = ScalarMappable(Normalize(*(limits or _range(columns))), colours.with_extremes(bad="0.78"))
+    scale = ScalarMappable(Normalize(*(limits or value_range(columns))), colours.with_extremes(bad=str(_MISSING)))
     ax.set_axis_off()
     if isinstance(domain, Grid):
         image = columns.reshape(*domain.shape, -1)[tuple(size // 2 for size in domain.shape[:-2])]
         if image.shape[2] in (3, 4):
-            least, greatest = limits or _range(image)
-            ax.imshow(
-                np.nan_to_num(
-                    image if least > -1 and greatest < 2 else (image - least) / (greatest - least), nan=0.78
-                ).clip(0, 1)
-            )
+            ax.imshow(_as_colours(image, limits))
             return ax.figure
         ax.imshow(_single(image), cmap=scale.cmap, norm=scale.norm)
+    elif columns.shape[1] == 3:
+        ax.imshow(_render_colours(_as_colours(columns, limits), domain, view, up), origin="lower")
+        return ax.figure
     else:
         ax.imshow(_render(_single(columns), domain, scale, levels, view, up), origin="lower")
     if values is not None:
@@ -124,16 +142,35 @@ def _single(values: np.ndarray) -> np.ndarray:
     return values[..., 0]
 
 
-def _render(values: np.ndarray, domain: Domain, scale: Any, levels: int, view: Any, up: str | None) -> np.ndarray:
+def _as_colours(values: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray:
+    """Values near [0, 1] are colours as they are, and so are bytes. Others are stretched."""
+    least, greatest = limits or value_range(values)
+    if not (least > -1 and greatest < 2):
+        least, greatest = (0, 255) if least > -64 and 32 < greatest < 320 else (least, greatest)
+        values = (values - least) / (greatest - least)
+    return np.nan_to_num(values, nan=_MISSING).clip(0, 1)
+
+
+def _rasterise(values: np.ndarray, domain: Domain, view: Any, up: str | None) -> raster.Raster:
     points, faces = domain.points.numpy(force=True), getattr(domain, "faces", ())
     if points.ndim != 2 or points.shape[1] > 3:
         raise ValueError(f"domain must be one set of points with at most 3 coordinates, got shape {points.shape}")
+    if (table := remembered(domain, Table)) and table.axes.kind == "globe":
+        points = raster.as_map(points)
     screen, values = raster.project(points, view, up, _PIXELS), np.where(np.isfinite(values), values, np.nan)
-    drawn = (
-        raster.triangles(screen, np.asarray(torch.as_tensor(faces).cpu()), values)
-        if len(faces)
-        else raster.discs(screen, values)
-    )
+    if len(faces):
+        return raster.triangles(screen, np.asarray(torch.as_tensor(faces).cpu()), values)
+    return raster.discs(screen, values)
+
+
+def _render_colours(colours: np.ndarray, domain: Domain, view: Any, up: str | None) -> np.ndarray:
+    layers = [_rasterise(channel, domain, view, up) for channel in colours.T]
+    light = (1 + layers[0].light) / 2  # colours have shadows of their own
+    return np.stack([*(layer.values * light for layer in layers), layers[0].covered], -1).clip(0, 1)
+
+
+def _render(values: np.ndarray, domain: Domain, scale: Any, levels: int, view: Any, up: str | None) -> np.ndarray:
+    drawn = _rasterise(values, domain, view, up)
     ink = raster.level_lines(np.asarray(scale.norm(drawn.values)) * levels + 0.5, drawn.covered)
     image = scale.to_rgba(drawn.values)
     image[..., :3] *= (drawn.light * (1 - 0.7 * ink))[..., None]
@@ -155,9 +192,9 @@ def panels(
     series = _is_series(pairs[0][1])
     columns = as_count(columns or (1 if series else min(4, len(pairs))), "columns")
     rows = math.ceil(len(pairs) / columns)
-    figure = _figure(columns * (9 if series else 3.8), rows * (2.4 if series else 3.9))
+    figure = new_figure(columns * (9 if series else 3.8), rows * (2.4 if series else 3.9))
     if shared:
-        options.setdefault("limits", _range(*(_columns(*pair) for pair in pairs if pair[0] is not None)))
+        options.setdefault("limits", value_range(*(as_columns(*pair) for pair in pairs if pair[0] is not None)))
     for place, (title, pair) in enumerate(zip(signals, pairs, strict=True), 1):
         signal(*pair, title=title, ax=figure.add_subplot(rows, columns, place), **options)
     return figure

@@ -35,6 +35,16 @@ def project(points: np.ndarray, view: tuple[float, float] | None, up: str | None
     return (seen - seen.min(0)) * (0.94 * size / (np.ptp(seen[:, :2], axis=0).max() or 1)) + 0.03 * size
 
 
+def as_map(points: np.ndarray) -> np.ndarray:
+    """Points on a globe as ``(east, north)``, in equal steps of longitude and latitude, true to scale in the middle."""
+    latitude = np.arctan2(points[:, 2], np.hypot(points[:, 0], points[:, 1]))
+    longitude = np.arctan2(points[:, 1], points[:, 0])
+    beyond = longitude % (2 * np.pi)
+    if np.ptp(beyond) < 0.8 * np.ptp(longitude):  # they straddle the date line
+        longitude = beyond
+    return np.stack([longitude * np.cos((latitude.min() + latitude.max()) / 2), latitude], 1)
+
+
 def _boxes(low: np.ndarray, high: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The pixels in each box, a block at a time: whose box, x and y."""
     first = np.ceil(low).astype(np.int64)

@@ -108,7 +108,10 @@ class Lattice(Layout):
         return labels.flatten()
 
     def families(self, x: Tensor) -> list[families.Family]:
-        return [families.cosine_filters(self.shape, x.mT)]
+        """Unequal voxels suit filters in true distances, unless the picture is blurred along the coarse axis."""
+        spacing = [step for size, step in zip(self.grid.shape, self.grid.spacing, strict=True) if size > 1]
+        in_distances = [families.cosine_filters(self.shape, x.mT, spacing)] if len(set(spacing)) > 1 else []
+        return [*in_distances, families.cosine_filters(self.shape, x.mT)]
 
     def methods(self) -> list[Method]:
         links = self.grid.remember_constant("links", lambda: edges.Links.of_lattice(self.shape, self.device))

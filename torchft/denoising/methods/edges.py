@@ -40,7 +40,8 @@ class Links(NamedTuple):
 
     @staticmethod
     def of_lattice(shape: tuple[int, ...], device: torch.device) -> "Links":
-        matrix = Grid(shape).to(device).assemble()[0]
+        with device:
+            matrix = Grid(shape).assemble()[0]
         crow = matrix.crow - torch.arange(len(matrix.crow), dtype=torch.int32, device=device)
         col = matrix.col[matrix.col != matrix.rows()]
         return Links.of(Csr(crow, col, col, matrix.width))

@@ -8,19 +8,68 @@ import numpy as np
 
 from torchft.domains.base import Domain
 from torchft.io import notes
-from torchft.io.contents import COLOURS, NORMALS, Contents, Fields, Options, by_point, geometry, shape_of
-from torchft.io.polygons import triangulate
+from torchft.io.contents import COLOURS, NORMALS, Fields, Options, by_point, geometry
+from torchft.io.document import Changes, with_block
+from torchft.io.editor import Editor
+from torchft.io.shapes.base import Shape, has_comments
+from torchft.io.shapes.polygons import triangulate
 from torchft.io.text import Rows, plain_lines, spans, whole, without_comments, write_rows
 
 _KEYWORD = rb"(?i)\s*(?:(ST)?(C)?(N)?OFF)"
+_HEADER = _KEYWORD + rb"?\s*+(\d{1,18})\s+(\d{1,18})\b[^\n]*\n"
 
 
-def read(data: bytes, options: Options) -> Contents:
+class _Text(Shape):
+    suffixes = (".off",)
+    inline: Fields  # those on the vertices' own lines
+    has_polygons: bool
+    has_face_colours: bool
+
+    def can_hold(self, changes: Changes) -> bool:
+        return True
+
+    def edited(self, changes: Changes, suffix: str) -> bytes:
+        editor = Editor(self.data)
+        header = re.match(_HEADER, editor.visible)
+        assert header is not None
+        vertices = editor.lines_from(header.end())[0][: len(self.all_points)]
+        self.move_points(editor, vertices, changes)
+        for place, (name, old) in enumerate(self.inline.items(), 3):
+            if name in changes.fields:
+                editor.set_numbers(vertices + place, old, changes.fields[name], changes.exact)
+        self.renew_notes(editor, changes)
+        return editor.result()
+
+    def extras(self) -> list[str]:
+        present = {
+            "polygons (they become triangles)": self.has_polygons,
+            "face colours": self.has_face_colours,
+            "comments": has_comments(plain_lines(self.data)),
+        }
+        return [name for name, found in present.items() if found]
+
+
+class _Binary(Shape):
+    suffixes = (".off",)
+    start: int  # of the vertices
+    order: str
+    lost: list[str]
+
+    def edited(self, changes: Changes, suffix: str) -> bytes:
+        points = self.all_points if changes.points is None else changes.points
+        table = np.column_stack([points, *(self.all_fields | changes.fields).values()])
+        return with_block(self.data, self.start, table.astype(self.order + "f4").tobytes())
+
+    def extras(self) -> list[str]:
+        return self.lost
+
+
+def read(data: bytes, options: Options) -> Shape:
     if header := re.match(_KEYWORD + rb"[ \t]+BINARY[^\n]*\n", data):
-        return _read_binary(data[header.end() :], *map(bool, header.groups()))
+        return _read_binary(data, options, header.end(), *map(bool, header.groups()))
     original = plain_lines(data)
     text = without_comments(original)
-    header = re.match(_KEYWORD + rb"?\s*+(\d{1,18})\s+(\d{1,18})\b[^\n]*\n", text)
+    header = re.match(_HEADER, text)
     if header is None:
         raise ValueError("it does not begin with OFF and the numbers of vertices and faces")
     textured, _, normals = map(bool, header.groups()[:3])
@@ -36,8 +85,15 @@ def read(data: bytes, options: Options) -> Contents:
         (counts >= 3) & (counts < polygons.counts), "a face needs its size, then that many corners, at least 3"
     )
     faces = triangulate(table[:, :3], whole(rows.values[spans(polygons.starts + 1, counts)], "a face's corner"), counts)
-    points, fields = notes.appended(original, table[:, :3].copy(), _fields(table, textured, normals))
-    return shape_of(points, faces), fields
+    inline = _fields(table, textured, normals)
+    points, fields = notes.appended(original, table[:, :3].copy(), inline)
+    document = _Text(data, options, points, faces, fields)
+    document.inline = inline
+    document.has_polygons, document.has_face_colours = (
+        len(faces) > len(counts),
+        bool((polygons.counts > counts + 1).any()),
+    )
+    return document
 
 
 def _fields(table: np.ndarray, textured: bool, normals: bool) -> Fields:
@@ -50,8 +106,11 @@ def _fields(table: np.ndarray, textured: bool, normals: bool) -> Fields:
     return fields
 
 
-def _read_binary(data: bytes, textured: bool, coloured: bool, normals: bool) -> Contents:
+def _read_binary(
+    whole_file: bytes, options: Options, start: int, textured: bool, coloured: bool, normals: bool
+) -> Shape:
     """The standard is big-endian with a colour count after each face. Common libraries write neither."""
+    data = whole_file[start:]
     width = 3 + 3 * normals + 4 * coloured + 2 * textured
     for order, extras in ((">", 1), ("<", 0), ("<", 1), (">", 0)):
         count, polygon_count = struct.unpack_from(order + "II", data.ljust(8, b"\xff"))
@@ -69,7 +128,11 @@ def _read_binary(data: bytes, textured: bool, coloured: bool, normals: bool) -> 
             table = np.frombuffer(data, order + "f4", width * count, 12).reshape(count, width).astype(np.float32)
             first = np.array(starts, np.int64)
             faces = triangulate(table[:, :3], body[spans(first + 1, body[first])], body[first])
-            return shape_of(table[:, :3].copy(), faces), _fields(table, textured, normals)
+            document = _Binary(whole_file, options, table[:, :3].copy(), faces, _fields(table, textured, normals))
+            document.start, document.order = start + 12, order
+            document.lost = ["polygons (they become triangles)"] * (len(faces) > len(first))
+            document.lost += ["face colours"] * bool(extras and body[first + body[first] + 1].any())
+            return document
     raise ValueError("its size does not match the numbers of vertices and faces that the header claims")
 
 

@@ -9,7 +9,6 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 from dateutil import parser
 
-ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[ T,_]+(.+))?")
 _MONTHLY = re.compile(r"(?P<y>\d{4})[-/M](?P<m>\d\d?)|(?P<n>\d\d?)[-/](?P<z>\d{4})|(?P<x>\d{4})[- ]?Q(?P<q>[1-4])")
@@ -20,11 +19,29 @@ _LIKE = re.compile(
     rf"|([a-zA-Z]{{3,9}},? )?(\d\d?(st|nd|rd|th|\.)?[- /]?)?{_NAMED}"
     rf"\.?[- /,]*\d[-+\d ,:/.TZ]*(st|nd|rd|th)?[-+\d ,:.]*[a-zA-Z ]{{0,6}}"
 )
+_CLOCK = re.compile(r"\d+:\d\d(:\d\d([.,]\d+)?)? ?(?i:[ap]m)?")
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def looks_like(cell: str) -> bool:
     return len(cell) < 60 and _LIKE.fullmatch(cell) is not None
+
+
+def is_clock(cell: str) -> bool:
+    """Whether it is a time of day, or a duration, with no date."""
+    return _CLOCK.fullmatch(cell) is not None
+
+
+def past_midnight(times: np.ndarray) -> np.ndarray:
+    """Times of day that run one way, with a day added wherever they start again."""
+    steps = np.diff(times)
+    if np.ptp(times) >= 1 or not steps.any():
+        return times
+    direction = np.sign(np.median(steps[steps != 0]))
+    if np.mean(np.sign(steps[steps != 0]) == direction) < 0.6:  # in no order
+        return times
+    restarts = direction * steps < -np.ptp(times) / 2
+    return times + direction * np.r_[0, np.cumsum(restarts)]
 
 
 def _days(moments: Sequence[datetime]) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Formats of pictures and stacks of them."""

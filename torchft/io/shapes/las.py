@@ -1,0 +1,125 @@
+"""LiDAR files, through laspy."""
+
+import copy
+import io
+import struct
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from torchft.domains.base import Domain
+from torchft.io.contents import Fields, Options, by_point, geometry, remembered, split_columns
+from torchft.io.document import Changes, fitted, warn_of_loss
+from torchft.io.formats import MOST_BYTES, optional
+from torchft.io.shapes.base import Shape
+
+
+class _Las(Shape):
+    suffixes = (".las", ".laz")
+    cloud: Any
+
+    def can_hold(self, changes: Changes) -> bool:
+        return all(new.shape == self.fields.get(name, new).shape for name, new in changes.fields.items())
+
+    def edited(self, changes: Changes, suffix: str) -> bytes:
+        laspy = optional("laspy", "las")
+        header = copy.deepcopy(self.cloud.header)
+        if indexes := [record for record in header.vlrs if record.user_id == "copc"]:
+            warn_of_loss(["the cloud-optimised index"])
+            header.vlrs = [record for record in header.vlrs if record not in indexes]
+            header.evlrs = laspy.vlrs.vlrlist.VLRList(r for r in header.evlrs or () if r.user_id != "copc")
+        cloud = laspy.LasData(header, self.cloud.points.copy())
+        if changes.points is not None:
+            cloud.x, cloud.y, cloud.z = changes.points.T
+        added = {name: values for name, values in changes.fields.items() if name not in self.fields}
+        for name, column in split_columns(added):
+            cloud.add_extra_dim(_extra_dimension(name, column))
+            cloud[name] = column
+        for name in changes.fields.keys() - added.keys():
+            cloud[name] = _for_dimension(changes.fields[name], cloud.point_format.dimension_by_name(name))
+        file = io.BytesIO()
+        _write(file, cloud, compressed=suffix == ".laz")
+        return file.getvalue()
+
+    def extras(self) -> list[str]:
+        return ["the LAS header and its reference system"]
+
+
+def _for_dimension(values: np.ndarray, dimension: Any) -> np.ndarray:
+    """Within the dimension's range, which for a field of bits is less than its type's."""
+    if dimension.scales is not None:
+        steps = fitted((values - dimension.offsets) / dimension.scales, dimension.dtype.base, dimension.name)
+        return steps * dimension.scales + dimension.offsets
+    if dimension.dtype is None:
+        return fitted(values, np.dtype(np.uint8), dimension.name, (dimension.min, dimension.max))
+    return fitted(values, dimension.dtype.base, dimension.name)
+
+
+def _extra_dimension(name: str, column: np.ndarray) -> Any:
+    if name.lower() in ("x", "y", "z") or not name.isascii() or len(name) > 31:
+        raise ValueError(f"LAS cannot hold a field named {name!r}; rename it, or use .ply")
+    return optional("laspy", "las").ExtraBytesParams(name, np.uint8 if column.dtype == bool else column.dtype)
+
+
+def _write(file: BinaryIO, cloud: Any, compressed: bool) -> None:
+    if compressed:
+        optional("lazrs", "las")
+    cloud.write(file, do_compress=compressed)
+
+
+def read(data: bytes, options: Options) -> Shape:
+    if not data.startswith(b"LASF") or len(data) < 227:
+        raise ValueError("it does not begin with a LAS header")
+    start, records = struct.unpack_from("<II", data, 96)
+    extended = struct.unpack_from("<I", data, 243)[0] if data[25] >= 4 and len(data) >= 375 else 0
+    if max(start, 54 * records, 60 * extended) > len(data):
+        raise ValueError("the header claims more records than the file holds")
+    with optional("laspy", "las").open(io.BytesIO(data)) as reader:
+        header = reader.header
+        if header.are_points_compressed:
+            optional("lazrs", "las")
+        room = (len(data) - start) * (1000 if header.are_points_compressed else 1)
+        if header.point_count * header.point_format.size > min(room, MOST_BYTES):
+            raise ValueError(f"the header claims {header.point_count} points, more than the file holds or may hold")
+        cloud = reader.read()
+    fields = {
+        name: np.array(cloud[name]) for name in header.point_format.dimension_names if name not in ("X", "Y", "Z")
+    }
+    document = _Las(data, options, np.array(cloud.xyz), None, fields)
+    document.cloud, document.domain.file_details = cloud, header
+    return document
+
+
+def write(file: BinaryIO, domain: Domain, fields: Fields, compressed: bool = False) -> None:
+    """Coordinates are whole multiples of a scale: the loaded file's, or the finest that spans the points."""
+    laspy, points = optional("laspy", "las"), geometry(domain)[0].astype(float)
+    header = copy.deepcopy(remembered(domain, laspy.LasHeader))
+    if header is None:
+        header = laspy.LasHeader(point_format=7 if "red" in fields else 6, version="1.4")
+        header.scales = np.full(3, 10 ** np.ceil(np.log10((np.ptp(points, axis=0).max() or 1) / 2e9)))
+        header.offsets = np.round(points.mean(0) / header.scales) * header.scales
+    columns = []
+    for name, field in by_point(domain, fields).items():
+        is_declared = name in header.point_format.dimension_names
+        whole = is_declared and header.point_format.dimension_by_name(name).num_elements == field[0].size > 1
+        columns += [(name, field)] if whole else split_columns({name: field})
+    for name, column in columns:
+        if name.lower() in ("x", "y", "z") or name not in header.point_format.dimension_names:
+            header.add_extra_dim(_extra_dimension(name, column))
+    cloud = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(len(points), header=header))
+    cloud.x, cloud.y, cloud.z = points.T
+    for name, column in columns:
+        dimension = header.point_format.dimension_by_name(name)
+        if dimension.is_standard and dimension.kind != laspy.DimensionKind.FloatingPoint:
+            column = column.round() if column.dtype.kind == "f" else column
+            if not ((column >= dimension.min) & (column <= dimension.max)).all():
+                raise ValueError(
+                    f"LAS keeps {name!r} between {dimension.min} and {dimension.max}; rename it, or use .ply"
+                )
+            column = column.astype(np.asarray(cloud[name]).dtype)
+        cloud[name] = column
+    _write(file, cloud, compressed)
+
+
+def write_compressed(file: BinaryIO, domain: Domain, fields: Fields) -> None:
+    write(file, domain, fields, compressed=True)

@@ -1,0 +1,1 @@
+"""Tables, as delimited text or as workbooks."""

@@ -1,0 +1,117 @@
+"""Where a table lies among the rows of a file: titles, names and units above it, and remarks and totals below."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from torchft.io import numerals
+from torchft.io.tables import dates
+
+SAMPLE = 200  # rows that decide the separator, the layout and the kinds of the columns
+# Units, and the words with which data loggers say how a column was sampled.
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-=:]+|.*[%°‰²³^].*|[a-zA-Zµμ]{1,5} ?/ ?[a-zA-Z]{1,4}\d?|[a-zA-Z]{1,4}( [a-zA-Z]{1,2}-\d)+"
+    r"|(?i:#?yr|mo|dy|hr|mn|utc|gmt|ts|rn|avg|smp|tot|deg(ree)?s?[ _]?\w*|percent|celsius|kelvin|volts?|meters?|metres?"
+    r"|[hkm]?pa|m?bar|mb|pp[mbt]|psu|ntu|[km]?hz|db|k?wh?|secs?|min|none|unitless|counts|[dmy]{2,4}[-/.][-/.dmyhst :]+)"
+    r"|[kcmnµ]?m|[kmµ]?g|m?s|m?[VA]|[CFKN]|ft|mph|kts?|nmi"
+)
+_TIME_NAME = re.compile(r"(?i)t|time|timestamp|date|datetime")
+
+
+def is_value(cell: str) -> bool:
+    return bool(numerals.marks(cell)) or dates.looks_like(cell)
+
+
+class Layout:
+    """``body`` indexes the rows with data, and ``header`` the one with the names, if there is one."""
+
+    def __init__(self, rows: list[list[str]], may_be_one_column: bool) -> None:
+        """``may_be_one_column`` says that the commas between cells may be decimal commas."""
+        self._rows = rows
+        filled = [place for place, row in enumerate(rows) if "".join(row).strip() or row == [""]]
+        valued = [place for place in filled[:: 1 + len(filled) // SAMPLE] if self._has_value(place)]
+        if not valued:
+            raise ValueError("it has no row of numbers")
+        self.width = Counter(len(rows[place]) for place in valued[::-1]).most_common(1)[0][0]
+        self._key = self._first_column_of_values(valued)
+        if self.width > 1:
+            filled = [place for place in filled if rows[place] != [""]]
+        first, last = self._first_data(filled), len(filled)
+        while self.width > 1 and last > first + 1 and self._is_note(filled[last - 1]):
+            last -= 1
+        self.header = self._header(filled[:first], may_be_one_column)
+        heading = None if self.header is None else rows[self.header]
+        self.body = [place for place in filled[first:last] if rows[place] != heading and not self._is_comment(place)]
+
+    def _cell(self, row: int, column: int) -> str:
+        return numerals.tidy(self._rows[row][column]) if column < len(self._rows[row]) else ""
+
+    def _filled(self, row: int) -> int:
+        return sum(bool(cell.strip()) for cell in self._rows[row])
+
+    def _has_value(self, row: int) -> bool:
+        return any(is_value(numerals.tidy(cell)) for cell in self._rows[row][:50])
+
+    def _is_comment(self, row: int) -> bool:
+        return not self._key and self._rows[row][0].startswith("#")
+
+    def _is_note(self, row: int) -> bool:
+        """Whether a row under the table is a remark or a total."""
+        total = re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", self._cell(row, 0))
+        return bool(total) or (self._filled(row) < 2 and not is_value(self._cell(row, self._key)))
+
+    def _first_column_of_values(self, sample: Sequence[int]) -> int:
+        counts = (sum(is_value(self._cell(row, column)) for row in sample) for column in range(self.width))
+        return next((column for column, count in enumerate(counts) if 2 * count > len(sample)), 0)
+
+    def _first_data(self, rows: Sequence[int]) -> int:
+        """The place among the rows at which the data begins."""
+        is_data = [
+            is_value(self._cell(row, self._key)) and not self._rows[row][0].lstrip().startswith("#")
+            for row in rows[: 5 * SAMPLE]
+        ]
+        starts = (
+            place
+            for place, data in enumerate(is_data)
+            if data and (self._filled(rows[place]) > 1 or all(is_data[place : place + 2]))
+        )
+        first = next(starts, None)
+        if first is None:
+            raise ValueError("it has no row of numbers")
+        while (
+            first > 1
+            and self._has_value(rows[first - 1])
+            and self._filled(rows[first - 2]) >= max(2, self._filled(rows[first - 1]))
+            and not self._rows[rows[first - 1]][0].lstrip().startswith("#")
+        ):
+            first -= 1  # data with a faulty first cell, under the real header
+        return first
+
+    def _is_units(self, row: int) -> bool:
+        """Whether a row says more about the columns that a row above it names."""
+        cells = [cell.strip() for cell in self._rows[row] if cell.strip()]
+        above = self._filled(row - 1)
+        if above < max(2, len(cells)) or (above > len(self._rows[row]) and self._rows[row - 1][0].startswith("#")):
+            return False
+        if len(cells) < min(above, self.width):
+            return True
+        is_unit = [bool(_UNIT.fullmatch(cell)) for cell in cells]
+        if above > self.width or not any(is_unit):
+            return False
+        return all(is_unit) or (2 * sum(is_unit) > len(cells) and not _TIME_NAME.fullmatch(cells[0]))
+
+    def _header(self, above: Sequence[int], may_be_one_column: bool) -> int | None:
+        if not above:
+            return None
+        names = above[-1]
+        while names - 1 in above and self._is_units(names) and (names == above[-1] or not self._has_value(names - 1)):
+            names -= 1
+        if self._rows[names][0].strip() == "#":  # a comment that may name the columns, one cell to the right
+            return names if len(self._rows[names]) == self.width + 1 else None
+        if self._filled(names) > 1 or self.width == 1 or (self.width == 2 and self._cell(names, 1)):
+            return names
+        # One word over "1,5" may well head one column of decimal commas, which the check on widths then reports.
+        is_comment = self._rows[names][0].startswith("#")
+        return (
+            names if self.width == 2 and may_be_one_column and len(self._rows[names]) == 1 and not is_comment else None
+        )
