@@ -10,7 +10,7 @@ from torch._C import _functorch
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 
 def forward_mode() -> bool:
@@ -117,7 +117,7 @@ def constants() -> Iterator[None]:
         yield
 
 
-def constant_result(function: _Function) -> _Function:
+def constant_result(function: Decorated) -> Decorated:
     """As ``torch.compiler.assume_constant_result``, which would import the compiler, and double the time to start."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function

@@ -9,6 +9,7 @@ from PIL import Image
 
 import torchft as ft
 from tests.helpers import blob, close, python
+from torchft._progress import listening
 from torchft.cli import main
 
 
@@ -24,11 +25,12 @@ def run(tmp_path, monkeypatch, capsys):
         "time,v,note\n" + "".join(f"{t},{'' if t == 50 else v},n{t}\n" for t, v in enumerate(noisy))
     )
 
-    def run(line, fails=False):
+    def run(line, fails=False, loses=False):
         with pytest.raises(SystemExit) as stop:
             main([*line.split(), "--json"])
         out, err = capsys.readouterr()
-        assert bool(stop.value.code) == fails and err.count("\n") == fails, err
+        assert bool(stop.value.code) == fails and err.count("\n") == fails + loses, err
+        assert loses == ("not carried over" in err)
         return err if fails else [json.loads(line) for line in out.splitlines()]
 
     return run
@@ -74,8 +76,9 @@ def test_stations_are_matched_by_name(run, tmp_path):
         [f"2020-01-0{day + 1}", *readings[:, day].flip(0).tolist()] for day in range(3)
     ]
     (tmp_path / "readings.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
-    run("denoise stations.csv --signal readings.csv -o out.csv")
-    close(field("out.csv", "103"), ft.denoise(readings, ft.load("stations.csv")[0])[3])
+    run("denoise stations.csv --signal readings.csv -o out.csv --noise 0.1")
+    by_day = ft.denoise(readings, ft.load("stations.csv")[0], noise=0.1)
+    close(field("out.csv", "103"), by_day[3])
 
 
 def test_images(run):
@@ -110,8 +113,11 @@ def test_transform_and_back(run):
 )
 def test_components_out_and_signal_back(run, source, name, partition, between):
     run(f"transform {source} --partition {partition} -o small.{between} --plot small.pdf")
-    run(f"transform {source} --partition {partition} --inverse --signal small.{between} -o back.npz")
-    run(f"transform {source} --partition {partition} --round-trip -o direct.npz")
+    run(
+        f"transform {source} --partition {partition} --inverse --signal small.{between} -o back.npz",
+        loses=between == "csv",
+    )
+    run(f"transform {source} --partition {partition} --round-trip -o direct.npz", loses=between == "csv")
     close(field("back.npz", name), field("direct.npz", name), 1e-4)
 
 
@@ -177,3 +183,38 @@ def test_help_needs_no_torch():
     assert "--field" in done.stdout and not any(
         line.endswith("| torch") or " torch." in line for line in done.stderr.splitlines()
     )
+
+
+def test_a_missing_file_needs_no_torch_and_no_command_needs_the_compiler(run, tmp_path):
+    done = python("-X", "importtime", "-m", "torchft", "denoise", "absent.csv", "-o", "out.csv")
+    assert "no such file" in done.stderr and "| torch\n" not in done.stderr
+    done = python("-X", "importtime", "-m", "torchft", "denoise", tmp_path / "series.csv", "-o", tmp_path / "out.csv")
+    assert not done.returncode and "torch._dynamo" not in done.stderr
+
+
+def test_progress_moves_during_the_work():
+    shares = []
+    with listening(shares.append):
+        ft.denoise(torch.randn(30, 30), ft.Grid((30, 30)))
+    assert shares == sorted(shares) and len(set(shares)) > 3 and shares[-1] == 1
+
+
+def test_north_is_up(run, tmp_path):
+    rows = [f"{lat},{lon},{lat + lon / 100}" for lat in range(40, 50) for lon in range(100, 115)]
+    (tmp_path / "map.csv").write_text("\n".join(["lat,lon,v", *rows]))
+    stations, fields = ft.load("map.csv")
+    image = ft.plot.signal(fields["v"], stations, cmap="gray", levels=0).axes[0].images[0].get_array()
+    grey = np.where(image[..., 3] > 0, image[..., 0], np.nan)  # the first row is at the bottom
+    assert np.nanmean(grey[-100:]) > 0.7 and np.nanmean(grey[:100]) < 0.3
+    assert np.nanmean(grey[:, -100:]) > np.nanmean(grey[:, :100])
+
+
+def test_a_coloured_cloud_shows_its_colours(run):
+    colours = {
+        name: torch.full((400,), shade) + torch.arange(400) % 2
+        for name, shade in (("red", 250), ("green", 5), ("blue", 5))
+    }
+    ft.save("red.ply", blob(400).points, {name: values.byte() for name, values in colours.items()})
+    run("denoise red.ply -o out.ply --plot out.png --view 30 10 --up z --noise 1")
+    red, green, _ = np.array(Image.open("out.png").convert("RGB")).astype(int).transpose(2, 0, 1)
+    assert (red - green > 120).mean() > 0.1

@@ -255,3 +255,17 @@ def test_never_harms(kind, make, level, unit, sort):
     with warnings.catch_warnings(action="error", category=UserWarning):
         out = ft.denoise((noisy * unit).float(), domain)
     assert gain(out.double() / unit, noisy, clean) > 0
+
+
+@pytest.mark.parametrize("seed", [0, 1, 42])
+def test_noise_from_a_common_seed_is_no_harder(seed):
+    clean = (torch.arange(96)[:, None] // 12 + torch.arange(96) // 16) % 3 + torch.sin(torch.arange(96) / 2.0)
+    draws = [torch.randn(96, 96, generator=torch.Generator().manual_seed(own)) for own in (seed, 98765)]
+    gains = [gain(ft.denoise(clean + 0.3 * draw, ft.Grid((96, 96))), clean + 0.3 * draw, clean) for draw in draws]
+    assert gains[0] > gains[1] - 1
+
+
+def test_showers_are_no_outliers():
+    rain = 8 * torch.rand(400) * (torch.rand(400) < 0.15)
+    out, choice = ft.denoise(rain, ft.Grid(400), return_choice=True)
+    assert choice.outliers == 0 and rms(out - rain) < 0.1 * rms(rain)

@@ -19,6 +19,14 @@ def heat(method="auto", **options):
     return ft.SpectralTransform(filters.Diffusion(0.05), blob(), method, tol=1e-11, **options)
 
 
+def running_sum(x):
+    return x.cumsum(0)
+
+
+def running_sum_adjoint(y):
+    return y.flip(0).cumsum(0).flip(0)
+
+
 KINDS = {
     "kernel": kernel,
     "row": lambda: kernel("row"),
@@ -38,7 +46,7 @@ KINDS = {
     "scattered": lambda: ft.DiscreteTransform(partitions.BSpline(0.5), ft.PointCloud(rand(80, 2)), 1),
     "seeded": lambda: ft.DiscreteTransform(partitions.Diffusion(6), blob()),
     "resampled": lambda: ft.DiscreteTransform(partitions.Triangular(0.2), rand(50, 1)).at(rand(9, 1)),
-    "user's": lambda: ft.LinearTransform(lambda x: x.cumsum(0), lambda y: y.flip(0).cumsum(0).flip(0), rand(20, 1)),
+    "user's": lambda: ft.LinearTransform(running_sum, running_sum_adjoint, rand(20, 1)),
     "sampling": lambda: ft.Sampling(blob(), [3, 1, 7, 20, 9]),
     "extension": lambda: ft.Extension(blob(15), blob()),
     "interpolated": lambda: heat().at(blob(25)),

@@ -13,6 +13,7 @@ from torchft.io import formats
 from torchft.io.contents import COLOURS, Fields
 from torchft.io.document import Changes, Document, fitted, warn_of_loss
 from torchft.io.files import save, writing
+from torchft.io.images.pixels import Picture
 from torchft.io.shapes import normals
 
 _VALUES_ALONE = (".npy", ".nii", ".mgh", formats.HEMISPHERE, *formats.OVERLAYS, *formats.GIFTI_OVERLAYS)
@@ -74,5 +75,9 @@ def _convert(path: Path, document: Document, domain: Domain, fields: Fields, res
         lost = [*lost, "the faces"]
     elif isinstance(domain, Graph) and suffix != ".npz":
         lost = [*lost, "the edges"]
+    elif isinstance(document, Picture) and document.nodata and "image" in fields and suffix in formats.PICTURES:
+        marks = document.stored("image") / np.float32(document.white or 1)
+        fields = fields | {"image": np.where(document.nodata["image"], marks, fields["image"])}
+        lost = [*lost, "the mark of transparent or missing pixels"]
     save(path, domain, fields)
     warn_of_loss(lost + ["the points that have no position"] * (document.kept is not None))

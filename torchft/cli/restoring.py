@@ -17,6 +17,7 @@ from torchft.denoising import denoiser, inpainting
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
 
+_FEW = 100  # samples, up to which the denoiser warns by itself if it changes little
 _BATCH = 1 << 21  # values of a run of frames that are denoised at once
 
 
@@ -92,7 +93,8 @@ def denoise(job: Job, options: dict[str, Any]) -> Summary:
         name: _described(loaded.signals[name], results[name], own.flatten(1))
         for name, own in zip(results, figures, strict=True)
     }
-    if options["noise"] is None and is_automatic and not any(own["change"] > 0 for own in described.values()):
+    is_measured = options["noise"] is None and is_automatic and len(loaded.domain) > _FEW
+    if is_measured and not any(own["change"] > 0 for own in described.values()):
         warnings.warn(
             "no noise was found, so the values stay as they are; if there is some, give --noise", stacklevel=2
         )

@@ -101,9 +101,10 @@ def left_alone(document: Document) -> dict[str, str]:
         is_whole = values.dtype.kind != "f" or not (values[np.isfinite(values)] % 1).any()
         flat = values.reshape(len(document.domain), -1)
         reason = "opacity" if name == "alpha" and not is_table else _by_name(name, is_whole)
-        reason = reason or _by_values(flat, is_whole, on_a_shape)
-        if reason or (on_a_shape and values.dtype.kind != "f"):
-            reasons[name] = reason or "whole numbers"
+        if on_a_shape and values.dtype.kind != "f":
+            reason = reason or "whole numbers"
+        if reason := reason or _by_values(flat, is_whole, on_a_shape):
+            reasons[name] = reason
     if is_table and document.domain.points.shape[1] > 1:
         sites = [name for name in fields if _SITE.fullmatch(_words(name))]
         if fields.keys() - reasons.keys() - set(sites):  # else they are what was surveyed

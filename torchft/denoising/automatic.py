@@ -183,7 +183,7 @@ class _Solver(NamedTuple):
     ) -> _Solution:
         size = self.layout.size
         with constants():
-            signs = basics.noise(min(_MOST_PROBES, -(-_PROBED // size)), size, signal).sign()
+            signs = basics.probes(min(_MOST_PROBES, -(-_PROBED // size)), size, signal)
         draws = coloured(signs, noise) * noise.variance.sqrt()[:, None]
         felt = noise
         if not self.known.all():  # interpolation spreads a sample's noise over the missing ones beside it

@@ -21,7 +21,7 @@ from torch import Tensor
 from torchft.denoising.problem import Estimate, Problem
 from torchft.ops.gram import root
 
-_CAUTION = 1.0  # the charge, in deviations of the difference
+_CAUTION = 1.5  # the charge, in deviations of the difference
 _TIERS_FROM = 3.0  # a ratio of variances, from which quiet and loud samples get blends of their own
 
 

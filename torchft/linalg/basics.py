@@ -15,6 +15,11 @@ def noise(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
     ).to(like)
 
 
+def probes(rows: int, columns: int, like: Tensor) -> Tensor:
+    """Random signs that must be independent of the data, so their seed is one that no user would draw noise with."""
+    return noise(rows, columns, like, seed=0x9E3779B1).sign()
+
+
 def reciprocal(x: Tensor) -> Tensor:
     """``1 / x``, and zero at zero, with finite gradients."""
     return torch.where(x != 0, 1 / torch.where(x != 0, x, 1), 0)

@@ -71,6 +71,7 @@ def fit(layout: Layout, x: Tensor, known: Tensor, given: Tensor | None, assumpti
         if tones is not None:  # where a tone starts or ends, a part of it is left in the rest
             deviation = torch.maximum(deviation, 0.6 * layout.average(tones.detach().square()).sqrt())
         outliers = samples.find_outliers(layout, rest.detach(), extremes, deviation, usable & (trust > 0))
+        outliers = outliers & ~samples.are_events(x.detach(), outliers, known)
         mended = samples.replaced(layout, rest, outliers)
         x = mended if tones is None else torch.where(outliers, tones + mended, x)
         # A few more outliers than were left out do not move a robust measure.

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchft.denoising.layouts.base import Layout
 
 _ISLANDS = 0.005  # the share of a flat area that must differ by a step or two for it to hold counts, or rounded noise
+_DRY, _FREQUENT = 0.4, 0.01  # shares of the samples: at the least value, and standing alone above it
 _CROWDED = 0.003  # the share of sure outliers from which less sure ones are taken too
 
 
@@ -105,6 +106,14 @@ def find_outliers(layout: Layout, x: Tensor, extremes: Extremes, deviation: Tens
     stuck = _stuck(layout, x, extremes, suspects, deviation, eligible)
     crowded = _are_many(sure, eligible) | _are_many(stuck, eligible)
     return torch.where(crowded, _loosely(layout, x, sure | stuck, deviation, eligible), sure) if crowded.any() else sure
+
+
+def are_events(x: Tensor, flags: Tensor, known: Tensor) -> Tensor:
+    """``(r, 1)``: whether the flagged samples are the signal itself, as showers are in a record of dry days."""
+    counts, floor = known.sum(1, keepdim=True), x.amin(1, keepdim=True)
+    is_mostly_dry = ((x == floor) & known).sum(1, keepdim=True) > _DRY * counts
+    lesser = flags & (x < x.masked_fill(~flags, -torch.inf).amax(1, keepdim=True))  # stuck samples share one value
+    return is_mostly_dry & (lesser.sum(1, keepdim=True) >= (_FREQUENT * counts).clamp(min=2))
 
 
 def _widened(layout: Layout, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:

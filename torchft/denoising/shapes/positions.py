@@ -105,7 +105,7 @@ def _denoised(
     if variance.sqrt() <= 4 * torch.finfo(domain.dtype).eps * (1 + origin.abs().max() / radius):
         return unchanged
     with constants():
-        signs = basics.noise(count, points.shape[1], sites).sign()
+        signs = basics.probes(count, points.shape[1], sites)
     probe = signs * variance.sqrt()
     copies = torch.stack([sites, sites + NUDGE * probe])
     if faces is None:

@@ -23,7 +23,7 @@ class Shape(Document):
         self.data, self.all_points, self.all_faces, self.all_fields = data, points, faces, fields
         kept = _usable(points, options) if options.for_command else None
         if kept is not None:
-            warnings.warn(f"{(~kept).sum()} points have no position, and are passed through", stacklevel=2)
+            warnings.warn(f"points with no position are passed through: {(~kept).sum()} of them", stacklevel=2)
             points, fields = points[kept], {name: field[kept] for name, field in fields.items()}
             if faces is not None:
                 faces = (np.cumsum(kept) - 1)[faces[kept[faces].all(1)]]

@@ -119,6 +119,8 @@ def _in_place_of(piece: str, cell: str, separator: str) -> str:
     old = piece.strip()
     if old.startswith('"') or re.search(rf'["\r\n{re.escape(separator)}]', cell):
         cell = '"' + cell.replace('"', '""') + '"'
+        if separator != " " and not old.startswith('"'):
+            return cell  # after a space, a quote would open no cell
     return piece.replace(old, cell, 1) if old else piece + cell
 
 
