@@ -1,9 +1,10 @@
 """What autograd, ``torch.func`` and the compiler are doing to a tensor, and how to step outside them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
@@ -121,3 +122,9 @@ def constant_result(function: Decorated) -> Decorated:
     """As ``torch.compiler.assume_constant_result``, which would import the compiler, and double the time to start."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """torch's own imports SymPy, which takes half a second, and which only symbolic sizes need."""
+    is_plain = not torch.compiler.is_compiling() and all(type(size) is int for shape in shapes for size in shape)
+    return torch.Size(np.broadcast_shapes(*shapes)) if is_plain else torch.broadcast_shapes(*shapes)

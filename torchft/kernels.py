@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchft._cache import Inputs
 from torchft._checks import COORDINATE_ROUNDING, as_count, as_floating, holds, require, working_dtype
 from torchft._tiles import by_tile, recomputes
-from torchft._tracing import full_precision
+from torchft._tracing import broadcast_shapes, full_precision
 from torchft.domains.holder import Formula
 from torchft.ops.gram import PROFILES, TILE, gram, root, squared_distances
 
@@ -159,7 +159,7 @@ class _Radial(Kernel):
         if self.cache_inputs() is None:  # a subclass with its own formula
             return super().gram_product(x, y, v, transpose)
         shared, (x, y) = x is y, (y, x) if transpose else (x, y)
-        lead = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2], v.shape[:-2])
+        lead = broadcast_shapes(x.shape[:-2], y.shape[:-2], v.shape[:-2])
         origin = (
             y.detach().double().mean(-2, keepdim=True)
             if max(x.element_size(), y.element_size()) > v.element_size()

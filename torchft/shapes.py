@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.spatial
+import scipy
 import torch
 from torch import Tensor
 

@@ -189,7 +189,7 @@ def test_a_missing_file_needs_no_torch_and_no_command_needs_the_compiler(run, tm
     done = python("-X", "importtime", "-m", "torchft", "denoise", "absent.csv", "-o", "out.csv")
     assert "no such file" in done.stderr and "| torch\n" not in done.stderr
     done = python("-X", "importtime", "-m", "torchft", "denoise", tmp_path / "series.csv", "-o", tmp_path / "out.csv")
-    assert not done.returncode and "torch._dynamo" not in done.stderr
+    assert not done.returncode and not any(name in done.stderr for name in ("torch._dynamo", "sympy"))
 
 
 def test_progress_moves_during_the_work():

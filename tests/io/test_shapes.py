@@ -12,6 +12,9 @@ from hypothesis import strategies as st
 
 import torchft as ft
 from tests.helpers import blob, close, rand
+from torchft.io.contents import Options
+from torchft.io.document import Changes
+from torchft.io.files import open_document
 
 TETRAHEDRON = ft.Mesh(torch.eye(4, 3), [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]])
 
@@ -248,3 +251,18 @@ def test_bad_requests(tmp_path):
         with pytest.raises(ValueError, match=words):
             request()
     assert not list(tmp_path.iterdir())
+
+
+def test_real_files_are_written_again_with_new_points(data, tmp_path):
+    for path in sorted((data / "formats").glob("*/*")):
+        try:
+            document = open_document(path, Options())
+        except ValueError:
+            continue  # the test of their counts says which must be refused
+        points, target = 2 * document.domain.points.numpy(), tmp_path / path.name
+        with open(target, "wb") as file:
+            document.rewrite(file, Changes({}, points, exact=True), path.suffix.lower())
+        again, fields = ft.load(target)
+        close(again.points, points, 1e-6)
+        assert not isinstance(again, ft.Mesh) or again.faces.equal(document.domain.faces), path
+        assert all(np.array_equal(fields[name], old, equal_nan=True) for name, old in document.fields.items()), path

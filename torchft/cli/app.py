@@ -1,7 +1,9 @@
 """The commands and their flags."""
 
+import atexit
 import dataclasses
 import functools
+import gc
 import importlib
 import inspect
 import sys
@@ -18,6 +20,7 @@ from torchft.cli import jobs
 from torchft.cli.console import report, summarise
 from torchft.cli.settings import Files, Operator, Reading, Selection
 
+_YOUNG_OBJECTS = 500_000
 _FORMATS = """Formats, each also gzipped (.gz):
 
 Shapes: ply, obj, off, stl, xyz, las, laz, vtu, vtk, msh, gii, FreeSurfer
@@ -215,6 +218,10 @@ def demo(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Any failure is one line on standard error and an exit code that is not zero."""
+    if arguments is None:  # the process is ours
+        # Python would search torch's million objects for cycles many times during its import, and once more at exit.
+        gc.set_threshold(_YOUNG_OBJECTS)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:

@@ -18,7 +18,7 @@ from torchft.io.files import save
 from torchft.io.missing import equal_to_any, likely_sentinels
 from torchft.io.tables import axes
 from torchft.io.tables.sheet import Sheet
-from torchft.io.tables.table import TableDocument
+from torchft.io.tables.table import Table, TableDocument
 
 _LONG_SERIES = 16  # rows of readings, from which they are denoised along time
 
@@ -65,7 +65,9 @@ class Readings:
         with contextlib.suppress(ValueError):  # rows that are named in some other way are still in order
             found = axes.of_rows(sheet)
             if sheet.names[found.columns[0]] not in self._places:
-                return PointCloud(found.points), [sheet.names[column] for column in found.columns]
+                times = PointCloud(found.points)
+                times.file_details = Table(sheet, found)  # so that a picture shows dates
+                return times, [sheet.names[column] for column in found.columns]
         return self._table.domain, ["row numbers"]
 
     def _with_silent_stations(self, values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The domain of the known samples alone."""
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy
 import torch
 from torch import Tensor
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-import scipy.sparse
+import scipy
 import torch
 from torch import Tensor
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import scipy.special
+import scipy
 import torch
 from torch import Tensor
 

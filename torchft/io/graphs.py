@@ -7,15 +7,14 @@ from collections.abc import Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy
 
 from torchft.domains.base import Domain
 from torchft.domains.graph import Graph
 from torchft.io.contents import Fields, Options
 from torchft.io.document import Document
 from torchft.io.tables import delimited
-from torchft.io.text import write_rows
+from torchft.io.text import plain_lines, write_rows
 
 _ENDS = [("source", "target"), ("src", "dst"), ("from", "to"), ("node1", "node2"), ("node_1", "node_2")]
 _MOST_LONE_NODES = 10_000_000  # beyond those that the entries can name
@@ -49,10 +48,11 @@ def read_scipy(data: bytes) -> Document:
 
 
 def read_matrix_market(data: bytes, options: Options) -> Document:
+    data = plain_lines(data)
     _, _, entries, layout, *_ = scipy.io.mminfo(io.BytesIO(data))
     if entries > len(data):
         raise ValueError(f"the header claims {entries} entries, more than the file can hold")
-    matrix = scipy.io.mmread(io.BytesIO(data + b"\n"))
+    matrix = scipy.io.mmread(io.BytesIO(data))
     return _document(scipy.sparse.coo_array(matrix) if layout == "array" else matrix)
 
 

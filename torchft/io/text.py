@@ -3,10 +3,12 @@
 import codecs
 import re
 import warnings
+from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+_BLOCK = 1 << 19  # bytes
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -48,6 +50,15 @@ def without_comments(text: bytes) -> bytes:
     return re.sub(rb"#[^\n]*", b"", text) if b"#" in text else text
 
 
+def blocks(text: bytes) -> Iterator[bytes]:
+    """Whole lines, few enough at a time to stay in the cache. There is at least one block."""
+    start = 0
+    while end := text.find(b"\n", start + _BLOCK) + 1:
+        yield text[start:end]
+        start = end
+    yield text[start:]
+
+
 def words(characters: np.ndarray) -> np.ndarray:
     """Where each word begins."""
     filled = characters > 32
@@ -71,10 +82,24 @@ class Rows(NamedTuple):
     @staticmethod
     def parse(text: bytes, lines: np.ndarray | int = 1) -> "Rows":
         """Leaves out blank lines. ``lines`` numbers the first line, or each."""
+        parts, first = [], 0
+        for block in blocks(text):
+            own = lines + first if isinstance(lines, int) else lines[first:]
+            parts.append(Rows._of_block(block, own))
+            first += block.count(b"\n")
+        return Rows.joined(parts)
+
+    @staticmethod
+    def joined(parts: list["Rows"]) -> "Rows":
+        values, _, counts, lines = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return Rows(values, np.cumsum(counts) - counts, counts, lines)
+
+    @staticmethod
+    def _of_block(text: bytes, lines: np.ndarray | int) -> "Rows":
         characters = np.frombuffer(text, np.uint8)
         ends = np.searchsorted(words(characters), np.flatnonzero(characters == 10))
         counts = np.diff(ends, prepend=0)
-        lines = lines + np.arange(len(ends)) if isinstance(lines, int) else lines
+        lines = lines + np.arange(len(ends)) if isinstance(lines, int) else lines[: len(ends)]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")
@@ -97,6 +122,8 @@ class Rows(NamedTuple):
     def table(self, width: int, what: str) -> np.ndarray:
         """The first ``width`` numbers of each row."""
         self.require(self.counts >= width, f"{what} needs {width} numbers")
+        if len(self.starts) and (self.counts == width).all():
+            return self.values[self.starts[0] : self.starts[-1] + width].reshape(-1, width).copy()
         return self.values[self.starts[:, None] + np.arange(width)]
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
-from torchft._tracing import constant_result
+from torchft._tracing import broadcast_shapes, constant_result
 from torchft.linalg.basics import as_columns, from_columns, noise
 from torchft.linalg.dense import INDEFINITE
 from torchft.linalg.pade import partial_fractions
@@ -51,7 +51,7 @@ def _deflated(null: Csr | None, x: Tensor) -> Tensor:
 def _sum(pencil: Pencil, series: Series, coefficients: Tensor, x: Tensor) -> Tensor:
     """``Σ_k c_k T_k(B) x``, where ``B`` is the series' variable mapped to [−1, 1]."""
     null = pencil.null_space() if series.least else None
-    shape = torch.broadcast_shapes(x.shape, coefficients[..., :1, :].shape)
+    shape = broadcast_shapes(x.shape, coefficients[..., :1, :].shape)
     weights = as_columns(coefficients.to(x.dtype).expand(*shape[:-2], -1, shape[-1]))
     if not series.shift:
         matrix = pencil.scaled(series.least, series.greatest, x.dtype)

@@ -4,7 +4,7 @@ import functools
 import math
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 MOST_POLES = 14
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy
 import torch
 from torch import Tensor
 

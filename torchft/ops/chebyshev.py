@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy
 import torch
 from torch import Tensor
 

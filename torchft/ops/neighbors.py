@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.spatial
+import scipy
 import torch
 from torch import Tensor
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
 from torch import Tensor
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy
 import torch
 from torch import Tensor
 

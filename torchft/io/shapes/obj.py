@@ -13,7 +13,7 @@ from torchft.io.editor import Editor, blanked
 from torchft.io.shapes import normals
 from torchft.io.shapes.base import Shape, has_comments
 from torchft.io.shapes.polygons import triangulate
-from torchft.io.text import Rows, plain_lines, spans, whole, without_comments, write_rows
+from torchft.io.text import Rows, blocks, plain_lines, spans, whole, without_comments, write_rows
 
 _EXTRAS = {
     rb"vt": "texture coordinates",
@@ -83,9 +83,8 @@ def _shade(colour: np.ndarray) -> np.ndarray:
     return colour if colour.dtype.kind == "f" else colour / np.float32(255 if colour.max() < 256 else 65535)
 
 
-def read(data: bytes, options: Options) -> Shape:
-    original = plain_lines(data)
-    text = without_comments(original).replace(b"\t", b" ").replace(b"\\\n", b"  ")
+def _vertices_and_faces(text: bytes, first_line: int) -> tuple[Rows, Rows]:
+    """The numbers on the lines that begin with v, and with f."""
     if text.startswith(b" ") or b"\n " in text:
         text = re.sub(rb"(?m)^ +", b"", text)
     characters = np.frombuffer(text + b"\n\n", np.uint8)
@@ -93,17 +92,27 @@ def read(data: bytes, options: Options) -> Shape:
     keywords = np.where(characters[bounds[:-1] + 1] <= 32, characters[bounds[:-1]] | 32, 0)
 
     def lines_of(keyword: str) -> Rows:
-        chosen = keywords == ord(keyword)
-        lengths = np.diff(bounds)
+        chosen, lengths = keywords == ord(keyword), np.diff(bounds)
+        lines = np.flatnonzero(chosen) + first_line
         kept = characters[:-1][np.repeat(chosen, lengths)]
         kept[np.cumsum(lengths[chosen]) - lengths[chosen]] = 32
         body = kept.tobytes()
-        rows = Rows.parse(re.sub(rb"/\S*", b"", body) if keyword == "f" else body, np.flatnonzero(chosen) + 1)
-        if len(rows.lines) < chosen.sum():
-            raise ValueError(f"line {np.setdiff1d(np.flatnonzero(chosen) + 1, rows.lines)[0]} has no numbers")
+        rows = Rows.parse(re.sub(rb"/\S*", b"", body) if keyword == "f" else body, lines)
+        if len(rows.lines) < len(lines):
+            raise ValueError(f"line {np.setdiff1d(lines, rows.lines)[0]} has no numbers")
         return rows
 
-    vertices, polygons = lines_of("v"), lines_of("f")
+    return lines_of("v"), lines_of("f")
+
+
+def read(data: bytes, options: Options) -> Shape:
+    original = plain_lines(data)
+    text = without_comments(original).replace(b"\t", b" ").replace(b"\\\n", b"  ")
+    parts, line = [], 1
+    for block in blocks(text):
+        parts.append(_vertices_and_faces(block, line))
+        line += block.count(b"\n")
+    vertices, polygons = (Rows.joined(list(rows)) for rows in zip(*parts, strict=True))
     points, fields = vertices.table(3, "a vertex"), {}
     if len(points) and vertices.counts.min() >= 6:
         fields = dict(zip(COLOURS, vertices.table(min(7, vertices.counts.min()), "a vertex").T[3:], strict=False))
