@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <type_traits>
 
 namespace ft {
 
@@ -25,6 +26,12 @@ struct Array {
 template <class Body>
 void with_type(const Array& array, Body body) {
   array.wide ? body(double{}) : body(float{});
+}
+
+// Calls `body` with `value` as a compile-time constant. It must be one of the `Choices`.
+template <int... Choices, class Body>
+void with_constant(Size value, Body body) {
+  ((value == Choices ? body(std::integral_constant<int, Choices>{}) : void()), ...);
 }
 
 struct Context {
@@ -71,6 +78,13 @@ void substitute(Array starts, Array rows, Array lower, Array pivots, Array place
 void row_overlaps(Array few, Array many, Array out);
 // Adds mix (a, b) many (b, n) to out (a, n), skipping the runs of rows that mix leaves out.
 void row_mixtures(Array mix, Array many, Array out);
+
+// The fast sums' loops, which ops/splines.py and ops/nearby.py describe. Points are float64, whatever the values are.
+void spline_spread(Array points, Array origin, double rate, Array pieces, Array values, Array grid);
+void spline_read(Array points, Array origin, double rate, Array pieces, Array grid, Array out);
+void spline_slopes(Array points, Array origin, double rate, Array pieces, Array grid, Array factors, Array out);
+void nearby_sum(int kind, double radius, Array table, Array polynomial, Array x, Array y, Array v, Array out);
+void nearby_slopes(int kind, double radius, Array table, Array polynomial, Array x, Array y, Array v, Array g, Array out);
 
 // The denoisers' loops. Signals are rows (r, n), and a level of noise is (r, n) or (r, 1). The modules of the same
 // names in torchft/ops describe the arguments. A guide that is the signal itself asks for thresholding.

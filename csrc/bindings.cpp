@@ -56,6 +56,11 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(substitute);
   EXPOSE(row_overlaps);
   EXPOSE(row_mixtures);
+  EXPOSE(spline_spread);
+  EXPOSE(spline_read);
+  EXPOSE(spline_slopes);
+  EXPOSE(nearby_sum);
+  EXPOSE(nearby_slopes);
   EXPOSE(shrink_wavelets);
   EXPOSE(total_variation);
   EXPOSE(guided_filters);

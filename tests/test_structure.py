@@ -10,7 +10,7 @@ import torchft as ft
 LAYERS = [
     "ops",
     "linalg",
-    "domains shapes",
+    "domains shapes summation",
     "kernels filters partitions",
     "transforms",
     "nn denoising testing",

@@ -4,7 +4,7 @@ Kernels add, multiply and scale with ``+`` and ``*``. Any callable with that sig
 evaluated in tiles, so each value must be real, and depend on its own two points alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +16,8 @@ from torchft._tiles import by_tile, recomputes
 from torchft._tracing import broadcast_shapes, full_precision
 from torchft.domains.holder import Formula
 from torchft.ops.gram import PROFILES, TILE, gram, root, squared_distances
+from torchft.summation.profiles import Profile
+from torchft.summation.sums import Sums
 
 __all__ = [
     "Exponential",
@@ -26,6 +28,7 @@ __all__ = [
     "Multiquadric",
     "Normalized",
     "Polynomial",
+    "Radial",
     "RaisedCosine",
     "Separable",
     "Sigmoid",
@@ -68,6 +71,10 @@ class Kernel(Formula):
         """The logarithm, at its present parameters, of a kernel that is positive but may underflow; else None."""
         return None
 
+    def radial_form(self, like: Tensor) -> Profile | None:
+        """The kernel as a function of one distance between points like these, if it is one."""
+        return None
+
     def require_pointwise(self, x: Tensor, y: Tensor, transpose: bool = False, repeat_only: bool = False) -> None:
         """Raises unless a row of ``K(x, y)`` is the same whenever, and beside whichever other rows, it is evaluated.
 
@@ -95,8 +102,13 @@ class Kernel(Formula):
                 "them as the points of a plain kernel"
             )
 
-    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
-        """``K(x, y) v`` or ``K(x, y)ᵀ v``, in the type of ``v``, a few rows at a time."""
+    def gram_product(
+        self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
+    ) -> Tensor:
+        """``K(x, y) v`` or ``K(x, y)ᵀ v``, in the type of ``v``: by ``sums`` if they can, or a few rows at a time."""
+        form = self.radial_form(x) if sums is not None and sums.may_serve(None, x, y) else None
+        if sums is not None and form is not None and (out := sums.product(form, x, y, v, transpose)) is not None:
+            return out
         dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), v.dtype)
         outer, inner = (y.to(dtype), x.to(dtype)) if transpose else (x.to(dtype), y.to(dtype))
         tiles = outer.split(max(1, 2 * TILE // (inner.shape[-2] * max(x.shape[:-2].numel(), y.shape[:-2].numel()))), -2)
@@ -134,30 +146,124 @@ def as_kernel(kernel: Any) -> Kernel:
     return kernel if isinstance(kernel, Kernel) else _Function(kernel)
 
 
-class _Radial(Kernel):
-    """A function of the distance, with a fused product."""
+class Radial(Kernel):
+    """The base class of kernels that depend on the distance alone, which ``tol`` sums in near-linear time.
 
-    _profile: str
-    _width_name: str
+    A subclass defines ``profile``. It may have parameters of its own.
 
-    def __init__(self, width: float | Tensor) -> None:
+    Args:
+        width: The unit of distance: one number, or one for each axis.
+
+    Example:
+        >>> class Matern(Radial):
+        ...     def profile(self, r):
+        ...         return (1 + r) * torch.exp(-r)
+        >>> Matern(2.0)(torch.tensor([[0.0]]), torch.tensor([[0.0], [2.0]]))
+        tensor([[1.0000, 0.7358]])
+    """
+
+    _width_name = "width"
+
+    def __init__(self, width: float | Sequence[float] | Tensor = 1.0) -> None:
         super().__init__()
-        self.register_scalar(self._width_name, width, positive=True)
+        self.register_scalar(self._width_name, width, positive=True, vector=True)
 
-    def cache_inputs(self) -> Inputs | None:
-        return [self._profile, getattr(self, self._width_name)] if self._is_built_in() else None
+    def profile(self, r: Tensor) -> Tensor:
+        """The kernel's value at each distance ``r``, in widths. ``r`` has any shape."""
+        raise NotImplementedError("a Radial kernel defines profile(r)")
 
-    def _width(self, like: Tensor) -> Tensor:
-        width = getattr(self, self._width_name)
+    def _width(self, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """One number, or one for each coordinate of points like these."""
+        width = self.scalar(self._width_name)
         require(width > 0, f"{self._width_name} must be positive")
-        return width.to(like).reshape(())
+        if width.numel() > 1 and width.shape != like.shape[-1:]:
+            raise ValueError(
+                f"{self._width_name} must be one number, or one for each of the points' {like.shape[-1]} axes; "
+                f"got shape {tuple(width.shape)}"
+            )
+        return width.to(like.device, dtype or like.dtype).reshape(() if width.numel() == 1 else (-1,))
+
+    def _in_widths(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Both sets of points, about a centre, so that the division rounds no more than they were rounded."""
+        centre, width = y.detach().mean(-2, keepdim=True), self._width(x)
+        return (x - centre) / width, (y - centre) / width
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return PROFILES[self._profile](squared_distances(x, y), self._width(x))
+        if (width := self._width(x)).ndim:
+            return self.profile(root(squared_distances(*self._in_widths(x, y))))
+        return self.profile(root(squared_distances(x, y)) / width)
 
-    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
-        if self.cache_inputs() is None:  # a subclass with its own formula
-            return super().gram_product(x, y, v, transpose)
+    def radial_form(self, like: Tensor) -> Profile | None:
+        if not self._is_built_in():  # a subclass with a formula of its own
+            return None
+        own = [tensor for name, tensor in self.named_numbers() if name.partition(".")[0] != self._width_name]
+        return Profile(lambda r: self.profile(_own_type(self, r)), self._width(like, torch.float64), parameters=own)
+
+
+class _Fused(Radial):
+    """A built-in profile, with a fused product. With a width ``w`` it is ``w ** _power`` times that of unit width."""
+
+    _profile: str
+    _power = 0
+
+    def _is_built_in(self) -> bool:
+        return super()._is_built_in() and type(self).profile is _Fused.profile
+
+    def cache_inputs(self) -> Inputs | None:
+        return [self._profile, self.scalar(self._width_name)] if self._is_built_in() else None
+
+    def profile(self, r: Tensor) -> Tensor:
+        return PROFILES[self._profile](r * r, r.new_ones(()))
+
+    def _factor(self, width: Tensor) -> Tensor | None:
+        """With a width for each axis, their geometric mean stands for ``w``."""
+        return (self._power * width.log().mean()).exp() if self._power else None
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        if type(self).profile is not _Fused.profile:
+            return super().forward(x, y)
+        if not (width := self._width(x)).ndim:
+            return PROFILES[self._profile](squared_distances(x, y), width)
+        values, factor = (
+            PROFILES[self._profile](squared_distances(*self._in_widths(x, y)), x.new_ones(())),
+            self._factor(width),
+        )
+        return values if factor is None else factor * values
+
+    def radial_form(self, like: Tensor) -> Profile | None:
+        if not self._is_built_in():
+            return super().radial_form(like) if super()._is_built_in() else None
+        width = self._width(like, torch.float64)
+        return Profile(self.profile, width, self._factor(width), self._profile)
+
+    def _log_of(self, exponent: Callable[[Tensor], Tensor]) -> PairFunction | None:
+        """From the exponent as a function of the squared distance in widths."""
+        width = self.scalar(self._width_name).flatten()
+
+        def logarithm(x: Tensor, y: Tensor) -> Tensor:
+            if len(width) > 1:
+                return exponent(squared_distances(x / width.to(x), y / width.to(x)))
+            return exponent(squared_distances(x, y) / width.to(x) ** 2)
+
+        return logarithm if self._is_built_in() else None
+
+    def gram_product(
+        self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
+    ) -> Tensor:
+        if not self._is_built_in():
+            return super().gram_product(x, y, v, transpose, sums)
+        if sums is not None and sums.may_serve(self._profile, x, y):
+            form = self.radial_form(x)
+            if form is not None and (out := sums.product(form, x, y, v, transpose)) is not None:
+                return out
+        if not (width := self._width(x, v.dtype)).ndim:
+            return self._fused_product(x, y, width, v, transpose)
+        wide = torch.promote_types(x.dtype, v.dtype)
+        rows, columns = self._in_widths(x.to(wide), y.to(wide))
+        out = self._fused_product(rows, rows if x is y else columns, v.new_ones(()), v, transpose)
+        return out if (factor := self._factor(width)) is None else factor * out
+
+    def _fused_product(self, x: Tensor, y: Tensor, width: Tensor, v: Tensor, transpose: bool) -> Tensor:
         shared, (x, y) = x is y, (y, x) if transpose else (x, y)
         lead = broadcast_shapes(x.shape[:-2], y.shape[:-2], v.shape[:-2])
         origin = (
@@ -175,11 +281,11 @@ class _Radial(Kernel):
 
         rows = prepare(x)
         signal = v.movedim(-2, 0).flatten(1)[None] if folded else v.expand(*lead, -1, -1).flatten(0, -3)
-        out = gram(self._profile, rows, rows if shared else prepare(y), self._width(v), signal)
+        out = gram(self._profile, rows, rows if shared else prepare(y), width, signal)
         return out.view(x.shape[-2], *lead, v.shape[-1]).movedim(0, -2) if folded else out.unflatten(0, lead)
 
 
-class Gaussian(_Radial):
+class Gaussian(_Fused):
     """``exp(−r² / 2σ²)``.
 
     >>> Gaussian(1.0)(torch.tensor([[0.0]]), torch.tensor([[0.0], [2.0]]))
@@ -188,18 +294,17 @@ class Gaussian(_Radial):
 
     _profile, _width_name = "gaussian", "sigma"
 
-    def __init__(self, sigma: float | Tensor) -> None:
+    def __init__(self, sigma: float | Sequence[float] | Tensor) -> None:
         super().__init__(sigma)
 
     def log_kernel(self) -> PairFunction | None:
-        sigma = getattr(self, self._width_name).reshape(())
-        return (lambda x, y: squared_distances(x, y) * (-0.5 / sigma.to(x) ** 2)) if self._is_built_in() else None
+        return self._log_of(lambda squared: -0.5 * squared)
 
 
-class _Dilated(_Radial):
+class _Dilated(_Fused):
     _width_name = "h"
 
-    def __init__(self, h: float | Tensor) -> None:
+    def __init__(self, h: float | Sequence[float] | Tensor) -> None:
         super().__init__(h)
 
 
@@ -209,8 +314,7 @@ class Exponential(_Dilated):
     _profile = "exponential"
 
     def log_kernel(self) -> PairFunction | None:
-        h = getattr(self, self._width_name).reshape(())
-        return (lambda x, y: -root(squared_distances(x, y)) / h.to(x)) if self._is_built_in() else None
+        return self._log_of(lambda squared: -root(squared))
 
 
 class Triangular(_Dilated):
@@ -225,23 +329,23 @@ class RaisedCosine(_Dilated):
     _profile = "raised_cosine"
 
 
-class _Shifted(_Radial):
+class _Shifted(_Fused):
     _width_name = "c"
 
-    def __init__(self, c: float | Tensor) -> None:
+    def __init__(self, c: float | Sequence[float] | Tensor) -> None:
         super().__init__(c)
 
 
 class Multiquadric(_Shifted):
     """``√(r² + c²)``. One eigenvalue is positive and the rest are negative."""
 
-    _profile = "multiquadric"
+    _profile, _power = "multiquadric", 1
 
 
 class InverseMultiquadric(_Shifted):
     """``1 / √(r² + c²)``."""
 
-    _profile = "inverse_multiquadric"
+    _profile, _power = "inverse_multiquadric", -1
 
 
 class Polynomial(Kernel):
@@ -302,9 +406,11 @@ class Separable(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return _column(self.f, x) * _column(self.g, y).mT
 
-    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+    def gram_product(
+        self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
+    ) -> Tensor:
         if not self._is_built_in():
-            return super().gram_product(x, y, v, transpose)
+            return super().gram_product(x, y, v, transpose, sums)
         left, right = _column(self.f, x).to(v.dtype), _column(self.g, y).to(v.dtype)
         return right * (left.mT @ v) if transpose else left * (right.mT @ v)
 
@@ -322,12 +428,14 @@ class _Weighted(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self._weights(x) * self.kernel(x, y) * self._weights(y).mT
 
-    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
+    def gram_product(
+        self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
+    ) -> Tensor:
         if not self._is_built_in():
-            return super().gram_product(x, y, v, transpose)
+            return super().gram_product(x, y, v, transpose, sums)
         dtype = torch.promote_types(x.dtype, v.dtype)
         outer, inner = (self._weights(points.to(dtype)).to(v.dtype) for points in ((y, x) if transpose else (x, y)))
-        return outer * self.kernel.gram_product(x, y, inner * v, transpose)
+        return outer * self.kernel.gram_product(x, y, inner * v, transpose, sums)
 
 
 class Modulated(_Weighted):
@@ -389,6 +497,16 @@ class _Pair(Kernel):
             return None
         return lambda x, y: combine(first(x, y), second(x, y))
 
+    def _form_of(self, combine: PairFunction, like: Tensor) -> Profile | None:
+        """Two radial kernels make one, unless they stretch the axes."""
+        forms = [form for part in (self.first, self.second) if (form := part.radial_form(like)) and not form.width.ndim]
+        if len(forms) < 2:
+            return None
+        numbers = [own for form in forms for own in (form.width, form.factor, *form.parameters) if own is not None]
+        return Profile(
+            lambda r: combine(forms[0].at(r), forms[1].at(r)), forms[0].width.new_ones(()), parameters=numbers
+        )
+
 
 class _Product(_Pair):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
@@ -396,6 +514,9 @@ class _Product(_Pair):
 
     def log_kernel(self) -> PairFunction | None:
         return self._log_of(torch.add)
+
+    def radial_form(self, like: Tensor) -> Profile | None:
+        return self._form_of(torch.mul, like)
 
 
 class _Sum(_Pair):
@@ -405,8 +526,13 @@ class _Sum(_Pair):
     def log_kernel(self) -> PairFunction | None:
         return self._log_of(torch.logaddexp)
 
-    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
-        return self.first.gram_product(x, y, v, transpose) + self.second.gram_product(x, y, v, transpose)
+    def radial_form(self, like: Tensor) -> Profile | None:
+        return self._form_of(torch.add, like)
+
+    def gram_product(
+        self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
+    ) -> Tensor:
+        return self.first.gram_product(x, y, v, transpose, sums) + self.second.gram_product(x, y, v, transpose, sums)
 
 
 class _Scaled(Kernel):
@@ -418,17 +544,25 @@ class _Scaled(Kernel):
         self.register_scalar("factor", factor)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.factor.to(x) * self.kernel(x, y)
+        return self.scalar("factor").to(x) * self.kernel(x, y)
 
     def cache_inputs(self) -> Inputs | None:
         inputs = _joined(self, self.kernel)
-        return None if inputs is None else [*inputs, self.factor]
+        return None if inputs is None else [*inputs, self.scalar("factor")]
 
     def log_kernel(self) -> PairFunction | None:
-        inner, factor = self.kernel.log_kernel(), self.factor
+        inner, factor = self.kernel.log_kernel(), self.scalar("factor")
         if inner is None or not (torch.compiler.is_compiling() or holds(factor > 0)):
             return None
         return lambda x, y: inner(x, y) + factor.to(x).log()
 
-    def gram_product(self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False) -> Tensor:
-        return self.factor.to(v) * self.kernel.gram_product(x, y, v, transpose)
+    def radial_form(self, like: Tensor) -> Profile | None:
+        if (form := self.kernel.radial_form(like)) is None:
+            return None
+        factor = self.scalar("factor").to(form.width).reshape(())
+        return form._replace(factor=factor if form.factor is None else factor * form.factor)
+
+    def gram_product(
+        self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
+    ) -> Tensor:
+        return self.scalar("factor").to(v) * self.kernel.gram_product(x, y, v, transpose, sums)

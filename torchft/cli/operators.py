@@ -46,6 +46,7 @@ def build(operator: Operator, domain: Domain) -> Transform | None:
         raise ValueError("give only one of --kernel, --filter and --partition")
     for given, flag, needed, owner in (
         (operator.normalize, "--normalize", operator.kernel, "--kernel"),
+        (operator.tol is not None, "--tol", operator.kernel, "--kernel"),
         (operator.method != "auto", "--method", operator.filter, "--filter"),
         (operator.degree, "--degree", operator.partition, "--partition"),
     ):
@@ -53,7 +54,9 @@ def build(operator: Operator, domain: Domain) -> Transform | None:
             raise ValueError(f"{flag} goes with {owner}")
     transform: Transform
     if operator.kernel is not None:
-        transform = KernelTransform(_formula("--kernel", operator.kernel, kernels), domain, operator.normalize)
+        transform = KernelTransform(
+            _formula("--kernel", operator.kernel, kernels), domain, operator.normalize, tol=operator.tol
+        )
     elif operator.filter is not None:
         transform = SpectralTransform(_formula("--filter", operator.filter, filters), domain, operator.method)
     elif operator.partition is not None:

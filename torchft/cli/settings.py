@@ -71,4 +71,7 @@ class Operator:
     method: Annotated[
         str, Option(help="For a filter: auto, eigen, chebyshev, rational or pade.", rich_help_panel=_OPERATOR)
     ] = "auto"
+    tol: Annotated[
+        float | None, Option(help="For a kernel: sum it fast, to this relative error.", rich_help_panel=_OPERATOR)
+    ] = None
     degree: Annotated[int, Option(help="For a partition: the degree of the components.", rich_help_panel=_OPERATOR)] = 0

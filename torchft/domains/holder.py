@@ -11,6 +11,10 @@ from torchft._checks import as_numbers, require
 from torchft.domains.base import Domain
 
 
+class Number(nn.Module):
+    """A module that stands for a number: calling it gives the present value."""
+
+
 class Formula(nn.Module):
     """A module whose numbers are constants, unless they come as parameters or as tensors that require a gradient."""
 
@@ -18,6 +22,10 @@ class Formula(nn.Module):
         self, name: str, value: Any, minimum: float | None = None, positive: bool = False, vector: bool = False
     ) -> None:
         """Checks a number, or several if ``vector``, and keeps it under ``name``."""
+        if isinstance(value, Number):
+            self.register_scalar(name, value().detach(), minimum, positive, vector)
+            delattr(self, name)
+            return self.register_module(name, value)
         if not isinstance(value, Tensor):
             try:
                 value = torch.tensor(value, dtype=torch.float64)
@@ -34,6 +42,16 @@ class Formula(nn.Module):
             self.register_parameter(name, value)
         else:
             self.register_buffer(name, value)
+
+    def scalar(self, name: str) -> Tensor:
+        """The present value of a number that was registered."""
+        value = getattr(self, name)
+        return value() if isinstance(value, Number) else value
+
+    def named_numbers(self) -> list[tuple[str, Tensor]]:
+        """Its parameters and buffers, and any plain attributes that are tensors."""
+        plain = [(name, value) for name, value in vars(self).items() if isinstance(value, Tensor)]
+        return [*self.named_parameters(), *self.named_buffers(), *plain]
 
     def own_inputs(self, *settings: Hashable) -> Inputs:
         """Its kind, those settings, and its tensors, with those of its parts: what a cache has to compare."""

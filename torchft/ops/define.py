@@ -29,6 +29,7 @@ def define(
     """Registers ``compute`` as ``torchft::<its name>`` and returns the function to call.
 
     ``backward(needs, grad, *inputs)`` returns the gradients by position; it also gets the output if ``keep_output``.
+    With several outputs, ``grad`` is a tuple, in which an unused output has None.
     Without it the op is a last derivative, and differentiating it raises. Forward mode serves the ``linear``
     arguments and raises for the rest. The op treats each column of argument ``columns`` alone, so ``vmap`` adds to
     them.
@@ -52,15 +53,15 @@ def define(
             other if tensor is None else tensor for tensor, other in zip(ctx.saved_tensors, ctx.others, strict=True)
         ]
 
-    def differentiate(ctx: Any, grad: Tensor | None, *_: Tensor) -> tuple[Tensor | None, ...]:
+    def differentiate(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
         if backward is None:
             raise NotImplementedError(
                 "second derivatives are supported in the signal, not in the geometry or the kernel"
             )
         needs, grads = ctx.needs_input_grad, {}
-        if grad is not None:
-            with full_precision(grad.device):
-                grads = backward(needs, grad, *saved(ctx))
+        if given := [grad for grad in incoming if grad is not None]:
+            with full_precision(given[0].device):
+                grads = backward(needs, incoming if len(incoming) > 1 else incoming[0], *saved(ctx))
         return tuple(grads.get(place) if need else None for place, need in enumerate(needs))
 
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchft.ops.backend import backend
 from torchft.ops.define import define
+from torchft.ops.tilewise import Tilewise, gradients_by_place
 
 TILE = 1 << 20  # entries of the matrix that the torch versions hold at once
 
@@ -17,21 +18,30 @@ def root(squared: Tensor) -> Tensor:
     return torch.where(squared > 0, torch.where(squared > 0, squared, 1).sqrt(), squared * 0)
 
 
+def _raised_cosine(squared_angle: Tensor) -> Tensor:
+    """Near zero it is a series, whose second derivative the root would lose."""
+    series = 1 - squared_angle / 4 + squared_angle**2 / 48
+    return torch.where(squared_angle < 1e-5, series, (1 + torch.cos(root(squared_angle).clamp(max=math.pi))) / 2)
+
+
 # Functions of the squared distance and the width, in the order of csrc/common/profiles.h.
 PROFILES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "gaussian": lambda s, width: torch.exp(s * (-0.5 / width**2)),
     "exponential": lambda s, width: torch.exp(-root(s) / width),
     "triangular": lambda s, width: torch.relu(1 - root(s) / width),
-    "raised_cosine": lambda s, width: (1 + torch.cos(math.pi * (root(s) / width).clamp(max=1))) / 2,
+    "raised_cosine": lambda s, width: _raised_cosine(s * (math.pi / width) ** 2),
     "multiquadric": lambda s, width: torch.sqrt(s + width**2),
     "inverse_multiquadric": lambda s, width: torch.rsqrt(s + width**2),
 }
-_KINDS = {name: kind for kind, name in enumerate(PROFILES)}
+KINDS = {name: kind for kind, name in enumerate(PROFILES)}
 
 
-def squared_distances(x: Tensor, y: Tensor) -> Tensor:
-    """``(..., n, m)``, from differences: expanding the square cancels far from the origin."""
-    if x.shape[-1] > 8:
+def squared_distances(x: Tensor, y: Tensor, by_axis: bool = False) -> Tensor:
+    """``(..., n, m)``, from differences: expanding the square cancels far from the origin.
+
+    In many dimensions ``cdist`` is faster than going ``by_axis``, but it has no second derivative.
+    """
+    if x.shape[-1] > 8 and not by_axis:
         return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist").square()
     total = (x[..., :, None, 0] - y[..., None, :, 0]).square()
     for axis in range(1, x.shape[-1]):
@@ -49,7 +59,7 @@ def _gram(profile: str, x: Tensor, y: Tensor, width: Tensor, v: Tensor) -> Tenso
     out = _fake_gram(profile, x, y, width, v)
     if out.numel() and (native := backend(x.device)):
         x, y = (x.contiguous(),) * 2 if x is y else (x, y)  # the symmetric loop recognises a shared pointer
-        native("gram", _KINDS[profile], x, y, width, v, out)
+        native("gram", KINDS[profile], x, y, width, v, out)
         return out
     for rows in _tiles(x, y):
         out[:, rows] = PROFILES[profile](squared_distances(x[:, rows], y), width) @ v
@@ -77,7 +87,7 @@ def _gram_backward(profile: str, x: Tensor, y: Tensor, width: Tensor, v: Tensor,
     """The gradient of ``<g, K v>`` in ``x`` and, row by row, in the width."""
     by_point, by_width = _fake_gram_backward(profile, x, y, width, v, g)
     if g.numel() and (native := backend(x.device)):
-        native("gram_backward", _KINDS[profile], x, y, width, v, g, by_point, by_width)
+        native("gram_backward", KINDS[profile], x, y, width, v, g, by_point, by_width)
         return by_point, by_width
     for rows in _tiles(x, y):
         s = squared_distances(x[:, rows], y)
@@ -106,5 +116,24 @@ def _differentiate(
     return grads
 
 
-gram_backward = define(_gram_backward, _fake_gram_backward)
+def _differentiate_again(
+    needs: Sequence[bool], incoming: tuple[Tensor | None, Tensor | None], profile: str, *tensors: Tensor
+) -> dict[int, Tensor]:
+    """The backward of ``gram_backward``: autograd takes it from the kernel's formula, one tile at a time."""
+    x, y, width, v, g = tensors
+
+    def product(rows: slice, x: Tensor, y: Tensor, widths: Tensor, v: Tensor, g: Tensor) -> tuple[Tensor]:
+        values = PROFILES[profile](squared_distances(x[:, rows], y, by_axis=True), widths[:, rows, None])
+        return (((values @ v) * g[:, rows]).sum(),)
+
+    inputs = [x, y, width.expand(x.shape[:2]), v, g, x.new_ones(())]  # each row has a width of its own
+    slopes = Tilewise(product, _tiles(x, y)).pulled_back(5, [0, 2])
+    outputs = [
+        torch.zeros_like(like) if part is None else part for part, like in zip(incoming, inputs[::2], strict=False)
+    ]
+    grads = gradients_by_place(slopes, dict(enumerate(inputs, 1)), outputs, [*needs, False])
+    return {place: grad.sum() if place == 3 else grad for place, grad in grads.items()}
+
+
+gram_backward = define(_gram_backward, _fake_gram_backward, _differentiate_again)
 gram = define(_gram, _fake_gram, _differentiate, linear=[4], columns=4)

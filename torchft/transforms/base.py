@@ -12,7 +12,7 @@ from torchft._tracing import full_precision
 from torchft.domains.signals import Form, Space
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import root
-from torchft.transforms import algebra, lowrank
+from torchft.transforms import algebra, lowrank, shifted
 from torchft.transforms.interpolation import Interpolation
 from torchft.transforms.operator import Operator, checked
 
@@ -89,6 +89,46 @@ class Transform(Operator):
     def inverse(self, components: Any, rank: int | None = None) -> Tensor:
         """The signal whose transform is ``components``."""
         return self.pinv(rank)(components)
+
+    def solve(self, signal: Any, shift: float | Tensor) -> Tensor:
+        """``(T + shift · I)⁻¹ signal``, for a self-adjoint transform. The sum may be indefinite.
+
+        This is the regularised inverse transform. At unit mass it gives the weights of kernel ridge regression. A small
+        system is factored, and a large one iterated on, by products alone.
+
+        Args:
+            signal: ``(..., *domain_shape, channels)``, or one signal without channels.
+            shift: One number, which may require a gradient.
+
+        Raises:
+            ConvergenceError: If the sum is singular, or too nearly so.
+
+        Example:
+            >>> from torchft import KernelTransform, kernels
+            >>> KernelTransform(kernels.Triangular(1.0), [0.0, 5.0]).solve(torch.tensor([2.0, 4.0]), 1.0)
+            tensor([1., 2.])
+        """
+        space = self.signal_spaces()[0]
+        x, form = space.read(signal, "signal", self._device)
+        with full_precision(x.device):
+            return space.write(checked(shifted.solve(self, x, shift), x), form)
+
+    def logdet(self, shift: float | Tensor, probes: int | None = None) -> Tensor:
+        """``log det(T + shift · I)``, for a self-adjoint transform. With ``solve`` it gives a Gaussian likelihood.
+
+        Args:
+            shift: One number, which may require a gradient. The sum must be positive definite.
+            probes: Asks for an estimate from that many random signals, by products alone. Without it the value is
+                exact up to 8,192 points, and beyond that an estimate from 32, with a warning.
+
+        Example:
+            >>> from torchft import KernelTransform, kernels
+            >>> KernelTransform(kernels.Triangular(1.0), [0.0, 5.0]).logdet(1.0).exp()
+            tensor(4.)
+        """
+        with full_precision(self._device):
+            value = shifted.logdet(self, shift, None if probes is None else as_count(probes, "probes"))
+        return checked(value).to(self._dtype)
 
     def power(self, exponent: float, rank: int | None = None) -> "Transform":
         """Any power of a self-adjoint transform, or a positive whole power of any. Zero eigenvalues stay zero."""

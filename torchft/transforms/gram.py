@@ -5,6 +5,7 @@ and ½ for the symmetric form. Far from every source, ``S(p)`` underflows althou
 Such rows are taken apart, and computed in float64 from the kernel's logarithm, as a softmax is.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,10 +20,14 @@ from torchft.domains.base import Domain
 from torchft.domains.padding import Padding
 from torchft.kernels import Kernel
 from torchft.ops.gram import TILE
+from torchft.summation.sums import LEAST_TOL, Scattered, Sums
 
 # A row is far if its sum is under this, with the largest mass as the unit. Rounding in the exponent grows with the
 # distance, and has reached a few millionths in float32 by then.
 _FAR = {torch.float32: 1e-8, torch.float64: 1e-30}
+_FIRST_SHARE = 0.1  # of the largest sum: the rows of evenly spread points stay above it
+_FEW_ROWS = 64  # that may be summed directly
+_FINEST = 1e-11  # the tolerance of a fast sum, beyond which more rows are summed directly instead
 _UNREACHED = "normalize needs positive row sums, but the kernel does not reach some point; widen it"
 
 
@@ -51,15 +56,15 @@ class Side(NamedTuple):
 class Gram:
     """``K(target, source)``, with the masses that make it an integral operator."""
 
-    def __init__(self, kernel: Kernel, target: Side, source: Side) -> None:
-        self.kernel, self.target, self.source = kernel, target, source
+    def __init__(self, kernel: Kernel, target: Side, source: Side, sums: Sums | None = None) -> None:
+        self.kernel, self.target, self.source, self.sums = kernel, target, source, sums
 
     def _times(self, x: Tensor) -> Tensor:
-        return self.kernel.gram_product(self.target.points, self.source.points, x)
+        return self.kernel.gram_product(self.target.points, self.source.points, x, False, self.sums)
 
     def _transposed_times(self, y: Tensor) -> Tensor:
         self.kernel.require_pointwise(self.target.points, self.source.points, repeat_only=True)
-        return self.kernel.gram_product(self.target.points, self.source.points, y, transpose=True)
+        return self.kernel.gram_product(self.target.points, self.source.points, y, True, self.sums)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._times(self.source.mass * x)
@@ -79,16 +84,16 @@ class Gram:
 class NormalizedGram(Gram):
     """The normalised matrix. Its sums are kept in ``cache`` while the ``inputs`` stay the same, if there are any."""
 
-    def __init__(
-        self, kernel: Kernel, target: Side, source: Side, normalize: str, cache: Cache, inputs: Inputs | None
-    ) -> None:
-        super().__init__(kernel, target, source)
+    def __init__(self, plain: Gram, normalize: str, cache: Cache, inputs: Inputs | None) -> None:
+        kernel, target, source = plain.kernel, plain.target, plain.source
+        super().__init__(kernel, target, source, plain.sums)
         kernel.require_pointwise(target.points, source.points, repeat_only=True)
         self.symmetric, self.log_kernel = normalize == "symmetric", kernel.log_kernel()
         # The result does not depend on the unit of mass, so one is chosen in which nothing underflows.
         self.unit = source.mass.detach().amax(-2, keepdim=True).clamp(min=torch.finfo(source.mass.dtype).tiny)
         self.weights = source.mass / self.unit
         dtype = source.mass.dtype
+        self.least_share = self._tighten(cache, inputs)
         sums = self._sums() if inputs is None else cache.get(("sums", dtype), inputs, self._sums)
         self.far = self._far_rows(sums[0], cache)
         self.near = self._near(sums[0], self.far)
@@ -102,13 +107,53 @@ class NormalizedGram(Gram):
         at_targets = self._times(self.weights)
         if not self.symmetric or self.target is self.source:
             return at_targets, at_targets
-        return at_targets, self.kernel.gram_product(self.source.points, self.source.points, self.weights)
+        return at_targets, self.kernel.gram_product(
+            self.source.points, self.source.points, self.weights, False, self.sums
+        )
+
+    def _tighten(self, cache: Cache, inputs: Inputs | None) -> float:
+        """A fast sum's error is a share of the largest row's, so it is made finer until only a few rows are too small.
+
+        Returns the share of the largest sum under which a row is far.
+        """
+        fast = self.sums
+        if (
+            not isinstance(fast, Scattered)
+            or fast.tol is None
+            or not fast.may_serve(None, self.target.points, self.source.points)
+        ):
+            return 0.0
+        tol = fast.tol
+
+        def least_share() -> float:
+            share = _FIRST_SHARE
+            while True:
+                fast.tol = max(tol * share, LEAST_TOL[torch.float64])
+                with torch.no_grad():
+                    at_targets, at_sources = (part[..., 0].abs() for part in self._sums())
+                few = min(_FEW_ROWS, at_targets.shape[-1])
+                low = (at_targets.kthvalue(few).values / at_targets.amax(-1)).min()
+                if self.symmetric:  # every source's sum divides its column
+                    weighty = torch.where(self.weights[..., 0] > 0, at_sources, torch.inf)
+                    low = torch.minimum(low, (weighty.amin(-1) / at_sources.amax(-1)).min())
+                if not low < share or tol * share <= _FINEST:
+                    return share
+                share = max(10 ** math.floor(math.log10(max(float(low), fast.tol))), _FINEST / tol)
+
+        share = least_share() if inputs is None else cache.decision("least share", [*inputs, tol], least_share)
+        fast.tol = max(tol * share, LEAST_TOL[torch.float64])
+        return share
 
     def _far_rows(self, sums: Tensor, cache: Cache) -> Tensor | None:
         """The rows that are far in any item of a batch. Compiled code takes those of the last plain call."""
-        if self.log_kernel is None:
+        if self.log_kernel is None and not self.least_share:
             return None
-        is_far = sums[..., 0] < _FAR[sums.dtype]
+        is_far = sums[..., 0] < (0 if self.log_kernel is None else _FAR[sums.dtype])
+        if self.least_share:
+            sizes = sums[..., 0].detach().abs()
+            is_far = (sizes < self.least_share * sizes.amax(-1, keepdim=True)) | (
+                is_far & (self.log_kernel is not None)
+            )
         if torch.compiler.is_compiling():
             return cache.last("far rows")
         # The rows may differ between the calls of a trace, or the items of a vmap, so all of them are taken.
@@ -142,9 +187,15 @@ class NormalizedGram(Gram):
 
     def _far_block(self, index: Tensor) -> Tensor:
         """Those rows of the normalised matrix, in float64. With the largest exponent taken out, none underflows."""
-        assert self.log_kernel is not None
-        exponents = self.log_kernel(self.target.points[..., index, :].double(), self.source.points.double())
-        weights = self.weights.double().mT
+        points, weights = (
+            (self.target.points[..., index, :].double(), self.source.points.double()),
+            self.weights.double().mT,
+        )
+        if self.log_kernel is None:  # they are small only beside a fast sum's error
+            values = self.kernel(*points)
+            divisors = self._divisors((values * weights).sum(-1, keepdim=True), None, self.target.mass[..., index, :])
+            return values / divisors / self.column_divisors.double().mT
+        exponents = self.log_kernel(*points)
         # Sources without mass must not set the scale of a row. They may be much nearer, so they are capped instead.
         peak = torch.where(weights > 0, exponents, -torch.inf).detach().amax(-1, keepdim=True)
         values = (exponents - peak).clamp(max=80).exp()

@@ -37,6 +37,10 @@ class Operator(DomainModule):
         """All that determines the map; None if a user's function may hide some of it."""
         return None
 
+    def summed_to(self) -> float | None:
+        """The tolerance of its own fast sums, if it has any."""
+        return None
+
     def decompose(self, k: int | None, dtype: torch.dtype, warn: bool = True) -> Decomposition:
         """The ``k`` largest eigenpairs or singular triplets, or all. ``warn`` if that cuts a repeated value."""
         return decompose(self.bind_action(dtype), k, self.cache_inputs(), self._cache, warn)

@@ -1,0 +1,171 @@
+"""Kernel sums over the pairs of points within a radius.
+
+The kernel is ``φ(r) − P(1 − r² / radius²)`` inside the radius, and zero outside. ``φ`` is a built-in profile of unit
+width, or "table": cubic pieces ``(pieces, 4)`` of equal length in ``r``. The ``polynomial`` has its highest power
+first, and may be empty. Points ``(n, 3)`` are float64, and must come in ``spatial_order``; ``y=None`` stands for ``x``.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchft.ops.backend import host_backend
+from torchft.ops.define import define
+from torchft.ops.gram import KINDS, PROFILES, TILE, root, squared_distances
+from torchft.ops.tilewise import Tilewise, gradients_by_place
+
+TABLE = "table"
+_RUN = 32  # consecutive points that the torch version treats as one box
+_BITS = 21  # of each coordinate in a key
+_SPREAD = (
+    (32, 0x1F00000000FFFF),
+    (16, 0x1F0000FF0000FF),
+    (8, 0x100F00F00F00F00F),
+    (4, 0x10C30C30C30C30C3),
+    (2, 0x1249249249249249),
+)
+
+
+def spatial_order(points: Tensor) -> Tensor:
+    """An order in which points that follow each other mostly lie together: Morton's, by interleaved bits."""
+    columns = points.mT.contiguous()
+    low, high = columns.aminmax(dim=1, keepdim=True)
+    cells = ((columns - low) * ((2**_BITS - 1) / (high - low).max().clamp(min=1e-300))).long()
+    for shift, mask in _SPREAD:
+        cells.bitwise_or_(cells << shift).bitwise_and_(mask)
+    keys = cells[0]
+    for axis in range(1, len(cells)):
+        keys |= cells[axis] << axis
+    return keys.argsort(stable=True)
+
+
+def _runs(values: Tensor, repeat: bool) -> Tensor:
+    """``(runs, _RUN, columns)``. The last run is filled with its last row, or with zeros."""
+    filling = values[-1:].expand(-len(values) % _RUN, -1)
+    return torch.cat([values, filling if repeat else torch.zeros_like(filling)]).unflatten(0, (-1, _RUN))
+
+
+def _box_levels(points: Tensor) -> list[Tensor]:
+    """Boxes ``(count, 2, 3)`` around each run, around each two of those, and so on."""
+    levels = [torch.stack(_runs(points, True).aminmax(dim=1), 1)]
+    while len(levels[-1]) > 1:
+        boxes = torch.cat([levels[-1], levels[-1][-1:]])[: (len(levels[-1]) + 1) // 2 * 2].unflatten(0, (-1, 2))
+        levels.append(torch.stack([boxes[:, :, 0].amin(1), boxes[:, :, 1].amax(1)], 1))
+    return levels
+
+
+def _near_runs(x: Tensor, y: Tensor, radius: float) -> Tensor:
+    """The pairs ``(count, 2)`` of runs whose boxes come within the radius, by descending the boxes of ``y``."""
+    own, levels = _box_levels(x)[0], _box_levels(y)
+    rows = torch.arange(len(own), device=x.device)
+    nodes = torch.zeros_like(rows)
+    for boxes in reversed(levels):
+        rows, nodes = rows.repeat_interleave(2), torch.stack([2 * nodes, 2 * nodes + 1], 1).flatten()
+        other = boxes[nodes.clamp(max=len(boxes) - 1)]
+        gaps = torch.maximum(own[rows, 0] - other[:, 1], other[:, 0] - own[rows, 1]).relu()
+        is_near = (nodes < len(boxes)) & (gaps.square().sum(1) < radius**2)
+        rows, nodes = rows[is_near], nodes[is_near]
+    return torch.stack([rows, nodes], 1)
+
+
+def horner(polynomial: Tensor, u: Tensor) -> Tensor:
+    value = torch.zeros_like(u)
+    for coefficient in polynomial:
+        value = value * u + coefficient
+    return value
+
+
+def tabulated(table: Tensor, places: Tensor) -> Tensor:
+    """The table's function, at ``places`` from 0 to 1."""
+    places = places.clamp(max=1) * len(table)
+    piece = places.detach().nan_to_num().long().clamp(max=len(table) - 1)
+    return horner(table[piece].flip(-1).movedim(-1, 0), places - piece)
+
+
+def _by_tile(profile: str, radius: float, x: Tensor, y: Tensor, columns: int) -> Tilewise:
+    """The sum, as a function of the table, the polynomial, both sets of points, and the values."""
+
+    def term(pairs: Tensor, table: Tensor, polynomial: Tensor, x: Tensor, y: Tensor, v: Tensor) -> tuple[Tensor]:
+        steps = torch.arange(_RUN, device=x.device)
+        rows, others = (_RUN * runs[:, None] + steps for runs in pairs.unbind(1))
+        is_real = (rows < len(x))[:, :, None] & (others < len(y))[:, None]
+        rows, others = rows.clamp(max=len(x) - 1), others.clamp(max=len(y) - 1)
+        corner = x[rows[:, :1]].detach()
+        s = squared_distances((x[rows] - corner).to(v.dtype), (y[others] - corner).to(v.dtype))
+        values = tabulated(table, root(s) / radius) if profile == TABLE else PROFILES[profile](s, s.new_ones(()))
+        u = 1 - s / radius**2
+        values = torch.where(is_real & (u > 0), values - horner(polynomial, u.relu()), 0)
+        return (v.new_zeros(len(x), v.shape[1]).index_add(0, rows.flatten(), (values @ v[others]).flatten(0, 1)),)
+
+    pairs = _near_runs(x.detach(), y.detach(), radius)
+    return Tilewise(term, pairs.split(max(1, 2 * TILE // (_RUN * max(_RUN, columns)))))
+
+
+def _nearby_sum(
+    profile: str, radius: float, table: Tensor, polynomial: Tensor, x: Tensor, y: Tensor | None, v: Tensor
+) -> Tensor:
+    """``K(x, y) v``, for ``v (m, c)``."""
+    y = x if y is None else y
+    if native := host_backend(x.device):
+        out = v.new_empty(len(x), v.shape[1])
+        native("nearby_sum", KINDS.get(profile, len(KINDS)), radius, table, polynomial, x, y, v, out)
+        return out
+    return _by_tile(profile, radius, x, y, v.shape[1]).evaluate(table, polynomial, x, y, v)[0]
+
+
+def _nearby_slopes(
+    profile: str, radius: float, table: Tensor, polynomial: Tensor, x: Tensor, y: Tensor, v: Tensor, g: Tensor
+) -> Tensor:
+    """The gradient in ``x`` of ``⟨g, K(x, y) v⟩``."""
+    if native := host_backend(x.device):
+        out = x.new_empty(x.shape)
+        native("nearby_slopes", KINDS.get(profile, len(KINDS)), radius, table, polynomial, x, y, v, g, out)
+        return out
+    tensors = [part.detach() for part in (table, polynomial, x, y, v, g)]
+    return _by_tile(profile, radius, x, y, v.shape[1]).pulled_back(5, [2]).evaluate(*tensors)[0].contiguous()
+
+
+def _differentiate(
+    needs: Sequence[bool],
+    g: Tensor,
+    profile: str,
+    radius: float,
+    table: Tensor,
+    polynomial: Tensor,
+    x: Tensor,
+    y: Tensor | None,
+    v: Tensor,
+) -> dict[int, Tensor]:
+    kernel, grads = (profile, radius, table, polynomial), {}
+    if needs[2] or needs[3]:  # a profile's own parameters
+        other = x if y is None else y
+        inputs, own_needs = {2: table, 3: polynomial, 4: x, 5: other, 6: v}, [*needs[:4], False, False, False]
+        grads = gradients_by_place(_by_tile(profile, radius, x, other, v.shape[1]), inputs, [g], own_needs)
+    if needs[4] and y is None:  # a point is a row and a column: ⟨g_i, v_j⟩ + ⟨v_i, g_j⟩ in one pass
+        grads[4] = nearby_slopes(*kernel, x, x, torch.cat([v, g], 1), torch.cat([g, v], 1))
+    elif needs[4]:
+        grads[4] = nearby_slopes(*kernel, x, y, v, g)
+    if needs[5]:
+        grads[5] = nearby_slopes(*kernel, y, x, g, v)
+    if needs[6]:
+        grads[6] = nearby_sum(*kernel, x, None, g) if y is None else nearby_sum(*kernel, y, x, g)
+    return grads
+
+
+def _differentiate_slopes(
+    needs: Sequence[bool], incoming: Tensor, profile: str, radius: float, *tensors: Tensor
+) -> dict[int, Tensor]:
+    _, _, x, y, v, _ = tensors
+    slopes = _by_tile(profile, radius, x, y, v.shape[1]).pulled_back(5, [2])
+    return gradients_by_place(slopes, dict(enumerate(tensors, 2)), [incoming], needs)
+
+
+nearby_slopes = define(_nearby_slopes, lambda *given: given[4].new_empty(given[4].shape), _differentiate_slopes)
+nearby_sum = define(
+    _nearby_sum,
+    lambda *given: given[6].new_empty(given[4].shape[0], given[6].shape[1]),
+    _differentiate,
+    linear=[6],
+    columns=6,
+)

@@ -1,0 +1,164 @@
+"""B-splines between scattered points and a grid: a discrete F-transform of high order, and its adjoint.
+
+Node ``k`` of an axis has the membership ``B(u − k)``, where ``u = (x − origin) · rate``. A point with ``u`` between
+``j`` and ``j + 1`` belongs to the nodes ``j`` to ``j + order − 1``. ``pieces (order, order)`` holds those memberships
+as polynomials in ``u − j``, highest power first. Points ``(n, d)`` are float64, and a grid is ``(c, *sizes)``.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchft.ops.backend import host_backend
+from torchft.ops.define import define
+from torchft.ops.gram import TILE
+from torchft.ops.tilewise import Tilewise, gradients_by_place
+
+ORDERS = (4, 8, 12, 16)
+
+
+@functools.cache
+def spline_pieces(order: int) -> list[list[float]]:
+    """From ``B(t) = Σ_j (−1)ʲ C(order, j) (t − j)₊^(order − 1) / (order − 1)!``, in whole numbers."""
+    degree = order - 1
+
+    def coefficient(power: int, node: int) -> float:
+        shifts = range(degree - node + 1)
+        total = sum((-1) ** j * math.comb(order, j) * (degree - node - j) ** (degree - power) for j in shifts)
+        return math.comb(degree, power) * total / math.factorial(degree)
+
+    return [[coefficient(power, node) for node in range(order)] for power in range(degree, -1, -1)]
+
+
+def layout_of(sizes: Sequence[int]) -> str:
+    """The sizes as one argument, which ``torch.func`` does not take apart."""
+    return " ".join(str(int(size)) for size in sizes)
+
+
+def _sizes(layout: str) -> list[int]:
+    return [int(size) for size in layout.split()]
+
+
+def _stencils(
+    points: Tensor, origin: Tensor, rate: float, pieces: Tensor, sizes: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """Each point's nodes and memberships, both ``(n, order ** d)``."""
+    places, order = (points - origin) * rate, len(pieces)
+    nodes = torch.zeros_like(places[:, :1], dtype=torch.long)
+    weights = torch.ones_like(places[:, :1], dtype=pieces.dtype)
+    for place, size in zip(places.unbind(1), sizes, strict=True):
+        first = place.detach().nan_to_num().clamp(0, size - order).long()
+        offset, along = (place - first).to(pieces.dtype)[:, None], pieces[0]
+        for row in pieces[1:]:
+            along = along * offset + row
+        own = first[:, None] + torch.arange(order, device=points.device)
+        nodes = (nodes[:, :, None] * size + own[:, None]).flatten(1)
+        weights = (weights[:, :, None] * along[:, None]).flatten(1)
+    return nodes, weights
+
+
+def _tiles(points: Tensor, pieces: Tensor, columns: int) -> list[slice]:
+    step = max(1, 4 * TILE // (columns * len(pieces) ** points.shape[1]))
+    return [slice(first, first + step) for first in range(0, len(points), step)]
+
+
+def _read_tile(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, grid: Tensor) -> Tensor:
+    nodes, weights = _stencils(points, origin, rate, pieces, grid.shape[1:])
+    return (grid.flatten(1)[:, nodes] * weights).sum(2).mT
+
+
+def _spline_spread(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, values: Tensor, layout: str) -> Tensor:
+    """The grid whose nodes sum the ``values (n, c)`` of their members. Its ``layout`` is as in "40 32"."""
+    sizes = _sizes(layout)
+    grid = values.new_empty(values.shape[1], *sizes)
+    if native := host_backend(points.device):
+        native("spline_spread", points, origin, rate, pieces, values, grid)
+        return grid
+    grid.zero_()
+    for rows in _tiles(points, pieces, len(grid)):
+        nodes, weights = _stencils(points[rows], origin, rate, pieces, sizes)
+        grid.flatten(1).index_add_(1, nodes.flatten(), (values[rows].mT[..., None] * weights).flatten(1))
+    return grid
+
+
+def _spline_read(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, grid: Tensor) -> Tensor:
+    """The spline with those coefficients, at the points: ``(n, c)``."""
+    out = grid.new_empty(len(points), len(grid))
+    if native := host_backend(points.device):
+        native("spline_read", points, origin, rate, pieces, grid, out)
+        return out
+    for rows in _tiles(points, pieces, len(grid)):
+        out[rows] = _read_tile(points[rows], origin, rate, pieces, grid)
+    return out
+
+
+def _slopes_by_tile(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, columns: int) -> Tilewise:
+    def product(rows: slice, points: Tensor, grid: Tensor, factors: Tensor) -> tuple[Tensor]:
+        return ((_read_tile(points[rows], origin, rate, pieces, grid) * factors[rows]).sum(),)
+
+    return Tilewise(product, _tiles(points, pieces, columns)).pulled_back(3, [0])
+
+
+def _spline_slopes(
+    points: Tensor, origin: Tensor, rate: float, pieces: Tensor, grid: Tensor, factors: Tensor
+) -> Tensor:
+    """The gradient in the points of ``⟨factors, read(points, grid)⟩``."""
+    if native := host_backend(points.device):
+        out = points.new_empty(points.shape)
+        native("spline_slopes", points, origin, rate, pieces, grid, factors, out)
+        return out
+    tensors = [part.detach() for part in (points, grid, factors, grid.new_ones(()))]
+    return _slopes_by_tile(points, origin, rate, pieces, len(grid)).evaluate(*tensors)[0].contiguous()
+
+
+def _differentiate_spread(
+    needs: Sequence[bool],
+    g: Tensor,
+    points: Tensor,
+    origin: Tensor,
+    rate: float,
+    pieces: Tensor,
+    values: Tensor,
+    *_: object,
+) -> dict[int, Tensor]:
+    grads = {0: spline_slopes(points, origin, rate, pieces, g, values)} if needs[0] else {}
+    return grads | ({4: spline_read(points, origin, rate, pieces, g)} if needs[4] else {})
+
+
+def _differentiate_read(
+    needs: Sequence[bool], g: Tensor, points: Tensor, origin: Tensor, rate: float, pieces: Tensor, grid: Tensor
+) -> dict[int, Tensor]:
+    grads = {0: spline_slopes(points, origin, rate, pieces, grid, g)} if needs[0] else {}
+    return grads | ({4: spline_spread(points, origin, rate, pieces, g, layout_of(grid.shape[1:]))} if needs[4] else {})
+
+
+def _differentiate_slopes(
+    needs: Sequence[bool],
+    g: Tensor,
+    points: Tensor,
+    origin: Tensor,
+    rate: float,
+    pieces: Tensor,
+    grid: Tensor,
+    factors: Tensor,
+) -> dict[int, Tensor]:
+    inputs = {0: points, 4: grid, 5: factors, 6: grid.new_ones(())}
+    return gradients_by_place(_slopes_by_tile(points, origin, rate, pieces, len(grid)), inputs, [g], [*needs, False])
+
+
+spline_slopes = define(_spline_slopes, lambda points, *_: points.new_empty(points.shape), _differentiate_slopes)
+spline_read = define(
+    _spline_read,
+    lambda points, *rest: rest[3].new_empty(points.shape[0], rest[3].shape[0]),
+    _differentiate_read,
+    linear=[4],
+)
+spline_spread = define(
+    _spline_spread,
+    lambda *given: given[4].new_empty(given[4].shape[1], *_sizes(given[5])),
+    _differentiate_spread,
+    linear=[4],
+)

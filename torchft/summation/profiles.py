@@ -1,0 +1,93 @@
+"""A radial kernel as a function of one distance, and its smooth part."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchft.ops.nearby import horner, tabulated
+
+_FITTED_TO = 1.25  # times the radius: the polynomial follows the profile from the radius out to there
+_TABLE_SIZES = (256, 4096, 65536)
+
+
+class Profile(NamedTuple):
+    """The kernel ``factor · function(|(p − q) / width|)``.
+
+    ``name`` is that of a fused profile. Any other may depend on further ``parameters``.
+    """
+
+    function: Callable[[Tensor], Tensor]
+    width: Tensor
+    factor: Tensor | None = None
+    name: str | None = None
+    parameters: Sequence[Tensor] = ()
+
+    def at(self, distances: Tensor) -> Tensor:
+        """The whole kernel, if it has one width."""
+        values = self.function(distances / self.width)
+        return values if self.factor is None else self.factor * values
+
+    def sampled(self, radii: np.ndarray) -> np.ndarray:
+        """The function, with no derivative."""
+        with torch.no_grad():
+            return self.function(torch.from_numpy(radii).to(self.width.device)).double().numpy(force=True)
+
+
+class Smoothing(NamedTuple):
+    """Within ``radius``, a polynomial with that many ``terms`` stands in for the profile. It meets it smoothly."""
+
+    radius: float
+    terms: int
+
+    def nodes(self) -> np.ndarray:
+        return self.radius * _fit(self.terms)[0]
+
+    def from_samples(self, values: np.ndarray) -> np.ndarray:
+        return _fit(self.terms)[1] @ values
+
+    def polynomial(self, profile: Profile) -> Tensor:
+        """In ``1 − r² / radius²``, highest power first."""
+        nodes, inverse = (
+            torch.from_numpy(part).to(profile.width.device) for part in (self.nodes(), _fit(self.terms)[1])
+        )
+        return inverse @ profile.function(nodes).double()
+
+
+@functools.cache
+def _fit(terms: int) -> tuple[np.ndarray, np.ndarray]:
+    """Chebyshev's nodes from the radius outward, and the matrix from values there to the polynomial through them."""
+    u = (1 - _FITTED_TO**2) * (1 - np.cos(np.pi * np.arange(terms) / (terms - 1))) / 2
+    return np.sqrt(1 - u), np.linalg.inv(np.vander(u))
+
+
+def smooth_part(profile: Profile, smoothing: Smoothing | None, radii: Tensor, values: Tensor) -> Tensor:
+    """``φ_a`` at the ``radii``, where ``φ`` has those ``values``."""
+    if smoothing is None:
+        return values
+    inside = (radii < smoothing.radius).nonzero(as_tuple=True)
+    return values.index_put(inside, horner(smoothing.polynomial(profile), 1 - (radii[inside] / smoothing.radius) ** 2))
+
+
+def table_of(profile: Profile, radius: float, pieces: int) -> Tensor:
+    """Cubic pieces ``(pieces, 4)`` through the profile, out to the radius."""
+    steps = torch.tensor([0, 0.25, 0.75, 1], dtype=torch.float64, device=profile.width.device)
+    places = torch.arange(pieces, dtype=torch.float64, device=steps.device)[:, None] + steps
+    values = profile.function(places * (radius / pieces)).double()
+    return torch.linalg.solve(torch.vander(steps, increasing=True), values.mT).mT
+
+
+def table_size(profile: Profile, radius: float, tol: float) -> int | None:
+    """The fewest pieces that follow the profile to that tolerance, or None."""
+    for pieces in _TABLE_SIZES:
+        places = (np.arange(2 * pieces) + 0.85) / (2 * pieces)
+        exact = profile.sampled(places * radius)
+        with torch.no_grad():
+            table = table_of(profile, radius, pieces)
+            errors = tabulated(table, torch.from_numpy(places).to(table.device)).numpy(force=True) - exact
+        if np.linalg.norm(errors) <= max(tol, 1e-14) * np.linalg.norm(exact):
+            return pieces
+    return None
