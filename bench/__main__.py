@@ -8,7 +8,7 @@ from pathlib import Path
 import cv2
 import torch
 
-from bench import families, files, harm, learning, quality, scale, speed  # noqa: F401  (they register their rows)
+from bench import families, files, harm, learning, quality, scale, speed, sums  # noqa: F401  (they register their rows)
 from bench.measure import FIGURES, RACES, Figure, limits, peak, timed
 from torchft.ops.backend import backend
 

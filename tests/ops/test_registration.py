@@ -7,7 +7,7 @@ from torch._subclasses import FakeTensorMode
 import torchft as ft
 from tests.helpers import blob, close, gradcheck, rand
 from torchft.denoising import dispatch
-from torchft.ops import assembly, chebyshev, gram, neighbors, patches, resolvent, solve, sparse
+from torchft.ops import assembly, chebyshev, gram, nearby, neighbors, patches, resolvent, solve, sparse, splines
 
 
 def cases():
@@ -15,7 +15,14 @@ def cases():
     crow, col, values, _ = pencil.scaled(0.0, pencil.bound(), torch.float64)
     x, y, one = rand(2, 5, 3), rand(2, 7, 3), rand(()) + 0.5
     described = [rand(1, 1, 40), *[None] * 6, "['grid', [40], [1.0], [False, False]]"]
+    spline = [rand(9, 2), torch.zeros(2).double(), 3.0, torch.tensor(splines.spline_pieces(4), dtype=torch.float64)]
+    near = ["gaussian", 2.0, rand(0, 4), rand(3), x[0], y[0], rand(7, 2)]
     return {
+        "spline_spread": (splines, [*spline, rand(9, 2), "6 7"], 4),
+        "spline_read": (splines, [*spline, rand(2, 6, 7)], 4),
+        "spline_slopes": (splines, [*spline, rand(2, 6, 7), rand(9, 2)], None),
+        "nearby_sum": (nearby, near, 6),
+        "nearby_slopes": (nearby, [*near, rand(5, 2)], None),
         "gram": (gram, ["gaussian", x, y, one, rand(2, 7, 2)], 4),
         "gram_backward": (gram, ["gaussian", x, y, one, rand(2, 7, 2), rand(2, 5, 2)], None),
         "sparse_product": (sparse, [crow, col, values, rand(2, 12, 3), 12, True], 3),
@@ -48,7 +55,7 @@ def test_opcheck(device, name):
 def test_derivatives_are_right_or_raise(device, name):
     module, inputs, signal = cases()[name]
     for place, x in enumerate(inputs):
-        if not torch.is_tensor(x) or not x.is_floating_point():
+        if not torch.is_tensor(x) or not x.is_floating_point() or not x.numel():
             continue
 
         def function(x, place=place):

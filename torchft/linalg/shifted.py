@@ -70,7 +70,7 @@ class Preconditioner(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The ``solution`` of MINRES, and the ``diagonal`` and ``beside`` entries ``(steps, c)`` of its Lanczos matrices."""
+    """The ``solution`` of MINRES, and the ``diagonal`` and ``beside`` entries ``(steps, c)`` of its Lanczos steps."""
 
     solution: Tensor
     diagonal: Tensor

@@ -12,6 +12,7 @@ from torchft.nn.grid import (
     InverseFTransform3d,
 )
 from torchft.nn.operators import EigenSolver, Laplacian, PseudoInverse
+from torchft.nn.positive import Positive
 from torchft.nn.shape import GradientFeatures, HeatKernelSignature, KernelLayer, ShapeBlock, pool
 from torchft.nn.spectral import SpectralFilter
 
@@ -28,6 +29,7 @@ __all__ = [
     "InverseFTransform3d",
     "KernelLayer",
     "Laplacian",
+    "Positive",
     "PseudoInverse",
     "ShapeBlock",
     "ShardedKernelTransform",

@@ -73,7 +73,8 @@ class Budget:
 
     @staticmethod
     def _means(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        largest = values[shares > 0].max(initial=0) or 1  # so that no square underflows
+        values, shares = values[shares > 0], shares[shares > 0]
+        largest = values.max(initial=0) or 1  # so that no square underflows
         return largest * np.array([shares @ (values / largest), np.sqrt(shares @ (values / largest) ** 2)])
 
     def reach(self, farthest: float) -> float:

@@ -80,14 +80,16 @@ def table_of(profile: Profile, radius: float, pieces: int) -> Tensor:
     return torch.linalg.solve(torch.vander(steps, increasing=True), values.mT).mT
 
 
-def table_size(profile: Profile, radius: float, tol: float) -> int | None:
-    """The fewest pieces that follow the profile to that tolerance, or None."""
+def table_size(profile: Profile, nearest: float, radius: float, tol: float) -> int | None:
+    """The fewest pieces that follow the profile to that tolerance, from the ``nearest`` distance on; or None."""
     for pieces in _TABLE_SIZES:
-        places = (np.arange(2 * pieces) + 0.85) / (2 * pieces)
+        start = min(nearest / radius, 1 - 1 / pieces)
+        places = start + (1 - start) * (np.arange(2 * pieces) + 0.85) / (2 * pieces)
         exact = profile.sampled(places * radius)
         with torch.no_grad():
             table = table_of(profile, radius, pieces)
             errors = tabulated(table, torch.from_numpy(places).to(table.device)).numpy(force=True) - exact
-        if np.linalg.norm(errors) <= max(tol, 1e-14) * np.linalg.norm(exact):
+        unit = np.abs(exact).max() or 1
+        if np.linalg.norm(errors / unit) <= max(tol, 1e-14) * np.linalg.norm(exact / unit):
             return pieces
     return None

@@ -1,0 +1,138 @@
+"""Kernel sums to a tolerance, and solves. Times include the set-up, and errors are against float64 on sampled rows."""
+
+import functools
+import math
+import time
+
+import finufft
+import numpy as np
+import torch
+
+import torchft as ft
+from bench.measure import Figure, Race, figures, peak, race, timed
+from bench.speed import keops
+
+TOL, SIGMA = 1e-5, 0.1
+
+
+def fourier_sum(points, f, eps, reach):
+    """The Gaussian sum over the unit cube: a NUFFT, the kernel's spectrum, and a NUFFT back. ``reach`` is in σ."""
+    period = 1 + reach * SIGMA
+    half = math.ceil(reach * period / (2 * math.pi * SIGMA))
+    gains = np.exp(-2 * (math.pi * SIGMA * np.arange(-half, half + 1) / period) ** 2) * (2 * math.pi) ** 0.5 * SIGMA / period
+    axes = np.ascontiguousarray(points.numpy().T * np.float32(2 * math.pi / period))
+    plan = finufft.Plan(1, (2 * half + 1,) * 3, eps=eps, isign=-1, dtype="complex64", nthreads=torch.get_num_threads())
+    plan.setpts(*axes)
+    spectrum = plan.execute(f.numpy().astype(np.complex64)) * np.einsum("i,j,k->ijk", gains, gains, gains)
+    return torch.from_numpy(plan.execute_adjoint(spectrum.astype(np.complex64)).real)
+
+
+def sampled_error(out, kernel, points, f):
+    exact = ft.KernelTransform(kernel, points.double(), target=points[:200].double())(f.double())
+    return float((out[:200].cpu() - exact).norm() / exact.norm())
+
+
+@functools.cache
+def finufft_way(count):
+    """With the loosest of its settings that reach the tolerance."""
+    points, f = torch.rand(count, 3), torch.randn(count)
+    ways = (functools.partial(fourier_sum, points, f, eps, 5.0) for eps in (3e-5, 1e-5, 3e-6, 1e-6))
+    return next(way for way in ways if sampled_error(way(), ft.kernels.Gaussian(SIGMA), points, f) <= TOL or way.args[2] == 1e-6)
+
+
+CASES = {
+    "Gaussian, σ = 0.1, in a cube": lambda: ft.kernels.Gaussian(SIGMA),
+    "multiquadric, c = 0.3, on a sphere": lambda: ft.kernels.Multiquadric(0.3),
+    "Gaussian, σ = 0.002, on a sphere": lambda: ft.kernels.Gaussian(0.002),
+    "exponential, h = 0.1, on a sphere": lambda: ft.kernels.Exponential(0.1),
+}
+
+
+def points_of(title, count):
+    return torch.rand(count, 3) if "cube" in title else torch.nn.functional.normalize(torch.randn(count, 3), dim=1)
+
+
+def sum_race(device, scale, place, least):
+    (title, make), count = list(CASES.items())[place], int(1e6 * scale)
+    points, f = points_of(title, count), torch.randn(count)
+    there = points.to(device), f.to(device)
+    peer = "FINUFFT" if place == 0 else "yardstick, no peer: FINUFFT on the Gaussian in a cube"
+    return Race(
+        f"Kernel sum to 1e-5, 1,000,000 points: {title}",
+        lambda: ft.KernelTransform(make(), there[0], tol=TOL).to(device)(there[1]),
+        {peer: finufft_way(count)} if scale == 1 else {},
+        lambda out, _: sampled_error(out, make(), points, f),
+        least,
+    )
+
+
+@race
+def sum_wide(device, scale):
+    return sum_race(device, scale, 0, 1)
+
+
+@race
+def sum_growing(device, scale):
+    return sum_race(device, scale, 1, 1 / 4)
+
+
+@race
+def sum_narrow(device, scale):
+    return sum_race(device, scale, 2, 1 / 10)
+
+
+@race
+def sum_cusp(device, scale):
+    return sum_race(device, scale, 3, 1 / 30)
+
+
+@race
+def sum_on_grid(device, scale):
+    side = int(256 * scale**0.5)
+    image, places = torch.randn(side, side), torch.arange(side)
+    matrix = torch.exp(-0.5 * ((places[:, None] - places) / 5.0) ** 2)
+    matrix, there = matrix * (matrix > 1e-12), image.to(device)
+    T = ft.KernelTransform(ft.kernels.Gaussian(5.0), ft.Grid((side, side))).to(device)
+    peers = {"yardstick, no peer: two matrix products": lambda: matrix @ image @ matrix}
+    return Race("Gaussian on a 256² grid", lambda: T(there), peers, lambda a, b: float((a.cpu() - b).norm() / b.norm()), 0.5)
+
+
+@figures
+def sum_backward():
+    for title, make in CASES.items():
+        points, f, kernel = points_of(title, 10**6).requires_grad_(), torch.randn(10**6, requires_grad=True), make()
+        next(kernel.buffers()).requires_grad_()
+        clock = [time.perf_counter()]
+
+        def run(points=points, f=f, kernel=kernel, clock=clock):
+            out = ft.KernelTransform(kernel, points, tol=TOL)(f)
+            clock.append(time.perf_counter())
+            out.square().sum().backward()
+            clock.append(time.perf_counter())
+
+        used, (forward, backward) = peak(run)[0], np.diff(clock)
+        title = f"{title}, with gradients ({forward:.2f} s, {used / 1e9:.1f} GB): backward over forward"
+        yield Figure(title, backward / forward, most=4)
+
+
+@figures
+def solve():
+    count, shift = 100_000, 0.1
+    points, f, kernel = torch.rand(count, 3).double(), torch.randn(count).double(), ft.kernels.Gaussian(SIGMA)
+    seconds, x = timed(lambda: ft.KernelTransform(kernel, points, tol=1e-4).solve(f, shift))
+    fine = ft.KernelTransform(kernel, points, tol=1e-9)
+    residual = float((fine(x) + shift * x - f).norm() / f.norm())
+    # Plain conjugate gradients take the same steps with any product, so they are counted with ours, up to a bound.
+    left, direction, steps = f, f, 0
+    while left.norm() > residual * f.norm() and steps < 200:
+        image = fine(direction) + shift * direction
+        shorter = left - left @ left / (direction @ image) * image
+        left, direction, steps = shorter, shorter + shorter @ shorter / (left @ left) * direction, steps + 1
+    some = points[:20_000].float(), f[:20_000, None].float()
+    keops(some[0][:9], some[1][:9])
+    step = timed(lambda: keops(*some))[0] * (count / 20_000) ** 2
+    title = (
+        f"solve on 100,000 points, in {seconds:.1f} s to {residual:.0e}: lead over the first {steps} steps of conjugate "
+        "gradients on KeOps, extrapolated from one product of 20,000 points"
+    )
+    yield Figure(title, steps * step / seconds, least=20)
