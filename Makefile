@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 SOURCES := pyproject.toml $(wildcard csrc/*.* csrc/*/*)
 
-.PHONY: demo test lint docs bench sanitize torch-sparse torch-versions install-check
+.PHONY: demo test lint docs bench sanitize gpu-check torch-sparse torch-versions install-check
 
 demo: $(VENV)/.package
 	$(BIN)/torchft demo
@@ -29,6 +29,11 @@ bench: $(VENV)/.extra-bench
 
 sanitize: $(VENV)/.extra-test
 	.ci/sanitize $(BIN)
+
+# The GPU path, with no GPU: the Triton kernels compiled and interpreted, and the tests on a simulated device.
+gpu-check: $(VENV)/.extra-test $(VENV)/.extra-gpu-check
+	$(BIN)/python -m tests.gpu.compile_kernels
+	TORCHFT_SIMULATE=1 TRITON_INTERPRET=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 tests $(ARGS)
 
 # Compiling these two takes about half an hour.
 torch-sparse: $(VENV)/.extra-test

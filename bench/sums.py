@@ -19,7 +19,12 @@ def fourier_sum(points, f, eps, reach):
     """The Gaussian sum over the unit cube: a NUFFT, the kernel's spectrum, and a NUFFT back. ``reach`` is in σ."""
     period = 1 + reach * SIGMA
     half = math.ceil(reach * period / (2 * math.pi * SIGMA))
-    gains = np.exp(-2 * (math.pi * SIGMA * np.arange(-half, half + 1) / period) ** 2) * (2 * math.pi) ** 0.5 * SIGMA / period
+    gains = (
+        np.exp(-2 * (math.pi * SIGMA * np.arange(-half, half + 1) / period) ** 2)
+        * (2 * math.pi) ** 0.5
+        * SIGMA
+        / period
+    )
     axes = np.ascontiguousarray(points.numpy().T * np.float32(2 * math.pi / period))
     plan = finufft.Plan(1, (2 * half + 1,) * 3, eps=eps, isign=-1, dtype="complex64", nthreads=torch.get_num_threads())
     plan.setpts(*axes)
@@ -37,7 +42,9 @@ def finufft_way(count):
     """With the loosest of its settings that reach the tolerance."""
     points, f = torch.rand(count, 3), torch.randn(count)
     ways = (functools.partial(fourier_sum, points, f, eps, 5.0) for eps in (3e-5, 1e-5, 3e-6, 1e-6))
-    return next(way for way in ways if sampled_error(way(), ft.kernels.Gaussian(SIGMA), points, f) <= TOL or way.args[2] == 1e-6)
+    return next(
+        way for way in ways if sampled_error(way(), ft.kernels.Gaussian(SIGMA), points, f) <= TOL or way.args[2] == 1e-6
+    )
 
 
 CASES = {
@@ -94,7 +101,9 @@ def sum_on_grid(device, scale):
     matrix, there = matrix * (matrix > 1e-12), image.to(device)
     T = ft.KernelTransform(ft.kernels.Gaussian(5.0), ft.Grid((side, side))).to(device)
     peers = {"yardstick, no peer: two matrix products": lambda: matrix @ image @ matrix}
-    return Race("Gaussian on a 256² grid", lambda: T(there), peers, lambda a, b: float((a.cpu() - b).norm() / b.norm()), 0.5)
+    return Race(
+        "Gaussian on a 256² grid", lambda: T(there), peers, lambda a, b: float((a.cpu() - b).norm() / b.norm()), 0.5
+    )
 
 
 @figures
@@ -132,7 +141,7 @@ def solve():
     keops(some[0][:9], some[1][:9])
     step = timed(lambda: keops(*some))[0] * (count / 20_000) ** 2
     title = (
-        f"solve on 100,000 points, in {seconds:.1f} s to {residual:.0e}: lead over the first {steps} steps of conjugate "
-        "gradients on KeOps, extrapolated from one product of 20,000 points"
+        f"solve on 100,000 points, in {seconds:.1f} s to {residual:.0e}: lead over the first {steps} steps of "
+        "conjugate gradients on KeOps, extrapolated from one product of 20,000 points"
     )
     yield Figure(title, steps * step / seconds, least=20)

@@ -41,6 +41,12 @@ struct Context {
 };
 inline thread_local Context context;
 
+// Rows of the Laplacian with weights scale_i exp(-rate_i |p_i - p_j|^2), on a pattern with a diagonal.
+void heat_weights(Array points, Array crow, Array col, Array rate, Array scale, Array values);
+void heat_weights_backward(Array points, Array crow, Array col, Array rate, Array values, Array grad,
+                           Array grad_points, Array grad_rate, Array grad_log_scale);
+
+#ifdef TORCHFT_CPU
 // out (b, n, c) = K(x (b, n, d), y (b, m, d)) v (b, m, c), for the radial profile `kind`.
 void gram(int kind, Array x, Array y, Array width, Array v, Array out);
 // Gradients of <g, K v> in x (b, n, d) and, row by row, in the width (b, n).
@@ -51,16 +57,13 @@ void sparse_product(Array crow, Array col, Array values, Array x, Array out);
 // out (nnz) = the entries of the sum over b of left (b, n, c) right (b, m, c)^T on a CSR pattern.
 void sampled_product(Array crow, Array col, Array left, Array right, Array out);
 
-// Rows of the Laplacian with weights scale_i exp(-rate_i |p_i - p_j|^2), on a pattern with a diagonal.
-void heat_weights(Array points, Array crow, Array col, Array rate, Array scale, Array values);
-void heat_weights_backward(Array points, Array crow, Array col, Array rate, Array values, Array grad,
-                           Array grad_points, Array grad_rate, Array grad_log_scale);
+// Averages image (b, c, h, w) over nearby pixels, weighted by how alike their patches are.
+// It comes padded by patch + search on every side; `out` does not.
+void patch_average(Array image, Array rate, Array bias, int patch, int search, Array out);
+// Adds the gradients of <g, out> to grad_image, which is shaped like the image, and to grad_numbers (b, h, 2).
+void patch_average_backward(Array image, Array rate, Array bias, int patch, int search, Array out, Array g, Array grad_image,
+                            Array grad_numbers);
 
-// Averages values (b, c, h, w) over nearby pixels, weighted by how alike the patches of guide (b, g, h, w) are.
-// Both come padded by patch + search on every side; `out` does not.
-void patch_average(Array guide, Array values, Array rate, Array bias, int patch, int search, Array out);
-
-#ifdef TORCHFT_CPU
 // The k nearest other points within each cloud: squared distances and indices, both (n, k).
 void knn(Array points, Array offsets, Array squared, Array indices);
 // The symmetric CSR pattern, with a diagonal, of those neighbours. `col` has room for n (2k + 1).
@@ -98,12 +101,10 @@ void shrink_groups(Array images, Array guide, Array variance, Array groups, Arra
 void filter_normals(Array crow, Array col, Array weights, Array normals, double rate, int steps, Array out);
 void fit_vertices(Array crow, Array col, Array shares, Array faces, Array normals, Array points, int steps, Array out);
 #else
-// Searches points sorted by cell. `cells` (3) counts the cells along each axis, `starts` holds each cell's first point.
-void knn_grid(Array points, Array ids, Array cell_of, Array starts, Array cells, Array side, Array squared, Array indices);
+// Searches points (n, 3) in spatial order, under the tree of ops/neighbors.py. Point i may take range[i, 0] to range[i, 1].
+void knn_tree(Array points, Array ids, Array range, Array boxes, Array least_ids, Array squared, Array indices);
 // Compares each point with all of its cloud, points range[i, 0] to range[i, 1].
 void knn_tiles(Array points, Array range, Array squared, Array indices);
-// One step of Clenshaw's recurrence: older = factor A newer - older + coefficients (c) x.
-void chebyshev_step(Array crow, Array col, Array values, Array coefficients, Array x, Array newer, double factor, Array older);
 #endif
 
 }  // namespace ft

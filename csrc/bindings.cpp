@@ -40,14 +40,15 @@ void expose(nb::module_& module, const char* name, Result (*function)(Arguments.
 #define NAMED_MODULE(name, variable) NB_MODULE(name, variable)
 
 NAMED_MODULE(MODULE, module) {
+  EXPOSE(heat_weights);
+  EXPOSE(heat_weights_backward);
+#ifdef TORCHFT_CPU
   EXPOSE(gram);
   EXPOSE(gram_backward);
   EXPOSE(sparse_product);
   EXPOSE(sampled_product);
-  EXPOSE(heat_weights);
-  EXPOSE(heat_weights_backward);
   EXPOSE(patch_average);
-#ifdef TORCHFT_CPU
+  EXPOSE(patch_average_backward);
   EXPOSE(knn);
   EXPOSE(knn_pattern);
   EXPOSE(edge_pattern);
@@ -69,8 +70,7 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(filter_normals);
   EXPOSE(fit_vertices);
 #else
-  EXPOSE(knn_grid);
+  EXPOSE(knn_tree);
   EXPOSE(knn_tiles);
-  EXPOSE(chebyshev_step);
 #endif
 }

@@ -20,14 +20,33 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
-def device(request):
+IS_SIMULATED = os.environ.get("TORCHFT_SIMULATE") == "1"
+DEVICES = ["simulated", "simulated with kernels"] if IS_SIMULATED else ["cpu", *["cuda"] * torch.cuda.is_available()]
+if IS_SIMULATED:
+    from tests.gpu import simulator
+else:
+    collect_ignore = ["gpu"]
+
+
+def pytest_collection_modifyitems(config, items):
+    """The simulated device serves the tests that take a device, and those that are about it."""
+    if IS_SIMULATED:
+        items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ()) or "gpu" in item.path.parts]
+
+
+@pytest.fixture(params=DEVICES)
+def device(request, monkeypatch):
     """Tensors that the test makes are on this device."""
-    if request.param == "cpu":
-        yield "cpu"
-    else:
-        with torch.device(request.param):
-            yield request.param
+    name = request.param.split()[0]
+    if name == "cpu":
+        yield name
+        return
+    if name == "simulated":
+        monkeypatch.setattr(simulator.settings, "has_kernels", request.param != name)
+        if reason := request.node.get_closest_marker("not_simulated"):
+            pytest.skip(f"the simulated device has no {reason.args[0]}")
+    with torch.device(name):
+        yield name
 
 
 @pytest.fixture(params=["0", "portable", "avx2", "avx512", "emulator", *["cuda"] * torch.cuda.is_available()])

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
+from torchft._deferred import assume, is_deferred, strictly
 from torchft._tracing import constants, follows_trace_input, outside_trace, outside_transforms, plain, tracked
 
 T = TypeVar("T")
@@ -39,6 +40,15 @@ def same(first: object, second: object) -> bool:
     return torch.equal(first, second)
 
 
+def _presumably_same(first: object, second: object) -> bool:
+    """As ``same``; but on a GPU, the answer about the contents may come at the end of the call."""
+    if isinstance(first, Tensor) and isinstance(second, Tensor) and is_deferred(first):
+        if is_alike := (first.shape, first.dtype, first.device) == (second.shape, second.dtype, second.device):
+            assume(first == second)
+        return is_alike
+    return same(first, second)
+
+
 def _on_tensors(function: Callable[[Tensor], Tensor], inputs: Inputs) -> list[Any]:
     return [function(value) if isinstance(value, Tensor) else value for value in inputs]
 
@@ -53,6 +63,8 @@ def eagerly(function: Callable[[], T]) -> T:
 
 class Cache:
     """Holds up to ``size`` entries, and never an autograd graph."""
+
+    changing: frozenset[Hashable] = frozenset()  # the keys whose inputs had changed when they were last compared
 
     def __init__(self, size: int = 16) -> None:
         self.size = size
@@ -96,9 +108,16 @@ class Cache:
 
     def _validated(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         entry = self.entries.get(key)
-        with outside_transforms():
-            if entry is not None and len(entry[0]) == len(inputs) and all(map(same, entry[0], inputs)):
+        if entry is not None and len(entry[0]) == len(inputs):
+            with outside_transforms():
+                is_fresh = all(map(same if key in self.changing else _presumably_same, entry[0], inputs))
+            if is_fresh == (key in self.changing):
+                self.changing = self.changing ^ {key}
+            if is_fresh:
                 return entry[1]
+        return strictly(lambda: self._store(key, inputs, build))
+
+    def _store(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         self.entries.pop(key, None)
         with constants():
             copies = _on_tensors(torch.clone, inputs)
@@ -117,13 +136,10 @@ class Cache:
             return build()
         return self.constant(key, inputs, build)
 
-    def moved(self, device: torch.device) -> "Cache":
+    def moved(self, move: Callable[[Tensor], Tensor]) -> "Cache":
         """A cache on another device, with the entries that are plain tuples of tensors."""
         other = Cache(self.size)
         for key, (copies, value) in self.entries.items():
             if type(value) is tuple and all(isinstance(part, Tensor) for part in value):
-                other.entries[key] = (
-                    _on_tensors(lambda copy: copy.to(device), copies),
-                    tuple(part.to(device) for part in value),
-                )
+                other.entries[key] = _on_tensors(move, copies), tuple(map(move, value))
         return other

@@ -1,5 +1,6 @@
 """Checks made at the public doors."""
 
+import functools
 import math
 import operator
 from collections.abc import Collection
@@ -9,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchft._tracing import constants, plain
+from torchft._deferred import assume, is_deferred
+from torchft._tracing import constants, plain, tracked
 
 # The shares of their extent by which float32 may move the numbers of a Python list.
 COORDINATE_ROUNDING = 1e-6
@@ -35,7 +37,9 @@ def require(condition: Tensor, message: str) -> None:
     """Raises ``ValueError`` unless the condition holds. Compiled code raises ``RuntimeError`` when it runs."""
     if torch.compiler.is_compiling():
         if not torch._C._are_functorch_transforms_active():
-            torch._assert_async(condition.all(), message)
+            torch._assert_async(condition.all().cpu(), message)  # on a GPU a failure would ruin its whole context
+    elif is_deferred(condition):
+        assume(condition)
     elif not holds(condition):
         raise ValueError(message)
 
@@ -45,6 +49,9 @@ def surely_finite(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return False
     total = tensor.detach().sum()
+    if is_deferred(total):
+        assume(total.isfinite())
+        return True
     if type(total) is Tensor and not total.is_meta and not torch._C._are_functorch_transforms_active():
         return math.isfinite(total.item())
     return holds(total.isfinite())
@@ -100,9 +107,33 @@ def _is_changed(exact: Tensor, rounded: Tensor, rounding: float) -> bool:
     return float(errors.max()) > rounding * (float(extents.max().clamp(min=0)) or 1.0)
 
 
+def require_float64(device: torch.device) -> None:
+    """Geometry and solves need it, whatever the signal's type."""
+    if device.type not in ("cpu", "cuda", "meta") and not _has_float64(device):
+        raise ValueError(f"torchft needs float64 for its geometry, which {device} lacks; keep its tensors on the CPU")
+
+
+@functools.cache
+def _has_float64(device: torch.device) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def placed(number: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A kernel's or a filter's number on the device. One constant travels as an argument, and needs no upload."""
+    is_constant = number.is_cpu and device.type != "cpu" and number.numel() == 1 and not tracked(number)
+    if is_constant and not torch.compiler.is_compiling():
+        return torch.full(number.shape, number.item(), dtype=dtype, device=device)
+    return number.to(device, dtype)
+
+
 def as_numbers(value: Any, name: str, rounding: float = math.inf) -> Tensor:
     """Finite numbers in float32 or float64."""
     tensor = as_floating(value, name, rounding)
+    require_float64(tensor.device)
     require_finite(tensor, f"{name} must be finite, but there is a NaN or an infinity")
     return tensor.to(working_dtype(tensor.dtype))
 

@@ -11,6 +11,7 @@ from torch._C import _functorch
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 
+_MATMUL: Any = torch.backends.cuda.matmul
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 
@@ -73,10 +74,24 @@ def outside_transforms() -> AbstractContextManager[object]:
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Suspends autocast: distances, solves and eigenvectors do not survive sixteen bits."""
-    if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    """Suspends autocast and TF32: distances, solves and eigenvectors survive neither sixteen bits nor nineteen."""
+    is_cast = device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
+    if device.type != "cpu" and not torch.compiler.is_compiling() and _MATMUL.fp32_precision == "tf32":
+        return _without_tf32(torch.autocast(device.type, enabled=False) if is_cast else nullcontext())
+    return torch.autocast(device.type, enabled=False) if is_cast else nullcontext()
+
+
+@contextmanager
+def _without_tf32(inner: AbstractContextManager[object]) -> Iterator[None]:
+    """torch has two switches, and refuses a mixture, so the one that the user set is the one that is turned."""
+    with ExitStack() as restoring, inner:
+        try:
+            restoring.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        except RuntimeError:
+            restoring.callback(setattr, _MATMUL, "fp32_precision", "tf32")
+            _MATMUL.fp32_precision = "ieee"
+        yield
 
 
 def follows_trace_input(*values: object) -> bool:

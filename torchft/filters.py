@@ -11,6 +11,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from torchft._cache import Inputs
 from torchft._checks import as_count, as_floating
 from torchft.domains.base import Domain
 from torchft.domains.holder import Formula
@@ -65,6 +66,12 @@ class Filter(Formula):
             complete=built_in,
         )
 
+    def cache_inputs(self) -> Inputs | None:
+        """All that determines a plain built-in filter; None for any other."""
+        if type(self).__module__ != __name__ or isinstance(self, Combined | _Function):
+            return None
+        return self.own_inputs(getattr(self, "order", None))
+
     def gains_on(self, domain: Domain) -> Gains:
         """The filter as it acts on a domain. That differs from calling it where a series of fixed length takes part."""
         return self
@@ -94,17 +101,15 @@ class Diffusion(Filter):
     tensor([1.0000, 0.3679])
     """
 
-    t: Tensor
-
     def __init__(self, t: float | Sequence[float] | Tensor) -> None:
         super().__init__()
         self.register_scalar("t", t, minimum=0.0, vector=True)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
-        return torch.exp(-_spread(self.t, eigenvalues) * eigenvalues)
+        return torch.exp(-_spread(self.scalar("t"), eigenvalues) * eigenvalues)
 
     def feature_eigenvalues(self) -> Tensor:
-        return _around_rates(self.t)
+        return _around_rates(self.scalar("t"))
 
 
 class CommuteTime(Filter):
@@ -130,24 +135,21 @@ class Biharmonic(Filter):
 class Tikhonov(Filter):
     """``1 / (1 + (t λ)^order)``: the signal nearest to the data, under a penalty on its roughness."""
 
-    t: Tensor
-
     def __init__(self, t: float | Sequence[float] | Tensor, order: int = 1) -> None:
         super().__init__()
         self.order = as_count(order, "order")
         self.register_scalar("t", t, minimum=0.0, vector=True)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
-        return 1 / (1 + (_spread(self.t, eigenvalues) * eigenvalues) ** self.order)
+        return 1 / (1 + (_spread(self.scalar("t"), eigenvalues) * eigenvalues) ** self.order)
 
     def feature_eigenvalues(self) -> Tensor:
-        return _around_rates(self.t)
+        return _around_rates(self.scalar("t"))
 
 
 class BandPass(Filter):
     """``exp(−(λ − center)² / 2 width²)``. Several centres make a bank."""
 
-    center: Tensor
     width: Tensor
 
     def __init__(self, center: float | Sequence[float] | Tensor, width: float | Sequence[float] | Tensor) -> None:
@@ -156,12 +158,14 @@ class BandPass(Filter):
         self.register_scalar("width", width, positive=True, vector=True)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
-        offsets = (eigenvalues - _spread(self.center, eigenvalues)) / _spread(self.width, eigenvalues)
+        offsets = (eigenvalues - _spread(self.scalar("center"), eigenvalues)) / _spread(
+            self.scalar("width"), eigenvalues
+        )
         return torch.exp(-0.5 * offsets**2)
 
     def feature_eigenvalues(self) -> Tensor:
-        steps = torch.linspace(-8, 8, 33, dtype=torch.float64, device=self.center.device)
-        return self.center[..., None] + self.width[..., None] * steps
+        steps = torch.linspace(-8, 8, 33, dtype=torch.float64, device=self.scalar("center").device)
+        return self.scalar("center")[..., None] + self.scalar("width")[..., None] * steps
 
 
 class Wavelets(Filter):
@@ -172,18 +176,16 @@ class Wavelets(Filter):
             [0.8244, 1.0000]])
     """
 
-    scales: Tensor
-
     def __init__(self, scales: Sequence[float] | Tensor) -> None:
         super().__init__()
         self.register_scalar("scales", scales, positive=True, vector=True)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
-        scaled = self.scales.to(eigenvalues).reshape((-1,) + (1,) * eigenvalues.ndim) * eigenvalues
+        scaled = self.scalar("scales").to(eigenvalues).reshape((-1,) + (1,) * eigenvalues.ndim) * eigenvalues
         return scaled * torch.exp(1 - scaled)
 
     def feature_eigenvalues(self) -> Tensor:
-        return _around_rates(self.scales)
+        return _around_rates(self.scalar("scales"))
 
 
 class Combined(Filter):
@@ -250,14 +252,12 @@ def polynomial_gains(filter: Filter, domain: Domain, terms: int | None, key: int
 
 
 class _Constant(Filter):
-    gain: Tensor
-
     def __init__(self, gain: float | Tensor) -> None:
         super().__init__()
         self.register_scalar("gain", gain)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
-        return self.gain.to(eigenvalues).reshape(()).expand_as(eigenvalues)
+        return self.scalar("gain").to(eigenvalues).reshape(()).expand_as(eigenvalues)
 
     def feature_eigenvalues(self) -> list[float]:
         return []

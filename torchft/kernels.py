@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._cache import Inputs
-from torchft._checks import COORDINATE_ROUNDING, as_count, as_floating, holds, require, working_dtype
+from torchft._checks import COORDINATE_ROUNDING, as_count, as_floating, holds, placed, require, working_dtype
 from torchft._tiles import by_tile, recomputes
 from torchft._tracing import broadcast_shapes, full_precision
 from torchft.domains.holder import Formula
@@ -181,7 +181,7 @@ class Radial(Kernel):
                 f"{self._width_name} must be one number, or one for each of the points' {like.shape[-1]} axes; "
                 f"got shape {tuple(width.shape)}"
             )
-        return width.to(like.device, dtype or like.dtype).reshape(() if width.numel() == 1 else (-1,))
+        return placed(width, like.device, dtype or like.dtype).reshape(() if width.numel() == 1 else (-1,))
 
     def _in_widths(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Both sets of points, about a centre, so that the division rounds no more than they were rounded."""
@@ -565,4 +565,4 @@ class _Scaled(Kernel):
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
     ) -> Tensor:
-        return self.scalar("factor").to(v) * self.kernel.gram_product(x, y, v, transpose, sums)
+        return placed(self.scalar("factor"), v.device, v.dtype) * self.kernel.gram_product(x, y, v, transpose, sums)

@@ -7,8 +7,10 @@
 
 #ifdef __CUDACC__
 #define FT_INLINE __host__ __device__ __forceinline__
+#define FT_UNROLL _Pragma("unroll")
 #else
 #define FT_INLINE inline __attribute__((always_inline))
+#define FT_UNROLL
 #endif
 
 namespace ft {

@@ -9,8 +9,8 @@ constexpr Size kBand = 32;
 
 template <class T>
 struct Band {
-  const T *guide, *values;
-  Size guides, channels, height, width;  // of the image without its padding
+  const T* values;
+  Size channels, height, width;  // of the image without its padding
   int patch, search;
   T rate, bias;
 
@@ -24,13 +24,13 @@ struct Band {
       for (int dx = dy ? -search : 1; dx <= search; ++dx) {
         // Weights between p and p + shift, for p in the band and for p + shift in the band.
         const Size shift = dy * stride + dx, left = std::max(dx, 0), count = width + std::abs(dx);
-        const T* corner = guide + (top + search - dy) * stride + search - left;
+        const T* corner = values + (top + search - dy) * stride + search - left;
         for (Size y = 0; y < rows + dy + 2 * patch; ++y) {
           T* newest = &squares[y % window * pitch];
           for (Size x = 0; x < count + 2 * patch; x += lanes) {
             Size inside = std::min(lanes, count + 2 * patch - x);
             Vec<T> sum{};
-            for (Size g = 0; g < guides; ++g) {
+            for (Size g = 0; g < channels; ++g) {
               const T* p = corner + g * plane + y * stride + x;
               Vec<T> step = load(p, inside) - load(p + shift, inside);
               sum += step * step;
@@ -71,15 +71,15 @@ struct Band {
 
 }  // namespace
 
-void patch_average(Array guide, Array values, Array rate, Array bias, int patch, int search, Array out) {
-  const Size guides = guide.shape[1], channels = out.shape[1], height = out.shape[2], width = out.shape[3];
-  const Size plane = guide.shape[2] * guide.shape[3], bands = pieces_of(height, kBand);
-  with_type(guide, [&](auto zero) {
+void patch_average(Array image, Array rate, Array bias, int patch, int search, Array out) {
+  const Size channels = out.shape[1], height = out.shape[2], width = out.shape[3];
+  const Size plane = image.shape[2] * image.shape[3], bands = pieces_of(height, kBand);
+  with_type(image, [&](auto zero) {
     using T = decltype(zero);
     parallel_for(out.shape[0] * bands, 1, [&](Size task, Size) {
-      Size b = task / bands;
-      Band<T> band{guide.as<T>() + b * guides * plane, values.as<T>() + b * channels * plane, guides, channels, height, width,
-                   patch, search, T(kLog2e) * rate.as<T>()[b], bias.as<T>()[b]};
+      const Size b = task / bands;
+      Band<T> band{image.as<T>() + b * channels * plane, channels, height, width, patch, search,
+                   T(kLog2e) * rate.as<T>()[b], bias.as<T>()[b]};
       band.run(task % bands * kBand, out.as<T>() + b * channels * height * width);
     });
   });

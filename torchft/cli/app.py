@@ -189,6 +189,7 @@ def info(
     inputs: Annotated[list[Path] | None, Argument(metavar="INPUT")] = None,
     device: Annotated[str, Option(help="cpu, cuda or cuda:N.")] = "cpu",
     json: Annotated[bool, Option("--json", help="Print one JSON summary for each input.")] = False,
+    check: Annotated[bool, Option("--check", help="Test and time the tuned kernels, for a report.")] = False,
 ) -> int:
     """Show a file's contents and defects, and the back end in use."""
 
@@ -197,10 +198,18 @@ def info(
 
         return inspection.of_the_library(device) if job is None else inspection.of_a_file(job)
 
+    if check and inputs:
+        raise ValueError("--check tests the library, and takes no file")
     if inputs:
         return jobs.run(Files(inputs, device=device, json=json), reading, Selection(), describe, writes=False)
-    summarise(describe(None), json)
-    return 0
+    summary, is_right = describe(None), True
+    if check:
+        from torchft.cli.check import report as checked
+
+        findings, is_right = checked(jobs.device_named(device))
+        summary |= findings
+    summarise(summary, json)
+    return int(not is_right)
 
 
 @_command

@@ -18,6 +18,7 @@ from torchft.denoising.noise.levels import TINY
 from torchft.denoising.problem import Estimate, Method, Noise, Problem
 from torchft.denoising.selector import blend, least_risk
 from torchft.linalg import basics
+from torchft.linalg.basics import median
 
 _PROBED = 4096  # short signals take several probes, up to this many values in all
 _MOST_PROBES = 8
@@ -50,7 +51,7 @@ class _Units(NamedTuple):
     @staticmethod
     def of(rows: Tensor) -> "_Units":
         some = rows.detach()[:, :: 1 + 2 * (rows.shape[1] // 4096)]
-        centre = some.median(1, keepdim=True).values
+        centre = median(some, 1, keepdim=True)
         distances = (some - centre).abs()
         typical = distances.masked_fill(distances == 0, torch.nan).nanquantile(0.75, 1, True, interpolation="lower")
         widest = (rows.detach() - centre).abs().amax(1, keepdim=True)

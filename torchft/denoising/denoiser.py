@@ -1,5 +1,6 @@
 """The public doors of denoising: they check the options, and send each signal on its way."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_numbers, require, require_choice, require_finite
+from torchft._deferred import with_one_wait
 from torchft._tracing import full_precision
 from torchft.denoising import dispatch
 from torchft.denoising.classic import Classic
@@ -86,6 +88,8 @@ class Denoiser(DomainModule):
             )
         self.correlated, self.keep_outliers = bool(correlated), bool(keep_outliers)
         self.rank = None if rank is None else as_count(rank, "rank", 1, len(domain))
+        if transform is not None and transform.end_domains()[0].device != domain.device:
+            transform = copy.deepcopy(transform).to(domain.device)  # the caller's own stays where it is
         self.kernel, self.transform = None if kernel is None else as_kernel(kernel), transform
         if noise is not None:
             noise = as_numbers(noise, "noise")
@@ -95,6 +99,9 @@ class Denoiser(DomainModule):
     def forward(self, signal: Any, mask: Any = None, return_choice: bool = False) -> Any:
         """The denoised signal, and its ``Choice`` if asked. ``mask`` is True where a value is known."""
         domain = self.held_domain()
+        return with_one_wait(domain.device, lambda: self._denoise(domain, signal, mask, return_choice))
+
+    def _denoise(self, domain: Domain, signal: Any, mask: Any, return_choice: bool) -> Any:
         space = Space(domain.shape)
         x, form = space.read(signal, "signal", domain.device)
         if mask is None:

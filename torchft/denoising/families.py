@@ -14,6 +14,7 @@ from torchft._tracing import plain
 from torchft.denoising import projection
 from torchft.denoising.smoothing import BANDS, Smoother, flat_floor
 from torchft.domains.base import Domain
+from torchft.linalg.basics import median
 from torchft.ops.sparse import Csr
 
 _OCTAVE_BINS = 12
@@ -146,7 +147,7 @@ def cosine_filters(shape: tuple[int, ...], x: Tensor, spacing: Sequence[float] |
 def _spectral_floor(energies: Tensor, eigenvalues: Tensor, axes: int) -> Tensor:
     """The least of two bounds: the median energy, which tones cannot raise, and a series' floor under its decay."""
     upper = energies[eigenvalues >= min(0.15, float(eigenvalues.max()))]
-    by_median = upper.median(0).values / _MEDIAN_OF_SQUARES * (1 + 5 / len(upper) ** 0.5)
+    by_median = median(upper, 0) / _MEDIAN_OF_SQUARES * (1 + 5 / len(upper) ** 0.5)
     if axes > 1:
         return by_median
     bands = (eigenvalues.sqrt().asin() * (2 * BANDS / math.pi)).long().clamp(max=BANDS - 1)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoising.layouts.lattice import reflected
+from torchft.linalg.basics import median
 from torchft.ops.patches import patch_average
 
 _RADII = {1: (4, 24), 2: (2, 6)}  # of a patch and of the search, by the number of axes
@@ -17,7 +18,7 @@ def noise_level(images: Tensor, known: Tensor | None = None) -> Tensor:
         if pairs := images.shape[axis] // 2:
             first, second = detail.narrow(axis, 0, 2 * pairs).unflatten(axis, (pairs, 2)).unbind(axis + 1)
             detail = (first - second) / 2**0.5
-    return detail.abs().flatten(2).nanmedian(-1).values.nan_to_num(0.0) / _NORMAL_MAD
+    return median(detail.abs().flatten(2), -1).nan_to_num(0.0) / _NORMAL_MAD
 
 
 def _mirrored(images: Tensor, margin: int) -> Tensor:

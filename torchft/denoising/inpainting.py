@@ -43,7 +43,10 @@ def inpaint(signal: Any, domain: Any, mask: Any) -> Tensor:
 
 
 def on_device_of(signal: Any, domain: Domain) -> Domain:
-    return domain.to(signal.device) if isinstance(signal, Tensor) and signal.device != domain.device else domain
+    """The domain where the signal is. The copy is kept, so that its operators are built once."""
+    if not isinstance(signal, Tensor) or signal.device == domain.device:
+        return domain
+    return domain.remember(("on", signal.device), lambda: domain.to(signal.device))
 
 
 def read_known(space: Space, mask: Any, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchft._cache import Cache, Inputs
-from torchft._checks import as_count, as_indices, as_numbers, as_points, require
+from torchft._checks import as_count, as_indices, as_numbers, as_points, require, require_float64
 from torchft._tracing import constants, plain, tracked
 from torchft.domains.padding import Padding
 from torchft.linalg.pencil import Pencil, with_zero_row_sums
@@ -80,7 +80,7 @@ class Domain:
         points = as_points(value, batched=self._takes_leading_axes)
         if points.shape[-2] != len(self):
             raise ValueError(f"points must have {len(self)} rows, got shape {tuple(points.shape)}")
-        self._points = points
+        self._points = points if self._TENSORS is None or self._TENSORS[0] == "_points" else points.to(self.device)
 
     @property
     def mass(self) -> Tensor:
@@ -91,7 +91,11 @@ class Domain:
     def mass(self, value: Any) -> None:
         if self._TENSORS and "_mass" not in self._TENSORS:
             raise AttributeError(f"the mass of a {type(self).__name__} cannot be set")
-        self._mass = None if value is None else self._as_mass(value)
+        self._mass = None if value is None else self._as_mass(value).to(self._mass_device(value))
+
+    def _mass_device(self, value: Any) -> torch.device:
+        """A mass goes where the geometry is. A user's kind may have nothing else yet."""
+        return self.device if self._TENSORS or not isinstance(value, Tensor) else value.device
 
     def _as_mass(self, value: Any) -> Tensor:
         mass = as_numbers(value, "mass")
@@ -241,8 +245,11 @@ class Domain:
         """A copy whose points have moved."""
         return self.replaced({"_points": points})
 
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
-        """Applies a cast or a move. Sixteen bits cannot hold geometry, so it stops at float32."""
+    def mapped(self, function: Callable[[Tensor], Tensor], move: Callable[[Tensor], Tensor] | None = None) -> Self:
+        """Applies a cast or a move. Sixteen bits cannot hold geometry, so it stops at float32.
+
+        ``move`` takes the cache's tensors to the new device, if they are not to go one by one.
+        """
         old = self.named_tensors()
         new = {name: function(tensor) for name, tensor in old.items()}
         for name, tensor in new.items():
@@ -251,8 +258,16 @@ class Domain:
         if all(new[name] is old[name] for name in old):
             return self
         other = self.replaced(new)
-        other._cache = self._cache.moved(other.device) if other.dtype == self.dtype else Cache()
+        require_float64(other.device)
+        other._cache = self._cache_for(other, move)
         return other
+
+    def _cache_for(self, other: "Domain", move: Callable[[Tensor], Tensor] | None) -> Cache:
+        return (
+            self._cache.moved(move or (lambda tensor: tensor.to(other.device)))
+            if other.dtype == self.dtype
+            else Cache()
+        )
 
     def pencil(self) -> Pencil:
         """The Laplacian as the solvers take it."""

@@ -7,7 +7,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache
 from torchft.domains.base import Domain, Points
 from torchft.domains.cloud import PointCloud
 from torchft.domains.cloud_weights import heat_stiffness
@@ -100,13 +99,29 @@ class Batch(Domain):
             ]
         )
 
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
-        members = [member.mapped(function) for member in self.members]
+    def mapped(self, function: Callable[[Tensor], Tensor], move: Callable[[Tensor], Tensor] | None = None) -> Self:
+        target = function(self._like().new_empty(0))
+        if move is None and target.device != self.device and target.dtype == self.dtype:
+            move = _all_at_once(self._own_tensors(), target.device)
+            return self.mapped(lambda tensor: function(move(tensor)), move)
+        members = [member.mapped(function, move) for member in self.members]
         if all(new is old for new, old in zip(members, self.members, strict=True)):
             return self
         other = type(self)(members)
-        other._cache = self._cache.moved(other.device) if other.dtype == self.dtype else Cache()
+        other._cache = self._cache_for(other, move)
         return other
+
+    def _own_tensors(self) -> list[Tensor]:
+        """All that a move takes along, caches included; but no parameters, which a module moves in place."""
+        found = list(self.named_tensors().values())
+
+        def note(tensor: Tensor) -> Tensor:
+            found.append(tensor)
+            return tensor
+
+        for domain in (self, *self.members):
+            domain._cache.moved(note)
+        return [tensor for tensor in found if type(tensor) is Tensor and tensor.layout == torch.strided]
 
     def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
         counts = {member.k if isinstance(member, PointCloud) else 0 for member in self.members}
@@ -119,6 +134,18 @@ class Batch(Domain):
             )
         matrices, masses = zip(*(member.assemble(**options) for member in self.members), strict=True)
         return block_diagonal(matrices), torch.cat(masses)
+
+
+def _all_at_once(tensors: Sequence[Tensor], device: torch.device) -> Callable[[Tensor], Tensor]:
+    """Moves the tensors in one transfer for each type, and returns what finds each one's copy."""
+    groups: dict[object, list[Tensor]] = {}
+    for tensor in tensors:
+        groups.setdefault((tensor.dtype, tensor.device, tensor.requires_grad), []).append(tensor)
+    copies: dict[int, Tensor] = {}
+    for group in groups.values():
+        parts = torch.cat([tensor.flatten() for tensor in group]).to(device).split([tensor.numel() for tensor in group])
+        copies |= {id(old): new.view(old.shape).clone() for old, new in zip(group, parts, strict=True)}
+    return lambda tensor: copies.get(id(tensor), tensor)
 
 
 def block_diagonal(blocks: Sequence[Csr]) -> Csr:

@@ -59,6 +59,7 @@ class Graph(Domain):
         weights = torch.ones(len(edges), device=edges.device) if weights is None else as_tensor(weights, "weights")
         if weights.shape != edges.shape[:1]:
             raise ValueError(f"weights must have shape ({len(edges)},), got {tuple(weights.shape)}")
+        weights = weights.to(edges.device) if weights.is_cpu else weights  # whichever is on a GPU decides
         graph = cls.__new__(cls)
         graph._set_up(edges, weights, count, mass, points, "weights")
         return graph

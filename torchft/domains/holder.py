@@ -55,7 +55,9 @@ class Formula(nn.Module):
 
     def own_inputs(self, *settings: Hashable) -> Inputs:
         """Its kind, those settings, and its tensors, with those of its parts: what a cache has to compare."""
-        return [type(self).__qualname__, settings, *self.parameters(), *self.buffers()]
+        if self._modules:
+            return [type(self).__qualname__, settings, *self.parameters(), *self.buffers()]
+        return [type(self).__qualname__, settings, *self._parameters.values(), *self._buffers.values()]  # far quicker
 
     def extra_repr(self) -> str:
         numbers = {**self._buffers, **self._parameters}

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchft._tracing import plain
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.batch import block_diagonal
-from torchft.linalg.basics import reciprocal
+from torchft.linalg.basics import reciprocal, small_eigh
 from torchft.linalg.pencil import with_zero_row_sums
 from torchft.ops.gram import root
 from torchft.ops.sparse import Csr
@@ -62,7 +62,7 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
 
 def _flattest(covariance: Tensor, outward: Tensor) -> Tensor:
     """Outward normals. A step of perturbation gives them a gradient that stays finite when the tangents tie."""
-    values, vectors = torch.linalg.eigh(plain(covariance))
+    values, vectors = small_eigh(plain(covariance))
     normal, tangents = vectors[..., :1], vectors[..., 1:]
     gaps = (values[:, 1:, None] - values[:, :1, None]).clamp(min=1e-6)
     normals = (normal - tangents @ (tangents.mT @ covariance @ normal / gaps))[..., 0]

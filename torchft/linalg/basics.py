@@ -25,6 +25,21 @@ def reciprocal(x: Tensor) -> Tensor:
     return torch.where(x != 0, 1 / torch.where(x != 0, x, 1), 0)
 
 
+def small_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """``eigh`` of many small matrices ``(n, d, d)``, in pieces: cuSOLVER fails on more than about 32,000 at once."""
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(16_384)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
+
+
+def median(x: Tensor, dim: int, keepdim: bool = False) -> Tensor:
+    """The lower median of the numbers, without NaN. On a GPU, torch's own raises in deterministic mode."""
+    if x.is_cpu:
+        return x.nanmedian(dim, keepdim).values
+    middle = ((~x.isnan()).sum(dim, keepdim=True) - 1).clamp(min=0) // 2
+    found = x.sort(dim).values.gather(dim, middle)
+    return found if keepdim else found.squeeze(dim)
+
+
 def negligible(dtype: torch.dtype) -> float:
     """The fraction of the largest eigenvalue under which another is rounding error."""
     return 1e-13 if dtype == torch.float64 else 1e-6

@@ -63,6 +63,7 @@ class _Shared(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, group: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.device = tensors[0].device
         ctx.group, outputs = group, tuple(tensor.view_as(tensor) for tensor in tensors)
         ctx.mark_non_differentiable(
             *(output for output, need in zip(outputs, ctx.needs_input_grad[1:], strict=True) if not need)
@@ -77,8 +78,10 @@ class _Shared(torch.autograd.Function):
             for grad, need in zip(grads, ctx.needs_input_grad[1:], strict=True)
         ]
         for total in totals:
-            if total is not None:
-                dist.all_reduce(total, group=ctx.group)
+            if total is not None:  # a kernel's parameter may be on the host, where NCCL cannot reach it
+                shared = total.to(ctx.device)
+                dist.all_reduce(shared, group=ctx.group)
+                total.copy_(shared)
         return None, *totals
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count, as_floating, as_numbers, as_points, require, require_choice
+from torchft._deferred import with_one_wait
 from torchft._tracing import full_precision
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.laplacian import as_domain
@@ -127,8 +128,12 @@ class ShapeBlock(nn.Module):
 
     def forward(self, x: Any, domain: Any) -> Tensor:
         x, domain = as_floating(x, "x"), as_domain(domain, linked=True)
-        diffused = self.filter(x, domain)
-        return x + self.network(torch.cat([x, diffused, self.features(diffused, domain)], -1))
+
+        def on_the_shape() -> list[Tensor]:
+            diffused = self.filter(x, domain)
+            return [x, diffused, self.features(diffused, domain)]
+
+        return x + self.network(torch.cat(with_one_wait(x.device, on_the_shape), -1))
 
 
 class KernelLayer(nn.Module):

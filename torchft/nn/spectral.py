@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count, as_positive, require_choice
+from torchft._deferred import with_one_wait
 from torchft._tracing import full_precision
 from torchft.domains.base import Domain
 from torchft.domains.laplacian import as_domain
@@ -107,8 +108,7 @@ class SpectralFilter(nn.Module):
     def forward(self, x: Any, domain: Any) -> Tensor:
         domain = as_domain(domain, linked=True)
         flat, form = read_features(x, domain, self.channels)
+        request = Request(self._key, self.response, self._features(), self.method, self.tol)
         with full_precision(flat.device):
-            out = apply_filter(
-                domain, Request(self._key, self.response, self._features(), self.method, self.tol), flat, self.k
-            )
-        return Space(domain.shape).write(checked(out, flat) if out.device.type == "cpu" else out, form)
+            out = with_one_wait(flat.device, lambda: checked(apply_filter(domain, request, flat, self.k), flat))
+        return Space(domain.shape).write(out, form)

@@ -1,11 +1,11 @@
 """Assembly of Laplacians: symmetric patterns with a diagonal, and heat weights on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import backend, host_backend
+from torchft.ops.backend import host_backend, launch, trial_of
 from torchft.ops.define import define
 from torchft.ops.neighbors import nearest
 from torchft.ops.sparse import Csr, require_room
@@ -56,8 +56,7 @@ def squared_lengths(points: Tensor, rows: Tensor, col: Tensor) -> Tensor:
 def _heat_weights(points: Tensor, crow: Tensor, col: Tensor, rate: Tensor, scale: Tensor) -> Tensor:
     """The values of the Laplacian whose weights are ``scale_i exp(−rate_i |p_i − p_j|²)``."""
     values = points.new_empty(col.shape)
-    if native := backend(points.device):
-        native("heat_weights", points, crow, col, rate, scale, values)
+    if launch("heat_weights", points, crow, col, rate, scale, values):
         return values
     rows = Csr(crow, col, values, len(points)).rows()
     weights = torch.where(rows == col, 0, scale[rows] * torch.exp(-rate[rows] * squared_lengths(points, rows, col)))
@@ -69,8 +68,7 @@ def _heat_weights_backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Gradients in the points, the rate and the logarithm of the scale. The values must be symmetric."""
     by_point, by_rate, by_scale = _fake_backward(points, crow, col, rate, values, g)
-    if native := backend(points.device):
-        native("heat_weights_backward", points, crow, col, rate, values, g, by_point, by_rate, by_scale)
+    if launch("heat_weights_backward", points, crow, col, rate, values, g, by_point, by_rate, by_scale):
         return by_point, by_rate, by_scale
     rows = Csr(crow, col, values, len(points)).rows()
     direct = (g - g[rows == col][rows]) * values
@@ -90,6 +88,14 @@ def _differentiate(needs: Sequence[bool], g: Tensor, *saved: Tensor) -> dict[int
     points, crow, col, rate, scale, values = saved
     by_point, by_rate, by_log_scale = heat_weights_backward(points, crow, col, rate, values, g)
     return {0: by_point, 3: by_rate, 4: by_log_scale / scale}
+
+
+@trial_of("heat_weights", "heat_weights_backward")
+def _try_heat(draw: Callable[..., Tensor]) -> list[Tensor]:
+    points, rate = draw(30, 3), draw(1).repeat(30)
+    crow, col, _ = edge_pattern((30 * draw(90, 2)).long(), 30)
+    values = _heat_weights(points, crow, col, rate, rate)
+    return [values, *_heat_weights_backward(points, crow, col, rate, values, draw(len(col)))]
 
 
 heat_weights_backward = define(_heat_weights_backward, _fake_backward)

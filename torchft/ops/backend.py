@@ -1,9 +1,14 @@
-"""Chooses and calls the compiled code."""
+"""Chooses and calls the tuned code: a compiled module on the CPU, and Triton or CUDA C++ on a GPU.
 
+Every loop has a twin in plain torch. No kernel for a GPU is trusted until it has matched its twin on a tiny input.
+"""
+
+import contextlib
 import functools
 import importlib
 import os
 import warnings
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -11,31 +16,39 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
-from torchft._tracing import tracked
+from torchft._deferred import strictly
+from torchft._tracing import constants, tracked
 
 _BY_CAPABILITY = {"AVX512": "avx512", "AVX2": "avx2"}
 _NAMES = ("avx512", "avx2", "portable", "emulator")
+_ALLOWED = {torch.float32: 1e-4, torch.float64: 1e-10}  # between a kernel and its twin
+Trial = Callable[[Callable[..., Tensor]], list[Tensor]]
+TRIALS: dict[str, Trial] = {}
 
 
-class Backend:
-    """One compiled module. ``per_thread`` marks the CUDA kernels, and their build for the CPU."""
+def trial_of(*names: str) -> Callable[[Trial], Trial]:
+    """Registers a tiny use of those kernels. It gets ``draw(*shape)``, which gives it numbers from 0 to 1."""
 
-    def __init__(self, name: str, module: ModuleType) -> None:
-        self.name, self.module = name, module
-        self.per_thread = name in ("cuda", "emulator")
+    def register(trial: Trial) -> Trial:
+        TRIALS.update(dict.fromkeys(names, trial))
+        return trial
 
-    def __call__(self, function: str, *arguments: Any) -> None:
-        """Runs an entry of ``csrc/api.h``. Outputs must be contiguous already."""
-        if torch.jit.is_tracing():
-            raise RuntimeError(
-                f"torch.jit.trace cannot record the native {function}; use torch.compile or torch.export"
-            )
-        index = stream = 0
-        if self.name == "cuda":
-            device = next(argument.device for argument in arguments if isinstance(argument, Tensor))
-            index, stream = device.index, torch.cuda.current_stream(device).cuda_stream
-        capsules = [to_dlpack(_dense(value)) if isinstance(value, Tensor) else value for value in arguments]
-        getattr(self.module, function)(torch.get_num_threads(), index, stream, *capsules)
+    return register
+
+
+def run_trial(function: str, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=generator, dtype=dtype, device="cpu").to(device)
+
+    with constants():
+        return strictly(lambda: TRIALS[function](draw))
+
+
+def agree(found: list[Tensor], expected: list[Tensor], dtype: torch.dtype) -> bool:
+    pairs = zip(found, expected, strict=True)
+    return all((own - twin).abs().max() <= _ALLOWED[dtype] * twin.abs().max() for own, twin in pairs)
 
 
 def _dense(tensor: Tensor) -> Tensor:
@@ -44,41 +57,184 @@ def _dense(tensor: Tensor) -> Tensor:
     return tensor.resolve_neg().contiguous()
 
 
-@functools.cache
-def _load(setting: str, device: str) -> Backend | None:
-    if setting == "0" or device not in ("cpu", "cuda"):
-        return None
-    if setting not in ("", "1", *_NAMES):
-        raise ValueError(f"TORCHFT_NATIVE must be 0, 1 or one of {', '.join(_NAMES)}; got {setting!r}")
-    best = _BY_CAPABILITY.get(torch.backends.cpu.get_cpu_capability(), "portable")
-    name = "cuda" if device == "cuda" else setting if setting in _NAMES[_NAMES.index(best) :] else best
+def _prepared(function: str, arguments: tuple[Any, ...], device: torch.device) -> list[Any]:
+    """Contiguous tensors, all on that device: a kernel would crash on any other's pointer."""
+    if torch.jit.is_tracing():
+        raise RuntimeError(f"torch.jit.trace cannot record the native {function}; use torch.compile or torch.export")
+    for value in arguments:
+        if isinstance(value, Tensor) and value.device != device:
+            raise ValueError(f"tensors on {device} and on {value.device} cannot be used together; move one with .to()")
+    return [_dense(value) if isinstance(value, Tensor) else value for value in arguments]
+
+
+def _call_compiled(module: ModuleType, function: str, arguments: list[Any], index: int = 0, stream: int = 0) -> None:
+    capsules = [to_dlpack(value) if isinstance(value, Tensor) else value for value in arguments]
+    getattr(module, function)(torch.get_num_threads(), index, stream, *capsules)
+
+
+class HostBackend:
+    """One compiled module for the CPU."""
+
+    device = torch.device("cpu")
+
+    def __init__(self, name: str, module: ModuleType) -> None:
+        self.name, self.module = name, module
+
+    def __call__(self, function: str, *arguments: Any) -> None:
+        """Runs an entry of ``csrc/api.h``. Outputs must be contiguous already."""
+        _call_compiled(self.module, function, _prepared(function, arguments, self.device))
+
+    def launch(self, function: str, *arguments: Any) -> bool:
+        if is_here := hasattr(self.module, function):
+            self(function, *arguments)
+        return is_here
+
+
+class DeviceBackend:
+    """The kernels for one GPU. ``verdicts`` says, for a kernel and a type, why it is not used; or is empty if it is."""
+
+    def __init__(self, name: str, device: torch.device, compiled: ModuleType | None, triton: ModuleType | None) -> None:
+        self.name, self.device, self.compiled, self.triton = name, device, compiled, triton
+        self.verdicts: dict[tuple[str, torch.dtype], str] = {}
+
+    def has(self, function: str) -> bool:
+        return function in getattr(self.triton, "__all__", ()) or hasattr(self.compiled, function)
+
+    def run(self, function: str, arguments: list[Any]) -> None:
+        """Runs a kernel on the tensors' own card and on its present stream."""
+        is_cuda = self.device.type == "cuda"
+        with torch.cuda.device(self.device) if is_cuda else contextlib.nullcontext():
+            if self.compiled is None or not hasattr(self.compiled, function):
+                return getattr(self.triton, function)(*arguments)
+            place = (self.device.index, torch.cuda.current_stream().cuda_stream) if is_cuda else ()
+            _call_compiled(self.compiled, function, arguments, *place)
+
+    def launch(self, function: str, *arguments: Any) -> bool:
+        if not self.has(function):
+            return False
+        dtype = next(
+            value.dtype for value in reversed(arguments) if torch.is_tensor(value) and value.is_floating_point()
+        )
+        if self.verdict(function, dtype):
+            return False
+        prepared = _prepared(function, arguments, self.device)
+        try:
+            self.run(function, prepared)
+        except (torch.OutOfMemoryError, MemoryError):
+            raise
+        except Exception as error:  # Triton compiles each variant when it is first launched
+            self._refuse(function, dtype, f"it raised {type(error).__name__}: {str(error).strip()[:200]}")
+        return not self.verdicts[function, dtype]
+
+    def verdict(self, function: str, dtype: torch.dtype) -> str:
+        """Checks the kernel against its twin, the first time that it is asked for."""
+        key = function, dtype
+        if key in self.verdicts:
+            return self.verdicts[key]
+        self.verdicts[key] = "its twin is running"
+        try:
+            expected = run_trial(function, self.device, dtype)
+            self.verdicts[key] = ""
+            found = run_trial(function, self.device, dtype)
+        except BaseException:
+            del self.verdicts[key]
+            raise
+        if not self.verdicts[key] and not agree(found, expected, dtype):
+            self._refuse(function, dtype, "it disagrees with its torch version")
+        return self.verdicts[key]
+
+    def _refuse(self, function: str, dtype: torch.dtype, reason: str) -> None:
+        is_new = not any(verdict.startswith("it ") for (name, _), verdict in self.verdicts.items() if name == function)
+        self.verdicts[function, dtype] = reason
+        if is_new:
+            warnings.warn(
+                f"torchft's {function} kernel is not used on {self.device}, because {reason}. The slower torch version "
+                f"runs instead. Please send us the report of: torchft info --check --device {self.device}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+def optional_module(name: str) -> ModuleType | None:
+    """A part of ``torchft.ops`` that may not have been built, or may need Triton."""
     try:
-        return Backend(name, importlib.import_module(f"torchft.ops._{name}"))
+        return importlib.import_module(f"torchft.ops.{name}")
+    except (ImportError, OSError):
+        return None
+
+
+def _warn_of_slowness(what: str, advice: str) -> None:
+    message = f"{what}, so the slower torch versions are used. {advice}, or set TORCHFT_NATIVE=0 to silence this."
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _for_gpu(device: torch.device) -> DeviceBackend | None:
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return None
+    device = torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
+    compiled, triton = optional_module("_cuda"), optional_module("gpu")
+    if triton is None:
+        _warn_of_slowness("Triton did not load", "Install the triton that goes with your torch")
+    return DeviceBackend("cuda", device, compiled, triton) if compiled or triton else None
+
+
+@functools.cache
+def _load(setting: str, device: torch.device) -> HostBackend | DeviceBackend | None:
+    if setting not in ("", "0", "1", *_NAMES):
+        raise ValueError(f"TORCHFT_NATIVE must be 0, 1 or one of {', '.join(_NAMES)}; got {setting!r}")
+    if setting == "0" or device.type != "cpu":
+        return None if setting == "0" else _for_gpu(device)
+    best = _BY_CAPABILITY.get(torch.backends.cpu.get_cpu_capability(), "portable")
+    name = setting if setting in _NAMES[_NAMES.index(best) :] else best
+    try:
+        module = importlib.import_module(f"torchft.ops._{name}")
     except (ImportError, OSError) as error:
-        warnings.warn(
-            f"torchft's native {device} extension did not load ({error}), so the slower torch versions are used. "
-            "Reinstall with a compiler at hand, or set TORCHFT_NATIVE=0 to silence this.",
-            RuntimeWarning,
-            stacklevel=2,
+        _warn_of_slowness(
+            f"torchft's native cpu extension did not load ({error})", "Reinstall with GCC or Clang at hand"
         )
         return None
+    if name != "emulator":
+        return HostBackend(name, module)
+    return DeviceBackend(
+        name, device, module, optional_module("gpu") if os.environ.get("TRITON_INTERPRET") == "1" else None
+    )
 
 
-def backend(device: torch.device) -> Backend | None:
-    return _load(os.environ.get("TORCHFT_NATIVE", ""), device.type)
+def backend(device: torch.device) -> HostBackend | DeviceBackend | None:
+    return _load(os.environ.get("TORCHFT_NATIVE", ""), device)
 
 
-def host_backend(device: torch.device) -> Backend | None:
+def launch(function: str, *arguments: Any) -> bool:
+    """Runs a tuned loop if the tensors' device has it, and says whether it did. If not, the caller runs the twin."""
+    found = backend(next(value.device for value in arguments if isinstance(value, Tensor)))
+    return found is not None and found.launch(function, *arguments)
+
+
+def host_backend(device: torch.device) -> HostBackend | None:
     """The back end, if it has the entries that exist for the CPU alone."""
     found = backend(device)
-    return None if found is None or found.per_thread else found
+    return found if isinstance(found, HostBackend) else None
 
 
-def backend_without_gradients(*tensors: Tensor) -> Backend | None:
+def device_has(function: str, device: torch.device) -> bool:
+    """Whether it is worth preparing the arguments of a kernel that exists for GPUs alone."""
+    found = backend(device)
+    return isinstance(found, DeviceBackend) and found.has(function)
+
+
+def backend_without_gradients(*tensors: Tensor) -> HostBackend | None:
     """The back end for a loop that has no backward of its own. Where a derivative is wanted, its torch twin runs."""
     return None if tracked(*tensors) else host_backend(tensors[0].device)
 
 
 def native_available(device: str | torch.device = "cpu") -> bool:
-    """Whether compiled code serves ``device``. ``TORCHFT_NATIVE=0`` forces the torch versions."""
+    """Whether tuned code serves a device. If not, everything still runs, on slower torch versions.
+
+    Args:
+        device: A GPU must be usable, and have Triton or the CUDA module. ``TORCHFT_NATIVE=0`` makes this False.
+
+    Example:
+        >>> native_available("meta")
+        False
+    """
     return backend(torch.device(device)) is not None

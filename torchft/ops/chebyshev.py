@@ -8,9 +8,9 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import backend, host_backend
+from torchft.ops.backend import host_backend, launch, trial_of
 from torchft.ops.define import define
-from torchft.ops.sparse import Csr, for_pattern, sampled_product
+from torchft.ops.sparse import Csr, for_pattern, sampled_product, tiny_matrix
 
 
 def polynomials(times: Callable[[Tensor], Tensor], x: Tensor, terms: int) -> Iterator[Tensor]:
@@ -41,18 +41,18 @@ def _local(matrix: Csr, narrow: bool = False) -> tuple[Csr, Tensor]:
 
 def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, x: Tensor) -> Tensor:
     """``Σ_k coefficients[k] T_k(A) x``, for ``x (n, c)`` and ``coefficients (terms, c or 1)``."""
-    matrix, native = Csr(crow, col, values, len(x)), backend(x.device) if x.numel() else None
+    matrix, native = Csr(crow, col, values, len(x)), host_backend(x.device) if x.numel() else None
     coefficients = coefficients.expand(-1, x.shape[1]).contiguous()
-    if native and not native.per_thread:
+    if native:
         (local, order), out = _local(matrix, x.shape[1] <= 2), x.new_empty(x.shape)
         native("chebyshev", local.crow, local.col, local.values, order, coefficients, x, out)
         return out
     x, newer, older = x.contiguous(), x.new_zeros(x.shape), x.new_zeros(x.shape)
     for degree in reversed(range(len(coefficients))):
         weight = 2.0 if degree else 1.0
-        if native:
-            native("chebyshev_step", crow, col, values, coefficients[degree], x, newer, weight, older)
-        else:
+        if not x.numel() or not launch(
+            "chebyshev_step", crow, col, values, coefficients[degree], x, newer, weight, older
+        ):
             older = matrix.times(newer).mul_(weight).sub_(older).addcmul_(x, coefficients[degree])
         newer, older = older, newer
     return newer
@@ -96,6 +96,11 @@ def _differentiate_moments(
     """``Σ_k g_k xᵀ T_k(A) x`` is ``⟨x, p(A) x⟩`` for the series ``p`` with the coefficients ``g``."""
     grads = _differentiate((False, False, needs[2], False, needs[3]), x, crow, col, values, g, x)
     return grads | ({3: 2 * grads[4]} if needs[3] else {})
+
+
+@trial_of("chebyshev_step")
+def _try_series(draw: Callable[..., Tensor]) -> list[Tensor]:
+    return [_chebyshev(*tiny_matrix(draw)[:3], draw(3, columns), draw(40, columns)) for columns in (1, 35)]
 
 
 chebyshev = define(

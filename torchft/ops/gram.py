@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import backend
+from torchft.ops.backend import launch, trial_of
 from torchft.ops.define import define
 from torchft.ops.tilewise import Tilewise, gradients_by_place
 
@@ -57,9 +57,8 @@ def _tiles(x: Tensor, y: Tensor) -> list[slice]:
 def _gram(profile: str, x: Tensor, y: Tensor, width: Tensor, v: Tensor) -> Tensor:
     """``K(x, y) v`` for ``x (b, n, d)``, ``y (b, m, d)`` and ``v (b, m, c)``."""
     out = _fake_gram(profile, x, y, width, v)
-    if out.numel() and (native := backend(x.device)):
-        x, y = (x.contiguous(),) * 2 if x is y else (x, y)  # the symmetric loop recognises a shared pointer
-        native("gram", KINDS[profile], x, y, width, v, out)
+    x, y = (x.contiguous(),) * 2 if x is y else (x, y)  # the symmetric loop recognises a shared pointer
+    if out.numel() and y.numel() and launch("gram", KINDS[profile], x, y, width, v, out):
         return out
     for rows in _tiles(x, y):
         out[:, rows] = PROFILES[profile](squared_distances(x[:, rows], y), width) @ v
@@ -86,8 +85,7 @@ def _slope(profile: str, s: Tensor, width: Tensor) -> Tensor:
 def _gram_backward(profile: str, x: Tensor, y: Tensor, width: Tensor, v: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient of ``<g, K v>`` in ``x`` and, row by row, in the width."""
     by_point, by_width = _fake_gram_backward(profile, x, y, width, v, g)
-    if g.numel() and (native := backend(x.device)):
-        native("gram_backward", KINDS[profile], x, y, width, v, g, by_point, by_width)
+    if g.numel() and y.numel() and launch("gram_backward", KINDS[profile], x, y, width, v, g, by_point, by_width):
         return by_point, by_width
     for rows in _tiles(x, y):
         s = squared_distances(x[:, rows], y)
@@ -133,6 +131,18 @@ def _differentiate_again(
     ]
     grads = gradients_by_place(slopes, dict(enumerate(inputs, 1)), outputs, [*needs, False])
     return {place: grad.sum() if place == 3 else grad for place, grad in grads.items()}
+
+
+@trial_of("gram")
+def _try_products(draw: Callable[..., Tensor]) -> list[Tensor]:
+    return [
+        _gram("gaussian", draw(2, 70, 3), draw(2, 45, 3), draw() + 0.2, draw(2, 45, columns)) for columns in (1, 20)
+    ]
+
+
+@trial_of("gram_backward")
+def _try_backward(draw: Callable[..., Tensor]) -> list[Tensor]:
+    return [*_gram_backward("gaussian", draw(2, 70, 3), draw(2, 45, 3), draw() + 0.2, draw(2, 45, 2), draw(2, 70, 2))]
 
 
 gram_backward = define(_gram_backward, _fake_gram_backward, _differentiate_again)

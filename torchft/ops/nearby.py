@@ -5,19 +5,19 @@ width, or "table": cubic pieces ``(pieces, 4)`` of equal length in ``r``. The ``
 first, and may be empty. Points ``(n, 3)`` are float64, and must come in ``spatial_order``; ``y=None`` stands for ``x``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import host_backend
+from torchft.ops.backend import device_has, host_backend, launch, trial_of
 from torchft.ops.define import define
 from torchft.ops.gram import KINDS, PROFILES, TILE, root, squared_distances
 from torchft.ops.tilewise import Tilewise, gradients_by_place
 
 TABLE = "table"
 _RUN = 32  # consecutive points that the torch version treats as one box
-_BITS = 21  # of each coordinate in a key
+BITS = 21  # of each coordinate in a key
 _SPREAD = (
     (32, 0x1F00000000FFFF),
     (16, 0x1F0000FF0000FF),
@@ -28,10 +28,14 @@ _SPREAD = (
 
 
 def spatial_order(points: Tensor) -> Tensor:
-    """An order in which points that follow each other mostly lie together: Morton's, by interleaved bits."""
+    """An order in which points that follow each other mostly lie together."""
     columns = points.mT.contiguous()
     low, high = columns.aminmax(dim=1, keepdim=True)
-    cells = ((columns - low) * ((2**_BITS - 1) / (high - low).max().clamp(min=1e-300))).long()
+    return interleaved_order(((columns - low) * ((2**BITS - 1) / (high - low).max().clamp(min=1e-300))).long())
+
+
+def interleaved_order(cells: Tensor) -> Tensor:
+    """Morton's order of up to three rows of whole numbers of ``BITS`` bits, which it overwrites."""
     for shift, mask in _SPREAD:
         cells.bitwise_or_(cells << shift).bitwise_and_(mask)
     keys = cells[0]
@@ -40,15 +44,15 @@ def spatial_order(points: Tensor) -> Tensor:
     return keys.argsort(stable=True)
 
 
-def _runs(values: Tensor, repeat: bool) -> Tensor:
-    """``(runs, _RUN, columns)``. The last run is filled with its last row, or with zeros."""
+def _runs(values: Tensor) -> Tensor:
+    """``(runs, _RUN, columns)``. The last run is filled with its last row."""
     filling = values[-1:].expand(-len(values) % _RUN, -1)
-    return torch.cat([values, filling if repeat else torch.zeros_like(filling)]).unflatten(0, (-1, _RUN))
+    return torch.cat([values, filling]).unflatten(0, (-1, _RUN))
 
 
 def _box_levels(points: Tensor) -> list[Tensor]:
     """Boxes ``(count, 2, 3)`` around each run, around each two of those, and so on."""
-    levels = [torch.stack(_runs(points, True).aminmax(dim=1), 1)]
+    levels = [torch.stack(_runs(points).aminmax(dim=1), 1)]
     while len(levels[-1]) > 1:
         boxes = torch.cat([levels[-1], levels[-1][-1:]])[: (len(levels[-1]) + 1) // 2 * 2].unflatten(0, (-1, 2))
         levels.append(torch.stack([boxes[:, :, 0].amin(1), boxes[:, :, 1].amax(1)], 1))
@@ -107,10 +111,13 @@ def _nearby_sum(
 ) -> Tensor:
     """``K(x, y) v``, for ``v (m, c)``."""
     y = x if y is None else y
-    if native := host_backend(x.device):
-        out = v.new_empty(len(x), v.shape[1])
-        native("nearby_sum", KINDS.get(profile, len(KINDS)), radius, table, polynomial, x, y, v, out)
+    out = v.new_empty(len(x), v.shape[1])
+    if launch("nearby_sum", KINDS.get(profile, len(KINDS)), radius, table, polynomial, x, y, v, out):
         return out
+    if profile != TABLE and device_has("nearby_runs", x.device):
+        runs = _runs(x), _runs(y), _near_runs(x, y, radius)
+        if launch("nearby_runs", KINDS[profile], radius, polynomial, *runs, v, out):
+            return out
     return _by_tile(profile, radius, x, y, v.shape[1]).evaluate(table, polynomial, x, y, v)[0]
 
 
@@ -159,6 +166,13 @@ def _differentiate_slopes(
     _, _, x, y, v, _ = tensors
     slopes = _by_tile(profile, radius, x, y, v.shape[1]).pulled_back(5, [2])
     return gradients_by_place(slopes, dict(enumerate(tensors, 2)), [incoming], needs)
+
+
+@trial_of("nearby_runs")
+def _try_nearby(draw: Callable[..., Tensor]) -> list[Tensor]:
+    return [
+        _nearby_sum("exponential", 0.6, draw(0, 4), draw(3), draw(70, 3).double(), draw(45, 3).double(), draw(45, 2))
+    ]
 
 
 nearby_slopes = define(_nearby_slopes, lambda *given: given[4].new_empty(given[4].shape), _differentiate_slopes)

@@ -1,66 +1,71 @@
 """Exact nearest neighbours within each of several clouds. All back ends round distances and break ties alike."""
 
 import itertools
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import Backend, backend
+from torchft.ops.backend import device_has, launch, trial_of
 from torchft.ops.define import define
+from torchft.ops.nearby import BITS, interleaved_order
 
 _NOBODY = 2**31 - 1
+_LEAF = 8  # points, as in csrc/cuda/knn.h
 
 
 def _nearest(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Tensor]:
     """Squared distances and int32 indices, both ``(n, k)``, padded with infinity and −1."""
     squared, indices = _fake_nearest(points, offsets, k)
-    native = backend(points.device)
     bounds = torch.tensor(offsets, dtype=torch.int32, device=points.device)
-    if native and not native.per_thread:
-        native("knn", points, bounds, squared, indices)
-    elif native:
-        _search_by_thread(native, points, bounds, squared.fill_(math.inf), indices.fill_(_NOBODY))
-        indices.masked_fill_(indices == _NOBODY, -1)
-    else:
-        squared.fill_(math.inf), indices.fill_(-1)
-        for first, last in itertools.pairwise(offsets):
-            if count := min(k, last - first - 1):
-                found = _search_tree(points[first:last].numpy(force=True), count)
-                squared[first:last, :count] = torch.from_numpy(found[0])
-                indices[first:last, :count] = torch.from_numpy(found[1] + first)
-    return squared, indices
+    if launch("knn", points, bounds, squared, indices):
+        return squared, indices
+    if device_has("knn_tree", points.device) and _search_on_device(points, bounds, squared, indices):
+        return squared, indices.masked_fill_(indices == _NOBODY, -1)
+    on_host = points.numpy(force=True)
+    distances, found = np.full(squared.shape, np.inf, on_host.dtype), np.full(squared.shape, -1, np.int32)
+    for first, last in itertools.pairwise(offsets):
+        if count := min(k, last - first - 1):
+            distances[first:last, :count], own = _search_tree(on_host[first:last], count)
+            found[first:last, :count] = own + first
+    return squared.copy_(torch.from_numpy(distances)), indices.copy_(torch.from_numpy(found))
 
 
 def _fake_nearest(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Tensor]:
     return points.new_empty(points.shape[0], k), points.new_empty(points.shape[0], k, dtype=torch.int32)
 
 
-def _search_by_thread(native: Backend, points: Tensor, bounds: Tensor, squared: Tensor, indices: Tensor) -> None:
-    (count, dimension), clouds = points.shape, len(bounds) - 1
+def _search_on_device(points: Tensor, bounds: Tensor, squared: Tensor, indices: Tensor) -> bool:
+    """Each point gets a thread. In up to three dimensions it descends a tree of boxes, and else it sees every point."""
+    count, dimension = points.shape
     owner = torch.repeat_interleave(bounds.diff(), output_size=count).long()
+    ranges = torch.stack([bounds[owner], bounds[owner + 1]], 1)
     if dimension > 3:
-        native("knn_tiles", points, torch.stack([bounds[owner], bounds[owner + 1]], 1), squared, indices)
-        return
-    wide = points.double()
-    corners = wide.new_zeros(clouds, dimension)
-    corners.scatter_reduce_(0, owner[:, None].expand_as(wide), wide, "amin", include_self=False)
-    shifted = torch.nn.functional.pad(wide - corners[owner], (0, 3 - dimension))
-    extents = shifted.amax(0).tolist()
-    side = max(extents) or 1.0
-    while max(extents) and math.prod(int(extent / side) + 1 for extent in extents) * clouds < count / 2:
-        side /= 1.2
-    cells = [int(extent / side) + 1 for extent in extents]
-    x, y, z = (shifted / side).long().minimum(owner.new_tensor(cells) - 1).unbind(1)
-    cell_of, ids = (((owner * cells[0] + x) * cells[1] + y) * cells[2] + z).sort(stable=True)
-    starts = torch.searchsorted(
-        cell_of, torch.arange(clouds * math.prod(cells) + 1, device=points.device), out_int32=True
-    )
-    grid = cell_of.int(), starts, bounds.new_tensor(cells), points.new_tensor(side)
-    native("knn_grid", points[ids], ids.int(), *grid, squared, indices)
+        return launch("knn_tiles", points, ranges, squared, indices)
+    # Ranks stand in for the coordinates, so that no outlier and no cluster can spoil the order.
+    order = interleaved_order(points.mT.argsort(dim=1).argsort(dim=1) * 2**BITS // count)
+    order = order[owner[order].argsort(stable=True)]
+    ordered, ids = torch.nn.functional.pad(points[order], (0, 3 - dimension)), order.int()
+    return launch("knn_tree", ordered, ids, ranges, *box_tree(ordered, ids), squared, indices)
+
+
+def box_tree(points: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
+    """The box ``(nodes, 2, 3)`` and the least id of each node. The root is 1, and node ``i`` has ``2i, 2i + 1``."""
+    leaves = 1 << (-(-len(points) // _LEAF) - 1).bit_length()
+    filled = torch.arange(leaves * _LEAF, device=points.device).clamp(max=len(points) - 1).view(leaves, _LEAF)
+    levels = [(*points[filled].aminmax(dim=1), ids[filled].amin(1))]
+    while len(levels[-1][0]) > 1:
+        low, high, least = (part.unflatten(0, (-1, 2)) for part in levels[-1])
+        levels.append((low.amin(1), high.amax(1), least.amin(1)))
+    low, high, least = (torch.cat(parts) for parts in zip(levels[-1], *reversed(levels), strict=True))
+    return torch.stack([low, high], 1), least
+
+
+@trial_of("knn_tree", "knn_tiles")
+def _try_search(draw: Callable[..., Tensor]) -> list[Tensor]:
+    return [part.double() for dimension in (3, 5) for part in _nearest(draw(90, dimension), [0, 20, 90], 4)]
 
 
 def _search_tree(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

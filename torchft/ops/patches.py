@@ -2,12 +2,12 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import backend
+from torchft.ops.backend import backend_without_gradients, launch, trial_of
 from torchft.ops.define import define
 
 
@@ -40,8 +40,7 @@ def _share(
 def _patch_average(image: Tensor, rate: Tensor, bias: Tensor, patch: int, search: int) -> Tensor:
     """``image (b, c, ...)`` comes padded by ``patch + search``. Weights are ``exp(−rate max(0, distance² − bias))``."""
     out = _fake(image, rate, bias, patch, search)
-    if image.ndim == 4 and out.numel() and (native := backend(image.device)):
-        native("patch_average", image, image, rate, bias, patch, search, out)
+    if image.ndim == 4 and out.numel() and launch("patch_average", image, rate, bias, patch, search, out):
         return out
     total = torch.zeros_like(out.zero_()[:, :1])
     for offset in _offsets(image, search):
@@ -59,6 +58,11 @@ def _differentiate(
     needs: Sequence[bool], g: Tensor, image: Tensor, rate: Tensor, bias: Tensor, patch: int, search: int, out: Tensor
 ) -> dict[int, Tensor]:
     """Goes through the offsets one by one, so that memory stays at a few images."""
+    is_plain = image.ndim == 4 and not torch.compiler.is_compiling() and type(g) is Tensor and g.numel()
+    if is_plain and (native := backend_without_gradients(image, rate, bias, g)):
+        by_pixel, by_number = image.new_zeros(image.shape), image.new_zeros(len(image), image.shape[2], 2)
+        native("patch_average_backward", image, rate, bias, patch, search, out, g, by_pixel, by_number)
+        return dict(enumerate([by_pixel, *by_number.sum(1).unbind(1)]))
     shares = [functools.partial(_share, patch, search, offset) for offset in _offsets(image, search)]
     g = g / sum(share(image, rate, bias)[0] for share in shares)
     incoming = -(g * out).sum(1, keepdim=True), g
@@ -67,6 +71,11 @@ def _differentiate(
         parts = torch.func.vjp(share, image, rate, bias)[1](incoming)
         grads = [grad + part for grad, part in zip(grads, parts, strict=True)]
     return dict(enumerate(grads))
+
+
+@trial_of("patch_average")
+def _try_average(draw: Callable[..., Tensor]) -> list[Tensor]:
+    return [_patch_average(draw(2, 3, 13, 14), draw(2), draw(2), 1, 1)]
 
 
 patch_average = define(_patch_average, _fake, _differentiate, keep_output=True)

@@ -1,4 +1,8 @@
-"""Solves with a shifted symmetric sparse matrix. Factors are made on the host, in float64, and kept."""
+"""Solves with a shifted symmetric sparse matrix. Factors are made on the host, in float64, and kept.
+
+On a GPU the factor is uploaded, and applied there. Only a complex one, or one as deep as a long series has, is applied
+on the host.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,12 +11,12 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import backend, host_backend
+from torchft.ops.backend import HostBackend, host_backend
 from torchft.ops.define import define
+from torchft.ops.levels import Levels
 from torchft.ops.sparse import Csr, for_pattern, sampled_product
 
 Solver = Callable[[Tensor], Tensor]
-_CHOLESPY_COLUMNS = 128
 
 
 def factor(matrix: Csr, shift: complex) -> Solver:
@@ -23,11 +27,11 @@ def factor(matrix: Csr, shift: complex) -> Solver:
     def build() -> Solver:
         identity = scipy.sparse.eye_array(matrix.height, format="csr")
         shifted = (matrix.scipy().astype(float) + (shift if shift.imag else shift.real) * identity).tocsc()
+        lu = _superlu(shifted, pivot=0.01) if shift.imag else _definite(_superlu(shifted, pivot=0.0))
         if native is not None:
-            return _substitution(_superlu(shifted, pivot=0.0), device)
-        if not shift.imag and device.type in ("cpu", "cuda"):
-            return _cholespy(shifted, device)
-        lu = _superlu(shifted, pivot=0.01)
+            return _substitution(lu, native)
+        if not shift.imag and device.type != "cpu" and (levels := Levels.of(lu, device)):
+            return levels.solve
         return lambda rhs: torch.from_numpy(lu.solve(rhs.numpy(force=True))).to(rhs).contiguous()
 
     return for_pattern(("factor", shift, native is None), matrix.crow, matrix.col, build, matrix.values)
@@ -41,11 +45,14 @@ def _superlu(matrix: Any, pivot: float) -> Any:
         raise ValueError(f"the sparse system cannot be factored: {error}") from None
 
 
-def _substitution(lu: Any, device: torch.device) -> Solver:
-    native, lower, pivots = backend(device), lu.L, lu.U.diagonal()
-    assert native is not None
-    if not (pivots > 0).all() or (lu.perm_r != lu.perm_c).any():
+def _definite(lu: Any) -> Any:
+    if not (lu.U.diagonal() > 0).all() or (lu.perm_r != lu.perm_c).any():
         raise ValueError("the sparse system is not positive definite to float64 accuracy")
+    return lu
+
+
+def _substitution(lu: Any, native: HostBackend) -> Solver:
+    lower, pivots = lu.L, lu.U.diagonal()
     lower.setdiag(0)
     lower.eliminate_zeros()
     parts = [torch.from_numpy(part) for part in (lower.indptr, lower.indices, lower.data, pivots, lu.perm_c.copy())]
@@ -57,31 +64,6 @@ def _substitution(lu: Any, device: torch.device) -> Solver:
         return out.mT if transposed else out
 
     return substitute
-
-
-def _cholespy(matrix: Any, device: torch.device) -> Solver:
-    import cholespy
-
-    # Given CSC arrays, cholespy reallocates them behind their owner's back. It copies COO ones.
-    matrix = matrix.tocoo()
-    parts = (torch.from_numpy(part).to(device) for part in (matrix.row, matrix.col, matrix.data))
-    solver = cholespy.CholeskySolverD(matrix.shape[0], *parts, cholespy.MatrixType.COO)
-
-    def substitute(rhs: Tensor) -> Tensor:
-        blocks = [block.double().contiguous() for block in rhs.detach().split(_CHOLESPY_COLUMNS, 1)]
-        results = [torch.zeros_like(block) for block in blocks]
-        for block, result in zip(blocks, results, strict=True):
-            _wait(device)
-            solver.solve(block, result)
-        _wait(device)
-        return torch.cat(results, 1).to(rhs.dtype)
-
-    return substitute
-
-
-def _wait(device: torch.device) -> None:
-    if device.type == "cuda":  # cholespy does not run on torch's current stream
-        torch.cuda.synchronize(device)
 
 
 def _sparse_solve(crow: Tensor, col: Tensor, values: Tensor, rhs: Tensor, real: float, imaginary: float) -> Tensor:

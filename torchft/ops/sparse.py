@@ -1,5 +1,6 @@
 """Sparse matrices as three plain tensors, and products whose gradients touch only the non-zeros."""
 
+import functools
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft._cache import Cache
-from torchft.ops.backend import backend
+from torchft.ops.backend import launch, trial_of
 from torchft.ops.define import define
 
 T = TypeVar("T")
@@ -122,15 +123,19 @@ def _transpose_pattern(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, T
 def _sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height: int, transpose: bool) -> Tensor:
     """``A x`` or ``Aᵀ x``, of ``height`` rows, for ``x (b, m, c)``."""
     if transpose:
-        crow, col, order = for_pattern(("transpose", height), crow, col, lambda: _transpose_pattern(crow, col, height))
+        # On a GPU, sorting again is cheaper than waiting to learn whether the pattern is still the same.
+        build = functools.partial(_transpose_pattern, crow, col, height)
+        crow, col, order = for_pattern(("transpose", height), crow, col, build) if col.is_cpu else build()
         values = values.index_select(0, order)
     batch, width, channels = x.shape
     out = x.new_empty(batch, height, channels)
     if out.numel() == 0 or len(col) == 0:
         return out.zero_()
-    if native := backend(x.device):
-        native("sparse_product", crow, col, values, x, out)
+    if launch("sparse_product", crow, col, values, x, out):
         return out
+    if x.device.type not in ("cpu", "cuda"):  # it has no sparse layouts
+        rows = Csr(crow, col, values, width).rows()
+        return out.zero_().index_add_(1, rows, values[:, None] * x.index_select(1, col))
     product = torch_csr(crow, col, values.contiguous(), (height, width)) @ x.transpose(0, 1).reshape(width, -1)
     return out.copy_(product.view(height, batch, channels).transpose(0, 1))
 
@@ -149,8 +154,7 @@ def _product_gradients(
 def _sampled_product(crow: Tensor, col: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """The entries of ``Σ_b left_b right_bᵀ`` that lie on a pattern."""
     out = left.new_empty(col.shape)
-    if len(col) and (native := backend(left.device)):
-        native("sampled_product", crow, col, left, right, out)
+    if len(col) and left.numel() and launch("sampled_product", crow, col, left, right, out):
         return out
     rows = Csr(crow, col, out, right.shape[1]).rows()
     step = max(1, (1 << 22) // max(1, left.shape[0] * left.shape[2]))
@@ -169,6 +173,22 @@ def _sampled_gradients(
     if needs[3]:
         grads[3] = sparse_product(crow, col, g, left, right.shape[1], True)
     return grads
+
+
+def tiny_matrix(draw: Callable[..., Tensor]) -> Csr:
+    """For the trials of kernels: 40 rows, of 0 to 12 entries."""
+    crow = torch.nn.functional.pad((13 * draw(40)).int().cumsum(0), (1, 0)).int()
+    return Csr(crow, (40 * draw(int(crow[-1]))).int(), draw(int(crow[-1])) / 12, 40)
+
+
+@trial_of("sparse_product")
+def _try_product(draw: Callable[..., Tensor]) -> list[Tensor]:
+    return [_sparse_product(*tiny_matrix(draw)[:3], draw(2, 40, columns), 40, False) for columns in (1, 35)]
+
+
+@trial_of("sampled_product")
+def _try_sampled(draw: Callable[..., Tensor]) -> list[Tensor]:
+    return [_sampled_product(*tiny_matrix(draw)[:2], draw(2, 40, 3), draw(2, 40, 3))]
 
 
 sparse_product = define(

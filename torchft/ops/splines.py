@@ -7,12 +7,12 @@ as polynomials in ``u − j``, highest power first. Points ``(n, d)`` are float6
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import host_backend
+from torchft.ops.backend import host_backend, launch, trial_of
 from torchft.ops.define import define
 from torchft.ops.gram import TILE
 from torchft.ops.tilewise import Tilewise, gradients_by_place
@@ -74,8 +74,8 @@ def _spline_spread(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, 
     """The grid whose nodes sum the ``values (n, c)`` of their members. Its ``layout`` is as in "40 32"."""
     sizes = _sizes(layout)
     grid = values.new_empty(values.shape[1], *sizes)
-    if native := host_backend(points.device):
-        native("spline_spread", points, origin, rate, pieces, values, grid)
+    is_repeatable = points.is_cpu or not torch.are_deterministic_algorithms_enabled()  # a GPU adds in any order
+    if is_repeatable and launch("spline_spread", points, origin, rate, pieces, values, grid):
         return grid
     grid.zero_()
     for rows in _tiles(points, pieces, len(grid)):
@@ -87,8 +87,7 @@ def _spline_spread(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, 
 def _spline_read(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, grid: Tensor) -> Tensor:
     """The spline with those coefficients, at the points: ``(n, c)``."""
     out = grid.new_empty(len(points), len(grid))
-    if native := host_backend(points.device):
-        native("spline_read", points, origin, rate, pieces, grid, out)
+    if launch("spline_read", points, origin, rate, pieces, grid, out):
         return out
     for rows in _tiles(points, pieces, len(grid)):
         out[rows] = _read_tile(points[rows], origin, rate, pieces, grid)
@@ -147,6 +146,13 @@ def _differentiate_slopes(
 ) -> dict[int, Tensor]:
     inputs = {0: points, 4: grid, 5: factors, 6: grid.new_ones(())}
     return gradients_by_place(_slopes_by_tile(points, origin, rate, pieces, len(grid)), inputs, [g], [*needs, False])
+
+
+@trial_of("spline_spread", "spline_read")
+def _try_splines(draw: Callable[..., Tensor]) -> list[Tensor]:
+    points, values = draw(40, 3).double(), draw(40, 2)
+    splines = points, points.new_zeros(3), 3.0, values.new_tensor(spline_pieces(4))
+    return [_spline_spread(*splines, values, "6 7 8"), _spline_read(*splines, draw(2, 6, 7, 8))]
 
 
 spline_slopes = define(_spline_slopes, lambda points, *_: points.new_empty(points.shape), _differentiate_slopes)

@@ -77,7 +77,9 @@ class Block:
     def nearby(self, radius: float, smoothing: Smoothing | None) -> Plan:
         profile, tol = self.task.profile, (self.task.tol or 0) * (1e-3 if self.task.slopes else 0.05)
         radius = min(radius, 1.01 * self.diameter + 1e-6) if smoothing is None else radius
-        pieces = 0 if profile.name else table_size(profile, 0 if self.x is self.y else self.distances.sorted[0], radius, tol)
+        pieces = (
+            0 if profile.name else table_size(profile, 0 if self.x is self.y else self.distances.sorted[0], radius, tol)
+        )
         if pieces is None:
             return NO_PLAN
         return Plan(self.near_cost(radius), [Nearby(self.rows, self.columns, radius, smoothing, pieces)])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_indices
+from torchft._deferred import with_one_wait
 from torchft._tiles import by_tile
 from torchft._tracing import full_precision
 from torchft.domains.signals import Form, Space
@@ -30,7 +31,8 @@ class Transform(Operator):
         source, target = self.signal_spaces()
         x, form = source.read(signal, "signal", self._device)
         with full_precision(x.device):
-            return target.write(checked(self.bind_action(x.dtype).forward(x), x), form)
+            out = with_one_wait(x.device, lambda: checked(self.bind_action(x.dtype).forward(x), x))
+        return target.write(out, form)
 
     def dense(self) -> Tensor:
         """The matrix, on points flattened in row-major order."""

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,21 +12,32 @@ from torchft._checks import ConvergenceError, require
 from torchft.domains.base import Domain
 from torchft.domains.modes import filter_by_modes, modes
 from torchft.linalg import filtering, planning
-from torchft.linalg.basics import reciprocal
+from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.lowest import capacity, lowest
 from torchft.linalg.pencil import Pencil
 from torchft.linalg.planning import Plan, Request
 from torchft.linalg.series import largest, probe_points
+from torchft.ops.chebyshev import chebyshev
+from torchft.ops.sparse import Csr
 
 _DENSE_UP_TO, _DENSE_IF_NEEDED = 256, 4096  # points
 _FIRST_MODES, _MOST_MODES = 32, 1024
 
 
+def _longest(domain: Domain) -> int:
+    """The number of points in its largest shape."""
+    padding = domain.padding()
+    return len(domain) if padding is None else int(padding.real.shape[1])
+
+
+def _takes_all_modes(domain: Domain, request: Request) -> bool:
+    return request.method == "eigen" or (request.method == "auto" and _longest(domain) <= _DENSE_UP_TO)
+
+
 def apply_filter(domain: Domain, request: Request, x: Tensor, k: int | None = None, warn: bool = False) -> Tensor:
     """Filters ``x (..., n, c)``, on the first ``k`` eigenpairs if that is given. ``warn`` if ``k`` cuts a cluster."""
-    padding, automatic = domain.padding(), request.method == "auto"
-    longest = len(domain) if padding is None else int(padding.real.shape[1])
-    if k is not None or request.method == "eigen" or (automatic and longest <= _DENSE_UP_TO):
+    automatic, longest = request.method == "auto", _longest(domain)
+    if k is not None or _takes_all_modes(domain, request):
         return filter_by_modes(domain, modes(domain, k or longest, x.dtype, warn), request.response, x)
     pencil = domain.pencil()
     plan = planning.planned(pencil, request)
@@ -45,6 +57,53 @@ def apply_filter(domain: Domain, request: Request, x: Tensor, k: int | None = No
         f"no {kind} series meets tol={request.tol:g}: {plan.obstacle}. Change the filter, raise tol, or choose "
         "another method, such as 'eigen' with k"
     )
+
+
+class Polynomial(NamedTuple):
+    """A Chebyshev series with its ``matrix``, ready to apply. The square roots of the mass are None if they are 1."""
+
+    matrix: Csr
+    coefficients: Tensor
+    roots: Tensor | None
+    inverse_roots: Tensor | None
+
+    @staticmethod
+    def of(domain: Domain, request: Request, terms: int | None, dtype: torch.dtype) -> "Polynomial | None":
+        """None, unless ``apply_filter`` would take a plain polynomial of a single filter."""
+        if terms is None and _takes_all_modes(domain, request):
+            return None
+        pencil = domain.pencil()
+        plan = (
+            planning.planned(pencil, request)
+            if terms is None
+            else Plan(planning.of_fixed_length(pencil, request, terms), True)
+        )
+        if (
+            plan.series is None
+            or plan.series.shift
+            or plan.series.least
+            or not pencil.trusted
+            or not pencil.root_mass.all()
+        ):
+            return None
+        coefficients, working = (
+            plan.series.coefficients(request.response, domain.device),
+            dtype if plan.narrow else torch.float64,
+        )
+        if coefficients.ndim > 2:
+            return None
+        matrix, roots = pencil.scaled(0.0, plan.series.greatest, working), pencil.root_mass.to(dtype)[:, None]
+        return Polynomial(
+            matrix, coefficients.to(working), *((None, None) if pencil.has_unit_mass() else (roots, 1 / roots))
+        )
+
+    def apply(self, x: Tensor) -> Tensor:
+        y = (x if self.roots is None else self.roots * x).to(self.coefficients.dtype)
+        if y.ndim == 2:
+            y = chebyshev(*self.matrix[:3], self.coefficients, y)
+        else:
+            y = from_columns(chebyshev(*self.matrix[:3], self.coefficients, as_columns(y)), x.shape)
+        return y.to(x.dtype) if self.inverse_roots is None else y.to(x.dtype) * self.inverse_roots
 
 
 def in_orthonormal_coordinates(pencil: Pencil, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:

@@ -132,11 +132,11 @@ class NormalizedGram(Gram):
                 with torch.no_grad():
                     at_targets, at_sources = (part[..., 0].abs() for part in self._sums())
                 few = min(_FEW_ROWS, at_targets.shape[-1])
-                low = (at_targets.kthvalue(few).values / at_targets.amax(-1)).min()
+                low = (at_targets.topk(few, largest=False).values[..., -1] / at_targets.amax(-1)).min()
                 if self.symmetric:  # every source's sum divides its column
                     weighty = torch.where(self.weights[..., 0] > 0, at_sources, torch.inf)
                     low = torch.minimum(low, (weighty.amin(-1) / at_sources.amax(-1)).min())
-                if not low < share or tol * share <= _FINEST:
+                if not low < share or share <= _FINEST / tol:
                     return share
                 share = max(10 ** math.floor(math.log10(max(float(low), fast.tol))), _FINEST / tol)
 

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_positive, require, require_choice, require_finite
-from torchft._tracing import tracked
+from torchft._deferred import with_one_wait
+from torchft._tracing import full_precision, tracked
 from torchft.domains.base import Domain
 from torchft.domains.laplacian import as_domain
 from torchft.domains.modes import modes
+from torchft.domains.signals import Space
 from torchft.filters import Combined, Diffusion, Filter, Gains, Successive, as_filter, polynomial_gains
 from torchft.linalg import filtering, planning
 from torchft.linalg.basics import negligible, reciprocal
@@ -24,7 +26,8 @@ from torchft.transforms import lowrank
 from torchft.transforms.action import Action
 from torchft.transforms.base import Transform
 from torchft.transforms.decomposition import Decomposition
-from torchft.transforms.filtering import apply_filter, in_orthonormal_coordinates
+from torchft.transforms.filtering import Polynomial, apply_filter, in_orthonormal_coordinates
+from torchft.transforms.operator import checked
 
 METHODS = ("auto", "eigen", "chebyshev", "rational", "pade")
 
@@ -82,29 +85,52 @@ class SpectralTransform(Transform):
         mass = self.held_domain().mass.to(dtype)[:, None]
         return Action(self.smoothing, self.smoothing, mass, mass)
 
+    def forward(self, signal: Any) -> Tensor:
+        space = Space(self.held_domain().shape)
+        x, form = space.read(signal, "signal", self._device)
+        with full_precision(x.device):
+            out = with_one_wait(x.device, lambda: checked(self.smoothing(x), x))
+        return space.write(out, form)
+
     def smoothing(self, x: Tensor) -> Tensor:
         domain = self.held_domain()
         if self.method == "pade":
             return self._pade(domain.pencil(), x)
-        gains_at = self.filter.gains_on(domain)
-
-        def response(eigenvalues: Tensor) -> Tensor:
-            gains = gains_at(eigenvalues)
-            bank = gains.shape[: gains.ndim - eigenvalues.ndim]
-            return gains.reshape(*bank, *(1,) * (x.ndim - 2), *eigenvalues.shape, 1) if bank else gains[..., None]
-
-        request = planning.Request(self._key, response, self.filter.declared_features(), self.method, self.tol)
+        if (polynomial := self._ready_polynomial(domain, x.dtype)) is not None:
+            return polynomial.apply(x)
+        request = self._request(domain, x.ndim)
         if self.terms is None:
             return apply_filter(domain, request, x, self.k, warn=True)
         pencil = domain.pencil()
         series = planning.of_fixed_length(pencil, request, self.terms)
         return in_orthonormal_coordinates(
-            pencil, x, lambda y: filtering.apply_series(pencil, series, response, y, True)
+            pencil, x, lambda y: filtering.apply_series(pencil, series, request.response, y, True)
+        )
+
+    def _request(self, domain: Domain, signal_axes: int) -> planning.Request:
+        gains_at = self.filter.gains_on(domain)
+
+        def response(eigenvalues: Tensor) -> Tensor:
+            gains = gains_at(eigenvalues)
+            bank = gains.shape[: gains.ndim - eigenvalues.ndim]
+            return gains.reshape(*bank, *(1,) * (signal_axes - 2), *eigenvalues.shape, 1) if bank else gains[..., None]
+
+        return planning.Request(self._key, response, self.filter.declared_features(), self.method, self.tol)
+
+    def _ready_polynomial(self, domain: Domain, dtype: torch.dtype) -> Polynomial | None:
+        """The whole operator, if it is one fixed polynomial. It is kept, so that a call only compares its inputs."""
+        own = self.filter.cache_inputs()
+        if own is None or self.k is not None or torch.compiler.is_compiling() or torch.jit.is_tracing():
+            return None
+        inputs = [*own, *domain.cache_inputs(), (self.method, self.tol, self.terms)]
+        if tracked(*inputs):
+            return None
+        return self._cache.constant(
+            ("polynomial", dtype), inputs, lambda: Polynomial.of(domain, self._request(domain, 2), self.terms, dtype)
         )
 
     def _pade(self, pencil: Pencil, x: Tensor) -> Tensor:
-        times = self.filter.t.to(pencil.root_mass)
-        assert isinstance(times, Tensor)
+        times = self.filter.scalar("t").to(pencil.root_mass)
         require(times >= 0, "t must be at least 0")
         poles = poles_for(self.tol * (1e-3 if tracked(times) or pencil.twin is not None else 1))
         matrices, count = [pencil.matrix], times.numel()

@@ -15,6 +15,7 @@ from torchft.denoising.methods import edges, multiscale
 from torchft.denoising.problem import Method
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
+from torchft.linalg.basics import median
 
 _REACH = 3  # neighbours on each side
 _CELL = 128  # samples
@@ -53,7 +54,7 @@ class Series(Layout):
         waves = multiscale.Waves(_TONE_WINDOW, self.size, multiscale.mirrored(x))
         energies = waves.energies(waves.spectra)[..., 1:]
         # A tone stands above the lower frequencies too. The spectrum of a peak or a jump only falls.
-        floors = torch.maximum(energies.median(2, keepdim=True).values, energies.cummin(2).values)
+        floors = torch.maximum(median(energies, 2, keepdim=True), energies.cummin(2).values)
         odds = (energies / (_TONE * floors + 1e-30)).clamp(max=100) ** 8
         return waves.synthesis(torch.nn.functional.pad(odds / (1 + odds), (1, 0)))
 

@@ -12,6 +12,7 @@ from torchft.denoising.noise import samples
 from torchft.denoising.noise.colour import estimate_colour
 from torchft.denoising.noise.levels import TINY, estimate_variance
 from torchft.denoising.problem import Noise
+from torchft.linalg.basics import median
 
 TOO_FEW = (
     "with only {count} samples, detail cannot be told from noise, so the signal is changed little or not at all; "
@@ -101,7 +102,7 @@ def fit(layout: Layout, x: Tensor, known: Tensor, given: Tensor | None, assumpti
 
 def _steadied(layout: Layout, x: Tensor, variance: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     """Pulls a sample that is far noisier than those around it toward their mean, as Wiener's filter would."""
-    precision = usable / (variance + 1e-3 * variance.median(1, keepdim=True).values + TINY)
+    precision = usable / (variance + 1e-3 * median(variance, 1, keepdim=True) + TINY)
     total = layout.average(precision) + TINY
     mean = layout.average(precision * x) / total
     local = layout.average(usable.to(x.dtype)) / total
@@ -114,7 +115,7 @@ def _rough_deviation(layout: Layout, x: Tensor, usable: Tensor) -> Tensor:
     """From the median difference between neighbours."""
     stride = 1 + 2 * (layout.size // 4096)
     differences = (x - next(layout.neighbors(x)))[:, ::stride].abs().masked_fill(~usable[:, ::stride], torch.nan)
-    return differences.nanmedian(1, keepdim=True).values.nan_to_num(0.0) / 0.954
+    return median(differences, 1, keepdim=True).nan_to_num(0.0) / 0.954
 
 
 def _bounded(variance: Tensor, varies: Tensor, families: list[Family], size: int) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoising.layouts.base import Layout
+from torchft.linalg.basics import median
 
 _ISLANDS = 0.005  # the share of a flat area that must differ by a step or two for it to hold counts, or rounded noise
 _DRY, _FREQUENT = 0.4, 0.01  # shares of the samples: at the least value, and standing alone above it
@@ -97,7 +98,7 @@ def find_outliers(layout: Layout, x: Tensor, extremes: Extremes, deviation: Tens
     sure = suspects & (torch.maximum(x - top, bottom - x) > 3.5 * deviation + 4 * unrest)
     if sure.any():
         # A signal with many jumps also has the odd fragment of a region, with a value that it takes elsewhere.
-        heights = (x - rest).abs().masked_fill(~sure, torch.nan).nanmedian(1, keepdim=True).values
+        heights = median((x - rest).abs().masked_fill(~sure, torch.nan), 1, keepdim=True)
         at_jumps = (extremes.high - extremes.low > heights / 2).sum(1, keepdim=True)
         ordinary = (x < top.amax(1, keepdim=True)) & (x > bottom.amin(1, keepdim=True))
         top, bottom = _widened(layout, top, bottom)

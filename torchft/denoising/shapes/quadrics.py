@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchft._tiles import by_tile
 from torchft._tracing import constants, plain, tracked
+from torchft.linalg.basics import median
 from torchft.ops.neighbors import nearest_among
 
 _SIZES = (6, 12, 24, 48, 96, 192, 384)  # of the neighbourhoods in which the noise is measured
@@ -116,7 +117,7 @@ def survey(points: Tensor, dim: int | None) -> Survey:
 def _dimension(around: Tensor) -> int:
     """The usual number of directions in which a large neighbourhood is wide; a surface, in doubt."""
     widths = torch.linalg.svdvals(around - around.mean(1, keepdim=True))
-    shares = (widths / widths[:, :1].clamp(min=1e-300)).median(0).values
+    shares = median(widths / widths[:, :1].clamp(min=1e-300), 0)
     wide = int((shares > 0.3).sum())
     return max(1, min(wide, around.shape[2] - 1) if shares[-1] < 0.7 or around.shape[2] == 1 else wide)
 

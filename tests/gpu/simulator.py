@@ -1,0 +1,239 @@
+"""A second device, "simulated", whose tensors are plain ones with real data in the host's memory.
+
+Each op refuses tensors of mixed devices, runs on the host, and is logged. Matrix products round as TF32 does when that
+is switched on. It is built on torch's Python back end for PrivateUse1, which has no sparse layouts and no pickling.
+"""
+
+import contextlib
+import sys
+import types
+from typing import NamedTuple
+
+import torch
+from torch.utils import _pytree as pytree
+from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
+
+from torchft.ops import backend as backends
+
+NAME = "simulated"
+settings = types.SimpleNamespace(has_float64=True, has_kernels=False, log=None)
+
+
+class _Module(_DummyBackendModule):
+    def get_amp_supported_dtype(self):
+        return [torch.float16, torch.bfloat16]
+
+    def get_rng_state(self, device=None):
+        return torch.get_rng_state()
+
+    def set_rng_state(self, state, device=None):
+        torch.set_rng_state(state)
+
+
+_setup_privateuseone_for_python_backend(NAME, backend_module=_Module())
+torch.autograd.set_multithreading_enabled(False)
+DEVICE, HOST = torch.device(NAME, 0), torch.device("cpu")
+_HOST_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+
+_VIEWS = {"as_strided", "view", "_reshape_alias", "unfold", "view_as_real", "view_as_complex", "set_", "is_set_to"}
+_WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "_linalg_eigh", "_linalg_svd"}
+_WAITING |= {"_unique2", "unique_dim", "unique_consecutive"}
+_NO_LAUNCH = {"empty", "empty_strided", "resize_", "_local_scalar_dense"}
+_INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_TAKES_A_NUMBER = {"fill_", "masked_fill_", "index_fill_"}
+_FIRST_FACTOR = {"mm": 0, "bmm": 0, "addmm": 1, "addmm_": 1, "baddbmm": 1}
+
+
+class Event(NamedTuple):
+    """A "launch", a "wait", an "upload" or a "download"; and the numbers in its largest float64 tensor."""
+
+    kind: str
+    name: str
+    float64: int
+    place: str
+
+
+def _place():
+    """The innermost line of the package that is no helper."""
+    frame = sys._getframe()
+    while frame:
+        _, is_ours, name = frame.f_code.co_filename.rpartition("/torchft/")
+        if is_ours and not name.startswith(("_", "ops/backend", "ops/define")):
+            return f"{name}:{frame.f_lineno}"
+        frame = frame.f_back
+    return "outside"
+
+
+def _note(kind, name, tensors=()):
+    if settings.log is not None:
+        wide = [tensor.numel() for tensor in tensors if tensor.dtype in (torch.float64, torch.complex128)]
+        settings.log.append(Event(kind, name, max(wide, default=0), _place()))
+
+
+@contextlib.contextmanager
+def logged():
+    settings.log = events = []
+    try:
+        yield events
+    finally:
+        settings.log = None
+
+
+def _point_at(tensor, on_host):
+    """Makes a tensor of the device show the memory of one on the host."""
+    memory = on_host.untyped_storage()
+    storage = torch._C._construct_storage_from_data_pointer(memory.data_ptr(), DEVICE, memory.nbytes())
+    storage.on_host = memory
+    layout = on_host.storage_offset(), on_host.shape, on_host.stride()
+    torch.ops.aten.set_.source_Storage_storage_offset.redispatch(_HOST_KEYS, tensor, storage, *layout)
+    return tensor
+
+
+def _on_device(value):
+    if not isinstance(value, torch.Tensor):
+        return value
+    if not settings.has_float64 and value.dtype in (torch.float64, torch.complex128):
+        raise TypeError("this device has no float64")
+    return _point_at(torch._C._acc.create_empty_tensor((0,), value.dtype), value)
+
+
+def on_host(value):
+    """The same memory, as the host sees it."""
+    if isinstance(value, torch.device):
+        return HOST
+    if not isinstance(value, torch.Tensor) or value.device.type != NAME:
+        return value
+    view = torch.empty(0, dtype=value.dtype, device=HOST)
+    view.set_(value.untyped_storage().on_host, value.storage_offset(), value.shape, value.stride())
+    view = view.conj() if value.is_conj() else view
+    return torch._neg_view(view) if value.is_neg() else view
+
+
+def _require_one_device(op, name, arguments, tensors):
+    """As on a GPU, the host may lend only an index, or a single number to a pointwise op."""
+    for tensor in (tensor for tensor in tensors if tensor.is_cpu):
+        if (
+            name in _INDEXING
+            and not arguments[0].is_cpu
+            and (not tensor.ndim or any(tensor is i for i in arguments[1]))
+        ):
+            _note("upload" if tensor.ndim else "launch", name)
+        elif (
+            tensor.ndim
+            or (name.endswith("_") and tensor is arguments[0])
+            or not (torch.Tag.pointwise in op.tags or name in _TAKES_A_NUMBER)
+        ):
+            raise RuntimeError(f"Expected all tensors to be on the same device, in {op} at {_place()}")
+
+
+def _as_tf32(x):
+    """Ten bits of mantissa."""
+    return ((x.contiguous().view(torch.int32) + (1 << 12)) & -(1 << 13)).view(torch.float32)
+
+
+def _act_as_a_gpu(op, name, arguments, keywords):
+    """Raises where CUDA would, and returns the arguments as its products round them."""
+    if isinstance(keywords.get("generator"), torch.Generator):
+        raise RuntimeError("a generator of the host cannot serve the device")
+    if name in ("median", "nanmedian") and len(op._schema.returns) > 1 and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError(f"{name} with indices has no deterministic implementation")
+    if name == "_linalg_eigh" and arguments[0].shape[:-2].numel() > 32_000:
+        raise RuntimeError("cusolver error: too many matrices")
+    first = _FIRST_FACTOR.get(name)
+    if first is not None and not (arguments[first].is_floating_point() or arguments[first].is_complex()):
+        raise RuntimeError(f"{name} is not implemented for integers")
+    if first is None or arguments[first].dtype != torch.float32 or torch.backends.cuda.matmul.fp32_precision != "tf32":
+        return arguments
+    return [*arguments[:first], *map(_as_tf32, arguments[first : first + 2]), *arguments[first + 2 :]]
+
+
+def _waits(name, arguments, keywords):
+    is_masked = name in _INDEXING and any(index is not None and index.dtype == torch.bool for index in arguments[1])
+    return name in _WAITING or is_masked or (name == "repeat_interleave" and keywords.get("output_size") is None)
+
+
+def _run(op, name, arguments, keywords):
+    tensors = [leaf for leaf in pytree.tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]
+    _require_one_device(op, name, arguments, tensors)
+    views = {id(tensor): on_host(tensor) for tensor in tensors}
+    given, named = pytree.tree_map(
+        lambda leaf: views[id(leaf)] if id(leaf) in views else on_host(leaf), (arguments, keywords)
+    )
+    given = _act_as_a_gpu(op, name, given, named)
+    # A Python number where the schema has a tensor needs the choice among the overloads to be made again.
+    pairs = zip(given, op._schema.arguments, strict=False)
+    has_number = any(isinstance(value, int | float | complex) and str(own.type) == "Tensor" for value, own in pairs)
+    out = (op.overloadpacket if has_number else op)(*given, **named)
+    if name == "_efficientzerotensor":
+        out = torch.zeros(out.shape, dtype=out.dtype, device=HOST)
+    if _waits(name, arguments, keywords):
+        _note("wait", name)
+    if name not in _NO_LAUNCH:
+        _note("launch", name, [*tensors, *(leaf for leaf in pytree.tree_leaves(out) if isinstance(leaf, torch.Tensor))])
+    owners = {id(views[id(tensor)]): tensor for tensor in tensors}
+    for tensor in tensors:  # an op may have resized its output
+        view = views[id(tensor)]
+        if (tensor.shape, tensor.stride(), tensor.untyped_storage().data_ptr()) != (
+            view.shape,
+            view.stride(),
+            view.untyped_storage().data_ptr(),
+        ):
+            _point_at(tensor, view)
+    return pytree.tree_map(lambda leaf: owners[id(leaf)] if id(leaf) in owners else _on_device(leaf), out)
+
+
+def _implementation(op, name):
+    if name in _VIEWS:
+        return lambda *arguments, **keywords: op.redispatch(_HOST_KEYS, *arguments, **keywords)
+
+    def run(*arguments, **keywords):
+        with torch._C.DisableTorchFunction():
+            return _run(op, name, arguments, keywords)
+
+    return run
+
+
+def _copy(source, target, non_blocking=False):
+    with torch._C.DisableTorchFunction():
+        kind = "launch" if source.device == target.device else "upload" if source.is_cpu else "download"
+        if source.numel():
+            _note(kind, "copy", [source, target])
+        on_host(target).copy_(on_host(source))
+    return target
+
+
+def _register():
+    library, has = torch.library.Library("aten", "IMPL"), torch._C._dispatch_has_kernel_for_dispatch_key
+    for full in torch._C._dispatch_get_all_op_names():
+        name, _, overload = full.removeprefix("aten::").partition(".")
+        is_basic = full.startswith("aten::") and has(full, "CPU") and not has(full, "CompositeImplicitAutograd")
+        if is_basic and name not in ("copy_", "_copy_from", "is_pinned"):
+            op = getattr(getattr(torch.ops.aten, name), overload or "default")
+            library.impl(full.removeprefix("aten::"), _implementation(op, name), "PrivateUse1")
+    library.impl("_copy_from", _copy, "PrivateUse1")
+    for key in ("Conjugate", "Negative"):
+        library.impl("_copy_from", torch.library.fallthrough_kernel, key)
+    return library
+
+
+class Kernels(backends.DeviceBackend):
+    """Triton's interpreter and the emulator of the CUDA code, on the device's memory. Each call is one launch."""
+
+    def run(self, function, arguments):
+        _note("launch", function, [value for value in arguments[-1:] if isinstance(value, torch.Tensor)])
+        with HOST:
+            super().run(function, [on_host(value) for value in arguments])
+
+
+_LIBRARY = _register()
+KERNELS = Kernels(NAME, DEVICE, backends.optional_module("_emulator"), backends.optional_module("gpu"))
+_load = backends._load
+
+
+def _load_or_simulate(setting, device):
+    if device.type != NAME:
+        return _load(setting, device)
+    return KERNELS if settings.has_kernels and setting != "0" else None
+
+
+backends._load = _load_or_simulate

@@ -1,0 +1,152 @@
+"""What a GPU would refuse or make slow, on the simulated device."""
+
+import collections
+
+import numpy as np
+import pytest
+import torch
+
+import torchft as ft
+from tests.gpu import simulator
+from tests.gpu.simulator import DEVICE
+from tests.helpers import blob, close
+
+SIZE = 400
+
+
+@pytest.fixture
+def mesh(monkeypatch):
+    monkeypatch.setattr(simulator.settings, "has_kernels", True)
+    return blob(SIZE).to(DEVICE, torch.float32)
+
+
+def noisy(mesh, count):
+    return mesh.points[:, :1].sin() + 0.3 * torch.randn(1, SIZE, 1).expand(count, -1, -1).to(DEVICE)
+
+
+def shape_block_step(mesh):
+    block = ft.nn.ShapeBlock(1, k=8).to(DEVICE)
+    return lambda x: block(x, mesh).sum().backward()
+
+
+CALLS = {
+    "gram": lambda mesh: ft.KernelTransform(ft.kernels.Gaussian(0.3), mesh, "row"),
+    "chebyshev": lambda mesh: ft.SpectralTransform(ft.filters.Diffusion(0.002), mesh, "chebyshev"),
+    "shape block": shape_block_step,
+    "low rank": lambda mesh: ft.nn.Denoiser(mesh, method="lowrank"),
+    "denoiser": ft.nn.Denoiser,
+}
+
+
+def events_of_a_ready_call(call, x):
+    call(x), call(x)
+    with simulator.logged() as events:
+        call(x)
+    return events
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_budgets(mesh, name):
+    simulator.settings.has_kernels = name != "denoiser"  # the interpreter is too slow for its many products
+    call, counts = CALLS[name](mesh), []
+    for signals in (3, 256 if name in ("low rank", "denoiser") else 12):
+        events = events_of_a_ready_call(call, noisy(mesh, signals))
+        counts.append(collections.Counter(event.kind for event in events))
+    assert not {event.place for event in events if event.float64 >= signals * SIZE}
+    assert counts[1]["launch"] <= counts[0]["launch"] + 2 and counts[1]["wait"] <= counts[0]["wait"]
+    if name != "denoiser":
+        assert len([event for event in events if event.kind in ("wait", "download")]) <= 2
+        assert not [event for event in events if event.kind == "upload"]
+
+
+def test_deferred_checks_still_see_changes_and_faults(mesh):
+    T, x = CALLS["gram"](mesh), noisy(mesh, 1)
+    for _ in range(3):
+        T(x), T(x)
+        mesh.points.data.mul_(1.5)
+        close(T(x), CALLS["gram"](mesh.to("cpu"))(x.cpu()), 1e-5)
+    with pytest.raises(ValueError, match="signal must be finite"):
+        T(x / 0)
+
+
+def test_a_batch_moves_in_a_few_uploads():
+    uploads = []
+    for count in (2, 9):
+        shapes = ft.nn.collate([ft.nn.precompute(blob(40 + index), 8) for index in range(count)])
+        with simulator.logged() as events:
+            moved = shapes.to(DEVICE)
+        uploads.append(sum(event.kind == "upload" for event in events))
+    layer, x = ft.nn.ShapeBlock(2, k=8).double(), torch.randn(len(shapes), 2).double()
+    expected = layer(x, shapes)
+    assert uploads[0] == uploads[1] and moved.remembered() >= {"gradients"}
+    close(layer.to(DEVICE)(x.to(DEVICE), moved), expected)
+
+
+def test_tf32_changes_nothing():
+    def results():
+        mesh = blob(SIZE).to(DEVICE, torch.float32)
+        T, x = ft.KernelTransform(ft.kernels.Gaussian(0.5), mesh), mesh.points.sin().roll(1, 0)
+        return (
+            T.spectrum(8)[0],
+            T.pinv(8)(x),
+            ft.denoise(x, mesh),
+            ft.eigenpairs(mesh, 6)[0],
+            ft.nn.SpectralFilter(3, k=8)(x, mesh),
+        )
+
+    expected, ones = results(), torch.full((2, 2), 1.0001, device=DEVICE)
+    torch.set_float32_matmul_precision("high")
+    try:
+        assert (ones @ ones)[0, 0] == 2  # the device does round
+        assert all(map(torch.equal, results(), expected)) and torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_a_solve_stays_on_the_device():
+    L, x = ft.laplacian(blob(900)), torch.randn(900, 3).double()
+    there, y = L.to(DEVICE), x.to(DEVICE)
+    close(there.solve(y, 0.5), L.solve(x, 0.5))
+    with simulator.logged() as events:
+        there.solve(y, 0.5)
+    assert not [event for event in events if event.kind == "download"]
+
+
+def test_parts_on_the_host_follow_the_geometry():
+    host = blob(60)
+    mesh = ft.Mesh(host.points.to(DEVICE), host.faces.numpy(), mass=np.ones(60))
+    graph = ft.Graph.from_edges(host.faces[:, :2].mT.to(DEVICE), np.ones(len(host.faces)), points=host.points.numpy())
+    assert mesh.mass.device == graph.points.device == graph.device == DEVICE
+    T, x = ft.KernelTransform(ft.kernels.Gaussian(0.5), host), host.points.sin()
+    close(ft.denoise(x.to(DEVICE), host, transform=T, rank=5), ft.denoise(x, host, transform=T, rank=5))
+
+
+def test_a_domain_on_the_host_is_moved_once():
+    host, x = blob(SIZE), torch.randn(SIZE, device=DEVICE).double()
+    events = events_of_a_ready_call(lambda x: ft.denoise(x, host, method="lowrank"), x)
+    assert not [event for event in events if event.kind == "upload"]
+
+
+def test_a_device_without_float64_gets_one_message(monkeypatch):
+    monkeypatch.setattr(simulator.settings, "has_float64", False)
+    monkeypatch.setattr("torchft._checks._has_float64", ft._checks._has_float64.__wrapped__)
+    points = torch.rand(50, 3, device=DEVICE)
+    for call in (lambda: ft.PointCloud(points), lambda: ft.denoise(points, ft.Grid(50)), lambda: ft.knn(points, 3)):
+        with pytest.raises(ValueError, match="needs float64"):
+            call()
+
+
+def test_deterministic_mode_and_many_tangent_planes():
+    torch.use_deterministic_algorithms(True)
+    try:
+        image = torch.rand(20, 20)
+        for method in ("auto", "patches"):
+            close(
+                ft.denoise(image.to(DEVICE), ft.Grid((20, 20)), method=method),
+                ft.denoise(image, ft.Grid((20, 20)), method=method),
+                1e-2,
+            )
+    finally:
+        torch.use_deterministic_algorithms(False)
+    cloud = ft.PointCloud(ft.shapes.sphere(33_000).points.to(DEVICE), k=5)
+    assert ft.nn.GradientFeatures(3).to(DEVICE)(cloud.points, cloud).isfinite().all()

@@ -1,0 +1,103 @@
+"""Each Triton kernel in the interpreter, against its torch twin, on sizes that fill no tile."""
+
+import pytest
+import torch
+
+from tests.gpu import simulator
+from tests.helpers import close
+from torchft.ops import backend, chebyshev, gram, nearby, patches, sparse, splines
+
+TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-12}
+
+
+@pytest.fixture(params=TOLERANCES, ids=str)
+def compare(request, monkeypatch):
+    """Calls ``use(draw)`` with the twins and with the named kernel, on the same numbers."""
+    dtype = request.param
+
+    def compare(kernel, use):
+        results = []
+        for has_kernels in (False, True):
+            monkeypatch.setattr(simulator.settings, "has_kernels", has_kernels)
+            torch.manual_seed(0)
+            with simulator.logged() as events:
+                out = use(lambda *shape: torch.rand(shape, dtype=dtype).to(simulator.DEVICE))
+            results.append(out if isinstance(out, tuple) else [out])
+        assert kernel in {event.name for event in events} and not simulator.KERNELS.verdicts[kernel, dtype]
+        for twin, own in zip(*results, strict=True):
+            close(own, twin, TOLERANCES[dtype])
+
+    return compare
+
+
+@pytest.mark.parametrize("profile", gram.PROFILES)
+@pytest.mark.parametrize(("rows", "others", "axes", "columns"), [(1, 1, 1, 1), (67, 99, 3, 2), (33, 35, 7, 70)])
+def test_gram(compare, profile, rows, others, axes, columns):
+    def inputs(draw):
+        return profile, draw(2, rows, axes), draw(2, others, axes), 1 + draw(), draw(2, others, columns)
+
+    compare("gram", lambda draw: gram.gram(*inputs(draw)))
+    columns = min(columns, 3)
+    compare("gram_backward", lambda draw: gram.gram_backward(*inputs(draw), draw(2, rows, columns)))
+
+
+@pytest.mark.parametrize("columns", [1, 3, 37])
+def test_sparse(compare, columns):
+    compare("sparse_product", lambda draw: sparse.tiny_matrix(draw).times(draw(2, 40, columns), transpose=True))
+    compare(
+        "sampled_product", lambda draw: sparse.sampled_product(*sparse.tiny_matrix(draw)[:2], *draw(2, 3, 40, columns))
+    )
+    compare(
+        "chebyshev_step", lambda draw: chebyshev.chebyshev(*sparse.tiny_matrix(draw)[:3], draw(4, 1), draw(40, columns))
+    )
+
+
+@pytest.mark.parametrize(("channels", "patch"), [(1, 2), (3, 1)])
+def test_patches(compare, channels, patch):
+    compare("patch_average", lambda draw: patches.patch_average(draw(2, channels, 17, 22), draw(2), draw(2), patch, 1))
+
+
+@pytest.mark.parametrize(("dimension", "order"), [(1, 16), (2, 12), (3, 4)])
+def test_splines(compare, dimension, order):
+    sizes = [order + 3 + axis for axis in range(dimension)]
+
+    def inputs(draw):
+        points = draw(45, dimension).double()
+        return points, points.new_zeros(dimension), 3.3, draw().new_tensor(splines.spline_pieces(order))
+
+    compare("spline_spread", lambda draw: splines.spline_spread(*inputs(draw), draw(45, 2), splines.layout_of(sizes)))
+    compare("spline_read", lambda draw: splines.spline_read(*inputs(draw), draw(2, *sizes)))
+
+
+@pytest.mark.parametrize(("profile", "terms"), [("gaussian", 0), ("multiquadric", 5)])
+def test_nearby(compare, profile, terms):
+    def use(draw):
+        x, y = (9 * draw(count, 3).double() + 1e4 for count in (101, 70))
+        return nearby.nearby_sum(profile, 3.0, draw(0, 4), draw(terms), x[nearby.spatial_order(x)], y, draw(70, 2))
+
+    compare("nearby_runs", use)
+
+
+@pytest.mark.parametrize("fault", ["raises", "lies"])
+def test_a_faulty_kernel_warns_once_and_is_replaced(monkeypatch, fault):
+    def faulty(*arguments):
+        if fault == "raises":
+            raise RuntimeError("no kernel image")
+        arguments[-1].fill_(1)
+
+    monkeypatch.setattr(simulator.settings, "has_kernels", True)
+    monkeypatch.setattr(simulator.KERNELS, "verdicts", {})
+    monkeypatch.setattr(simulator.KERNELS.triton, "gram", faulty)
+    inputs = [torch.rand(1, 9, 3), torch.rand(1, 8, 3), torch.tensor(0.5), torch.rand(1, 8, 2)]
+    with pytest.warns(RuntimeWarning, match="gram kernel is not used") as warned:
+        for _ in range(2):
+            close(
+                gram.gram("gaussian", *(part.to(simulator.DEVICE) for part in inputs)),
+                gram.gram("gaussian", *inputs),
+                1e-6,
+            )
+    assert len(warned) == 1
+
+
+def test_every_kernel_has_a_trial():
+    assert {*simulator.KERNELS.triton.__all__, "knn_tree", "knn_tiles", "heat_weights"} <= set(backend.TRIALS)

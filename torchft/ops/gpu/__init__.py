@@ -1,0 +1,21 @@
+"""Triton kernels, for any CUDA build of torch. Each entry takes the arguments of its namesake in ``csrc/api.h``.
+
+Only this package imports Triton, and only a tensor on a GPU leads here.
+"""
+
+from torchft.ops.gpu.gram import gram, gram_backward
+from torchft.ops.gpu.patches import patch_average
+from torchft.ops.gpu.sparse import chebyshev_step, sampled_product, sparse_product
+from torchft.ops.gpu.sums import nearby_runs, spline_read, spline_spread
+
+__all__ = [
+    "chebyshev_step",
+    "gram",
+    "gram_backward",
+    "nearby_runs",
+    "patch_average",
+    "sampled_product",
+    "sparse_product",
+    "spline_read",
+    "spline_spread",
+]
