@@ -66,10 +66,19 @@ void patch_average_backward(Array image, Array rate, Array bias, int patch, int 
 
 // The k nearest other points within each cloud: squared distances and indices, both (n, k).
 void knn(Array points, Array offsets, Array squared, Array indices);
+// The same for rows first_row onwards of one cloud, given its squared norms (n) and those rows of its inner products.
+void knn_from_products(Array points, Array norms, Array products, Size first_row, Array squared, Array indices);
 // The symmetric CSR pattern, with a diagonal, of those neighbours. `col` has room for n (2k + 1).
 void knn_pattern(Array points, Array offsets, Size k, Array crow, Array col);
 // The same for edges (e, 2). slots (e, 2) gets the places of (i, j) and (j, i). `col` has room for n + 2e.
 void edge_pattern(Array edges, Array crow, Array col, Array slots);
+// The weights (n, k) and the mass (n) of a cloud's Laplacian, from the squared distances and indices of its neighbours.
+void adaptive_weights(Array squared, Array near, Array dims, Array insides, double decay, int steps, double cap, Array weights,
+                      Array mass);
+// The values of D - A on a pattern from edge_pattern.
+void laplacian_values(Array crow, Array col, Array slots, Array weights, Array values);
+// out (b, h', w', c) = x (b, h, w, c) times one CSR matrix down its rows, and another across them.
+void separable(Array down_crow, Array down_col, Array down_values, Array crow, Array col, Array values, Array x, Array out);
 // out (n, c) = sum over k of coefficients (terms, c) T_k(A) x, where row i of A is row order[i] of x.
 void chebyshev(Array crow, Array col, Array values, Array order, Array coefficients, Array x, Array out);
 // Rows 2k and 2k + 1 of out (count, c) get <t_k, t_k> and <t_k, t_(k+1)> for each column, where t_k = T_k(A) x.

@@ -50,7 +50,11 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(patch_average);
   EXPOSE(patch_average_backward);
   EXPOSE(knn);
+  EXPOSE(knn_from_products);
   EXPOSE(knn_pattern);
+  EXPOSE(adaptive_weights);
+  EXPOSE(laplacian_values);
+  EXPOSE(separable);
   EXPOSE(edge_pattern);
   EXPOSE(chebyshev);
   EXPOSE(chebyshev_products);

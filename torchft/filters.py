@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchft._cache import Inputs
 from torchft._checks import as_count, as_floating
 from torchft.domains.base import Domain
-from torchft.domains.holder import Formula
+from torchft.domains.holder import Formula, Number
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.planning import Request, of_fixed_length
 from torchft.linalg.series import Features
@@ -197,7 +197,7 @@ class Combined(Filter):
     def __init__(self, function: Callable[..., Tensor], *parts: Any, terms: int | None = None) -> None:
         super().__init__()
         self.function, self.terms, self._key = function, terms, id(self)
-        self.parts = nn.ModuleList([as_filter(part) if callable(part) else _Constant(part) for part in parts])
+        self.parts = nn.ModuleList([_as_part(part) for part in parts])
 
     def _filters(self) -> list[Filter]:
         return [cast(Filter, part) for part in self.parts]
@@ -216,6 +216,11 @@ class Combined(Filter):
         first, *others = self._filters()
         parts = [polynomial_gains(first, domain, self.terms, self._key), *[part.gains_on(domain) for part in others]]
         return lambda eigenvalues: self._combine(parts, eigenvalues)
+
+
+def _as_part(part: Any) -> Filter:
+    is_number = isinstance(part, Number) or not callable(part)
+    return _Constant(part) if is_number else as_filter(part)
 
 
 class Successive(Combined):

@@ -14,7 +14,7 @@ from torchft._cache import Inputs
 from torchft._checks import COORDINATE_ROUNDING, as_count, as_floating, holds, placed, require, working_dtype
 from torchft._tiles import by_tile, recomputes
 from torchft._tracing import broadcast_shapes, full_precision
-from torchft.domains.holder import Formula
+from torchft.domains.holder import Formula, Number
 from torchft.ops.gram import PROFILES, TILE, gram, root, squared_distances
 from torchft.summation.profiles import Profile
 from torchft.summation.sums import Sums
@@ -56,7 +56,8 @@ class Kernel(Formula):
         return _Sum(self, as_kernel(other)) if callable(other) else NotImplemented
 
     def __mul__(self, other: Any) -> "Kernel":
-        return _Product(self, as_kernel(other)) if callable(other) else _Scaled(self, other)
+        is_kernel = callable(other) and not isinstance(other, Number)
+        return _Product(self, as_kernel(other)) if is_kernel else _Scaled(self, other)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -359,10 +360,10 @@ class Polynomial(Kernel):
         self.register_scalar("c", c)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return (x @ y.mT + self.c.to(x)) ** self.degree
+        return (x @ y.mT + self.scalar("c").to(x)) ** self.degree
 
     def cache_inputs(self) -> Inputs | None:
-        return ["polynomial", self.degree, self.c] if self._is_built_in() else None
+        return ["polynomial", self.degree, self.scalar("c")] if self._is_built_in() else None
 
 
 class Sigmoid(Kernel):
@@ -377,10 +378,10 @@ class Sigmoid(Kernel):
         self.register_scalar("theta", theta)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return torch.tanh(self.kappa.to(x) * (x @ y.mT) + self.theta.to(x))
+        return torch.tanh(self.scalar("kappa").to(x) * (x @ y.mT) + self.scalar("theta").to(x))
 
     def cache_inputs(self) -> Inputs | None:
-        return ["sigmoid", self.kappa, self.theta] if self._is_built_in() else None
+        return ["sigmoid", self.scalar("kappa"), self.scalar("theta")] if self._is_built_in() else None
 
 
 def _own_type(function: Any, points: Tensor) -> Tensor:

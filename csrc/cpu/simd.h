@@ -109,6 +109,30 @@ FT_INLINE bool any_at_most(V a, V b) {
 #endif
 }
 
+// out (columns, rows) = the transpose of source (rows, columns). Floats go in tiles of 8 by 8, where there is AVX.
+template <class T>
+FT_INLINE void transpose(const T* source, Size rows, Size columns, T* out) {
+  Size tiled_rows = 0, tiled_columns = 0;
+#ifdef __AVX2__
+  if constexpr (sizeof(T) == 4) {
+    tiled_rows = rows & -8, tiled_columns = columns & -8;
+    for (Size i = 0; i < tiled_rows; i += 8)
+      for (Size j = 0; j < tiled_columns; j += 4) {
+        __m256 lines[4];  // four columns of a row, and of the row that is four below it
+        for (int r = 0; r < 4; ++r) lines[r] = _mm256_loadu2_m128(source + (i + r + 4) * columns + j, source + (i + r) * columns + j);
+        const __m256 a = _mm256_unpacklo_ps(lines[0], lines[1]), b = _mm256_unpacklo_ps(lines[2], lines[3]);
+        const __m256 c = _mm256_unpackhi_ps(lines[0], lines[1]), d = _mm256_unpackhi_ps(lines[2], lines[3]);
+        _mm256_storeu_ps(out + j * rows + i, _mm256_shuffle_ps(a, b, 0x44));
+        _mm256_storeu_ps(out + (j + 1) * rows + i, _mm256_shuffle_ps(a, b, 0xee));
+        _mm256_storeu_ps(out + (j + 2) * rows + i, _mm256_shuffle_ps(c, d, 0x44));
+        _mm256_storeu_ps(out + (j + 3) * rows + i, _mm256_shuffle_ps(c, d, 0xee));
+      }
+  }
+#endif
+  for (Size i = tiled_columns == columns ? tiled_rows : 0; i < rows; ++i)
+    for (Size j = i < tiled_rows ? tiled_columns : 0; j < columns; ++j) out[j * rows + i] = source[i * columns + j];
+}
+
 // 2^f for f in [0, 1]: Chebyshev fits of (2^f - 1) / f, so that 2^0 is exactly 1.
 FT_INLINE Floats fractional_power(Floats f) {
   return 1 + f * (0.69314757f + f * (0.24020719f + f * (0.055657054f + f * (0.0091993876f + f * 0.0017883687f))));

@@ -5,18 +5,20 @@ is switched on. It is built on torch's Python back end for PrivateUse1, which ha
 """
 
 import contextlib
+import functools
+import collections
+import math
 import sys
 import types
 from typing import NamedTuple
 
 import torch
-from torch.utils import _pytree as pytree
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
 from torchft.ops import backend as backends
 
 NAME = "simulated"
-settings = types.SimpleNamespace(has_float64=True, has_kernels=False, log=None)
+settings = types.SimpleNamespace(has_float64=True, has_kernels=False, log=None, launches=math.inf, launched=collections.Counter())
 
 
 class _Module(_DummyBackendModule):
@@ -34,6 +36,7 @@ _setup_privateuseone_for_python_backend(NAME, backend_module=_Module())
 torch.autograd.set_multithreading_enabled(False)
 DEVICE, HOST = torch.device(NAME, 0), torch.device("cpu")
 _HOST_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+_SET = torch.ops.aten.set_.source_Storage_storage_offset.redispatch
 
 _VIEWS = {"as_strided", "view", "_reshape_alias", "unfold", "view_as_real", "view_as_complex", "set_", "is_set_to"}
 _WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "_linalg_eigh", "_linalg_svd"}
@@ -85,7 +88,7 @@ def _point_at(tensor, on_host):
     storage = torch._C._construct_storage_from_data_pointer(memory.data_ptr(), DEVICE, memory.nbytes())
     storage.on_host = memory
     layout = on_host.storage_offset(), on_host.shape, on_host.stride()
-    torch.ops.aten.set_.source_Storage_storage_offset.redispatch(_HOST_KEYS, tensor, storage, *layout)
+    _SET(_HOST_KEYS, tensor, storage, *layout)
     return tensor
 
 
@@ -101,7 +104,7 @@ def on_host(value):
     """The same memory, as the host sees it."""
     if isinstance(value, torch.device):
         return HOST
-    if not isinstance(value, torch.Tensor) or value.device.type != NAME:
+    if not isinstance(value, torch.Tensor) or value.is_cpu:
         return value
     view = torch.empty(0, dtype=value.dtype, device=HOST)
     view.set_(value.untyped_storage().on_host, value.storage_offset(), value.shape, value.stride())
@@ -152,45 +155,59 @@ def _waits(name, arguments, keywords):
     return name in _WAITING or is_masked or (name == "repeat_interleave" and keywords.get("output_size") is None)
 
 
-def _run(op, name, arguments, keywords):
-    tensors = [leaf for leaf in pytree.tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]
-    _require_one_device(op, name, arguments, tensors)
-    views = {id(tensor): on_host(tensor) for tensor in tensors}
-    given, named = pytree.tree_map(
-        lambda leaf: views[id(leaf)] if id(leaf) in views else on_host(leaf), (arguments, keywords)
-    )
-    given = _act_as_a_gpu(op, name, given, named)
-    # A Python number where the schema has a tensor needs the choice among the overloads to be made again.
-    pairs = zip(given, op._schema.arguments, strict=False)
-    has_number = any(isinstance(value, int | float | complex) and str(own.type) == "Tensor" for value, own in pairs)
-    out = (op.overloadpacket if has_number else op)(*given, **named)
-    if name == "_efficientzerotensor":
-        out = torch.zeros(out.shape, dtype=out.dtype, device=HOST)
-    if _waits(name, arguments, keywords):
-        _note("wait", name)
-    if name not in _NO_LAUNCH:
-        _note("launch", name, [*tensors, *(leaf for leaf in pytree.tree_leaves(out) if isinstance(leaf, torch.Tensor))])
-    owners = {id(views[id(tensor)]): tensor for tensor in tensors}
-    for tensor in tensors:  # an op may have resized its output
-        view = views[id(tensor)]
-        if (tensor.shape, tensor.stride(), tensor.untyped_storage().data_ptr()) != (
-            view.shape,
-            view.stride(),
-            view.untyped_storage().data_ptr(),
-        ):
-            _point_at(tensor, view)
-    return pytree.tree_map(lambda leaf: owners[id(leaf)] if id(leaf) in owners else _on_device(leaf), out)
+def _mapped(function, values):
+    """Arguments and results are at most one list deep."""
+    return [type(value)(map(function, value)) if type(value) in (list, tuple) else function(value) for value in values]
+
+
+class _Op:
+    """One of torch's ops on the device. This runs millions of times, so what its schema says is looked up once."""
+
+    def __init__(self, op, name):
+        self.op, self.name, self.is_mutable = op, name, op._schema.is_mutable
+        self.tensor_places = [place for place, own in enumerate(op._schema.arguments) if str(own.type) == "Tensor"]
+        self.is_special = name in (*_FIRST_FACTOR, "median", "nanmedian", "_linalg_eigh")
+
+    def __call__(self, *arguments, **keywords):
+        with torch._C.DisableTorchFunction():
+            return self._run(arguments, keywords)
+
+    def _run(self, arguments, keywords):
+        tensors, owners = [], {}
+
+        def to_host(value):
+            view = on_host(value)
+            if isinstance(value, torch.Tensor):
+                tensors.append(value)
+                owners[id(view)] = value, view
+            return view
+
+        given, named = _mapped(to_host, arguments), dict(zip(keywords, _mapped(to_host, keywords.values()), strict=True))
+        if any(tensor.is_cpu for tensor in tensors):
+            _require_one_device(self.op, self.name, arguments, tensors)
+        if self.is_special or "generator" in named:
+            given = _act_as_a_gpu(self.op, self.name, given, named)
+        # A Python number where the schema has a tensor needs the choice among the overloads to be made again.
+        has_number = any(isinstance(given[place], int | float | complex) for place in self.tensor_places if place < len(given))
+        out = (self.op.overloadpacket if has_number else self.op)(*given, **named)
+        if self.name == "_efficientzerotensor":
+            out = torch.zeros(out.shape, dtype=out.dtype, device=HOST)
+        if settings.log is not None:
+            self._log(arguments, keywords, [*tensors, *(out if isinstance(out, tuple | list) else [out])])
+        for tensor, view in owners.values() if self.is_mutable else ():  # it may have resized its output
+            if not tensor.is_cpu and (tensor.shape != view.shape or tensor.data_ptr() != view.data_ptr()):
+                _point_at(tensor, view)
+        return _mapped(lambda value: owners[id(value)][0] if id(value) in owners else _on_device(value), [out])[0]
+
+    def _log(self, arguments, keywords, values):
+        if _waits(self.name, arguments, keywords):
+            _note("wait", self.name)
+        if self.name not in _NO_LAUNCH:
+            _note("launch", self.name, [value for value in values if isinstance(value, torch.Tensor)])
 
 
 def _implementation(op, name):
-    if name in _VIEWS:
-        return lambda *arguments, **keywords: op.redispatch(_HOST_KEYS, *arguments, **keywords)
-
-    def run(*arguments, **keywords):
-        with torch._C.DisableTorchFunction():
-            return _run(op, name, arguments, keywords)
-
-    return run
+    return functools.partial(op.redispatch, _HOST_KEYS) if name in _VIEWS else _Op(op, name)
 
 
 def _copy(source, target, non_blocking=False):
@@ -217,7 +234,18 @@ def _register():
 
 
 class Kernels(backends.DeviceBackend):
-    """Triton's interpreter and the emulator of the CUDA code, on the device's memory. Each call is one launch."""
+    """Triton's interpreter and the emulator of the CUDA code, on the device's memory. Each call is one launch.
+
+    The interpreter takes milliseconds for each program, so after ``settings.launches`` of a kernel its twin runs.
+    """
+
+    def launch(self, function, *arguments):
+        is_slow = not hasattr(self.compiled, function) and self.has(function)
+        if is_slow and not any(verdict == "its twin is running" for verdict in self.verdicts.values()):
+            settings.launched[function] += 1
+            if settings.launched[function] > settings.launches and (function, arguments[-1].dtype) in self.verdicts:
+                return False
+        return super().launch(function, *arguments)
 
     def run(self, function, arguments):
         _note("launch", function, [value for value in arguments[-1:] if isinstance(value, torch.Tensor)])
@@ -225,6 +253,14 @@ class Kernels(backends.DeviceBackend):
             super().run(function, [on_host(value) for value in arguments])
 
 
+def _deep_copy(tensor, memo, original=torch.Tensor.__deepcopy__):
+    """torch's own would ask the device for a storage, which a back end in Python cannot give."""
+    if tensor.device.type != NAME:
+        return original(tensor, memo)
+    return memo.setdefault(id(tensor), tensor.detach().clone().requires_grad_(tensor.requires_grad))
+
+
+torch.Tensor.__deepcopy__ = _deep_copy
 _LIBRARY = _register()
 KERNELS = Kernels(NAME, DEVICE, backends.optional_module("_emulator"), backends.optional_module("gpu"))
 _load = backends._load

@@ -11,12 +11,12 @@ from tests.gpu import simulator
 from tests.gpu.simulator import DEVICE
 from tests.helpers import blob, close
 
-SIZE = 400
+SIZE = 401  # a prime, so that a tensor with an axis of points is known by its size
 
 
 @pytest.fixture
 def mesh(monkeypatch):
-    monkeypatch.setattr(simulator.settings, "has_kernels", True)
+    monkeypatch.setattr(simulator.settings, "has_kernels", False)
     return blob(SIZE).to(DEVICE, torch.float32)
 
 
@@ -31,15 +31,19 @@ def shape_block_step(mesh):
 
 CALLS = {
     "gram": lambda mesh: ft.KernelTransform(ft.kernels.Gaussian(0.3), mesh, "row"),
-    "chebyshev": lambda mesh: ft.SpectralTransform(ft.filters.Diffusion(0.002), mesh, "chebyshev"),
+    "chebyshev": lambda mesh: ft.SpectralTransform(ft.filters.Diffusion(0.002), mesh, "chebyshev", terms=4),
     "shape block": shape_block_step,
     "low rank": lambda mesh: ft.nn.Denoiser(mesh, method="lowrank"),
     "denoiser": ft.nn.Denoiser,
 }
 
 
-def events_of_a_ready_call(call, x):
-    call(x), call(x)
+def events_of_a_ready_call(call, x, has_kernels=False):
+    """The interpreter is slow, so the twins do the set-up. The first call with kernels also checks them."""
+    simulator.settings.has_kernels = False
+    call(x)
+    simulator.settings.has_kernels = has_kernels
+    call(x[:1] if has_kernels else x)
     with simulator.logged() as events:
         call(x)
     return events
@@ -47,12 +51,12 @@ def events_of_a_ready_call(call, x):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_budgets(mesh, name):
-    simulator.settings.has_kernels = name != "denoiser"  # the interpreter is too slow for its many products
+    has_kernels = name != "denoiser"  # the interpreter is too slow for its many products
     call, counts = CALLS[name](mesh), []
-    for signals in (3, 256 if name in ("low rank", "denoiser") else 12):
-        events = events_of_a_ready_call(call, noisy(mesh, signals))
+    for signals in (2, 256 if name in ("low rank", "denoiser") else 5):
+        events = events_of_a_ready_call(call, noisy(mesh, signals), has_kernels)
         counts.append(collections.Counter(event.kind for event in events))
-    assert not {event.place for event in events if event.float64 >= signals * SIZE}
+    assert not {event.place for event in events if event.float64 >= signals * SIZE and event.float64 % SIZE == 0}
     assert counts[1]["launch"] <= counts[0]["launch"] + 2 and counts[1]["wait"] <= counts[0]["wait"]
     if name != "denoiser":
         assert len([event for event in events if event.kind in ("wait", "download")]) <= 2

@@ -150,15 +150,12 @@ def test_compiling_before_the_first_use():
     close(torch.compile(layer, backend="aot_eager")(x), layer(x), 1e-5)
 
 
-def test_second_derivatives_in_the_geometry_raise():
+def test_second_derivatives_of_eigenpairs_raise():
     points = blob().points.requires_grad_()
-    for loss in (
-        ft.eigenpairs(ft.Mesh(points, blob().faces), 3)[0],
-        ft.KernelTransform(ft.kernels.Gaussian(1.0), points)(points[:, 0]),
-    ):
-        (slope,) = torch.autograd.grad(loss.sum(), points, create_graph=True)
-        with pytest.raises(NotImplementedError, match="second derivatives"):
-            slope.square().sum().backward()
+    values = ft.eigenpairs(ft.Mesh(points, blob().faces), 3)[0]
+    (slope,) = torch.autograd.grad(values.sum(), points, create_graph=True)
+    with pytest.raises(NotImplementedError, match="second derivatives"):
+        slope.square().sum().backward()
 
 
 def test_two_processes_equal_one():

@@ -48,6 +48,8 @@ def test_opcheck(device, name):
     _, inputs, signal = cases()[name]
     if signal is not None:
         inputs = [x.clone().requires_grad_() if torch.is_tensor(x) and x.is_floating_point() else x for x in inputs]
+    if name == "nearby_sum":  # fast sums run outside compiled graphs: which tiles a profile's gradient needs varies
+        inputs[2:4] = [x.detach() for x in inputs[2:4]]
     assert set(torch.library.opcheck(getattr(torch.ops.torchft, name).default, inputs).values()) == {"SUCCESS"}
 
 

@@ -45,10 +45,11 @@ def stiffness_of(domain: Domain) -> Csr:
 def laplacian_filters(domain: Domain, x: Tensor, measured: bool = True) -> Family:
     """Heat and Tikhonov filters. The variance carries gradients only if it is to be ``measured``."""
     smoother = domain.remember("smoother", lambda: Smoother(stiffness_of(domain), has_mass(domain)))
-    moments = smoother.moments(smoother.detrend((x if measured else x.detach()).double()))
+    precision = torch.float64 if x.is_cpu else x.dtype  # most GPUs are dozens of times slower in float64
+    moments = smoother.moments(smoother.detrend((x if measured else x.detach()).to(precision)))
 
     def apply(choice: Tensor, columns: Tensor) -> Tensor:
-        rough = smoother.detrend(columns.double()).to(columns.dtype)
+        rough = smoother.detrend(columns.to(precision)).to(columns.dtype)
         return columns - rough + smoother.apply(choice, rough)
 
     return Family(smoother.errors(moments), smoother.freedom, smoother.variance(moments), apply)
@@ -75,7 +76,7 @@ def projections(basis: Tensor, x: Tensor, present: Tensor | None, count: int, ce
 
     own = _, centred, coefficients = analyse(x)
     if exact:
-        beyond = (centred - basis @ coefficients).double().square().sum(0)
+        beyond = (centred - basis @ coefficients).square().sum(0).double()
     else:
         beyond = torch.linalg.vecdot(centred, centred, dim=0).double() - coefficients.double().square().sum(0)
 

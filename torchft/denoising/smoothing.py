@@ -16,6 +16,7 @@ from torchft.ops.chebyshev import chebyshev, chebyshev_moments, polynomials
 from torchft.ops.sparse import Csr
 
 _TERMS = 128
+_ROUNDING = 2e-6  # of moments that are summed in float32, as a share of the signal's energy
 BANDS = 48
 
 
@@ -60,7 +61,7 @@ class Smoother:
             else torch.diag(present[present > 0]) * size**0.5
         )
         probes = probes.new_zeros(len(present), probes.shape[1]).index_put((present > 0,), probes)
-        density = self.moments(self.detrend(probes)).mean(1)
+        self.density = density = self.moments(self.detrend(probes)).mean(1)
         self.freedom = density[:_TERMS] @ self.filters + self.sizes.count_nonzero()
         # The lowest band holds the trend, which no model of a rough signal's spectrum should have to explain.
         self.bands = (analysis @ bands)[:, 1:]
@@ -68,14 +69,19 @@ class Smoother:
 
     def detrend(self, x: Tensor) -> Tensor:
         """Subtracts each piece's mean."""
-        return x - self.pieces.times(self.pieces.times(x, transpose=True) * reciprocal(self.sizes))
+        return x - self.pieces.times(self.pieces.times(x, transpose=True) * reciprocal(self.sizes).to(x.dtype))
 
     def moments(self, x: Tensor) -> Tensor:
-        crow, col, values, _ = self.matrix
+        """``xᵀ T_k(L) x`` in float64, as ``(terms, columns)``."""
+        matrix = self.matrix.having(plain(self.matrix.values).to(x.dtype))
         if forward_mode():  # which the op does not serve
-            terms = polynomials(Csr(crow, col, plain(values), len(x)).times, x, 2 * _TERMS)
-            return torch.stack([(term * x).sum(0) for term in terms])
-        return chebyshev_moments(crow, col, plain(values), x, 2 * _TERMS)
+            moments = torch.stack([(term * x).sum(0) for term in polynomials(matrix.times, x, 2 * _TERMS)])
+        else:
+            moments = chebyshev_moments(matrix.crow, matrix.col, matrix.values, x, 2 * _TERMS)
+        if x.dtype == torch.float64:
+            return moments
+        # Rounding may empty a band, and so hide its noise. A white floor as high as that rounding prevents it.
+        return moments.double() + _ROUNDING * moments[:1].double() * (self.density * reciprocal(self.density[0]))[:, None]
 
     def variance(self, moments: Tensor) -> Tensor:
         return flat_floor((self.bands.mT @ moments).clamp(min=0), self.counts)

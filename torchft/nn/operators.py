@@ -24,7 +24,8 @@ class Laplacian(Formula):
         self.options = options
 
     def forward(self, domain: Any) -> laplacian.Laplacian:
-        return laplacian.laplacian(domain, **self.options, **({} if self.t is None else {"t": self.t}))
+        bandwidth = {} if self.t is None else {"t": self.scalar("t")}
+        return laplacian.laplacian(domain, **self.options, **bandwidth)
 
 
 class EigenSolver(nn.Module):

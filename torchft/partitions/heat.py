@@ -69,8 +69,9 @@ class Diffusion(Covering):
 
     def _time(self, pencil: Pencil, seeds: Seeds) -> Tensor:
         if self.t is not None:
-            require(self.t > 0, "t must be positive")
-            return self.t.to(pencil.root_mass)
+            t = self.scalar("t")
+            require(t > 0, "t must be positive")
+            return t.to(pencil.root_mass)
         reach = (seeds.visits * _sizes(pencil)).sum()  # summed here, so that it follows the geometry in the gradient
         return torch.where(reach > 0, reach, 1) ** 2 / 4
 

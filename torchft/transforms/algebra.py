@@ -57,7 +57,7 @@ class Scaled(Derived, Formula):
 
     def bind_action(self, dtype: torch.dtype) -> Action:
         base = self.base.bind_action(dtype)
-        factor = self.factor.to(base.source_mass).reshape(())
+        factor = self.scalar("factor").to(base.source_mass).reshape(())
         return base._replace(
             forward=lambda x: factor * base.forward(x),
             adjoint=lambda y: factor * base.adjoint(y),

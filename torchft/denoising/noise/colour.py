@@ -17,6 +17,7 @@ from torchft.ops.wavelets import filtered, highpass
 
 _LEAST_COEFFICIENTS = 24  # independent ones, in the lowest octave that is measured
 _MOST_OCTAVES = 10
+_STEEPEST = 2.0  # the greatest rise that is carried on past the last octave
 _LEVEL = 1.3  # a rise from one octave to the next by less than this factor is a plateau
 
 
@@ -35,6 +36,10 @@ def estimate_colour(x: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     lasting = torch.maximum(rises, torch.cat([rises[:, 1:], rises[:, -1:]], 1).sqrt())
     last = lasting.argmin(1, keepdim=True) + 1
     powers = powers.gather(1, torch.minimum(octaves, last))
+    # A power that still rises in the last octave goes on below it, by about half as much on a logarithmic scale.
+    further = (powers[:, -1:] / powers[:, -2:-1]).clamp(1, _STEEPEST).sqrt()
+    powers = torch.cat([powers, powers[:, -1:] * further], 1)
+    octaves = torch.arange(powers.shape[1], device=x.device)
     widths = 0.5 ** (octaves + 1).clamp(max=len(octaves) - 1).to(x.dtype)
     variance = (powers * widths).sum(1, keepdim=True)
     return variance, powers / variance

@@ -60,9 +60,16 @@ def find_flats(layout: Layout, x: Tensor, known: Tensor, extremes: Extremes) -> 
         for value, flag in zip(layout.neighbors(x), layout.neighbors(exact), strict=True):
             exact = exact | (flag & (value == x))
     # What is left of a drawing or a map of labels is thin: lines and rims, with no noise on them either.
-    inner = (layout.all_around(~exact) & known).sum(1, keepdim=True)
+    # So it is in a record of showers, once the short dry spells between them count as flat too.
+    inner = (layout.all_around(~exact & ~_dry(x, known)) & known).sum(1, keepdim=True)
     drawn = exact.any(1, keepdim=True) & ((inner < 0.2 * (known & ~exact).sum(1, keepdim=True)) | (inner < 8))
     return Flats((exact | drawn) & ~stepped, torch.where(stepped, smallest, 0))
+
+
+def _dry(x: Tensor, known: Tensor) -> Tensor:
+    """The samples at a signal's least value, if it spends much of its time there."""
+    at_floor = (x == x.amin(1, keepdim=True)) & known
+    return at_floor & (at_floor.sum(1, keepdim=True) > _DRY * known.sum(1, keepdim=True))
 
 
 def replaced(layout: Layout, x: Tensor, flags: Tensor) -> Tensor:
@@ -111,8 +118,8 @@ def find_outliers(layout: Layout, x: Tensor, extremes: Extremes, deviation: Tens
 
 def are_events(x: Tensor, flags: Tensor, known: Tensor) -> Tensor:
     """``(r, 1)``: whether the flagged samples are the signal itself, as showers are in a record of dry days."""
-    counts, floor = known.sum(1, keepdim=True), x.amin(1, keepdim=True)
-    is_mostly_dry = ((x == floor) & known).sum(1, keepdim=True) > _DRY * counts
+    counts = known.sum(1, keepdim=True)
+    is_mostly_dry = _dry(x, known).any(1, keepdim=True)
     lesser = flags & (x < x.masked_fill(~flags, -torch.inf).amax(1, keepdim=True))  # stuck samples share one value
     return is_mostly_dry & (lesser.sum(1, keepdim=True) >= (_FREQUENT * counts).clamp(min=2))
 
