@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -77,3 +78,15 @@ def peak_growth(setup, work):
     done = python("-c", f"import torch, torchft as ft\n{setup}\nbefore = {peak}\n{work}\nprint({peak} - before)")
     assert done.returncode == 0, done.stderr
     return 1024 * int(done.stdout)
+
+
+def cube(side=5, shake=0.0):
+    """The unit cube in float64, with six tetrahedra in each of its small cubes."""
+    along = torch.linspace(0, 1, side, dtype=torch.float64)
+    points = torch.cartesian_prod(along, along, along)
+    corners = torch.arange(side**3).view(side, side, side)[:-1, :-1, :-1].flatten()
+    steps = torch.tensor([(0, *order) for order in itertools.permutations((1, side, side**2))]).cumsum(1)
+    inner = ((points > 0) & (points < 1)).all(1, keepdim=True)
+    return ft.TetMesh(
+        points + inner * shake / side * (rand(side**3, 3) - 0.5), (corners[:, None, None] + steps).view(-1, 4)
+    )

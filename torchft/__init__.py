@@ -24,6 +24,7 @@ _HOMES = {
     "PointCloud": "domains.cloud",
     "Sampling": "transforms.sampling",
     "SpectralTransform": "transforms.spectral",
+    "TetMesh": "domains.tetrahedra",
     "Transform": "transforms.base",
     "batch": "domains.batch",
     "denoise": "denoising.denoiser",
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
     from torchft.domains.mesh import Mesh as Mesh
     from torchft.domains.modes import eigenpairs as eigenpairs
     from torchft.domains.pyg import from_pyg as from_pyg
+    from torchft.domains.tetrahedra import TetMesh as TetMesh
     from torchft.io.files import load as load
     from torchft.io.files import save as save
     from torchft.ops.backend import native_available as native_available

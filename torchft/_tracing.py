@@ -25,6 +25,10 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_mode()
 
 
+def exporting_to_onnx() -> bool:
+    return (torch.compiler.is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
+
+
 def tracked(*values: object) -> bool:
     """Whether a derivative or a ``vmap`` may flow through any of the values that are tensors."""
     tensors = [value for value in values if isinstance(value, Tensor)]

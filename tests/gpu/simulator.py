@@ -4,9 +4,9 @@ Each op refuses tensors of mixed devices, runs on the host, and is logged. Matri
 is switched on. It is built on torch's Python back end for PrivateUse1, which has no sparse layouts and no pickling.
 """
 
+import collections
 import contextlib
 import functools
-import collections
 import math
 import sys
 import types
@@ -18,7 +18,9 @@ from torch.utils.backend_registration import _DummyBackendModule, _setup_private
 from torchft.ops import backend as backends
 
 NAME = "simulated"
-settings = types.SimpleNamespace(has_float64=True, has_kernels=False, log=None, launches=math.inf, launched=collections.Counter())
+settings = types.SimpleNamespace(
+    has_float64=True, has_kernels=False, log=None, launches=math.inf, launched=collections.Counter()
+)
 
 
 class _Module(_DummyBackendModule):
@@ -182,13 +184,18 @@ class _Op:
                 owners[id(view)] = value, view
             return view
 
-        given, named = _mapped(to_host, arguments), dict(zip(keywords, _mapped(to_host, keywords.values()), strict=True))
+        given, named = (
+            _mapped(to_host, arguments),
+            dict(zip(keywords, _mapped(to_host, keywords.values()), strict=True)),
+        )
         if any(tensor.is_cpu for tensor in tensors):
             _require_one_device(self.op, self.name, arguments, tensors)
         if self.is_special or "generator" in named:
             given = _act_as_a_gpu(self.op, self.name, given, named)
         # A Python number where the schema has a tensor needs the choice among the overloads to be made again.
-        has_number = any(isinstance(given[place], int | float | complex) for place in self.tensor_places if place < len(given))
+        has_number = any(
+            isinstance(given[place], int | float | complex) for place in self.tensor_places if place < len(given)
+        )
         out = (self.op.overloadpacket if has_number else self.op)(*given, **named)
         if self.name == "_efficientzerotensor":
             out = torch.zeros(out.shape, dtype=out.dtype, device=HOST)

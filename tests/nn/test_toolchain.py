@@ -78,6 +78,7 @@ def assert_same(function, layer, tol):
         close(actual, expected, tol)
 
 
+@pytest.mark.not_simulated("compiler")
 def test_compile(layer):
     assert_same(
         torch.compile(layer, fullgraph=True, backend=os.environ.get("TORCHFT_COMPILER", "aot_eager")), layer, 1e-4
@@ -89,6 +90,7 @@ def test_compile_to_machine_code():
     assert_same(torch.compile(layer, fullgraph=True), layer, 1e-4)
 
 
+@pytest.mark.not_simulated("compiler")
 def test_export(layer):
     x = signal().detach()
     layer(x)

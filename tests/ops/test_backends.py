@@ -92,6 +92,21 @@ def test_neighbours_are_exact_with_ties(backend, count, dimension, k, levels, wi
     assert (indices[:, count - 1 :] == -1).all() and distances[:, count - 1 :].isinf().all()
 
 
+@given(st.integers(2, 300), st.integers(12, 70), st.integers(1, 20), st.sampled_from([2, 2**20]), st.floats(-17, 9))
+def test_neighbours_in_many_dimensions_are_exact(backend, count, dimension, k, levels, exponent):
+    """Half of the points lie in a tight cluster far out, where inner products cannot tell them apart."""
+    points = (torch.randint(levels, (count, dimension)) + 3e3 * levels * (torch.rand(count, 1) < 0.5)) / levels
+    points = (points * 10**exponent).float()
+    close(ft.knn(points, k)[1][:, : count - 1], brute_force(points, min(k, count - 1)), 0)
+
+
+@TYPES
+def test_adaptive_weights_equal_their_twin(backend, dtype, tol):
+    points = blob(300).points.to(dtype)[torch.randint(300, (400,))]
+    ours, twin = ft.laplacian(points), ft.laplacian(points.clone().requires_grad_())
+    close(ours.matrix.values, twin.matrix.values, tol), close(ours.mass, twin.mass, tol)
+
+
 def test_lattice_has_the_same_edges_everywhere(backend):
     points = ft.Grid((8, 8)).points
     links = np.eye(64, dtype=bool)
@@ -125,6 +140,11 @@ def test_patch_average(backend, colours, dtype, tol):
     weights = torch.exp(-(distances - bias.view(2, 1, 1, 1, 1, 1)).relu() * rate.view(2, 1, 1, 1, 1, 1))
     expected = (weights * around[:, :, :, :, 1, 1]).sum((-2, -1)) / weights.sum((-2, -1))
     close(patch_average(image.to(dtype), rate.to(dtype), bias.to(dtype), 1, 2), expected, tol)
+
+
+@pytest.mark.parametrize("colours", [1, 3])
+def test_patch_average_backward(backend, colours):
+    gradcheck(lambda *given: patch_average(*given, 1, 2), rand(2, colours, 43, 29), rand(2) + 0.5, rand(2) / 3)
 
 
 @TYPES

@@ -7,6 +7,7 @@ from torch._subclasses import FakeTensorMode
 import torchft as ft
 from tests.helpers import blob, close, gradcheck, rand
 from torchft.denoising import dispatch
+from torchft.domains import modes, tangents
 from torchft.ops import assembly, chebyshev, gram, nearby, neighbors, patches, resolvent, solve, sparse, splines
 
 
@@ -34,6 +35,9 @@ def cases():
         "denoise_opaquely": (dispatch, described, 0),
         "denoise_opaquely_backward": (dispatch, [rand(1, 1, 44), 0, *described], None),
         "nearest": (neighbors, [rand(12, 3), [0, 4, 12], 5], None),
+        "nearest_in_sets": (neighbors, [rand(2, 12, 3), 5], None),
+        "modes_of_clouds": (modes, [rand(2, 30, 3), 4, True], None),
+        "gradients_of_clouds": (tangents, [rand(2, 30, 3), 16], None),
         "heat_weights": (assembly, [rand(12, 3), crow, col, one.expand(12).clone(), one.expand(12).clone()], 0),
         "heat_weights_backward": (assembly, [rand(12, 3), crow, col, rand(12), values, values], None),
         "patch_average": (patches, [rand(1, 2, 7, 8), rand(1), rand(1) / 10, 1, 1], 0),
@@ -44,6 +48,7 @@ NAMES = sorted(name.split("::")[1] for name in torch._C._dispatch_get_all_op_nam
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.not_simulated("compiler")
 def test_opcheck(device, name):
     _, inputs, signal = cases()[name]
     if signal is not None:

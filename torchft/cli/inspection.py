@@ -13,6 +13,7 @@ from torchft.cli import jobs, roles, signals
 from torchft.domains.base import Domain
 from torchft.domains.grid import Grid
 from torchft.domains.mesh import Mesh
+from torchft.domains.tetrahedra import TetMesh
 from torchft.io.document import Document
 from torchft.io.files import open_document, with_gaps
 from torchft.io.tables.table import TableDocument
@@ -43,6 +44,8 @@ def _describe(document: Document) -> dict[str, Any]:
     summary: dict[str, Any] = {"kind": type(domain).__name__, "points": len(domain)}
     if isinstance(domain, Mesh):
         summary["faces"] = len(domain.faces)
+    if isinstance(domain, TetMesh):
+        summary["cells"] = len(domain.cells)
     if isinstance(domain, Grid):
         summary["shape"] = list(domain.shape)
     elif domain.points is not None:

@@ -9,6 +9,7 @@ from torchft.domains.base import Domain
 from torchft.domains.graph import Graph
 from torchft.domains.grid import Grid
 from torchft.domains.mesh import Mesh
+from torchft.domains.tetrahedra import TetMesh
 from torchft.io import formats
 from torchft.io.contents import COLOURS, Fields
 from torchft.io.document import Changes, Document, fitted, warn_of_loss
@@ -73,6 +74,8 @@ def _convert(path: Path, document: Document, domain: Domain, fields: Fields, res
         lost, fields = lost + [f"the field {name!r}" for name in fields], {}
     elif isinstance(domain, Mesh) and suffix in _WITHOUT_FACES:
         lost = [*lost, "the faces"]
+    elif isinstance(domain, TetMesh) and suffix in formats.TABLES:  # the formats of shapes give their own warning
+        lost = [*lost, "the tetrahedra"]
     elif isinstance(domain, Graph) and suffix != ".npz":
         lost = [*lost, "the edges"]
     elif isinstance(document, Picture) and document.nodata and "image" in fields and suffix in formats.PICTURES:

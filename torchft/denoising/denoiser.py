@@ -113,7 +113,10 @@ class Denoiser(DomainModule):
             out, report = self._run(x, domain, known, deviation) if x.numel() else (x, x.new_zeros(4, 0))
         if not return_choice:
             return space.write(out, form)
-        rank, freedom, level, outliers = report.detach().reshape(*report.shape[:-1], *(() if form.bare else each))
+        figures = report.detach().reshape(*report.shape[:-1], *(() if form.bare else each))
+        if domain.is_stack:  # its shapes go where the signal has them
+            figures = figures.movedim(1, -1 if form.bare else -2).unflatten(-1 if form.bare else -2, domain.shape[:-1])
+        rank, freedom, level, outliers = figures
         choice = Choice(rank.long(), freedom.to(x.dtype), level.to(x.dtype))
         choice.outliers = outliers.long()
         return space.write(out, form), choice
@@ -125,6 +128,9 @@ class Denoiser(DomainModule):
         noise, each = self.noise.to(x.device), (*x.shape[:-2], x.shape[-1])
         if _broadcasts(noise.shape, each):
             return noise.expand(each)[..., None, :]
+        each_cloud = (*x.shape[:-2], *space.shape[:-1], x.shape[-1])
+        if self.held_domain().is_stack and _broadcasts(noise.shape, each_cloud):
+            return noise.expand(each_cloud)[..., None, :].expand(*each_cloud[:-1], space.shape[-1], -1).reshape(x.shape)
         full = space.shape if bare else (*x.shape[:-2], *space.shape, x.shape[-1])
         if noise.ndim <= len(space.shape) - bare or not _broadcasts(noise.shape, full):
             raise ValueError(
@@ -239,4 +245,5 @@ def denoise_shape(domain: Any, mask: Any = None, *, noise: Any = None, return_ch
         raise ValueError(
             "denoise_shape needs a mesh or a cloud with at least two coordinates; use denoise for a signal"
         )
+    points = points.unflatten(0, domain.shape)
     return denoise(points, domain, mask, noise=noise, return_choice=return_choice)

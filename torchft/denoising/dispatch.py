@@ -23,6 +23,7 @@ from torchft.domains.cloud import PointCloud
 from torchft.domains.graph import Graph
 from torchft.domains.grid import Grid
 from torchft.domains.mesh import Mesh
+from torchft.domains.tetrahedra import TetMesh
 from torchft.ops.define import define
 
 _REBUILT = Cache(4)
@@ -73,6 +74,8 @@ def _described(domain: Domain) -> tuple[str, list[int], list[float], list[Tensor
         return "grid", list(domain.shape), list(domain.spacing), [None] * 4
     if isinstance(domain, Mesh):
         return "mesh", [], [], [domain.points, domain.faces, None, domain.given_mass]
+    if isinstance(domain, TetMesh):
+        return "solid", [], [], [domain.points, domain.cells, None, domain.given_mass]
     if isinstance(domain, PointCloud):
         return "cloud", [domain.k, domain.dim or 0], [], [domain.points, None, None, domain.given_mass]
     matrix, mass = domain.assemble()
@@ -92,6 +95,8 @@ def _rebuilt(
         return Grid(list(sizes), list(spacing)).to(device)
     if kind == "mesh":
         return Mesh(points, index, mass=mass)
+    if kind == "solid":
+        return TetMesh(points, index, mass=mass)
     if kind == "cloud":
         return PointCloud(points, sizes[0], sizes[1] or None, mass=mass)
     return Graph.from_edges(index, weights, sizes[0], mass=mass, points=points)

@@ -81,7 +81,9 @@ class Smoother:
         if x.dtype == torch.float64:
             return moments
         # Rounding may empty a band, and so hide its noise. A white floor as high as that rounding prevents it.
-        return moments.double() + _ROUNDING * moments[:1].double() * (self.density * reciprocal(self.density[0]))[:, None]
+        return (
+            moments.double() + _ROUNDING * moments[:1].double() * (self.density * reciprocal(self.density[0]))[:, None]
+        )
 
     def variance(self, moments: Tensor) -> Tensor:
         return flat_floor((self.bands.mT @ moments).clamp(min=0), self.counts)

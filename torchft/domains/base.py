@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -12,9 +12,11 @@ from torch import Tensor
 from torchft._cache import Cache, Inputs
 from torchft._checks import as_count, as_indices, as_numbers, as_points, require, require_float64
 from torchft._tracing import constants, plain, tracked
-from torchft.domains.padding import Padding
+from torchft._types import Array
+from torchft.domains.padding import EvenPadding, Padding
 from torchft.linalg.pencil import Pencil, with_zero_row_sums
 from torchft.ops.assembly import edge_pattern
+from torchft.ops.backend import backend_for_constants
 from torchft.ops.sparse import Csr
 
 T = TypeVar("T")
@@ -50,7 +52,7 @@ class Domain:
     _mass: Tensor | None = None
 
     is_batch = False
-    members: tuple["Domain", ...] = ()  # of a batch
+    is_stack = False  # whether it is a batch of one size, whose signals have an axis of shapes
     file_details: Any = None  # what a file held besides, so that saving can put it back
 
     def __init__(self, shape: int | Sequence[int], *, points: Any = None) -> None:
@@ -133,6 +135,11 @@ class Domain:
     # The rest is the inner interface, for the other packages. First, what a built-in kind may refine.
 
     @property
+    def members(self) -> tuple["Domain", ...]:
+        """The domains of a batch."""
+        return ()
+
+    @property
     def is_built_in(self) -> bool:
         """Whether it is one of the package's kinds, or a subclass of one."""
         return self._TENSORS is not None
@@ -153,6 +160,10 @@ class Domain:
 
     def row_potential(self) -> Tensor | None:
         """The sums ``(n,)`` of the stiffness matrix's rows, unless they are zero."""
+        return None
+
+    def free_points(self) -> Tensor | None:
+        """Which points ``(n,)`` are not held at zero, unless all are free."""
         return None
 
     def is_semidefinite(self) -> bool:
@@ -190,10 +201,12 @@ class Domain:
         """The mass that the user gave, if any."""
         return self._mass
 
-    def padding(self) -> Padding | None:
+    def padding(self) -> Padding | EvenPadding | None:
         """How the shapes of a batch are laid side by side."""
         if not self.is_batch:
             return None
+        if self.is_stack:
+            return EvenPadding(math.prod(self.shape[:-1]), self.shape[-1], self.device)
         parts = self._cache.constant("padding", (), lambda: tuple(Padding.of(self.shape_offsets(), self.device)))
         return Padding(*parts)
 
@@ -241,6 +254,11 @@ class Domain:
         vars(other).update(attributes)
         return other
 
+    def sharing(self, cache: Cache) -> Self:
+        """The same domain, which from now on keeps its operators there."""
+        self._cache = cache
+        return self
+
     def with_points(self, points: Tensor) -> Self:
         """A copy whose points have moved."""
         return self.replaced({"_points": points})
@@ -283,6 +301,10 @@ class Domain:
         return pencil
 
 
+DomainLike: TypeAlias = Domain | Array
+"""A domain, or bare points: times ``(n,)``, one cloud ``(n, d)``, or clouds of one size ``(..., n, d)``."""
+
+
 def _comparable(value: Any) -> Hashable:
     """A snapshot of an attribute that holds plain data. Tensors are compared apart, and other objects not at all."""
     if isinstance(value, list | tuple):
@@ -321,7 +343,11 @@ def reject(options: dict[str, Any], domain: Domain) -> None:
 
 def from_edges(crow: Tensor, col: Tensor, slots: Tensor, weights: Tensor) -> Csr:
     """``D − A`` on the pattern from ``edge_pattern``. Repeated edges add up."""
-    values = weights.new_zeros(col.shape).scatter_add(
-        0, slots.flatten().long(), -weights[:, None].expand(-1, 2).flatten()
-    )
-    return with_zero_row_sums(Csr(crow, col, values, crow.shape[0] - 1))
+    count = crow.shape[0] - 1
+    if native := backend_for_constants(weights):
+        values = weights.new_empty(col.shape)
+        native("laplacian_values", crow, col, slots, weights, values)
+        return Csr(crow, col, values, count)
+    both_ways = -weights[:, None].expand(-1, 2).flatten()
+    values = weights.new_zeros(col.shape).scatter_add(0, slots.flatten().long(), both_ways)
+    return with_zero_row_sums(Csr(crow, col, values, count))

@@ -7,10 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchft.domains.base import Domain, Points
+from torchft.domains.base import Domain, DomainLike, Points
 from torchft.domains.cloud import PointCloud
 from torchft.domains.cloud_weights import heat_stiffness
 from torchft.domains.mesh import Mesh
+from torchft.domains.tetrahedra import TetMesh
 from torchft.ops.sparse import Csr, require_room
 
 
@@ -25,13 +26,21 @@ class Batch(Domain):
     is_batch = True
 
     def __init__(self, members: Sequence[Domain]) -> None:
-        self.members = tuple(members)
+        self._members = tuple(members)
         sizes = [len(member) for member in members]
         super().__init__((sum(sizes),))
         self._starts = (0, *itertools.accumulate(sizes))
         self.offsets = torch.tensor(self._starts, device=self.device)
         self.owner = torch.repeat_interleave(self.offsets.diff(), output_size=len(self))
         self.padding()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _members=state.get("_members", state.get("members")))  # as version 0.1 pickled them
+
+    @property
+    def members(self) -> tuple[Domain, ...]:
+        """The domains, in order."""
+        return self._members
 
     def __repr__(self) -> str:
         return f"Batch({len(self.members)} shapes, {len(self)} points)"
@@ -50,6 +59,28 @@ class Batch(Domain):
         if len(meshes) < len(self.members):
             raise AttributeError("only a batch of meshes has faces")
         return torch.cat([mesh.faces + first for mesh, first in zip(meshes, self._starts, strict=False)])
+
+    @property
+    def boundary(self) -> Tensor:
+        """Which points ``(n,)`` of a batch of meshes lie on a boundary."""
+        meshes = [member for member in self.members if isinstance(member, Mesh | TetMesh)]
+        if len(meshes) < len(self.members):
+            raise AttributeError("only a batch of meshes has a boundary")
+        return torch.cat([mesh.boundary for mesh in meshes])
+
+    def free_points(self) -> Tensor | None:
+        parts = [member.free_points() for member in self.members]
+        return self._joined(parts, True)
+
+    def _joined(self, parts: Sequence[Tensor | None], default: float) -> Tensor | None:
+        """Each member's values in a row, unless no member has any."""
+        given = [part for part in parts if part is not None]
+        if not given:
+            return None
+        pairs = zip(parts, self.members, strict=True)
+        return torch.cat(
+            [given[0].new_full((len(member),), default) if part is None else part for part, member in pairs]
+        )
 
     def measure(self) -> Tensor:
         return torch.cat([member.mass for member in self.members])
@@ -74,10 +105,7 @@ class Batch(Domain):
 
     def row_potential(self) -> Tensor | None:
         parts = [member.row_potential() for member in self.members]
-        if all(part is None for part in parts):
-            return None
-        pairs = zip(parts, self.members, strict=True)
-        return torch.cat([self._like().new_zeros(len(member)) if part is None else part for part, member in pairs])
+        return self._joined(parts, 0.0)
 
     def is_semidefinite(self) -> bool:
         return all(member.is_semidefinite() for member in self.members)
@@ -158,14 +186,22 @@ def block_diagonal(blocks: Sequence[Csr]) -> Csr:
     return Csr(torch.cat(crow), torch.cat(col), torch.cat([block.values for block in blocks]), width)
 
 
-def batch(domains: Iterable[Domain]) -> Batch:
+def batch(domains: Iterable[DomainLike]) -> Batch:
     """Joins domains of any sizes. Signals on the batch are theirs, concatenated along the points.
 
-    >>> batch([PointCloud([0.0, 1.0]), PointCloud([0.0, 1.0, 2.0])]).offsets
-    tensor([0, 2, 5])
+    Args:
+        domains: Meshes, clouds, graphs, grids or batches, on one device. A tensor ``(n, d)`` stands for a cloud.
+
+    Returns:
+        One domain, in float64 if any of them is.
+
+    Example:
+        >>> batch([PointCloud([0.0, 1.0]), PointCloud([0.0, 1.0, 2.0])]).offsets
+        tensor([0, 2, 5])
     """
     members: list[Domain] = []
-    for domain in domains:
+    for given in domains:
+        domain = PointCloud(given) if isinstance(given, Tensor) and given.ndim == 2 else given
         if not isinstance(domain, Domain) or isinstance(domain, Points):
             raise ValueError(f"domains must be meshes, clouds, graphs or grids, got {type(domain).__name__}")
         members += domain.members or [domain]

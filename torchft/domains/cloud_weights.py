@@ -1,23 +1,28 @@
 """The weights of a cloud's Laplacian: the paper's heat weights, and adaptive ones that suit uneven sampling."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import scipy
 import torch
 from torch import Tensor
 
 from torchft._cache import Cache
 from torchft._checks import as_floating, require
-from torchft._tracing import constant_result, plain
+from torchft._tracing import plain
 from torchft.domains.base import from_edges
+from torchft.linalg.basics import eigenvalues_of_three
 from torchft.ops.assembly import edge_pattern, heat_weights, neighbor_pattern, squared_lengths
+from torchft.ops.backend import backend_for_constants
 from torchft.ops.neighbors import nearest
 from torchft.ops.sparse import Csr
 
 _DECAY = 2.0  # the exponent of a weight at the edge of its neighbourhood
 _BALANCING_STEPS = 3
+_CAP = 16.0  # times a site's own mass: far neighbours of an outlier would otherwise swamp a dense spot with theirs
+_WIDE = 0.35  # of a neighbourhood's greatest width, from which another direction counts as a dimension
+_SAMPLED = 2000  # neighbourhoods of a cloud, from which its dimension is judged
 
 
 def heat_stiffness(points: Tensor, offsets: Sequence[int], k: int, t: Any, cache: Cache) -> Csr:
@@ -44,93 +49,142 @@ class Neighborhoods(NamedTuple):
     site_of: Tensor  # (n,)
     leaders: Tensor  # (sites,): the first point at each
     near: Tensor  # (sites, k), or (sites − 1, 2) pairs along a series
+    squared: Tensor  # (sites, k): the distances to those
     ties: Tensor  # the points that lead no site
     pattern: tuple[Tensor, Tensor, Tensor]  # for the links, then the ties
-    dim: int
+    dims: Tensor | None  # (sites,): the dimension of each one's shape; None along a series
 
 
-def neighborhoods(points: Tensor, k: int, dim: int | None) -> Neighborhoods:
+def neighborhoods(points: Tensor, k: int, dim: int | None, offsets: Sequence[int]) -> Neighborhoods | None:
+    """For one cloud, or for several at once. None if one of several has too few sites to be treated like the rest."""
     points = plain(points)
-    count, own = len(points), torch.arange(len(points), device=points.device)
-    squared, near = nearest(points, (0, count), 1 if points.shape[1] == 1 else max(1, min(k, count - 1)))
-    # Ties go to the lower index, so every copy of a point names the first.
-    leader = torch.where(squared[:, 0] == 0, torch.minimum(near[:, 0], own), own)
-    while not torch.equal(leader[leader], leader):  # distances that underflow can form chains
-        leader = leader[leader]
-    leaders, ties = own[leader == own], own[leader != own]
-    sites = points[leaders]
-    if points.shape[1] == 1 or len(sites) == 1:
+    is_series, is_single = points.shape[1] == 1, len(offsets) == 2
+    squared, near = nearest(points, offsets, 1 if is_series else max(1, min(k, offsets[1] - 1)))
+    own = torch.arange(len(points), device=points.device)
+    leader, leaders, ties = _sites(squared[:, 0], near[:, 0], own)
+    sites = points[leaders] if len(ties) else points
+    starts = torch.searchsorted(leaders, leaders.new_tensor(offsets)).tolist()
+    fewest = min(last - first for first, last in itertools.pairwise(starts))
+    if not is_single and (is_series or fewest <= k):
+        return None
+
+    if is_series or fewest == 1:
         order = sites[:, 0].argsort()
         near = links = torch.stack([order[:-1], order[1:]], 1)
-        dim = 0
+        dims = None
     else:
         if len(ties):
-            near = nearest(sites, (0, len(sites)), min(k, len(sites) - 1))[1]
+            squared, near = nearest(sites, starts, min(k, fewest - 1))
         links = torch.stack([own[: len(sites), None].int().expand_as(near), near], -1).flatten(0, 1)
-        dim = dim or _dimension(sites, near)
+        dims = sites.new_full((len(sites),), dim) if dim else _dimensions(sites, near, starts)
+
+    site_of = own
     if len(ties):
         links = torch.cat([leaders[links], torch.stack([ties, leader[ties]], 1)])
-    return Neighborhoods((leader == own).cumsum(0)[leader] - 1, leaders, near, ties, edge_pattern(links, count), dim)
+        site_of = (leader == own).cumsum(0)[leader] - 1
+    return Neighborhoods(site_of, leaders, near, squared, ties, edge_pattern(links, len(points)), dims)
 
 
-def _dimension(sites: Tensor, near: Tensor) -> int:
-    """The usual number of directions in which a neighbourhood is wide."""
-    step = 1 + len(sites) // 2000
-    around = (sites[near[::step]] - sites[::step, None]).double()
-    widths = torch.linalg.svdvals(around)
-    return max(1, int((widths > 0.35 * widths[:, :1]).sum(1).median()))
+def _sites(least: Tensor, closest: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The first copy of each point, the points that are first copies, and the others."""
+    if least.all():
+        return own, own, own[:0]
+    # Ties go to the lower index, so every copy of a point names the first.
+    leader = torch.where(least == 0, torch.minimum(closest, own), own)
+    while not torch.equal(leader[leader], leader):  # distances that underflow can form chains
+        leader = leader[leader]
+    return leader, own[leader == own], own[leader != own]
+
+
+def _dimensions(sites: Tensor, near: Tensor, starts: Sequence[int]) -> Tensor:
+    """For each site, the usual number of directions in which the neighbourhoods of its cloud are wide."""
+    samples = [
+        torch.arange(first, last, 1 + (last - first) // _SAMPLED, device=sites.device)
+        for first, last in itertools.pairwise(starts)
+    ]
+    chosen = torch.cat(samples)
+    around = (sites[near[chosen]] - sites[chosen, None]).double()
+    energies = _squared_widths(around)
+    counts = (energies > _WIDE**2 * energies.amax(1, keepdim=True)).sum(1)
+    usual = torch.stack([own.median() for own in counts.split([len(sample) for sample in samples])])
+    sizes = counts.new_tensor(starts).diff()
+    return usual.clamp(min=1).to(sites.dtype).repeat_interleave(sizes, output_size=len(sites))
+
+
+def _squared_widths(around: Tensor) -> Tensor:
+    """The squared singular values of matrices ``(m, k, d)``, in any order and in any unit."""
+    around = around / around.abs().amax((1, 2), keepdim=True).clamp(min=1e-300)
+    if around.shape[2] > 3:
+        return torch.linalg.svdvals(around).square()
+    around = torch.nn.functional.pad(around, (0, 3 - around.shape[2]))
+    return eigenvalues_of_three(around.mT @ around)
 
 
 def adaptive_stiffness(points: Tensor, links: Neighborhoods) -> tuple[Csr, Tensor]:
     """The stiffness and the mass. Copies of a point share its mass, and are tied to it as its neighbours are."""
     sites, copies = points, None
     if links.ties.shape[0]:
-        copies = (
-            torch.zeros_like(links.leaders).index_add(0, links.site_of, torch.ones_like(links.site_of)).to(points.dtype)
-        )
+        copies = points.new_zeros(links.leaders.shape).index_add(0, links.site_of, torch.ones_like(points[:, 0]))
         drift = points - points[links.leaders][links.site_of]  # zero, but shares out the gradient
         sites = points[links.leaders].index_add(0, links.site_of, drift / copies[links.site_of, None])
-    weights, mass, firmness = _manifold(sites, links.near, links.dim) if links.dim else _series(sites[:, 0], links.near)
+
+    if links.dims is None:
+        weights, mass = _series(sites[:, 0], links.near)
+    else:
+        weights, mass = _manifold(sites, links, links.dims)
+
     if copies is not None:
-        weights, mass = torch.cat([weights, firmness[links.site_of[links.ties]]]), (mass / copies)[links.site_of]
+        firmness = 2 / mass if links.dims is None else 2 * weights.view(links.near.shape).sum(1)
+        weights = torch.cat([weights, firmness[links.site_of[links.ties]]])
+        mass = (mass / copies)[links.site_of]
     require(mass.isfinite() & (mass > 0), "the cloud's mass is out of range for its dtype; rescale it or use float64")
     return from_edges(*links.pattern, weights), mass
 
 
-def _series(times: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Linear finite elements."""
+def _series(times: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights and the mass of linear finite elements."""
     if pairs.shape[0] == 0:
-        return times[:0], torch.ones_like(times), torch.ones_like(times)
+        return times[:0], torch.ones_like(times)
     steps = times[pairs[:, 1]] - times[pairs[:, 0]]
     mass = torch.zeros_like(times).index_add(0, pairs.flatten(), steps.repeat_interleave(2) / 2)
-    return 1 / steps, mass, 2 / mass
+    return 1 / steps, mass
 
 
-def _manifold(sites: Tensor, near: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Weights from each site to its neighbours ``(sites · k,)``, the mass, and each site's total weight.
+def _manifold(sites: Tensor, links: Neighborhoods, dims: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights from each site to its neighbours ``(sites · k,)``, and the mass.
 
     Each site has a Gaussian as wide as its neighbourhood. Masses are balanced so that each Gaussian integrates to
     what it should. A weight is the Gaussian times the neighbour's mass, scaled so that a linear function has
     exactly its Dirichlet energy.
     """
+    near = links.near
+    inside = _shares_inside(sites.shape[1], sites)[dims.long() - 1]
+    if native := backend_for_constants(sites):
+        weights, mass = sites.new_empty(near.numel()), sites.new_empty(len(sites))
+        native("adaptive_weights", links.squared, near, dims, inside, _DECAY, _BALANCING_STEPS, _CAP, weights, mass)
+        return weights, mass
+
     count, k = near.shape
+    dim = dims[:, None]
     rows = torch.arange(count, dtype=near.dtype, device=near.device)[:, None].expand(-1, k)
     squared = squared_lengths(sites, rows.flatten(), near.flatten()).view(count, k)
-    around = Csr.from_rows(near, squared, count)
+    # In a ball of radius R, the mean of r² is R² dim / (dim + 2).
     reach = (squared.mean(1, keepdim=True) * (dim + 2) / dim).clamp(min=torch.finfo(sites.dtype).tiny)
     kernel = torch.exp(-_DECAY * squared / reach)
-    integral = (math.pi * reach / _DECAY) ** (dim / 2) * _inside(dim)
+    integral = (math.pi * reach / _DECAY) ** (dim / 2) * inside[:, None]
+
+    def by_neighbor(mass: Tensor) -> Tensor:
+        return kernel * torch.minimum(mass[:, 0][near], _CAP * mass)
+
     mass = integral / kernel.sum(1, keepdim=True)
     for _ in range(_BALANCING_STEPS):
-        # Far neighbours of an outlier would swamp a dense spot with their mass, hence the cap.
-        seen = (kernel * torch.minimum(mass[:, 0][near], 16 * mass)).sum(1, keepdim=True)
-        mass = mass * (integral / (seen + mass))
-    weights = kernel * torch.minimum(mass[:, 0][near], 16 * mass) / mass
-    weights = weights * (dim * mass / (weights * around.values.view(count, k)).sum(1, keepdim=True))
-    return weights.flatten(), mass[:, 0], 2 * weights.sum(1)
+        mass = mass * (integral / (by_neighbor(mass).sum(1, keepdim=True) + mass))
+    weights = by_neighbor(mass) / mass
+    energy = (weights * squared).sum(1, keepdim=True)
+    return (weights * (dim * mass / energy)).flatten(), mass[:, 0]
 
 
-@constant_result
-def _inside(dim: int) -> float:
-    """The share of a Gaussian that lies within the neighbourhood."""
-    return float(scipy.special.gammainc(dim / 2, _DECAY))
+def _shares_inside(most: int, like: Tensor) -> Tensor:
+    """The share of a Gaussian that lies within the neighbourhood, in 1 to ``most`` dimensions."""
+    halves = torch.arange(1, most + 1, dtype=torch.float64, device=like.device) / 2
+    return torch.special.gammainc(halves, torch.full_like(halves, _DECAY)).to(like.dtype)

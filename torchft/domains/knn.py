@@ -1,39 +1,49 @@
 """Nearest neighbours, as users see them."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_points, require
 from torchft._tracing import tracked
-from torchft.domains.base import Domain, coordinates
+from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.ops.gram import root
-from torchft.ops.neighbors import nearest
+from torchft.ops.neighbors import nearest, nearest_in_sets
 
 
-def knn(points: Any, k: int) -> tuple[Tensor, Tensor]:
-    """Distances and indices ``(..., n, k)`` of each point's nearest others, exactly, in any dimension.
+def knn(points: DomainLike, k: int) -> tuple[Tensor, Tensor]:
+    """Finds each point's nearest other points, exactly, in any dimension.
 
-    ``points`` is a tensor ``(..., n, d)`` or a domain; in a batch, each shape is searched alone. The nearest comes
-    first and ties go to the lower index. Missing neighbours have index −1 and distance infinity.
+    Args:
+        points: A tensor ``(..., n, d)``, or a domain. In a batch, each shape is searched alone.
+        k: The number of neighbours.
 
-    >>> knn(torch.tensor([[0.0], [1.0], [3.0]]), 1)[1]
-    tensor([[1],
-            [0],
-            [1]])
+    Returns:
+        Distances and indices, both ``(..., n, k)``. The nearest comes first, and ties go to the lower index. Missing
+        neighbours have distance infinity and index −1. The distances are differentiable.
+
+    Example:
+        >>> knn(torch.tensor([[0.0], [1.0], [3.0]]), 1)[1]
+        tensor([[1],
+                [0],
+                [1]])
     """
-    k, domain = as_count(k, "k"), points if isinstance(points, Domain) else None
-    points = as_points(points if domain is None else coordinates(domain, "knn"), batched=True)
-    count, flat = points.shape[-2], points.flatten(0, -2)
-    require((flat.amax(0) - flat.amin(0)).square().sum().isfinite(), "points are too far apart for their dtype")
-    offsets = tuple(range(0, flat.shape[0] + 1, count)) if domain is None else domain.shape_offsets()
-    squared, indices = nearest(flat.detach(), offsets, k)
-    indices = indices.long()
-    if tracked(points):
-        distances = torch.where(indices < 0, torch.inf, root((flat[indices] - flat[:, None]).square().sum(-1)))
+    k = as_count(k, "k")
+    places = as_points(coordinates(points, "knn") if isinstance(points, Domain) else points, batched=True)
+    sets = places.reshape(-1, *places.shape[-2:])
+    extents = sets.detach().amax(1) - sets.detach().amin(1)
+    require(extents.square().sum(1).isfinite(), "points are too far apart for their dtype")
+
+    if isinstance(points, Domain) and points.is_batch:
+        squared, indices = (part[None] for part in nearest(places.detach(), points.shape_offsets(), k))
     else:
-        distances = squared.sqrt()
-    if points.ndim > 2:
-        indices = torch.where(indices < 0, -1, indices % count)
-    return distances.view(*points.shape[:-1], k), indices.view(*points.shape[:-1], k)
+        squared, indices = nearest_in_sets(sets.detach(), k)
+    indices = indices.long()
+    distances = _measured(sets, indices) if tracked(places) else squared.sqrt()
+    return distances.view(*places.shape[:-1], k), indices.view(*places.shape[:-1], k)
+
+
+def _measured(sets: Tensor, indices: Tensor) -> Tensor:
+    """The distances again, by steps that autograd can follow."""
+    owners = torch.arange(sets.shape[0], device=sets.device)[:, None, None]
+    steps = sets[owners, indices] - sets[:, :, None]
+    return torch.where(indices < 0, torch.inf, root(steps.square().sum(-1)))

@@ -5,18 +5,24 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
-from torchft._checks import as_numbers, holds, require
+from torchft._cache import Cache
+from torchft._checks import as_numbers, as_tensor, holds, require
 from torchft._tracing import full_precision, tracked
-from torchft.domains.base import Domain, Points, from_edges, reject
+from torchft._types import Array, Matrix
+from torchft.domains.base import Domain, DomainLike, Points, from_edges, reject
 from torchft.domains.cloud import PointCloud
 from torchft.domains.matrices import entries, require_symmetric
 from torchft.domains.signals import Space
+from torchft.domains.stack import Stack
 from torchft.linalg.basics import as_columns, from_columns
 from torchft.linalg.dense import INDEFINITE
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.solve import solve
 from torchft.ops.sparse import Csr, torch_csr
+
+_OF_TENSORS = WeakIdKeyDictionary()  # the operators of bare points, for as long as their tensor lives
 
 
 class Laplacian(Domain):
@@ -29,11 +35,12 @@ class Laplacian(Domain):
     that constants pass through a filter exactly. Eigenvectors are zero at points without mass.
     """
 
-    _TENSORS = ("_mass", "_values", "_crow", "_col", "_potential")
+    _TENSORS = ("_mass", "_values", "_crow", "_col", "_potential", "_free")
+    _free: Tensor | None = None
     _potential: Tensor | None = None
     _semidefinite = False
 
-    def __init__(self, stiffness: Any, mass: Any = None) -> None:
+    def __init__(self, stiffness: Matrix, mass: Array | None = None) -> None:
         pairs, values, count = entries(stiffness, "stiffness")
         values = as_numbers(values, "stiffness")
         require_symmetric(pairs, values, count, "stiffness must be symmetric")
@@ -52,8 +59,27 @@ class Laplacian(Domain):
         result._set_up(matrix, mass, domain.shape_offsets())
         result._potential = domain.row_potential()
         result._semidefinite = domain.is_semidefinite()
-        result.is_batch = domain.is_batch
+        result._free = domain.free_points()
+        result.is_batch, result.is_stack = domain.is_batch, domain.is_stack
+        if domain.is_stack:
+            result.shape = domain.shape
         return result
+
+    def _hold_at_zero(self, fixed: Tensor) -> None:
+        """Empties those rows and columns. What linked a free point to them stays on its diagonal, as a potential."""
+        matrix, free = self.matrix, ~fixed
+        lost = -matrix.times(fixed.to(matrix.values.dtype)[:, None])[:, 0]
+        self._potential = free * (lost if self._potential is None else lost + self._potential)
+        self._values = matrix.values * (free[matrix.rows()] & free[matrix.col])
+        self._mass = self.mass * free
+        self._free = free if self._free is None else free & self._free
+
+    def with_mass(self, mass: Tensor) -> "Laplacian":
+        """A copy with another mass, and with operators of its own."""
+        return self.replaced({"_mass": mass}).sharing(Cache())
+
+    def free_points(self) -> Tensor | None:
+        return self._free
 
     def _set_up(self, matrix: Csr, mass: Tensor, offsets: tuple[int, ...]) -> None:
         super().__init__((matrix.height,))
@@ -156,29 +182,59 @@ class _AsTorch(torch.autograd.Function):
         return None, None, values.new_zeros(len(keys)).index_add(0, places, values * (keys[places] == wanted))
 
 
-def as_domain(domain: Any, linked: bool = False) -> Domain:
-    """A tensor of points becomes a domain: a cloud, if it must be ``linked`` by a Laplacian."""
+def as_domain(domain: DomainLike, linked: bool = False) -> Domain:
+    """Bare points become a domain: a cloud, or a stack of them, if they must be ``linked`` by a Laplacian."""
     if isinstance(domain, Domain):
         return domain
     points = Points(domain)
-    return PointCloud(points.points) if linked else points
+    if not linked:
+        return points
+    cloud = PointCloud(points.points) if points.points.ndim == 2 else Stack(points.points)
+    if isinstance(domain, Tensor) and not torch.compiler.is_compiling():
+        # So the layers of a network, which are all given the same tensor, build its operators once.
+        return cloud.sharing(_OF_TENSORS.setdefault(domain, Cache()))
+    return cloud
 
 
-def laplacian(domain: Any, **options: Any) -> Laplacian:
-    """The Laplacian of a domain, differentiable in its points, its edge weights and ``t``.
+def laplacian(domain: DomainLike, *, fixed: Array | None = None, **options: Any) -> Laplacian:
+    """Builds the Laplacian of a domain, differentiably in its points, its edge weights and ``t``.
 
-    - A mesh has cotangent weights and its lumped mass.
-    - A cloud has adaptive weights, which approach the Laplace–Beltrami operator of a shape of ``dim`` dimensions under
-      uneven sampling. ``weights="heat"`` with a bandwidth ``t`` gives the paper's. Their ``mass`` is ``"unit"`` unless
-      you ask for ``"voronoi"``.
-    - A graph or a grid has ``D − A``. ``normalized=True`` takes the degrees as the mass, which gives the eigenvalues of
-      the normalised Laplacian.
+    A mesh has cotangent weights and its lumped mass, and tetrahedra have the like. A graph or a grid has ``D − A``.
+    A cloud has adaptive weights, which approach the Laplace–Beltrami operator of its shape under uneven sampling.
 
-    >>> laplacian(PointCloud([0.0, 1.0, 3.0])).stiffness.to_dense()
-    tensor([[ 1.0000, -1.0000,  0.0000],
-            [-1.0000,  1.5000, -0.5000],
-            [ 0.0000, -0.5000,  0.5000]])
+    Args:
+        domain: A mesh, a cloud, a graph, a grid, a batch, or a tensor of points ``(..., n, d)``.
+        fixed: A mask of the domain's shape, such as ``mesh.boundary``. Eigenvectors and filters are zero where it is
+            True, which is Dirichlet's condition. Those points get no mass, and empty rows and columns.
+        normalized: For a graph or a grid: takes the degrees as the mass, which gives the eigenvalues of the
+            normalised Laplacian.
+        weights: For a cloud: ``"adaptive"``, the default, or ``"heat"`` for the paper's weights.
+        t: The bandwidth of the heat weights.
+        mass: For a cloud: ``"voronoi"``, the default for adaptive weights, or ``"unit"``, that for heat weights.
+        dim: For a cloud: the dimension of its shape, in place of the cloud's own.
+
+    Returns:
+        A domain, which transforms and layers take in place of the first.
+
+    Example:
+        >>> laplacian(PointCloud([0.0, 1.0, 3.0])).stiffness.to_dense()
+        tensor([[ 1.0000, -1.0000,  0.0000],
+                [-1.0000,  1.5000, -0.5000],
+                [ 0.0000, -0.5000,  0.5000]])
     """
     domain = as_domain(domain, linked=True)
     with full_precision(domain.device):
-        return Laplacian._of(domain, *domain.assemble(**options))
+        result = Laplacian._of(domain, *domain.assemble(**options))
+        if fixed is not None:
+            result._hold_at_zero(_as_mask(fixed, domain))
+    return result
+
+
+def _as_mask(fixed: Array, domain: Domain) -> Tensor:
+    mask = as_tensor(fixed, "fixed").to(domain.device)
+    if mask.dtype != torch.bool or mask.shape not in (domain.shape, (len(domain),)):
+        raise ValueError(
+            f"fixed must be a mask of booleans with shape {domain.shape}, got {mask.dtype} of shape {tuple(mask.shape)}"
+        )
+    require(~mask.all(), "fixed holds every point at zero")
+    return mask.flatten()

@@ -1,32 +1,39 @@
 """Triangle meshes and their cotangent Laplacian."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchft._checks import as_indices, as_points, holds, require_finite
-from torchft._tracing import constants, plain
+from torchft._checks import as_indices, as_points, require_finite
+from torchft._tracing import plain
+from torchft._types import Array
 from torchft.domains.base import Domain, from_edges, reject
+from torchft.domains.facets import on_boundary, warn_of_flat_cells
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.gram import root
 from torchft.ops.sparse import Csr
 
 
 class Mesh(Domain):
-    """Triangles ``faces (f, 3)`` on ``points (n, 2 or 3)``.
+    """A surface of triangles.
 
     The mass of a vertex is a third of the area of its triangles. A triangle that is flat to rounding counts for
     nothing, with one warning, and a vertex without mass passes through filters unchanged.
 
-    >>> Mesh([[0.0, 0.0], [3.0, 0.0], [0.0, 2.0]], [[0, 1, 2]]).mass
-    tensor([1., 1., 1.])
+    Args:
+        points: Vertices ``(n, 2 or 3)``.
+        faces: The indices ``(f, 3)`` of each triangle's corners.
+        mass: Weights ``(n,)`` to use in place of the areas.
+
+    Example:
+        >>> Mesh([[0.0, 0.0], [3.0, 0.0], [0.0, 2.0]], [[0, 1, 2]]).mass
+        tensor([1., 1., 1.])
     """
 
     _TENSORS = ("_points", "faces", "_mass")
 
-    def __init__(self, points: Any, faces: Any, *, mass: Any = None) -> None:
+    def __init__(self, points: Array, faces: Array, *, mass: Array | None = None) -> None:
         self._points = as_points(points)
         if self._points.shape[1] not in (2, 3):
             raise ValueError(f"points of a mesh must have 2 or 3 coordinates, got shape {tuple(self._points.shape)}")
@@ -40,6 +47,11 @@ class Mesh(Domain):
     def __repr__(self) -> str:
         return f"Mesh({len(self)} points, {len(self.faces)} faces)"
 
+    @property
+    def boundary(self) -> Tensor:
+        """Which vertices ``(n,)`` lie on an edge that has only one triangle. ``ft.laplacian`` takes it as ``fixed``."""
+        return on_boundary(self.faces, len(self))
+
     def triangles(self) -> tuple[Tensor, Tensor, Tensor]:
         """In float64: the dot product at each corner ``(3, f)``, normals ``(3, f)``, and twice the area, or zero."""
         require_finite(self._points, "points must be finite, but there is a NaN or an infinity")
@@ -52,18 +64,6 @@ class Mesh(Domain):
         flat = areas <= (1e-10 if self.dtype == torch.float64 else 2e-7) * dots.sum(0)
         return dots, normals, torch.where(flat, 0, areas)
 
-    def _warn_of_flat_faces(self, areas: Tensor) -> None:
-        if torch.compiler.is_compiling() or "flat" in self._warned or holds(areas > 0):
-            return
-        self._warned.add("flat")
-        with constants():
-            flat = (plain(areas, batched=True) == 0).nonzero()
-        warnings.warn(
-            f"{len(flat)} of the mesh's {len(self.faces)} faces are degenerate (flat, or with a repeated vertex) "
-            f"and are left out of its mass and its Laplacian; the first is face {int(flat[0, -1])}",
-            stacklevel=2,
-        )
-
     def _spread(self, per_face: Tensor) -> Tensor:
         """Sums values ``(f,)`` onto the corners of the faces."""
         return per_face.new_zeros(len(self)).scatter_add(
@@ -72,7 +72,7 @@ class Mesh(Domain):
 
     def measure(self) -> Tensor:
         areas = self.triangles()[2]
-        self._warn_of_flat_faces(areas)
+        warn_of_flat_cells(areas, "face", self._warned)
         return self._spread(areas / 6).to(self.dtype)
 
     def vertex_normals(self) -> Tensor:
@@ -86,7 +86,7 @@ class Mesh(Domain):
             return edge_pattern(torch.stack([torch.cat([b, c, a]), torch.cat([c, a, b])], 1), len(self))
 
         dots, _, areas = self.triangles()
-        self._warn_of_flat_faces(areas)
+        warn_of_flat_cells(areas, "face", self._warned)
         weights = dots * torch.where(areas > 0, 0.5 / torch.where(areas > 0, areas, 1), 0)
         mass = self._spread(areas / 6).to(self.dtype) if self._mass is None else self._mass
         return from_edges(*self._cache.constant("pattern", [self.faces], pattern), weights.flatten()), mass

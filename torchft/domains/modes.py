@@ -9,52 +9,81 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torchft._checks import as_count, as_numbers, as_positive, require_choice
-from torchft._tracing import full_precision, tracked
-from torchft.domains.base import Domain
+from torchft._tracing import constants, full_precision, tracked
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
+from torchft.domains.stack import Stack
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.lowest import METHODS, capacity, lowest
 from torchft.linalg.pencil import Pencil
 from torchft.linalg.sensitivity import Response
 from torchft.linalg.spectrum import Spectrum
+from torchft.linalg.together import LARGEST, lowest_together
+from torchft.ops.define import define
 
 
 def eigenpairs(
-    laplacian: Any, k: int, method: str = "auto", *, tol: float | None = None, guess: Any = None
+    laplacian: DomainLike, k: int, method: str = "auto", *, tol: float | None = None, guess: Array | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The ``k`` lowest solutions of ``L φ = λ W φ``: ascending values ``(k,)``, mass-orthonormal vectors ``(n, k)``.
-
-    ``laplacian`` may be a domain. ``method`` is ``"lanczos"``, ``"lobpcg"``, ``"dense"`` or ``"auto"``. ``tol`` bounds
-    the relative residual in the shifted inverse: 1e-5 in float32 and 1e-10 in float64 by default. ``guess`` holds
-    vectors to start from. A batch gives values ``(shapes, k)``, with zeros where a shape has too few points.
+    """Finds the ``k`` lowest solutions of ``L φ = λ W φ``, where ``L`` is the stiffness and ``W`` the mass.
 
     Gradients are exact. Within a repeated eigenvalue the basis is arbitrary, and they treat it as fixed; to
     differentiate a filter there, use ``SpectralTransform``.
 
-    >>> from torchft import Grid
-    >>> eigenpairs(Grid(3), 3)[0]
-    tensor([0., 1., 3.])
+    Args:
+        laplacian: What ``ft.laplacian`` returns, any other domain, or a tensor of points ``(..., n, d)``.
+        k: The number of pairs.
+        method: ``"lanczos"``, ``"lobpcg"``, ``"dense"`` or ``"auto"``.
+        tol: A bound on the relative residual in the shifted inverse: by default 1e-5 in float32, and 1e-10 in float64.
+        guess: Vectors ``(n, columns)`` to start from.
+
+    Returns:
+        Ascending values ``(k,)``, and mass-orthonormal vectors ``(n, k)``. A batch gives values ``(shapes, k)``, with
+        zeros where a shape has too few points. Points ``(B, n, d)`` give ``(B, k)`` and ``(B, n, k)``.
+
+    Example:
+        >>> from torchft import Grid
+        >>> eigenpairs(Grid(3), 3)[0]
+        tensor([0., 1., 3.])
     """
     domain = as_domain(laplacian, linked=True)
     require_choice(method, "method", METHODS)
-    k, tol = as_count(k, "k"), None if tol is None else as_positive(tol, "tol")
+    k = as_count(k, "k")
+    tol = None if tol is None else as_positive(tol, "tol")
+
     with full_precision(domain.device):
-        pencil, single = domain.pencil(), not domain.is_batch
-        if single and k > capacity(pencil):
+        pencil = domain.pencil()
+        if not domain.is_batch and k > capacity(pencil):
             raise ValueError(f"k must be at most {capacity(pencil)}, the number of points with mass; got {k}")
-        shapes = pencil.shapes()
-        starts: Sequence[Tensor | None] = [None] * len(shapes)
-        if guess is not None:
-            guess = as_numbers(guess, "guess").to(domain.device)
-            if guess.ndim != 2 or len(guess) != len(domain):
-                raise ValueError(f"guess must have shape ({len(domain)}, columns), got {tuple(guess.shape)}")
-            starts = (guess * pencil.root_mass[:, None]).split([shape.size for shape in shapes])
-        values, vectors = [], []
-        for shape, start in zip(shapes, starts, strict=True):
-            found = lowest(shape, k, domain.dtype, method, tol, start, warn=pencil.twin is not None).pairs()
-            values.append(_widen(found[0].to(domain.dtype), k))
-            vectors.append(_widen(found[1] * reciprocal(shape.root_mass).to(domain.dtype)[:, None], k))
-    return (values[0], vectors[0]) if single else (torch.stack(values), torch.cat(vectors))
+        if domain.is_stack and method == "auto" and guess is None and _can_solve_together(pencil, k):
+            values, vectors, _, _ = _solve_together(pencil, k, domain.dtype, tol)
+        else:
+            values, vectors = _shape_by_shape(domain, pencil, k, method, tol, guess)
+
+    if domain.is_stack:
+        return values.to(domain.dtype).view(*domain.shape[:-1], k), vectors.reshape(*domain.shape, k)
+    return (values if domain.is_batch else values[0]), vectors
+
+
+def _shape_by_shape(
+    domain: Domain, pencil: Pencil, k: int, method: str, tol: float | None, guess: Array | None
+) -> tuple[Tensor, Tensor]:
+    """Values ``(shapes, k)`` and vectors ``(n, k)``."""
+    shapes = pencil.shapes()
+    starts: Sequence[Tensor | None] = [None] * len(shapes)
+    if guess is not None:
+        given = as_numbers(guess, "guess").to(domain.device)
+        if given.ndim < 2 or given.shape[:-1] not in (domain.shape, (len(domain),)):
+            raise ValueError(f"guess must have shape ({len(domain)}, columns), got {tuple(given.shape)}")
+        starts = (given.flatten(0, -2) * pencil.root_mass[:, None]).split([shape.size for shape in shapes])
+
+    values, vectors = [], []
+    for shape, start in zip(shapes, starts, strict=True):
+        own_values, orthonormal = lowest(shape, k, domain.dtype, method, tol, start, warn=pencil.is_tracked).pairs()
+        values.append(_widen(own_values.to(domain.dtype), k))
+        vectors.append(_widen(orthonormal * reciprocal(shape.root_mass).to(domain.dtype)[:, None], k))  # φ = W^(−1/2) v
+    return torch.stack(values), torch.cat(vectors) if domain.is_batch else vectors[0]
 
 
 def _widen(tensor: Tensor, k: int) -> Tensor:
@@ -78,13 +107,17 @@ def modes(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Mod
     dtype, inputs = torch.promote_types(dtype, domain.dtype), domain.cache_inputs()
 
     def build() -> Modes:
-        if domain.members:
+        if domain.is_stack and _can_solve_together(domain.pencil(), k):
+            return _solve_together(domain.pencil(), k, dtype)
+        if not domain.is_stack and domain.members:
             return _stack([modes(member, k, dtype, warn) for member in domain.members])
         parts = [_solve(shape, k, dtype, warn) for shape in domain.pencil().shapes()]
         return _stack(parts) if domain.is_batch else parts[0]
 
     if tracked(*inputs):
         return build()
+    if isinstance(domain, Stack) and torch.compiler.is_compiling():
+        return Modes(*modes_of_clouds(domain.clouds.detach(), min(k, domain.shape[-1]), dtype == torch.float64))
     return adopt_modes(domain, k, dtype, lambda: build()[:3])
 
 
@@ -97,6 +130,36 @@ def _solve(pencil: Pencil, k: int, dtype: torch.dtype, warn: bool) -> Modes:
     values, basis, mixing = lowest(pencil, k, dtype, warn=warn)
     root_mass = pencil.root_mass[:, None]
     return Modes(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype), mixing)
+
+
+def _can_solve_together(pencil: Pencil, k: int) -> bool:
+    return not pencil.is_tracked and k <= pencil.offsets[1] <= LARGEST
+
+
+def _solve_together(pencil: Pencil, k: int, dtype: torch.dtype, tol: float | None = None) -> Modes:
+    """For shapes of one size. Those that the joint iteration cannot finish are solved alone."""
+    with constants():
+        values, basis, is_done = lowest_together(pencil, k, dtype, tol)
+        for place in (~is_done).nonzero()[:, 0].tolist():
+            alone = lowest(pencil.shapes()[place], k, dtype, tol=tol, warn=False)
+            values[place], basis[place] = _widen(alone.values, k), _widen(alone.basis, k)
+        root_mass = pencil.root_mass.view(len(values), -1, 1)
+        return Modes(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype))
+
+
+def _modes_of_clouds(points: Tensor, k: int, is_wide: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The modes of ``points (clouds, n, d)`` as one op, so that a compiled graph serves any points."""
+    found = modes(as_domain(points, linked=True), k, torch.float64 if is_wide else torch.float32)
+    return found.values.clone(), found.vectors.clone(memory_format=torch.contiguous_format), found.mass.clone()
+
+
+def _fake_modes(points: Tensor, k: int, is_wide: bool) -> tuple[Tensor, Tensor, Tensor]:
+    dtype, (clouds, count, _) = torch.float64 if is_wide else torch.float32, points.shape
+    values = points.new_empty(clouds, k, dtype=torch.float64)
+    return values, points.new_empty(clouds, count, k, dtype=dtype), points.new_empty(clouds, count, 1, dtype=dtype)
+
+
+modes_of_clouds = define(_modes_of_clouds, _fake_modes, items=0)
 
 
 def _stack(parts: Sequence[Modes]) -> Modes:
@@ -113,6 +176,10 @@ def _stack(parts: Sequence[Modes]) -> Modes:
 def filter_by_modes(domain: Domain, found: Modes, response: Response, x: Tensor) -> Tensor:
     """``Φ φ(Λ) Φᵀ W x`` for ``x (..., n, c)``. Points without mass keep their value."""
     padding = domain.padding()
-    vectors, mass, x = found.vectors.to(x.dtype), found.mass.to(x.dtype), padding.pad(x) if padding else x
-    out = torch.addcmul(vectors @ found.weigh(response, vectors.mT @ (mass * x)), x, (mass == 0).to(x.dtype))
-    return padding.unpad(out) if padding else out
+    vectors, mass = found.vectors.to(x.dtype), found.mass.to(x.dtype)
+    if padding is not None:
+        x = padding.pad(x)
+    coefficients = vectors.mT @ (mass * x)
+    filtered = vectors @ found.weigh(response, coefficients)
+    out = torch.addcmul(filtered, x, (mass == 0).to(x.dtype))
+    return out if padding is None else padding.unpad(out)

@@ -27,3 +27,21 @@ class Padding(NamedTuple):
 
     def unpad(self, x: Tensor) -> Tensor:
         return x.flatten(-3, -2).index_select(-2, self.places)
+
+
+class EvenPadding(NamedTuple):
+    """The same for ``count`` shapes of one ``size``, where it moves no data."""
+
+    shapes: int
+    size: int
+    device: torch.device
+
+    @property
+    def real(self) -> Tensor:
+        return torch.ones(self.shapes, self.size, dtype=torch.bool, device=self.device)
+
+    def pad(self, x: Tensor) -> Tensor:
+        return x.unflatten(-2, (self.shapes, self.size))
+
+    def unpad(self, x: Tensor) -> Tensor:
+        return x.flatten(-3, -2)

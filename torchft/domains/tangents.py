@@ -3,27 +3,55 @@
 import torch
 from torch import Tensor
 
-from torchft._tracing import plain
+from torchft._tracing import plain, tracked
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.batch import block_diagonal
+from torchft.domains.laplacian import as_domain
+from torchft.domains.stack import Stack
 from torchft.linalg.basics import reciprocal, small_eigh
-from torchft.linalg.pencil import with_zero_row_sums
+from torchft.ops.define import define
 from torchft.ops.gram import root
 from torchft.ops.sparse import Csr
+
+_SHORT = 0.1  # of the mean squared length of a point's edges
+_RIDGE = 1e-6  # keeps the fit regular where all edges lie along one line
 
 
 def gradient_operators(domain: Domain) -> tuple[Csr, Csr]:
     """Derivatives along two axes of each tangent plane, fitted over the neighbours by least squares."""
 
     def build() -> tuple[Tensor, ...]:
-        if domain.members:
+        if not domain.is_stack and domain.members:
             first, second = map(block_diagonal, zip(*map(gradient_operators, domain.members), strict=True))
         else:
             first, second = _fit(domain)
         return first.crow, first.col, first.values, second.values
 
-    crow, col, along, across = domain.remember("gradients", build)
+    if isinstance(domain, Stack) and torch.compiler.is_compiling() and not tracked(domain.points):
+        crow, col, along, across = gradients_of_clouds(domain.clouds.detach(), domain.k)
+    else:
+        crow, col, along, across = domain.remember("gradients", build)
     return Csr(crow, col, along, crow.shape[0] - 1), Csr(crow, col, across, crow.shape[0] - 1)
+
+
+def _gradients_of_clouds(points: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """As one op, so that a compiled graph serves any points. Zeros fill the pattern up to the most that it can hold."""
+    first, second = gradient_operators(as_domain(points, linked=True))
+    crow, col, along, across = (part.zero_() for part in _fake_gradients(points, k))
+    used = len(first.col)
+    crow[:-1], crow[-1] = first.crow[:-1], len(col)
+    col[:used], along[:used], across[:used] = first.col, first.values, second.values
+    return crow, col, along, across
+
+
+def _fake_gradients(points: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    count = points.shape[0] * points.shape[1]
+    room = count * (2 * k + 1)
+    crow, col = (points.new_empty(size, dtype=torch.int32) for size in (count + 1, room))
+    return crow, col, points.new_empty(room), points.new_empty(room)
+
+
+gradients_of_clouds = define(_gradients_of_clouds, _fake_gradients)
 
 
 def _unit(vectors: Tensor) -> Tensor:
@@ -31,33 +59,57 @@ def _unit(vectors: Tensor) -> Tensor:
 
 
 def _fit(domain: Domain) -> tuple[Csr, Csr]:
+    """At each point, the gradient ``g`` minimises ``Σ w (f_j − f_i − g · e_j)²`` over its edges ``e_j``."""
     points = coordinates(domain, "a tangent gradient").double()
     if points.shape[1] > 3:
         raise ValueError(f"tangent gradients need points with at most 3 coordinates, got {points.shape[1]}")
     pattern = domain.pencil().fixed.matrix
-    rows = pattern.rows().long()
-    edges = points[pattern.col] - points[rows]
+    rows = pattern.rows()
 
     def summed(values: Tensor) -> Tensor:
-        return values.new_zeros(len(points), *values.shape[1:]).index_add(0, rows, values)
+        return pattern.having(values).row_sums()
 
-    if points.shape[1] == 3:
-        if (own := domain.vertex_normals()) is not None:
-            normals = _unit(own)
-        else:
-            normals = _flattest(summed(_unit(edges)[:, :, None] * _unit(edges)[:, None]), points - points.mean(0))
-        helper = torch.nn.functional.one_hot(normals.abs().argmin(1), 3).double()
-        along = _unit(torch.linalg.cross(normals, helper))
-        edges = torch.stack([(edges * axis[rows]).sum(1) for axis in (along, torch.linalg.cross(normals, along))], 1)
-    x, y = torch.nn.functional.pad(edges, (0, 2 - edges.shape[1])).unbind(1)
+    def at_edges(values: Tensor) -> Tensor:
+        return values.index_select(0, rows)
+
+    edges = [axis.index_select(0, pattern.col) - at_edges(axis) for axis in points.mT.contiguous()]
+    if len(edges) == 3:
+        frames = _tangent_axes(domain, points, pattern, edges)
+        edges = [_dot(edges, [at_edges(part) for part in axis.mT.contiguous()]) for axis in frames]
+    x, y = edges if len(edges) == 2 else (edges[0], torch.zeros_like(edges[0]))
+
     # Each edge counts alike, but for those far shorter than the rest, whose slopes are mostly noise.
-    squared = x**2 + y**2
-    weights = reciprocal(squared + 0.1 * (summed(squared) / summed(torch.ones_like(x)))[rows])
-    xx, xy, yy = summed(weights * x * x) + 1e-6, summed(weights * x * y), summed(weights * y * y) + 1e-6
-    scale = weights / (xx * yy - xy**2)[rows]
-    first, second = scale * (yy[rows] * x - xy[rows] * y), scale * (xx[rows] * y - xy[rows] * x)
-    first, second = (with_zero_row_sums(pattern.having(part)).values.to(domain.dtype) for part in (first, second))
-    return pattern.having(first), pattern.having(second)
+    squared = x * x + y * y
+    weights = reciprocal(squared + at_edges(_SHORT * summed(squared) / pattern.crow.diff()))
+    wx, wy = weights * x, weights * y
+    xx, xy, yy = summed(wx * x) + _RIDGE, summed(wx * y), summed(wy * y) + _RIDGE
+    xx, xy, yy = (at_edges(entry / (xx * yy - xy**2)) for entry in (xx, xy, yy))
+    first, second = yy * wx - xy * wy, xx * wy - xy * wx
+
+    is_diagonal = rows == pattern.col  # where the edge, and so the entry, is zero until now
+    first, second = (torch.where(is_diagonal, at_edges(-summed(part)), part) for part in (first, second))
+    return pattern.having(first.to(domain.dtype)), pattern.having(second.to(domain.dtype))
+
+
+def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
+    """Of vectors that are given coordinate by coordinate."""
+    return torch.addcmul(torch.addcmul(first[0] * second[0], first[1], second[1]), first[2], second[2])
+
+
+def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Two orthonormal vectors ``(n, 3)`` across each normal."""
+    if (own := domain.vertex_normals()) is not None:
+        normals = _unit(own)
+    else:
+        scales = reciprocal(_dot(edges, edges))
+        sums = {(i, j): pattern.having(scales * edges[i] * edges[j]).row_sums() for i in range(3) for j in range(i + 1)}
+        covariance = torch.stack([sums[max(i, j), min(i, j)] for i in range(3) for j in range(3)], 1)
+        clouds = points.view(-1, domain.shape[-1] if domain.is_stack else len(points), 3)
+        outward = (clouds - clouds.mean(1, keepdim=True)).view(-1, 3)
+        normals = _flattest(covariance.view(-1, 3, 3), outward)
+    helper = torch.nn.functional.one_hot(normals.abs().argmin(1), 3).double()
+    along = _unit(torch.linalg.cross(normals, helper))
+    return along, torch.linalg.cross(normals, along)
 
 
 def _flattest(covariance: Tensor, outward: Tensor) -> Tensor:

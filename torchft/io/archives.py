@@ -14,6 +14,7 @@ from torchft.domains.cloud import PointCloud
 from torchft.domains.graph import Graph
 from torchft.domains.grid import Grid
 from torchft.domains.mesh import Mesh
+from torchft.domains.tetrahedra import TetMesh
 from torchft.io import graphs, notes
 from torchft.io.arrays import encode, grid_axes, parse
 from torchft.io.contents import Fields, Options, distinct, shape_of
@@ -23,6 +24,7 @@ from torchft.io.formats import MOST_BYTES
 _NOTES = "torchft_notes"
 _POINTS = ("points", "vertices", "verts", "pos")
 _FACES = ("faces", "triangles")
+_TETRAHEDRA = ("tets", "tet", "tetra", "tetrahedra")
 _CELLS = re.compile(r"(?i)tets?|tetra(hedra)?|cells|elements|edges|edge_index")
 _AXIS = re.compile(r"(?i)t|times?|timestamps?|x")
 
@@ -75,6 +77,7 @@ class _Archive(Document):
             *self.keys.values(),
             self.points_key,
             *_FACES,
+            *(_TETRAHEDRA * isinstance(self.domain, TetMesh)),
             _NOTES,
             *(("edges", "weights") * (_NOTES in self.arrays)),
         }
@@ -93,8 +96,10 @@ def read(data: bytes, options: Options) -> Document:
     if {"format", "shape", "data"} <= arrays.keys():
         return graphs.read_scipy(data)
     numeric = {key: array for key, array in arrays.items() if array.dtype.kind in "biuf" and array.ndim}
-    points, faces = (next((key for key in numeric if key.lower() in names), "") for names in (_POINTS, _FACES))
-    if points:
+    points, faces, cells = (_key_among(names, numeric) for names in (_POINTS, _FACES, _TETRAHEDRA))
+    if points and cells and not faces and numeric[cells].shape[1:] == (4,):
+        domain = shape_of(numeric.pop(points), numeric.pop(cells), is_solid=True)
+    elif points:
         domain = shape_of(numeric.pop(points), numeric.pop(faces, None))
     elif not numeric:
         raise ValueError("it holds no array of numbers")
@@ -107,6 +112,10 @@ def read(data: bytes, options: Options) -> Document:
     if not points and len(keys) > 1:
         _find_times(document)
     return document
+
+
+def _key_among(names: tuple[str, ...], arrays: Fields) -> str:
+    return next((key for key in arrays if key.lower() in names), "")
 
 
 def _find_times(document: Document) -> None:
@@ -124,8 +133,11 @@ def _rebuild(found: dict[str, Any], arrays: Fields) -> Domain:
         return Grid(found["shape"], found["spacing"]).to(as_tensor(np.zeros(0, found["dtype"]), "dtype").dtype)
     if found["kind"] == "graph":
         return Graph.from_edges(arrays["edges"], arrays["weights"], found["shape"][0], mass=mass, points=points)
+    points = arrays["points"]
     if found["kind"] == "mesh":
         return Mesh(points, arrays["faces"], mass=mass)
+    if found["kind"] == "solid":
+        return TetMesh(points, arrays["tetrahedra"], mass=mass)
     return PointCloud(points, found["k"], found["dim"], mass=mass)
 
 
@@ -139,11 +151,13 @@ def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
         parts["edges"], parts["weights"] = domain.listed_edges()
     elif isinstance(domain, Mesh):
         found["kind"], parts["faces"] = "mesh", domain.faces
+    elif isinstance(domain, TetMesh):
+        found["kind"], parts["tetrahedra"] = "solid", domain.cells
     elif isinstance(domain, PointCloud):
         found |= {"kind": "cloud", "k": domain.k, "dim": domain.dim}
     else:
         raise ValueError(f"a {type(domain).__name__} cannot be saved; save a mesh, a cloud, a graph or a grid")
-    taken = [_NOTES, "points", "mass", "faces", "edges", "weights", "file", "allow_pickle"]
+    taken = [_NOTES, "points", "mass", "faces", "edges", "weights", "file", "allow_pickle", *parts]
     found["fields"] = dict(zip(fields, distinct([_safe_key(name) for name in fields], taken), strict=True))
     arrays: dict[str, Any] = {name: part.numpy(force=True) for name, part in parts.items() if part is not None}
     arrays |= {key: fields[name] for name, key in found["fields"].items()}

@@ -1,6 +1,7 @@
 """What readers return and writers take."""
 
 import contextlib
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.cloud import PointCloud
 from torchft.domains.mesh import Mesh
+from torchft.domains.tetrahedra import TetMesh
 
 Fields = dict[str, np.ndarray]
 COLOURS, NORMALS = ("red", "green", "blue", "alpha"), ("nx", "ny", "nz")
@@ -38,18 +40,25 @@ class Options(NamedTuple):
         return numbers
 
 
-def shape_of(points: np.ndarray, faces: np.ndarray | None = None) -> Domain:
+def shape_of(points: np.ndarray, faces: np.ndarray | None = None, is_solid: bool = False) -> Domain:
+    """A cloud or a mesh. The ``faces`` of a solid are its tetrahedra."""
     if not len(points):
         raise ValueError("it holds no points")
     finite = np.isfinite(points).reshape(len(points), -1)
     if not finite.all():
         raise ValueError(f"point {finite.all(1).argmin()} has a coordinate that is not finite")
-    return Mesh(points, faces) if faces is not None and len(faces) else PointCloud(points)
+    if faces is None or not len(faces):
+        return PointCloud(points)
+    return TetMesh(points, faces) if is_solid else Mesh(points, faces)
 
 
 def geometry(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """Points ``(n, 3)`` and faces, which may be none."""
     points, faces = coordinates(domain, "this format").numpy(force=True), getattr(domain, "faces", None)
+    if isinstance(domain, TetMesh):
+        message = "this format holds no tetrahedra, so they are not kept; .vtu, .vtk, .msh and .npz hold them"
+        warnings.warn(message, stacklevel=2)
+        faces = domain.surface_faces()
     if points.ndim != 2 or points.shape[1] > 3:
         raise ValueError(f"this format holds up to 3 coordinates, not shape {points.shape}; use .npz")
     faces = np.zeros((0, 3), np.int64) if faces is None else faces.numpy(force=True)

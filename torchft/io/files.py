@@ -162,6 +162,8 @@ def save(path: PathLike, domain: Any, fields: Mapping[str, Any] | None = None) -
     """
     chosen = FORMATS[suffix_of(path)]
     domain = as_domain(domain, linked=True)
+    if domain.is_stack:
+        raise ValueError(f"a file holds one cloud (n, d), not {domain}")
     arrays: Fields = {}
     for name, value in (fields or {}).items():
         field = as_tensor(value, f"field {name!r}")

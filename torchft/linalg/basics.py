@@ -5,14 +5,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchft._tracing import outside_transforms
+
 Operator = Callable[[Tensor], Tensor]
 
 
 def noise(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
     """Normal numbers that repeat from run to run and on every device, and leave the user's generator alone."""
-    return torch.randn(
-        rows, columns, dtype=torch.float32, device="cpu", generator=torch.Generator().manual_seed(seed)
-    ).to(like)
+    with outside_transforms():  # vmap refuses random numbers, even fixed ones
+        generator = torch.Generator().manual_seed(seed)
+        draws = torch.randn(rows, columns, dtype=torch.float32, device="cpu", generator=generator)
+        return draws.to(like.device, like.dtype)
 
 
 def probes(rows: int, columns: int, like: Tensor) -> Tensor:
@@ -29,6 +32,21 @@ def small_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """``eigh`` of many small matrices ``(n, d, d)``, in pieces: cuSOLVER fails on more than about 32,000 at once."""
     values, vectors = zip(*map(torch.linalg.eigh, matrices.split(16_384)), strict=True)
     return torch.cat(values), torch.cat(vectors)
+
+
+def eigenvalues_of_three(matrices: Tensor) -> Tensor:
+    """The ascending eigenvalues of symmetric ``(n, 3, 3)``, by the cubic's formula, to the root of the rounding.
+
+    With the mean ``m`` taken out and ``B`` scaled to ``|B|² = 6``, they are ``2 cos θ`` where ``cos 3θ = det B / 2``.
+    """
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = matrices.permute(1, 2, 0).contiguous()
+    mean = (xx + yy + zz) / 3
+    xx, yy, zz = xx - mean, yy - mean, zz - mean
+    spread = ((xx**2 + yy**2 + zz**2 + 2 * (xy**2 + xz**2 + yz**2)) / 6).sqrt()
+    determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    angle = (determinant * reciprocal(2 * spread**3)).clamp(-1, 1).acos() / 3
+    turns = torch.arange(1, 4, dtype=matrices.dtype, device=matrices.device) * (2 * torch.pi / 3)
+    return mean[:, None] + 2 * spread[:, None] * torch.cos(angle[:, None] + turns)
 
 
 def median(x: Tensor, dim: int, keepdim: bool = False) -> Tensor:
@@ -52,7 +70,7 @@ def tolerance(dtype: torch.dtype) -> float:
 
 def fix_signs(vectors: Tensor) -> Tensor:
     """Signs by the product with a fixed vector: on symmetric shapes, the largest entry is a tie."""
-    reference = noise(1, len(vectors), vectors, seed=1).exp()
+    reference = noise(1, vectors.shape[-2], vectors, seed=1).exp()
     return vectors.mul_(torch.where(reference @ vectors < 0, -1, 1))
 
 

@@ -62,7 +62,9 @@ def lowest(
         return -beyond(inverse, 1 / (values + shift), vectors, rest, tol, dtype)
 
     with constants():
-        values, vectors = solve()
+        # The layers of a network each attach their own gradient to the same pairs.
+        is_shared = live and start is None
+        values, vectors = fixed.remember(("pairs", count, method, tol, precision), solve) if is_shared else solve()
     spectrum = Spectrum(values, vectors)
     if live:
         spectrum = attach(values, vectors, pencil.matrix.times(vectors.double()), outside if count < total else None)

@@ -63,6 +63,11 @@ class Pencil:
         return self.twin is None and self.remember("unit mass", lambda: bool((self.root_mass == 1).all()))
 
     @property
+    def is_tracked(self) -> bool:
+        """Whether it carries gradients."""
+        return self.twin is not None
+
+    @property
     def fixed(self) -> "Pencil":
         return self if self.twin is None else self.twin
 

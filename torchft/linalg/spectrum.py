@@ -121,6 +121,11 @@ class _Attach(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         raise NotImplementedError("forward-mode derivatives of eigenpairs are not supported")
 
+    @staticmethod
+    def vmap(info: Any, axes: Any, *inputs: Any) -> None:
+        """torch asks for this rule under any ``vmap``, but calls it only if the operator itself is mapped."""
+        raise NotImplementedError("eigenpairs cannot be vmapped over their operator; pass points (B, n, d) instead")
+
 
 class _Gradient(torch.autograd.Function):
     """The backward of ``_Attach``. It takes the image so that differentiating it once more cannot go unnoticed."""

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchft._cache import Cache
 from torchft._checks import as_count, as_floating, working_dtype
-from torchft._tracing import full_precision
+from torchft._tracing import full_precision, transformed
 from torchft.partitions import Partition, Triangular
 from torchft.transforms.moments import Analysis
 
@@ -37,6 +37,20 @@ class _OnGrid(nn.Module):
             )
         return x
 
+    def _is_channels_last(self, x: Tensor) -> bool:
+        """Such a batch is filtered as it lies in memory, and its result lies so too."""
+        if x.ndim != self._axes + 2 or torch.compiler.is_compiling() or torch.jit.is_tracing() or transformed():
+            return False
+        return not x.is_contiguous() and x.movedim(1, -1).is_contiguous()
+
+    @staticmethod
+    def _by_pixel(x: Tensor) -> Tensor:
+        return x.movedim(1, -1).flatten(1, -2)
+
+    @staticmethod
+    def _channels_first(by_pixel: Tensor, size: Sequence[int]) -> Tensor:
+        return by_pixel.reshape(by_pixel.shape[0], *size, -1).movedim(-1, 1)
+
     def _counts(self, size: Sequence[int]) -> tuple[int, ...]:
         return self.partition.node_counts([length - 1 for length in size])
 
@@ -57,9 +71,12 @@ class _Direct(_OnGrid):
         size = x.shape[-self._axes :]
         if torch.jit.is_tracing():  # sizes are tensors there
             size = torch.Size(map(int, size))
+        analysis, counts = self._analysis(size, x), self._counts(size)
+        if self._is_channels_last(x):
+            with full_precision(x.device):
+                return self._channels_first(analysis.direct(self._by_pixel(x)), counts)
         with full_precision(x.device):
-            out = self._analysis(size, x).direct(x.flatten(-self._axes)[..., None])
-        counts = self._counts(size)
+            out = analysis.direct(x.flatten(-self._axes)[..., None])
         by_term = out.reshape(*out.shape[:-2], math.prod(counts), self.terms).movedim(-1, -3)
         return by_term.flatten(-3, -2).unflatten(-1, counts)
 
@@ -83,6 +100,10 @@ class _Inverse(_OnGrid):
             raise ValueError(f"output_size {tuple(size)} does not fit {counts} nodes of this partition")
         if x.shape[-self._axes - 1] % self.terms:
             raise ValueError(f"x must have {self.terms} × channels at degree {self.degree}, got shape {tuple(x.shape)}")
+        if self._is_channels_last(x):
+            by_node = self._by_pixel(x).reshape(x.shape[0], -1, x.shape[1] // self.terms)
+            with full_precision(x.device):
+                return self._channels_first(self._analysis(size, x).inverse(by_node), size)
         by_node = x.flatten(-self._axes).unflatten(-2, (self.terms, -1)).movedim(-3, -1).flatten(-2)
         with full_precision(x.device):
             return self._analysis(size, x).inverse(by_node[..., None])[..., 0].unflatten(-1, size)

@@ -24,7 +24,7 @@ class Laplacian(Formula):
         self.options = options
 
     def forward(self, domain: Any) -> laplacian.Laplacian:
-        bandwidth = {} if self.t is None else {"t": self.scalar("t")}
+        bandwidth: dict[str, Any] = {} if self.t is None else {"t": self.scalar("t")}
         return laplacian.laplacian(domain, **self.options, **bandwidth)
 
 

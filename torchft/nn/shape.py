@@ -1,7 +1,7 @@
 """The parts of a network on shapes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from torchft.domains.modes import modes
 from torchft.domains.signals import Form, Space
 from torchft.domains.tangents import gradient_operators
 from torchft.linalg.spectrum import Spectrum
-from torchft.nn.spectral import SpectralFilter, read_features
+from torchft.nn.spectral import SpectralFilter, layer_domain, leaves_the_graph, read_features
 from torchft.ops.gram import squared_distances
 
 
@@ -65,7 +65,9 @@ class HeatKernelSignature(nn.Module):
             self.register_buffer("times", times)
 
     def forward(self, domain: Any) -> Tensor:
-        domain = as_domain(domain, linked=True)
+        if leaves_the_graph(domain, self.k):
+            return torch.compiler.disable(self.forward)(domain)
+        domain = layer_domain(domain)
 
         def heat(eigenvalues: Tensor) -> Tensor:
             return torch.exp(-eigenvalues[..., None] * self.times.to(eigenvalues).flatten())
@@ -94,7 +96,9 @@ class GradientFeatures(nn.Module):
         self.turn = nn.Linear(channels, channels, bias=False) if rotation else None
 
     def forward(self, x: Any, domain: Any) -> Tensor:
-        domain = as_domain(domain, linked=True)
+        if leaves_the_graph(domain, 1):
+            return torch.compiler.disable(self.forward)(x, domain)
+        domain = layer_domain(domain)
         flat, form = read_features(x, domain, self.channels)
         with full_precision(flat.device):
             along, across = (
@@ -113,7 +117,13 @@ class ShapeBlock(nn.Module):
     """
 
     def __init__(
-        self, channels: int, k: int | None = 128, *, scale: float = 100.0, dropout: float = 0.0, rotation: bool = True
+        self,
+        channels: int,
+        k: int | None = 128,
+        *,
+        scale: float | Literal["auto"] = 100.0,
+        dropout: float = 0.0,
+        rotation: bool = True,
     ) -> None:
         super().__init__()
         self.filter, self.features = SpectralFilter(channels, k=k, scale=scale), GradientFeatures(channels, rotation)
@@ -127,7 +137,9 @@ class ShapeBlock(nn.Module):
         )
 
     def forward(self, x: Any, domain: Any) -> Tensor:
-        x, domain = as_floating(x, "x"), as_domain(domain, linked=True)
+        x = as_floating(x, "x")
+        if not torch.compiler.is_compiling():
+            domain = as_domain(domain, linked=True)
 
         def on_the_shape() -> list[Tensor]:
             diffused = self.filter(x, domain)

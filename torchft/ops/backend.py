@@ -14,10 +14,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from torch.utils.dlpack import to_dlpack
 
 from torchft._deferred import strictly
-from torchft._tracing import constants, tracked
+from torchft._tracing import constants, tracked, transformed
 
 _BY_CAPABILITY = {"AVX512": "avx512", "AVX2": "avx2"}
 _NAMES = ("avx512", "avx2", "portable", "emulator")
@@ -225,6 +226,13 @@ def device_has(function: str, device: torch.device) -> bool:
 def backend_without_gradients(*tensors: Tensor) -> HostBackend | None:
     """The back end for a loop that has no backward of its own. Where a derivative is wanted, its torch twin runs."""
     return None if tracked(*tensors) else host_backend(tensors[0].device)
+
+
+def backend_for_constants(*tensors: Tensor) -> HostBackend | None:
+    """The same, for code that may be compiled, traced or transformed, all of which need the twin."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or transformed() or is_in_torch_dispatch_mode():
+        return None
+    return backend_without_gradients(*tensors)
 
 
 def native_available(device: str | torch.device = "cpu") -> bool:

@@ -5,6 +5,7 @@ trace an ``autograd.Function`` that has a ``jvp``. So each op is both, made from
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from torchft._tracing import forward_mode, full_precision, transformed
 
 _LIBRARY = torch.library.Library("torchft", "FRAGMENT")
+_SECOND = "second derivatives are supported in the signal, not in the geometry or the kernel"
 Function = Callable[..., Any]
 
 
@@ -24,92 +26,152 @@ def define(
     *,
     linear: Sequence[int] = (),
     columns: int | None = None,
+    items: int | None = None,
     keep_output: bool = False,
 ) -> Function:
-    """Registers ``compute`` as ``torchft::<its name>`` and returns the function to call.
+    """Registers ``compute`` as ``torchft::<its name>``, and returns the function to call.
 
-    ``backward(needs, grad, *inputs)`` returns the gradients by position; it also gets the output if ``keep_output``.
-    With several outputs, ``grad`` is a tuple, in which an unused output has None.
-    Without it the op is a last derivative, and differentiating it raises. Forward mode serves the ``linear``
-    arguments and raises for the rest. The op treats each column of argument ``columns`` alone, so ``vmap`` adds to
-    them.
+    Args:
+        compute: The op on plain tensors. Its annotations give the op's schema.
+        fake: Takes the same arguments, and returns empty results of the right shapes.
+        backward: ``backward(needs, grad, *inputs)`` returns the gradients by position. With several outputs, ``grad``
+            is a tuple, in which an unused output has None. Without it, differentiating the op raises.
+        linear: The positions of the arguments in which the op is linear. Forward mode serves those alone.
+        columns: The position of an argument whose columns are treated apart, so that ``vmap`` can add to them.
+        items: The same, for an argument whose first axis is a batch, as that of every result is.
+        keep_output: Whether ``backward`` also gets the output, after the inputs.
     """
-    name = compute.__name__.lstrip("_")
+    rules = _Rules(compute, backward, linear, columns, items, keep_output)
+    op = rules.register(fake)
+    function = rules.as_autograd_function()
+    evaluate = rules.evaluate
 
-    def run(*inputs: Any) -> Any:
-        with full_precision(next(value.device for value in inputs if isinstance(value, Tensor))):
-            return compute(*inputs)
+    def call(*inputs: Any) -> Any:
+        # torch.jit.trace sees only what goes through the dispatcher, and would record an empty output otherwise.
+        if (torch.compiler.is_compiling() and not forward_mode()) or torch.jit.is_tracing():
+            return op(*inputs)
+        if _wants_gradient(inputs) or transformed():
+            return function.apply(*inputs)
+        return evaluate(*inputs)
 
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        kept = (*inputs, output) if keep_output else inputs
+    rules.call = call
+    return call
+
+
+def _wants_gradient(inputs: Sequence[Any]) -> bool:
+    return torch.is_grad_enabled() and any(value.requires_grad for value in inputs if isinstance(value, Tensor))
+
+
+def has_data(tensor: Tensor) -> bool:
+    """Whether it is an ordinary tensor, whose memory a native loop can read."""
+    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta and torch._C._has_storage(tensor)
+
+
+def _replaced(inputs: Sequence[Any], place: int, value: Tensor | None) -> list[Any]:
+    return [*inputs[:place], value, *inputs[place + 1 :]]
+
+
+@dataclass
+class _Rules:
+    """What ``define`` was told, and the rules that torch asks for."""
+
+    compute: Function
+    backward: Function | None
+    linear: Sequence[int]
+    columns: int | None
+    items: int | None
+    keep_output: bool
+    op: Function = field(init=False)  # through the dispatcher
+    call: Function = field(init=False)  # what the package calls
+
+    @property
+    def name(self) -> str:
+        return self.compute.__name__.lstrip("_")
+
+    def register(self, fake: Function) -> Function:
+        _LIBRARY.define(self.name + torch.library.infer_schema(self.compute, mutates_args=()))
+        _LIBRARY.impl(self.name, self.run, "CompositeExplicitAutograd")
+        op = self.op = getattr(torch.ops.torchft, self.name).default
+        torch.library.register_fake(op, fake, lib=_LIBRARY)
+        torch.library.register_autograd(op, self.differentiate, setup_context=self.setup_context, lib=_LIBRARY)
+        torch.library.register_vmap(op, self.vmap, lib=_LIBRARY)
+        return op
+
+    def as_autograd_function(self) -> Any:
+        methods = {
+            "forward": self.evaluate,
+            "setup_context": self.setup_context,
+            "backward": self.differentiate,
+            "jvp": self.jvp,
+            "vmap": self.vmap,
+        }
+        return type(self.name, (torch.autograd.Function,), {key: staticmethod(rule) for key, rule in methods.items()})
+
+    def run(self, *inputs: Any) -> Any:
+        device = next(value.device for value in inputs if isinstance(value, Tensor))
+        with full_precision(device):
+            return self.compute(*inputs)
+
+    def evaluate(self, *inputs: Any) -> Any:
+        """Skips the dispatcher where nothing is watching it, which saves most of a small call's time."""
+        is_ordinary = all(has_data(value) for value in inputs if isinstance(value, Tensor))
+        if is_ordinary and not is_in_torch_dispatch_mode():
+            return self.run(*inputs)
+        return self.op(*inputs)
+
+    def setup_context(self, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        kept = (*inputs, output) if self.keep_output else inputs
         tensors = [value if isinstance(value, Tensor) else None for value in kept]
         ctx.others = [None if isinstance(value, Tensor) else value for value in kept]
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
 
-    def saved(ctx: Any) -> list[Any]:
-        return [
-            other if tensor is None else tensor for tensor, other in zip(ctx.saved_tensors, ctx.others, strict=True)
-        ]
+    @staticmethod
+    def _saved(ctx: Any) -> list[Any]:
+        pairs = zip(ctx.saved_tensors, ctx.others, strict=True)
+        return [other if tensor is None else tensor for tensor, other in pairs]
 
-    def differentiate(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
-        if backward is None:
-            raise NotImplementedError(
-                "second derivatives are supported in the signal, not in the geometry or the kernel"
-            )
-        needs, grads = ctx.needs_input_grad, {}
-        if given := [grad for grad in incoming if grad is not None]:
-            with full_precision(given[0].device):
-                grads = backward(needs, incoming if len(incoming) > 1 else incoming[0], *saved(ctx))
+    def differentiate(self, ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
+        if self.backward is None:
+            raise NotImplementedError(_SECOND)
+        needs = ctx.needs_input_grad
+        given = [grad for grad in incoming if grad is not None]
+        if not given:
+            return (None,) * len(needs)
+        with full_precision(given[0].device):
+            grads = self.backward(needs, incoming if len(incoming) > 1 else incoming[0], *self._saved(ctx))
         return tuple(grads.get(place) if need else None for place, need in enumerate(needs))
 
-    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
-        inputs = saved(ctx)[: len(tangents)]
+    def jvp(self, ctx: Any, *tangents: Tensor | None) -> Tensor:
+        """For an op that is linear in each of ``a`` and ``b``, ``d f(a, b) = f(da, b) + f(a, db)``."""
+        inputs = self._saved(ctx)[: len(tangents)]
         moving = [place for place, tangent in enumerate(tangents) if tangent is not None]
-        if not set(moving) <= set(linear):
-            raise NotImplementedError(f"forward-mode derivatives of {name} are supported in the signal only")
-        terms = [call(*inputs[:place], tangents[place], *inputs[place + 1 :]) for place in moving]
+        if not set(moving) <= set(self.linear):
+            raise NotImplementedError(f"forward-mode derivatives of {self.name} are supported in the signal only")
+        terms = [self.call(*_replaced(inputs, place, tangents[place])) for place in moving]
         return sum(terms[1:], terms[0])
 
-    def vmap(info: Any, axes: Sequence[int | None], *inputs: Any) -> tuple[Any, Any]:
-        if columns is not None and [place for place, axis in enumerate(axes) if axis is not None] == [columns]:
-            wide = inputs[columns].movedim(axes[columns], -1)
-            result = call(*inputs[:columns], wide.flatten(-2), *inputs[columns + 1 :])
+    def vmap(self, info: Any, axes: Sequence[Any], *inputs: Any) -> tuple[Any, Any]:
+        """Returns the result, and the place of its mapped axis."""
+        mapped = {place: axis for place, axis in enumerate(axes) if isinstance(axis, int)}
+        if self.columns is not None and list(mapped) == [self.columns]:
+            wide = inputs[self.columns].movedim(mapped[self.columns], -1)
+            result = self.call(*_replaced(inputs, self.columns, wide.flatten(-2)))
             return result.unflatten(-1, wide.shape[-2:]), result.ndim
-        results = [
-            call(
-                *(value if axis is None else value.select(axis, item) for value, axis in zip(inputs, axes, strict=True))
-            )
-            for item in range(info.batch_size)
-        ]
+        if self.items is not None and list(mapped) == [self.items]:
+            tall = inputs[self.items].movedim(mapped[self.items], 0)
+            results = self.call(*_replaced(inputs, self.items, tall.flatten(0, 1)))
+            return tuple(part.unflatten(0, tall.shape[:2]) for part in results), 0
+        return self._one_by_one(info.batch_size, mapped, inputs), 0
+
+    def _one_by_one(self, count: int, mapped: dict[int, int], inputs: Sequence[Any]) -> Any:
+        results = []
+        for item in range(count):
+            own = [
+                value.select(mapped[place], item) if place in mapped else value for place, value in enumerate(inputs)
+            ]
+            results.append(self.call(*own))
         if isinstance(results[0], tuple):
-            return tuple(map(torch.stack, zip(*results, strict=True))), 0
-        return torch.stack(results), 0
-
-    _LIBRARY.define(name + torch.library.infer_schema(compute, mutates_args=()))
-    _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
-    op = getattr(torch.ops.torchft, name).default
-    torch.library.register_fake(op, fake, lib=_LIBRARY)
-    torch.library.register_autograd(op, differentiate, setup_context=setup_context, lib=_LIBRARY)
-    torch.library.register_vmap(op, vmap, lib=_LIBRARY)
-
-    def forward(*inputs: Any) -> Any:
-        ordinary = all(_has_data(value) for value in inputs if isinstance(value, Tensor))
-        return run(*inputs) if ordinary and not is_in_torch_dispatch_mode() else op(*inputs)
-
-    rules = {"forward": forward, "setup_context": setup_context, "backward": differentiate, "jvp": jvp, "vmap": vmap}
-    function: Any = type(name, (torch.autograd.Function,), {key: staticmethod(rule) for key, rule in rules.items()})
-
-    def call(*inputs: Any) -> Any:
-        # torch.jit.trace sees only what goes through the dispatcher, and would record an empty output otherwise.
-        if (torch.compiler.is_compiling() and not forward_mode()) or torch.jit.is_tracing():
-            return op(*inputs)
-        wanted = torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in inputs)
-        return function.apply(*inputs) if wanted or transformed() else forward(*inputs)
-
-    return call
-
-
-def _has_data(tensor: Tensor) -> bool:
-    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta and torch._C._has_storage(tensor)
+            return tuple(map(torch.stack, zip(*results, strict=True)))
+        return torch.stack(results)

@@ -8,17 +8,23 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import device_has, launch, trial_of
+from torchft.ops.backend import device_has, host_backend, launch, trial_of
 from torchft.ops.define import define
 from torchft.ops.nearby import BITS, interleaved_order
 
 _NOBODY = 2**31 - 1
 _LEAF = 8  # points, as in csrc/cuda/knn.h
+# Where a matrix product beats the tree, as measured on normal points: from this many coordinates, on any few points,
+# and on more of them only if they spread in enough directions.
+_MANY_AXES, _FEW_POINTS, _MANY_DIRECTIONS = 12, 4096, 10
+_PRODUCTS_AT_ONCE = 1 << 20
 
 
 def _nearest(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Tensor]:
     """Squared distances and int32 indices, both ``(n, k)``, padded with infinity and −1."""
     squared, indices = _fake_nearest(points, offsets, k)
+    if _suits_products(points, offsets, k) and _search_by_products(points, offsets, squared, indices):
+        return squared, indices
     bounds = torch.tensor(offsets, dtype=torch.int32, device=points.device)
     if launch("knn", points, bounds, squared, indices):
         return squared, indices
@@ -35,6 +41,52 @@ def _nearest(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Te
 
 def _fake_nearest(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Tensor]:
     return points.new_empty(points.shape[0], k), points.new_empty(points.shape[0], k, dtype=torch.int32)
+
+
+def _nearest_in_sets(points: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """The same for ``points (sets, n, d)``, with indices within each set. No size is an argument, so any may vary."""
+    sets, count = points.shape[:2]
+    squared, indices = _nearest(points.flatten(0, 1), range(0, sets * count + 1, count), k)
+    starts = count * torch.arange(sets, dtype=torch.int32, device=points.device)
+    within = (indices.view(sets, count, k) - starts[:, None, None]).clamp_(min=-1)
+    return squared.view(sets, count, k), within
+
+
+def _fake_nearest_in_sets(points: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    return points.new_empty(*points.shape[:2], k), points.new_empty(*points.shape[:2], k, dtype=torch.int32)
+
+
+def _suits_products(points: Tensor, offsets: Sequence[int], k: int) -> bool:
+    """A tree prunes nothing where the points spread in many directions."""
+    sizes = np.diff(offsets)
+    if points.shape[1] < _MANY_AXES or sizes.min() <= k or not host_backend(points.device):
+        return False
+    if torch.backends.mkldnn.matmul.fp32_precision not in ("none", "ieee"):  # type: ignore[attr-defined]
+        return False  # the search's bounds on rounding would not hold
+    if sizes.max() <= _FEW_POINTS:
+        return True
+    some = points[:: len(points) // 256].double()
+    gram = (some - some.mean(0)) @ (some - some.mean(0)).mT
+    directions = gram.trace() ** 2 / gram.square().sum()  # (Σ λ)² / Σ λ², of the covariance
+    return bool(directions >= _MANY_DIRECTIONS)
+
+
+def _search_by_products(points: Tensor, offsets: Sequence[int], squared: Tensor, indices: Tensor) -> bool:
+    """Inner products pick the candidates, whose distances are then measured. Says False if they would overflow."""
+    native, limits = host_backend(points.device), torch.finfo(points.dtype)
+    assert native is not None
+    for first, last in itertools.pairwise(offsets):
+        cloud = points[first:last].contiguous()
+        centred = cloud - cloud.mean(0)
+        norms = torch.linalg.vecdot(centred, centred) + limits.tiny / limits.eps  # the addition covers underflow
+        if not norms.max() < limits.max / 8:
+            return False
+        step = max(64, _PRODUCTS_AT_ONCE // len(cloud))
+        for row in range(0, len(cloud), step):
+            products = centred[row : row + step] @ centred.mT
+            native("knn_from_products", cloud, norms, products, row, squared[first:last], indices[first:last])
+        indices[first:last] += first
+    return True
 
 
 def _search_on_device(points: Tensor, bounds: Tensor, squared: Tensor, indices: Tensor) -> bool:
@@ -101,3 +153,4 @@ def nearest_among(points: Tensor, queries: Tensor, k: int) -> Tensor:
 
 
 nearest = define(_nearest, _fake_nearest)
+nearest_in_sets = define(_nearest_in_sets, _fake_nearest_in_sets, items=0)

@@ -1,6 +1,7 @@
 """Sparse matrices as three plain tensors, and products whose gradients touch only the non-zeros."""
 
 import functools
+import math
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -42,7 +43,7 @@ class Csr(NamedTuple):
     def times(self, x: Tensor, transpose: bool = False) -> Tensor:
         """The product with ``x (..., m, c)``, in the type of ``x``."""
         height = self.width if transpose else self.height
-        stacked = x.reshape(x.shape[:-2].numel(), *x.shape[-2:])
+        stacked = x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])  # numel() would fix a size that export leaves free
         out = sparse_product(self.crow, self.col, self.values.to(x.dtype), stacked, height, transpose)
         return out.reshape(*x.shape[:-2], height, x.shape[-1])
 

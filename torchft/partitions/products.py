@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchft._cache import Inputs
 from torchft._checks import as_count, as_points, as_positive, require
+from torchft._tracing import exporting_to_onnx
 from torchft.domains.base import Domain, coordinates
 from torchft.ops.gram import squared_distances
 from torchft.ops.sparse import require_room
@@ -152,8 +153,12 @@ def _listed(value: Any) -> list[Any]:
 
 def _locate(x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
     """The node to the left of each ``x``, and the fraction of the way to the next."""
-    left = (torch.searchsorted(nodes.detach(), x.detach().contiguous(), right=True) - 1).clamp(0, nodes.shape[0] - 2)
-    return left, (x - nodes[left]) / nodes.diff()[left]
+    if exporting_to_onnx():  # which has no search
+        passed = (x[:, None] >= nodes).sum(1)
+    else:
+        passed = torch.searchsorted(nodes.detach(), x.detach().contiguous(), right=True)
+    left = (passed - 1).clamp(0, nodes.shape[0] - 2)
+    return left, (x - nodes[left]) / (nodes[left + 1] - nodes[left])
 
 
 class Triangular(Partition):

@@ -19,6 +19,7 @@ from torchft.domains.base import Domain
 from torchft.domains.grid import Grid
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
+from torchft.domains.tetrahedra import TetMesh
 from torchft.filters import as_filter
 from torchft.io.contents import remembered
 from torchft.io.tables.table import Table
@@ -153,6 +154,8 @@ def _as_colours(values: np.ndarray, limits: tuple[float, float] | None) -> np.nd
 
 def _rasterise(values: np.ndarray, domain: Domain, view: Any, up: str | None) -> raster.Raster:
     points, faces = domain.points.numpy(force=True), getattr(domain, "faces", ())
+    if isinstance(domain, TetMesh):
+        faces = domain.surface_faces()
     if points.ndim != 2 or points.shape[1] > 3:
         raise ValueError(f"domain must be one set of points with at most 3 coordinates, got shape {points.shape}")
     if (table := remembered(domain, Table)) and table.axes.kind == "globe":

@@ -34,9 +34,16 @@ def _takes_all_modes(domain: Domain, request: Request) -> bool:
     return request.method == "eigen" or (request.method == "auto" and _longest(domain) <= _DENSE_UP_TO)
 
 
+def at_free_points(domain: Domain, x: Tensor) -> Tensor:
+    """Zeroes the fixed points. They have no mass, so a filter then leaves them so."""
+    free = domain.free_points()
+    return x if free is None else x * free[:, None]
+
+
 def apply_filter(domain: Domain, request: Request, x: Tensor, k: int | None = None, warn: bool = False) -> Tensor:
     """Filters ``x (..., n, c)``, on the first ``k`` eigenpairs if that is given. ``warn`` if ``k`` cuts a cluster."""
     automatic, longest = request.method == "auto", _longest(domain)
+    x = at_free_points(domain, x)
     if k is not None or _takes_all_modes(domain, request):
         return filter_by_modes(domain, modes(domain, k or longest, x.dtype, warn), request.response, x)
     pencil = domain.pencil()
@@ -104,6 +111,18 @@ class Polynomial(NamedTuple):
         else:
             y = from_columns(chebyshev(*self.matrix[:3], self.coefficients, as_columns(y)), x.shape)
         return y.to(x.dtype) if self.inverse_roots is None else y.to(x.dtype) * self.inverse_roots
+
+
+def apply_polynomial(domain: Domain, coefficients: Tensor, x: Tensor) -> Tensor:
+    """``Σ_k c_k T_k(2 λ − 1)``, for ``coefficients (terms, channels)``, on a domain with no eigenvalue above 1."""
+    pencil = domain.pencil()
+    matrix = pencil.scaled(0.0, 1.0, x.dtype)
+    by_column = as_columns(coefficients.to(x.dtype).expand(*x.shape[:-2], -1, -1))
+
+    def series(y: Tensor) -> Tensor:
+        return from_columns(chebyshev(*matrix[:3], by_column, as_columns(y)), y.shape)
+
+    return in_orthonormal_coordinates(pencil, at_free_points(domain, x), series)
 
 
 def in_orthonormal_coordinates(pencil: Pencil, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:

@@ -17,7 +17,7 @@ from torchft._checks import holds, require
 from torchft._tiles import by_tile
 from torchft._tracing import constants, follows_trace_input
 from torchft.domains.base import Domain
-from torchft.domains.padding import Padding
+from torchft.domains.padding import EvenPadding, Padding
 from torchft.kernels import Kernel
 from torchft.ops.gram import TILE
 from torchft.summation.sums import LEAST_TOL, Scattered, Sums
@@ -37,7 +37,7 @@ class Side(NamedTuple):
     points: Tensor
     mass: Tensor
     given_mass: Tensor  # as the domain lays it out
-    padding: Padding | None
+    padding: Padding | EvenPadding | None
 
     @staticmethod
     def of(domain: Domain, dtype: torch.dtype) -> "Side":

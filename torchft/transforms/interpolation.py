@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_floating
-from torchft._tracing import plain
+from torchft._tracing import broadcast_shapes, plain
 from torchft.domains.base import Domain, Points, coordinates
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import root, squared_distances
@@ -16,6 +16,7 @@ from torchft.transforms.action import Action
 from torchft.transforms.operator import Operator
 
 DEFAULT_NEIGHBORS = 16
+_SYSTEMS_AT_ONCE = 8192
 
 
 def as_target(points: Any, source: Domain) -> Domain:
@@ -30,8 +31,13 @@ def as_target(points: Any, source: Domain) -> Domain:
 
 
 def require_single(*domains: Domain) -> None:
-    if any(domain.is_batch or domain.points.ndim > 2 for domain in domains):
-        raise ValueError("an extension takes one set of points at a time, not a batch")
+    if any(domain.is_batch for domain in domains):
+        raise ValueError("an extension takes one set of points, or a tensor (..., n, d) of them, and not a batch")
+    leads = [tuple(domain.points.shape[:-2]) for domain in domains]
+    try:
+        broadcast_shapes(*leads)
+    except (ValueError, RuntimeError):
+        raise ValueError(f"the leading axes of the two sets of points must broadcast, got {leads}") from None
 
 
 class Interpolation(Operator):
@@ -51,19 +57,32 @@ class Interpolation(Operator):
     def bind_action(self, dtype: torch.dtype) -> Action:
         source, target = self.end_domains()
         samples, points = source.points.double(), target.points.double()
-        matrix = self._cache.get("local", [samples, points, self.neighbors], lambda: self._weights(samples, points))
-        return Action.of_matrix(matrix.times, lambda y: matrix.times(y, transpose=True), source, target, dtype)
+        lead = broadcast_shapes(samples.shape[:-2], points.shape[:-2])
+        sets = [part.expand(*lead, -1, -1).reshape(-1, *part.shape[-2:]) for part in (samples, points)]
+        matrix = self._cache.get("local", [samples, points, self.neighbors], lambda: self._weights(*sets))
+
+        def times(x: Tensor, transpose: bool = False) -> Tensor:
+            if not lead:
+                return matrix.times(x, transpose)
+            whole = x.expand(*broadcast_shapes(x.shape[:-2], lead), -1, -1)
+            out = matrix.times(whole.flatten(-2 - len(lead), -2), transpose)
+            return out.unflatten(-2, (*lead, -1))
+
+        return Action.of_matrix(times, lambda y: times(y, transpose=True), source, target, dtype)
 
     def _weights(self, samples: Tensor, points: Tensor) -> Csr:
+        """One block for each set of ``samples (sets, n, d)`` and ``points (sets, m, d)``."""
         count = self.neighbors or 1
-        near = self._cache.constant(
-            "near", [samples, points, count], lambda: nearest_among(plain(samples), plain(points), count)
-        )
-        weights = [
-            _kriging(samples[rows] - part[:, None])
-            for rows, part in zip(near.split(8192), points.split(8192), strict=True)
-        ]
-        return Csr.from_rows(near, torch.cat(weights), samples.shape[0])
+
+        def search() -> Tensor:
+            pairs = enumerate(zip(plain(samples), plain(points), strict=True))
+            return torch.cat([nearest_among(*pair, count) + place * samples.shape[1] for place, pair in pairs])
+
+        near = self._cache.constant("near", [samples, points, count], search)
+        all_samples, all_points = samples.flatten(0, 1), points.flatten(0, 1)
+        pieces = zip(near.split(_SYSTEMS_AT_ONCE), all_points.split(_SYSTEMS_AT_ONCE), strict=True)
+        weights = [_kriging(all_samples[rows] - part[:, None]) for rows, part in pieces]
+        return Csr.from_rows(near, torch.cat(weights), all_samples.shape[0])
 
 
 def _kriging(offsets: Tensor) -> Tensor:

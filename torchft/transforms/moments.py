@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._tracing import tracked
+from torchft._tracing import exporting_to_onnx, tracked
 from torchft.linalg.basics import reciprocal
+from torchft.ops.separable import Separable
 from torchft.ops.sparse import Csr
 from torchft.partitions.covering import Link
 
@@ -44,18 +45,40 @@ def _link_matrix(link: Link, degree: int, dtype: torch.dtype) -> Csr:
     return Csr.from_rows(places.flatten(1), torch.stack(columns, -1).flatten(1), link.nodes.shape[0] * len(exponents))
 
 
+def times_by_rows(matrix: Csr, x: Tensor, transpose: bool = False) -> Tensor:
+    """``matrix.times`` for a matrix whose rows are all of one length. For ONNX it is spelt in ops that ONNX has."""
+    if not exporting_to_onnx():
+        return matrix.times(x, transpose)
+    col, values = matrix.col.long(), matrix.values.to(x.dtype).view(matrix.height, -1, 1)
+    if not transpose:
+        return (x.index_select(-2, col).unflatten(-2, values.shape[:2]) * values).sum(-2)
+    terms = (x.unsqueeze(-2) * values).flatten(-3, -2)
+    zeros = x.new_zeros(*x.shape[:-2], matrix.width, x.shape[-1])
+    return zeros.scatter_add(-2, col[:, None].expand(terms.shape), terms)
+
+
 class TwoWay(NamedTuple):
-    """A matrix, with its transpose laid out as well if it is a constant."""
+    """A matrix with rows of one length, and with its transpose laid out as well if it is a constant."""
 
     matrix: Csr
     flipped: Csr | None
 
     @staticmethod
     def of(matrix: Csr) -> "TwoWay":
-        return TwoWay(matrix, None if torch.compiler.is_compiling() or tracked(matrix.values) else matrix.transposed())
+        is_constant = not torch.compiler.is_compiling() and not tracked(matrix.values)
+        return TwoWay(matrix, matrix.transposed() if is_constant else None)
 
     def times(self, x: Tensor, transpose: bool = False) -> Tensor:
-        return self.flipped.times(x) if transpose and self.flipped is not None else self.matrix.times(x, transpose)
+        if transpose and self.flipped is not None and not exporting_to_onnx():
+            return self.flipped.times(x)
+        return times_by_rows(self.matrix, x, transpose)
+
+
+def _fused(ways: Sequence[TwoWay]) -> Separable | None:
+    """From the nodes of an image to its pixels, where the matrices of both axes are constants."""
+    if len(ways) != 2 or ways[0].flipped is None or ways[1].flipped is None:
+        return None
+    return Separable(ways[0].matrix, ways[1].matrix, (ways[0].flipped, ways[1].flipped))
 
 
 class Chain:
@@ -65,6 +88,7 @@ class Chain:
         self.matrices = [TwoWay.of(_link_matrix(link, degree, dtype)) for link in links]
         self.exponents = [monomials(link.samples.shape[1], degree) for link in links]
         self.size = math.prod([way.matrix.width for way in self.matrices])
+        self.fused = _fused(self.matrices)
 
     def places(self, exponents: Exponents) -> Tensor:
         """Where those moments stand in the layout: ``(nodes, len(exponents))``."""
@@ -81,6 +105,8 @@ class Chain:
 
     def gather(self, x: Tensor) -> Tensor:
         """Samples ``(..., n, c)`` to moments."""
+        if self.fused is not None and self.fused.serves(x):
+            return self.fused.transposed().times(x)
         lead, channels, before, after = x.shape[:-2], x.shape[-1], 1, x.shape[-2] * x.shape[-1]
         for way in self.matrices:
             after //= way.matrix.height
@@ -90,6 +116,8 @@ class Chain:
 
     def spread(self, y: Tensor) -> Tensor:
         """The transpose of ``gather``. The last axis goes first, while the data is still small."""
+        if self.fused is not None and self.fused.serves(y):
+            return self.fused.times(y)
         lead, channels, before, after = y.shape[:-2], y.shape[-1], y.shape[-2], 1
         for way in self.matrices[::-1]:
             before //= way.matrix.width
@@ -167,13 +195,30 @@ class Analysis(Synthesis):
         self.solve = Csr.from_rows(
             self.places[:, None].expand_as(blocks).flatten(0, 1), blocks.flatten(0, 1), self.chain.size
         )
+        # On an image at degree 0, a component is a weighted mean along one axis and then along the other.
+        self.means = None
+        if self.chain.fused is not None and degree == 0 and mass is None:
+            self.means = _normalised(self.chain.fused).transposed()
 
     def direct(self, x: Tensor) -> Tensor:
         wide = x.to(self.dtype)
-        return self.solve.times(self.chain.gather(wide if self.mass is None else self.mass * wide)).to(x.dtype)
+        if self.means is not None and self.means.serves(wide):
+            return self.means.times(wide).to(x.dtype)
+        moments = self.chain.gather(wide if self.mass is None else self.mass * wide)
+        return times_by_rows(self.solve, moments).to(x.dtype)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.chain.spread(self.solve.times((self.node_mass * y).to(self.dtype), transpose=True)).to(y.dtype)
+
+
+def _normalised(memberships: Separable) -> Separable:
+    """Each node's memberships along each axis, over their sum."""
+    matrices = []
+    for matrix, flipped in zip(memberships[:2], memberships.flipped, strict=True):
+        sums = flipped.having(flipped.values.double()).row_sums()
+        matrices.append(matrix.having((matrix.values * reciprocal(sums)[matrix.col]).to(matrix.values.dtype)))
+    down, across = matrices
+    return Separable(down, across, (down.transposed(), across.transposed()))
 
 
 def masked(synthesis: Synthesis, normals: Normals, x: Tensor, weights: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchft.domains.base import Domain, Points
 from torchft.domains.knn import knn
 from torchft.domains.laplacian import as_domain
 from torchft.kernels import Kernel, Multiquadric, as_kernel
+from torchft.linalg.basics import median
 from torchft.linalg.dominant import require_dense
 from torchft.transforms.action import Action
 from torchft.transforms.base import Transform
@@ -74,7 +75,7 @@ class Extension(Interpolation, Transform):
     def _present_gap(self) -> float:
         samples = plain(self.held_domain().points)
         with constants():
-            return float(_typical_gap(samples))
+            return float(_typical_gap(samples).mean())
 
     def _save_to_state_dict(self, *arguments: Any, **keywords: Any) -> None:
         if self._gap is not None and self.kernel is not None and (gap := self._present_gap()) != self._gap:
@@ -95,7 +96,7 @@ class Extension(Interpolation, Transform):
         if self._gap is not None:
             # Widening a multiquadric only scales it, if the points shrink instead; and the interpolant ignores scale.
             shrink = self._gap / self._cache.get("gap", [samples], lambda: _typical_gap(samples))
-            origin = samples.detach()[0]
+            origin = samples.detach()[..., :1, :]
             samples, points = (samples - origin) * shrink, (points - origin) * shrink
         return self._by_dense_system(self.kernel, samples, points, dtype)
 
@@ -123,6 +124,6 @@ class Extension(Interpolation, Transform):
 
 
 def _typical_gap(samples: Tensor) -> Tensor:
-    """The median distance to the nearest other sample, or 1 if that says nothing."""
-    gap = knn(samples.double(), 1)[0].median()
+    """The median distance ``(..., 1, 1)`` to the nearest other sample, or 1 if that says nothing."""
+    gap = median(knn(samples.double(), 1)[0], -2, keepdim=True)
     return torch.where((gap > 0) & gap.isfinite(), gap, 1)

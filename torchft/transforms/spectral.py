@@ -26,7 +26,7 @@ from torchft.transforms import lowrank
 from torchft.transforms.action import Action
 from torchft.transforms.base import Transform
 from torchft.transforms.decomposition import Decomposition
-from torchft.transforms.filtering import Polynomial, apply_filter, in_orthonormal_coordinates
+from torchft.transforms.filtering import Polynomial, apply_filter, at_free_points, in_orthonormal_coordinates
 from torchft.transforms.operator import checked
 
 METHODS = ("auto", "eigen", "chebyshev", "rational", "pade")
@@ -95,7 +95,7 @@ class SpectralTransform(Transform):
     def smoothing(self, x: Tensor) -> Tensor:
         domain = self.held_domain()
         if self.method == "pade":
-            return self._pade(domain.pencil(), x)
+            return self._pade(domain.pencil(), at_free_points(domain, x))
         if (polynomial := self._ready_polynomial(domain, x.dtype)) is not None:
             return polynomial.apply(x)
         request = self._request(domain, x.ndim)
@@ -104,7 +104,9 @@ class SpectralTransform(Transform):
         pencil = domain.pencil()
         series = planning.of_fixed_length(pencil, request, self.terms)
         return in_orthonormal_coordinates(
-            pencil, x, lambda y: filtering.apply_series(pencil, series, request.response, y, True)
+            pencil,
+            at_free_points(domain, x),
+            lambda y: filtering.apply_series(pencil, series, request.response, y, True),
         )
 
     def _request(self, domain: Domain, signal_axes: int) -> planning.Request:

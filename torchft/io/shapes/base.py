@@ -17,6 +17,8 @@ from torchft.io.missing import equal_to_any
 class Shape(Document):
     """``all_points`` and ``all_fields`` are the file's. For the command, points that are not finite are set aside."""
 
+    is_solid = False  # whether the faces are tetrahedra
+
     def __init__(
         self, data: bytes, options: Options, points: np.ndarray, faces: np.ndarray | None, fields: Fields
     ) -> None:
@@ -27,7 +29,7 @@ class Shape(Document):
             points, fields = points[kept], {name: field[kept] for name, field in fields.items()}
             if faces is not None:
                 faces = (np.cumsum(kept) - 1)[faces[kept[faces].all(1)]]
-        super().__init__(shape_of(points, faces), fields)
+        super().__init__(shape_of(points, faces, self.is_solid), fields)
         self.kept, self.coordinates = kept, list("xyz"[: points.shape[-1]])
 
     def rewrite(self, file: BinaryIO, changes: Changes, suffix: str) -> None:

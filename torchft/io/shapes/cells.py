@@ -1,4 +1,4 @@
-"""VTU, VTK and Gmsh, through meshio. Surface cells make a mesh, and the nodes of volume cells a cloud."""
+"""VTU, VTK and Gmsh, through meshio. Surface cells make a mesh, tetrahedra a solid, and other cells a cloud."""
 
 import contextlib
 import copy
@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchft.domains.base import Domain
+from torchft.domains.tetrahedra import TetMesh
 from torchft.io.contents import Fields, Options, by_point, distinct, geometry
 from torchft.io.document import Changes, on_disk, warn_of_loss
 from torchft.io.formats import optional
@@ -110,6 +111,21 @@ class _Cells(Shape):
         return sorted(part for part in _parts(self.mesh) if not part.startswith(kept))
 
 
+class _Solid(_Cells):
+    is_solid = True
+
+    def extras(self) -> list[str]:
+        return [part for part in super().extras() if part != "cells 'tetra'"]
+
+
+def _tetrahedra(mesh: Any) -> np.ndarray | None:
+    """The volume cells, if they are all tetrahedra of first order."""
+    blocks = [block for block in mesh.cells if block.dim == 3]
+    if not blocks or any(block.type != "tetra" for block in blocks):
+        return None
+    return np.concatenate([block.data for block in blocks]).astype(np.int64)
+
+
 def _faces(mesh: Any) -> np.ndarray | None:
     if any(block.dim == 3 for block in mesh.cells):
         return None
@@ -133,14 +149,21 @@ def read(data: bytes, options: Options) -> Shape:
         for name, values in mesh.point_data.items()
         if values.dtype.kind in "biuf" and not name.startswith("gmsh:")
     }
-    document = _Cells(data, options, np.asarray(mesh.points), _faces(mesh), fields)
+    points, cells = np.asarray(mesh.points), _tetrahedra(mesh)
+    if cells is None:
+        document = _Cells(data, options, points, _faces(mesh), fields)
+    else:
+        document = _Solid(data, options, points, cells, fields)
     document.mesh, document.suffixes = mesh, (options.suffix,)
     return document
 
 
 def _plain(domain: Domain, fields: Fields) -> Any:
-    points, faces = geometry(domain)
-    cells = [("triangle", faces)] if len(faces) else [("vertex", np.arange(len(points))[:, None])]
+    if isinstance(domain, TetMesh):
+        points, cells = domain.points.numpy(force=True), [("tetra", domain.cells.numpy(force=True))]
+    else:
+        points, faces = geometry(domain)
+        cells = [("triangle", faces)] if len(faces) else [("vertex", np.arange(len(points))[:, None])]
     columns = [
         (field if field.ndim == 1 else field.reshape(len(points), -1)).astype(
             np.uint8 if field.dtype == bool else field.dtype

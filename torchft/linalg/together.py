@@ -1,0 +1,142 @@
+"""The lowest eigenpairs of many small shapes of one size, found together by filtered subspace iteration.
+
+A block of ``m > k`` vectors on each shape is multiplied by the Chebyshev polynomial that stays within ±1 on
+``[cut, top]``, where ``cut`` is the block's greatest Ritz value and ``top`` bounds the spectrum. Under the cut, degree
+``d`` gains about ``exp(2 d √((cut − λ) / top))``. The Rayleigh–Ritz method then gives new vectors and a new cut.
+All shapes share one sparse product and one batched dense one, and nothing is factored.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft.linalg.basics import fix_signs, noise, tolerance
+from torchft.linalg.pencil import Pencil
+from torchft.ops.chebyshev import chebyshev
+from torchft.ops.sparse import Csr
+
+LARGEST = 8192  # points of a shape, beyond which its sparse factor is the faster way
+_ROUNDS = 10
+_LONGEST = 120  # degree of one filter
+# The greatest gain of one round. More would drown the block's last vectors in its first: in random vectors at once,
+# and in Ritz vectors only through their rounding.
+_FIRST_GAIN, _GAIN = {torch.float32: 3e2, torch.float64: 1e5}, {torch.float32: 1e5, torch.float64: 1e9}
+
+
+class Found(NamedTuple):
+    """``values (shapes, k)`` in float64, orthonormal ``vectors (shapes, n, k)``, and for which shapes they hold."""
+
+    values: Tensor
+    vectors: Tensor
+    is_done: Tensor
+
+
+def lowest_together(pencil: Pencil, k: int, dtype: torch.dtype, tol: float | None = None) -> Found:
+    """For a constant pencil of equal shapes. One that is in pieces, or that converges too slowly, is not done."""
+    shapes = len(pencil.offsets) - 1
+    size = pencil.size // shapes
+    width = 16 * math.ceil((1.25 * k + 6) / 16)
+    tol = tol or tolerance(dtype)
+    constant = torch.nn.functional.normalize(pencil.root_mass.view(shapes, size, 1), dim=1, eps=1e-300)
+
+    if 3 * width > size:
+        whole = torch.eye(size, dtype=torch.float64, device=constant.device).repeat(shapes, 1, 1)
+        values, vectors, residuals = _ritz(pencil.matrix, whole)
+        is_done = (residuals[:, 1:k] <= min(tol, 1e-7) * values[:, 1:k]).all(1)
+    else:
+        vectors, is_done = _iterate(pencil, k, width, dtype, tol)
+
+    # The constant is known exactly, and Rayleigh quotients in float64 have twice the digits of the vectors.
+    others = vectors[..., 1:k].double()
+    others = torch.nn.functional.normalize(others - constant * (constant.mT @ others), dim=1)
+    quotients = (others * _times(pencil.matrix, others)).sum(1)
+    values, order = torch.nn.functional.pad(quotients, (1, 0)).sort(dim=1, stable=True)
+    vectors = torch.cat([constant, others], 2).to(dtype).gather(2, order[:, None].expand(-1, size, -1))
+    return Found(values, fix_signs(vectors), is_done & _are_plain(pencil, shapes) & (order[:, 0] == 0))
+
+
+def _are_plain(pencil: Pencil, shapes: int) -> Tensor:
+    """Which shapes are one piece, with mass everywhere, and with the constant as their null vector."""
+    labels = pencil.null_space().col.view(shapes, -1)
+    present = pencil.null_space().values.view(shapes, -1) > 0
+    return (labels == labels[:, :1]).all(1) & present.all(1)
+
+
+def _times(matrix: Csr, blocks: Tensor) -> Tensor:
+    return matrix.times(blocks.flatten(0, 1)).view(blocks.shape)
+
+
+def _ritz(matrix: Csr, blocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The Ritz values, vectors and residual norms in the span of each block. Infinite residuals mark a failure."""
+    images = _times(matrix, blocks)
+    gram, projected = (blocks.mT @ blocks).double(), (blocks.mT @ images).double()
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    whiten = torch.linalg.solve_triangular(factor.where(failed[:, None, None] == 0, identity), identity, upper=False)
+    values, mix = torch.linalg.eigh((whiten @ projected @ whiten.mT).nan_to_num(0.0, 0.0, 0.0))
+    mix = (whiten.mT @ mix).to(blocks.dtype)
+    vectors = blocks @ mix
+    residuals = torch.addcmul(images @ mix, vectors, -values[:, None].to(blocks.dtype)).square_().sum(1).sqrt()
+    return values, vectors, residuals.where(failed[:, None] == 0, torch.inf)
+
+
+def _orthonormal(blocks: Tensor) -> Tensor:
+    """Columns that are orthonormal enough for ``_ritz`` to lose no digits. The ridge lets no factorisation fail."""
+    gram = (blocks.mT @ blocks).double()
+    ridge = 30 * torch.finfo(blocks.dtype).eps * torch.diag_embed(gram.diagonal(dim1=1, dim2=2))
+    factor = torch.linalg.cholesky_ex(gram + ridge, upper=True)[0]
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    return blocks @ torch.linalg.solve_triangular(factor, identity, upper=True).to(blocks.dtype)
+
+
+def _tops(matrix: Csr, shapes: int) -> Tensor:
+    """A bound ``(shapes,)`` on each spectrum. Collatz–Wielandt: any positive vector gives one for ``|A|``."""
+    magnitudes, vector = matrix.having(matrix.values.abs()), matrix.values.new_ones(shapes, matrix.height // shapes, 1)
+    for _ in range(6):
+        image = _times(magnitudes, vector)
+        tops = (image / vector).amax(1, keepdim=True).clamp(min=1e-100)
+        vector = (image / tops).clamp(min=1e-100)
+    return tops.flatten()
+
+
+def _iterate(pencil: Pencil, k: int, width: int, dtype: torch.dtype, tol: float) -> tuple[Tensor, Tensor]:
+    shapes = len(pencil.offsets) - 1
+    size, rows = pencil.size // shapes, pencil.matrix.rows()
+    owner, is_diagonal = (rows // size).long(), rows == pencil.matrix.col
+    # Each shape is scaled to a spectrum in [0, 1].
+    scaled = pencil.matrix.having((pencil.matrix.values / _tops(pencil.matrix, shapes)[owner]).to(dtype))
+
+    def filtered(blocks: Tensor, cuts: Tensor, degree: int) -> Tensor:
+        cut = cuts.to(dtype)[owner]
+        mapped = (2 * scaled.values - (1 + cut) * is_diagonal) / (1 - cut)
+        last = torch.zeros(degree + 1, 1, dtype=dtype, device=blocks.device)
+        last[degree] = 1
+        return chebyshev(scaled.crow, scaled.col, mapped, last, blocks.flatten(0, 1)).view(blocks.shape)
+
+    # On a surface, eigenvalues grow evenly up to about twice the typical diagonal entry.
+    typical = scaled.diagonal().view(shapes, size).sort(1).values[:, size // 2].double()
+    cuts = (3 * typical * width / size).clamp(1e-12, 0.5)
+    vectors, gain = noise(size, width, scaled.values).repeat(shapes, 1, 1), _FIRST_GAIN[dtype]
+    is_done, needed = torch.zeros(shapes, dtype=torch.bool, device=rows.device), _LONGEST
+    for round_ in range(_ROUNDS):
+        safe = math.log(2 * gain) / float(_growth(0 * cuts, cuts).max())
+        vectors = _orthonormal(filtered(vectors, cuts, max(2, int(min(safe, needed, _LONGEST)))))
+        values, vectors, residuals = _ritz(scaled, vectors)
+
+        # The residual lies outside the block, where the inverse shrinks it by the cut at least.
+        cuts, gain = values[:, -1].clamp(1e-12, 0.9), _GAIN[dtype]
+        excess = (residuals[:, :k] / (tol * cuts[:, None])).nan_to_num(torch.inf)
+        is_done = (excess <= 1).all(1)
+        degrees = ((2 * excess).log() / _growth(values[:, :k], cuts[:, None])).amax(1)
+        is_hopeful = ~is_done & ((degrees <= _LONGEST * (_ROUNDS - 1 - round_) / 2) | (round_ == 0))
+        if not is_hopeful.any():
+            break
+        needed = math.ceil(float(degrees[is_hopeful].clamp(max=_LONGEST).max()))
+    return vectors, is_done
+
+
+def _growth(values: Tensor, cuts: Tensor) -> Tensor:
+    """The logarithm of the filter's gain for each degree, at eigenvalues under the cut."""
+    return (1 + 2 * (cuts - values).clamp(min=1e-15) / (1 - cuts)).acosh()
