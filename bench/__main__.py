@@ -1,122 +1,126 @@
-"""``python -m bench [names]`` prints one table of speeds and one of other figures, and writes both as JSON."""
+"""``python -m bench [names]`` runs the benchmarks, prints their rows, and writes them as JSON."""
 
 import argparse
 import dataclasses
 import json
+import platform
+from importlib.metadata import version
 from pathlib import Path
 
-import cv2
 import torch
 
-from bench import families, files, harm, learning, quality, scale, speed, sums  # noqa: F401  (they register their rows)
-from bench.measure import FIGURES, RACES, Figure, limits, peak, timed
+from bench import (  # noqa: F401  (they register their rows)
+    data,
+    families,
+    files,
+    geometry,
+    harm,
+    images,
+    learning,
+    quality,
+    scale,
+    speed,
+    sums,
+)
+from bench.measure import FIGURES, RACES, limits, peak, threads, timed, verdict
 from torchft.ops.backend import backend
 
-COLUMNS = (
-    "Operation",
-    "Time",
-    "Fastest peer",
-    "Ratio",
-    "Target",
-    "Error",
-    "Peak MB",
-    "Growth at 10×",
-    "Over the limit",
-)
+SLOW = ("classify", "segment")
+PEERS = ("torch", "scipy", "pykeops", "finufft", "pykdtree", "opencv-contrib-python-headless", "scikit-image", "libigl")
+LONG = 3.0  # seconds, from which a peer runs only once at each number of threads
 
 
 def run_race(make, device):
+    """Both sides take turns, so that a busy moment of the machine does not fall on one alone."""
     race = make(device, 1)
     memory = peak(race.ours, device)[0]
-    seconds, result = timed(race.ours)
-    peers = {name: timed(peer) for name, peer in race.peers.items()}
-    fastest = min(peers, key=lambda name: peers[name][0])
+    seconds, result = timed(race.ours, 0.5)
+    times, results = {}, {}
+    for count in sorted({1, torch.get_num_threads()}, reverse=True):
+        for name, peer in race.peers.items():
+            if times.get(name, 0) > LONG and name in race.threaded:
+                continue
+            with threads(count):
+                spent, results[name] = timed(peer, 0.5)
+            times[name] = min(spent, times.get(name, spent))
+        seconds = min(seconds, timed(race.ours, 0.5)[0])
+
+    fastest = min(times, key=times.get)
     floor = max(race.flops / limits(device)[0], race.traffic / limits(device)[1])
     return {
         "title": race.title,
         "seconds": seconds,
         "peer": fastest,
-        "peer_seconds": {name: found[0] for name, found in peers.items()},
-        "ratio": peers[fastest][0] / seconds,
+        "peer_seconds": times,
+        "ratio": times[fastest] / seconds,
         "target": race.least,
-        "error": race.error and race.error(result, next(iter(peers.values()))[1]),
+        "error": race.error and race.error(result, next(iter(results.values()))),
         "peak_mb": memory / 1e6,
         "growth": seconds / timed(make(device, 0.1).ours, 0.5)[0] if race.grows else None,
         "over_limit": seconds / floor if floor else None,
     }
 
 
-def line(cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def show(row):
-    def number(key, form):
-        return "" if row[key] is None else form.format(row[key])
-
-    seconds = f"{row['seconds']:.3g} s" if row["seconds"] >= 1 else f"{1e3 * row['seconds']:.3g} ms"
-    rest = (
-        number("error", "{:.0e}"),
-        number("peak_mb", "{:.0f}"),
-        number("growth", "{:.1f}×"),
-        number("over_limit", "{:.1f}×"),
-    )
-    others = "".join(
-        f" ({name}: {time / row['seconds']:.1f}×)" for name, time in row["peer_seconds"].items() if name != row["peer"]
-    )
-    line(
-        [
-            row["title"],
-            seconds,
-            row["peer"] + others,
-            number("ratio", "{:.2f}×"),
-            Figure("", row["ratio"], row["target"]).verdict(),
-            *rest,
-        ]
+def show_race(row):
+    peers = ", ".join(f"{time / row['seconds']:.2f}× {name}" for name, time in row["peer_seconds"].items())
+    details = [f"{key} {row[key]:.3g}" for key in ("error", "peak_mb", "growth", "over_limit") if row[key] is not None]
+    print(
+        f"{row['title']}: {1e3 * row['seconds']:.4g} ms; {peers}",
+        verdict(row["ratio"], row["target"]),
+        details,
+        flush=True,
     )
 
 
-def main():
+def describe_machine(device):
+    native, (flops, bandwidth) = backend(torch.device(device)), limits(device)
+    return {
+        "processor": platform.machine(),
+        "backend": native.name if native else "torch",
+        "threads": torch.get_num_threads(),
+        "gflops": round(flops / 1e9),
+        "gb_per_s": round(bandwidth / 1e9),
+        "versions": {name: version(name) for name in PEERS},
+    }
+
+
+def read_options():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "names", nargs="*", help=f"by default all but classify and segment: {' '.join([*RACES, *FIGURES])}"
-    )
+    parser.add_argument("names", nargs="*", help=f"by default all but {SLOW}: {' '.join([*RACES, *FIGURES])}")
     parser.add_argument("--device", default="cpu", help="for our side of the speed table; peers run on the CPU")
-    parser.add_argument("--json", type=Path, default=Path("out/bench.json"))
+    parser.add_argument("--json", type=Path, default=Path("out/bench.json"), help="its other rows are kept")
     options = parser.parse_args()
     if unknown := set(options.names) - {*RACES, *FIGURES}:
         parser.error(f"no benchmark is named {', '.join(unknown)}")
-    names = options.names or [name for name in (*RACES, *FIGURES) if name not in ("classify", "segment")]
-    cv2.setNumThreads(torch.get_num_threads())
-    native, (flops, bandwidth) = backend(torch.device(options.device)), limits(options.device)
-    machine = {
-        "torch": torch.__version__,
-        "backend": native.name if native else "torch",
-        "threads": torch.get_num_threads(),
-    }
-    report = {
-        "version": 1,
-        "machine": machine | {"gflops": round(flops / 1e9), "gb_per_s": round(bandwidth / 1e9)},
-        "speed": [],
-        "figures": [],
-    }
+    return options
+
+
+def main():
+    options = read_options()
+    report = json.loads(options.json.read_text()) if options.json.exists() else {}
+    if report.get("version") != 2:
+        report = {"version": 2, "speed": {}, "figures": {}, "files": {}}
+    report["machine"] = describe_machine(options.device)
     print(report["machine"])
-    for table, columns in ((RACES, COLUMNS), (FIGURES, ("Figure", "Value", "Target"))):
-        print()
-        line(columns), line(["---"] * len(columns))
-        for name in filter(table.__contains__, names):
-            torch.manual_seed(0)
-            try:
-                if table is RACES:
-                    report["speed"].append(run_race(table[name], options.device))
-                    show(report["speed"][-1])
-                for figure in table[name]() if table is FIGURES else ():
-                    report["figures"].append(dataclasses.asdict(figure))
-                    line([figure.title, f"{figure.value:.4g}", figure.verdict()])
-            except FileNotFoundError as error:
-                line([name, f"skipped: {error}"])
-            options.json.parent.mkdir(parents=True, exist_ok=True)
-            options.json.write_text(json.dumps(report, indent=1, default=float))
+
+    for name in options.names or [name for name in (*RACES, *FIGURES) if name not in SLOW]:
+        torch.manual_seed(0)
+        data.USED.clear()
+        if name in RACES:
+            report["speed"][name] = run_race(RACES[name], options.device)
+            show_race(report["speed"][name])
+        else:
+            report["figures"][name] = []
+            for figure in FIGURES[name]():
+                report["figures"][name].append(dataclasses.asdict(figure))
+                print(
+                    f"{figure.title}: {figure.value:.4g}", verdict(figure.value, figure.least, figure.most), flush=True
+                )
+        if generated := [file for file, digest in data.USED.items() if digest is None]:
+            print(f"  (on generated data in place of {', '.join(generated)})")
+        report["files"] |= data.USED
+        options.json.parent.mkdir(parents=True, exist_ok=True)
+        options.json.write_text(json.dumps(report, indent=1, default=float, ensure_ascii=False) + "\n")
 
 
 if __name__ == "__main__":

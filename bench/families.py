@@ -9,8 +9,8 @@ import skimage.data
 import torch
 
 import torchft as ft
-from bench import specialists
-from bench.measure import Figure, data, figures
+from bench import data, specialists
+from bench.measure import Figure, figures
 
 
 class Case(NamedTuple):
@@ -42,7 +42,7 @@ def field_case(title, clean, domain, deviation, specialist):
 
 
 def image_cases(side=256):
-    pictures = {name: ft.load(data("signals", f"{name}.png"))[1]["image"].numpy() for name in ("camera", "astronaut")}
+    pictures = {name: data.load(f"signals/{name}.png")[1]["image"].numpy() for name in ("camera", "astronaut")}
     pictures |= {f"{name}": getattr(skimage.data, name)() / 255 for name in ("coins", "brick", "grass", "chelsea")}
     for name, picture in pictures.items():
         top, left = ((size - side) // 2 for size in picture.shape[:2])
@@ -57,9 +57,9 @@ def series_cases():
     import pywt
 
     signals = {name: pywt.data.demo_signal(name, 2048) for name in ("Blocks", "Bumps", "HeaviSine", "Doppler")}
-    co2 = ft.load(data("signals", "co2_mauna_loa_weekly.csv"))[1]["co2"]
+    co2 = data.load("signals/co2_mauna_loa_weekly.csv")[1]["co2"]
     signals["CO₂"] = co2[co2.isfinite()].numpy()
-    signals["sunspots"] = next(iter(ft.load(data("signals", "sunspots_yearly.csv"))[1].values())).numpy()
+    signals["sunspots"] = next(iter(data.load("signals/sunspots_yearly.csv")[1].values())).numpy()
     signals |= {f"{name}": pywt.data.demo_signal(name, 1024) for name in ("Piece-Regular", "LinChirp", "Ramp")}
     signals["ECG"] = pywt.data.ecg().astype(float)
     for name, clean in signals.items():
@@ -81,7 +81,7 @@ def regions(points, count=12, trend=0.0):
 def jump_cases():
     paths = {"spot": "meshes/spot.obj", "cortex": "signals/cortex.ply", "alligator": "meshes/alligator.obj"}
     for name, path in paths.items():
-        mesh = ft.load(data(path))[0]
+        mesh = data.load(path)[0]
 
         def specialist(noisy, deviation, faces=mesh.faces):
             return specialists.total_variation(noisy, faces.numpy(), deviation)
@@ -95,7 +95,7 @@ def jump_cases():
 def shapes():
     """A name, the points, the faces, and the mean length of an edge."""
     for name in ("fandisk", "spot", "blub", "torus", "mountain"):
-        mesh = ft.shapes.torus(90, 36) if "torus" in name else ft.load(data("meshes", f"{name.split()[0]}.obj"))[0]
+        mesh = ft.shapes.torus(90, 36) if "torus" in name else data.load(f"meshes/{name.split()[0]}.obj")[0]
         points, faces = mesh.points.double().numpy(), mesh.faces.numpy()
         yield name, points, faces, np.linalg.norm(np.diff(points[specialists.edges_of(faces)], axis=1), axis=2).mean()
 

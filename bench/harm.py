@@ -9,8 +9,9 @@ import skimage.data
 import torch
 
 import torchft as ft
+from bench import data
 from bench.families import regions
-from bench.measure import Figure, data, figures
+from bench.measure import Figure, figures
 
 
 def domains(random):
@@ -95,7 +96,7 @@ def harm():
 
 @figures
 def channels():
-    readings = ft.load(data("signals", "molene_temperature_K.csv"))
+    readings = data.load("signals/molene_temperature_K.csv")
     times, clean = readings[0], torch.stack(list(readings[1].values()), 1).numpy()
     for level, least in ((0.1, 0), (0.3, 5), (1.0, 10.5)):
         noise = level * clean.std() * np.random.default_rng(0).normal(size=clean.shape)

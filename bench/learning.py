@@ -5,7 +5,8 @@ import scipy.sparse.linalg
 import torch
 
 import torchft as ft
-from bench.measure import Figure, data, figures, resident, timed
+from bench import data
+from bench.measure import Figure, figures, resident, timed
 from examples import learn_filter, shape_network
 
 

@@ -1,14 +1,16 @@
 """What a benchmark yields, and how it is timed."""
 
+import contextlib
 import ctypes
 import functools
 import gc
-import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import cv2
+import threadpoolctl
 import torch
 
 RACES, FIGURES = {}, {}
@@ -34,7 +36,8 @@ class Race:
     least: float | None = None  # the ratio that we hold ourselves to
     flops: float = 0  # the arithmetic and the memory traffic that the task cannot do without
     traffic: float = 0
-    grows: bool = True
+    threaded: tuple = ()  # slow peers that are known to gain from threads, and so are not tried on one
+    grows: bool = False  # whether to time it at a tenth of the size too
 
 
 @dataclass
@@ -44,18 +47,27 @@ class Figure:
     least: float | None = None
     most: float | None = None
 
-    def verdict(self):
-        if self.least is None and self.most is None:
-            return ""
-        met = self.value >= self.least if self.most is None else self.value <= self.most
-        bound = f"≥ {self.least:.4g}" if self.most is None else f"≤ {self.most:.4g}"
-        return bound if met else f"{bound} MISSED"
+
+def yardstick(name):
+    return f"{name} (a yardstick, not a peer)"
 
 
-def data(*parts):
-    if not os.path.isdir(os.environ.get("TORCHFT_DATA", "")):
-        raise FileNotFoundError("set TORCHFT_DATA to the folder of real data")
-    return Path(os.environ["TORCHFT_DATA"], *parts)
+def verdict(value, least=None, most=None):
+    if least is None and most is None:
+        return ""
+    met = value >= least if most is None else value <= most
+    bound = f"≥ {least:.4g}" if most is None else f"≤ {most:.4g}"
+    return bound if met else f"{bound} MISSED"
+
+
+@contextlib.contextmanager
+def threads(count):
+    """Limits torch, OpenCV, BLAS and OpenMP."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count), cv2.setNumThreads(count)
+    with threadpoolctl.threadpool_limits(count):
+        yield
+    torch.set_num_threads(before), cv2.setNumThreads(before)
 
 
 def timed(function, budget=2.0, most=200):

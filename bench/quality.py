@@ -8,7 +8,8 @@ import torch
 from skimage.restoration import denoise_nl_means
 
 import torchft as ft
-from bench.measure import Figure, data, figures
+from bench import data
+from bench.measure import Figure, figures
 
 LEVELS = (0.01, 0.05, 0.1, 0.5, 1.0)
 PRINTED = {"3D": (1.2, 2.3, 4.1, 5.6, 7.2), "2D": (None, 2.6, 4.1, 5.8, 7.8)}
@@ -25,7 +26,7 @@ def decibels(error):
 @figures
 def paper():
     for row, name in (("3D", "elephant.off"), ("2D", "mountain.obj")):
-        mesh = ft.load(data("meshes", name))[0]
+        mesh = data.load(f"meshes/{name}")[0]
         points = mesh.points - (mesh.points.amax(0) + mesh.points.amin(0)) / 2
         points = points / points.norm(dim=1).max()
         points = points if row == "3D" else points[:, [0, 2, 1]] * torch.tensor([1, 1, 0])
@@ -58,12 +59,12 @@ def lead_over_oracle(clean, domain, level):
 
 @figures
 def oracle():
-    cortex, fields = ft.load(data("signals", "cortex.ply"))
+    cortex, fields = data.load("signals/cortex.ply")
     cases = {f"cortex {name}": (values[:, None], cortex, -0.5) for name, values in fields.items()}
-    readings = ft.load(data("signals", "molene_temperature_K.csv"))[1]
-    stations = ft.load(data("signals", "molene_stations.csv"))[0]
+    readings = data.load("signals/molene_temperature_K.csv")[1]
+    stations = data.load("signals/molene_stations.csv")[0]
     cases["Molène"] = torch.stack(list(readings.values())), stations, None
-    series, columns = ft.load(data("signals", "co2_mauna_loa_weekly.csv"))
+    series, columns = data.load("signals/co2_mauna_loa_weekly.csv")
     known = columns["co2"].isfinite()
     cases["CO₂"] = columns["co2"][known, None], ft.PointCloud(series.points[known]), None
     warnings.filterwarnings("ignore", "with only 37 samples")
@@ -85,7 +86,7 @@ def non_local_means(noisy, h):
 @figures
 def images():
     for name in ("camera.png", "astronaut.png"):
-        grid, fields = ft.load(data("signals", name))
+        grid, fields = data.load(f"signals/{name}")
         clean = fields["image"]
         noisy = clean + 0.1 * noise(clean.shape, 0)
         best = max(decibels(non_local_means(noisy, h) - clean.numpy()) for h in (0.04, 0.05, 0.06, 0.07, 0.08))
@@ -119,4 +120,4 @@ def sphere():
     for name, shift in (("even", 0.0), ("uneven", 0.7)):
         points = torch.nn.functional.normalize(noise((20000, 3), 0) + torch.tensor([0, 0, shift]), dim=1)
         error = (ft.eigenpairs(ft.PointCloud(points, 32), 16)[0][1:] / exact - 1).abs().max()
-        yield Figure(f"sphere cloud, {name}: worst of 15 eigenvalues, %", 100 * float(error), most=7)
+        yield Figure(f"sphere cloud, {name}: worst of 15 eigenvalues, %", 100 * float(error), most=2.5)

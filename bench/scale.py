@@ -10,8 +10,9 @@ import torch
 import trimesh
 
 import torchft as ft
-from bench.measure import Figure, data, figures, peak, timed
-from bench.speed import koala
+from bench import data
+from bench.geometry import koala
+from bench.measure import Figure, figures, peak, timed
 
 
 def once(function):
@@ -26,7 +27,7 @@ def memory():
     points, x = torch.rand(200_000, 3, requires_grad=True), torch.rand(200_000, requires_grad=True)
     _, used = once(lambda: ft.KernelTransform(ft.kernels.Gaussian(0.1), points)(x).sum().backward())
     yield Figure("Gram product and backward, 200,000 points: GB", used, most=1)
-    igea = ft.load(data("meshes", "igea.ply"))[0]
+    igea = data.load("meshes/igea.ply")[0]
     seconds, used = once(lambda: ft.denoise(torch.randn(len(igea)), igea))
     yield Figure(f"denoising igea from scratch, in {seconds:.1f} s: GB", used, most=3)
     small, large = (
@@ -44,7 +45,7 @@ def memory():
 
 @figures
 def denoising_scale():
-    cortex, fields = ft.load(data("signals", "cortex.ply"))
+    cortex, fields = data.load("signals/cortex.ply")
     layer, depth = ft.nn.Denoiser(cortex), fields["sulc"].float()[:, None]
     signals = depth + 0.3 * depth.std() * torch.randn(64, len(cortex), 1)
     yield Figure("a ready Denoiser on 64 cortex signals: seconds", timed(lambda: layer(signals), 6)[0])
@@ -98,3 +99,20 @@ def reading():
                 most=2,
             )
             yield Figure(f"reading {suffix}: growth to 1,000,000", timed(lambda path=large: ft.load(path), 1)[0] / ours)
+
+
+@figures
+def small_calls():
+    """Ready calls on 1,000 points, where Python's share shows."""
+    mesh, x, image = ft.shapes.sphere(1000), torch.randn(1000, 1), torch.randn(1, 1, 32, 32)
+    calls = {
+        "Gram product": ft.KernelTransform(ft.kernels.Gaussian(0.1), mesh.points),
+        "heat flow": ft.SpectralTransform(ft.filters.Diffusion(0.002), mesh),
+        "heat flow on 36 eigenpairs": ft.SpectralTransform(ft.filters.Diffusion(0.002), mesh, k=36),
+        "SpectralFilter": functools.partial(ft.nn.SpectralFilter(1, k=32), domain=mesh),
+        "discrete transform": ft.DiscreteTransform(ft.partitions.Triangular(0.5), mesh),
+        "FTransform2d": lambda _, layer=ft.nn.FTransform2d(3): layer(image),  # noqa: B008
+    }
+    for name, call in calls.items():
+        with torch.no_grad():
+            yield Figure(f"{name}: ms", 1e3 * timed(functools.partial(call, x), 0.5, 2000)[0])

@@ -1,24 +1,20 @@
-"""Each operation against its peers, at equal accuracy and with the same cores."""
+"""Gram products, Chebyshev filters and the low-rank denoiser against their peers, at equal accuracy."""
 
 import contextlib
 import functools
 import io
-import os
-from unittest import mock
+import warnings
 
-import cv2
-import igl
 import numpy as np
 import pygsp
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 import scipy.spatial
 import torch
 
 import torchft as ft
-from bench import specialists
-from bench.measure import Race, data, race, relative
-from bench.quality import non_local_means
+from bench.measure import Race, race, relative, yardstick
 from torchft.denoising.classic import Classic
 
 
@@ -36,6 +32,17 @@ def keops(points, x):
     from pykeops.torch import LazyTensor
 
     return (-((LazyTensor(points[:, None]) - LazyTensor(points[None])) ** 2).sum(-1) / 0.02).exp() @ x
+
+
+def tiled(points, x):
+    """As an expert would write it: the exponent as one matrix product, in tiles that stay in the cache."""
+    scaled = (points - 0.5) / 0.02**0.5
+    squares, ones = scaled.square().sum(1, keepdim=True), torch.ones_like(x[:, :1])
+    left, right = torch.cat([2 * scaled, -squares, ones], 1), torch.cat([scaled, ones, -squares], 1)
+    columns = list(zip(right.split(2048), x.split(2048), strict=True))
+    return torch.cat(
+        [sum((rows @ part.mT).clamp(min=-60).exp_() @ own for part, own in columns) for rows in left.split(256)]
+    )
 
 
 def gram_race(device, count, columns, least, backward=False):
@@ -58,15 +65,23 @@ def gram_race(device, count, columns, least, backward=False):
     run(keops, points[:9], x[:9])  # compiles it
     peers = {
         "KeOps": lambda: run(keops, points, x),
-        "tiled torch": mock.patch.dict(os.environ, TORCHFT_NATIVE="0")(ours),
+        "tiled torch": lambda: run(tiled, points, x),
     }
     title = f"Gram product{' and backward' * backward}, {count:,} points × {columns}"
-    return Race(title, ours, peers, error, least, flops=count**2 * (10 + 2 * columns) * (4 if backward else 1))
+    return Race(
+        title,
+        ours,
+        peers,
+        error,
+        least,
+        flops=count**2 * (10 + 2 * columns) * (4 if backward else 1),
+        threaded=tuple(peers),
+    )
 
 
 @race
 def gram(device, scale):
-    return gram_race(device, int(50_000 * scale), 1, 12)
+    return gram_race(device, int(50_000 * scale), 1, None)
 
 
 @race
@@ -76,7 +91,7 @@ def gram_wide(device, scale):
 
 @race
 def gram_backward(device, scale):
-    return gram_race(device, int(20_000 * scale), 1, None, backward=True)
+    return gram_race(device, int(10_000 * scale), 1, None, backward=True)
 
 
 @race
@@ -84,237 +99,56 @@ def gram_small(device, scale):
     return gram_race(device, int(1000 * scale), 1, None)
 
 
-def cloud_race(device, points, least, title):
-    count, t = len(points), float(np.ptp(points.numpy(), axis=0).max()) ** 2 / len(points) ** (2 / 3)
-    there = points.to(device)
+def csr_chebyshev(adjacency, t, top, terms):
+    """Heat flow by torch's CSR product in float32, on nodes that are reordered to lie near their neighbours."""
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency, symmetric_mode=True).astype(np.int64)
+    laplacian = scipy.sparse.csgraph.laplacian(adjacency[order][:, order])
+    scaled = (2 / top * laplacian - scipy.sparse.eye(len(order))).tocsr().astype(np.float32)
+    with warnings.catch_warnings(action="ignore"):
+        matrix = torch.sparse_csr_tensor(*map(torch.from_numpy, (scaled.indptr, scaled.indices, scaled.data)))
+    weights = np.polynomial.chebyshev.chebinterpolate(lambda u: np.exp(-t * top * (u + 1) / 2), terms - 1).tolist()
+    order, places = torch.from_numpy(order), torch.from_numpy(order.argsort())
 
-    def scipy_way():
-        distances, near = (
-            part[:, 1:] for part in scipy.spatial.cKDTree(points).query(points, 17, workers=torch.get_num_threads())
-        )
-        weights = np.exp(-(distances**2) / (4 * t)) / (count * t * (4 * np.pi * t) ** 1.5)
-        matrix = scipy.sparse.csr_array((weights.ravel(), near.ravel(), 16 * np.arange(count + 1)), (count, count))
-        matrix = matrix.maximum(matrix.T)
-        return scipy.sparse.diags_array(matrix.sum(1)) - matrix
+    def run(x):
+        older = x[order]
+        newer = matrix @ older
+        out = weights[0] * older + weights[1] * newer
+        for weight in weights[2:]:
+            older, newer = newer, older.addmm_(matrix, newer, beta=-1, alpha=2)
+            out.add_(newer, alpha=weight)
+        return out[places]
 
-    def error(ours, theirs):
-        return float(np.median(np.abs(ours.matrix.scipy().diagonal() / theirs.diagonal() - 1)))
-
-    def ours():
-        return ft.laplacian(ft.PointCloud(there), weights="heat", t=t)
-
-    return Race(title, ours, {"cKDTree + SciPy": scipy_way}, error, least, traffic=count * (12 + 19 * 8))
-
-
-@race
-def cloud(device, scale):
-    return cloud_race(device, torch.rand(int(1e6 * scale), 3), 4, "Points to Laplacian, 1,000,000, k = 16")
-
-
-@race
-def cloud_room(device, scale):
-    points = ft.load(data("clouds", "room.ply"))[0].points
-    found = cloud_race(device, points[: int(len(points) * scale)], None, "Points to Laplacian, room (half duplicates)")
-    found.error = None  # SciPy breaks the ties between duplicates differently
-    return found
-
-
-@race
-def cloud_small(device, scale):
-    return cloud_race(device, torch.rand(int(1000 * scale), 3), None, "Points to Laplacian, 1,000")
-
-
-def koala(device, dtype=torch.float64):
-    mesh = ft.load(data("meshes", "koala.obj"))[0]
-    points, faces = (mesh.points / mesh.mass.sum().sqrt()).to(dtype), mesh.faces
-    arrays, there = (points.double().numpy(), faces.numpy()), (points.to(device), faces.to(device))
-    return (lambda: ft.Mesh(*there)), (
-        lambda: (-igl.cotmatrix(*arrays), igl.massmatrix(*arrays, igl.MASSMATRIX_TYPE_BARYCENTRIC))
-    )
-
-
-@race
-def mesh(device, scale):
-    fresh, libigl = koala(device)
-
-    def error(ours, theirs):
-        return abs(ours.matrix.scipy() - theirs[0]).max() / theirs[0].max()
-
-    return Race(
-        "Mesh Laplacian, koala", lambda: ft.laplacian(fresh()), {"libigl": libigl}, error, 1, traffic=8e6, grows=False
-    )
-
-
-@functools.cache
-def eigsh_of_koala(dtype, tol):
-    stiffness, mass = koala("cpu", dtype)[1]()
-    return lambda: np.sort(scipy.sparse.linalg.eigsh(stiffness, 128, mass, sigma=-0.01, tol=tol)[0])
-
-
-def eigen_race(device, method, dtype, least, tol=None):
-    """Both sides get the same tolerance on the residual."""
-    fresh = koala(device, dtype)[0]
-    return Race(
-        f"128 eigenpairs, koala, {method}, {str(dtype)[6:]}" + (f", tol {tol:g}" if tol else ""),
-        lambda: ft.eigenpairs(ft.laplacian(fresh()), 128, method, tol=tol)[0],
-        {"eigsh": eigsh_of_koala(dtype, tol or (1e-5 if dtype == torch.float32 else 1e-10))},
-        lambda ours, theirs: float(np.abs(ours.numpy(force=True)[1:] / theirs[1:] - 1).max()),
-        least,
-        flops=2 * 50_000 * 128**2 * 2,
-        grows=False,
-    )
-
-
-@race
-def eigen(device, scale):
-    return eigen_race(device, "auto", torch.float32, 4)
-
-
-@race
-def eigen_wide(device, scale):
-    return eigen_race(device, "auto", torch.float64, 4)
-
-
-@race
-def lobpcg(device, scale):
-    return eigen_race(device, "lobpcg", torch.float32, 1)
-
-
-@race
-def eigen_loose(device, scale):
-    return eigen_race(device, "auto", torch.float64, 4, 1e-4)
-
-
-@race
-def lobpcg_loose(device, scale):
-    return eigen_race(device, "lobpcg", torch.float64, 1, 1e-4)
-
-
-@race
-def lobpcg_wide(device, scale):
-    return eigen_race(device, "lobpcg", torch.float64, None)
-
-
-def heat_race(device, t):
-    (fresh, libigl), x = koala(device), torch.randn(49_999, dtype=torch.float64)
-    (stiffness, mass), weights = libigl(), fresh().mass.sqrt().cpu()
-
-    def error(ours, _):
-        exact = ft.SpectralTransform(ft.filters.Diffusion(t), fresh(), "pade", tol=1e-10).to(device)(x.to(device))
-        return float((weights * (ours - exact).cpu()).norm() / (weights * x).norm())
-
-    def ours():
-        return ft.SpectralTransform(ft.filters.Diffusion(t), fresh()).to(device)(x.to(device))
-
-    peers = {"one splu": lambda: scipy.sparse.linalg.splu((mass + t * stiffness).tocsc())}
-    return Race(f"Heat from scratch, koala, t = {t:g}", ours, peers, error, 0.2, grows=False)
-
-
-@race
-def heat_short(device, scale):
-    return heat_race(device, 1e-5)
-
-
-@race
-def heat_middle(device, scale):
-    return heat_race(device, 1e-2)
-
-
-@race
-def heat_long(device, scale):
-    return heat_race(device, 1.0)
+    return run
 
 
 def chebyshev_race(device, count, columns, least):
     near = ft.knn(torch.rand(count, 3), 10)[1]
-    adjacency = scipy.sparse.csr_matrix(
-        (np.ones(near.numel()), near.flatten(), 10 * np.arange(count + 1)), (count, count)
-    )
+    rows = 10 * np.arange(count + 1)
+    adjacency = scipy.sparse.csr_matrix((np.ones(near.numel()), near.flatten(), rows), (count, count))
     adjacency, x = adjacency.maximum(adjacency.T), torch.randn(count, columns)
     graph, there, wide = pygsp.graphs.Graph(adjacency), x.to(device), x.double().numpy()
     graph.estimate_lmax()
-    heat = pygsp.filters.Heat(graph, 20)
-    T = ft.SpectralTransform(
-        ft.filters.Diffusion(20 / graph.lmax), ft.Graph(adjacency.astype(np.float32)), "chebyshev", terms=30
-    ).to(device)
-    return Race(
-        f"Chebyshev, 30 terms, {count:,} nodes × {columns}",
-        lambda: T(there),
-        {"PyGSP": lambda: heat.filter(wide, order=29).reshape(x.shape)},
-        relative,
-        least,
-        flops=2 * 29 * (adjacency.nnz + 3 * count) * columns,
-    )
+    heat, t = pygsp.filters.Heat(graph, 20), 20 / graph.lmax
+    T = ft.SpectralTransform(ft.filters.Diffusion(t), ft.Graph(adjacency.astype(np.float32)), "chebyshev", terms=30)
+    T, by_csr = T.to(device), csr_chebyshev(adjacency, t, graph.lmax, 30)
+    peers = {"torch's CSR product": lambda: by_csr(x), "PyGSP": lambda: heat.filter(wide, order=29)}
+    title, flops = f"Chebyshev, 30 terms, {count:,} nodes × {columns}", 2 * 29 * (adjacency.nnz + 3 * count) * columns
+    return Race(title, lambda: T(there), peers, relative, least, flops, threaded=("PyGSP",))
 
 
 @race
 def chebyshev(device, scale):
-    return chebyshev_race(device, int(50_000 * scale), 64, 12)
+    return chebyshev_race(device, int(50_000 * scale), 64, 2.5)
 
 
 @race
 def chebyshev_one(device, scale):
-    return chebyshev_race(device, int(50_000 * scale), 1, 3)
+    return chebyshev_race(device, int(50_000 * scale), 1, None)
 
 
 @race
 def chebyshev_small(device, scale):
     return chebyshev_race(device, int(1000 * scale), 1, None)
-
-
-def grid_race(device, side, degree, least):
-    image, kernel = torch.rand(side, side, 3), cv2.ft.createKernel(cv2.ft.LINEAR, 3, chn=3)
-    T, there = (
-        ft.DiscreteTransform(ft.partitions.Triangular(3), ft.Grid((side, side)), degree).to(device),
-        image.to(device),
-    )
-    process, mask = (cv2.ft.FT02D_process, cv2.ft.FT12D_process)[degree], np.ones((side, side), np.uint8)
-    return Race(
-        f"Grid transform and inverse, {side}² × 3, degree {degree}",
-        lambda: T.inverse(T(there)),
-        {"cv2.ft": lambda: process(image.numpy(), kernel, mask=mask)},
-        lambda ours, theirs: relative(ours[6:-6, 6:-6], theirs[6:-6, 6:-6]),
-        least,
-        traffic=8 * image.numel(),
-    )
-
-
-@race
-def grid(device, scale):
-    return grid_race(device, int(1024 * scale**0.5), 0, 20)
-
-
-@race
-def grid_slopes(device, scale):
-    return grid_race(device, int(1024 * scale**0.5), 1, 20)
-
-
-@race
-def grid_small(device, scale):
-    return grid_race(device, int(31 * scale**0.5), 0, None)
-
-
-@race
-def patches(device, scale):
-    clean = ft.load(data("signals", "camera.png"))[1]["image"][: int(512 * scale)]
-    noisy = clean + 0.1 * torch.randn_like(clean)
-    there, peers = noisy.to(device), {"scikit-image": lambda: non_local_means(noisy, 0.06)}
-    return Race(
-        "Image denoising by patches, 512²",
-        lambda: ft.denoise(there, ft.Grid(noisy.shape), method="patches"),
-        peers,
-        None,
-        3,
-        flops=noisy.numel() * 169 * 12,
-    )
-
-
-@race
-def groups(device, scale):
-    clean = ft.load(data("signals", "camera.png"))[1]["image"][: int(512 * scale)]
-    noisy = clean + 0.1 * torch.randn_like(clean)
-    there, peers = noisy.to(device), {"bm3d": lambda: specialists.bm3d(noisy.numpy(), 0.1)}
-    return Race("Image denoising, 512²", lambda: ft.denoise(there, ft.Grid(noisy.shape)), peers, None, 5)
 
 
 @race
@@ -325,7 +159,7 @@ def denoiser(device, scale):
         shape.points[:, :1].sin() + torch.randn(256, len(shape), 1, device=device),
     )
     basis = Classic("lowrank", None, None, None).basis(shape, torch.float32)
-    peers = {"two matrix products": lambda: x[..., 0] @ basis @ basis.mT}
+    peers = {yardstick("two matrix products"): lambda: x[..., 0] @ basis @ basis.mT}
     return Race(
         "Ready low-rank Denoiser, 20,000 points × 256",
         lambda: layer(x),

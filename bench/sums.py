@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import torchft as ft
-from bench.measure import Figure, Race, figures, peak, race, timed
+from bench.measure import Figure, Race, figures, peak, race, timed, yardstick
 from bench.speed import keops
 
 TOL, SIGMA = 1e-5, 0.1
@@ -63,13 +63,14 @@ def sum_race(device, scale, place, least):
     (title, make), count = list(CASES.items())[place], int(1e6 * scale)
     points, f = points_of(title, count), torch.randn(count)
     there = points.to(device), f.to(device)
-    peer = "FINUFFT" if place == 0 else "yardstick, no peer: FINUFFT on the Gaussian in a cube"
+    peer = "FINUFFT" if place == 0 else yardstick("FINUFFT on the Gaussian in a cube")
     return Race(
         f"Kernel sum to 1e-5, 1,000,000 points: {title}",
         lambda: ft.KernelTransform(make(), there[0], tol=TOL).to(device)(there[1]),
         {peer: finufft_way(count)} if scale == 1 else {},
         lambda out, _: sampled_error(out, make(), points, f),
         least,
+        grows=True,
     )
 
 
@@ -100,7 +101,7 @@ def sum_on_grid(device, scale):
     matrix = torch.exp(-0.5 * ((places[:, None] - places) / 5.0) ** 2)
     matrix, there = matrix * (matrix > 1e-12), image.to(device)
     T = ft.KernelTransform(ft.kernels.Gaussian(5.0), ft.Grid((side, side))).to(device)
-    peers = {"yardstick, no peer: two matrix products": lambda: matrix @ image @ matrix}
+    peers = {yardstick("two matrix products"): lambda: matrix @ image @ matrix}
     return Race(
         "Gaussian on a 256² grid", lambda: T(there), peers, lambda a, b: float((a.cpu() - b).norm() / b.norm()), 0.5
     )

@@ -83,9 +83,16 @@ void separable(Array down_crow, Array down_col, Array down_values, Array crow, A
 void chebyshev(Array crow, Array col, Array values, Array order, Array coefficients, Array x, Array out);
 // Rows 2k and 2k + 1 of out (count, c) get <t_k, t_k> and <t_k, t_(k+1)> for each column, where t_k = T_k(A) x.
 void chebyshev_products(Array crow, Array col, Array values, Array x, Array out);
-// Solves L D L^T out = rhs (n, c) in float64. L is given by columns without its unit diagonal; row i stands at places[i].
-// If `transposed`, rhs and out are (c, n).
-void substitute(Array starts, Array rows, Array lower, Array pivots, Array places, Array rhs, Array out, bool transposed);
+// An order (n) in which to eliminate the nodes of a symmetric pattern.
+void minimum_degree(Array crow, Array col, Array order);
+// Makes that order a postorder, and gives its inverse, the elimination tree, and `count` + 1 lines of the int64 table of
+// cpu/panels.h, which has room for n + 1.
+void plan_factor(Array crow, Array col, Array order, Array places, Array parents, Array table, Array count);
+// Fills in L and D for the float64 matrix plus shift I. `values` has 16 spare numbers. No pivot is checked.
+void factorise(Array crow, Array col, Array entries, double shift, Array order, Array places, Array parents, Array table,
+               Array rows, Array values, Array pivots);
+// Solves L D L^T out = rhs (n, c) in float64. Row i stands at places[i]. If `transposed`, rhs and out are (c, n).
+void substitute(Array table, Array rows, Array values, Array pivots, Array places, Array rhs, Array out, bool transposed);
 // Adds few (a, n) many (b, n)^T to out (parts, a, b) in float64, one share of the columns to each part.
 void row_overlaps(Array few, Array many, Array out);
 // Adds mix (a, b) many (b, n) to out (a, n), skipping the runs of rows that mix leaves out.

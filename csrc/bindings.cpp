@@ -58,6 +58,9 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(edge_pattern);
   EXPOSE(chebyshev);
   EXPOSE(chebyshev_products);
+  EXPOSE(minimum_degree);
+  EXPOSE(plan_factor);
+  EXPOSE(factorise);
   EXPOSE(substitute);
   EXPOSE(row_overlaps);
   EXPOSE(row_mixtures);

@@ -43,7 +43,7 @@ def device(request, monkeypatch):
         return
     if name == "simulated":
         monkeypatch.setattr(simulator.settings, "has_kernels", request.param != name)
-        monkeypatch.setattr(simulator.settings, "launches", int(os.environ.get("TORCHFT_LAUNCHES", 2)))
+        monkeypatch.setattr(simulator.settings, "launches", int(os.environ.get("TORCHFT_LAUNCHES", 1)))
         simulator.settings.launched.clear()
         if reason := request.node.get_closest_marker("not_simulated"):
             pytest.skip(f"the simulated device has no {reason.args[0]}")

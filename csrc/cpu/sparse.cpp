@@ -4,6 +4,9 @@
 namespace ft {
 namespace {
 
+constexpr Size kManyRows = 4096;
+constexpr Size kCacheBytes = 20 << 20;  // of the last cache, that a series may count on
+
 template <class T>
 struct Csr {
   const Index *crow, *col;
@@ -70,47 +73,93 @@ struct Csr {
   }
 };
 
-// Clenshaw's recurrence on `count` columns from `column` on, packed to Width numbers a row.
+// Clenshaw's recurrence b_k = c_k x + 2 A b_(k+1) - b_(k+2), on a few columns that are packed to Width numbers a row.
+// Step s makes b_k for k = terms - 1 - s, in the place of b_(k+2). The last step, without the 2, gives the sum.
 template <class T, int Width>
-void clenshaw(Csr<T> matrix, const Index* order, const T* coefficients, Size terms, const T* x, T* out, Size n, Size c,
-              Size column, Size count, bool threaded) {
-  constexpr int vectors = Width / kLanes<T>;
-  Buffer<T> memory(3 * n * Width);
-  T *signal = memory, *newer = signal + n * Width, *older = newer + n * Width;
-  auto each_row = [&](auto body) {
-    if (threaded) parallel_for(n, std::max<Size>(2048, n / (4 * context.threads)), body);
-    else body(0, n);
-  };
-  each_row([&](Size first, Size last) {
-    for (T* array : {signal, newer, older}) std::fill(array + first * Width, array + last * Width, T(0));
-    for (Size i = first; i < last; ++i) std::copy_n(x + order[i] * c + column, count, signal + i * Width);
-  });
-  for (Size k = terms - 1; k >= 0; --k) {
-    T weights[Width] = {};
-    std::copy_n(coefficients + k * c + column, count, weights);
-    each_row([&, newer, older, signal, matrix](Size first, Size last) {
-      const T factor = k ? 2 : 1;
-      const bool empty = k == terms - 1;
-      if constexpr (Width == 1) {
-        auto update = [=, weight = weights[0]](Size i, T sum) { older[i] = factor * sum - older[i] + weight * signal[i]; };
-        if (!empty) return matrix.dots(first, last, newer, update);
-        for (Size i = first; i < last; ++i) update(i, 0);
-      } else {
-        for (Size i = first; i < last; ++i) {
-          Vec<T> sums[vectors] = {};
-          if (!empty) matrix.template dot<vectors>(i, newer, Width, sums);
-          for (int r = 0; r < vectors; ++r) {
-            Size at = i * Width + r * kLanes<T>;
-            store(older + at, factor * sums[r] - load(older + at) + load(weights + r * kLanes<T>) * load(signal + at));
-          }
+class Clenshaw {
+ public:
+  Clenshaw(Csr<T> matrix, Size n, Size terms, Size c)
+      : matrix_(matrix), n_(n), terms_(terms), c_(c), memory_(3 * n * Width), weights_(terms * Width) {}
+
+  void select(const T* coefficients, Size column) {
+    column_ = column;
+    count_ = std::min<Size>(Width, c_ - column);
+    for (Size s = 0; s < terms_; ++s) std::copy_n(coefficients + (terms_ - 1 - s) * c_ + column, count_, &weights_[s * Width]);
+  }
+
+  void read(const T* x, const Index* order, Size first, Size last) {
+    for (Size i = first; i < last; ++i) {
+      if (i + kAhead < last) __builtin_prefetch(x + order[i + kAhead] * c_ + column_);
+      T row[Width] = {};
+      copy_row(x + order[i] * c_ + column_, row);
+      for (int a = 0; a < Width; ++a) {
+        signal()[i * Width + a] = row[a];
+        made_by(0)[i * Width + a] = weights_[a] * row[a];
+        made_by(1)[i * Width + a] = 0;
+      }
+    }
+  }
+
+  void write(T* out, const Index* order, Size first, Size last) const {
+    for (Size i = first; i < last; ++i) copy_row(made_by(terms_ - 1) + i * Width, out + order[i] * c_ + column_);
+  }
+
+  void step(Size s, Size first, Size last) const {
+    const T *weights = &weights_[s * Width], *x = signal(), *newer = made_by(s - 1), factor = s < terms_ - 1 ? 2 : 1;
+    T* older = made_by(s);
+    const Csr<T> matrix = matrix_;
+    if constexpr (Width == 1) {
+      matrix.dots(first, last, newer, [=, weight = *weights](Size i, T sum) { older[i] = factor * sum - older[i] + weight * x[i]; });
+    } else {
+      constexpr int vectors = Width / kLanes<T>;
+      const bool adds_signal = std::any_of(weights, weights + Width, [](T weight) { return weight != 0; });
+      for (Size i = first; i < last; ++i) {
+        Vec<T> sums[vectors];
+        matrix.template dot<vectors>(i, newer, Width, sums);
+        for (int r = 0; r < vectors; ++r) {
+          const Size at = i * Width + r * kLanes<T>;
+          const Vec<T> value = factor * sums[r] - load(older + at);
+          store(older + at, adds_signal ? value + load(weights + r * kLanes<T>) * load(x + at) : value);
         }
       }
-    });
-    std::swap(newer, older);
+    }
   }
-  each_row([&](Size first, Size last) {
-    for (Size i = first; i < last; ++i) std::copy_n(newer + i * Width, count, out + order[i] * c + column);
-  });
+
+ private:
+  static constexpr Size kAhead = 16;
+  T* signal() const { return memory_; }
+  T* made_by(Size s) const { return memory_ + (1 + s % 2) * n_ * Width; }
+  FT_INLINE void copy_row(const T* source, T* target) const {
+    if (count_ == Width) std::memcpy(target, source, Width * sizeof(T));
+    else std::copy_n(source, count_, target);
+  }
+
+  Csr<T> matrix_;
+  Size n_, terms_, c_, column_ = 0, count_ = 0;
+  Buffer<T> memory_;
+  std::vector<T> weights_;
+};
+
+template <class T, int Width>
+void sum_series(Csr<T> matrix, const Index* order, Array coefficients, Array x, Array out) {
+  const Size n = x.shape[0], c = x.shape[1], terms = coefficients.shape[0];
+  // Threads that share the rows also share the cache. With few rows they take the columns, and never wait for each other.
+  const bool shares_rows = n >= kManyRows;
+  auto each_row = [&](auto body) {
+    if (shares_rows) parallel_for(n, std::max(kManyRows / 2, pieces_of(n, 4 * context.threads)), body);
+    else body(0, n);
+  };
+  auto each_block = [&](Size first_column, Size last_column) {
+    Clenshaw<T, Width> series(matrix, n, terms, c);
+    for (Size column = first_column; column < last_column; column += Width) {
+      series.select(coefficients.as<T>(), column);
+      each_row([&](Size first, Size last) { series.read(x.as<T>(), order, first, last); });
+      for (Size s = 1; s < terms; ++s) each_row([&](Size first, Size last) { series.step(s, first, last); });
+      each_row([&](Size first, Size last) { series.write(out.as<T>(), order, first, last); });
+    }
+  };
+  if (shares_rows) each_block(0, c);
+  else parallel_for(c, Width, each_block);
 }
 
 }  // namespace
@@ -151,27 +200,19 @@ void sampled_product(Array crow, Array col, Array left, Array right, Array out) 
 }
 
 void chebyshev(Array crow, Array col, Array values, Array order, Array coefficients, Array x, Array out) {
-  Size n = x.shape[0], c = x.shape[1], terms = coefficients.shape[0];
+  const Size n = x.shape[0], c = x.shape[1];
   with_type(x, [&](auto zero) {
     using T = decltype(zero);
     constexpr int line = 64 / sizeof(T);
-    Csr<T> matrix{crow.indices(), col.indices(), values.as<T>()};
+    const Csr<T> matrix{crow.indices(), col.indices(), values.as<T>()};
     expect_writes(out.pointer, n * c * sizeof(T));
-    auto run = [&](auto width) {
-      // With a block of columns for every thread, no thread waits for another between terms.
-      Size blocks = pieces_of(c, width);
-      bool threaded = blocks < context.threads;
-      auto body = [&](Size first, Size last) {
-        for (Size column = first * width; column < last * width; column += width)
-          clenshaw<T, decltype(width)::value>(matrix, order.indices(), coefficients.as<T>(), terms, x.as<T>(), out.as<T>(), n,
-                                              c, column, std::min<Size>(width, c - column), threaded);
-      };
-      if (threaded) body(0, blocks);
-      else parallel_for(blocks, 1, body);
-    };
-    if (c <= 2) run(std::integral_constant<int, 1>{});
-    else if (c < 2 * line * context.threads) run(std::integral_constant<int, line>{});
-    else run(std::integral_constant<int, 2 * line>{});
+    if (c <= 2) return sum_series<T, 1>(matrix, order.indices(), coefficients, x, out);
+    // A block is one to four cache lines wide. The matrix is read once for each, but a block should stay in the cache.
+    const Size lines = pieces_of(c, line), widest = std::clamp<Size>(kCacheBytes / (3 * 64 * n), 2, 4);
+    const Size blocks = std::max<Size>(pieces_of(lines, widest), n < kManyRows ? context.threads : 1);
+    with_constant<1, 2, 3, 4>(pieces_of(lines, blocks), [&](auto width) {
+      sum_series<T, line * decltype(width)::value>(matrix, order.indices(), coefficients, x, out);
+    });
   });
 }
 

@@ -105,7 +105,7 @@ def test_flat_cells_warn_and_bad_ones_raise():
 
 
 def test_denoising_and_inpainting_a_solid(device):
-    solid = cube(11, 0.5)
+    solid = cube(15, 0.5)
     clean = (3 * solid.points).sin().sum(1) + 2 * (solid.points[:, 0] > 0.5)
     assert (ft.denoise(clean + 0.3 * randn(len(solid)), solid) - clean).std() < 0.15
     known = torch.rand(len(solid)) > 0.3

@@ -15,9 +15,11 @@ from typing import NamedTuple
 import torch
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
+from torchft import Laplacian
 from torchft.ops import backend as backends
 
 NAME = "simulated"
+_MOST_INTERPRETED = 2000  # numbers in a tensor
 settings = types.SimpleNamespace(
     has_float64=True, has_kernels=False, log=None, launches=math.inf, launched=collections.Counter()
 )
@@ -43,6 +45,7 @@ _SET = torch.ops.aten.set_.source_Storage_storage_offset.redispatch
 _VIEWS = {"as_strided", "view", "_reshape_alias", "unfold", "view_as_real", "view_as_complex", "set_", "is_set_to"}
 _WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "_linalg_eigh", "_linalg_svd"}
 _WAITING |= {"_unique2", "unique_dim", "unique_consecutive"}
+_BUILT_ON_THE_HOST = {"aten::kaiser_window.beta"}  # these look for a kernel of the device's own
 _NO_LAUNCH = {"empty", "empty_strided", "resize_", "_local_scalar_dense"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _TAKES_A_NUMBER = {"fill_", "masked_fill_", "index_fill_"}
@@ -91,6 +94,8 @@ def _point_at(tensor, on_host):
     storage.on_host = memory
     layout = on_host.storage_offset(), on_host.shape, on_host.stride()
     _SET(_HOST_KEYS, tensor, storage, *layout)
+    if not (on_host.is_conj() or on_host.is_neg()):
+        tensor._on_host = on_host
     return tensor
 
 
@@ -108,6 +113,13 @@ def on_host(value):
         return HOST
     if not isinstance(value, torch.Tensor) or value.is_cpu:
         return value
+    known = getattr(value, "_on_host", None)  # most tensors are still as the op that made them left them
+    if known is not None and (known.data_ptr(), known.shape, known.stride()) == (
+        value.data_ptr(),
+        value.shape,
+        value.stride(),
+    ):
+        return known
     view = torch.empty(0, dtype=value.dtype, device=HOST)
     view.set_(value.untyped_storage().on_host, value.storage_offset(), value.shape, value.stride())
     view = view.conj() if value.is_conj() else view
@@ -231,7 +243,7 @@ def _register():
     for full in torch._C._dispatch_get_all_op_names():
         name, _, overload = full.removeprefix("aten::").partition(".")
         is_basic = full.startswith("aten::") and has(full, "CPU") and not has(full, "CompositeImplicitAutograd")
-        if is_basic and name not in ("copy_", "_copy_from", "is_pinned"):
+        if (is_basic or full in _BUILT_ON_THE_HOST) and name not in ("copy_", "_copy_from", "is_pinned"):
             op = getattr(getattr(torch.ops.aten, name), overload or "default")
             library.impl(full.removeprefix("aten::"), _implementation(op, name), "PrivateUse1")
     library.impl("_copy_from", _copy, "PrivateUse1")
@@ -243,21 +255,37 @@ def _register():
 class Kernels(backends.DeviceBackend):
     """Triton's interpreter and the emulator of the CUDA code, on the device's memory. Each call is one launch.
 
-    The interpreter takes milliseconds for each program, so after ``settings.launches`` of a kernel its twin runs.
+    The interpreter takes milliseconds for each program. So after ``settings.launches`` of a kernel in one test, and on
+    large tensors, the CPU's loop of the same name stands in for it; or its twin, if there is no such loop.
     """
 
+    def _is_too_slow(self, function, arguments):
+        if hasattr(self.compiled, function) or settings.launches == math.inf:
+            return False
+        largest = max(value.numel() for value in arguments if isinstance(value, torch.Tensor))
+        return settings.launched[function] >= settings.launches or largest > _MOST_INTERPRETED
+
     def launch(self, function, *arguments):
-        is_slow = not hasattr(self.compiled, function) and self.has(function)
-        if is_slow and not any(verdict == "its twin is running" for verdict in self.verdicts.values()):
-            settings.launched[function] += 1
-            if settings.launched[function] > settings.launches and (function, arguments[-1].dtype) in self.verdicts:
-                return False
+        if self.has(function) and not hasattr(_STAND_IN.module, function) and self._is_too_slow(function, arguments):
+            return False
         return super().launch(function, *arguments)
+
+    def verdict(self, function, dtype):
+        """The check against the twin always meets the real kernel."""
+        launches, settings.launches = settings.launches, math.inf
+        try:
+            return super().verdict(function, dtype)
+        finally:
+            settings.launches = launches
 
     def run(self, function, arguments):
         _note("launch", function, [value for value in arguments[-1:] if isinstance(value, torch.Tensor)])
         with HOST:
-            super().run(function, [on_host(value) for value in arguments])
+            given = [on_host(value) for value in arguments]
+            if self._is_too_slow(function, given):
+                return _STAND_IN(function, *given)
+            settings.launched[function] += settings.launches < math.inf
+            super().run(function, given)
 
 
 def _deep_copy(tensor, memo, original=torch.Tensor.__deepcopy__):
@@ -267,7 +295,14 @@ def _deep_copy(tensor, memo, original=torch.Tensor.__deepcopy__):
     return memo.setdefault(id(tensor), tensor.detach().clone().requires_grad_(tensor.requires_grad))
 
 
+def _stiffness(laplacian, original=Laplacian.stiffness.fget):
+    """Dense on this device, for want of a sparse layout."""
+    return laplacian.matrix.dense().to(laplacian.dtype) if laplacian.device.type == NAME else original(laplacian)
+
+
+Laplacian.stiffness = property(_stiffness)
 torch.Tensor.__deepcopy__ = _deep_copy
+_STAND_IN = backends.host_backend(HOST)
 _LIBRARY = _register()
 KERNELS = Kernels(NAME, DEVICE, backends.optional_module("_emulator"), backends.optional_module("gpu"))
 _load = backends._load

@@ -97,7 +97,7 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
             rows[:, unknown.numpy(force=True)]
             + rows @ scipy.sparse.diags_array(plain(bending)[:, 0].numpy(force=True)) @ rows.T
         )
-        system = Csr.from_scipy(block, x.device)
+        system = Csr.from_nearly_symmetric(block, x.device)
     # Each further step refines the answer, and carries one more derivative in the geometry through the fixed matrix.
     for _ in range(2 + (pencil.twin is not None) if len(unknown) else 0):
         stretched = pencil.matrix.times(root_mass * x)

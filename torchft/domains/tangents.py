@@ -8,12 +8,13 @@ from torchft.domains.base import Domain, coordinates
 from torchft.domains.batch import block_diagonal
 from torchft.domains.laplacian import as_domain
 from torchft.domains.stack import Stack
-from torchft.linalg.basics import reciprocal, small_eigh
+from torchft.linalg.basics import eigenvalues_of_three, reciprocal, small_eigh
 from torchft.ops.define import define
 from torchft.ops.gram import root
 from torchft.ops.sparse import Csr
 
 _SHORT = 0.1  # of the mean squared length of a point's edges
+_CLEAR_GAP = 1e-3  # between the two least eigenvalues, over the greatest, for their formula to be exact enough
 _RIDGE = 1e-6  # keeps the fit regular where all edges lie along one line
 
 
@@ -113,9 +114,26 @@ def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tens
 
 
 def _flattest(covariance: Tensor, outward: Tensor) -> Tensor:
-    """Outward normals. A step of perturbation gives them a gradient that stays finite when the tangents tie."""
-    values, vectors = small_eigh(plain(covariance))
-    normal, tangents = vectors[..., :1], vectors[..., 1:]
-    gaps = (values[:, 1:, None] - values[:, :1, None]).clamp(min=1e-6)
-    normals = (normal - tangents @ (tangents.mT @ covariance @ normal / gaps))[..., 0]
+    """Unit normals on the side of ``outward``: the directions of least ``covariance (n, 3, 3)``."""
+    if tracked(covariance) or torch.compiler.is_compiling():
+        # A step of perturbation gives them a gradient that stays finite when the tangents tie.
+        values, vectors = small_eigh(plain(covariance))
+        normal, tangents = vectors[..., :1], vectors[..., 1:]
+        gaps = (values[:, 1:, None] - values[:, :1, None]).clamp(min=1e-6)
+        normals = (normal - tangents @ (tangents.mT @ covariance @ normal / gaps))[..., 0]
+    else:
+        normals = _least_direction(covariance)
     return torch.where((normals * outward).sum(1, keepdim=True) < 0, -normals, normals)
+
+
+def _least_direction(covariance: Tensor) -> Tensor:
+    """The rows of ``C − λ₀ I`` span the tangent plane, so their largest cross product is the normal."""
+    values = eigenvalues_of_three(covariance)
+    rows = covariance - torch.diag_embed(values[:, :1].expand(-1, 3))
+    products = torch.linalg.cross(rows, rows.roll(1, 1))
+    largest = products.square().sum(2).argmax(1)
+    normals = _unit(products[torch.arange(len(rows), device=rows.device), largest])
+    is_unclear = values[:, 1] - values[:, 0] <= _CLEAR_GAP * values[:, 2]
+    if is_unclear.any():
+        normals[is_unclear] = small_eigh(covariance[is_unclear])[1][..., 0]
+    return normals

@@ -18,7 +18,10 @@ from torchft.ops.chebyshev import chebyshev
 from torchft.ops.sparse import Csr
 
 LARGEST = 8192  # points of a shape, beyond which its sparse factor is the faster way
-_ROUNDS = 10
+_ROUNDS = 6
+_PASSES = (2, 2, 8)  # the most filters between two Rayleigh–Ritz steps, which cost several times as much
+_MARGIN = 10.0  # by which a round aims under the tolerance: each fresh filter gives up a factor of two
+_MOST_TERMS = 600  # that a shape may still need, before it is left to its sparse factor
 _LONGEST = 120  # degree of one filter
 # The greatest gain of one round. More would drown the block's last vectors in its first: in random vectors at once,
 # and in Ritz vectors only through their rounding.
@@ -117,23 +120,27 @@ def _iterate(pencil: Pencil, k: int, width: int, dtype: torch.dtype, tol: float)
 
     # On a surface, eigenvalues grow evenly up to about twice the typical diagonal entry.
     typical = scaled.diagonal().view(shapes, size).sort(1).values[:, size // 2].double()
-    cuts = (3 * typical * width / size).clamp(1e-12, 0.5)
+    cuts = (2.5 * typical * width / size).clamp(1e-12, 0.5)
     vectors, gain = noise(size, width, scaled.values).repeat(shapes, 1, 1), _FIRST_GAIN[dtype]
-    is_done, needed = torch.zeros(shapes, dtype=torch.bool, device=rows.device), _LONGEST
+    needed = math.inf
     for round_ in range(_ROUNDS):
-        safe = math.log(2 * gain) / float(_growth(0 * cuts, cuts).max())
-        vectors = _orthonormal(filtered(vectors, cuts, max(2, int(min(safe, needed, _LONGEST)))))
+        # The first rounds are short, because their cuts are still far too high.
+        longest = max(2, min(_LONGEST, int(math.log(2 * gain) / float(_growth(0 * cuts, cuts).max()))))
+        total = math.ceil(min(needed, longest * _PASSES[min(round_, len(_PASSES) - 1)]))
+        passes = math.ceil(total / longest)
+        for _ in range(passes):
+            vectors = _orthonormal(filtered(vectors, cuts, math.ceil(total / passes)))
         values, vectors, residuals = _ritz(scaled, vectors)
 
         # The residual lies outside the block, where the inverse shrinks it by the cut at least.
         cuts, gain = values[:, -1].clamp(1e-12, 0.9), _GAIN[dtype]
         excess = (residuals[:, :k] / (tol * cuts[:, None])).nan_to_num(torch.inf)
         is_done = (excess <= 1).all(1)
-        degrees = ((2 * excess).log() / _growth(values[:, :k], cuts[:, None])).amax(1)
-        is_hopeful = ~is_done & ((degrees <= _LONGEST * (_ROUNDS - 1 - round_) / 2) | (round_ == 0))
+        degrees = ((_MARGIN * excess).log() / _growth(values[:, :k], cuts[:, None])).amax(1)
+        is_hopeful = ~is_done & ((degrees <= _MOST_TERMS) | (round_ == 0))
         if not is_hopeful.any():
             break
-        needed = math.ceil(float(degrees[is_hopeful].clamp(max=_LONGEST).max()))
+        needed = max(2.0, float(degrees[is_hopeful].max()))
     return vectors, is_done
 
 

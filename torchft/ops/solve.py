@@ -11,7 +11,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import HostBackend, host_backend
+from torchft.ops.backend import host_backend
+from torchft.ops.cholesky import NOT_DEFINITE, Cholesky
 from torchft.ops.define import define
 from torchft.ops.levels import Levels
 from torchft.ops.sparse import Csr, for_pattern, sampled_product
@@ -25,11 +26,11 @@ def factor(matrix: Csr, shift: complex) -> Solver:
     native = None if shift.imag else host_backend(device)
 
     def build() -> Solver:
+        if native is not None:
+            return Cholesky(matrix, shift.real, native)
         identity = scipy.sparse.eye_array(matrix.height, format="csr")
         shifted = (matrix.scipy().astype(float) + (shift if shift.imag else shift.real) * identity).tocsc()
         lu = _superlu(shifted, pivot=0.01) if shift.imag else _definite(_superlu(shifted, pivot=0.0))
-        if native is not None:
-            return _substitution(lu, native)
         if not shift.imag and device.type != "cpu" and (levels := Levels.of(lu, device)):
             return levels.solve
         return lambda rhs: torch.from_numpy(lu.solve(rhs.numpy(force=True))).to(rhs).contiguous()
@@ -47,23 +48,8 @@ def _superlu(matrix: Any, pivot: float) -> Any:
 
 def _definite(lu: Any) -> Any:
     if not (lu.U.diagonal() > 0).all() or (lu.perm_r != lu.perm_c).any():
-        raise ValueError("the sparse system is not positive definite to float64 accuracy")
+        raise ValueError(NOT_DEFINITE)
     return lu
-
-
-def _substitution(lu: Any, native: HostBackend) -> Solver:
-    lower, pivots = lu.L, lu.U.diagonal()
-    lower.setdiag(0)
-    lower.eliminate_zeros()
-    parts = [torch.from_numpy(part) for part in (lower.indptr, lower.indices, lower.data, pivots, lu.perm_c.copy())]
-
-    def substitute(rhs: Tensor) -> Tensor:
-        transposed = not rhs.is_contiguous() and rhs.mT.is_contiguous()  # as Lanczos keeps its vectors
-        out = rhs.new_empty(rhs.mT.shape if transposed else rhs.shape)
-        native("substitute", *parts, rhs.mT if transposed else rhs, out, transposed)
-        return out.mT if transposed else out
-
-    return substitute
 
 
 def _sparse_solve(crow: Tensor, col: Tensor, values: Tensor, rhs: Tensor, real: float, imaginary: float) -> Tensor:

@@ -84,6 +84,11 @@ class Csr(NamedTuple):
         return Csr(crow, col, torch.as_tensor(matrix.data, device=device), matrix.shape[1])
 
     @staticmethod
+    def from_nearly_symmetric(matrix: Any, device: torch.device) -> "Csr":
+        """The symmetric part of a SciPy matrix. Its products drop exact zeros, which may fall on one side alone."""
+        return Csr.from_scipy((matrix + matrix.T) / 2, device)
+
+    @staticmethod
     def from_rows(columns: Tensor, values: Tensor, width: int) -> "Csr":
         """From ``(height, s)`` tensors: the same number of entries in each row."""
         require_room(columns.numel())
