@@ -13,13 +13,14 @@ from bench.quality import decibels, non_local_means
 
 
 def grid_race(device, side, degree, least):
-    image, kernel = torch.rand(side, side, 3), cv2.ft.createKernel(cv2.ft.LINEAR, 3, chn=3)
+    as_bytes = torch.randint(256, (side, side, 3), dtype=torch.uint8)  # the only type that OpenCV's fast path reads
+    image, kernel = as_bytes.float(), cv2.ft.createKernel(cv2.ft.LINEAR, 3, chn=3)
     T = ft.DiscreteTransform(ft.partitions.Triangular(3), ft.Grid((side, side)), degree).to(device)
     there, mask = image.to(device), np.ones((side, side), np.uint8)
     if degree:
         peers = {"cv2.ft.FT12D_process": lambda: cv2.ft.FT12D_process(image.numpy(), kernel, mask=mask)}
     else:
-        peers = {"cv2.ft.FT02D_FL_process_float": lambda: cv2.ft.FT02D_FL_process_float(image.numpy(), 3)}
+        peers = {"cv2.ft.FT02D_FL_process_float": lambda: cv2.ft.FT02D_FL_process_float(as_bytes.numpy(), 3)}
     return Race(
         f"Grid transform and inverse, {side}² × 3, degree {degree}",
         lambda: T.inverse(T(there)),

@@ -1,13 +1,18 @@
 """Learning: accuracy over three seeds, and the cost of training. Nothing is chosen on a test split."""
 
+import functools
+import itertools
+import time
+
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
+from torch_geometric.nn import ChebConv
 
 import torchft as ft
 from bench import data
 from bench.measure import Figure, figures, resident, timed
-from examples import learn_filter, shape_network
+from examples import classify_nodes, learn_filter, shape_network
 
 
 @figures
@@ -21,37 +26,91 @@ def band_pass():
         yield Figure(f"learned band-pass on {name}: error, %, worst seed", worst, most=2)
 
 
-def accuracy(name, per_vertex, epochs, least):
-    (training, test), scores = shape_network.prepare(*shape_network.read(data("learning", name), per_vertex)), []
+def shapes_of(name, per_vertex):
+    path = data.path_of(f"learning/{name}")
+    return shape_network.read(path, per_vertex) if path else shape_network.generate(per_vertex)
+
+
+def accuracy(title, shapes, epochs, least):
+    (training, test), scores = shape_network.prepare(*shapes), []
     for seed in range(3):
         torch.manual_seed(seed)
         scores.append(100 * shape_network.predict(shape_network.train(training, epochs), test)[1])
-    yield Figure(
-        f"{name}, {epochs} epochs: accuracy, %, mean of {', '.join(f'{s:.1f}' for s in scores)}",
-        sum(scores) / 3,
-        least=least,
-    )
+    listed = ", ".join(f"{score:.1f}" for score in scores)
+    yield Figure(f"{title}, {epochs} epochs: accuracy, %, mean of {listed}", sum(scores) / 3, least=least)
 
 
 @figures
 def classify():
-    return accuracy("shrec11.npz", False, 30, 99)
+    return accuracy("SHREC 2011", shapes_of("shrec11.npz", False), 30, 100)
 
 
 @figures
 def segment():
-    return accuracy("human_seg.npz", True, 20, 89.8)
+    shapes, path = shapes_of("human_seg.npz", True), data.path_of("learning/human_seg.npz")
+    counts = shape_network.copies_wanted(path) if path else [1] * len(shapes[0])
+    return accuracy("Human parts, by vertex", shape_network.with_copies(*shapes, counts), 8, 91)
+
+
+@figures
+def fresh_clouds():
+    x = torch.randn(16, 1024, 64)
+
+    def fresh():
+        return torch.nn.functional.normalize(torch.randn(16, 1024, 3), dim=2) * (0.5 + torch.rand(16, 1, 3))
+
+    for k in (32, 128):
+        block = ft.nn.ShapeBlock(64, k)
+        together = timed(lambda block=block: block(x, fresh()).square().sum().backward(), 3)[0]
+        looped = timed(lambda block=block: sum(y.square().sum() for y in map(block, x, fresh())).backward(), 3)[0]
+        title = f"a step on 16 fresh clouds of 1,024 points with k = {k}, in {together:.2f} s: speed over a loop"
+        yield Figure(title, looped / together, least=3)
+
+
+class Chebyshev(torch.nn.Module):
+    """PyTorch Geometric's layer: one, or two with a hidden width."""
+
+    def __init__(self, edges, terms, hidden):
+        super().__init__()
+        sizes = [classify_nodes.FEATURES, *[hidden] * bool(hidden), classify_nodes.CLASSES]
+        self.edges = edges
+        self.layers = torch.nn.ModuleList(ChebConv(*pair, terms) for pair in itertools.pairwise(sizes))
+
+    def forward(self, x):
+        for depth, layer in enumerate(self.layers):
+            x = layer(torch.nn.functional.dropout(x.relu(), 0.5, self.training) if depth else x, self.edges)
+        return x
+
+
+@figures
+def nodes():
+    """The peer gets the best of four networks on each kind of graph, and ours is the example's."""
+    networks = {"ours": lambda edges: classify_nodes.Filtered(edges, 3000)}
+    for terms, hidden in ((2, 0), (3, 0), (6, 0), (2, 16)):
+        networks[terms, hidden] = functools.partial(Chebyshev, terms=terms, hidden=hidden)
+    for name, alike in (("alike", 0.7), ("different", 0.05)):
+        runs = {key: [] for key in networks}
+        for seed in range(3):
+            torch.manual_seed(seed)
+            edges, *given = classify_nodes.generate(alike)
+            for key, make in networks.items():
+                start = time.perf_counter()
+                runs[key].append((100 * classify_nodes.train(make(edges), *given), time.perf_counter() - start))
+        means = {key: torch.tensor(own).mean(0).tolist() for key, own in runs.items()}
+        (score, seconds), (best, theirs) = means.pop("ours"), max(means.values())
+        yield Figure(f"nodes whose neighbours are {name}: accuracy, % (ChebConv: {best:.1f})", score, least=best)
+        yield Figure(f"nodes whose neighbours are {name}: speed of training over ChebConv", theirs / seconds, least=1)
 
 
 @figures
 def training():
-    meshes, labels, _ = shape_network.read(data("learning", "shrec11.npz"), False)
+    meshes, labels, _ = shapes_of("shrec11.npz", False)
     ours = timed(lambda: [ft.nn.precompute(ft.Mesh(mesh.points, mesh.faces)) for mesh in meshes])[0]
     pencils = [(L.matrix.scipy(), scipy.sparse.diags_array(L.mass.double().numpy())) for L in map(ft.laplacian, meshes)]
     theirs = timed(
         lambda: [scipy.sparse.linalg.eigsh(stiffness, 128, mass, sigma=-1e-2) for stiffness, mass in pencils]
     )[0]
-    yield Figure(f"operators of 600 shapes, in {ours:.1f} s: speed over eigsh alone", theirs / ours, least=3)
+    yield Figure(f"operators of {len(meshes)} shapes, in {ours:.1f} s: speed over eigsh alone", theirs / ours, least=3)
 
     items, network = shape_network.prepare(meshes[:32], labels[:32], [False] * 32)[0], shape_network.Network(30, False)
     optimiser = torch.optim.Adam(network.parameters(), fused=True)

@@ -115,6 +115,17 @@ def images():
 
 
 @figures
+def drum():
+    square, exact = ft.shapes.square(70), torch.tensor([2.0, 5, 5, 8, 10, 10, 13, 13, 17, 17])
+    values = ft.eigenpairs(ft.laplacian(square, fixed=square.boundary), 10)[0] * square.mass.sum() / torch.pi**2
+    yield Figure(
+        "square drum of 70² vertices: worst of 10 eigenvalues, %",
+        100 * float((values / exact - 1).abs().max()),
+        most=0.5,
+    )
+
+
+@figures
 def sphere():
     exact = torch.tensor([2.0] * 3 + [6.0] * 5 + [12.0] * 7)
     for name, shift in (("even", 0.0), ("uneven", 0.7)):

@@ -72,6 +72,8 @@ void knn_from_products(Array points, Array norms, Array products, Size first_row
 void knn_pattern(Array points, Array offsets, Size k, Array crow, Array col);
 // The same for edges (e, 2). slots (e, 2) gets the places of (i, j) and (j, i). `col` has room for n + 2e.
 void edge_pattern(Array edges, Array crow, Array col, Array slots);
+// The same for the edges from each point to its k distinct neighbours, near (n, k).
+void table_pattern(Array near, Array crow, Array col, Array slots);
 // The weights (n, k) and the mass (n) of a cloud's Laplacian, from the squared distances and indices of its neighbours.
 void adaptive_weights(Array squared, Array near, Array dims, Array insides, double decay, int steps, double cap, Array weights,
                       Array mass);

@@ -56,6 +56,7 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(laplacian_values);
   EXPOSE(separable);
   EXPOSE(edge_pattern);
+  EXPOSE(table_pattern);
   EXPOSE(chebyshev);
   EXPOSE(chebyshev_products);
   EXPOSE(minimum_degree);

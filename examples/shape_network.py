@@ -1,13 +1,15 @@
 """The data, the network and the training loop of the classification and segmentation examples.
 
 A data set is an .npz file with ``vertices``, ``faces``, ``v_offsets``, ``f_offsets``, ``is_test``, and ``labels`` for
-each shape or ``vertex_labels``. Faces are numbered within their own mesh.
+each shape or ``vertex_labels``. Faces are numbered within their own mesh. It may have ``names``.
 """
 
 import numpy as np
 import torch
 
 import torchft as ft
+
+WIDTHS = (0.02, 0.04, 0.08, 0.16)  # of the Gaussians that look around each vertex, on a shape of area 3
 
 
 def read(path, per_vertex):
@@ -19,7 +21,7 @@ def read(path, per_vertex):
         return meshes, [torch.as_tensor(label).long() for label in labels], file["is_test"].tolist()
 
 
-def generate(per_vertex, count=96):
+def generate(per_vertex, count=48):
     """Balls with one to four arms of any direction. The class is the number of arms, and the parts are arm and body."""
     meshes, labels = [], []
     for index in range(count):
@@ -33,21 +35,74 @@ def generate(per_vertex, count=96):
     return meshes, labels, [index >= 3 * count // 4 for index in range(count)]
 
 
+def copies_wanted(path):
+    """One changed copy of each training shape; and three of Adobe's, which are few and each of another build."""
+    with np.load(path) as file:
+        names = file["names"] if "names" in file else [""] * len(file["is_test"])
+    return [3 if "adobe" in name else 1 for name in names]
+
+
+def of_one_size(points, faces):
+    mesh = ft.Mesh(points - points.mean(0), faces)
+    return ft.Mesh((mesh.points * (3 / mesh.mass.sum()).sqrt()).float(), faces)
+
+
+def normals_of(mesh):
+    a, b, c = mesh.points[mesh.faces].unbind(1)
+    by_corner = torch.linalg.cross(b - a, c - a).repeat_interleave(3, 0)
+    return torch.nn.functional.normalize(torch.zeros_like(mesh.points).index_add(0, mesh.faces.flatten(), by_corner))
+
+
+def of_another_build(mesh):
+    """The shape fattened or thinned in places, bent a little, and stretched."""
+    mesh = of_one_size(mesh.points, mesh.faces)
+    waves = torch.sin(mesh.points @ (2.5 * torch.randn(3, 8)) + 2 * torch.pi * torch.rand(8))
+    smooth_normals = ft.SpectralTransform(ft.filters.Diffusion(1e-3), mesh)(normals_of(mesh))
+    thickening = (0.04 * torch.rand(()) - 0.01 + waves @ (0.005 * torch.randn(8, 1))).clamp(min=-0.012)
+    points = mesh.points + thickening * smooth_normals + waves @ (0.02 * torch.randn(8, 3))
+    return ft.Mesh(points @ (torch.eye(3) + 0.08 * torch.randn(3, 3)), mesh.faces)
+
+
+def with_copies(meshes, labels, is_test, counts):
+    """Adds that many changed copies of each training shape."""
+    sources = [place for place, count in enumerate(counts) if not is_test[place] for _ in range(count)]
+    copies = [of_another_build(meshes[place]) for place in sources]
+    return meshes + copies, labels + [labels[place] for place in sources], is_test + [False] * len(sources)
+
+
+def surroundings(mesh):
+    """What kernel transforms see around each vertex. Heat cannot tell how thick a limb is, or how it bends."""
+    normals, features = normals_of(mesh), []
+    signals = torch.cat([torch.ones(len(mesh), 1), mesh.points, normals], 1)
+    for width in WIDTHS:
+        density, centres, mean_normals = ft.KernelTransform(ft.kernels.Gaussian(width), mesh)(signals).split(
+            [1, 3, 3], 1
+        )
+        density = density.clamp(min=1e-12)
+        offsets = (centres / density - mesh.points) / width
+        features += [density[:, 0].log(), (offsets * normals).sum(1), offsets.norm(dim=1)]
+        features.append((mean_normals / density * normals).sum(1))
+    return torch.stack(features, 1)
+
+
 def prepare(meshes, labels, is_test):
-    """Training and test items. Shapes get one area, and signatures are standardised by the training shapes alone."""
-    meshes = [
-        ft.nn.precompute(ft.Mesh((mesh.points * (3 / mesh.mass.sum()).sqrt()).float(), mesh.faces)) for mesh in meshes
-    ]
-    signatures = [ft.nn.HeatKernelSignature(torch.logspace(-2.5, 0, 16))(mesh).log() for mesh in meshes]
-    deviation, mean = torch.std_mean(torch.cat([x for x, test in zip(signatures, is_test, strict=True) if not test]), 0)
-    items = [(mesh, (x - mean) / deviation, label) for mesh, x, label in zip(meshes, signatures, labels, strict=True)]
+    """Training and test items. Shapes get one area, and features are standardised by the training shapes alone."""
+    meshes = [ft.nn.precompute(of_one_size(mesh.points, mesh.faces)) for mesh in meshes]
+    signature = ft.nn.HeatKernelSignature(torch.logspace(-2.5, 0, 16))
+    features = [signature(mesh).log() for mesh in meshes]
+    if labels[0].ndim:  # parts
+        features = [torch.cat([own, surroundings(mesh)], 1) for own, mesh in zip(features, meshes, strict=True)]
+    deviation, mean = torch.std_mean(torch.cat([x for x, test in zip(features, is_test, strict=True) if not test]), 0)
+    items = [(mesh, (x - mean) / deviation, label) for mesh, x, label in zip(meshes, features, labels, strict=True)]
     return [[item for item, test in zip(items, is_test, strict=True) if test == wanted] for wanted in (False, True)]
 
 
 class Network(torch.nn.Module):
-    def __init__(self, classes, per_vertex, width=64):
+    def __init__(self, classes, per_vertex, features=16, width=64):
         super().__init__()
-        self.first, self.last, self.per_vertex = torch.nn.Linear(16, width), torch.nn.Linear(width, classes), per_vertex
+        self.per_vertex = per_vertex
+        self.first = torch.nn.Linear(features, width)
+        self.last = torch.nn.Linear(width, classes)
         self.blocks = torch.nn.ModuleList([ft.nn.ShapeBlock(width, scale=20.0) for _ in range(4)])
 
     def forward(self, x, shapes):
@@ -59,7 +114,7 @@ class Network(torch.nn.Module):
 
 def train(items, epochs):
     per_vertex = items[0][2].ndim > 0
-    network = Network(1 + max(int(item[2].max()) for item in items), per_vertex)
+    network = Network(1 + max(int(item[2].max()) for item in items), per_vertex, items[0][1].shape[1])
     loader = torch.utils.data.DataLoader(items, 4 if per_vertex else 8, shuffle=True, collate_fn=ft.nn.collate)
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * len(loader))

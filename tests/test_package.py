@@ -55,7 +55,16 @@ def test_the_manual(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    ["learn_filter", "learn_denoiser", "match_spectrum", "classify", "segment", "paper_figures", "gaussian_process"],
+    [
+        "learn_filter",
+        "learn_denoiser",
+        "match_spectrum",
+        "classify",
+        "segment",
+        "paper_figures",
+        "gaussian_process",
+        "classify_nodes",
+    ],
 )
 def test_examples_draw_their_result(name, tmp_path, monkeypatch):
     ft.save(tmp_path / "shape.ply", blob(300))

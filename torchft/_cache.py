@@ -14,7 +14,15 @@ from torch import Tensor
 
 from torchft._checks import require
 from torchft._deferred import assume, is_deferred, strictly
-from torchft._tracing import constants, follows_trace_input, outside_trace, outside_transforms, plain, tracked
+from torchft._tracing import (
+    constants,
+    follows_trace_input,
+    is_plain_call,
+    outside_trace,
+    outside_transforms,
+    plain,
+    tracked,
+)
 
 T = TypeVar("T")
 Inputs = Sequence[Tensor | Hashable]  # tensors, and plain settings such as a number of neighbours
@@ -24,6 +32,7 @@ TRACED = (
     "torch.jit.trace would freeze an operator that depends on the traced arguments; "
     "keep the geometry and the filter out of the arguments, or use torch.compile"
 )
+_ORDINARY = Tensor, torch.nn.Parameter
 _COMPARE = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
 _COMPARE.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
 
@@ -38,6 +47,31 @@ def same(first: object, second: object) -> bool:
     if ordinary and first.is_cpu and first.is_contiguous() and second.is_contiguous() and not second.is_neg():
         return not _COMPARE(first.data_ptr(), second.data_ptr(), first.nbytes)  # many times faster than torch.equal
     return torch.equal(first, second)
+
+
+def _same_on_the_host(copies: Sequence[Any], inputs: Inputs) -> bool:
+    """A quick way to be sure, for ordinary tensors. False only means that the full comparison is needed."""
+    if len(copies) != len(inputs):
+        return False
+    for copy, given in zip(copies, inputs, strict=True):
+        if type(copy) is not Tensor:
+            if type(copy) is not type(given) or isinstance(given, Tensor) or copy != given:
+                return False
+        elif not isinstance(given, Tensor) or not _same_bytes(copy, given):
+            return False
+    return True
+
+
+def _same_bytes(copy: Tensor, given: Tensor) -> bool:
+    is_alike = copy.dtype == given.dtype and copy.shape == given.shape
+    if not (is_alike and copy.is_cpu and copy.is_contiguous() and _is_readable(given)):
+        return False
+    return not _COMPARE(copy.data_ptr(), given.data_ptr(), copy.nbytes)
+
+
+def _is_readable(tensor: Tensor) -> bool:
+    is_ordinary = type(tensor) in _ORDINARY and tensor.is_cpu and torch._C._has_storage(tensor)
+    return is_ordinary and tensor.is_contiguous() and not tensor.is_neg()
 
 
 def _presumably_same(first: object, second: object) -> bool:
@@ -75,6 +109,8 @@ class Cache:
 
         The last ``rounded`` inputs are computed ones, which compiled code may round differently.
         """
+        if is_plain_call() and (entry := self.entries.get(key)) and _same_on_the_host(entry[0], inputs):
+            return entry[1]
         if not torch.compiler.is_compiling():
             return self._fresh(key, inputs, lambda: constants()(build)())
         if key not in self.entries:
@@ -143,3 +179,36 @@ class Cache:
             if type(value) is tuple and all(isinstance(part, Tensor) for part in value):
                 other.entries[key] = _on_tensors(move, copies), tuple(map(move, value))
         return other
+
+
+class Ready:
+    """What an operator has bound for its last call on the CPU, such as closures over its tensors.
+
+    Those would follow the old tensors, so they last only while the inputs are the very same objects, with the same
+    contents. No copy and no pickle takes them along.
+    """
+
+    def __init__(self) -> None:
+        self._state: tuple[Inputs, list[Any] | None, dict[Hashable, Any]] = (), None, {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Ready, ()
+
+    def kept_for(self, inputs: Inputs | None) -> dict[Hashable, Any] | None:
+        """Where to keep things for these inputs; None if nothing may be kept, or if it would not be used again."""
+        if inputs is None or tracked(*inputs):
+            return None
+        earlier, copies, kept = self._state
+        if len(earlier) != len(inputs) or any(
+            isinstance(a, Tensor) and a is not b for a, b in zip(inputs, earlier, strict=True)
+        ):
+            self._state = inputs, None, {}
+            return None
+        if copies is not None and _same_on_the_host(copies, inputs):
+            return kept
+        if not all(_is_readable(value) for value in inputs if isinstance(value, Tensor)):
+            return None
+        with constants():
+            kept = {}
+            self._state = inputs, _on_tensors(torch.clone, inputs), kept
+        return kept

@@ -48,7 +48,7 @@ def surely_finite(tensor: Tensor) -> bool:
     """A sum is one quick pass. It can overflow, so its failure is only a suspicion."""
     if torch.compiler.is_compiling():
         return False
-    total = tensor.detach().sum()
+    total = (tensor.detach() if tensor.requires_grad else tensor).sum()
     if is_deferred(total):
         assume(total.isfinite())
         return True

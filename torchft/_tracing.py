@@ -12,6 +12,8 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 
 _MATMUL: Any = torch.backends.cuda.matmul
+_are_transforms_active, _is_tracing = torch._C._are_functorch_transforms_active, torch._C._is_tracing
+_count_dispatch_modes = torch._C._len_torch_dispatch_stack
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 
@@ -29,16 +31,23 @@ def exporting_to_onnx() -> bool:
     return (torch.compiler.is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
 
 
+def is_plain_call() -> bool:
+    """Whether no compiler, tracer or transform is watching."""
+    if torch.compiler.is_compiling():
+        return False
+    return not (_are_transforms_active() or forward_ad._current_level >= 0 or _is_tracing() or _count_dispatch_modes())
+
+
 def tracked(*values: object) -> bool:
     """Whether a derivative or a ``vmap`` may flow through any of the values that are tensors."""
     tensors = [value for value in values if isinstance(value, Tensor)]
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+    if torch.is_grad_enabled() and True in [tensor.requires_grad for tensor in tensors]:
         return True
     if torch.compiler.is_compiling():
         return False
     if forward_mode() and any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
         return True
-    return any(_functorch.is_functorch_wrapped_tensor(tensor) for tensor in tensors)
+    return any(map(_functorch.is_functorch_wrapped_tensor, tensors))
 
 
 def is_batched(*values: object) -> bool:

@@ -60,8 +60,16 @@ void laplacian_values(Array crow, Array col, Array slots, Array weights, Array v
     parallel_for(n, std::max<Size>(4096, pieces_of(n, std::min(context.threads, 4))), [&](Size first, Size last) {
       const Index begin = rows[first], length = rows[last] - begin;
       std::fill_n(out + begin, length, zero);
-      T spare = 0;
-      for (Size e = 0; e < count; ++e) *(unsigned(places[e] - begin) < unsigned(length) ? out + places[e] : &spare) -= weights.as<T>()[e / 2];
+      T spare[16] = {};
+      // Other threads' entries go to spare numbers, by arithmetic: a branch could not be foreseen.
+      auto target = [&](Size e) {
+        const std::uintptr_t own = -std::uintptr_t(unsigned(places[e] - begin) < unsigned(length));
+        return reinterpret_cast<T*>((std::uintptr_t(out + places[e]) & own) | (std::uintptr_t(spare + e % 16) & ~own));
+      };
+      for (Size e = 0; e < count; ++e) {
+        __builtin_prefetch(target(std::min(e + 64, count - 1)), 1);
+        *target(e) -= weights.as<T>()[e / 2];
+      }
       for (Size i = first; i < last; ++i) {
         T sum = 0;
         Index diagonal = rows[i];

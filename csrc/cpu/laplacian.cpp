@@ -32,6 +32,62 @@ void edge_pattern(Array edges, Array crow, Array col, Array slots) {
   }
 }
 
+// Most neighbours name each other, so only the few that do not have to be carried to the other's row.
+void table_pattern(Array near, Array crow, Array col, Array slots) {
+  const Size n = near.shape[0], k = near.shape[1];
+  constexpr Size ahead = 24;
+  const Index* named = near.indices();
+  Index *rows = crow.indices(), *places = slots.indices();
+  expect_writes(places, 2 * n * k * sizeof(Index));
+  auto each_link = [&](auto body) {
+    parallel_for(n, 1024, [&](Size first, Size last) {
+      for (Size i = first; i < last; ++i)
+        for (Size e = i * k; e < (i + 1) * k; ++e) body(Index(i), e, std::min(e + ahead, n * k - 1));
+    });
+  };
+
+  Buffer<Index> opposite(n * k);  // the link that runs the other way, or -1
+  each_link([&](Index i, Size e, Size later) {
+    __builtin_prefetch(named + named[later] * k);
+    const Index place = position(named + named[e] * k, k, i);
+    opposite[e] = place < 0 ? -1 : named[e] * k + place;
+  });
+
+  // The links without an opposite, sorted by the row that they reach.
+  std::vector<Index> starts(n + 2);
+  Buffer<Index> lonely(n * k + 1);
+  Size count = 0;
+  for (Size e = 0; e < n * k; ++e) {
+    lonely[count] = e;
+    count += opposite[e] < 0;
+  }
+  for (Size s = 0; s < count; ++s) ++starts[named[lonely[s]] + 2];
+  std::partial_sum(starts.begin(), starts.end(), starts.begin());
+  Buffer<Index> arriving(count);
+  for (Size s = 0; s < count; ++s) arriving[starts[named[lonely[s]] + 1]++] = lonely[s];
+  for (Size i = 0; i <= n; ++i) rows[i] = i * (k + 1) + starts[i];
+
+  expect_writes(col.pointer, Size(rows[n]) * sizeof(Index));
+  parallel_for(n, 1024, [&](Size first, Size last) {
+    std::vector<Index> row, ranks;
+    for (Size i = first; i < last; ++i) {
+      row.assign(named + i * k, named + (i + 1) * k);
+      for (Index s = starts[i]; s < starts[i + 1]; ++s) row.push_back(arriving[s] / Index(k));
+      row.push_back(i);
+      ranks.resize(row.size() + kLanes<Index>);
+      rank_distinct(row.data(), row.size(), ranks.data());
+      for (std::size_t s = 0; s < row.size(); ++s) col.indices()[rows[i] + ranks[s]] = row[s];
+      for (Size s = 0; s < k; ++s) places[2 * (i * k + s)] = rows[i] + ranks[s];
+      for (Index s = starts[i]; s < starts[i + 1]; ++s) places[2 * Size(arriving[s]) + 1] = rows[i] + ranks[k + s - starts[i]];
+    }
+  });
+  each_link([&](Index, Size e, Size later) {
+    __builtin_prefetch(places + 2 * Size(opposite[later]));
+    const Size source = opposite[e] < 0 ? 2 * e + 1 : 2 * Size(opposite[e]);
+    places[2 * e + 1] = places[source];
+  });
+}
+
 void heat_weights(Array points, Array crow, Array col, Array rate, Array scale, Array values) {
   const Size n = points.shape[0], d = points.shape[1], total = col.shape[0];
   const Index *rows = crow.indices(), *columns = col.indices();

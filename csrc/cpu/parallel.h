@@ -47,6 +47,17 @@ void parallel_for(Size count, Size grain, Body body) {
   if (failure) std::rethrow_exception(failure);
 }
 
+// Gives each thread the same share of [0, count) on every call, which so stays in its own cache. `body` must not throw.
+template <class Body>
+void in_fixed_shares(Size count, Size least_share, Body body) {
+  const int threads = int(std::clamp<Size>(count / least_share, 1, context.threads));
+#pragma omp parallel for num_threads(threads) schedule(static, 1) if (threads > 1)
+  for (int share = 0; share < threads; ++share) {
+    [[maybe_unused]] FlushDenormals guard;
+    body(count * share / threads, count * (share + 1) / threads);
+  }
+}
+
 // The grain that gives a piece enough work to be worth a thread, when one item costs `cost` instructions.
 inline Size grain_for(Size cost) { return 1 + 30000 / (cost + 1); }
 

@@ -40,7 +40,23 @@ struct Matrix {
         std::memcpy(out + i * c + k, &sum, sizeof sum);
       }
   }
+
+  // The same where a pixel is a whole number of vectors, which needs no spare room. Count of them go together.
+  template <int Count>
+  void along_whole(const T* __restrict line, Size c, T* __restrict out) const {
+    for (Size i = 0; i < height; ++i)
+      for (Size k = 0; k < c; k += Count * kLanes<T>) {
+        Vec<T> sums[Count] = {};
+        for (Index e = crow[i]; e < crow[i + 1]; ++e)
+          for (int r = 0; r < Count; ++r) sums[r] += values[e] * load(line + col[e] * c + k + r * kLanes<T>);
+        for (int r = 0; r < Count; ++r) store(out + i * c + k + r * kLanes<T>, sums[r]);
+      }
+  }
+
   void along(const T* line, Size c, T* out) const {
+    if (c % (4 * kLanes<T>) == 0) return along_whole<4>(line, c, out);
+    if (c % (2 * kLanes<T>) == 0) return along_whole<2>(line, c, out);
+    if (c % kLanes<T> == 0) return along_whole<1>(line, c, out);
     c == 1 ? along_by<1>(line, 1, out) : c <= 4 ? along_by<4>(line, c, out) : along_by<kLanes<T>>(line, c, out);
   }
 };
@@ -50,15 +66,17 @@ struct Pass {
   Matrix<T> down, across;
   Size height, width, c;  // of the input
 
-  Size room() const { return std::max(width, across.height) * c + 16; }
+  Size room() const { return (pieces_of(std::max(width, across.height) * c, 16) + 1) * 16; }
+  bool needs_room() const { return c > 1 && c % kLanes<T>; }
 
   // Fewer rows come out: they are mixed first, so that each is filtered along its length once.
   void shrink(const T* image, Size first, Size last, T* out, T* work) const {
     T *mixed = work, *filtered = work + room();
     for (Size i = first; i < last; ++i) {
       down.mix_lines(i, [&](Size row) { return image + row * width * c; }, width * c, mixed);
-      across.along(mixed, c, filtered);
-      std::copy_n(filtered, across.height * c, out + i * across.height * c);
+      T* target = out + i * across.height * c;
+      across.along(mixed, c, needs_room() ? filtered : target);
+      if (needs_room()) std::copy_n(filtered, across.height * c, target);
     }
   }
 
@@ -72,8 +90,9 @@ struct Pass {
       if (slot == kKept || is_at_risk) {
         if (is_at_risk) held[slot] = -1;
         held[slot = next] = row, next = (next + 1) % kKept;
-        std::copy_n(image + row * width * c, width * c, work);
-        across.along(work, c, work + (1 + slot) * room());
+        const T* source = image + row * width * c;
+        if (needs_room()) std::copy_n(source, width * c, work);
+        across.along(needs_room() ? work : source, c, work + (1 + slot) * room());
       }
       return work + (1 + slot) * room();
     };
@@ -92,12 +111,12 @@ void interleaved(Pass<T> pass, const T* x, Size items, T* out) {
   const Size before = pass.height * pass.width, after = pass.down.height * pass.across.height;
   pass.c = lanes;
   parallel_for(pieces_of(items, lanes), 4, [&](Size first, Size last) {
-    std::vector<T> work((1 + kKept) * pass.room());
+    Buffer<T> work((1 + kKept) * pass.room());
     Buffer<T> source(before * lanes), target(after * lanes);
     for (Size item = first * lanes; item < std::min(items, last * lanes); item += lanes) {
       const Size own = std::min(item, items - lanes);  // the last group overlaps the one before, and writes only its own
       transpose(x + own * before, lanes, before, &source[0]);
-      pass.run(source, 0, pass.down.height, target, work.data());
+      pass.run(source, 0, pass.down.height, target, work);
       if (own == item) transpose(&target[0], after, lanes, out + own * after);
       else for (Size lane = item - own; lane < lanes; ++lane)
         for (Size i = 0; i < after; ++i) out[(own + lane) * after + i] = target[i * lanes + lane];
@@ -115,11 +134,11 @@ void separable(Array down_crow, Array down_col, Array down_values, Array crow, A
                        {crow.indices(), col.indices(), values.as<T>(), out.shape[2]}, x.shape[1], x.shape[2], c};
     expect_writes(out.pointer, items * rows * line * sizeof(T));
     if (c == 1 && items >= kLanes<T> && std::max(image, rows * line) <= 1 << 14) return interleaved(pass, x.as<T>(), items, out.as<T>());
-    parallel_for(items * rows, std::max<Size>(32, (1 << 16) / pass.room()), [&](Size first, Size last) {
-      std::vector<T> work((1 + kKept) * pass.room());
+    parallel_for(items * rows, std::max({Size(32), (1 << 16) / pass.room(), items * rows / (8 * context.threads)}), [&](Size first, Size last) {
+      Buffer<T> work((1 + kKept) * pass.room());
       for (Size item = first / rows; item * rows < last; ++item)
         pass.run(x.as<T>() + item * image, std::max<Size>(0, first - item * rows), std::min(rows, last - item * rows),
-                 out.as<T>() + item * rows * line, work.data());
+                 out.as<T>() + item * rows * line, work);
     });
   });
 }

@@ -146,7 +146,7 @@ void sum_series(Csr<T> matrix, const Index* order, Array coefficients, Array x, 
   // Threads that share the rows also share the cache. With few rows they take the columns, and never wait for each other.
   const bool shares_rows = n >= kManyRows;
   auto each_row = [&](auto body) {
-    if (shares_rows) parallel_for(n, std::max(kManyRows / 2, pieces_of(n, 4 * context.threads)), body);
+    if (shares_rows) in_fixed_shares(n, kManyRows / 2, body);
     else body(0, n);
   };
   auto each_block = [&](Size first_column, Size last_column) {

@@ -13,7 +13,14 @@ from torchft._checks import as_floating, require
 from torchft._tracing import plain
 from torchft.domains.base import from_edges
 from torchft.linalg.basics import eigenvalues_of_three
-from torchft.ops.assembly import edge_pattern, heat_weights, neighbor_pattern, squared_lengths
+from torchft.ops.assembly import (
+    edge_pattern,
+    heat_weights,
+    neighbor_pattern,
+    squared_lengths,
+    table_edges,
+    table_pattern,
+)
 from torchft.ops.backend import backend_for_constants
 from torchft.ops.neighbors import nearest
 from torchft.ops.sparse import Csr
@@ -68,20 +75,20 @@ def neighborhoods(points: Tensor, k: int, dim: int | None, offsets: Sequence[int
     if not is_single and (is_series or fewest <= k):
         return None
 
+    dims = None
     if is_series or fewest == 1:
         order = sites[:, 0].argsort()
-        near = links = torch.stack([order[:-1], order[1:]], 1)
-        dims = None
+        near = torch.stack([order[:-1], order[1:]], 1)
     else:
         if len(ties):
             squared, near = nearest(sites, starts, min(k, fewest - 1))
-        links = torch.stack([own[: len(sites), None].int().expand_as(near), near], -1).flatten(0, 1)
         dims = sites.new_full((len(sites),), dim) if dim else _dimensions(sites, near, starts)
+    if dims is not None and not len(ties):
+        return Neighborhoods(own, leaders, near, squared, ties, table_pattern(near), dims)
 
-    site_of = own
-    if len(ties):
-        links = torch.cat([leaders[links], torch.stack([ties, leader[ties]], 1)])
-        site_of = (leader == own).cumsum(0)[leader] - 1
+    between_sites = leaders[near if dims is None else table_edges(near)]
+    links = torch.cat([between_sites, torch.stack([ties, leader[ties]], 1)])
+    site_of = (leader == own).cumsum(0)[leader] - 1
     return Neighborhoods(site_of, leaders, near, squared, ties, edge_pattern(links, len(points)), dims)
 
 

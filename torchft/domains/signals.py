@@ -27,6 +27,10 @@ class Space(NamedTuple):
         return math.prod(self.shape) * self.terms
 
     def read(self, signal: Any, name: str, device: torch.device) -> tuple[Tensor, Form]:
+        """The flat signal in its working type, and how it came."""
+        is_flat = type(signal) is Tensor and self.terms == 1 and signal.shape[-2:-1] == self.shape
+        if is_flat and signal.dtype in (torch.float32, torch.float64) and signal.device == device:
+            return signal, Form(signal.dtype, False)
         x, axes = as_floating(signal, name), len(self.shape)
         if not isinstance(signal, Tensor):
             x = x.to(device)
@@ -46,6 +50,9 @@ class Space(NamedTuple):
         return flat.to(working_dtype(x.dtype)), form
 
     def write(self, x: Tensor, form: Form) -> Tensor:
+        """Undoes ``read``."""
+        if self.terms == len(self.shape) == 1 and not form.bare and x.dtype == form.dtype:
+            return x
         out = x.to(form.dtype).reshape(*x.shape[:-2], *self.shape, self.terms * x.shape[-1])
         # A result that gained leading axes keeps its channel, or it would not read back as a signal.
         return out[..., 0] if form.bare and self.terms == 1 and x.ndim == 2 else out

@@ -152,7 +152,9 @@ class SpectralFilter(nn.Module):
         return Space(domain.shape).write(out, form)
 
     def _filter(self, domain: Domain, x: Tensor) -> Tensor:
-        request = Request(self._key, self.response, self._features(), self.method, self.tol)
+        request = Request(
+            self._key, self.response, self._features() if self.k is None else Features(), self.method, self.tol
+        )
         if self.scale != "auto":
             return apply_filter(domain, request, x, self.k)
         is_series = self.kind == "chebyshev"

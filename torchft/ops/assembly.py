@@ -31,6 +31,23 @@ def edge_pattern(edges: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     return crow, (keys % count).int(), slots[: edges.numel()].view(-1, 2).int()
 
 
+def table_edges(near: Tensor) -> Tensor:
+    """The edges ``(n · k, 2)`` from each point to its neighbours ``near (n, k)``."""
+    own = torch.arange(len(near), dtype=near.dtype, device=near.device)
+    return torch.stack([own[:, None].expand_as(near), near], -1).flatten(0, 1)
+
+
+def table_pattern(near: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``edge_pattern`` of those edges, where each point's neighbours are distinct and it is none of them."""
+    count, room = len(near), len(near) + 2 * near.numel()
+    if not (native := host_backend(near.device)):
+        return edge_pattern(table_edges(near), count)
+    require_room(room)
+    crow, col, slots = near.new_empty(count + 1), near.new_empty(room), near.new_empty(near.numel(), 2)
+    native("table_pattern", near, crow, col, slots)
+    return crow, col[: int(crow[-1])].clone(), slots
+
+
 def neighbor_pattern(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Tensor]:
     """Joins two points of a cloud wherever either is among the other's ``k`` nearest."""
     count = len(points)
@@ -40,8 +57,7 @@ def neighbor_pattern(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Te
         native("knn_pattern", points, crow.new_tensor(offsets), k, crow, col)
         return crow, col[: int(crow[-1])]  # the pages beyond were never touched, so they cost nothing
     found = nearest(points, offsets, k)[1]
-    own = torch.arange(count, dtype=torch.int32, device=points.device)[:, None].expand_as(found)
-    return edge_pattern(torch.stack([own, found], -1)[found >= 0], count)[:2]
+    return edge_pattern(table_edges(found)[found.flatten() >= 0], count)[:2]
 
 
 def squared_lengths(points: Tensor, rows: Tensor, col: Tensor) -> Tensor:

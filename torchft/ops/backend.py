@@ -14,11 +14,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from torch.utils.dlpack import to_dlpack
 
 from torchft._deferred import strictly
-from torchft._tracing import constants, tracked, transformed
+from torchft._tracing import constants, is_plain_call, tracked
 
 _BY_CAPABILITY = {"AVX512": "avx512", "AVX2": "avx2"}
 _NAMES = ("avx512", "avx2", "portable", "emulator")
@@ -55,17 +54,20 @@ def agree(found: list[Tensor], expected: list[Tensor], dtype: torch.dtype) -> bo
 def _dense(tensor: Tensor) -> Tensor:
     if tensor._is_zerotensor():  # autograd's zeros own no memory
         return torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
-    return tensor.resolve_neg().contiguous()
+    return tensor if tensor.is_contiguous() and not tensor.is_neg() else tensor.resolve_neg().contiguous()
 
 
 def _prepared(function: str, arguments: tuple[Any, ...], device: torch.device) -> list[Any]:
     """Contiguous tensors, all on that device: a kernel would crash on any other's pointer."""
     if torch.jit.is_tracing():
         raise RuntimeError(f"torch.jit.trace cannot record the native {function}; use torch.compile or torch.export")
+    prepared = []
     for value in arguments:
-        if isinstance(value, Tensor) and value.device != device:
+        is_tensor = isinstance(value, Tensor)
+        if is_tensor and value.device != device:
             raise ValueError(f"tensors on {device} and on {value.device} cannot be used together; move one with .to()")
-    return [_dense(value) if isinstance(value, Tensor) else value for value in arguments]
+        prepared.append(_dense(value) if is_tensor else value)
+    return prepared
 
 
 def _call_compiled(module: ModuleType, function: str, arguments: list[Any], index: int = 0, stream: int = 0) -> None:
@@ -230,9 +232,7 @@ def backend_without_gradients(*tensors: Tensor) -> HostBackend | None:
 
 def backend_for_constants(*tensors: Tensor) -> HostBackend | None:
     """The same, for code that may be compiled, traced or transformed, all of which need the twin."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or transformed() or is_in_torch_dispatch_mode():
-        return None
-    return backend_without_gradients(*tensors)
+    return backend_without_gradients(*tensors) if is_plain_call() else None
 
 
 def native_available(device: str | torch.device = "cpu") -> bool:

@@ -24,21 +24,21 @@ def polynomials(times: Callable[[Tensor], Tensor], x: Tensor, terms: int) -> Ite
         yield newer
 
 
-def _local(matrix: Csr) -> tuple[Csr, Tensor]:
+def _local(matrix: Csr, is_narrow: bool = False) -> tuple[Csr, Tensor]:
     """The matrix with its nodes renumbered so that neighbours are close in memory, and their old numbers."""
 
     def reorder() -> tuple[Csr, Tensor]:
         places = matrix.having(torch.arange(len(matrix.col), dtype=torch.int32, device="cpu")).scipy()
         order = scipy.sparse.csgraph.reverse_cuthill_mckee(places, symmetric_mode=True).astype(np.int32)
-        # In a run of rows of one length, the processor foresees where each ends.
-        order = order[np.lexsort([np.diff(places.indptr)[order], np.arange(len(order)) // _SORTED_ROWS])]
+        if is_narrow:  # a single column goes through runs of rows of one length side by side
+            order = order[np.lexsort([np.diff(places.indptr)[order], np.arange(len(order)) // _SORTED_ROWS])]
         return Csr.from_scipy(places[order][:, order], matrix.col.device), torch.from_numpy(order)
 
     def gather() -> tuple[Csr, Tensor]:
-        places, order = for_pattern("order", matrix.crow, matrix.col, reorder)
+        places, order = for_pattern(("order", is_narrow), matrix.crow, matrix.col, reorder)
         return places.having(matrix.values.index_select(0, places.values)), order
 
-    return for_pattern(("local", matrix.values.dtype), matrix.crow, matrix.col, gather, matrix.values)
+    return for_pattern(("local", is_narrow, matrix.values.dtype), matrix.crow, matrix.col, gather, matrix.values)
 
 
 def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, x: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, 
     matrix, native = Csr(crow, col, values, len(x)), host_backend(x.device) if x.numel() else None
     coefficients = coefficients.expand(-1, x.shape[1]).contiguous()
     if native:
-        (local, order), out = _local(matrix), x.new_empty(x.shape)
+        (local, order), out = _local(matrix, is_narrow=x.shape[1] <= 2), x.new_empty(x.shape)
         native("chebyshev", local.crow, local.col, local.values, order, coefficients, x, out)
         return out
     x, newer, older = x.contiguous(), x.new_zeros(x.shape), x.new_zeros(x.shape)

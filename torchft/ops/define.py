@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from torchft._tracing import forward_mode, full_precision, transformed
+from torchft._tracing import forward_mode, full_precision, is_plain_call, transformed
 
 _LIBRARY = torch.library.Library("torchft", "FRAGMENT")
 _SECOND = "second derivatives are supported in the signal, not in the geometry or the kernel"
@@ -47,6 +47,8 @@ def define(
     evaluate = rules.evaluate
 
     def call(*inputs: Any) -> Any:
+        if is_plain_call() and _are_constants_on_the_host(inputs):
+            return compute(*inputs)  # the usual small call, whose time is mostly Python's
         # torch.jit.trace sees only what goes through the dispatcher, and would record an empty output otherwise.
         if (torch.compiler.is_compiling() and not forward_mode()) or torch.jit.is_tracing():
             return op(*inputs)
@@ -56,6 +58,16 @@ def define(
 
     rules.call = call
     return call
+
+
+def _are_constants_on_the_host(inputs: Sequence[Any]) -> bool:
+    is_recording = torch.is_grad_enabled()
+    for value in inputs:
+        if isinstance(value, Tensor) and not (
+            value.is_cpu and has_data(value) and not (is_recording and value.requires_grad)
+        ):
+            return False
+    return not torch.is_autocast_enabled("cpu")
 
 
 def _wants_gradient(inputs: Sequence[Any]) -> bool:

@@ -43,8 +43,11 @@ class Csr(NamedTuple):
     def times(self, x: Tensor, transpose: bool = False) -> Tensor:
         """The product with ``x (..., m, c)``, in the type of ``x``."""
         height = self.width if transpose else self.height
+        values = self.values if self.values.dtype == x.dtype else self.values.to(x.dtype)
+        if x.ndim == 2:
+            return sparse_product(self.crow, self.col, values, x.unsqueeze(0), height, transpose).squeeze(0)
         stacked = x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])  # numel() would fix a size that export leaves free
-        out = sparse_product(self.crow, self.col, self.values.to(x.dtype), stacked, height, transpose)
+        out = sparse_product(self.crow, self.col, values, stacked, height, transpose)
         return out.reshape(*x.shape[:-2], height, x.shape[-1])
 
     def row_sums(self) -> Tensor:
@@ -109,7 +112,9 @@ def torch_csr(crow: Tensor, col: Tensor, values: Tensor, shape: tuple[int, int])
 
 def for_pattern(key: Hashable, crow: Tensor, col: Tensor, build: Callable[[], T], *more: Tensor) -> T:
     """Keeps what was derived from a matrix while its pattern lives. It is held here, so no pickle contains it."""
-    return _CACHES.setdefault(col.untyped_storage(), Cache(8)).constant(key, (crow, col, *more), build)
+    storage = col.untyped_storage()
+    cache = _CACHES.get(storage) or _CACHES.setdefault(storage, Cache(8))
+    return cache.constant(key, (crow, col, *more), build)
 
 
 def _transpose_pattern(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:

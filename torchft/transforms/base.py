@@ -28,11 +28,17 @@ class Transform(Operator):
 
     def forward(self, signal: Any) -> Tensor:
         """Applies the transform to ``(..., *domain_shape, channels)``, or to one signal without channels."""
-        source, target = self.signal_spaces()
-        x, form = source.read(signal, "signal", self._device)
-        with full_precision(x.device):
-            out = with_one_wait(x.device, lambda: checked(self.bind_action(x.dtype).forward(x), x))
-        return target.write(out, form)
+        keep = self.kept_between_calls()
+        source, target = keep("spaces", self.signal_spaces)
+        device = self._device
+        x, form = source.read(signal, "signal", device)
+
+        def apply() -> Tensor:
+            action = keep(x.dtype, lambda: self.bind_action(x.dtype))
+            return checked(action.forward(x), x)
+
+        with full_precision(device):
+            return target.write(with_one_wait(device, apply), form)
 
     def dense(self) -> Tensor:
         """The matrix, on points flattened in row-major order."""

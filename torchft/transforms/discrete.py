@@ -14,6 +14,7 @@ from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.linalg.basics import reciprocal
 from torchft.partitions.covering import Covering, Link
+from torchft.partitions.products import RaisedCosine, Triangular
 from torchft.transforms import moments
 from torchft.transforms.action import Action
 from torchft.transforms.base import Composed, Interpolated, Inverse, Transform
@@ -158,9 +159,16 @@ class DiscreteTransform(Transform):
 
 
 def _blend(transform: DiscreteTransform, components: Any) -> Tensor:
-    samples, nodes = transform.signal_spaces()
+    keep = transform.kept_between_calls()
+    samples, nodes = keep("spaces", transform.signal_spaces)
     y, form = nodes.read(components, "components", transform._device)
-    return samples.write(checked(transform._synthesis(transform._precision(y.dtype)).inverse(y), y), form)
+    synthesis = keep(("synthesis", y.dtype), lambda: transform._synthesis(transform._precision(y.dtype)))
+    out = synthesis.inverse(y)
+    is_even = type(transform.partition) in (Triangular, RaisedCosine) and transform.partition.spacing is not None
+    if is_even and transform.degree == 0 and transform._on_grid:
+        checked(y, y)  # a mean of finite numbers is finite, and the components are the fewer
+        return samples.write(out, form)
+    return samples.write(checked(out, y), form)
 
 
 class _Blend(Transform):

@@ -1,10 +1,14 @@
 """The inner interface of a transform: what a kind defines, and what the other packages may ask of it."""
 
+from collections.abc import Callable, Hashable
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache, Inputs
+from torchft._cache import Cache, Inputs, Ready
 from torchft._checks import require_finite, surely_finite
+from torchft._tracing import constants, is_plain_call
 from torchft.domains.base import Domain
 from torchft.domains.holder import DomainModule
 from torchft.domains.signals import Space
@@ -19,6 +23,22 @@ class Operator(DomainModule):
     def __init__(self, **domains: Domain) -> None:
         super().__init__(**domains)
         self._cache = Cache(8)
+
+    def kept_between_calls(self) -> Callable[[Hashable, Callable[[], Any]], Any]:
+        """Compares the inputs once, and returns ``keep(key, build)``, which builds only what it has not kept."""
+        kept = None
+        if is_plain_call() and self._device.type == "cpu":
+            kept = vars(self).setdefault("_ready", Ready()).kept_for(self.cache_inputs())
+
+        def keep(key: Hashable, build: Callable[[], Any]) -> Any:
+            if kept is None:
+                return build()
+            if key not in kept:
+                with constants():
+                    kept[key] = build()
+            return kept[key]
+
+        return keep
 
     def bind_action(self, dtype: torch.dtype) -> Action:
         """The map at its present parameters, for flat signals of that type."""

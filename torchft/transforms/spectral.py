@@ -19,7 +19,7 @@ from torchft.linalg.basics import negligible, reciprocal
 from torchft.linalg.lowest import capacity
 from torchft.linalg.pade import poles_for
 from torchft.linalg.pencil import Pencil
-from torchft.linalg.series import probe_points
+from torchft.linalg.series import Features, probe_points
 from torchft.linalg.spectrum import Spectrum
 from torchft.ops.gram import root
 from torchft.transforms import lowrank
@@ -117,7 +117,8 @@ class SpectralTransform(Transform):
             bank = gains.shape[: gains.ndim - eigenvalues.ndim]
             return gains.reshape(*bank, *(1,) * (signal_axes - 2), *eigenvalues.shape, 1) if bank else gains[..., None]
 
-        return planning.Request(self._key, response, self.filter.declared_features(), self.method, self.tol)
+        features = self.filter.declared_features() if self.k is None else Features()  # only a series needs them
+        return planning.Request(self._key, response, features, self.method, self.tol)
 
     def _ready_polynomial(self, domain: Domain, dtype: torch.dtype) -> Polynomial | None:
         """The whole operator, if it is one fixed polynomial. It is kept, so that a call only compares its inputs."""
