@@ -4,12 +4,12 @@ VENV ?= .venv
 TORCH ?= 2.13.0
 NEWEST_TORCH ?= 2.14.1
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 SOURCES := pyproject.toml $(wildcard csrc/*.* csrc/*/*)
 
 .PHONY: demo test lint docs bench sanitize gpu-check torch-sparse torch-versions install-check
 
-demo: $(VENV)/.package
+demo: $(if $(wildcard $(VENV)/.package),$(VENV)/.package,$(VENV)/.demo)
 	$(BIN)/torchft demo
 
 test: $(VENV)/.extra-test
@@ -19,9 +19,12 @@ lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(filter %.h %.cpp %.cu,$(SOURCES))
 
-docs: $(VENV)/.package
-	$(BIN)/python -m docs.reference
+docs: $(VENV)/.extra-docs
+	$(BIN)/python -m bench.tables
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
+	@echo "The manual is at site/index.html."
 
 # make bench ARGS="--device cuda", or ARGS="gram eigen" for some rows.
 bench: $(VENV)/.extra-bench
@@ -49,11 +52,18 @@ install-check: $(VENV)/.package
 	.ci/install-check $(BIN) $(TORCH)
 
 $(VENV)/.torch:
+	@echo "Making $(VENV) and installing torch $(TORCH)..."
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) torch==$(TORCH)
 	touch $@
 
+$(VENV)/.demo: $(VENV)/.torch $(SOURCES)
+	@echo "Installing the other dependencies, and compiling the kernels for this processor (about a minute)..."
+	$(PIP) --editable . --config-settings=cmake.define.TORCHFT_THIS_CPU=ON --config-settings=cmake.define.TORCHFT_CUDA=OFF
+	touch $@
+
 $(VENV)/.package: $(VENV)/.torch $(SOURCES)
+	@echo "Compiling the kernels for every instruction set, and for CUDA if there is nvcc (a few minutes)..."
 	$(PIP) --editable . --config-settings=cmake.define.TORCHFT_EMULATOR=ON
 	touch $@
 

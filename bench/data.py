@@ -10,27 +10,6 @@ import torch
 
 import torchft as ft
 
-CREDITS = {
-    "meshes/koala.obj": "YahooJAPAN, through Oded Stein; CC BY 3.0",
-    "meshes/spot.obj": "Keenan Crane; public domain",
-    "meshes/blub.obj": "Keenan Crane, remeshed by Oded Stein; public domain",
-    "meshes/elephant.off": "INRIA, AIM@SHAPE",
-    "meshes/igea.ply": "Cyberware; strips expanded to faces",
-    "meshes/mountain.obj": "lastloginname, remeshed by Oded Stein; CC BY 4.0",
-    "meshes/alligator.obj": "Alec Jacobson",
-    "meshes/fandisk.obj": "Pratt & Whitney, through Hugues Hoppe",
-    "clouds/room.ply": "Point Cloud Library; BSD-3; converted from PCD",
-    "signals/cortex.ply": "FreeSurfer's fsaverage5 (Fischl et al., 1999), through nilearn; converted from GIFTI",
-    "signals/molene_stations.csv": "Météo-France, packaged by Benjamin Girault; Etalab Open Licence; extracted",
-    "signals/molene_temperature_K.csv": "Météo-France, packaged by Benjamin Girault; Etalab Open Licence; extracted",
-    "signals/co2_mauna_loa_weekly.csv": "Keeling and Whorf; public domain",
-    "signals/sunspots_yearly.csv": "NOAA; public domain",
-    "signals/camera.png": "Lav Varshney; CC0",
-    "signals/astronaut.png": "NASA; public domain",
-    "learning/shrec11.npz": "Lian et al. (2011), simplified by Hanocka et al. (2019); packed as NPZ",
-    "learning/human_seg.npz": "Maron et al. (2017), simplified by Hanocka et al. (2019); each vertex has the majority "
-    "of its edges' published labels; packed as NPZ",
-}
 USED = {}  # each file that was asked for: its SHA-256, or None if a stand-in served
 
 

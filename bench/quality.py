@@ -41,7 +41,7 @@ def paper():
                 0
             ) / clean.abs().max()
             yield Figure(
-                f"paper {row}, noise {level:.0%}: largest error, %", 100 * float(errors.median()), most=printed
+                f"{row}, noise {level:.0%}: largest error, %", 100 * float(errors.median()), most=printed
             )
 
 
@@ -76,7 +76,7 @@ def oracle():
         change = (ft.denoise(clean.mT[..., None], domain)[..., 0].mT - clean).square().mean().sqrt() / clean.std(
             0
         ).mean()
-        yield Figure(f"{name}, no noise added: change, % of its deviation", 100 * float(change))
+        yield Figure(f"{name}, change if clean (%): of its deviation", 100 * float(change))
 
 
 def non_local_means(noisy, h):

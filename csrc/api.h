@@ -43,8 +43,8 @@ inline thread_local Context context;
 
 // Rows of the Laplacian with weights scale_i exp(-rate_i |p_i - p_j|^2), on a pattern with a diagonal.
 void heat_weights(Array points, Array crow, Array col, Array rate, Array scale, Array values);
-void heat_weights_backward(Array points, Array crow, Array col, Array rate, Array values, Array grad,
-                           Array grad_points, Array grad_rate, Array grad_log_scale);
+void heat_weights_backward(Array points, Array crow, Array col, Array rate, Array values, Array grad, Array grad_points,
+                           Array grad_rate, Array grad_log_scale);
 
 #ifdef TORCHFT_CPU
 // out (b, n, c) = K(x (b, n, d), y (b, m, d)) v (b, m, c), for the radial profile `kind`.
@@ -61,8 +61,8 @@ void sampled_product(Array crow, Array col, Array left, Array right, Array out);
 // It comes padded by patch + search on every side; `out` does not.
 void patch_average(Array image, Array rate, Array bias, int patch, int search, Array out);
 // Adds the gradients of <g, out> to grad_image, which is shaped like the image, and to grad_numbers (b, h, 2).
-void patch_average_backward(Array image, Array rate, Array bias, int patch, int search, Array out, Array g, Array grad_image,
-                            Array grad_numbers);
+void patch_average_backward(Array image, Array rate, Array bias, int patch, int search, Array out, Array g,
+                            Array grad_image, Array grad_numbers);
 
 // The k nearest other points within each cloud: squared distances and indices, both (n, k).
 void knn(Array points, Array offsets, Array squared, Array indices);
@@ -75,26 +75,28 @@ void edge_pattern(Array edges, Array crow, Array col, Array slots);
 // The same for the edges from each point to its k distinct neighbours, near (n, k).
 void table_pattern(Array near, Array crow, Array col, Array slots);
 // The weights (n, k) and the mass (n) of a cloud's Laplacian, from the squared distances and indices of its neighbours.
-void adaptive_weights(Array squared, Array near, Array dims, Array insides, double decay, int steps, double cap, Array weights,
-                      Array mass);
+void adaptive_weights(Array squared, Array near, Array dims, Array insides, double decay, int steps, double cap,
+                      Array weights, Array mass);
 // The values of D - A on a pattern from edge_pattern.
 void laplacian_values(Array crow, Array col, Array slots, Array weights, Array values);
 // out (b, h', w', c) = x (b, h, w, c) times one CSR matrix down its rows, and another across them.
-void separable(Array down_crow, Array down_col, Array down_values, Array crow, Array col, Array values, Array x, Array out);
+void separable(Array down_crow, Array down_col, Array down_values, Array crow, Array col, Array values, Array x,
+               Array out);
 // out (n, c) = sum over k of coefficients (terms, c) T_k(A) x, where row i of A is row order[i] of x.
 void chebyshev(Array crow, Array col, Array values, Array order, Array coefficients, Array x, Array out);
 // Rows 2k and 2k + 1 of out (count, c) get <t_k, t_k> and <t_k, t_(k+1)> for each column, where t_k = T_k(A) x.
 void chebyshev_products(Array crow, Array col, Array values, Array x, Array out);
 // An order (n) in which to eliminate the nodes of a symmetric pattern.
 void minimum_degree(Array crow, Array col, Array order);
-// Makes that order a postorder, and gives its inverse, the elimination tree, and `count` + 1 lines of the int64 table of
-// cpu/panels.h, which has room for n + 1.
+// Makes that order a postorder, and gives its inverse, the elimination tree, and `count` + 1 lines of the int64 table
+// of cpu/panels.h, which has room for n + 1.
 void plan_factor(Array crow, Array col, Array order, Array places, Array parents, Array table, Array count);
 // Fills in L and D for the float64 matrix plus shift I. `values` has 16 spare numbers. No pivot is checked.
-void factorise(Array crow, Array col, Array entries, double shift, Array order, Array places, Array parents, Array table,
-               Array rows, Array values, Array pivots);
+void factorise(Array crow, Array col, Array entries, double shift, Array order, Array places, Array parents,
+               Array table, Array rows, Array values, Array pivots);
 // Solves L D L^T out = rhs (n, c) in float64. Row i stands at places[i]. If `transposed`, rhs and out are (c, n).
-void substitute(Array table, Array rows, Array values, Array pivots, Array places, Array rhs, Array out, bool transposed);
+void substitute(Array table, Array rows, Array values, Array pivots, Array places, Array rhs, Array out,
+                bool transposed);
 // Adds few (a, n) many (b, n)^T to out (parts, a, b) in float64, one share of the columns to each part.
 void row_overlaps(Array few, Array many, Array out);
 // Adds mix (a, b) many (b, n) to out (a, n), skipping the runs of rows that mix leaves out.
@@ -105,7 +107,8 @@ void spline_spread(Array points, Array origin, double rate, Array pieces, Array 
 void spline_read(Array points, Array origin, double rate, Array pieces, Array grid, Array out);
 void spline_slopes(Array points, Array origin, double rate, Array pieces, Array grid, Array factors, Array out);
 void nearby_sum(int kind, double radius, Array table, Array polynomial, Array x, Array y, Array v, Array out);
-void nearby_slopes(int kind, double radius, Array table, Array polynomial, Array x, Array y, Array v, Array g, Array out);
+void nearby_slopes(int kind, double radius, Array table, Array polynomial, Array x, Array y, Array v, Array g,
+                   Array out);
 
 // The denoisers' loops. Signals are rows (r, n), and a level of noise is (r, n) or (r, 1). The modules of the same
 // names in torchft/ops describe the arguments. A guide that is the signal itself asks for thresholding.
@@ -114,12 +117,13 @@ void total_variation(Array crow, Array col, Array bounds, Array x, Array deviati
 void guided_filters(Array crow, Array col, Array strengths, Array x, Array pilot, Array deviation, Array precision,
                     Array coefficients, Array out);
 void match_patches(Array images, Array corners, Array window, int side, Array out);
-void shrink_groups(Array images, Array guide, Array variance, Array groups, Array bands, Array bases, Array taper, int side,
-                   double threshold, Array out);
+void shrink_groups(Array images, Array guide, Array variance, Array groups, Array bands, Array bases, Array taper,
+                   int side, double threshold, Array out);
 void filter_normals(Array crow, Array col, Array weights, Array normals, double rate, int steps, Array out);
 void fit_vertices(Array crow, Array col, Array shares, Array faces, Array normals, Array points, int steps, Array out);
 #else
-// Searches points (n, 3) in spatial order, under the tree of ops/neighbors.py. Point i may take range[i, 0] to range[i, 1].
+// Searches points (n, 3) in spatial order, under the tree of ops/neighbors.py. Point i may take range[i, 0] to range[i,
+// 1].
 void knn_tree(Array points, Array ids, Array range, Array boxes, Array least_ids, Array squared, Array indices);
 // Compares each point with all of its cloud, points range[i, 0] to range[i, 1].
 void knn_tiles(Array points, Array range, Array squared, Array indices);

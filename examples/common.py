@@ -31,12 +31,14 @@ def shape(path, size=40):
 
 def descend(parameters, loss, steps, rate):
     """Adam with a cosine schedule. Returns the losses."""
-    optimiser, losses = torch.optim.Adam(parameters, rate), []
+    optimiser = torch.optim.Adam(parameters, rate)
+    losses = []
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
         optimiser.zero_grad()
         value = loss()
         value.backward()
-        optimiser.step(), schedule.step()
+        optimiser.step()
+        schedule.step()
         losses.append(value.item())
     return losses

@@ -23,14 +23,17 @@ def terrain(path):
     else:
         points = ft.load(path)[0].points.double()
         axes = (points.amax(0) - points.amin(0)).argsort()
-        places, heights = points[:, axes[1:].sort().values], points[:, axes[0]]
+        places = points[:, axes[1:].sort().values]
+        heights = points[:, axes[0]]
     places = places - places.amin(0)
     return places / places.max(), (heights - heights.mean()) / heights.std()
 
 
 def fit(places, heights, steps):
     """The transform, and the variance of the noise, that make the heights most likely."""
-    widths, variance, noise = ft.nn.Positive([0.1, 0.1]), ft.nn.Positive(1.0), ft.nn.Positive(0.01)
+    widths = ft.nn.Positive([0.1, 0.1])
+    variance = ft.nn.Positive(1.0)
+    noise = ft.nn.Positive(0.01)
     T = ft.KernelTransform(Matern(widths) * variance, places, tol=1e-6)
 
     def negative_log_likelihood():

@@ -9,7 +9,8 @@ from examples.common import arguments, descend, shape
 class Network(torch.nn.Module):
     def __init__(self, width=16):
         super().__init__()
-        self.first, self.last = torch.nn.Linear(1, width), torch.nn.Linear(width, 1)
+        self.first = torch.nn.Linear(1, width)
+        self.last = torch.nn.Linear(width, 1)
         self.blocks = torch.nn.ModuleList([ft.nn.ShapeBlock(width, k=128) for _ in range(2)])
 
     def forward(self, x, mesh):
@@ -21,7 +22,8 @@ class Network(torch.nn.Module):
 
 if __name__ == "__main__":
     options = arguments(__doc__, "learn_denoiser", 400)
-    mesh, network = shape(options.data), Network()
+    mesh = shape(options.data)
+    network = Network()
     vectors = ft.eigenpairs(mesh, 16)[1]
 
     def pairs(count):

@@ -11,7 +11,8 @@ if __name__ == "__main__":
     target = ft.Mesh(start.points * torch.tensor([1.5, 0.9, 0.6]), start.faces)
     wanted = ft.eigenpairs(target, 16)[0]
     # The displacement is kept smooth by making it of the shape's own lowest modes.
-    modes, amounts = ft.eigenpairs(start, 9)[1], (0.02 * torch.randn(9, 3)).requires_grad_()
+    modes = ft.eigenpairs(start, 9)[1]
+    amounts = (0.02 * torch.randn(9, 3)).requires_grad_()
 
     def moved():
         return ft.Mesh(start.points + modes @ amounts, start.faces)

@@ -12,18 +12,21 @@ if __name__ == "__main__":
     x, y, z = torch.nn.functional.pad(mesh.points, (0, 3 - mesh.points.shape[1])).mT
     # A point with mass, on the side that the default view shows.
     facing = mesh.points[:, (mesh.points.amax(0) - mesh.points.amin(0)).argmin()]
-    seed, shown = int(torch.where(mesh.mass > 0, facing + 0.1 * y, -torch.inf).argmax()), {}
+    seed = int(torch.where(mesh.mass > 0, facing + 0.1 * y, -torch.inf).argmax())
+    shown = {}
 
     for kernel in (kernels.Gaussian(0.3), kernels.Multiquadric(0.5)):
         shown[f"membership: {kernel}"] = ft.KernelTransform(kernel, mesh).membership(seed)
     for filter in (filters.CommuteTime(), filters.Biharmonic(), *map(filters.Diffusion, (0.001, 0.01, 0.1, 1))):
         shown[f"membership: {filter}"] = ft.SpectralTransform(filter, mesh).membership(seed)
 
-    T, dirac = ft.KernelTransform(kernels.Multiquadric(0.5), mesh), (torch.arange(len(mesh)) == seed).double()
+    T = ft.KernelTransform(kernels.Multiquadric(0.5), mesh)
+    dirac = (torch.arange(len(mesh)) == seed).double()
     shown |= {"a Dirac": dirac, "its F-transform": T(dirac)}
     shown |= {f"its inverse at rank {rank}": T.inverse(T(dirac), rank) for rank in (30, 200)}
 
-    clean, levels = torch.sin(2 * x) + torch.cos(3 * y) / 2 + z, (0.05, 0.1, 0.5, 1.0)
+    clean = torch.sin(2 * x) + torch.cos(3 * y) / 2 + z
+    levels = (0.05, 0.1, 0.5, 1.0)
     noisy = [clean + level * clean.square().mean().sqrt() * torch.randn_like(clean) for level in levels]
     shown |= {f"noise {level:.0%}": signal for level, signal in zip(levels, noisy, strict=True)}
     for level, signal in zip(levels, noisy, strict=True):

@@ -25,7 +25,8 @@ def generate(per_vertex, count=48):
     """Balls with one to four arms of any direction. The class is the number of arms, and the parts are arm and body."""
     meshes, labels = [], []
     for index in range(count):
-        ball, turn = ft.shapes.sphere(300 + index), torch.linalg.qr(torch.randn(3, 3)).Q
+        ball = ft.shapes.sphere(300 + index)
+        turn = torch.linalg.qr(torch.randn(3, 3)).Q
         arms = (ft.shapes.sphere(4).points[: index % 4 + 1] + 0.1 * torch.randn(index % 4 + 1, 3)) @ turn
         reach = torch.exp(10 * (ball.points @ torch.nn.functional.normalize(arms).mT - 1)) @ (
             1 + 0.3 * torch.rand(len(arms))
@@ -72,7 +73,8 @@ def with_copies(meshes, labels, is_test, counts):
 
 def surroundings(mesh):
     """What kernel transforms see around each vertex. Heat cannot tell how thick a limb is, or how it bends."""
-    normals, features = normals_of(mesh), []
+    normals = normals_of(mesh)
+    features = []
     signals = torch.cat([torch.ones(len(mesh), 1), mesh.points, normals], 1)
     for width in WIDTHS:
         density, centres, mean_normals = ft.KernelTransform(ft.kernels.Gaussian(width), mesh)(signals).split(
@@ -123,7 +125,8 @@ def train(items, epochs):
             optimiser.zero_grad()
             torch.nn.functional.cross_entropy(network(x, shapes), labels, label_smoothing=0.1).backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-            optimiser.step(), schedule.step()
+            optimiser.step()
+            schedule.step()
     return network.eval()
 
 

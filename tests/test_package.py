@@ -1,5 +1,6 @@
 """The package as a whole: its fallback, its manual and its examples."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -9,11 +10,11 @@ import pytest
 import torch
 
 import torchft as ft
-from docs import reference
+from bench import tables
 from tests.helpers import ROOT, blob, python
 from torchft.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_a_broken_extension_warns_once():
@@ -28,8 +29,44 @@ def test_a_broken_extension_warns_once():
     assert done.stdout.split() == ["False", "True", "300"] and done.stderr.count("did not load") == 1
 
 
-def test_the_reference_is_current():
-    assert (ROOT / "docs/reference.md").read_text() == reference.build(), "run make docs"
+def public_things():
+    things = {}
+    for name in ft.__all__:
+        thing = getattr(ft, name)
+        is_module = inspect.ismodule(thing)
+        things |= {f"{name}.{key}": getattr(thing, key) for key in thing.__all__} if is_module else {name: thing}
+    return things
+
+
+def test_the_reference_lists_what_is_public():
+    entries = re.findall(
+        r"::: torchft\.(\S+)\n(?: +options:\n +members: \[(.*)\])?", (ROOT / "docs/reference.md").read_text()
+    )
+    things = public_things()
+    assert {name for name, _ in entries if not inspect.ismodule(getattr(ft, name, None))} == set(things)
+    for name, members in entries:
+        assert all(inspect.getdoc(getattr(things[name], member)) for member in re.findall(r"\w+", members)), name
+
+
+@pytest.mark.parametrize("name", public_things())
+def test_a_public_name_explains_itself(name):
+    thing = public_things()[name]
+    start = thing.__init__ if inspect.isclass(thing) else thing
+    assert "Example:" in thing.__doc__
+    if inspect.isfunction(start) and start.__module__.startswith("torchft") and name != "Transform":
+        assert not re.search(r"(?s)^[^\"]*?(: Any\b|\*\*\w)", inspect.getsource(start).partition(") ->")[0])
+        assert all(f"{argument}: " in thing.__doc__ for argument in inspect.signature(thing).parameters)
+
+
+def test_the_tables_are_those_of_the_recorded_run():
+    assert all(page.read_text() == tables.filled(page) for page in tables.PAGES), "run make docs"
+
+
+def test_one_version():
+    assert all(
+        re.search(rf'version ?[:=] "?{ft.__version__}', (ROOT / name).read_text())
+        for name in ("pyproject.toml", "CITATION.cff")
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

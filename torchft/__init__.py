@@ -6,7 +6,7 @@ Names load on first use, so that the command line can answer without importing t
 from importlib import import_module as _import
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Batch": "domains.batch",

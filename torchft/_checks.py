@@ -19,7 +19,12 @@ _SIGNAL_ROUNDING = 1e-3  # looser, because a wider type for the signal also chan
 
 
 class ConvergenceError(RuntimeError):
-    """An iteration or a series missed its tolerance."""
+    """An iteration or a series missed its tolerance. The message says what to change.
+
+    Example:
+        >>> issubclass(ConvergenceError, RuntimeError)
+        True
+    """
 
 
 def holds(condition: Tensor) -> bool:

@@ -141,7 +141,8 @@ def outside_trace() -> Iterator[None]:
 @contextmanager
 def constants() -> Iterator[None]:
     """Tensors made here are ordinary ones, which any later call may use in any mode."""
-    cpu, cuda = full_precision(torch.device("cpu")), full_precision(torch.device("cuda"))
+    cpu = full_precision(torch.device("cpu"))
+    cuda = full_precision(torch.device("cuda"))
     with outside_transforms(), outside_trace(), torch.inference_mode(False), torch.no_grad(), cpu, cuda:
         yield
 

@@ -6,7 +6,7 @@ Any callable on eigenvalues serves as a filter too. A series is fitted to it fro
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchft._cache import Inputs
 from torchft._checks import as_count, as_floating
 from torchft.domains.base import Domain
-from torchft.domains.holder import Formula, Number
+from torchft.domains.holder import Formula, Number, Scalar, Scalars
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.planning import Request, of_fixed_length
 from torchft.linalg.series import Features
@@ -24,7 +24,15 @@ Gains = Callable[[Tensor], Tensor]
 
 
 class Filter(Formula):
-    """The base class. A subclass defines ``forward(eigenvalues)``, element by element."""
+    """The base class of filters. A subclass defines ``forward(eigenvalues)``, element by element.
+
+    Example:
+        >>> class Root(Filter):
+        ...     def forward(self, eigenvalues):
+        ...         return eigenvalues.sqrt()
+        >>> (1 + Root())(torch.tensor([4.0]))
+        tensor([3.])
+    """
 
     def __add__(self, other: Any) -> "Filter":
         return Combined(torch.add, self, other)
@@ -77,6 +85,10 @@ class Filter(Formula):
         return self
 
 
+FilterLike: TypeAlias = Filter | Gains
+"""A filter, or any function that takes a tensor of eigenvalues to their gains."""
+
+
 def as_filter(function: Any) -> Filter:
     if not callable(function) or isinstance(function, type):
         raise ValueError(f"filter must be a filter or a function of eigenvalues, got {function!r}")
@@ -95,13 +107,17 @@ def _around_rates(times: Tensor) -> Tensor:
 
 
 class Diffusion(Filter):
-    """Heat flow for time ``t``: ``exp(−t λ)``. Several times make a bank.
+    """Heat flow: ``exp(−t λ)``.
 
-    >>> Diffusion(0.5)(torch.tensor([0.0, 2.0]))
-    tensor([1.0000, 0.3679])
+    Args:
+        t: The time. Several make a bank.
+
+    Example:
+        >>> Diffusion(0.5)(torch.tensor([0.0, 2.0]))
+        tensor([1.0000, 0.3679])
     """
 
-    def __init__(self, t: float | Sequence[float] | Tensor) -> None:
+    def __init__(self, t: Scalars) -> None:
         super().__init__()
         self.register_scalar("t", t, minimum=0.0, vector=True)
 
@@ -113,7 +129,12 @@ class Diffusion(Filter):
 
 
 class CommuteTime(Filter):
-    """``1 / λ``, and zero on the null space."""
+    """``1 / λ``, and zero on the null space: the Laplacian's pseudo-inverse.
+
+    Example:
+        >>> CommuteTime()(torch.tensor([0.0, 2.0]))
+        tensor([0.0000, 0.5000])
+    """
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
         return reciprocal(eigenvalues)
@@ -123,7 +144,12 @@ class CommuteTime(Filter):
 
 
 class Biharmonic(Filter):
-    """``1 / λ²``, and zero on the null space."""
+    """``1 / λ²``, and zero on the null space. Its memberships give a smooth distance along a shape.
+
+    Example:
+        >>> Biharmonic()(torch.tensor([0.0, 2.0]))
+        tensor([0.0000, 0.2500])
+    """
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
         return reciprocal(eigenvalues).square()
@@ -133,9 +159,18 @@ class Biharmonic(Filter):
 
 
 class Tikhonov(Filter):
-    """``1 / (1 + (t λ)^order)``: the signal nearest to the data, under a penalty on its roughness."""
+    """``1 / (1 + (t λ)^order)``: the signal nearest to the data, under a penalty on its roughness.
 
-    def __init__(self, t: float | Sequence[float] | Tensor, order: int = 1) -> None:
+    Args:
+        t: The strength. Several make a bank.
+        order: The power of the Laplacian in the penalty.
+
+    Example:
+        >>> Tikhonov(0.5)(torch.tensor([0.0, 2.0]))
+        tensor([1.0000, 0.5000])
+    """
+
+    def __init__(self, t: Scalars, order: int = 1) -> None:
         super().__init__()
         self.order = as_count(order, "order")
         self.register_scalar("t", t, minimum=0.0, vector=True)
@@ -148,11 +183,20 @@ class Tikhonov(Filter):
 
 
 class BandPass(Filter):
-    """``exp(−(λ − center)² / 2 width²)``. Several centres make a bank."""
+    """One band of the spectrum: ``exp(−(λ − center)² / 2 width²)``.
+
+    Args:
+        center: The eigenvalue that passes whole. Several make a bank.
+        width: The band's deviation.
+
+    Example:
+        >>> BandPass(2.0, 1.0)(torch.tensor([0.0, 2.0]))
+        tensor([0.1353, 1.0000])
+    """
 
     width: Tensor
 
-    def __init__(self, center: float | Sequence[float] | Tensor, width: float | Sequence[float] | Tensor) -> None:
+    def __init__(self, center: Scalars, width: Scalars) -> None:
         super().__init__()
         self.register_scalar("center", center, vector=True)
         self.register_scalar("width", width, positive=True, vector=True)
@@ -169,11 +213,15 @@ class BandPass(Filter):
 
 
 class Wavelets(Filter):
-    """A bank of Mexican hats ``s λ exp(1 − s λ)``, one for each scale ``s``. Each peaks at 1, where ``λ = 1 / s``.
+    """A bank of Mexican hats ``s λ exp(1 − s λ)``. Each peaks at 1, where ``λ = 1 / s``.
 
-    >>> Wavelets([1.0, 0.5])(torch.tensor([1.0, 2.0]))
-    tensor([[1.0000, 0.7358],
-            [0.8244, 1.0000]])
+    Args:
+        scales: The values of ``s``, one for each filter.
+
+    Example:
+        >>> Wavelets([1.0, 0.5])(torch.tensor([1.0, 2.0]))
+        tensor([[1.0000, 0.7358],
+                [0.8244, 1.0000]])
     """
 
     def __init__(self, scales: Sequence[float] | Tensor) -> None:
@@ -257,7 +305,7 @@ def polynomial_gains(filter: Filter, domain: Domain, terms: int | None, key: int
 
 
 class _Constant(Filter):
-    def __init__(self, gain: float | Tensor) -> None:
+    def __init__(self, gain: Scalar) -> None:
         super().__init__()
         self.register_scalar("gain", gain)
 

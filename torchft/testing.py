@@ -105,7 +105,8 @@ class _Contract:
         self.close(present * gradient, self.source_mass * self.apply(self.y, adjoint=True))
 
     def has_its_matrix(self) -> None:
-        matrix, present = self.transform.dense().detach(), self.source_mass > 0
+        matrix = self.transform.dense().detach()
+        present = self.source_mass > 0
         weights = self.target_mass.sqrt()
         self.close(weights * (matrix @ (present * self.x)), weights * self.apply(present * self.x))
         values = torch.linalg.svdvals(weights * matrix * torch.where(present, self.source_mass.rsqrt(), 0).mT)

@@ -13,7 +13,9 @@ struct Dilated {
   T rate;
   FT_INLINE explicit Dilated(T width) : rate(1 / width) {}
   template <class V>
-  FT_INLINE V stretch(V s) const { return s * (-2 * rate); }
+  FT_INLINE V stretch(V s) const {
+    return s * (-2 * rate);
+  }
 };
 
 // A kernel of r^2 + width^2.
@@ -22,7 +24,9 @@ struct Shifted {
   T width;
   FT_INLINE explicit Shifted(T width) : width(width) {}
   template <class V>
-  FT_INLINE V stretch(V) const { return V{} + 2 * width; }
+  FT_INLINE V stretch(V) const {
+    return V{} + 2 * width;
+  }
 };
 
 template <class T>
@@ -30,25 +34,35 @@ struct Gaussian : Dilated<T> {
   T exponent;
   FT_INLINE explicit Gaussian(T width) : Dilated<T>(width), exponent(T(-0.5 * kLog2e) / (width * width)) {}
   template <class V>
-  FT_INLINE V value(V s) const { return power_of_two(s * exponent); }
+  FT_INLINE V value(V s) const {
+    return power_of_two(s * exponent);
+  }
   template <class V>
-  FT_INLINE V slope(V s) const { return value(s) * (exponent * T(1 / kLog2e)); }
+  FT_INLINE V slope(V s) const {
+    return value(s) * (exponent * T(1 / kLog2e));
+  }
 };
 
 template <class T>
 struct Exponential : Dilated<T> {
   FT_INLINE explicit Exponential(T width) : Dilated<T>(width) {}
   template <class V>
-  FT_INLINE V value(V s) const { return power_of_two(root(s) * (T(-kLog2e) * this->rate)); }
+  FT_INLINE V value(V s) const {
+    return power_of_two(root(s) * (T(-kLog2e) * this->rate));
+  }
   template <class V>
-  FT_INLINE V slope(V s) const { return s > 0 ? value(s) * inverse_root(s) * (T(-0.5) * this->rate) : V{}; }
+  FT_INLINE V slope(V s) const {
+    return s > 0 ? value(s) * inverse_root(s) * (T(-0.5) * this->rate) : V{};
+  }
 };
 
 template <class T>
 struct Triangular : Dilated<T> {
   FT_INLINE explicit Triangular(T width) : Dilated<T>(width) {}
   template <class V>
-  FT_INLINE V value(V s) const { return larger(T(1) - root(s) * this->rate, V{}); }
+  FT_INLINE V value(V s) const {
+    return larger(T(1) - root(s) * this->rate, V{});
+  }
   template <class V>
   FT_INLINE V slope(V s) const {
     V inside = s * (this->rate * this->rate) < 1 ? inverse_root(s) * (T(-0.5) * this->rate) : V{};
@@ -65,8 +79,10 @@ struct RaisedCosine : Dilated<T> {
   // cos(a) for Odd = 0, and sin(a) / a for Odd = 1.
   template <int Odd, int Term = 1, class V>
   FT_INLINE static V series(V a2) {
-    if constexpr (Term > (sizeof(T) == 4 ? 6 : 11)) return V{} + T(1);
-    else return T(1) - a2 * T(1.0 / ((2 * Term - 1 + Odd) * (2 * Term + Odd))) * series<Odd, Term + 1>(a2);
+    if constexpr (Term > (sizeof(T) == 4 ? 6 : 11))
+      return V{} + T(1);
+    else
+      return T(1) - a2 * T(1.0 / ((2 * Term - 1 + Odd) * (2 * Term + Odd))) * series<Odd, Term + 1>(a2);
   }
   template <class V>
   FT_INLINE V value(V s) const {
@@ -84,16 +100,22 @@ template <class T>
 struct Multiquadric : Shifted<T> {
   FT_INLINE explicit Multiquadric(T width) : Shifted<T>(width) {}
   template <class V>
-  FT_INLINE V value(V s) const { return root(s + this->width * this->width); }
+  FT_INLINE V value(V s) const {
+    return root(s + this->width * this->width);
+  }
   template <class V>
-  FT_INLINE V slope(V s) const { return T(0.5) * inverse_root(s + this->width * this->width); }
+  FT_INLINE V slope(V s) const {
+    return T(0.5) * inverse_root(s + this->width * this->width);
+  }
 };
 
 template <class T>
 struct InverseMultiquadric : Shifted<T> {
   FT_INLINE explicit InverseMultiquadric(T width) : Shifted<T>(width) {}
   template <class V>
-  FT_INLINE V value(V s) const { return inverse_root(s + this->width * this->width); }
+  FT_INLINE V value(V s) const {
+    return inverse_root(s + this->width * this->width);
+  }
   template <class V>
   FT_INLINE V slope(V s) const {
     V k = value(s);
@@ -110,12 +132,18 @@ struct Tag {
 template <class T, class Body>
 void with_profile(int kind, Body body) {
   switch (kind) {
-    case 0: return body(Tag<Gaussian<T>>{});
-    case 1: return body(Tag<Exponential<T>>{});
-    case 2: return body(Tag<Triangular<T>>{});
-    case 3: return body(Tag<RaisedCosine<T>>{});
-    case 4: return body(Tag<Multiquadric<T>>{});
-    default: return body(Tag<InverseMultiquadric<T>>{});
+    case 0:
+      return body(Tag<Gaussian<T>>{});
+    case 1:
+      return body(Tag<Exponential<T>>{});
+    case 2:
+      return body(Tag<Triangular<T>>{});
+    case 3:
+      return body(Tag<RaisedCosine<T>>{});
+    case 4:
+      return body(Tag<Multiquadric<T>>{});
+    default:
+      return body(Tag<InverseMultiquadric<T>>{});
   }
 }
 

@@ -7,8 +7,8 @@
 
 namespace ft {
 
-void adaptive_weights(Array squared, Array near, Array dims, Array insides, double decay, int steps, double cap, Array weights,
-                      Array mass) {
+void adaptive_weights(Array squared, Array near, Array dims, Array insides, double decay, int steps, double cap,
+                      Array weights, Array mass) {
   const Size n = near.shape[0], k = near.shape[1];
   with_type(squared, [&](auto zero) {
     using T = decltype(zero);

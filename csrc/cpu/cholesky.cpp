@@ -1,7 +1,7 @@
 // The sparse factorisation A + shift I = L D L^T, by panels, each of which gathers the updates of earlier ones.
 //
-// The parent of column j is the first row under its diagonal in L. Row i of L is the part of that tree which lies on the
-// paths from the entries of row i of A up to i. Subtrees do not touch each other, so threads take them apart.
+// The parent of column j is the first row under its diagonal in L. Row i of L is the part of that tree which lies on
+// the paths from the entries of row i of A up to i. Subtrees do not touch each other, so threads take them apart.
 #include <thread>
 #include <utility>
 
@@ -65,8 +65,16 @@ std::vector<Index> column_counts(Renumbered matrix, const Index* parent, Index n
 class Factorisation {
  public:
   Factorisation(Renumbered matrix, const double* entries, double shift, Panels panels, double* pivots, Index n)
-      : matrix_(matrix), entries_(entries), shift_(shift), panels_(panels), pivots_(pivots), n_(n), owner_(n),
-        above_(panels.count, kNobody), starts_(panels.count + 1), is_done_(panels.count) {}
+      : matrix_(matrix),
+        entries_(entries),
+        shift_(shift),
+        panels_(panels),
+        pivots_(pivots),
+        n_(n),
+        owner_(n),
+        above_(panels.count, kNobody),
+        starts_(panels.count + 1),
+        is_done_(panels.count) {}
 
   // Fills in each panel's rows, and lists for each the earlier panels that reach it.
   void find_rows(const Index* parent) {
@@ -162,7 +170,8 @@ class Factorisation {
     double factors[kPanelWidth][Count], *columns[Count];
     for (int c = 0; c < Count; ++c) {
       columns[c] = target.column(source.rows[row + c] - target.first);
-      for (Index k = 0; k < source.width; ++k) factors[k][c] = pivots_[source.first + k] * source.column(k)[source.width + row + c];
+      for (Index k = 0; k < source.width; ++k)
+        factors[k][c] = pivots_[source.first + k] * source.column(k)[source.width + row + c];
     }
     for (Index i = row; i < source.below; i += 2 * lanes) {
       Doubles sums[Count][2] = {};
@@ -234,11 +243,12 @@ void plan_factor(Array crow, Array col, Array order, Array places, Array parents
   *count.as<Size>() = (line - table.as<Size>()) / 3;
 }
 
-void factorise(Array crow, Array col, Array entries, double shift, Array order, Array places, Array parents, Array table,
-               Array rows, Array values, Array pivots) {
+void factorise(Array crow, Array col, Array entries, double shift, Array order, Array places, Array parents,
+               Array table, Array rows, Array values, Array pivots) {
   expect_writes(values.pointer, values.shape[0] * sizeof(double));
   const Renumbered matrix{crow.indices(), col.indices(), order.indices(), places.indices()};
-  Factorisation factorisation(matrix, entries.as<double>(), shift, {table, rows, values}, pivots.as<double>(), order.shape[0]);
+  Factorisation factorisation(matrix, entries.as<double>(), shift, {table, rows, values}, pivots.as<double>(),
+                              order.shape[0]);
   factorisation.find_rows(parents.indices());
   factorisation.run();
 }

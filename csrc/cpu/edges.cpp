@@ -64,7 +64,8 @@ struct Bundle {
               const T* coefficients, Size filters, Size terms, T* out, Size stride) const {
     Buffer<V> guide(size), sigma(size), mass(size), weights(crow[size]), recent(2 * size), sums(filters * size);
     V *older = recent, *newer = older + size;
-    gather(signal, size, newer), gather(pilot, size, guide), gather(deviation, each, sigma), gather(precision, each, mass);
+    gather(signal, size, newer), gather(pilot, size, guide), gather(deviation, each, sigma),
+        gather(precision, each, mass);
     V loudest = sigma[0];
     for (Size i = 0; i < size; ++i) loudest = larger(loudest, sigma[i]);
     for_nodes([&](Size i) {
@@ -114,8 +115,9 @@ void guided_filters(Array crow, Array col, Array strengths, Array x, Array pilot
   with_type(x, [&](auto zero) {
     using T = decltype(zero);
     for_bundles<T>(crow, col, x.shape[0], [&](const auto& bundle) {
-      bundle.filter(x.as<T>(), pilot.as<T>(), deviation.as<T>(), precision.as<T>(), deviation.shape[1], strengths.as<T>(),
-                    coefficients.as<T>(), coefficients.shape[1], coefficients.shape[0], out.as<T>(), x.shape[0] * x.shape[1]);
+      bundle.filter(x.as<T>(), pilot.as<T>(), deviation.as<T>(), precision.as<T>(), deviation.shape[1],
+                    strengths.as<T>(), coefficients.as<T>(), coefficients.shape[1], coefficients.shape[0], out.as<T>(),
+                    x.shape[0] * x.shape[1]);
     });
   });
 }

@@ -108,8 +108,10 @@ struct Product {
     }
     for (Size j = 0, step = c == 1 ? kSpan : kTile; j < m; j += step)
       for (size_t block = 0; block < rows.size(); ++block) {
-        if (c == 1) one_column<false>((*rows[block])[0], j, std::min(m, j + step), (*sums[block])[0]);
-        else many_columns((*rows[block])[0], j, std::min(m, j + step), (*sums[block])[0]);
+        if (c == 1)
+          one_column<false>((*rows[block])[0], j, std::min(m, j + step), (*sums[block])[0]);
+        else
+          many_columns((*rows[block])[0], j, std::min(m, j + step), (*sums[block])[0]);
       }
     for (size_t block = 0; block < rows.size(); ++block) sums[block]->write(out, first + block * kRows, n);
   }
@@ -135,8 +137,10 @@ struct Product {
         std::fill_n(mirrored, span, V{});
         for (Size block = first / kRows; block < blocks; ++block) {
           const V* p = rows + block * d * kVectors;
-          if (block * kRows < last) one_column<false>(p, first, last, total + block * kVectors);
-          else one_column<true>(p, first, last, total + block * kVectors, own + block * kVectors, mirrored);
+          if (block * kRows < last)
+            one_column<false>(p, first, last, total + block * kVectors);
+          else
+            one_column<true>(p, first, last, total + block * kVectors, own + block * kVectors, mirrored);
         }
         for (Size j = first; j < last; ++j) reinterpret_cast<T*>(total)[j] += lane_sum<T>(mirrored[j - first]);
       }

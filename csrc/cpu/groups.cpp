@@ -35,14 +35,16 @@ struct Nearest {
   void offer(T distance, Index corner) {
     if (!(distance < worst()) || corner == corners[0]) return;
     int place = count - 1;
-    for (; distances[place - 1] > distance; --place) distances[place] = distances[place - 1], corners[place] = corners[place - 1];
+    for (; distances[place - 1] > distance; --place)
+      distances[place] = distances[place - 1], corners[place] = corners[place - 1];
     distances[place] = distance, corners[place] = corner;
   }
 };
 
 // Compares a patch with a vector's worth of neighbours along a row, in four such rows at once.
 template <class T, int Side, bool Whole>
-void compare(const T* image, const Runs<Side>& runs, Size own, const Size* starts, const Size* counts, Nearest<T>& nearest) {
+void compare(const T* image, const Runs<Side>& runs, Size own, const Size* starts, const Size* counts,
+             Nearest<T>& nearest) {
   Vec<T> sums[4] = {};
   for (Size run : runs.offsets) {
     const T *ours = image + own + run, *theirs[4];
@@ -184,7 +186,8 @@ struct Shrinker {
       for (int run = 0; run < runs.kCount; ++run) {
         Run share, value, sum, total;
         const Size place = corners[k] + runs.offsets[run];
-        std::memcpy(&share, shares + run * Side, sizeof(Run)), std::memcpy(&value, group + k * kSamples + run * Side, sizeof(Run));
+        std::memcpy(&share, shares + run * Side, sizeof(Run)),
+            std::memcpy(&value, group + k * kSamples + run * Side, sizeof(Run));
         std::memcpy(&sum, sums + place, sizeof(Run)), std::memcpy(&total, weights + place, sizeof(Run));
         sum += share * value, total += share;
         std::memcpy(sums + place, &sum, sizeof(Run)), std::memcpy(weights + place, &total, sizeof(Run));
@@ -193,7 +196,8 @@ struct Shrinker {
 };
 
 template <class T, int Side>
-void shrink(Array images, Array guide, Array variance, Array groups, Array bands, Array bases, Array taper, T threshold, Array out) {
+void shrink(Array images, Array guide, Array variance, Array groups, Array bands, Array bases, Array taper, T threshold,
+            Array out) {
   const Size count = images.shape[0], size = images.shape[1] * images.shape[2] * images.shape[3];
   const Size references = groups.shape[1], members = groups.shape[2], sharing = count / groups.shape[0];
   std::vector<T> weights(count * size);
@@ -203,11 +207,16 @@ void shrink(Array images, Array guide, Array variance, Array groups, Array bands
     const Size each = (bands.shape[0] - parity) / 2;
     parallel_for(count * each, 1, [&](Size task, Size) {
       const Size b = task / each, band = task % each * 2 + parity;
-      const Shrinker<T, Side> shrinker{Runs<Side>(images.shape[2], images.shape[3]), Basis<T, Side>(bases.as<T>()),
-                                       Basis<T, Side>(bases.as<T>() + bases.shape[1]), taper.as<T>(), int(members), threshold};
+      const Shrinker<T, Side> shrinker{Runs<Side>(images.shape[2], images.shape[3]),
+                                       Basis<T, Side>(bases.as<T>()),
+                                       Basis<T, Side>(bases.as<T>() + bases.shape[1]),
+                                       taper.as<T>(),
+                                       int(members),
+                                       threshold};
       for (Size r = bands.indices()[band]; r < bands.indices()[band + 1]; ++r)
         shrinker.run(images.as<T>() + b * size, guide.as<T>() + b * size, variance.as<T>()[b * references + r],
-                     groups.indices() + (b / sharing * references + r) * members, out.as<T>() + b * size, &weights[b * size]);
+                     groups.indices() + (b / sharing * references + r) * members, out.as<T>() + b * size,
+                     &weights[b * size]);
     });
   }
   for (Size i = 0; i < count * size; ++i) out.as<T>()[i] /= weights[i];
@@ -222,8 +231,8 @@ void match_patches(Array images, Array corners, Array window, int side, Array ou
   });
 }
 
-void shrink_groups(Array images, Array guide, Array variance, Array groups, Array bands, Array bases, Array taper, int side,
-                   double threshold, Array out) {
+void shrink_groups(Array images, Array guide, Array variance, Array groups, Array bands, Array bases, Array taper,
+                   int side, double threshold, Array out) {
   with_type(images, [&](auto zero) {
     using T = decltype(zero);
     (side == 4 ? shrink<T, 4> : shrink<T, 8>)(images, guide, variance, groups, bands, bases, taper, T(threshold), out);

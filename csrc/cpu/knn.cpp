@@ -108,8 +108,10 @@ void with_forest(Array points, Array offsets, Body body) {
   Size n = points.shape[0], d = points.shape[1], clouds = offsets.shape[0] - 1;
   with_type(points, [&](auto zero) {
     using T = decltype(zero);
-    if (d == 3) body(Forest<T, 3>(points.as<T>(), n, d, offsets.indices(), clouds), zero);
-    else body(Forest<T, 0>(points.as<T>(), n, d, offsets.indices(), clouds), zero);
+    if (d == 3)
+      body(Forest<T, 3>(points.as<T>(), n, d, offsets.indices(), clouds), zero);
+    else
+      body(Forest<T, 0>(points.as<T>(), n, d, offsets.indices(), clouds), zero);
   });
 }
 

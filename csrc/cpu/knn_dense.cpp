@@ -27,7 +27,8 @@ struct Row {
     uppers[i] = HUGE_VAL;
     std::fill(minima.begin(), minima.end(), T(HUGE_VAL));
     for (Size first = 0; first < n; first += groups)
-      for (Size g = 0; g < groups; g += kLanes<T>) store(&minima[g], smaller(load(&minima[g]), load(&uppers[first + g])));
+      for (Size g = 0; g < groups; g += kLanes<T>)
+        store(&minima[g], smaller(load(&minima[g]), load(&uppers[first + g])));
     std::nth_element(minima.begin(), minima.begin() + k - 1, minima.end());
     return minima[k - 1];
   }
@@ -60,13 +61,15 @@ struct Row {
     for (; a + kTogether <= d; a += kTogether) {
       V steps[kTogether], own, other;
       std::memcpy(&own, points + i * d + a, sizeof own);
-      for (int t = 0; t < kTogether; ++t) std::memcpy(&other, others[t] + a, sizeof other), steps[t] = (own - other) * (own - other);
+      for (int t = 0; t < kTogether; ++t)
+        std::memcpy(&other, others[t] + a, sizeof other), steps[t] = (own - other) * (own - other);
       T by_axis[kTogether * kTogether];
       transpose(reinterpret_cast<const T*>(steps), kTogether, kTogether, by_axis);
       for (int t = 0; t < kTogether; ++t) std::memcpy(&other, by_axis + t * kTogether, sizeof other), sums += other;
     }
     for (; a < d; ++a)
-      for (int t = 0; t < kTogether; ++t) sums[t] += (points[i * d + a] - others[t][a]) * (points[i * d + a] - others[t][a]);
+      for (int t = 0; t < kTogether; ++t)
+        sums[t] += (points[i * d + a] - others[t][a]) * (points[i * d + a] - others[t][a]);
     for (Size t = 0; t < count; ++t) found[first + t].first = sums[t];
   }
 };
@@ -78,8 +81,15 @@ void knn_from_products(Array points, Array norms, Array products, Size first_row
   with_type(points, [&](auto zero) {
     using T = decltype(zero);
     parallel_for(products.shape[0], 64, [&](Size first, Size last) {
-      Row<T> row{points.as<T>(), norms.as<T>(), n, d, k, (2 * d + 16) * std::numeric_limits<T>::epsilon(),
-                 std::vector<T>(n + groups, T(HUGE_VAL)), std::vector<T>(groups), {}};
+      Row<T> row{points.as<T>(),
+                 norms.as<T>(),
+                 n,
+                 d,
+                 k,
+                 (2 * d + 16) * std::numeric_limits<T>::epsilon(),
+                 std::vector<T>(n + groups, T(HUGE_VAL)),
+                 std::vector<T>(groups),
+                 {}};
       for (Size i = first_row + first; i < first_row + last; ++i) {
         row.search(i, products.as<T>() + (i - first_row) * n);
         for (Size s = 0; s < k; ++s) std::tie(squared.as<T>()[i * k + s], indices.indices()[i * k + s]) = row.found[s];

@@ -78,7 +78,8 @@ void table_pattern(Array near, Array crow, Array col, Array slots) {
       rank_distinct(row.data(), row.size(), ranks.data());
       for (std::size_t s = 0; s < row.size(); ++s) col.indices()[rows[i] + ranks[s]] = row[s];
       for (Size s = 0; s < k; ++s) places[2 * (i * k + s)] = rows[i] + ranks[s];
-      for (Index s = starts[i]; s < starts[i + 1]; ++s) places[2 * Size(arriving[s]) + 1] = rows[i] + ranks[k + s - starts[i]];
+      for (Index s = starts[i]; s < starts[i + 1]; ++s)
+        places[2 * Size(arriving[s]) + 1] = rows[i] + ranks[k + s - starts[i]];
     }
   });
   each_link([&](Index, Size e, Size later) {
@@ -131,8 +132,9 @@ void heat_weights_backward(Array points, Array crow, Array col, Array rate, Arra
                            Array grad_rate, Array grad_log_scale) {
   with_type(points, [&](auto zero) {
     using T = decltype(zero);
-    HeatBackwardRow<T> row{points.as<T>(), rate.as<T>(),        values.as<T>(),    grad.as<T>(),           crow.indices(),
-                           col.indices(),  grad_points.as<T>(), grad_rate.as<T>(), grad_log_scale.as<T>(), points.shape[1]};
+    HeatBackwardRow<T> row{points.as<T>(),         rate.as<T>(),   values.as<T>(),      grad.as<T>(),
+                           crow.indices(),         col.indices(),  grad_points.as<T>(), grad_rate.as<T>(),
+                           grad_log_scale.as<T>(), points.shape[1]};
     parallel_for(points.shape[0], 256, [&](Size first, Size last) {
       for (Size i = first; i < last; ++i) row(i);
     });

@@ -152,7 +152,8 @@ struct Tile {
     V partial[3][kVectors] = {};
     for (Size j = 0; j < count; ++j) {
       V weight[kVectors] = {};
-      for (Size column = 0; column < c; ++column) EACH(r) weight[r] += incoming[column * kVectors + r] * v[ids[j] * c + column];
+      for (Size column = 0; column < c; ++column)
+        EACH(r) weight[r] += incoming[column * kVectors + r] * v[ids[j] * c + column];
       EACH(r) weight[r] *= weights[j][r];
       for (int a = 0; a < 3; ++a) EACH(r) partial[a][r] += weight[r] * (rows[a][r] - near[a][j]);
     }
@@ -183,7 +184,8 @@ void nearby_sum(int kind, double radius, Array table, Array polynomial, Array x,
     using T = decltype(zero);
     for_tiles<T>(kind, radius, table, polynomial, x.shape[0], [&](auto& tile, Size first, Size last) {
       std::vector<Vec<T>> sums(c * kVectors);
-      tile.for_runs(x.as<double>(), first, last, y.as<double>(), m, tree, [&] { tile.add_products(v.as<T>(), c, sums.data()); });
+      tile.for_runs(x.as<double>(), first, last, y.as<double>(), m, tree,
+                    [&] { tile.add_products(v.as<T>(), c, sums.data()); });
       const T* flat = reinterpret_cast<const T*>(sums.data());
       for (Size i = first; i < last; ++i)
         for (Size column = 0; column < c; ++column) out.as<T>()[i * c + column] = flat[column * tile.kRows + i - first];
@@ -191,7 +193,8 @@ void nearby_sum(int kind, double radius, Array table, Array polynomial, Array x,
   });
 }
 
-void nearby_slopes(int kind, double radius, Array table, Array polynomial, Array x, Array y, Array v, Array g, Array out) {
+void nearby_slopes(int kind, double radius, Array table, Array polynomial, Array x, Array y, Array v, Array g,
+                   Array out) {
   const Size m = y.shape[0], c = v.shape[1];
   const BoxTree tree(y.as<double>(), m);
   with_type(v, [&](auto zero) {
@@ -202,9 +205,11 @@ void nearby_slopes(int kind, double radius, Array table, Array polynomial, Array
       for (Size i = first; i < last; ++i)
         for (Size column = 0; column < c; ++column) flat[column * tile.kRows + i - first] = g.as<T>()[i * c + column];
       Vec<T> sums[3 * kVectors] = {};
-      tile.for_runs(x.as<double>(), first, last, y.as<double>(), m, tree, [&] { tile.add_slopes(v.as<T>(), c, incoming.data(), sums); });
+      tile.for_runs(x.as<double>(), first, last, y.as<double>(), m, tree,
+                    [&] { tile.add_slopes(v.as<T>(), c, incoming.data(), sums); });
       for (Size i = 0; i < last - first; ++i)
-        for (int a = 0; a < 3; ++a) out.as<double>()[3 * (first + i) + a] = sums[a * kVectors + i / kLanes<T>][i % kLanes<T>];
+        for (int a = 0; a < 3; ++a)
+          out.as<double>()[3 * (first + i) + a] = sums[a * kVectors + i / kLanes<T>][i % kLanes<T>];
     });
   });
 }

@@ -11,7 +11,9 @@ template <class T>
 using Quad = typename Vector<T, 4 * sizeof(T)>::Type;
 
 template <class T>
-FT_INLINE T dot(Quad<T> a, Quad<T> b) { return lane_sum<T, 4 * sizeof(T)>(a * b); }
+FT_INLINE T dot(Quad<T> a, Quad<T> b) {
+  return lane_sum<T, 4 * sizeof(T)>(a * b);
+}
 
 template <class T>
 void widen(const T* triples, Size count, Quad<T>* quads) {
@@ -59,7 +61,8 @@ void fit_vertices(Array crow, Array col, Array shares, Array faces, Array normal
     widen(points.as<T>(), count, &x[0]), widen(normals.as<T>(), face_count, &n[0]);
     for (int step = 0; step < steps; ++step) {
       parallel_for(face_count, kGrain, [&](Size first, Size last) {
-        for (Size f = first; f < last; ++f) centres[f] = (x[corners[3 * f]] + x[corners[3 * f + 1]] + x[corners[3 * f + 2]]) * T(1.0 / 3);
+        for (Size f = first; f < last; ++f)
+          centres[f] = (x[corners[3 * f]] + x[corners[3 * f + 1]] + x[corners[3 * f + 2]]) * T(1.0 / 3);
       });
       parallel_for(count, kGrain, [&](Size first, Size last) {
         for (Size i = first; i < last; ++i) {

@@ -15,12 +15,12 @@ namespace {
 constexpr Index kNobody = -1;
 
 struct Node {
-  Size start;              // of its list in the pool: elements, then neighbours; for an element, its members
+  Size start;  // of its list in the pool: elements, then neighbours; for an element, its members
   Index length = 0, elements = 0;
-  Index weight = 1;        // the nodes that it stands for; zero once it is eliminated or merged
-  Index degree = 0;        // for an element, the weight of its members; zero once it is absorbed
-  Index stamp = kNobody;   // the last pivot whose element held it, or for an element, that counted it
-  Index outside = 0;       // for an element, the weight of its members outside the newest one
+  Index weight = 1;       // the nodes that it stands for; zero once it is eliminated or merged
+  Index degree = 0;       // for an element, the weight of its members; zero once it is absorbed
+  Index stamp = kNobody;  // the last pivot whose element held it, or for an element, that counted it
+  Index outside = 0;      // for an element, the weight of its members outside the newest one
 };
 
 // The nodes of each degree, in doubly linked lists.
@@ -173,7 +173,8 @@ class Elimination {
     if (first.length != second.length || first.elements != second.elements) return false;
     ++comparisons_;
     std::for_each(list(first), list(first) + first.length, [&](Index item) { seen_[item] = comparisons_; });
-    return std::all_of(list(second), list(second) + second.length, [&](Index item) { return seen_[item] == comparisons_; });
+    return std::all_of(list(second), list(second) + second.length,
+                       [&](Index item) { return seen_[item] == comparisons_; });
   }
 
   void merge_twins() {

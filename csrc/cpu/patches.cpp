@@ -17,7 +17,8 @@ struct Band {
   void run(Size top, T* out) const {
     constexpr Size lanes = kLanes<T>;
     const Size margin = patch + search, stride = width + 2 * margin, plane = (height + 2 * margin) * stride;
-    const Size rows = std::min(kBand, height - top), pitch = (pieces_of(stride, lanes) + 1) * lanes, window = 2 * patch + 1;
+    const Size rows = std::min(kBand, height - top), pitch = (pieces_of(stride, lanes) + 1) * lanes,
+               window = 2 * patch + 1;
     std::vector<T> squares(window * pitch), column(pitch), weights((rows + search) * pitch);
     std::vector<T> sums((channels + 1) * rows * pitch);
     for (int dy = 0; dy <= search; ++dy)
@@ -52,7 +53,8 @@ struct Band {
         for (Size y = 0; y < rows; ++y)
           for (Size x = 0; x < width; x += lanes) {
             Size inside = std::min(lanes, width - x);
-            Vec<T> ahead = load(&weights[(y + dy) * pitch + left + x]), behind = load(&weights[y * pitch + left - dx + x]);
+            Vec<T> ahead = load(&weights[(y + dy) * pitch + left + x]),
+                   behind = load(&weights[y * pitch + left - dx + x]);
             T* sum = &sums[y * pitch + x];
             const T* p = values + (top + y + margin) * stride + margin + x;
             for (Size c = 0; c < channels; ++c, sum += rows * pitch, p += plane)
@@ -78,8 +80,8 @@ void patch_average(Array image, Array rate, Array bias, int patch, int search, A
     using T = decltype(zero);
     parallel_for(out.shape[0] * bands, 1, [&](Size task, Size) {
       const Size b = task / bands;
-      Band<T> band{image.as<T>() + b * channels * plane, channels, height, width, patch, search,
-                   T(kLog2e) * rate.as<T>()[b], bias.as<T>()[b]};
+      Band<T> band{image.as<T>() + b * channels * plane, channels,       height, width, patch, search,
+                   T(kLog2e) * rate.as<T>()[b],          bias.as<T>()[b]};
       band.run(task % bands * kBand, out.as<T>() + b * channels * height * width);
     });
   });

@@ -29,9 +29,18 @@ struct Band {
   std::vector<T> x, squares, columns, distances;
 
   Band(const T* image, Size channels, Size rows, Size stride, Size top, int patch, int search, T rate, T bias)
-      : channels(channels), stride(stride), count(std::min(kBand, rows - top) * stride),
-        halo((search + 2 * patch + 1) * (stride + 1) + 2 * kLanes<T>), length(count + 2 * halo), patch(patch), search(search),
-        rate(rate), bias(bias), x(window(image, channels, rows * stride, top * stride)), squares(length), columns(length),
+      : channels(channels),
+        stride(stride),
+        count(std::min(kBand, rows - top) * stride),
+        halo((search + 2 * patch + 1) * (stride + 1) + 2 * kLanes<T>),
+        length(count + 2 * halo),
+        patch(patch),
+        search(search),
+        rate(rate),
+        bias(bias),
+        x(window(image, channels, rows * stride, top * stride)),
+        squares(length),
+        columns(length),
         distances(length) {}
 
   std::vector<T> window(const T* planes, Size number, Size plane, Size start) const {
@@ -113,9 +122,11 @@ struct Band {
         const T *own = &x[plane], *incoming = &h[plane];
         const Size first = halo - reach, last = halo + count + reach;
         for (Size i = first; i < last; i += kLanes<T>)
-          add(&grad[plane + i], load(&w[i]) * load(incoming + i + shift) + load(&pulls[i]) * (load(own + i) - load(own + i + shift)));
+          add(&grad[plane + i],
+              load(&w[i]) * load(incoming + i + shift) + load(&pulls[i]) * (load(own + i) - load(own + i + shift)));
         for (Size i = first; i < last; i += kLanes<T>)
-          add(&grad[plane + i + shift], load(&w[i]) * load(incoming + i) - load(&pulls[i]) * (load(own + i) - load(own + i + shift)));
+          add(&grad[plane + i + shift],
+              load(&w[i]) * load(incoming + i) - load(&pulls[i]) * (load(own + i) - load(own + i + shift)));
       }
     });
     return grad;
@@ -123,7 +134,8 @@ struct Band {
 };
 
 template <class T>
-void backward(Array image, const T* rate, const T* bias, int patch, int search, Array out, const T* g, T* grad, T* numbers) {
+void backward(Array image, const T* rate, const T* bias, int patch, int search, Array out, const T* g, T* grad,
+              T* numbers) {
   const Size items = out.shape[0], channels = out.shape[1], height = out.shape[2], width = out.shape[3];
   const Size rows = image.shape[2], stride = image.shape[3], plane = rows * stride, margin = patch + search;
   const Size bands = pieces_of(rows, kBand);
@@ -134,12 +146,15 @@ void backward(Array image, const T* rate, const T* bias, int patch, int search, 
       parallel_for(items * pieces_of(bands, turns), 1, [&](Size task, Size) {
         const Size b = task % items, band = task / items * turns + turn;
         if (band >= bands) return;
-        Band<T> own(image.as<T>() + b * channels * plane, channels, rows, stride, band * kBand, patch, search, rate[b], bias[b]);
+        Band<T> own(image.as<T>() + b * channels * plane, channels, rows, stride, band * kBand, patch, search, rate[b],
+                    bias[b]);
         body(own, b, band);
       });
   };
   std::vector<T> totals(items * plane, T(1)), h(items * (channels + 1) * plane);
-  for_bands([&](Band<T>& own, Size b, Size band) { own.add_window(own.totals(), plane, band * kBand * stride, &totals[b * plane]); });
+  for_bands([&](Band<T>& own, Size b, Size band) {
+    own.add_window(own.totals(), plane, band * kBand * stride, &totals[b * plane]);
+  });
   parallel_for(items * height, 16, [&](Size first, Size last) {
     for (Size line = first; line < last; ++line) {
       const Size b = line / height, place = (line % height + margin) * stride + margin;
@@ -162,11 +177,12 @@ void backward(Array image, const T* rate, const T* bias, int patch, int search, 
 
 }  // namespace
 
-void patch_average_backward(Array image, Array rate, Array bias, int patch, int search, Array out, Array g, Array grad_image,
-                            Array grad_numbers) {
+void patch_average_backward(Array image, Array rate, Array bias, int patch, int search, Array out, Array g,
+                            Array grad_image, Array grad_numbers) {
   with_type(image, [&](auto zero) {
     using T = decltype(zero);
-    backward<T>(image, rate.as<T>(), bias.as<T>(), patch, search, out, g.as<T>(), grad_image.as<T>(), grad_numbers.as<T>());
+    backward<T>(image, rate.as<T>(), bias.as<T>(), patch, search, out, g.as<T>(), grad_image.as<T>(),
+                grad_numbers.as<T>());
   });
 }
 

@@ -32,7 +32,8 @@ inline void rank_distinct(const Index* items, Size count, Index* ranks) {
   if (count > 96) {
     std::vector<Index> sorted(items, items + count);
     std::sort(sorted.begin(), sorted.end());
-    for (Size s = 0; s < count; ++s) ranks[s] = std::lower_bound(sorted.begin(), sorted.end(), items[s]) - sorted.begin();
+    for (Size s = 0; s < count; ++s)
+      ranks[s] = std::lower_bound(sorted.begin(), sorted.end(), items[s]) - sorted.begin();
     return;
   }
   for (Size s = 0; s < count; s += kLanes<Index>) {

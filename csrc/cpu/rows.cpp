@@ -13,22 +13,29 @@ void add_overlaps(const T* few, const T* many, Size a, Size b, Size n, Size firs
   for (Size j = 0; j < b; j += kMany)
     for (Size i = 0; i < a; i += kFew) {
       const T *p[kFew], *q[kMany];
-      UNROLL(r, kFew) p[r] = few + std::min(i + r, a - 1) * n;
-      UNROLL(s, kMany) q[s] = many + std::min(j + s, b - 1) * n;
+      UNROLL(r, kFew)
+      p[r] = few + std::min(i + r, a - 1) * n;
+      UNROLL(s, kMany)
+      q[s] = many + std::min(j + s, b - 1) * n;
       const T* next = many + std::min(j + kMany + i / kFew % kMany, b - 1) * n;
       Vec<T> sums[kFew][kMany] = {};
       Size at = first;
       for (; at + kLanes<T> <= last; at += kLanes<T>) {
         __builtin_prefetch(next + at);
         Vec<T> right[kMany];
-        UNROLL(s, kMany) right[s] = load(q[s] + at);
-        UNROLL(r, kFew) {
+        UNROLL(s, kMany)
+        right[s] = load(q[s] + at);
+        UNROLL(r, kFew)
+        {
           Vec<T> left = load(p[r] + at);
-          UNROLL(s, kMany) sums[r][s] += left * right[s];
+          UNROLL(s, kMany)
+          sums[r][s] += left * right[s];
         }
       }
       T totals[kFew][kMany];
-      UNROLL(r, kFew) UNROLL(s, kMany) totals[r][s] = lane_sum<T>(sums[r][s]);
+      UNROLL(r, kFew)
+      UNROLL(s, kMany)
+      totals[r][s] = lane_sum<T>(sums[r][s]);
       for (int r = 0; r < kFew && i + r < a; ++r)
         for (int s = 0; s < kMany && j + s < b; ++s) {
           for (Size rest = at; rest < last; ++rest) totals[r][s] += p[r][rest] * q[s][rest];
@@ -43,14 +50,21 @@ void add_mixtures(const T* mix, const T* many, Size depth, Size b, Size n, Size 
   Size at = first;
   for (; at + step <= last; at += step) {
     Vec<T> sums[Rows][kMany];
-    UNROLL(r, Rows) UNROLL(s, kMany) sums[r][s] = load(out + r * n + at + s * kLanes<T>);
+    UNROLL(r, Rows)
+    UNROLL(s, kMany)
+    sums[r][s] = load(out + r * n + at + s * kLanes<T>);
     for (Size j = 0; j < depth; ++j) {
       Vec<T> right[kMany];
       __builtin_prefetch(many + j * n + at + ahead, 0, 2);
-      UNROLL(s, kMany) right[s] = load(many + j * n + at + s * kLanes<T>);
-      UNROLL(r, Rows) UNROLL(s, kMany) sums[r][s] += mix[r * b + j] * right[s];
+      UNROLL(s, kMany)
+      right[s] = load(many + j * n + at + s * kLanes<T>);
+      UNROLL(r, Rows)
+      UNROLL(s, kMany)
+      sums[r][s] += mix[r * b + j] * right[s];
     }
-    UNROLL(r, Rows) UNROLL(s, kMany) store(out + r * n + at + s * kLanes<T>, sums[r][s]);
+    UNROLL(r, Rows)
+    UNROLL(s, kMany)
+    store(out + r * n + at + s * kLanes<T>, sums[r][s]);
   }
   for (; at < last; ++at)
     for (int r = 0; r < Rows; ++r)
@@ -66,7 +80,8 @@ void row_overlaps(Array few, Array many, Array out) {
     constexpr Size span = 4096 / sizeof(T);
     parallel_for(parts, 1, [&](Size part, Size) {
       for (Size first = part * span; first < n; first += parts * span)
-        add_overlaps(few.as<T>(), many.as<T>(), a, b, n, first, std::min(n, first + span), out.as<double>() + part * a * b);
+        add_overlaps(few.as<T>(), many.as<T>(), a, b, n, first, std::min(n, first + span),
+                     out.as<double>() + part * a * b);
     });
   });
 }
@@ -84,7 +99,8 @@ void row_mixtures(Array mix, Array many, Array out) {
           auto add = i + kFew <= a ? add_mixtures<T, kFew> : add_mixtures<T, 1>;
           // Each pass over these rows fetches a share of the next ones.
           Size ahead = (j + 2 * depth <= b ? depth * n : 0) + i / kFew % kMany * kLanes<T>;
-          add(mix.as<T>() + i * b + j, many.as<T>() + j * n, std::min(depth, b - j), b, n, first, last, out.as<T>() + i * n, ahead);
+          add(mix.as<T>() + i * b + j, many.as<T>() + j * n, std::min(depth, b - j), b, n, first, last,
+              out.as<T>() + i * n, ahead);
         }
     });
   });

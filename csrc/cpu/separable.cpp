@@ -23,8 +23,10 @@ struct Matrix {
       const bool adds = e > crow[i];
       auto mix = [&](Size k) { return a * load(p + k) + b * load(q + k) + c * load(r + k); };
       Size k = 0;
-      if (adds) for (; k + kLanes<T> <= length; k += kLanes<T>) store(out + k, load(out + k) + mix(k));
-      else for (; k + kLanes<T> <= length; k += kLanes<T>) store(out + k, mix(k));
+      if (adds)
+        for (; k + kLanes<T> <= length; k += kLanes<T>) store(out + k, load(out + k) + mix(k));
+      else
+        for (; k + kLanes<T> <= length; k += kLanes<T>) store(out + k, mix(k));
       for (; k < length; ++k) out[k] = (adds ? out[k] : 0) + a * p[k] + b * q[k] + c * r[k];
     }
   }
@@ -36,7 +38,8 @@ struct Matrix {
     for (Size i = 0; i < height; ++i)
       for (Size k = 0; k < c; k += Lanes) {
         V sum{}, pixel;
-        for (Index e = crow[i]; e < crow[i + 1]; ++e) std::memcpy(&pixel, line + col[e] * c + k, sizeof pixel), sum += values[e] * pixel;
+        for (Index e = crow[i]; e < crow[i + 1]; ++e)
+          std::memcpy(&pixel, line + col[e] * c + k, sizeof pixel), sum += values[e] * pixel;
         std::memcpy(out + i * c + k, &sum, sizeof sum);
       }
   }
@@ -114,32 +117,42 @@ void interleaved(Pass<T> pass, const T* x, Size items, T* out) {
     Buffer<T> work((1 + kKept) * pass.room());
     Buffer<T> source(before * lanes), target(after * lanes);
     for (Size item = first * lanes; item < std::min(items, last * lanes); item += lanes) {
-      const Size own = std::min(item, items - lanes);  // the last group overlaps the one before, and writes only its own
+      const Size own =
+          std::min(item, items - lanes);  // the last group overlaps the one before, and writes only its own
       transpose(x + own * before, lanes, before, &source[0]);
       pass.run(source, 0, pass.down.height, target, work);
-      if (own == item) transpose(&target[0], after, lanes, out + own * after);
-      else for (Size lane = item - own; lane < lanes; ++lane)
-        for (Size i = 0; i < after; ++i) out[(own + lane) * after + i] = target[i * lanes + lane];
+      if (own == item)
+        transpose(&target[0], after, lanes, out + own * after);
+      else
+        for (Size lane = item - own; lane < lanes; ++lane)
+          for (Size i = 0; i < after; ++i) out[(own + lane) * after + i] = target[i * lanes + lane];
     }
   });
 }
 
 }  // namespace
 
-void separable(Array down_crow, Array down_col, Array down_values, Array crow, Array col, Array values, Array x, Array out) {
+void separable(Array down_crow, Array down_col, Array down_values, Array crow, Array col, Array values, Array x,
+               Array out) {
   with_type(x, [&](auto zero) {
     using T = decltype(zero);
-    const Size items = x.shape[0], rows = out.shape[1], c = x.shape[3], line = out.shape[2] * c, image = x.shape[1] * x.shape[2] * c;
+    const Size items = x.shape[0], rows = out.shape[1], c = x.shape[3], line = out.shape[2] * c,
+               image = x.shape[1] * x.shape[2] * c;
     const Pass<T> pass{{down_crow.indices(), down_col.indices(), down_values.as<T>(), rows},
-                       {crow.indices(), col.indices(), values.as<T>(), out.shape[2]}, x.shape[1], x.shape[2], c};
+                       {crow.indices(), col.indices(), values.as<T>(), out.shape[2]},
+                       x.shape[1],
+                       x.shape[2],
+                       c};
     expect_writes(out.pointer, items * rows * line * sizeof(T));
-    if (c == 1 && items >= kLanes<T> && std::max(image, rows * line) <= 1 << 14) return interleaved(pass, x.as<T>(), items, out.as<T>());
-    parallel_for(items * rows, std::max({Size(32), (1 << 16) / pass.room(), items * rows / (8 * context.threads)}), [&](Size first, Size last) {
-      Buffer<T> work((1 + kKept) * pass.room());
-      for (Size item = first / rows; item * rows < last; ++item)
-        pass.run(x.as<T>() + item * image, std::max<Size>(0, first - item * rows), std::min(rows, last - item * rows),
-                 out.as<T>() + item * rows * line, work);
-    });
+    if (c == 1 && items >= kLanes<T> && std::max(image, rows * line) <= 1 << 14)
+      return interleaved(pass, x.as<T>(), items, out.as<T>());
+    parallel_for(items * rows, std::max({Size(32), (1 << 16) / pass.room(), items * rows / (8 * context.threads)}),
+                 [&](Size first, Size last) {
+                   Buffer<T> work((1 + kKept) * pass.room());
+                   for (Size item = first / rows; item * rows < last; ++item)
+                     pass.run(x.as<T>() + item * image, std::max<Size>(0, first - item * rows),
+                              std::min(rows, last - item * rows), out.as<T>() + item * rows * line, work);
+                 });
   });
 }
 

@@ -84,7 +84,8 @@ class Clenshaw {
   void select(const T* coefficients, Size column) {
     column_ = column;
     count_ = std::min<Size>(Width, c_ - column);
-    for (Size s = 0; s < terms_; ++s) std::copy_n(coefficients + (terms_ - 1 - s) * c_ + column, count_, &weights_[s * Width]);
+    for (Size s = 0; s < terms_; ++s)
+      std::copy_n(coefficients + (terms_ - 1 - s) * c_ + column, count_, &weights_[s * Width]);
   }
 
   void read(const T* x, const Index* order, Size first, Size last) {
@@ -109,7 +110,8 @@ class Clenshaw {
     T* older = made_by(s);
     const Csr<T> matrix = matrix_;
     if constexpr (Width == 1) {
-      matrix.dots(first, last, newer, [=, weight = *weights](Size i, T sum) { older[i] = factor * sum - older[i] + weight * x[i]; });
+      matrix.dots(first, last, newer,
+                  [=, weight = *weights](Size i, T sum) { older[i] = factor * sum - older[i] + weight * x[i]; });
     } else {
       constexpr int vectors = Width / kLanes<T>;
       const bool adds_signal = std::any_of(weights, weights + Width, [](T weight) { return weight != 0; });
@@ -130,8 +132,10 @@ class Clenshaw {
   T* signal() const { return memory_; }
   T* made_by(Size s) const { return memory_ + (1 + s % 2) * n_ * Width; }
   FT_INLINE void copy_row(const T* source, T* target) const {
-    if (count_ == Width) std::memcpy(target, source, Width * sizeof(T));
-    else std::copy_n(source, count_, target);
+    if (count_ == Width)
+      std::memcpy(target, source, Width * sizeof(T));
+    else
+      std::copy_n(source, count_, target);
   }
 
   Csr<T> matrix_;
@@ -143,11 +147,14 @@ class Clenshaw {
 template <class T, int Width>
 void sum_series(Csr<T> matrix, const Index* order, Array coefficients, Array x, Array out) {
   const Size n = x.shape[0], c = x.shape[1], terms = coefficients.shape[0];
-  // Threads that share the rows also share the cache. With few rows they take the columns, and never wait for each other.
+  // Threads that share the rows also share the cache. With few rows they take the columns, and never wait for each
+  // other.
   const bool shares_rows = n >= kManyRows;
   auto each_row = [&](auto body) {
-    if (shares_rows) in_fixed_shares(n, kManyRows / 2, body);
-    else body(0, n);
+    if (shares_rows)
+      in_fixed_shares(n, kManyRows / 2, body);
+    else
+      body(0, n);
   };
   auto each_block = [&](Size first_column, Size last_column) {
     Clenshaw<T, Width> series(matrix, n, terms, c);
@@ -158,8 +165,10 @@ void sum_series(Csr<T> matrix, const Index* order, Array coefficients, Array x, 
       each_row([&](Size first, Size last) { series.write(out.as<T>(), order, first, last); });
     }
   };
-  if (shares_rows) each_block(0, c);
-  else parallel_for(c, Width, each_block);
+  if (shares_rows)
+    each_block(0, c);
+  else
+    parallel_for(c, Width, each_block);
 }
 
 }  // namespace
@@ -170,11 +179,12 @@ void sparse_product(Array crow, Array col, Array values, Array x, Array out) {
     using T = decltype(zero);
     Csr<T> matrix{crow.indices(), col.indices(), values.as<T>()};
     expect_writes(out.pointer, batch * n * c * sizeof(T));
-    parallel_for(batch * n, grain_for((1 + col.shape[0] / (n + 1)) * pieces_of(c, kLanes<T>)), [&](Size first, Size last) {
-      for (Size b = first / n; b * n < last; ++b)
-        matrix.multiply(std::max<Size>(first - b * n, 0), std::min(last - b * n, n), x.as<T>() + b * m * c, c,
-                        out.as<T>() + b * n * c);
-    });
+    parallel_for(batch * n, grain_for((1 + col.shape[0] / (n + 1)) * pieces_of(c, kLanes<T>)),
+                 [&](Size first, Size last) {
+                   for (Size b = first / n; b * n < last; ++b)
+                     matrix.multiply(std::max<Size>(first - b * n, 0), std::min(last - b * n, n), x.as<T>() + b * m * c,
+                                     c, out.as<T>() + b * n * c);
+                 });
   });
 }
 
@@ -211,7 +221,7 @@ void chebyshev(Array crow, Array col, Array values, Array order, Array coefficie
     const Size lines = pieces_of(c, line), widest = std::clamp<Size>(kCacheBytes / (3 * 64 * n), 2, 4);
     const Size blocks = std::max<Size>(pieces_of(lines, widest), n < kManyRows ? context.threads : 1);
     with_constant<1, 2, 3, 4>(pieces_of(lines, blocks), [&](auto width) {
-      sum_series<T, line * decltype(width)::value>(matrix, order.indices(), coefficients, x, out);
+      sum_series<T, line* decltype(width)::value>(matrix, order.indices(), coefficients, x, out);
     });
   });
 }

@@ -83,8 +83,10 @@ struct Factor {
       for (Size i = 0; i < n; ++i) {
         double* line = line_of(i);
         const T* source = rhs + i * down + first * across;
-        if (count == width) for (Size a = 0; a < width; ++a) line[a] = source[a * across];
-        else for (Size a = 0; a < width; ++a) line[a] = a < count ? source[a * across] : 0;
+        if (count == width)
+          for (Size a = 0; a < width; ++a) line[a] = source[a * across];
+        else
+          for (Size a = 0; a < width; ++a) line[a] = a < count ? source[a * across] : 0;
       }
       sweep<V>(work);
       for (Size i = 0; i < n; ++i) {
@@ -97,15 +99,19 @@ struct Factor {
 
 }  // namespace
 
-void substitute(Array table, Array rows, Array values, Array pivots, Array places, Array rhs, Array out, bool transposed) {
+void substitute(Array table, Array rows, Array values, Array pivots, Array places, Array rhs, Array out,
+                bool transposed) {
   const Factor factor{{table, rows, values}, pivots.as<double>(), places.indices(), pivots.shape[0]};
   Size c = rhs.shape[!transposed];
   with_type(rhs, [&](auto zero) {
     using T = decltype(zero);
     expect_writes(out.pointer, factor.n * c * sizeof(T));
-    if (c <= context.threads) factor.solve<double>(rhs.as<T>(), out.as<T>(), c, transposed);
-    else if (kBytes == 64 || c <= kLanes<double> * context.threads) factor.solve<Doubles>(rhs.as<T>(), out.as<T>(), c, transposed);
-    else factor.solve<Pair>(rhs.as<T>(), out.as<T>(), c, transposed);
+    if (c <= context.threads)
+      factor.solve<double>(rhs.as<T>(), out.as<T>(), c, transposed);
+    else if (kBytes == 64 || c <= kLanes<double> * context.threads)
+      factor.solve<Doubles>(rhs.as<T>(), out.as<T>(), c, transposed);
+    else
+      factor.solve<Pair>(rhs.as<T>(), out.as<T>(), c, transposed);
   });
 }
 

@@ -30,8 +30,10 @@ inline void select_smallest(std::uint64_t* keys, Size count, Size rank) {
       keys[below] = key;
       below += key < pivot;
     }
-    if (rank <= below) count = below;
-    else keys += below, count -= below, rank -= below;
+    if (rank <= below)
+      count = below;
+    else
+      keys += below, count -= below, rank -= below;
   }
 }
 

@@ -8,7 +8,8 @@ constexpr Size kBlock = 2048;  // samples that go through every tap while they a
 
 // out[i] += sum over k of taps[k] in[(i + k step) mod size], for i in [first, last). The step may be negative.
 template <class T>
-void add_filtered(const std::vector<T>& taps, Size step, const T* in, Size size, Size first, Size last, T* __restrict out) {
+void add_filtered(const std::vector<T>& taps, Size step, const T* in, Size size, Size first, Size last,
+                  T* __restrict out) {
   const Size count = last - first, length = taps.size(), reach = (length - 1) * step;
   if (first + std::min<Size>(reach, 0) >= 0 && last + std::max<Size>(reach, 0) <= size) {
     constexpr Size lanes = kLanes<T>;
@@ -38,7 +39,8 @@ struct Row {
   Size size, levels;
   T threshold;
 
-  Row(const T* taps, Size length, Size size, Size levels, T threshold) : size(size), levels(levels), threshold(threshold) {
+  Row(const T* taps, Size length, Size size, Size levels, T threshold)
+      : size(size), levels(levels), threshold(threshold) {
     for (Size k = 0; k < length; ++k) {
       low.push_back(taps[k]);
       high.push_back(k % 2 ? -taps[length - 1 - k] : taps[length - 1 - k]);
@@ -53,7 +55,8 @@ struct Row {
   }
 
   // Leaves in `removed` what the shrinkage takes from each detail.
-  void analyse(const T* x, const T* guide, const T* variance, bool varies, const T* powers, T* removed, T* scratch) const {
+  void analyse(const T* x, const T* guide, const T* variance, bool varies, const T* powers, T* removed,
+               T* scratch) const {
     const bool guided = guide != x;
     for (Size level = 0; level < levels; ++level) {
       T *next_x = scratch + level % 2 * size, *next_guide = next_x + 2 * size, *next_variance = next_x + 4 * size;
@@ -68,7 +71,8 @@ struct Row {
           if (guided) filter(low, step, guide, first, last, next_guide + first);
           if (guided) filter(high, step, guide, first, last, pilot);
           if (varies) filter(low_squared, step, variance, first, last, next_variance + first);
-          varies ? filter(high_squared, step, variance, first, last, noise) : std::fill(noise, noise + count, *variance);
+          varies ? filter(high_squared, step, variance, first, last, noise)
+                 : std::fill(noise, noise + count, *variance);
           const T power = powers[level] * threshold * threshold;
           if (guided) {
             for (Size i = 0; i < count; ++i) detail[i] *= power * noise[i] / (power * noise[i] + pilot[i] * pilot[i]);

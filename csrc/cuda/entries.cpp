@@ -48,8 +48,8 @@ void knn_tiles(Array points, Array range, Array squared, Array indices) {
   with_list(squared, [&](auto zero, auto room) {
     using T = decltype(zero);
     using Thread = TileThread<T, decltype(room)::value>;
-    launch(points.shape[0],
-           Thread{points.as<T>(), range.indices(), squared.as<T>(), indices.indices(), points.shape[1], indices.shape[1]});
+    launch(points.shape[0], Thread{points.as<T>(), range.indices(), squared.as<T>(), indices.indices(), points.shape[1],
+                                   indices.shape[1]});
   });
 }
 

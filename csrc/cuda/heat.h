@@ -16,10 +16,13 @@ struct HeatThread {
     T sum = 0;
     Index diagonal = crow[i];
     for (Index e = crow[i]; e < crow[i + 1]; ++e) {
-      T weight = scale[i] * power_of_two(squared_distance(points + i * d, points + col[e] * d, d) * (T(-kLog2e) * rate[i]));
+      T weight =
+          scale[i] * power_of_two(squared_distance(points + i * d, points + col[e] * d, d) * (T(-kLog2e) * rate[i]));
       values[e] = -weight;
-      if (col[e] == i) diagonal = e;
-      else sum += weight;
+      if (col[e] == i)
+        diagonal = e;
+      else
+        sum += weight;
     }
     values[diagonal] = sum;
   }

@@ -9,8 +9,10 @@ namespace ft {
 template <class T>
 FT_INLINE T add_square(T sum, T step) {
 #ifdef __CUDA_ARCH__
-  if constexpr (sizeof(T) == 4) return __fadd_rn(sum, __fmul_rn(step, step));
-  else return __dadd_rn(sum, __dmul_rn(step, step));
+  if constexpr (sizeof(T) == 4)
+    return __fadd_rn(sum, __fmul_rn(step, step));
+  else
+    return __dadd_rn(sum, __dmul_rn(step, step));
 #else
   return sum + step * step;
 #endif
@@ -45,8 +47,8 @@ struct Nearest {
     }
   }
   FT_INLINE void write(T* distances, Index* indices, Size k) const {
-    FT_UNROLL for (int s = 0; s < Room; ++s)
-      if (s >= Room - k) distances[s - (Room - k)] = squared[s], indices[s - (Room - k)] = ids[s];
+    FT_UNROLL for (int s = 0; s < Room; ++s) if (s >= Room - k) distances[s - (Room - k)] = squared[s],
+                                                                                      indices[s - (Room - k)] = ids[s];
   }
 };
 
@@ -64,14 +66,16 @@ struct Nearest<T, 0> {
   FT_INLINE void offer(T distance, Index id) {
     if (!admits(distance, id)) return;
     Size s = k - 1;
-    for (; s && precedes(distance, id, squared[s - 1], ids[s - 1]); --s) squared[s] = squared[s - 1], ids[s] = ids[s - 1];
+    for (; s && precedes(distance, id, squared[s - 1], ids[s - 1]); --s)
+      squared[s] = squared[s - 1], ids[s] = ids[s - 1];
     squared[s] = distance, ids[s] = id;
   }
   FT_INLINE void write(T*, Index*, Size) const {}
 };
 
 // Points (n, 3) come in spatial order, under a complete binary tree of boxes. A query first takes those around it in
-// that order, which gives it a tight bound. Then it walks the tree without a stack, skipping what cannot beat the bound.
+// that order, which gives it a tight bound. Then it walks the tree without a stack, skipping what cannot beat the
+// bound.
 template <class T, int Room>
 struct TreeThread {
   static constexpr Size kLeaf = 8;
@@ -91,8 +95,8 @@ struct TreeThread {
 
   FT_INLINE T squared_gap(const T* own, Size node) const {
     T sum = 0;
-    FT_UNROLL for (int a = 0; a < 3; ++a)
-      sum = add_square(sum, larger(larger(boxes[node * 6 + a] - own[a], own[a] - boxes[node * 6 + 3 + a]), T(0)));
+    FT_UNROLL for (int a = 0; a < 3; ++a) sum =
+        add_square(sum, larger(larger(boxes[node * 6 + a] - own[a], own[a] - boxes[node * 6 + 3 + a]), T(0)));
     return sum;
   }
 
@@ -138,11 +142,11 @@ struct TileThread {
       T distances[kTile] = {};
       for (Size a = 0; a < d; ++a) {
         const T own = points[i * d + a];
-        FT_UNROLL for (int t = 0; t < kTile; ++t)
-          distances[t] = add_square(distances[t], own - points[smaller(first + t, last - 1) * d + a]);
+        FT_UNROLL for (int t = 0; t < kTile; ++t) distances[t] =
+            add_square(distances[t], own - points[smaller(first + t, last - 1) * d + a]);
       }
-      FT_UNROLL for (int t = 0; t < kTile; ++t)
-        if (first + t < last && first + t != i) nearest.offer(distances[t], Index(first + t));
+      FT_UNROLL for (int t = 0; t < kTile; ++t) if (first + t < last && first + t != i)
+          nearest.offer(distances[t], Index(first + t));
     }
     nearest.write(squared + i * k, indices + i * k, k);
   }

@@ -34,7 +34,8 @@ void launch(Size count, Thread thread) {
   if (!count) return;
   constexpr int block = 128;
   DeviceGuard guard(context.device);
-  each_thread<<<unsigned((count + block - 1) / block), block, 0, reinterpret_cast<cudaStream_t>(context.stream)>>>(count, thread);
+  each_thread<<<unsigned((count + block - 1) / block), block, 0, reinterpret_cast<cudaStream_t>(context.stream)>>>(
+      count, thread);
   check(cudaGetLastError());
 }
 #else

@@ -218,3 +218,12 @@ def test_a_coloured_cloud_shows_its_colours(run):
     run("denoise red.ply -o out.ply --plot out.png --view 30 10 --up z --noise 1")
     red, green, _ = np.array(Image.open("out.png").convert("RGB")).astype(int).transpose(2, 0, 1)
     assert (red - green > 120).mean() > 0.1
+
+
+def test_info_checks_the_kernels(capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["info", "--check", "--json"])
+    report = json.loads(capsys.readouterr().out)
+    assert not stop.value.code and report["kernels"]["gram"]["float32"] == (
+        "ok" if ft.native_available() else "not installed"
+    )

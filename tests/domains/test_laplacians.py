@@ -88,7 +88,7 @@ def test_cloud_approaches_the_sphere(uneven):
     points = torch.nn.functional.normalize(torch.randn(20000, 3) + torch.tensor([0, 0, 0.7 * uneven]), dim=1)
     cloud = ft.PointCloud(points, 32)
     exact = torch.tensor([2.0] * 3 + [6.0] * 5 + [12.0] * 7)
-    assert (ft.eigenpairs(cloud, 16)[0][1:] / exact - 1).abs().max() < 0.07
+    assert (ft.eigenpairs(cloud, 16)[0][1:] / exact - 1).abs().max() < 0.025
     close(cloud.mass.sum(), 4 * math.pi, 0.05)
 
 

@@ -1,7 +1,7 @@
 """A second device, "simulated", whose tensors are plain ones with real data in the host's memory.
 
 Each op refuses tensors of mixed devices, runs on the host, and is logged. Matrix products round as TF32 does when that
-is switched on. It is built on torch's Python back end for PrivateUse1, which has no sparse layouts and no pickling.
+is switched on. It is built on torch's Python back end for PrivateUse1, which has no sparse layouts.
 """
 
 import collections
@@ -295,6 +295,13 @@ def _deep_copy(tensor, memo, original=torch.Tensor.__deepcopy__):
     return memo.setdefault(id(tensor), tensor.detach().clone().requires_grad_(tensor.requires_grad))
 
 
+def _reduce(tensor, protocol, original=torch.Tensor.__reduce_ex__):
+    """A pickle holds the host's copy, and moves it back."""
+    if tensor.device.type != NAME:
+        return original(tensor, protocol)
+    return torch.Tensor.to, (tensor.detach().cpu(), DEVICE)
+
+
 def _stiffness(laplacian, original=Laplacian.stiffness.fget):
     """Dense on this device, for want of a sparse layout."""
     return laplacian.matrix.dense().to(laplacian.dtype) if laplacian.device.type == NAME else original(laplacian)
@@ -302,6 +309,7 @@ def _stiffness(laplacian, original=Laplacian.stiffness.fget):
 
 Laplacian.stiffness = property(_stiffness)
 torch.Tensor.__deepcopy__ = _deep_copy
+torch.Tensor.__reduce_ex__ = _reduce
 _STAND_IN = backends.host_backend(HOST)
 _LIBRARY = _register()
 KERNELS = Kernels(NAME, DEVICE, backends.optional_module("_emulator"), backends.optional_module("gpu"))

@@ -128,6 +128,7 @@ def test_func(layer):
         close(actual[1], wanted, 1e-4)
 
 
+@pytest.mark.not_simulated("autocast")
 def test_autocast(layer, device):
     assert_same(torch.autocast(device, torch.bfloat16)(layer), layer, 0.05)
 

@@ -18,7 +18,7 @@ from typer import Argument, Option
 from torchft import __version__
 from torchft.cli import jobs
 from torchft.cli.console import report, summarise
-from torchft.cli.settings import Files, Operator, Reading, Selection
+from torchft.cli.settings import Files, Inversion, Operator, Reading, Selection
 
 _YOUNG_OBJECTS = 500_000
 _FORMATS = """Formats, each also gzipped (.gz):
@@ -145,7 +145,7 @@ def transform(
     regularization: Annotated[float | None, Option(help="Tikhonov's, for the pseudo-inverse.")] = None,
 ) -> int:
     """Apply the transform of a kernel, a filter or a partition, or its inverse."""
-    return _each("transform", files, reading, selection, operator, inverse, round_trip, rank, regularization)
+    return _each("transform", files, reading, selection, operator, Inversion(inverse, round_trip, rank, regularization))
 
 
 @_command
@@ -202,7 +202,8 @@ def info(
         raise ValueError("--check tests the library, and takes no file")
     if inputs:
         return jobs.run(Files(inputs, device=device, json=json), reading, Selection(), describe, writes=False)
-    summary, is_right = describe(None), True
+    summary = describe(None)
+    is_right = True
     if check:
         from torchft.cli.check import report as checked
 

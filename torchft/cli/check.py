@@ -54,8 +54,10 @@ def _milliseconds(call: Callable[[], torch.Tensor]) -> float:
 
 def _timings(device: torch.device) -> dict[str, float]:
     mesh = shapes.torus(140, 70).to(device)
-    x, image = mesh.points.sin(), mesh.points[:, 0].view(140, 70).sin()
-    blur, heat = KernelTransform(kernels.Gaussian(0.1), mesh), SpectralTransform(filters.Diffusion(0.001), mesh)
+    x = mesh.points.sin()
+    image = mesh.points[:, 0].view(140, 70).sin()
+    blur = KernelTransform(kernels.Gaussian(0.1), mesh)
+    heat = SpectralTransform(filters.Diffusion(0.001), mesh)
     return {
         "kernel transform": _milliseconds(lambda: blur(x)),
         "spectral transform": _milliseconds(lambda: heat(x)),

@@ -1,5 +1,6 @@
 """The commands that apply or show a transform, for one input. Each returns its summary."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torchft.cli import operators, output, restoring, signals
 from torchft.cli.groups import Part
 from torchft.cli.jobs import Job, save_picture
 from torchft.cli.results import MOST_PANELS, Summary, draw, finish
-from torchft.cli.settings import Operator
+from torchft.cli.settings import Inversion, Operator
 from torchft.cli.signals import Loaded, Signals
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
@@ -24,40 +25,49 @@ from torchft.transforms.base import Transform
 from torchft.transforms.discrete import DiscreteTransform
 from torchft.transforms.spectral import SpectralTransform
 
+_DEFAULT_PAIRS = 20
+_SHORT_TIME = 0.05  # of the time in which heat crosses the shape: enough to show a patch around the seed
 
-def transform(
-    job: Job, operator: Operator, inverse: bool, round_trip: bool, rank: int | None, regularization: float | None
-) -> Summary:
-    if (inverse and round_trip) or (
-        not inverse and not round_trip and (rank is not None or regularization is not None)
-    ):
-        raise ValueError("give one of --inverse and --round-trip at most; --rank and --regularization need one")
-    if operator.partition is not None and (rank is not None or regularization is not None):
-        raise ValueError("a partition has its classical inverse, which takes neither --rank nor --regularization")
-    if operator.partition is not None and inverse:
+
+def _build(operator: Operator, inversion: Inversion, domain: Domain) -> Transform:
+    T = operators.build(operator, domain)
+    if T is None:
+        raise ValueError("give --kernel, --filter or --partition")
+    if isinstance(T, DiscreteTransform) or not (inversion.inverse or inversion.round_trip):
+        return T
+    inverse = T.pinv(inversion.rank, inversion.regularization)
+    return inverse @ T if inversion.round_trip else inverse
+
+
+def transform(job: Job, operator: Operator, inversion: Inversion) -> Summary:
+    inversion.require_consistent(operator)
+    if operator.partition is not None and inversion.inverse:
         return _from_components(job, operator)
     loaded = signals.read(job)
     job.step("computing")
     parts = loaded.parts()
-    if operator.partition is not None and not round_trip and len(parts) > 1:
-        raise ValueError("the components of several groups cannot go into one file; give --round-trip, or --by none")
+    if operator.partition is not None and not inversion.round_trip:
+        return _to_components(job, operator, loaded, parts)
 
-    def build(part: Part) -> Transform:
-        if (T := operators.build(operator, part.domain)) is None:
-            raise ValueError("give --kernel, --filter or --partition")
-        if isinstance(T, DiscreteTransform) or not (inverse or round_trip):
-            return T
-        return T.pinv(rank, regularization) @ T if round_trip else T.pinv(rank, regularization)
-
-    transforms, results = [build(part) for part in parts], Signals()
-    if isinstance(T := transforms[0], DiscreteTransform) and not round_trip:
-        components = {name: _apply(T, values, loaded.domain, False) for name, values in loaded.signals.items()}
-        return _save_components(job, T, {name: values.squeeze(-1) for name, values in components.items()})
+    transforms = [_build(operator, inversion, part.domain) for part in parts]
+    results = Signals()
     for found in each(lambda name: _transformed(loaded, name, parts, transforms), list(loaded.signals)):
         results |= found
     if loaded.positions and "positions" not in results:
         raise ValueError("a bank of filters cannot move the positions; choose one filter")
-    return finish(job, loaded, results, "reconstructed" if round_trip else "transformed") | {"signals": list(results)}
+    summary = finish(job, loaded, results, "reconstructed" if inversion.round_trip else "transformed")
+    return summary | {"signals": list(results)}
+
+
+def _to_components(job: Job, operator: Operator, loaded: Loaded, parts: list[Part]) -> Summary:
+    if len(parts) > 1:
+        raise ValueError("the components of several groups cannot go into one file; give --round-trip, or --by none")
+    T = operators.build(operator, parts[0].domain)
+    assert isinstance(T, DiscreteTransform)
+    components = {
+        name: _apply(T, values, loaded.domain, and_back=False).squeeze(-1) for name, values in loaded.signals.items()
+    }
+    return _save_components(job, T, components)
 
 
 def _apply(T: Transform, values: Tensor, domain: Domain, and_back: bool) -> Tensor:
@@ -70,13 +80,14 @@ def _apply(T: Transform, values: Tensor, domain: Domain, and_back: bool) -> Tens
 
 def _transformed(loaded: Loaded, name: str, parts: list[Part], transforms: list[Transform]) -> Signals:
     """One signal's result, or one for each filter of a bank. Cells that stay as they are take no part."""
-    values, held = loaded.signals[name], loaded.held(name)
+    values = loaded.signals[name]
+    held = loaded.held(name)
     x = values.reshape(*loaded.domain.shape, -1)
     if not isinstance(transforms[0], DiscreteTransform):
         if (values.isnan() & ~held).any():
             raise ValueError(f"{name!r} has missing values; fill them first, with torchft inpaint")
         x = restoring.filled(loaded, x) if held.any() else x
-    pieces = [_apply(T, part.take(x), part.domain, True) for part, T in zip(parts, transforms, strict=True)]
+    pieces = [_apply(T, part.take(x), part.domain, and_back=True) for part, T in zip(parts, transforms, strict=True)]
     is_bank = pieces[0].ndim > x.ndim
     outs = x.new_empty(len(pieces[0]) if is_bank else 1, *x.shape)
     for part, piece in zip(parts, pieces, strict=True):
@@ -87,7 +98,9 @@ def _transformed(loaded: Loaded, name: str, parts: list[Part], transforms: list[
 
 
 def _save_components(job: Job, T: DiscreteTransform, results: Signals) -> Summary:
-    domain, shape, nodes = T.held_domain(), T.node_shape(), T.nodes
+    domain = T.held_domain()
+    shape = T.node_shape()
+    nodes = T.nodes
     where: Domain
     if isinstance(domain, Grid) and len(shape) == len(domain.shape):
         where = Grid(shape)
@@ -103,23 +116,28 @@ def _save_components(job: Job, T: DiscreteTransform, results: Signals) -> Summar
     return {"points": len(domain), "nodes": list(shape), "signals": list(results)}
 
 
+def _read_components(job: Job, path: Path, degree: int) -> Signals:
+    if suffix_of(path) == ".npy":
+        return {"signal": torch.tensor(signals.read_values(job, path).fields["signal"])}
+    fields = load(path)[1]
+    if suffix_of(path) not in TABLES or not degree:
+        return fields
+    monomials: dict[str, list[Tensor]] = {}  # a table has a column for each, named signal_0, signal_1, …
+    for name, column in fields.items():
+        monomials.setdefault(name.rpartition("_")[0], []).append(column)
+    return {name: torch.stack(columns, -1) for name, columns in monomials.items()}
+
+
 def _from_components(job: Job, operator: Operator) -> Summary:
     if job.selection.signal is None:
         raise ValueError("the inverse of a partition needs the original file as INPUT, and the components as --signal")
     document = open_document(job.input, signals.options_of(job))
-    T, path = operators.build(operator, document.domain.to(job.device)), job.selection.signal
+    T = operators.build(operator, document.domain.to(job.device))
+    path = job.selection.signal
     assert isinstance(T, DiscreteTransform)
-    found = (
-        load(path)[1]
-        if suffix_of(path) != ".npy"
-        else {"signal": torch.tensor(signals.read_values(job, path).fields["signal"])}
-    )
-    if suffix_of(path) in TABLES and T.degree:  # a table has a column for each monomial
-        stems = dict.fromkeys(name.rpartition("_")[0] for name in found)
-        found = {
-            stem: torch.stack([v for name, v in found.items() if name.rpartition("_")[0] == stem], -1) for stem in stems
-        }
-    nodes, results = T.signal_spaces()[1], {}
+    found = _read_components(job, path, T.degree)
+    nodes = T.signal_spaces()[1]
+    results = {}
     for name, values in found.items():
         if values.numel() % nodes.size or values.shape[0] not in (nodes.shape[0], nodes.size // nodes.terms):
             raise ValueError(
@@ -138,9 +156,9 @@ def spectrum(job: Job, operator: Operator, k: int | None) -> Summary:
     there = domain.to(job.device)
     T = operators.build(operator, there)
     if T is None:
-        values, vectors = eigenpairs(there, min(20, capacity(there.pencil())) if k is None else k)
+        values, vectors = eigenpairs(there, min(_DEFAULT_PAIRS, capacity(there.pencil())) if k is None else k)
     else:
-        k = min(20, *(space.size for space in T.signal_spaces())) if k is None else k
+        k = min(_DEFAULT_PAIRS, *(space.size for space in T.signal_spaces())) if k is None else k
         values, vectors = T.svd(k)[1:] if operator.normalize == "row" or operator.partition else T.spectrum(k)
     if job.plot is not None:
         from torchft import plot
@@ -158,9 +176,9 @@ def membership(job: Job, operator: Operator, seeds: list[int]) -> Summary:
     domain = document.domain
     job.step("computing")
     there = domain.to(job.device)
-    T = operators.build(operator, there) or SpectralTransform(
-        filters.Diffusion(0.05 / first_gap(there.pencil())), there
-    )
+    T = operators.build(operator, there)
+    if T is None:
+        T = SpectralTransform(filters.Diffusion(_SHORT_TIME / first_gap(there.pencil())), there)
     if isinstance(T, DiscreteTransform):
         count = T.signal_spaces()[1].size
         if T.degree or not all(0 <= seed < count for seed in seeds):

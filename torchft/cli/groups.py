@@ -118,7 +118,8 @@ def find(document: TableDocument, signals: dict[str, np.ndarray], by: list[str] 
     if by:
         return None if by == ["none"] and "none" not in document.sheet.names else _by(document, by)
     points = document.table.axes.points
-    places, candidates = _numbered(*points.T), _candidates(document, list(signals))
+    places = _numbered(*points.T)
+    candidates = _candidates(document, list(signals))
     if places.max() + 1 < 0.9 * len(places) and (groups := _untying(candidates, places)):
         return groups
     words = [groups for groups in candidates if groups.columns[0] not in signals]
@@ -143,11 +144,13 @@ def parts(groups: Groups, domain: Domain, jointly: bool) -> list[Part]:
 def differ_at_one_time(times: np.ndarray, values: np.ndarray, noise: float | None) -> bool:
     """Whether the rows at one time lie much further apart than the noise, which shows from one time to the next."""
     known = np.isfinite(values)
-    values, (_, places, counts) = values[known], np.unique(times[known], return_inverse=True, return_counts=True)
+    values = values[known]
+    (_, places, counts) = np.unique(times[known], return_inverse=True, return_counts=True)
     tied = counts > 1
     if tied.sum() < max(3, 0.1 * len(counts)):
         return False
-    means, least = np.bincount(places, values) / counts, np.full(len(counts), np.inf)
+    means = np.bincount(places, values) / counts
+    least = np.full(len(counts), np.inf)
     np.minimum.at(least, places, values)
     scatter = np.median(np.sqrt(np.bincount(places, (values - means[places]) ** 2)[tied] / (counts[tied] - 1)))
     if noise is not None:

@@ -107,7 +107,8 @@ def _jobs(files: Files, reading: Reading, selection: Selection, sources: Sequenc
         for path in files.inputs
     ]
     targets = [path for job in jobs for path in (job.output, job.plot) if path is not None]
-    protected, uses = {_identity(path) for path in (*files.inputs, *sources)}, Counter(map(_identity, targets))
+    protected = {_identity(path) for path in (*files.inputs, *sources)}
+    uses = Counter(map(_identity, targets))
     for path in targets:
         if _identity(path) in protected:
             raise ValueError(f"{path} is an input, which is never overwritten; choose another output")
@@ -157,7 +158,8 @@ def run(
     sources = [path for path in (selection.signal, *also) if path is not None]
     launched = "TORCHELASTIC_RUN_ID" in os.environ
     rank, ranks = (int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])) if launched else (0, 1)
-    jobs, failed = _jobs(files, reading, selection, sources)[rank::ranks], False
+    jobs = _jobs(files, reading, selection, sources)[rank::ranks]
+    failed = False
     if files.device != "cpu":
         device_named(files.device)
     if ranks > 1:

@@ -66,12 +66,15 @@ def _write(path: Path, document: Document, changes: Changes) -> None:
 
 def _convert(path: Path, document: Document, domain: Domain, fields: Fields, results: Fields) -> None:
     """Makes a new file of the ``fields``, or of the ``results`` among them if the format holds nothing else."""
-    suffix, lost = formats.suffix_of(path), document.extras()
+    suffix = formats.suffix_of(path)
+    lost = document.extras()
     if suffix in _VALUES_ALONE and results:
         lost = lost * isinstance(domain, Grid) + [f"the field {name!r}" for name in fields if name not in results]
-        domain, fields = Grid(domain.shape) if suffix == ".npy" else domain, results
+        domain = Grid(domain.shape) if suffix == ".npy" else domain
+        fields = results
     elif suffix == ".stl" and not results:
-        lost, fields = lost + [f"the field {name!r}" for name in fields], {}
+        lost = lost + [f"the field {name!r}" for name in fields]
+        fields = {}
     elif isinstance(domain, Mesh) and suffix in _WITHOUT_FACES:
         lost = [*lost, "the faces"]
     elif isinstance(domain, TetMesh) and suffix in formats.TABLES:  # the formats of shapes give their own warning

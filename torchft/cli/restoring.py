@@ -56,7 +56,8 @@ def _require_one_series(loaded: Loaded, part: Part, x: Tensor, noise: float | No
 
 def _denoised(x: Tensor, domain: Domain, as_frames: bool, options: dict[str, Any]) -> tuple[Tensor, Tensor]:
     """The result, and its rank, freedom, noise and outliers ``(4, channels)``. A channel with no value stays so."""
-    out, figures = x.clone(), x.new_full((4, x.shape[-1]), torch.nan, dtype=torch.float64)
+    out = x.clone()
+    figures = x.new_full((4, x.shape[-1]), torch.nan, dtype=torch.float64)
     used = (~x.isnan()).flatten(0, -2).any(0).nonzero()[:, 0]
 
     def run(channels: Tensor) -> None:
@@ -76,7 +77,8 @@ def denoise(job: Job, options: dict[str, Any]) -> Summary:
     loaded = signals.read(job, restoring=True, over_time=is_automatic)
     if not loaded.signals:
         return finish(job, loaded, {}, "denoised") | {"signals": {}}
-    x, parts = _stacked(job, loaded), loaded.parts(jointly=True)
+    x = _stacked(job, loaded)
+    parts = loaded.parts(jointly=True)
     for part in parts if job.selection.by != ["none"] else ():
         _require_one_series(loaded, part, part.take(x), options["noise"])
     out = x.clone()
@@ -107,7 +109,11 @@ def _described(before: Tensor, after: Tensor, figures: Tensor) -> Summary:
     described = {"noise": noise, "change": change, "filled": int((before.isnan() & ~after.isnan()).sum())}
     if outliers := int(figures[3].nansum()):
         described["outliers"] = outliers
-    return described | ({"rank": int(rank)} if rank > 0 else {"freedom": round(freedom, 1)} if freedom > 0 else {})
+    if rank > 0:
+        described["rank"] = int(rank)
+    elif freedom > 0:
+        described["freedom"] = round(freedom, 1)
+    return described
 
 
 def _marked(job: Job, path: Path, domain: Domain) -> Tensor:

@@ -18,7 +18,8 @@ _MOST_COMPARED = 4
 
 def _drawable(signals: Signals, domain: Domain) -> Signals:
     """Red, green and blue become one colour. Of any other signal with several channels, the first is drawn."""
-    shown, is_series = {}, _is_series(domain)
+    shown = {}
+    is_series = _is_series(domain)
     if not is_series and all(name in signals for name in COLOURS[:3]):
         shown["colour"] = torch.stack([signals[name] for name in COLOURS[:3]], -1)
         signals = {name: values for name, values in signals.items() if name not in COLOURS[:3]}
@@ -55,10 +56,12 @@ def _draw_change(job: Job, loaded: Loaded, results: Signals, verb: str) -> None:
     from torchft.plot import comparison
 
     assert job.plot is not None
-    domain, style = loaded.domain, _style(job, loaded.domain)
+    domain = loaded.domain
+    style = _style(job, loaded.domain)
     if loaded.positions:
         return save_picture(job.plot, comparison.of_shapes(domain, results["positions"], verb, **style))
-    before, after = _drawable(loaded.signals, domain), _drawable(results, domain)
+    before = _drawable(loaded.signals, domain)
+    after = _drawable(results, domain)
     if verb == "transformed" or before.keys() != after.keys():  # its values are of another kind
         return draw(job, before | {f"{name}, {verb}": values for name, values in after.items()}, domain)
     pairs = {name: (before[name], after[name]) for name in list(before)[:_MOST_COMPARED]}

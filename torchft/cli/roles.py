@@ -10,7 +10,10 @@ from torchft.io.document import Document
 from torchft.io.shapes import normals
 from torchft.io.tables.table import TableDocument
 
-CONSTANT, COUNTER, NORMALS, TEXTURE = "constant", "a counter", "normals", "texture coordinates"
+CONSTANT = "constant"
+COUNTER = "a counter"
+NORMALS = "normals"
+TEXTURE = "texture coordinates"
 _MOST_LABELS_IN_A_TABLE, _MOST_LABELS_ON_A_SHAPE = 12, 32
 
 # For whole numbers, a word of the name that shows what they are.
@@ -57,7 +60,8 @@ def _by_values(values: np.ndarray, is_whole: bool, on_a_shape: bool) -> str | No
         return CONSTANT
     if not is_whole or values.size > len(values):
         return None
-    kinds, steps = np.unique(values), np.diff(values.ravel().astype(float))
+    kinds = np.unique(values)
+    steps = np.diff(values.ravel().astype(float))
     if np.median(steps) != 0 and np.mean(steps == np.median(steps)) > 0.8:
         return COUNTER
     span = float(kinds[-1]) - float(kinds[0]) + 1
@@ -85,8 +89,10 @@ def _texture_pair(document: Document) -> list[str]:
 
 def left_alone(document: Document) -> dict[str, str]:
     """The reason for each field, or column, that is no signal."""
-    fields, reasons = document.fields, dict(document.no_signals)
-    is_table, is_grid = isinstance(document, TableDocument), isinstance(document.domain, Grid)
+    fields = document.fields
+    reasons = dict(document.no_signals)
+    is_table = isinstance(document, TableDocument)
+    is_grid = isinstance(document.domain, Grid)
     if is_grid and len(fields.keys() - reasons.keys()) == 1:  # a picture, or a lone array
         return {name: reason for name, reason in reasons.items() if name in fields}
     on_a_shape = not is_table and not is_grid

@@ -1,4 +1,4 @@
-"""Groups of flags that several commands share. Each field of a group becomes one flag."""
+"""Groups of flags that several commands share. Each annotated field of a group becomes one flag."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,3 +75,21 @@ class Operator:
         float | None, Option(help="For a kernel: sum it fast, to this relative error.", rich_help_panel=_OPERATOR)
     ] = None
     degree: Annotated[int, Option(help="For a partition: the degree of the components.", rich_help_panel=_OPERATOR)] = 0
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """The flags that ask for an inverse."""
+
+    inverse: bool
+    round_trip: bool
+    rank: int | None
+    regularization: float | None
+
+    def require_consistent(self, operator: Operator) -> None:
+        is_tuned = self.rank is not None or self.regularization is not None
+        asked = self.inverse + self.round_trip
+        if asked > 1 or (is_tuned and not asked):
+            raise ValueError("give one of --inverse and --round-trip at most; --rank and --regularization need one")
+        if operator.partition is not None and is_tuned:
+            raise ValueError("a partition has its classical inverse, which takes neither --rank nor --regularization")

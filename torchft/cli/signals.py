@@ -178,7 +178,8 @@ def _add_signal(loaded: Loaded, name: str, values: np.ndarray, device: torch.dev
             f"left out, and stay as they are. To fill them in, give --missing {mark}",
             stacklevel=2,
         )
-        loaded.sentinels[name], values = torch.from_numpy(marked).to(device), np.where(marked, np.nan, values)
+        loaded.sentinels[name] = torch.from_numpy(marked).to(device)
+        values = np.where(marked, np.nan, values)
     loaded.signals[name] = as_tensor(values, name).to(device)
 
 

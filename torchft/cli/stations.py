@@ -73,7 +73,8 @@ class Readings:
     def _with_silent_stations(self, values: np.ndarray) -> np.ndarray:
         """A station with no reading at all gets those of its neighbours."""
         known = ~np.isnan(values) & ~np.isin(values, likely_sentinels(values))
-        silent, times = np.isnan(values).all(1), known.any(0)
+        silent = np.isnan(values).all(1)
+        times = known.any(0)
         if silent[list(self._places.values())].any() and times.any():
             filled = inpaint(torch.from_numpy(values[:, times]), self._stations, torch.from_numpy(known[:, times]))
             values[np.ix_(silent, times)] = filled.numpy()[silent]

@@ -61,7 +61,9 @@ class _Units(NamedTuple):
 
 def denoise_signals(recipe: Recipe, x: Tensor, known: Tensor | None, deviation: Tensor | None) -> Outcome:
     """``known`` is shaped like ``x``. So is a given ``deviation``, or it has one sample; NaN means unknown."""
-    layout, channels, rows = recipe.layout, x.shape[1], x.flatten(0, 1)
+    layout = recipe.layout
+    channels = x.shape[1]
+    rows = x.flatten(0, 1)
     if layout.size < 3:
         return Outcome(x, x.new_zeros(4, *x.shape[:2]))
     known = torch.ones_like(rows, dtype=torch.bool) if known is None else known.flatten(0, 1)

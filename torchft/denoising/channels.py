@@ -50,7 +50,8 @@ class Rotation(NamedTuple):
 
     def is_worthwhile(self) -> Tensor:
         """``(r,)``: whether the signal's channels are correlated enough to try."""
-        own, rotated = self.covariance.diagonal(dim1=1, dim2=2), torch.linalg.eigvalsh(self.covariance)
+        own = self.covariance.diagonal(dim1=1, dim2=2)
+        rotated = torch.linalg.eigvalsh(self.covariance)
         gains = (own.clamp(min=1).log() - rotated.clamp(min=1).log()).mean(1)
         return (gains > _LEAST_GAIN).repeat_interleave(own.shape[1])
 

@@ -40,21 +40,25 @@ class Classic(NamedTuple):
         if known is None:
             out, choice = self._by_risk(columns, domain, noise)
             return from_columns(out, x.shape), choice
-        out, choice = torch.zeros_like(columns), columns.new_zeros(3, columns.shape[1], dtype=torch.float64)
+        out = torch.zeros_like(columns)
+        choice = columns.new_zeros(3, columns.shape[1], dtype=torch.float64)
         for mask, group in by_mask(known, x.shape):
-            level, part = None if noise is None else noise[group], columns[:, group]
+            level = None if noise is None else noise[group]
+            part = columns[:, group]
             if mask.all() or self.transform is not None:
                 found, chosen = self._by_risk(fill(part, domain, mask[:, None]), domain, level)
             else:
                 found, chosen = self._by_risk(part[mask], contract(domain, mask), level)
                 found = fill(torch.zeros_like(part).index_put((mask,), found), domain, mask[:, None])
-            out, choice = out.index_copy(1, group, found), choice.index_copy(1, group, chosen)
+            out = out.index_copy(1, group, found)
+            choice = choice.index_copy(1, group, chosen)
         return from_columns(out, x.shape), choice
 
     def _by_risk(self, x: Tensor, domain: Domain, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         """Takes, for each column, the rank or the filter with the least of Stein's unbiased estimates of the error."""
         present, count = _present(domain)
-        given, x = x, x if present is None else x * present[:, None]
+        given = x
+        x = x if present is None else x * present[:, None]
         if self.method == "laplacian":
             family = families.laplacian_filters(domain, x, measured=False)
         else:
@@ -75,7 +79,8 @@ class Classic(NamedTuple):
 
     def basis(self, domain: Domain, dtype: torch.dtype) -> Tensor:
         """The orthonormal columns that the projection may use."""
-        rank, kernel = self.rank or max(1, min(projection.MOST_RANK, _present(domain)[1] // 2)), self.kernel
+        rank = self.rank or max(1, min(projection.MOST_RANK, _present(domain)[1] // 2))
+        kernel = self.kernel
         if self.transform is not None:
             return self.transform.leading_basis(rank, warn=self.rank is not None).to(dtype)
         # A few of a user's kernel values show whether it has changed.

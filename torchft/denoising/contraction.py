@@ -14,7 +14,9 @@ from torchft.ops.sparse import Csr
 def contract(domain: Domain, known: Tensor) -> Graph:
     """Merges each missing point into its nearest known one, so that paths through the holes survive as edges."""
     matrix, mass = domain.assemble()
-    weights, rows, col = torch.relu(-matrix.values), plain(matrix.rows()), plain(matrix.col)
+    weights = torch.relu(-matrix.values)
+    rows = plain(matrix.rows())
+    col = plain(matrix.col)
     with constants():
         links = Csr(plain(matrix.crow), col, plain(weights), len(known)).scipy()
         links.eliminate_zeros()
@@ -25,6 +27,7 @@ def contract(domain: Domain, known: Tensor) -> Graph:
         owner = (known.cumsum(0) - 1)[torch.from_numpy(nearest.clip(min=0)).to(known.device).long()]
         hops = torch.from_numpy(hops).to(known.device)
         kept = ((hops[rows] + hops[col]).isfinite() & (owner[rows] != owner[col])).nonzero()[:, 0]
-        edges, lengths = torch.stack([owner[rows[kept]], owner[col[kept]]]), 1 + hops[rows[kept]] + hops[col[kept]]
+        edges = torch.stack([owner[rows[kept]], owner[col[kept]]])
+        lengths = 1 + hops[rows[kept]] + hops[col[kept]]
     points = None if domain.points is None else domain.points[known]
     return Graph.from_edges(edges, weights[kept] / lengths, len(sources), mass=mass[known], points=points)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -10,17 +10,19 @@ from torch import Tensor
 from torchft._checks import as_count, as_numbers, require, require_choice, require_finite
 from torchft._deferred import with_one_wait
 from torchft._tracing import full_precision
+from torchft._types import Array
 from torchft.denoising import dispatch
 from torchft.denoising.classic import Classic
 from torchft.denoising.inpainting import on_device_of, read_known
 from torchft.denoising.noise.model import Assumptions
 from torchft.denoising.routes import Settings, UserMethod, is_series
 from torchft.denoising.shapes.positions import connectivity, own_points
-from torchft.domains.base import Domain, coordinates
+from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.domains.holder import DomainModule
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.kernels import as_kernel
+from torchft.kernels.base import KernelLike
 from torchft.transforms.base import Transform
 
 METHODS = ("auto", "lowrank", "laplacian", "patches")
@@ -33,31 +35,58 @@ class _Chosen(NamedTuple):
 
 
 class Choice(_Chosen):
-    """What was chosen for each signal: tensors ``(..., channels)``, after a leading axis of shapes in a batch.
+    """What ``denoise`` chose for each signal: a named tuple of three tensors ``(..., channels)``.
 
-    It is a named tuple of three. ``rank`` is that of the projection, if one has the largest share in the result.
-    ``freedom`` is the degrees of freedom kept, and ``noise`` the deviation, given or estimated; where that varies, its
-    root mean square. Each is 0 where the method that was used has none.
+    A batch of shapes adds a leading axis. A figure is 0 where the method that was used has none.
 
-    The attribute ``outliers``, which is no item of the tuple, counts the samples that were replaced.
+    Attributes:
+        rank: That of the projection, if one has the largest share in the result.
+        freedom: The degrees of freedom that were kept.
+        noise: The deviation, given or estimated. Where it varies, its root mean square.
+        outliers: The number of samples that were replaced. This is no item of the tuple.
+
+    Example:
+        >>> from torchft import Grid
+        >>> denoise(torch.randn(500), Grid(500), noise=1.0, return_choice=True)[1].noise.round()
+        tensor(1.)
     """
 
     outliers: Tensor | None = None
 
 
+Denoised: TypeAlias = Any
+"""A tensor; or, with ``return_choice``, that and its ``Choice``. Type checkers accept either use."""
+
+
 class Denoiser(DomainModule):
-    """Sets ``ft.denoise`` up once for a domain, so that each batch is cheap. It takes the same options."""
+    """``ft.denoise`` as a layer. It keeps what depends on the domain alone, so that each batch is cheap.
+
+    Args:
+        domain: A mesh, a cloud, a graph, a grid or a batch; or a tensor of points or times.
+        method: ``"auto"``, ``"lowrank"``, ``"laplacian"``, ``"patches"``, or functions of your own.
+        noise: Its deviation. By default it is measured.
+        rank: The rank of the projection to use.
+        kernel: The projection's kernel, in place of the multiquadric.
+        transform: A transform to smooth or to project with.
+        correlated: Whether the noise is correlated along a series.
+        keep_outliers: Whether isolated spikes are part of the signal.
+
+    Example:
+        >>> from torchft import Grid
+        >>> Denoiser(Grid(200))(torch.randn(8, 200, 1)).shape
+        torch.Size([8, 200, 1])
+    """
 
     noise: Tensor | None
 
     def __init__(
         self,
-        domain: Any,
+        domain: DomainLike,
         *,
         method: str | UserMethod | Sequence[str | UserMethod] = "auto",
-        noise: Any = None,
+        noise: Array | None = None,
         rank: int | None = None,
-        kernel: Any = None,
+        kernel: KernelLike | None = None,
         transform: Transform | None = None,
         correlated: bool = False,
         keep_outliers: bool = False,
@@ -67,36 +96,25 @@ class Denoiser(DomainModule):
         self.method, self.own_methods, self._built_in = _read_methods(method)
         self.networks = torch.nn.ModuleList(own for own in self.own_methods if isinstance(own, torch.nn.Module))
         if rank is not None or kernel is not None or transform is not None:
-            if (
-                self.method not in ("auto", "lowrank")
-                or self.own_methods
-                or (kernel is not None and transform is not None)
-            ):
+            is_projection = self.method in ("auto", "lowrank") and not self.own_methods
+            if not is_projection or (kernel is not None and transform is not None):
                 raise ValueError("rank, and one of kernel and transform, go with method 'auto' or 'lowrank'")
             self.method = "lowrank"
-        if transform is not None and (
-            not isinstance(transform, Transform) or transform.signal_spaces()[0] != Space(domain.shape)
-        ):
-            raise ValueError(f"transform must be a Transform of signals of shape {domain.shape}")
-        if self.method == "patches" and domain.grid_axes() is None:
-            raise ValueError("method 'patches' needs a Grid")
-        if self.method == "lowrank" and transform is None:
-            coordinates(domain, "a low-rank projection")
-        if correlated and not (self.method == "auto" and is_series(domain)):
-            raise ValueError(
-                "correlated=True is for method 'auto' on a series: a cloud of times, or a Grid with one axis"
-            )
-        self.correlated, self.keep_outliers = bool(correlated), bool(keep_outliers)
+        _require_suitable(domain, self.method, transform, correlated)
+
+        self.correlated = bool(correlated)
+        self.keep_outliers = bool(keep_outliers)
         self.rank = None if rank is None else as_count(rank, "rank", 1, len(domain))
         if transform is not None and transform.end_domains()[0].device != domain.device:
             transform = copy.deepcopy(transform).to(domain.device)  # the caller's own stays where it is
-        self.kernel, self.transform = None if kernel is None else as_kernel(kernel), transform
+        self.kernel = None if kernel is None else as_kernel(kernel)
+        self.transform = transform
         if noise is not None:
             noise = as_numbers(noise, "noise")
             require(noise >= 0, "noise must not be negative")
         self.register_buffer("noise", noise)
 
-    def forward(self, signal: Any, mask: Any = None, return_choice: bool = False) -> Any:
+    def forward(self, signal: Array, mask: Array | None = None, return_choice: bool = False) -> Denoised:
         """The denoised signal, and its ``Choice`` if asked. ``mask`` is True where a value is known."""
         domain = self.held_domain()
         return with_one_wait(domain.device, lambda: self._denoise(domain, signal, mask, return_choice))
@@ -125,7 +143,8 @@ class Denoiser(DomainModule):
         """The given noise as ``(..., 1 or n, channels)``. A shape that gives each signal one value is read so."""
         if self.noise is None:
             return None
-        noise, each = self.noise.to(x.device), (*x.shape[:-2], x.shape[-1])
+        noise = self.noise.to(x.device)
+        each = (*x.shape[:-2], x.shape[-1])
         if _broadcasts(noise.shape, each):
             return noise.expand(each)[..., None, :]
         each_cloud = (*x.shape[:-2], *space.shape[:-1], x.shape[-1])
@@ -159,6 +178,19 @@ class Denoiser(DomainModule):
         return out, torch.nn.functional.pad(report.double(), (0, 0, 0, 1))
 
 
+def _require_suitable(domain: Domain, method: str, transform: object, correlated: bool) -> None:
+    """Raises unless the domain has what those options need."""
+    fits = isinstance(transform, Transform) and transform.signal_spaces()[0] == Space(domain.shape)
+    if transform is not None and not fits:
+        raise ValueError(f"transform must be a Transform of signals of shape {domain.shape}")
+    if method == "patches" and domain.grid_axes() is None:
+        raise ValueError("method 'patches' needs a Grid")
+    if method == "lowrank" and transform is None:
+        coordinates(domain, "a low-rank projection")
+    if correlated and not (method == "auto" and is_series(domain)):
+        raise ValueError("correlated=True is for method 'auto' on a series: a cloud of times, or a Grid with one axis")
+
+
 def _read_methods(method: Any) -> tuple[str, list[UserMethod], bool]:
     """The name of the method, the user's own functions, and whether the built-in ones go with those."""
     listed = list(method) if isinstance(method, list | tuple) else [method]
@@ -181,7 +213,20 @@ def _split(values: Tensor | None, sizes: list[int]) -> Sequence[Tensor | None]:
     return [values] * len(sizes) if values is None or values.shape[-2] == 1 else values.split(sizes, -2)
 
 
-def denoise(signal: Any, domain: Any, mask: Any = None, *, return_choice: bool = False, **options: Any) -> Any:
+def denoise(
+    signal: Array,
+    domain: DomainLike,
+    mask: Array | None = None,
+    *,
+    return_choice: bool = False,
+    method: str | UserMethod | Sequence[str | UserMethod] = "auto",
+    noise: Array | None = None,
+    rank: int | None = None,
+    kernel: KernelLike | None = None,
+    transform: Transform | None = None,
+    correlated: bool = False,
+    keep_outliers: bool = False,
+) -> Denoised:
     """Removes noise, choosing how from each noisy signal alone.
 
     By default it measures the noise, tries smooth filters beside methods that keep jumps, peaks and texture, and blends
@@ -214,10 +259,22 @@ def denoise(signal: Any, domain: Any, mask: Any = None, *, return_choice: bool =
         True
     """
     domain = on_device_of(signal, as_domain(domain, linked=True))
-    return Denoiser(domain, **options)(signal, mask, return_choice)
+    denoiser = Denoiser(
+        domain,
+        method=method,
+        noise=noise,
+        rank=rank,
+        kernel=kernel,
+        transform=transform,
+        correlated=correlated,
+        keep_outliers=keep_outliers,
+    )
+    return denoiser(signal, mask, return_choice)
 
 
-def denoise_shape(domain: Any, mask: Any = None, *, noise: Any = None, return_choice: bool = False) -> Any:
+def denoise_shape(
+    domain: DomainLike, mask: Array | None = None, *, noise: Array | None = None, return_choice: bool = False
+) -> Denoised:
     """Removes noise from the points of a mesh or a cloud.
 
     Points move across the shape and not along it, so that borders stay and uneven sampling is left alone. Sharp edges

@@ -46,7 +46,8 @@ def denoise_flat(
         kind, sizes, spacing, geometry = _described(domain)
         text = f"{[kind, sizes, spacing, [*settings.assumptions]]}"
         both = denoise_opaquely(signals, known, deviation, *geometry, text)
-        values, report = both[..., :-_FIGURES], both[..., -_FIGURES:].movedim(-1, 0)
+        values = both[..., :-_FIGURES]
+        report = both[..., -_FIGURES:].movedim(-1, 0)
     else:
         values, report = _denoise(domain, settings, signals, known, deviation)
     return values.mT.reshape(x.shape), report.flatten(1).double()
@@ -59,12 +60,14 @@ def _denoise(
     is_shape = positions.which_are_points(x, known, domain) & (not settings.methods)
     if not is_shape.any():
         return routes.run(domain, settings, x, known, deviation)
-    values, report = x, x.new_zeros(_FIGURES, *x.shape[:2])
+    values = x
+    report = x.new_zeros(_FIGURES, *x.shape[:2])
     for chosen in (is_shape, ~is_shape):
         if len(index := chosen.nonzero()[:, 0]):
             parts = x[index], *positions.items_of(index, known, deviation)
             outcome = positions.run(domain, *parts) if chosen is is_shape else routes.run(domain, settings, *parts)
-            values, report = values.index_copy(0, index, outcome.values), report.index_copy(1, index, outcome.report)
+            values = values.index_copy(0, index, outcome.values)
+            report = report.index_copy(1, index, outcome.report)
     return Outcome(values, report)
 
 

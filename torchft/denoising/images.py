@@ -29,10 +29,12 @@ def _mirrored(images: Tensor, margin: int) -> Tensor:
 
 def average_patches(images: Tensor, deviation: Tensor) -> Tensor:
     """``images (b, c, ...)``. Up to four channels of an image are colours, and share their weights."""
-    shape, axes = images.shape, images.ndim - 2
+    shape = images.shape
+    axes = images.ndim - 2
     patch, search = _RADII.get(axes, (1, 2))
     flat = images.flatten(2)
-    centre, spread = flat.mean(2, keepdim=True), (flat.amax(2, keepdim=True) - flat.amin(2, keepdim=True)).detach()
+    centre = flat.mean(2, keepdim=True)
+    spread = (flat.amax(2, keepdim=True) - flat.amin(2, keepdim=True)).detach()
     unit = torch.maximum(deviation[..., None], 1e-5 * spread + torch.finfo(images.dtype).tiny ** 0.5)
     colours = shape[1] if shape[1] <= 4 and axes > 1 else 1
     patch = 1 if colours > 2 else patch  # colours give a small patch as many values

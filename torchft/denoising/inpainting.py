@@ -1,7 +1,6 @@
 """Filling missing values."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import scipy
 import torch
@@ -9,7 +8,8 @@ from torch import Tensor
 
 from torchft._checks import require
 from torchft._tracing import constants, full_precision, plain
-from torchft.domains.base import Domain
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
@@ -23,17 +23,26 @@ from torchft.transforms.moments import Analysis
 _STIFFNESS = 16.0  # the weight of bending against stretching, over one edge
 
 
-def inpaint(signal: Any, domain: Any, mask: Any) -> Tensor:
-    """Fills in the values where ``mask`` is False, which may be NaN. Known values come back as they are.
+def inpaint(signal: Array, domain: DomainLike, mask: Array) -> Tensor:
+    """Fills in missing values.
 
     On an image or a volume, a partition widens until it covers every hole. Elsewhere the result is a spline in
-    tension: smooth across small holes, and without overshoot across large ones. Each connected piece needs a known
-    value.
+    tension: smooth across small holes, and without overshoot across large ones.
 
-    >>> from torchft import PointCloud
-    >>> series = PointCloud([0.0, 1.0, 2.0, 3.0, 4.0])
-    >>> inpaint(torch.tensor([0.0, 1.0, torch.nan, 3.0, 4.0]), series, torch.tensor([True, True, False, True, True]))
-    tensor([0., 1., 2., 3., 4.])
+    Args:
+        signal: ``(..., *domain_shape, channels)``. Missing values may be anything, NaN too.
+        domain: A mesh, a cloud, a graph, a grid or a batch; or a tensor of points or times.
+        mask: True where a value is known. Each connected piece needs one known value.
+
+    Returns:
+        A tensor shaped like ``signal``, with the known values as they were.
+
+    Example:
+        >>> from torchft import PointCloud
+        >>> series = PointCloud([0.0, 1.0, 2.0, 3.0, 4.0])
+        >>> signal = torch.tensor([0.0, 1.0, torch.nan, 3.0, 4.0])
+        >>> inpaint(signal, series, signal.isfinite())
+        tensor([0., 1., 2., 3., 4.])
     """
     domain = on_device_of(signal, as_domain(domain, linked=True))
     space = Space(domain.shape)
@@ -42,14 +51,14 @@ def inpaint(signal: Any, domain: Any, mask: Any) -> Tensor:
         return space.write(fill(x, domain, read_known(space, mask, x)), form)
 
 
-def on_device_of(signal: Any, domain: Domain) -> Domain:
+def on_device_of(signal: Array, domain: Domain) -> Domain:
     """The domain where the signal is. The copy is kept, so that its operators are built once."""
     if not isinstance(signal, Tensor) or signal.device == domain.device:
         return domain
     return domain.remember(("on", signal.device), lambda: domain.to(signal.device))
 
 
-def read_known(space: Space, mask: Any, x: Tensor) -> Tensor:
+def read_known(space: Space, mask: Array, x: Tensor) -> Tensor:
     known = space.read_mask(mask, x) > 0
     require(x.isfinite() | ~known, "signal must be finite wherever the mask marks it as known")
     return known
@@ -60,7 +69,8 @@ def by_mask(known: Tensor, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]]
     masks = as_columns(plain(known.expand(shape)))
     with constants():
         if known.numel() == shape[-2]:
-            kinds, kind_of = masks[:, :1], masks.new_zeros(masks.shape[1], dtype=torch.long)
+            kinds = masks[:, :1]
+            kind_of = masks.new_zeros(masks.shape[1], dtype=torch.long)
         else:
             kinds, kind_of = masks.mT.unique(dim=0, return_inverse=True)
             kinds = kinds.mT
@@ -81,17 +91,18 @@ def fill(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
 def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
     """Minimises ``uᵀ (L + γ L D⁻¹ L) u`` over the unknown values, where ``D`` is the diagonal of ``L``."""
     pencil = domain.pencil()
-    fixed, root_mass, pieces = pencil.fixed, pencil.root_mass[:, None], pencil.pieces()
+    fixed = pencil.fixed
+    root_mass = pencil.root_mass[:, None]
+    pieces = pencil.pieces()
     bending = _STIFFNESS * reciprocal(pencil.diagonal())[:, None]
     with constants():
-        present, reached = (
-            fixed.root_mass > 0,
-            pieces.times(pieces.times(known.double()[:, None], transpose=True))[:, 0],
-        )
+        present = fixed.root_mass > 0
+        reached = pieces.times(pieces.times(known.double()[:, None], transpose=True))[:, 0]
         if (present & (reached == 0)).any():
             point = int((present & (reached == 0)).nonzero()[0])
             raise ValueError(f"mask marks no value as known in the connected piece that holds point {point}")
-        unknown, stray = (present & ~known).nonzero()[:, 0], (~present & ~known).nonzero()[:, 0]
+        unknown = (present & ~known).nonzero()[:, 0]
+        stray = (~present & ~known).nonzero()[:, 0]
         rows = fixed.matrix.scipy()[unknown.numpy(force=True)]
         block = (
             rows[:, unknown.numpy(force=True)]
@@ -118,7 +129,8 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
 
 def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     """Doubles the spacing until every node covers a known pixel, then narrows it again, refitting the holes."""
-    weights, levels = known.to(x.dtype), list[tuple[Analysis, Tensor]]()
+    weights = known.to(x.dtype)
+    levels = list[tuple[Analysis, Tensor]]()
     while not levels or (not bool((levels[-1][1] > 0).all()) and 2 ** len(levels) < max(grid.shape)):
         links = Triangular(2 ** (len(levels) + 1)).links_on_pixels(grid.shape, x.device)
         level = Analysis(links, 0, x.dtype, None)
@@ -137,12 +149,15 @@ def _relax(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     matrix = grid.replaced({"spacing": (1.0,) * len(grid.shape)}).assemble()[0]
     matrix = matrix.having((matrix.values / (4 * len(grid.shape))).to(x.dtype))
     steps, least = 24, 0.004
-    centre, radius = (1 + least) / 2, (1 - least) / 2
-    step, ratio = torch.zeros_like(x), radius / centre
+    centre = (1 + least) / 2
+    radius = (1 - least) / 2
+    step = torch.zeros_like(x)
+    ratio = radius / centre
     for index in range(steps):
         stretched = matrix.times(x)
         force = torch.where(known, 0, -0.1 * stretched - 0.9 * matrix.times(stretched))
-        previous, ratio = ratio, 1 / (2 * centre / radius - ratio) if index else ratio
+        previous = ratio
+        ratio = 1 / (2 * centre / radius - ratio) if index else ratio
         step = ratio * previous * step + (2 * ratio / radius if index else 1 / centre) * force
         x = x + step
     return x

@@ -42,7 +42,8 @@ class Noise(NamedTuple):
             return torch.ones_like(frequencies)[None]
         last = self.powers.shape[1] - 1
         octaves = (-frequencies.clamp(min=1e-12).log2() - 1.5).clamp(0, last)
-        lower, share = octaves.floor().long(), octaves.frac()
+        lower = octaves.floor().long()
+        share = octaves.frac()
         return torch.lerp(self.powers[:, lower].log(), self.powers[:, (lower + 1).clamp(max=last)].log(), share).exp()
 
     def slow_variance(self) -> Tensor:

@@ -39,7 +39,8 @@ def _nystrom(points: Tensor, kernel: Kernel, rank: int, most: int = _LANDMARKS) 
     gram = (gram + gram.mT) / 2
     gram = gram - gram.mean(0)
     gram = gram - gram.mean(1, keepdim=True)
-    fixed, size = plain(gram), len(gram)
+    fixed = plain(gram)
+    size = len(gram)
     with constants():
         matrix = Matrix(lambda x: gram @ x, None, lambda: fixed, size, size, fixed)
         values, vectors = dominant(matrix, size)
@@ -72,7 +73,8 @@ def kernel_basis(points: Tensor, present: Tensor, kernel: Kernel | None, rank: i
 
 def default_basis(domain: Domain, present: Tensor, dtype: torch.dtype) -> Tensor:
     """The basis of the automatic method, kept with the domain."""
-    points, rank = domain.points, max(1, min(MOST_RANK, len(domain) // 2))
+    points = domain.points
+    rank = max(1, min(MOST_RANK, len(domain) // 2))
     return domain.remember(
         ("default basis", dtype),
         lambda: kernel_basis(points, present, None, rank, _landmark_count(points, rank)).to(dtype),
@@ -112,7 +114,8 @@ class CellBasis(NamedTuple):
         return self.at_cells.mT @ sums
 
     def synthesise(self, given: Tensor, coefficients: Tensor) -> Tensor:
-        points, coefficients = _in_unit_ball(given), coefficients.double()
+        points = _in_unit_ball(given)
+        coefficients = coefficients.double()
         expansion = _default_kernel(points).gram_product(points, self.landmarks, self.weights @ coefficients)
         return expansion + self.constants @ coefficients
 

@@ -168,9 +168,11 @@ def _by_mask(
     together = (known == known[:, :1]).flatten(1).all(1).repeat_interleave(channels)
     kinds, kind_of = torch.cat([together[:, None], known.flatten(0, 1)], 1).unique(dim=0, return_inverse=True)
     rows = x.flatten(0, 1)
-    values, report = rows, rows.new_zeros(4, len(rows))
+    values = rows
+    report = rows.new_zeros(4, len(rows))
     for place, kind in enumerate(kinds):
-        group, width = (kind_of == place).nonzero()[:, 0], channels if kind[0] else 1
+        group = (kind_of == place).nonzero()[:, 0]
+        width = channels if kind[0] else 1
         level = None if deviation is None else deviation.flatten(0, 1)[group].unflatten(0, (-1, width))
         outcome = _on_known(domain, settings, rows[group].view(-1, width, size), present, kind[1:], level)
         values = values.index_copy(0, group, outcome.values.flatten(0, 1))

@@ -35,7 +35,8 @@ class Blend(NamedTuple):
 
 def least_risk(changes: Tensor, optimisms: Tensor, variance: Tensor) -> Tensor:
     """The weights ``(r, k)``, for ``changes (r, k, n)``, ``optimisms (r, k)`` and the noise's ``variance (r,)``."""
-    gram, slopes = (changes @ changes.mT).double(), optimisms.double()
+    gram = (changes @ changes.mT).double()
+    slopes = optimisms.double()
     sizes = gram.diagonal(dim1=1, dim2=2)
     best = (sizes + 2 * slopes).argmin(1, keepdim=True)
     overlaps = gram.gather(2, best[:, None].expand(-1, gram.shape[1], 1))[..., 0]
@@ -87,10 +88,12 @@ def _correction(changes: Tensor, optimisms: Tensor, total: Tensor) -> Tensor:
     A variance that is too low by a share δ keeps that share of the noise, which would undo a large gain. The residual
     of such a fit measures the noise far better than a high-pass filter does. The fit is picked by cross-validation.
     """
-    shares, residuals = (optimisms / total).clamp(0, 0.7), changes.square().sum(2) / total
+    shares = (optimisms / total).clamp(0, 0.7)
+    residuals = changes.square().sum(2) / total
     scores = (residuals / (1 - shares) ** 2).masked_fill(shares >= 0.7, torch.inf)
     best = scores.argmin(1, keepdim=True)
-    share, factor = shares.gather(1, best), (residuals / (1 - 1.2 * shares)).gather(1, best)
+    share = shares.gather(1, best)
+    factor = (residuals / (1 - 1.2 * shares)).gather(1, best)
     confidence = ((0.4 - share) / 0.2).clamp(0, 1) * ((1.7 - factor) / 0.2).clamp(0, 1)
     return 1 + confidence * (factor - 1)
 
@@ -101,7 +104,8 @@ def _tiers(problem: Problem) -> list[Tensor]:
     if levels.shape[1] == 1:
         return [torch.ones_like(levels)]
     ordered = levels[:, :: 1 + 2 * (levels.shape[1] // 8192)].sort(1).values
-    low, high = ordered[:, ordered.shape[1] // 20, None], ordered[:, -1 - ordered.shape[1] // 20, None]
+    low = ordered[:, ordered.shape[1] // 20, None]
+    high = ordered[:, -1 - ordered.shape[1] // 20, None]
     varied = high - low > math.log(_TIERS_FROM)
     places = torch.where(varied, 2 * ((levels - low) / (high - low).clamp(min=1)).clamp(0, 1), 0)
     return [(1 - (places - tier).abs()).relu() for tier in range(3 if varied.any() else 1)]
@@ -112,12 +116,10 @@ def blend(problem: Problem, estimates: Sequence[Estimate]) -> Blend:
     candidates = [Estimate(problem.copies), *estimates]
     signal, counted = problem.copies[:, 0], problem.noise.counted
     changes = torch.stack([(candidate.values[:, 0] - signal) * counted for candidate in candidates], 1)
-    values, optimism, mean_weights, tiers = (
-        problem.copies,
-        torch.zeros_like(signal[:, 0]),
-        0 * changes[..., 0],
-        _tiers(problem),
-    )
+    values = problem.copies
+    optimism = torch.zeros_like(signal[:, 0])
+    mean_weights = 0 * changes[..., 0]
+    tiers = _tiers(problem)
     for tier in tiers:
         shares = root(tier)[:, None]
         own, probes = (

@@ -36,7 +36,8 @@ class Smoother:
     def __init__(self, stiffness: Csr, present: Tensor) -> None:
         pencil = Pencil(_tamed(stiffness), present.double(), (0, len(present)))
         pencil.twin = pencil.detached()
-        self.matrix, self.pieces = pencil.scaled(0.0, pencil.bound(), torch.float64), pencil.pieces()
+        self.matrix = pencil.scaled(0.0, pencil.bound(), torch.float64)
+        self.pieces = pencil.pieces()
         with constants():
             self.sizes = self.pieces.times(pencil.twin.root_mass[:, None], transpose=True)
             self._tabulate(pencil.twin.root_mass)
@@ -117,7 +118,8 @@ def flat_floor(energies: Tensor, counts: Tensor) -> Tensor:
 
     ``energies (bands, columns)`` and the ``counts (bands,)`` of eigenvalues are those of all bands but the lowest.
     """
-    models, total = _MODELS.to(energies.device), counts.sum().clamp(min=1e-9)
+    models = _MODELS.to(energies.device)
+    total = counts.sum().clamp(min=1e-9)
     floors = ((1 / models) @ energies / total).clamp(min=1e-150)
     likelihoods = -0.5 * (total * floors.log() + (models.log() @ counts)[:, None])
     return (torch.softmax(likelihoods, 0) * floors).sum(0)

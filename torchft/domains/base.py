@@ -55,7 +55,7 @@ class Domain:
     is_stack = False  # whether it is a batch of one size, whose signals have an axis of shapes
     file_details: Any = None  # what a file held besides, so that saving can put it back
 
-    def __init__(self, shape: int | Sequence[int], *, points: Any = None) -> None:
+    def __init__(self, shape: int | Sequence[int], *, points: Array | None = None) -> None:
         sizes = shape if isinstance(shape, Sequence) else (shape,)
         self.shape = tuple(sizes) if self._TENSORS else tuple(as_count(size, "shape") for size in sizes)
         self._cache = Cache()
@@ -111,10 +111,12 @@ class Domain:
 
     @property
     def dtype(self) -> torch.dtype:
+        """The floating type of its geometry."""
         return self._like().dtype
 
     @property
     def device(self) -> torch.device:
+        """Where its tensors are."""
         return self._like().device
 
     def to(self, *args: Any, **kwargs: Any) -> Self:

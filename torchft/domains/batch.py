@@ -16,10 +16,16 @@ from torchft.ops.sparse import Csr, require_room
 
 
 class Batch(Domain):
-    """Domains side by side, with no link between them. Made by ``ft.batch``.
+    """Domains side by side, with no link between them. Make one with ``ft.batch``.
 
-    ``members`` are the domains, ``offsets (shapes + 1,)`` says where each begins, and ``owner (n,)`` whose each point
-    is.
+    ``offsets (shapes + 1,)`` says where each domain begins, and ``owner (n,)`` whose each point is.
+
+    Args:
+        members: The domains, on one device and of one type.
+
+    Example:
+        >>> batch([PointCloud([0.0, 1.0]), PointCloud([0.0, 1.0, 2.0])]).owner
+        tensor([0, 0, 1, 1, 1])
     """
 
     _TENSORS = ("members",)  # so that its points and its mass cannot be set
@@ -177,12 +183,16 @@ def _all_at_once(tensors: Sequence[Tensor], device: torch.device) -> Callable[[T
 
 
 def block_diagonal(blocks: Sequence[Csr]) -> Csr:
-    crow, col, entries, width = [blocks[0].crow[:1]], [], 0, 0
+    crow = [blocks[0].crow[:1]]
+    col = []
+    entries = 0
+    width = 0
     for block in blocks:
         require_room(entries + block.col.shape[0])
         crow.append(block.crow[1:] + entries)
         col.append(block.col + width)
-        entries, width = entries + block.col.shape[0], width + block.width
+        entries = entries + block.col.shape[0]
+        width = width + block.width
     return Csr(torch.cat(crow), torch.cat(col), torch.cat([block.values for block in blocks]), width)
 
 

@@ -40,7 +40,8 @@ def heat_stiffness(points: Tensor, offsets: Sequence[int], k: int, t: Any, cache
     if t.numel() != 1:
         raise ValueError(f"t must be one number, got shape {tuple(t.shape)}")
     require((t > 0) & t.isfinite(), "t must be positive and finite")
-    t, count = t.reshape(()).to(points.device, torch.float64), points.shape[0]
+    t = t.reshape(()).to(points.device, torch.float64)
+    count = points.shape[0]
     k = max(1, min(k, count - 1))
     crow, col = cache.constant(("pattern", k), [points], lambda: neighbor_pattern(plain(points), offsets, k))
     sizes = torch.tensor(offsets, device=points.device).diff()
@@ -65,7 +66,8 @@ class Neighborhoods(NamedTuple):
 def neighborhoods(points: Tensor, k: int, dim: int | None, offsets: Sequence[int]) -> Neighborhoods | None:
     """For one cloud, or for several at once. None if one of several has too few sites to be treated like the rest."""
     points = plain(points)
-    is_series, is_single = points.shape[1] == 1, len(offsets) == 2
+    is_series = points.shape[1] == 1
+    is_single = len(offsets) == 2
     squared, near = nearest(points, offsets, 1 if is_series else max(1, min(k, offsets[1] - 1)))
     own = torch.arange(len(points), device=points.device)
     leader, leaders, ties = _sites(squared[:, 0], near[:, 0], own)
@@ -167,7 +169,8 @@ def _manifold(sites: Tensor, links: Neighborhoods, dims: Tensor) -> tuple[Tensor
     near = links.near
     inside = _shares_inside(sites.shape[1], sites)[dims.long() - 1]
     if native := backend_for_constants(sites):
-        weights, mass = sites.new_empty(near.numel()), sites.new_empty(len(sites))
+        weights = sites.new_empty(near.numel())
+        mass = sites.new_empty(len(sites))
         native("adaptive_weights", links.squared, near, dims, inside, _DECAY, _BALANCING_STEPS, _CAP, weights, mass)
         return weights, mass
 

@@ -24,7 +24,8 @@ def _labels(rows: Tensor, count: int) -> Tensor:
 def _distinct(cells: Tensor, count: int) -> Tensor:
     """The cells without a repeated vertex, each once."""
     cells = cells[(cells.sort(1).values.diff(dim=1) != 0).all(1)]
-    labels, places = _labels(cells, count), torch.arange(len(cells), device=cells.device)
+    labels = _labels(cells, count)
+    places = torch.arange(len(cells), device=cells.device)
     firsts = places.scatter_reduce(0, labels, places, "amin", include_self=False)
     return cells[firsts[labels] == places]
 

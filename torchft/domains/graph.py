@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require
 from torchft._tracing import plain
+from torchft._types import Array, Matrix
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.domains.matrices import entries, require_symmetric, stored_values
 from torchft.ops.assembly import edge_pattern
@@ -14,20 +15,26 @@ from torchft.ops.sparse import Csr, require_room
 
 
 class Graph(Domain):
-    """A symmetric ``adjacency`` with weights that are not negative: dense, torch sparse, SciPy or ``torch_sparse``.
+    """An undirected graph with weights that are not negative.
 
-    Integers of shape ``(2, e)`` are an edge index, unless ``e`` is 2; see ``from_edges``. Loops are ignored, and
-    gradients reach the non-zeros only. Nodes have mass 1 unless given, and ``points`` let kernels act on them too.
+    Loops are ignored, and gradients reach the non-zeros only.
 
-    >>> Graph([[0, 2], [2, 0]]).mass
-    tensor([1., 1.])
+    Args:
+        adjacency: A symmetric matrix ``(n, n)``: dense, torch sparse, SciPy or ``torch_sparse``. Integers of shape
+            ``(2, e)`` are an edge index, unless ``e`` is 2; see ``from_edges``.
+        mass: Weights ``(n,)`` of the nodes. The default is 1.
+        points: Coordinates ``(n, d)``, which let kernels act on the nodes too.
+
+    Example:
+        >>> Graph([[0, 2], [2, 0]]).mass
+        tensor([1., 1.])
     """
 
     _TENSORS = ("_weights", "_edges", "_mass", "_points")
     _edges: Tensor | None
     _points: Any
 
-    def __init__(self, adjacency: Any, *, mass: Any = None, points: Any = None) -> None:
+    def __init__(self, adjacency: Matrix, *, mass: Array | None = None, points: Array | None = None) -> None:
         if not hasattr(adjacency, "tocoo") and not hasattr(adjacency, "coo"):
             adjacency = as_tensor(adjacency, "adjacency")
             if adjacency.ndim == 2 and len(adjacency) == 2 != adjacency.shape[1] and not adjacency.is_floating_point():
@@ -46,14 +53,37 @@ class Graph(Domain):
 
     @classmethod
     def from_edges(
-        cls, edge_index: Any, weights: Any = None, num_nodes: int | None = None, *, mass: Any = None, points: Any = None
+        cls,
+        edge_index: Array,
+        weights: Array | None = None,
+        num_nodes: int | None = None,
+        *,
+        mass: Array | None = None,
+        points: Array | None = None,
     ) -> "Graph":
-        """From ``edge_index (2, e)``. An edge stands once, or in both directions, whose weights are averaged."""
+        """Makes a graph from a list of edges.
+
+        Args:
+            edge_index: ``(2, e)``. An edge stands once, or in both directions, whose weights are averaged.
+            weights: ``(e,)``. The default is 1.
+            num_nodes: By default, as many as the points or the edges show.
+            mass: Weights ``(n,)`` of the nodes.
+            points: Coordinates ``(n, d)``.
+
+        Returns:
+            The graph.
+
+        Example:
+            >>> len(Graph.from_edges([[0, 1], [1, 2]]))
+            3
+        """
         edges = as_tensor(edge_index, "edge_index")
         if edges.ndim != 2 or len(edges) != 2:
             raise ValueError(f"edge_index must have shape (2, e), got {tuple(edges.shape)}")
-        if num_nodes is None:
-            num_nodes = len(points) if points is not None else int(edges.max()) + 1 if edges.numel() else 0
+        if num_nodes is None and points is not None:
+            num_nodes = len(as_tensor(points, "points"))
+        elif num_nodes is None:
+            num_nodes = int(edges.max()) + 1 if edges.numel() else 0
         count = as_count(num_nodes, "num_nodes")
         edges = as_indices(edges, "edge_index", count).mT.contiguous()
         weights = torch.ones(len(edges), device=edges.device) if weights is None else as_tensor(weights, "weights")
@@ -67,7 +97,8 @@ class Graph(Domain):
     def _set_up(self, edges: Tensor, weights: Tensor, count: int, mass: Any, points: Any, name: str) -> None:
         require_room(count)
         super().__init__((count,))
-        self._weights, self._points = as_numbers(weights, name), None
+        self._weights = as_numbers(weights, name)
+        self._points = None
         self._edges = edges.to(self._weights.device, torch.int32)
         require(self._weights >= 0, f"{name} must not be negative")
         self.mass = mass

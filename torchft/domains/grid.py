@@ -14,13 +14,18 @@ from torchft.ops.sparse import Csr
 
 
 class Grid(Domain):
-    """Samples of mass 1 at ``index × spacing``, each linked to the next along every axis.
+    """A series, an image or a volume: samples of mass 1 at ``index × spacing``, each linked to the next on every axis.
 
-    >>> Grid((2, 2)).points
-    tensor([[0., 0.],
-            [0., 1.],
-            [1., 0.],
-            [1., 1.]])
+    Args:
+        shape: The number of samples along each axis.
+        spacing: The step: one number, or one for each axis.
+
+    Example:
+        >>> Grid((2, 2)).points
+        tensor([[0., 0.],
+                [0., 1.],
+                [1., 0.],
+                [1., 1.]])
     """
 
     _TENSORS = ("_kind",)

@@ -1,7 +1,7 @@
 """Modules that hold domains and numbers."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,13 @@ from torchft.domains.base import Domain
 
 class Number(nn.Module):
     """A module that stands for a number: calling it gives the present value."""
+
+
+Scalar: TypeAlias = float | Tensor | Number
+"""A constant; or a parameter, a tensor that requires a gradient, or an ``ft.nn.Positive``, any of which is learned."""
+
+Scalars: TypeAlias = Scalar | Sequence[float]
+"""The same, with one number or several."""
 
 
 class Formula(nn.Module):
@@ -88,7 +95,8 @@ class DomainModule(nn.Module):
         domain = self._domains[role]
         if not self._learned[role]:
             return domain
-        held, current = domain.named_tensors(), {name: getattr(self, key) for name, key in self._learned[role].items()}
+        held = domain.named_tensors()
+        current = {name: getattr(self, key) for name, key in self._learned[role].items()}
         return domain if all(held[name] is tensor for name, tensor in current.items()) else domain.replaced(current)
 
     def holds_domain(self, role: str) -> bool:

@@ -26,13 +26,19 @@ _OF_TENSORS = WeakIdKeyDictionary()  # the operators of bare points, for as long
 
 
 class Laplacian(Domain):
-    """A ``stiffness`` matrix, symmetric and positive semi-definite, and a ``mass (n,)``.
+    """A stiffness matrix and a mass: what ``ft.laplacian`` returns, or your own.
 
-    ``ft.laplacian`` makes one; your own matrix may be dense, torch sparse, SciPy or ``torch_sparse``. It serves as a
-    domain wherever coordinates are not needed, which is how transforms use other weights than the default ones.
+    It serves as a domain wherever coordinates are not needed, which is how transforms use other weights than the
+    default ones. Rows that do not sum to zero hold a potential, as in a Schrödinger operator. Sums within rounding
+    count as zero, so that constants pass through a filter exactly. Eigenvectors are zero at points without mass.
 
-    Rows that do not sum to zero hold a potential, as in a Schrödinger operator. Sums within rounding count as zero, so
-    that constants pass through a filter exactly. Eigenvectors are zero at points without mass.
+    Args:
+        stiffness: A symmetric, positive semi-definite matrix ``(n, n)``: dense, or sparse as for ``Graph``.
+        mass: Weights ``(n,)``. The default is 1.
+
+    Example:
+        >>> Laplacian([[1.0, -1.0], [-1.0, 1.0]]) @ torch.tensor([3.0, 1.0])
+        tensor([ 2., -2.])
     """
 
     _TENSORS = ("_mass", "_values", "_crow", "_col", "_potential", "_free")
@@ -109,20 +115,22 @@ class Laplacian(Domain):
             from torch_sparse import SparseTensor
         except ImportError as error:
             raise ImportError("this needs the extra: pip install 'torch-ftransform[torch-sparse]'") from error
-        values, sizes = self._values.to(self.dtype), (len(self), len(self))
+        values = self._values.to(self.dtype)
+        sizes = (len(self), len(self))
         return SparseTensor(
             rowptr=self._crow.long(), col=self._col.long(), value=values, sparse_sizes=sizes, is_sorted=True
         )
 
-    def __matmul__(self, signal: Any) -> Tensor:
+    def __matmul__(self, signal: Array) -> Tensor:
         """The stiffness times a signal."""
         space = Space(self.shape)
         x, form = space.read(signal, "signal", self.device)
         return space.write(self.matrix.times(x), form)
 
-    def solve(self, rhs: Any, shift: float | Tensor) -> Tensor:
+    def solve(self, rhs: Array, shift: float | Tensor) -> Tensor:
         """``(L + shift W)⁻¹ rhs`` for a positive ``shift``. The factor is kept. Points without mass get zero."""
-        space, pencil = Space(self.shape), self.pencil()
+        space = Space(self.shape)
+        pencil = self.pencil()
         x, form = space.read(rhs, "rhs", self.device)
         amount = torch.as_tensor(shift, dtype=torch.float64, device=self.device)
         require((amount > 0) & amount.isfinite(), "shift must be positive and finite")
@@ -145,8 +153,10 @@ def _potential(rows: Tensor, values: Tensor, count: int) -> Tensor | None:
         return entries.new_zeros(count).index_add(0, rows, entries)
 
     live = by_row(values.double())
-    sums, exact = live.detach(), values.detach().double()
-    sizes, lengths = by_row(exact.abs()), by_row(torch.ones_like(exact))
+    sums = live.detach()
+    exact = values.detach().double()
+    sizes = by_row(exact.abs())
+    lengths = by_row(torch.ones_like(exact))
     # A matrix that was made in float32 keeps that rounding when it is cast up.
     epsilon = torch.finfo(torch.float32 if holds(exact.float() == exact) else torch.float64).eps
     rounding = sums.abs() <= epsilon * lengths.sqrt().clamp(min=2) * sizes
@@ -172,12 +182,14 @@ class _AsTorch(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[None, None, Tensor]:
-        (crow, col), count = ctx.saved_tensors, len(grads[0])
+        (crow, col) = ctx.saved_tensors
+        count = len(grads[0])
         rows = torch.repeat_interleave(crow.diff()).long()
         if grads[0].layout == torch.strided:
             return None, None, grads[0][rows, col]
         pairs, values, _ = entries(grads[0], "gradient")
-        keys, wanted = rows * count + col, pairs[:, 0] * count + pairs[:, 1]
+        keys = rows * count + col
+        wanted = pairs[:, 0] * count + pairs[:, 1]
         places = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
         return None, None, values.new_zeros(len(keys)).index_add(0, places, values * (keys[places] == wanted))
 
@@ -196,7 +208,16 @@ def as_domain(domain: DomainLike, linked: bool = False) -> Domain:
     return cloud
 
 
-def laplacian(domain: DomainLike, *, fixed: Array | None = None, **options: Any) -> Laplacian:
+def laplacian(
+    domain: DomainLike,
+    *,
+    fixed: Array | None = None,
+    normalized: bool = False,
+    weights: str | None = None,
+    t: float | Tensor | None = None,
+    mass: str | None = None,
+    dim: int | None = None,
+) -> Laplacian:
     """Builds the Laplacian of a domain, differentiably in its points, its edge weights and ``t``.
 
     A mesh has cotangent weights and its lumped mass, and tetrahedra have the like. A graph or a grid has ``D − A``.
@@ -223,6 +244,8 @@ def laplacian(domain: DomainLike, *, fixed: Array | None = None, **options: Any)
                 [ 0.0000, -0.5000,  0.5000]])
     """
     domain = as_domain(domain, linked=True)
+    given = {"normalized": normalized or None, "weights": weights, "t": t, "mass": mass, "dim": dim}
+    options = {name: value for name, value in given.items() if value is not None}
     with full_precision(domain.device):
         result = Laplacian._of(domain, *domain.assemble(**options))
         if fixed is not None:

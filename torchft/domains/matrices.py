@@ -13,17 +13,21 @@ from torchft._checks import as_tensor, require
 def entries(matrix: Any, name: str) -> tuple[Tensor, Tensor, int]:
     """Index pairs ``(e, 2)``, values ``(e,)`` and the size of a square matrix."""
     if scipy.sparse.issparse(matrix):
-        shape, matrix = matrix.shape, matrix.tocoo()
-        pairs, values = torch.from_numpy(np.stack(matrix.coords, 1)), as_tensor(matrix.data, name)
+        shape = matrix.shape
+        matrix = matrix.tocoo()
+        pairs = torch.from_numpy(np.stack(matrix.coords, 1))
+        values = as_tensor(matrix.data, name)
     elif type(matrix).__module__.startswith("torch_sparse"):
         rows, columns, values = matrix.coo()
-        shape, pairs = tuple(matrix.sizes()), torch.stack([rows, columns], 1)
+        shape = tuple(matrix.sizes())
+        pairs = torch.stack([rows, columns], 1)
         values = torch.ones(len(rows), device=rows.device) if values is None else values
     else:
         matrix = as_tensor(matrix, name)
         shape = tuple(matrix.shape)
         if len(shape) == 2:
-            pairs, values = _pairs(matrix), stored_values(matrix)
+            pairs = _pairs(matrix)
+            values = stored_values(matrix)
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(f"{name} must be a square matrix, got shape {shape}")
     return pairs.long(), values, shape[0]

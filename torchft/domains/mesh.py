@@ -1,4 +1,8 @@
-"""Triangle meshes and their cotangent Laplacian."""
+"""Triangle meshes and their cotangent Laplacian.
+
+For linear finite elements, a triangle gives each edge the weight ``cot(α) / 2``, where ``α`` is the opposite angle.
+With the sides ``u`` and ``v`` at that corner, ``cot α = ⟨u, v⟩ / |u × v|``, and ``|u × v|`` is twice the area.
+"""
 
 from typing import Any
 
@@ -57,7 +61,9 @@ class Mesh(Domain):
         require_finite(self._points, "points must be finite, but there is a NaN or an infinity")
         axes = torch.nn.functional.pad(self._points.double(), (0, 3 - self._points.shape[1])).mT.contiguous()
         a, b, c = (axes.gather(1, corner.expand(3, -1)) for corner in self.faces.mT.contiguous())
-        u, v, w = c - b, a - c, b - a
+        u = c - b
+        v = a - c
+        w = b - a
         dots = -torch.stack([(v * w).sum(0), (w * u).sum(0), (u * v).sum(0)])
         normals = torch.stack([u[i] * v[j] - u[j] * v[i] for i, j in ((1, 2), (2, 0), (0, 1))])
         areas = root(normals.square().sum(0))

@@ -104,7 +104,8 @@ class Modes(NamedTuple):
 
 def modes(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Modes:
     """The first ``k`` of each shape, accurate enough for signals of that type. Kept unless they carry gradients."""
-    dtype, inputs = torch.promote_types(dtype, domain.dtype), domain.cache_inputs()
+    dtype = torch.promote_types(dtype, domain.dtype)
+    inputs = domain.cache_inputs()
 
     def build() -> Modes:
         if domain.is_stack and _can_solve_together(domain.pencil(), k):
@@ -142,7 +143,8 @@ def _solve_together(pencil: Pencil, k: int, dtype: torch.dtype, tol: float | Non
         values, basis, is_done = lowest_together(pencil, k, dtype, tol)
         for place in (~is_done).nonzero()[:, 0].tolist():
             alone = lowest(pencil.shapes()[place], k, dtype, tol=tol, warn=False)
-            values[place], basis[place] = _widen(alone.values, k), _widen(alone.basis, k)
+            values[place] = _widen(alone.values, k)
+            basis[place] = _widen(alone.basis, k)
         root_mass = pencil.root_mass.view(len(values), -1, 1)
         return Modes(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype))
 
@@ -154,7 +156,8 @@ def _modes_of_clouds(points: Tensor, k: int, is_wide: bool) -> tuple[Tensor, Ten
 
 
 def _fake_modes(points: Tensor, k: int, is_wide: bool) -> tuple[Tensor, Tensor, Tensor]:
-    dtype, (clouds, count, _) = torch.float64 if is_wide else torch.float32, points.shape
+    dtype = torch.float64 if is_wide else torch.float32
+    (clouds, count, _) = points.shape
     values = points.new_empty(clouds, k, dtype=torch.float64)
     return values, points.new_empty(clouds, count, k, dtype=dtype), points.new_empty(clouds, count, 1, dtype=dtype)
 
@@ -176,7 +179,8 @@ def _stack(parts: Sequence[Modes]) -> Modes:
 def filter_by_modes(domain: Domain, found: Modes, response: Response, x: Tensor) -> Tensor:
     """``Φ φ(Λ) Φᵀ W x`` for ``x (..., n, c)``. Points without mass keep their value."""
     padding = domain.padding()
-    vectors, mass = found.vectors.to(x.dtype), found.mass.to(x.dtype)
+    vectors = found.vectors.to(x.dtype)
+    mass = found.mass.to(x.dtype)
     if padding is not None:
         x = padding.pad(x)
     coefficients = vectors.mT @ (mass * x)

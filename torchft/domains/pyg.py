@@ -1,6 +1,6 @@
 """Domains from PyTorch Geometric, without importing it."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from torchft.domains.base import Domain
 from torchft.domains.batch import batch
@@ -8,11 +8,25 @@ from torchft.domains.cloud import PointCloud
 from torchft.domains.graph import Graph
 from torchft.domains.mesh import Mesh
 
+PyGData: TypeAlias = Any
+"""A ``Data`` or a ``Batch`` of PyTorch Geometric, which this package does not import."""
 
-def from_pyg(data: Any, k: int = 16) -> Domain:
-    """A ``Data`` becomes a mesh if it has ``face``, a graph if it has ``edge_index``, and else a cloud of its ``pos``.
 
-    Weights come from ``edge_weight``. A ``Batch`` becomes a batch, on which its ``x`` is a signal.
+def from_pyg(data: PyGData, k: int = 16) -> Domain:
+    """Makes a domain from PyTorch Geometric's ``Data`` or ``Batch``.
+
+    Args:
+        data: It becomes a mesh if it has ``face``, a graph if it has ``edge_index``, and else a cloud of its ``pos``.
+            Weights come from ``edge_weight``.
+        k: The number of neighbours in a cloud.
+
+    Returns:
+        A domain, on which the data's ``x`` is a signal. A ``Batch`` gives a batch.
+
+    Example:
+        >>> from types import SimpleNamespace as Data  # or: from torch_geometric.data import Data
+        >>> from_pyg(Data(pos=[[0.0, 0.0], [1.0, 0.0]]))
+        PointCloud(2 points)
     """
     if hasattr(data, "to_data_list"):
         return batch([from_pyg(item, k) for item in data.to_data_list()])

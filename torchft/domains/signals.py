@@ -31,7 +31,8 @@ class Space(NamedTuple):
         is_flat = type(signal) is Tensor and self.terms == 1 and signal.shape[-2:-1] == self.shape
         if is_flat and signal.dtype in (torch.float32, torch.float64) and signal.device == device:
             return signal, Form(signal.dtype, False)
-        x, axes = as_floating(signal, name), len(self.shape)
+        x = as_floating(signal, name)
+        axes = len(self.shape)
         if not isinstance(signal, Tensor):
             x = x.to(device)
         if x.device != device:
@@ -59,7 +60,8 @@ class Space(NamedTuple):
 
     def read_mask(self, mask: Any, like: Tensor) -> Tensor:
         """Weights that broadcast against the flat signal ``like``. Axes like its leading ones are not channels."""
-        weights, axes = as_tensor(mask, "mask").to(like.device), len(self.shape)
+        weights = as_tensor(mask, "mask").to(like.device)
+        axes = len(self.shape)
         ends_in_shape = tuple(weights.shape[-axes:]) == self.shape
         if ends_in_shape and (
             weights.ndim < like.ndim - 1 + axes or tuple(weights.shape[-axes - 1 : -1]) != self.shape

@@ -40,7 +40,8 @@ def _gradients_of_clouds(points: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor
     first, second = gradient_operators(as_domain(points, linked=True))
     crow, col, along, across = (part.zero_() for part in _fake_gradients(points, k))
     used = len(first.col)
-    crow[:-1], crow[-1] = first.crow[:-1], len(col)
+    crow[:-1] = first.crow[:-1]
+    crow[-1] = len(col)
     col[:used], along[:used], across[:used] = first.col, first.values, second.values
     return crow, col, along, across
 
@@ -82,10 +83,14 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
     # Each edge counts alike, but for those far shorter than the rest, whose slopes are mostly noise.
     squared = x * x + y * y
     weights = reciprocal(squared + at_edges(_SHORT * summed(squared) / pattern.crow.diff()))
-    wx, wy = weights * x, weights * y
-    xx, xy, yy = summed(wx * x) + _RIDGE, summed(wx * y), summed(wy * y) + _RIDGE
+    wx = weights * x
+    wy = weights * y
+    xx = summed(wx * x) + _RIDGE
+    xy = summed(wx * y)
+    yy = summed(wy * y) + _RIDGE
     xx, xy, yy = (at_edges(entry / (xx * yy - xy**2)) for entry in (xx, xy, yy))
-    first, second = yy * wx - xy * wy, xx * wy - xy * wx
+    first = yy * wx - xy * wy
+    second = xx * wy - xy * wx
 
     is_diagonal = rows == pattern.col  # where the edge, and so the entry, is zero until now
     first, second = (torch.where(is_diagonal, at_edges(-summed(part)), part) for part in (first, second))

@@ -59,7 +59,10 @@ class _Archive(Document):
     def __init__(self, data: bytes, arrays: Fields, domain: Domain, keys: dict[str, str], points_key: str) -> None:
         """``keys`` names the array of each field."""
         super().__init__(domain, {name: arrays[key] for name, key in keys.items()})
-        self.data, self.arrays, self.keys, self.points_key = data, arrays, keys, points_key
+        self.data = data
+        self.arrays = arrays
+        self.keys = keys
+        self.points_key = points_key
 
     def can_hold(self, changes: Changes) -> bool:
         """Our own notes list the fields, so that a new one needs a new file."""
@@ -122,13 +125,15 @@ def _find_times(document: Document) -> None:
     """An array such as ``t``, which rises all along a series, places its samples."""
     for name, values in document.fields.items():
         if values.ndim == 1 and _AXIS.fullmatch(name) and (np.diff(values.astype(float)) > 0).all():
-            document.physical, document.coordinates = PointCloud(values[:, None].astype(float)), [name]
+            document.physical = PointCloud(values[:, None].astype(float))
+            document.coordinates = [name]
             document.no_signals[name] = "the coordinate"
             return
 
 
 def _rebuild(found: dict[str, Any], arrays: Fields) -> Domain:
-    points, mass = arrays.get("points"), arrays.get("mass")
+    points = arrays.get("points")
+    mass = arrays.get("mass")
     if found["kind"] == "grid":
         return Grid(found["shape"], found["spacing"]).to(as_tensor(np.zeros(0, found["dtype"]), "dtype").dtype)
     if found["kind"] == "graph":

@@ -22,7 +22,8 @@ def parse(data: bytes) -> np.ndarray:
     )
     if dtype.hasobject:
         raise ValueError("it holds pickled Python objects, which are never loaded")
-    claimed, present = math.prod(shape) * dtype.itemsize, len(data) - stream.tell()
+    claimed = math.prod(shape) * dtype.itemsize
+    present = len(data) - stream.tell()
     if claimed != present:
         raise ValueError(f"the header claims {claimed} bytes of data, but {present} follow")
     return np.frombuffer(data, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran else "C")

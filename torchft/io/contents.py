@@ -54,7 +54,8 @@ def shape_of(points: np.ndarray, faces: np.ndarray | None = None, is_solid: bool
 
 def geometry(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """Points ``(n, 3)`` and faces, which may be none."""
-    points, faces = coordinates(domain, "this format").numpy(force=True), getattr(domain, "faces", None)
+    points = coordinates(domain, "this format").numpy(force=True)
+    faces = getattr(domain, "faces", None)
     if isinstance(domain, TetMesh):
         message = "this format holds no tetrahedra, so they are not kept; .vtu, .vtk, .msh and .npz hold them"
         warnings.warn(message, stacklevel=2)
@@ -81,7 +82,8 @@ def split_columns(fields: Fields) -> list[tuple[str, np.ndarray]]:
 
 def distinct(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
     """The names, with a number added to any that repeats."""
-    seen, result = dict.fromkeys(taken, 1), []
+    seen = dict.fromkeys(taken, 1)
+    result = []
     for name in names:
         unique = name
         while unique in seen:

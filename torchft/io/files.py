@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchft._checks import as_tensor, require_choice
 from torchft._files import atomic
-from torchft.domains.base import Domain
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
 from torchft.io.contents import Fields, Options
 from torchft.io.document import Document
@@ -84,7 +85,8 @@ def open_document(path: PathLike, options: Options) -> Document:
 
 def with_gaps(document: Document, name: str, options: Options) -> np.ndarray:
     """A field, with NaN where it holds a number that stands for a missing value."""
-    values, numbers = document.fields[name], options.missing_numbers()
+    values = document.fields[name]
+    numbers = options.missing_numbers()
     if not numbers or not (gaps := equal_to_any(document.stored(name), numbers)).any():
         return values
     return np.where(gaps, np.nan, values)
@@ -126,8 +128,19 @@ def load(
         missing: Numbers, and in a table also words, that become NaN.
         axes: How many axes of a NumPy array are a grid's. 0 reads it as points.
         sheet: The name of a workbook's sheet. By default it is the first that has numbers.
+
+    Returns:
+        The domain, and a dict of its fields ``(*domain_shape, ...)``.
+
+    Example:
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     _ = Path(folder, "level.csv").write_text("time,level\\n0,2.5\\n1,3.5\\n")
+        ...     load(Path(folder, "level.csv"))
+        (PointCloud(2 points), {'level': tensor([2.5000, 3.5000], dtype=torch.float64)})
     """
-    names, columns = _listed(fields), _listed(coordinates)
+    names = _listed(fields)
+    columns = _listed(coordinates)
     options = Options(names, columns, encoding, separator, decimal, dates, _listed(missing) or (), axes, sheet)
     document = open_document(path, options)
     try:
@@ -155,10 +168,22 @@ def field_named(name: str, fields: Mapping[str, Any]) -> str:
     return alike[0]
 
 
-def save(path: PathLike, domain: Any, fields: Mapping[str, Any] | None = None) -> None:
-    """Writes a domain and its fields ``(*domain_shape, ...)``. An interrupted write leaves the earlier file whole.
+def save(path: PathLike, domain: DomainLike, fields: Mapping[str, Array] | None = None) -> None:
+    """Writes a domain and its fields. An interrupted write leaves the earlier file whole.
 
     With the domain that ``load`` gave, a table keeps its dialect and its other columns, and an image its bit depth.
+
+    Args:
+        path: Its suffix names the format, and may be followed by ``.gz``.
+        domain: A mesh, a cloud, a graph or a grid; or a tensor of points ``(n, d)``.
+        fields: Values ``(*domain_shape, ...)`` by name.
+
+    Example:
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     save(Path(folder, "cloud.ply"), torch.eye(3), {"heat": [1.0, 2.0, 3.0]})
+        ...     load(Path(folder, "cloud.ply"))[1]
+        {'heat': tensor([1., 2., 3.])}
     """
     chosen = FORMATS[suffix_of(path)]
     domain = as_domain(domain, linked=True)

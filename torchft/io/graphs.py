@@ -27,7 +27,8 @@ def _document(matrix: Any, names: list[str] | None = None) -> Document:
     if matrix.shape[0] > 2 * matrix.nnz + _MOST_LONE_NODES:
         raise ValueError(f"it claims {matrix.shape[0]} nodes, with only {matrix.nnz} entries")
     matrix = scipy.sparse.coo_array(matrix, dtype=float)
-    above, below = scipy.sparse.triu(matrix, 1, "csr"), scipy.sparse.triu(matrix.T, 1, "csr")
+    above = scipy.sparse.triu(matrix, 1, "csr")
+    below = scipy.sparse.triu(matrix.T, 1, "csr")
     if above.nnz and above.data.max() <= 0 and below.data.max(initial=0) <= 0:
         above, below = -above, -below
     if not all(np.isfinite(half.data).all() and (half.data >= 0).all() for half in (above, below)):

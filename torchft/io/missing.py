@@ -35,7 +35,8 @@ def likely_sentinels(values: np.ndarray) -> list[float]:
     if not len(others):
         return []
     low, high = np.quantile(others[:: 1 + len(others) // _SAMPLE], [0.01, 0.99])
-    least, greatest = others.min(), others.max()
+    least = others.min()
+    greatest = others.max()
 
     def stands_apart(suspect: float) -> bool:
         gap = max(least - suspect, suspect - greatest)

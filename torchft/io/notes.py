@@ -49,7 +49,8 @@ def restore(notes: dict[str, Any], points: np.ndarray, columns: Sequence[np.ndar
             if np.dtype(dtype).kind not in "biuf":
                 raise TypeError
             field = np.stack(columns[first : first + math.prod(shape)], 1).reshape(len(points), *shape)
-            fields[bytes.fromhex(name).decode()], first = field.astype(dtype), first + math.prod(shape)
+            fields[bytes.fromhex(name).decode()] = field.astype(dtype)
+            first = first + math.prod(shape)
         if first != len(columns) or kind not in ("float32", "float64"):
             raise TypeError
         return (points if points[:, dimension:].any() else points[:, :dimension]).astype(kind), fields

@@ -154,9 +154,15 @@ def whole(values: np.ndarray, what: str) -> np.ndarray:
     return values.astype(np.int64)
 
 
+def _format_of(dtype: np.dtype) -> str:
+    if dtype.kind != "f":
+        return "%d"
+    return "%r" if dtype == np.float64 else "%.9g"
+
+
 def write_rows(file: BinaryIO, prefix: str, columns: list[np.ndarray]) -> None:
     """Writes as many digits as bring each number back exactly."""
-    formats = ["%d" if c.dtype.kind != "f" else "%r" if c.dtype == np.float64 else "%.9g" for c in columns]
+    formats = [_format_of(column.dtype) for column in columns]
     line = prefix + " ".join(formats) + "\n"
     for first in range(0, len(columns[0]), 65536):
         rows = zip(*(column[first : first + 65536].tolist() for column in columns), strict=True)

@@ -41,7 +41,9 @@ def eigenvalues_of_three(matrices: Tensor) -> Tensor:
     """
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = matrices.permute(1, 2, 0).contiguous()
     mean = (xx + yy + zz) / 3
-    xx, yy, zz = xx - mean, yy - mean, zz - mean
+    xx = xx - mean
+    yy = yy - mean
+    zz = zz - mean
     spread = ((xx**2 + yy**2 + zz**2 + 2 * (xy**2 + xz**2 + yz**2)) / 6).sqrt()
     determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
     angle = (determinant * reciprocal(2 * spread**3)).clamp(-1, 1).acos() / 3
@@ -56,6 +58,11 @@ def median(x: Tensor, dim: int, keepdim: bool = False) -> Tensor:
     middle = ((~x.isnan()).sum(dim, keepdim=True) - 1).clamp(min=0) // 2
     found = x.sort(dim).values.gather(dim, middle)
     return found if keepdim else found.squeeze(dim)
+
+
+def is_small(size: int, k: int) -> bool:
+    """Whether ``k`` eigenpairs come sooner from a dense solve than from Lanczos, as timed on meshes."""
+    return size <= 300 + 6 * k
 
 
 def negligible(dtype: torch.dtype) -> float:

@@ -21,7 +21,8 @@ _GRADED_RESIDUAL = 1e-9  # what those digits leave room for, in a solve with an 
 def dense_pairs(pencil: Pencil, null: Tensor, count: int, tol: float) -> tuple[Tensor, Tensor]:
     """The ``count`` lowest pairs orthogonal to the columns of ``null``, with a relative residual that is checked."""
     present = (pencil.root_mass > 0).nonzero()[:, 0]
-    matrix, null = pencil.matrix.dense()[present][:, present], null[present]
+    matrix = pencil.matrix.dense()[present][:, present]
+    null = null[present]
     values, vectors = _direct(matrix, null, count)
     residuals = (matrix @ vectors - vectors * values).norm(dim=0)
     if not (residuals <= tol * values).all():
@@ -40,13 +41,15 @@ def _direct(matrix: Tensor, null: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def _graded(matrix: Tensor, null: Tensor, count: int, tol: float) -> tuple[Tensor, Tensor]:
     rest = torch.linalg.qr(null, mode="complete").Q[:, null.shape[1] :]
-    known, values = null, matrix.new_empty(0)
+    known = null
+    values = matrix.new_empty(0)
     diagonal = matrix.diagonal()
     shift = 1e-3 * float(diagonal[diagonal > 0].min()) if (diagonal > 0).any() else 1.0
     while len(values) < count:
         factor, shift = _factor(matrix, shift)
         inverses, mix = torch.linalg.eigh(rest.mT @ torch.cholesky_solve(rest, factor))
-        inverses, rest = inverses.flip(0), rest @ mix.flip(1)
+        inverses = inverses.flip(0)
+        rest = rest @ mix.flip(1)
         kept = int((inverses * shift >= _BAND).sum())
         image = torch.cholesky_solve(rest[:, :kept], factor)
         residuals = image - known @ (known.mT @ image) - rest[:, :kept] * inverses[:kept]
@@ -55,7 +58,8 @@ def _graded(matrix: Tensor, null: Tensor, count: int, tol: float) -> tuple[Tenso
                 f"the eigenpairs did not reach a residual of {tol:g}: the Laplacian is too badly conditioned"
             )
         values = torch.cat([values, 1 / inverses[:kept] - shift])
-        known, rest = torch.cat([known, rest[:, :kept]], 1), rest[:, kept:]
+        known = torch.cat([known, rest[:, :kept]], 1)
+        rest = rest[:, kept:]
         shift /= _BAND
     return values[:count], known[:, null.shape[1] : null.shape[1] + count]
 

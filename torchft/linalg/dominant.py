@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError, holds, require_finite
-from torchft.linalg.basics import Operator, fix_signs, negligible, reciprocal, tolerance
+from torchft.linalg.basics import Operator, fix_signs, is_small, negligible, reciprocal, tolerance
 from torchft.linalg.lanczos import lanczos, verify
 from torchft.linalg.spectrum import Spectrum, attach, beyond
 
@@ -34,7 +34,7 @@ class Matrix(NamedTuple):
         return torch.cat([self.times(x[self.height :]), self.transpose(x[: self.height])])
 
     def is_small(self, k: int) -> bool:
-        return min(self.height, self.width) <= 300 + 6 * k
+        return is_small(min(self.height, self.width), k)
 
 
 def require_dense(height: int, width: int) -> None:
@@ -62,7 +62,8 @@ def dominant(matrix: Matrix, k: int) -> tuple[Tensor, Tensor]:
             raise ConvergenceError("the dense decomposition of the transform failed its check; rescale the transform")
     else:
         values, vectors = _iterate(matrix, k + 1)
-    values, vectors = values * (values.abs() > negligible(dtype) * values[0].abs()), fix_signs(vectors.to(dtype))
+    values = values * (values.abs() > negligible(dtype) * values[0].abs())
+    vectors = fix_signs(vectors.to(dtype))
     if matrix.transpose is None:
         return values, vectors
     mirrored = torch.cat([vectors[: matrix.height], -vectors[matrix.height :]])
@@ -70,7 +71,8 @@ def dominant(matrix: Matrix, k: int) -> tuple[Tensor, Tensor]:
 
 
 def _iterate(matrix: Matrix, count: int) -> tuple[Tensor, Tensor]:
-    paired, tol = matrix.transpose is not None, tolerance(matrix.like.dtype)
+    paired = matrix.transpose is not None
+    tol = tolerance(matrix.like.dtype)
     nothing = matrix.like.new_empty(matrix.height + paired * matrix.width, 0)
     values, vectors = lanczos(matrix.symmetric, nothing, count * (1 + paired), tol)
     if not verify(matrix.symmetric, values, vectors, tol, 4 * negligible(vectors.dtype)):

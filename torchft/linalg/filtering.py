@@ -1,4 +1,8 @@
-"""Functions of a pencil without its spectrum: applying a series or the Padé form."""
+"""Functions of a pencil without its spectrum.
+
+A series gives ``φ(A) x ≈ Σ_k c_k T_k(B) x``, where ``B`` is ``A`` or ``(A + shift I)⁻¹``, mapped to [−1, 1].
+The Padé form gives ``exp(−t A) x ≈ c x + Σ_j Re w_j (t A − z_j I)⁻¹ x``.
+"""
 
 import torch
 from torch import Tensor
@@ -23,10 +27,8 @@ OUTGROWN = "the filter outgrew its series; call the operator once without compil
 def require_still_fits(series: Series, request: Request, device: torch.device) -> None:
     """Compiled code cannot plan again, so it checks that its series still meets the tolerance."""
     probes = probe_points(series.least, series.greatest, device, request.features)
-    exact, approximate = (
-        request.response(probes),
-        series.evaluate(series.coefficients(request.response, device), probes),
-    )
+    exact = request.response(probes)
+    approximate = series.evaluate(series.coefficients(request.response, device), probes)
     require((approximate - exact).abs() <= request.tol * largest(exact), OUTGROWN)
 
 
@@ -57,7 +59,8 @@ def _sum(pencil: Pencil, series: Series, coefficients: Tensor, x: Tensor) -> Ten
         matrix = pencil.scaled(series.least, series.greatest, x.dtype)
         return _deflated(null, from_columns(chebyshev(*matrix[:3], weights, as_columns(x.expand(shape))), shape))
     low, high = series.ends()
-    gain, offset = 2 / (high - low), (low + high) / (high - low)
+    gain = 2 / (high - low)
+    offset = (low + high) / (high - low)
     if null is None and shape == x.shape:
         return from_columns(
             resolvent_series(*pencil.matrix[:3], weights, as_columns(x), series.shift, gain, offset), shape
@@ -90,7 +93,8 @@ def _fractions(count: int) -> tuple[float, tuple[tuple[complex, complex], ...]]:
 def apply_pade(matrix: Csr, t: Tensor, poles: int, x: Tensor) -> Tensor:
     """Heat flow for time ``t``, by one complex solve for each pair of poles."""
     constant, fractions = _fractions(poles)
-    matrix, columns = matrix.having(matrix.values * t), as_columns(x).double()
+    matrix = matrix.having(matrix.values * t)
+    columns = as_columns(x).double()
     out = constant * columns
     for weight, pole in fractions:
         out = out + (weight * solve(matrix, columns.to(torch.complex128), -pole)).real

@@ -1,4 +1,8 @@
-"""Conjugate gradients, on many columns at once."""
+"""Conjugate gradients, on many columns at once.
+
+For a positive definite ``M``, each step minimises ``xᵀ M x / 2 − bᵀ x`` along a direction that is ``M``-orthogonal to
+all earlier ones. Each column has its own step lengths, and stops moving once it has converged.
+"""
 
 from typing import Any
 
@@ -24,7 +28,9 @@ def deflated_solve(operator: Operator, values: Tensor, vectors: Tensor, rhs: Ten
     out = torch.zeros_like(rhs).masked_fill_(~norms.isfinite(), torch.nan)
     for active in norms.nan_to_num(0.0, 0.0).nonzero()[:, 0].split(32):  # neighbouring eigenvalues converge together
         left = residual[:, active] / norms[active]
-        solution, direction, energy = torch.zeros_like(left), left.clone(), _dot(left, left)
+        solution = torch.zeros_like(left)
+        direction = left.clone()
+        energy = _dot(left, left)
         rates = (-1 / values[active]).to(rhs)
         for _ in range(_ITERATIONS):
             if (energy <= tol**2).all():
@@ -33,7 +39,8 @@ def deflated_solve(operator: Operator, values: Tensor, vectors: Tensor, rhs: Ten
             step = energy * reciprocal(_dot(direction, image)) * (energy > tol**2)
             solution.addcmul_(direction, step)
             left.addcmul_(image, -step).addmm_(vectors, vectors.mT @ left, alpha=-1)
-            previous, energy = energy, _dot(left, left)
+            previous = energy
+            energy = _dot(left, left)
             direction.mul_(energy * reciprocal(previous)).add_(left)
         else:
             raise ConvergenceError("the gradient of the eigenvectors did not converge: k cuts a cluster of eigenvalues")
@@ -46,16 +53,19 @@ def least_squares(forward: Operator, transpose: Operator, rhs: Tensor, damping: 
     sizes = rhs.abs().amax(0).clamp(min=torch.finfo(rhs.dtype).tiny)  # so that no energy overflows or vanishes
     residual = rhs / sizes
     direction = transpose(residual)
-    solution, energy = torch.zeros_like(direction), _dot(direction, direction)
+    solution = torch.zeros_like(direction)
+    energy = _dot(direction, direction)
     enough = tol**2 * energy
     for _ in range(_ITERATIONS):
         if not (energy > enough).any():  # a column that is not finite stops too, and stays so
             return sizes * solution.masked_fill(~energy.isfinite(), torch.nan)
         image = forward(direction)
         step = energy * reciprocal(_dot(image, image) + damping * _dot(direction, direction)) * (energy > enough)
-        solution, residual = solution + step * direction, residual - step * image
+        solution = solution + step * direction
+        residual = residual - step * image
         slope = transpose(residual) - damping * solution
-        previous, energy = energy, _dot(slope, slope)
+        previous = energy
+        energy = _dot(slope, slope)
         direction = slope + energy * reciprocal(previous) * direction
     raise ConvergenceError("the least-squares inverse did not converge; give a rank or a larger regularization")
 

@@ -68,7 +68,8 @@ class _Basis:
 
     def __init__(self, known: Tensor, room: int, start: Tensor) -> None:
         size, self.known_count = known.shape
-        self.room, self.width = room, len(start)
+        self.room = room
+        self.width = len(start)
         self.store = new_rows(self.known_count + room + self.width, size, known)
         self.store[: self.known_count] = known.mT
         self.rows = self.store[self.known_count :]

@@ -1,4 +1,7 @@
-"""``torch.lobpcg`` on an operator that is given as a function."""
+"""``torch.lobpcg`` on an operator that is given as a function.
+
+Each step takes the best Ritz vectors in the span of a block, its residuals and its last change (Knyazev, 2001).
+"""
 
 import math
 from typing import Any, cast
@@ -40,7 +43,8 @@ def _ritz(operator: Operator, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     energies, directions = torch.linalg.eigh(scale * gram * scale.mT)
     if energies[0] < 1e3 * torch.finfo(rows.dtype).eps:
         return _ritz(operator, torch.linalg.qr(rows.mT).Q.mT.contiguous())
-    whiten, images = scale * directions * energies.rsqrt(), operator(rows.mT).mT.contiguous()
+    whiten = scale * directions * energies.rsqrt()
+    images = operator(rows.mT).mT.contiguous()
     values, mix = (part.flip(-1) for part in torch.linalg.eigh(whiten.mT @ overlaps(rows, images) @ whiten))
     return values, mixtures((whiten @ mix).mT, rows), mixtures((whiten @ mix).mT, images)
 
@@ -56,10 +60,12 @@ def _filtered(operator: Operator, rows: Tensor, k: int, tol: float) -> tuple[Ten
         excess = _excess(torch.addcmul(images, rows, -values[:, None].to(rows)).norm(dim=1), values, k, tol)
         if excess <= 2 or excess > 0.9 * previous or values[-1] <= 0:
             break
-        edge, previous = float(values[-1]), excess
+        edge = float(values[-1])
+        previous = excess
         # The degree at which the top vector's rounding would swamp the last.
         degree = min(8, max(1, int(-math.log(torch.finfo(rows.dtype).eps) / math.log(4 * values[0] / edge))))
-        older, rows = rows, images.mul_(2 / edge).sub_(rows)
+        older = rows
+        rows = images.mul_(2 / edge).sub_(rows)
         for _ in range(degree - 1):
             older, rows = rows, older.neg_().add_(operator(rows.mT).mT, alpha=4 / edge).sub_(rows, alpha=2)
     return rows, float(values[k - 1])
@@ -67,7 +73,8 @@ def _filtered(operator: Operator, rows: Tensor, k: int, tol: float) -> tuple[Ten
 
 def lobpcg(operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The ``k`` largest eigenpairs of a positive operator that is zero on the columns of ``known``."""
-    size, width = len(known), k + max(6, k // 2)
+    size = len(known)
+    width = k + max(6, k // 2)
     if size - known.shape[1] < 3 * width:  # too small for torch.lobpcg
         return lanczos(operator, known, k, tol)
     start = noise(width, size, known)

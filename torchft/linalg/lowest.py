@@ -1,5 +1,11 @@
-"""The lowest eigenpairs of a pencil. Iterative methods work on its shifted inverse, where they are the largest."""
+"""The lowest eigenpairs of a pencil.
 
+``A v = λ v`` is the same as ``(A + σ I)⁻¹ v = v / (λ + σ)``, in which the lowest eigenvalues are the largest and lie
+far apart. So the iterative methods work on that shifted inverse, with one sparse factor. The null space is known, and
+is kept out of the iteration. The solvers return constants, to which ``spectrum.attach`` gives their derivative.
+"""
+
+import functools
 from collections.abc import Callable
 
 import torch
@@ -7,7 +13,7 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError
 from torchft._tracing import constants, plain
-from torchft.linalg.basics import Operator, fix_signs, tolerance
+from torchft.linalg.basics import Operator, fix_signs, is_small, tolerance
 from torchft.linalg.dense import INDEFINITE, dense_pairs
 from torchft.linalg.lanczos import lanczos, verify
 from torchft.linalg.lobpcg import lobpcg
@@ -18,6 +24,7 @@ from torchft.ops.sparse import Csr
 
 METHODS = ("auto", "lanczos", "lobpcg", "dense")
 _QUICK_FROM = 500_000  # entries of the eigenvectors, from which float32 is worth its loss
+_CROWDED = 0.95  # σ / (λ + σ) for the last pair, above which the shift hides the differences between the pairs
 Solver = Callable[[Operator, Tensor, int, float, Tensor | None], tuple[Tensor, Tensor]]
 
 
@@ -37,10 +44,12 @@ def lowest(
     warn: bool = True,
 ) -> Spectrum:
     """The first ``k`` pairs of one shape, or all that it has."""
-    fixed, total = pencil.fixed, capacity(pencil)
-    k, tol = min(k, total), tol or tolerance(dtype)
+    fixed = pencil.fixed
+    total = capacity(pencil)
+    k = min(k, total)
+    tol = tol or tolerance(dtype)
     if method == "auto" or total == 0:
-        method = "dense" if total <= 300 + 6 * k else "lanczos"
+        method = "dense" if is_small(total, k) else "lanczos"
     live = pencil.twin is not None
     # The gradient takes differences of the vectors, and magnifies their rounding; beside a sliver, beyond all measure.
     precision = torch.float64 if live and (pencil.is_graded() or fixed.size * k <= _QUICK_FROM) else dtype
@@ -128,11 +137,25 @@ def _without_rounding(pencil: Pencil, values: Tensor, vectors: Tensor) -> Tensor
 
 def _shifted_inverse(pencil: Pencil, count: int, fraction: float = 1.0) -> tuple[Operator, float]:
     """The shift lies below the wanted eigenvalues even on a path, where they grow most slowly."""
-    diagonal, present = pencil.diagonal(), pencil.root_mass.sign()[:, None]
+    diagonal = pencil.diagonal()
+    present = pencil.root_mass.sign()[:, None]
     typical = float(diagonal[diagonal > 0].median()) if diagonal.any() else 1.0
     shift = max(fraction * typical * min(count / pencil.size, 0.1) ** 2, 1e-13 * pencil.rounding_scale())
     solver = factor(pencil.matrix, shift)
     return solver if present.all() else lambda x: solver(x).mul_(present.to(x)), shift
+
+
+def _deflated(inverse: Operator, known: Tensor, x: Tensor) -> Tensor:
+    image = inverse(x)
+    return image.addmm_(known, known.mT @ image, alpha=-1)
+
+
+def _start(guess: Tensor | None, known: Tensor) -> Tensor | None:
+    """What a guess says beyond the ``known`` vectors, if anything."""
+    if guess is None:
+        return None
+    start = torch.nn.functional.normalize(guess[:, known.shape[1] :].to(known.dtype), dim=0)
+    return start if start.any() else None
 
 
 def _iterative(
@@ -143,29 +166,25 @@ def _iterative(
     if wanted == 0:
         return _join(null, null[0, :0], null[:, :0])
     # A float32 basis is twice as fast, and is kept if its residuals pass.
-    quick = tol >= 1e-6 and pencil.size * wanted > _QUICK_FROM
+    tries = [(torch.float32, 1.0)] if tol >= 1e-6 and pencil.size * wanted > _QUICK_FROM else []
     # Weak links can put the eigenvalues far under the shift, where they crowd together; the last try lowers it.
-    tries = (torch.float32, 1.0), (torch.float64, 1.0), (torch.float64, 1e-4)
-    for precision, fraction in tries[not quick :]:
-        known, (inverse, shift) = null.to(precision), _shifted_inverse(pencil, count, fraction)
-
-        def deflated(x: Tensor, known: Tensor = known, inverse: Operator = inverse) -> Tensor:
-            image = inverse(x)
-            return image.addmm_(known, known.mT @ image, alpha=-1)
-
-        start = None if guess is None else torch.nn.functional.normalize(guess[:, null.shape[1] :].to(precision), dim=0)
+    tries += [(torch.float64, 1.0), (torch.float64, 1e-4)]
+    for precision, fraction in tries:
+        known = null.to(precision)
+        inverse, shift = _shifted_inverse(pencil, count, fraction)
+        deflated = functools.partial(_deflated, inverse, known)
         try:
-            values, vectors = solver(deflated, known, wanted, tol, start if start is not None and start.any() else None)
+            inverses, vectors = solver(deflated, known, wanted, tol, _start(guess, known))
         except ConvergenceError:
             if fraction < 1:
                 raise
             continue
-        if fraction == 1 and values[-1] * shift > 0.95:
+        if fraction == 1 and inverses[-1] * shift > _CROWDED:
             continue
         # Rounding in the solves sets a floor under what float64 can show.
-        floor = 0.0 if precision == torch.float32 else min(1e-15 * pencil.bound() * float(values[0]), 1e-6)
-        if verify(deflated, values, vectors, tol, floor):
-            return _join(null, 1 / values - shift, vectors * pencil.root_mass.sign()[:, None].to(vectors))
+        floor = 0.0 if precision == torch.float32 else min(1e-15 * pencil.bound() * float(inverses[0]), 1e-6)
+        if verify(deflated, inverses, vectors, tol, floor):
+            return _join(null, 1 / inverses - shift, vectors.mul_(pencil.root_mass.sign()[:, None].to(vectors)))
     raise ConvergenceError(
         f"the eigenpairs did not reach a residual of {tol:g}: the Laplacian is too badly conditioned"
     )

@@ -39,7 +39,9 @@ class Pencil:
     """
 
     def __init__(self, matrix: Csr, root_mass: Tensor, offsets: Sequence[int], trusted: bool = True) -> None:
-        self.matrix, self.root_mass, self.offsets = matrix, root_mass, tuple(offsets)
+        self.matrix = matrix
+        self.root_mass = root_mass
+        self.offsets = tuple(offsets)
         self.trusted = trusted  # whether it is positive semi-definite by construction
         self.twin: Pencil | None = None
         self.memo = Cache(128)
@@ -109,7 +111,8 @@ class Pencil:
         fixed = self.fixed
 
         def build() -> Csr:
-            links, present = fixed.matrix.scipy(), fixed.root_mass.numpy(force=True) > 0
+            links = fixed.matrix.scipy()
+            present = fixed.root_mass.numpy(force=True) > 0
             links.eliminate_zeros()
             labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
             kinds, labels[present] = np.unique(labels[present], return_inverse=True)
@@ -126,12 +129,15 @@ class Pencil:
         fixed = self.fixed
 
         def build() -> tuple[Csr, int]:
-            matrix, pieces, constant = fixed.matrix, fixed.pieces(), fixed.root_mass[:, None]
+            matrix = fixed.matrix
+            pieces = fixed.pieces()
+            constant = fixed.root_mass[:, None]
             sizes = matrix.having(matrix.values.abs()).times(constant)
             rounding = torch.finfo(torch.float64).eps * (8 + matrix.crow.diff()[:, None]) * sizes
             leaks = (matrix.times(constant).abs() > rounding).double()
             free = (pieces.times(leaks, transpose=True) == 0) & (pieces.times(constant, transpose=True) > 0)
-            count, owner = int(free.sum()), pieces.col.long()
+            count = int(free.sum())
+            owner = pieces.col.long()
             columns = (free.cumsum(0) - 1).clamp(min=0)[owner]
             return Csr.from_rows(columns, pieces.values * free[owner, 0], max(1, count)), count
 
@@ -153,10 +159,8 @@ class Pencil:
 
         def build() -> float:
             # Collatz–Wielandt: any positive vector bounds |A|, and power steps make the bound tight.
-            magnitudes, vector = (
-                fixed.matrix.having(fixed.matrix.values.abs()),
-                torch.ones_like(fixed.root_mass)[:, None],
-            )
+            magnitudes = fixed.matrix.having(fixed.matrix.values.abs())
+            vector = torch.ones_like(fixed.root_mass)[:, None]
             for _ in range(12):
                 image = magnitudes.times(vector)
                 bound = float((image / vector).max())
@@ -175,7 +179,8 @@ class Pencil:
         fixed = self.fixed
 
         def build() -> float:
-            pieces, mass = fixed.pieces(), fixed.root_mass[:, None].square()
+            pieces = fixed.pieces()
+            mass = fixed.root_mass[:, None].square()
             totals = pieces.times(torch.cat([mass * fixed.diagonal()[:, None], mass], 1), transpose=True)
             return min(fixed.bound(), 2 * float((totals[:, 0] * reciprocal(totals[:, 1])).max())) or fixed.bound()
 

@@ -1,4 +1,9 @@
-"""Chooses the series that applies a filter: the cheapest that meets the tolerance, in its gradients too."""
+"""Chooses the series that applies a filter: the cheapest that meets the tolerance, in its gradients too.
+
+If ``|p(λ) − φ(λ)| ≤ ε`` on the whole spectrum, then ``|p(A) x − φ(A) x| ≤ ε |x|``. So a series is chosen on numbers
+alone, before it meets a signal. A polynomial's length grows with the root of the largest eigenvalue. A series in
+``1 / (λ + shift)`` does not, but needs a sparse factor, so the two are weighed by their costs.
+"""
 
 import math
 from collections.abc import Hashable
@@ -64,7 +69,8 @@ def planned(pencil: Pencil, request: Request) -> Plan:
     previous = fixed.memo.last(key)
     if torch.compiler.is_compiling():
         return previous or eagerly(lambda: planned(pencil, request))
-    request, moving = _with_plain_features(request, fixed), pencil.twin is not None
+    request = _with_plain_features(request, fixed)
+    moving = pencil.twin is not None
     with constants():
         probes = probe_points(0.0, fixed.bound(), fixed.root_mass.device, request.features)
         frozen = Frozen(request.response, probes)
@@ -107,7 +113,10 @@ class _Planner:
     """One search for a series. ``moving`` says that the gradient in the geometry is wanted too."""
 
     def __init__(self, pencil: Pencil, request: Request, frozen: Frozen, moving: bool) -> None:
-        self.pencil, self.request, self.frozen, self.moving = pencil, request, frozen, moving
+        self.pencil = pencil
+        self.request = request
+        self.frozen = frozen
+        self.moving = moving
 
     def _table(self, eigenvalues: Tensor) -> Tensor:
         derivatives = self.frozen.derivatives(eigenvalues) if self.request.derivatives else []
@@ -115,7 +124,8 @@ class _Planner:
 
     def _goal(self, probes: Tensor) -> Goal:
         """Each column to the tolerance of its own largest value, but no derivative beyond the rounding of the gain."""
-        exact, filters = self._table(probes), self.frozen.gains.shape[1]
+        exact = self._table(probes)
+        filters = self.frozen.gains.shape[1]
         sizes = largest(exact)
         floors = _ROUNDING * sizes[:, :filters].repeat(1, sizes.shape[1] // filters)
         floors[:, :filters] = 0
@@ -123,12 +133,14 @@ class _Planner:
 
     def _gains_within(self, goal: Goal, tol: float) -> Goal:
         """The goal, with a tighter tolerance on the gains alone."""
-        filters, allowed = self.frozen.gains.shape[1], goal.allowed.clone()
+        filters = self.frozen.gains.shape[1]
+        allowed = goal.allowed.clone()
         allowed[:, :filters] *= min(1.0, max(tol, _ROUNDING) / self.request.tol)
         return goal._replace(allowed=allowed)
 
     def plan(self, probes: Tensor, previous: Plan | None) -> Plan:
-        goal, bound = self._goal(probes), self.pencil.bound()
+        goal = self._goal(probes)
+        bound = self.pencil.bound()
         if obstacle := self._obstacle(goal):
             return Plan(None, obstacle=obstacle)
         flat_from = _flat_from(goal)
@@ -153,14 +165,17 @@ class _Planner:
             return None
         if not goal.exact.any():
             return _UNSEEN
-        gains, some = self.frozen.gains, slice(0, len(goal.probes) // 3, 2)
+        gains = self.frozen.gains
+        some = slice(0, len(goal.probes) // 3, 2)
         if ((self.frozen(goal.probes[some]) - gains[some]).abs() > 1e-5 * largest(gains)).any():
             return _NOT_ELEMENTWISE
         return None
 
     def _cheapest(self, least: float, goal: Goal) -> Series | None:
-        method, bound = self.request.method, self.pencil.bound()
-        polynomial, rational = [Series(least, bound)], None
+        method = self.request.method
+        bound = self.pencil.bound()
+        polynomial = [Series(least, bound)]
+        rational = None
         rationals = ladder(least, bound, self.pencil.rounding_scale())
         if method == "auto" and (short := fit(polynomial, goal, _FACTOR_COST)):
             return short

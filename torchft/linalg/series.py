@@ -26,7 +26,8 @@ def _fractions(count: int) -> Tensor:
 
 
 with constants():
-    _COARSE, _FINE = _fractions(512), _fractions(4096)
+    _COARSE = _fractions(512)
+    _FINE = _fractions(4096)
 
 
 class Features(NamedTuple):
@@ -102,7 +103,8 @@ def fit(candidates: Sequence[Series], goal: Goal, most: int) -> Series | None:
     samples = max(_FIRST_SAMPLES, candidates[0].samples)
     while True:
         trials = [series._replace(samples=samples, terms=samples) for series in candidates]
-        step, found = max(1, _NODES_AT_ONCE // samples), []
+        step = max(1, _NODES_AT_ONCE // samples)
+        found = []
         for first in range(0, len(trials), step):
             found += _cut(trials[first : first + step], goal, min(most, samples * 3 // 4))
         for series, coefficients in sorted(found, key=lambda pair: pair[0].terms):

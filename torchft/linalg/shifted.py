@@ -56,7 +56,8 @@ class Preconditioner(NamedTuple):
         del known
         squares, turn = torch.linalg.eigh(factor.mT @ factor)
         strong = squares > 1e-9 * squares[-1]
-        lengths, turn = squares[strong].sqrt(), turn[:, strong]
+        lengths = squares[strong].sqrt()
+        turn = turn[:, strong]
         values, second = torch.linalg.eigh((turn * lengths).mT * values[kept].sign() @ (turn * lengths))
         floor = float(values.abs().min()) + abs(shift)
         return Preconditioner(factor @ (turn / lengths @ second), (values + shift).abs().clamp(min=floor), floor)
@@ -81,10 +82,18 @@ class Run(NamedTuple):
 def minres(operator: Operator, rhs: Tensor, tol: float) -> Run:
     """Minimises the residual over a growing Krylov space, column by column, until it is ``tol`` of the start."""
     residual = rhs.norm(dim=0)
-    enough, zero = tol * residual, torch.zeros_like(residual)
-    vector, previous, beta = rhs * reciprocal(residual), torch.zeros_like(rhs), zero
-    solution, direction, older = torch.zeros_like(rhs), torch.zeros_like(rhs), torch.zeros_like(rhs)
-    cosine, sine, pending, further = zero - 1, zero, zero, zero
+    enough = tol * residual
+    zero = torch.zeros_like(residual)
+    vector = rhs * reciprocal(residual)
+    previous = torch.zeros_like(rhs)
+    beta = zero
+    solution = torch.zeros_like(rhs)
+    direction = torch.zeros_like(rhs)
+    older = torch.zeros_like(rhs)
+    cosine = zero - 1
+    sine = zero
+    pending = zero
+    further = zero
     diagonal, beside = [], []
     for _ in range(_STEPS):
         # Lanczos: B v = β v_previous + α v + β' v_next.
@@ -95,14 +104,19 @@ def minres(operator: Operator, rhs: Tensor, tol: float) -> Run:
         beta = beta * (beta > _ROUNDING * 100 * alpha.abs())  # the space is complete
         diagonal.append(torch.where(vector.any(0), alpha, 1)), beside.append(beta)  # type: ignore[func-returns-value]
         # Rotations keep the tridiagonal matrix triangular; its new column is (above, middle, pivot).
-        above, middle, corner = further, cosine * pending + sine * alpha, sine * pending - cosine * alpha
-        further, pending = sine * beta, -cosine * beta
+        above = further
+        middle = cosine * pending + sine * alpha
+        corner = sine * pending - cosine * alpha
+        further = sine * beta
+        pending = -cosine * beta
         pivot = torch.hypot(corner, beta)
-        cosine, sine = corner * reciprocal(pivot), beta * reciprocal(pivot)
+        cosine = corner * reciprocal(pivot)
+        sine = beta * reciprocal(pivot)
         older, direction = direction, (vector - above * older - middle * direction) * reciprocal(pivot)
         solution = solution + cosine * residual * direction
         residual = sine * residual
-        previous, vector = vector, image * reciprocal(beta)
+        previous = vector
+        vector = image * reciprocal(beta)
         if not (residual > enough).any():
             break
     return Run(solution, torch.stack(diagonal), torch.stack(beside), not (residual > enough).any())
@@ -121,13 +135,16 @@ class Shifted(NamedTuple):
         """``A⁻¹ rhs``, to a true residual of ``tol``; or, if rounding does not allow that, as near as it does."""
         sizes = rhs.abs().amax(0)
         rhs = (rhs * reciprocal(sizes)).nan_to_num()  # so that no energy overflows; a NaN comes back with the sizes
-        norms, solution, residual = rhs.norm(dim=0), torch.zeros_like(rhs), rhs
+        norms = rhs.norm(dim=0)
+        solution = torch.zeros_like(rhs)
+        residual = rhs
         share = 1.0
         for _ in range(_RESTARTS):
             run = minres(self._split, self.preconditioner.half_inverse(residual), min(0.1, 0.3 * tol / share))
             solution = solution + self.preconditioner.half_inverse(run.solution)
             residual = rhs - self.times(solution)
-            before, share = share, float((residual.norm(dim=0) * reciprocal(norms)).max())
+            before = share
+            share = float((residual.norm(dim=0) * reciprocal(norms)).max())
             is_stuck = not share < 0.5 * before
             if share <= tol or (is_stuck and run.converged and share <= 1e-7):
                 return solution * sizes
@@ -149,5 +166,6 @@ class Shifted(NamedTuple):
         if not run.converged:
             raise ConvergenceError("logdet did not converge: T + shift·I is nearly singular; raise the shift")
         trace = (probes.square().sum(0) * (weights * nodes.log()).sum(1)).mean()
-        left, right = self.preconditioner.half_inverse(run.solution), self.preconditioner.half_inverse(probes)
+        left = self.preconditioner.half_inverse(run.solution)
+        right = self.preconditioner.half_inverse(probes)
         return self.preconditioner.logdet() + trace, left / probes.shape[1], right

@@ -38,7 +38,8 @@ class Spectrum(NamedTuple):
     def _turn(self) -> Tensor:
         """Entry ``(j, i)`` is how much of vector ``j`` enters vector ``i``. A repeated eigenvalue keeps its basis."""
         assert self.mixing is not None
-        rows, columns = self.values.detach()[..., :, None], self.values.detach()[..., None, :]
+        rows = self.values.detach()[..., :, None]
+        columns = self.values.detach()[..., None, :]
         gaps = torch.where(tied(rows, columns, self.basis.dtype), 0, columns - rows)
         return (self.mixing * reciprocal(gaps)).to(self.basis.dtype)
 
@@ -128,7 +129,11 @@ class _Attach(torch.autograd.Function):
 
 
 class _Gradient(torch.autograd.Function):
-    """The backward of ``_Attach``. It takes the image so that differentiating it once more cannot go unnoticed."""
+    """The backward of ``_Attach``. It takes the image so that differentiating it once more cannot go unnoticed.
+
+    The mixing is ``Qᵀ dA Q``, so its gradient ``G`` gives ``Q (G + Gᵀ) / 2`` to the image ``dA Q``. Outside the basis,
+    ``dq_i = (λ_i − A)⁻¹ dA q_i``, and that inverse is symmetric, so it is applied to the vectors' gradient as it is.
+    """
 
     @staticmethod
     def forward(

@@ -74,7 +74,8 @@ def _times(matrix: Csr, blocks: Tensor) -> Tensor:
 def _ritz(matrix: Csr, blocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The Ritz values, vectors and residual norms in the span of each block. Infinite residuals mark a failure."""
     images = _times(matrix, blocks)
-    gram, projected = (blocks.mT @ blocks).double(), (blocks.mT @ images).double()
+    gram = (blocks.mT @ blocks).double()
+    projected = (blocks.mT @ images).double()
     factor, failed = torch.linalg.cholesky_ex(gram)
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     whiten = torch.linalg.solve_triangular(factor.where(failed[:, None, None] == 0, identity), identity, upper=False)
@@ -96,7 +97,8 @@ def _orthonormal(blocks: Tensor) -> Tensor:
 
 def _tops(matrix: Csr, shapes: int) -> Tensor:
     """A bound ``(shapes,)`` on each spectrum. Collatz–Wielandt: any positive vector gives one for ``|A|``."""
-    magnitudes, vector = matrix.having(matrix.values.abs()), matrix.values.new_ones(shapes, matrix.height // shapes, 1)
+    magnitudes = matrix.having(matrix.values.abs())
+    vector = matrix.values.new_ones(shapes, matrix.height // shapes, 1)
     for _ in range(6):
         image = _times(magnitudes, vector)
         tops = (image / vector).amax(1, keepdim=True).clamp(min=1e-100)
@@ -106,8 +108,10 @@ def _tops(matrix: Csr, shapes: int) -> Tensor:
 
 def _iterate(pencil: Pencil, k: int, width: int, dtype: torch.dtype, tol: float) -> tuple[Tensor, Tensor]:
     shapes = len(pencil.offsets) - 1
-    size, rows = pencil.size // shapes, pencil.matrix.rows()
-    owner, is_diagonal = (rows // size).long(), rows == pencil.matrix.col
+    size = pencil.size // shapes
+    rows = pencil.matrix.rows()
+    owner = (rows // size).long()
+    is_diagonal = rows == pencil.matrix.col
     # Each shape is scaled to a spectrum in [0, 1].
     scaled = pencil.matrix.having((pencil.matrix.values / _tops(pencil.matrix, shapes)[owner]).to(dtype))
 
@@ -121,7 +125,8 @@ def _iterate(pencil: Pencil, k: int, width: int, dtype: torch.dtype, tol: float)
     # On a surface, eigenvalues grow evenly up to about twice the typical diagonal entry.
     typical = scaled.diagonal().view(shapes, size).sort(1).values[:, size // 2].double()
     cuts = (2.5 * typical * width / size).clamp(1e-12, 0.5)
-    vectors, gain = noise(size, width, scaled.values).repeat(shapes, 1, 1), _FIRST_GAIN[dtype]
+    vectors = noise(size, width, scaled.values).repeat(shapes, 1, 1)
+    gain = _FIRST_GAIN[dtype]
     needed = math.inf
     for round_ in range(_ROUNDS):
         # The first rounds are short, because their cuts are still far too high.
@@ -133,7 +138,8 @@ def _iterate(pencil: Pencil, k: int, width: int, dtype: torch.dtype, tol: float)
         values, vectors, residuals = _ritz(scaled, vectors)
 
         # The residual lies outside the block, where the inverse shrinks it by the cut at least.
-        cuts, gain = values[:, -1].clamp(1e-12, 0.9), _GAIN[dtype]
+        cuts = values[:, -1].clamp(1e-12, 0.9)
+        gain = _GAIN[dtype]
         excess = (residuals[:, :k] / (tol * cuts[:, None])).nan_to_num(torch.inf)
         is_done = (excess <= 1).all(1)
         degrees = ((_MARGIN * excess).log() / _growth(values[:, :k], cuts[:, None])).amax(1)

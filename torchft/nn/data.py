@@ -5,7 +5,7 @@ import os
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -20,15 +20,28 @@ from torchft.domains.modes import Modes, adopt_modes, modes
 from torchft.domains.tangents import gradient_operators
 
 D = TypeVar("D", bound=Domain)
+Item: TypeAlias = Any
+"""What a data set yields: a domain, or a tuple or a dict that holds one."""
 CACHE_VERSION = 1
 _ARRAYS = ("values", "vectors", "mass")
 
 
 def precompute(domain: D, k: int = 128, cache: str | os.PathLike[str] | None = None) -> D:
-    """Computes the ``k`` eigenpairs and the tangent gradients that layers use. Returns the domain, which keeps them.
+    """Computes the eigenpairs and the tangent gradients that layers use, so that no worker has to.
 
-    ``cache`` is a directory for the eigenpairs, one file for each shape, named by its contents and settings.
-    A file that is damaged is computed and written again.
+    Args:
+        domain: A domain or a batch.
+        k: The number of eigenpairs, as the layers have it.
+        cache: A directory for the eigenpairs, with one file for each shape, named by its contents and settings. A file
+            that is damaged is computed and written again.
+
+    Returns:
+        The same domain, which keeps them.
+
+    Example:
+        >>> from torchft import shapes
+        >>> precompute(shapes.sphere(100), k=9)
+        Mesh(100 points, 196 faces)
     """
     k = as_count(k, "k")
     for member in domain.members:
@@ -76,15 +89,20 @@ def _read(path: Path, domain: Domain, k: int) -> tuple[Tensor, ...] | None:
     return (values, vectors, mass) if whole and all(part.isfinite().all() for part in (values, vectors, mass)) else None
 
 
-def collate(items: Sequence[Any]) -> Any:
-    """A ``collate_fn`` for ``DataLoader``, on domains or on tuples or dicts that hold one.
+def collate(items: Sequence[Item]) -> Item:
+    """A ``collate_fn`` for a ``DataLoader`` of shapes.
 
-    Domains become a batch, with the operators that they all have. Tensors with a row for each point are concatenated,
-    and anything else is stacked as usual.
+    Args:
+        items: Domains, or tuples or dicts that each hold one.
 
-    >>> from torchft import Grid
-    >>> collate([(Grid(2), torch.zeros(2, 8), 0), (Grid(3), torch.ones(3, 8), 1)])[::2]
-    (Batch(2 shapes, 5 points), tensor([0, 1]))
+    Returns:
+        One such item. Domains become a batch, with the operators that they all have. Tensors with a row for each point
+        are concatenated, and anything else is stacked as usual.
+
+    Example:
+        >>> from torchft import Grid
+        >>> collate([(Grid(2), torch.zeros(2, 8), 0), (Grid(3), torch.ones(3, 8), 1)])[::2]
+        (Batch(2 shapes, 5 points), tensor([0, 1]))
     """
     first = items[0]
     if isinstance(first, Domain):

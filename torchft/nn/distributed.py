@@ -8,29 +8,44 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from torchft._tracing import full_precision
-from torchft.domains.base import coordinates
+from torchft._types import Array
+from torchft.domains.base import DomainLike, coordinates
 from torchft.domains.holder import DomainModule
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.kernels import Kernel, as_kernel
+from torchft.kernels.base import KernelLike
 from torchft.transforms.operator import checked
 
 
 class ShardedKernelTransform(DomainModule):
-    """``KernelTransform(kernel, domain)``, with each rank of ``group`` computing its share of the rows.
+    """A kernel transform whose rows are shared out among processes.
 
     Every rank passes the same signal, gets the whole result, and must take the same loss of it. Every rank then has
     the whole gradient of the signal, the points, the mass and the kernel's own parameters.
+
+    Args:
+        kernel: One of ``ft.kernels``, or a function of two sets of points.
+        domain: One domain, or points ``(n, d)``.
+        group: The process group. The default is all ranks.
+
+    Example:
+        >>> from torchft import kernels
+        >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)  # or under torchrun
+        >>> ShardedKernelTransform(kernels.Triangular(2.0), [0.0, 1.0])([2.0, 4.0])
+        tensor([4., 5.])
+        >>> dist.destroy_process_group()
     """
 
-    def __init__(self, kernel: Any, domain: Any, group: Any = None) -> None:
+    def __init__(self, kernel: KernelLike, domain: DomainLike, group: "dist.ProcessGroup | None" = None) -> None:
         domain = as_domain(domain)
         if domain.is_batch or coordinates(domain, "a kernel transform").ndim > 2:
             raise ValueError("domain must be one set of points; share a batch out by its shapes instead")
         super().__init__(domain=domain)
-        self.product, self.group = _Product(as_kernel(kernel)), group
+        self.product = _Product(as_kernel(kernel))
+        self.group = group
 
-    def forward(self, signal: Any) -> Tensor:
+    def forward(self, signal: Array) -> Tensor:
         if not dist.is_initialized():
             raise ValueError("call torch.distributed.init_process_group first")
         domain = self.held_domain()
@@ -64,7 +79,8 @@ class _Shared(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, group: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.device = tensors[0].device
-        ctx.group, outputs = group, tuple(tensor.view_as(tensor) for tensor in tensors)
+        ctx.group = group
+        outputs = tuple(tensor.view_as(tensor) for tensor in tensors)
         ctx.mark_non_differentiable(
             *(output for output, need in zip(outputs, ctx.needs_input_grad[1:], strict=True) if not need)
         )
@@ -88,7 +104,8 @@ class _Shared(torch.autograd.Function):
 class _Gathered(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, group: Any, part: Tensor) -> Tensor:
-        ctx.first, ctx.share = dist.get_rank(group) * part.shape[-2], part.shape[-2]
+        ctx.first = dist.get_rank(group) * part.shape[-2]
+        ctx.share = part.shape[-2]
         parts = [part.new_empty(part.shape) for _ in range(dist.get_world_size(group))]
         dist.all_gather(parts, part.contiguous(), group=group)
         return torch.cat(parts, -2)

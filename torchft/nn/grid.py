@@ -24,7 +24,8 @@ class _OnGrid(nn.Module):
         self.partition = partition if isinstance(partition, Partition) else Triangular(partition)
         self.partition.settings_by_axis(self._axes)
         self.degree = as_count(degree, "degree", 0)
-        self.terms, self._cache = math.comb(self._axes + degree, degree), Cache(4)
+        self.terms = math.comb(self._axes + degree, degree)
+        self._cache = Cache(4)
 
     def extra_repr(self) -> str:
         return f"spacing={self.partition.spacing}, degree={self.degree}"
@@ -71,7 +72,8 @@ class _Direct(_OnGrid):
         size = x.shape[-self._axes :]
         if torch.jit.is_tracing():  # sizes are tensors there
             size = torch.Size(map(int, size))
-        analysis, counts = self._analysis(size, x), self._counts(size)
+        analysis = self._analysis(size, x)
+        counts = self._counts(size)
         if self._is_channels_last(x):
             with full_precision(x.device):
                 return self._channels_first(analysis.direct(self._by_pixel(x)), counts)
@@ -110,46 +112,96 @@ class _Inverse(_OnGrid):
 
 
 class FTransform1d(_Direct):
-    """``FTransform2d`` for ``(..., channels, length)``."""
+    """Downsamples ``(..., channels, length)`` to its components ``(..., monomials × channels, *nodes)``.
+
+    Args:
+        partition: A partition, or the spacing of a triangular one.
+        degree: That of the components' polynomials, as in ``DiscreteTransform``.
+
+    Example:
+        >>> FTransform1d(4, degree=1)(torch.ones(2, 3, 17)).shape
+        torch.Size([2, 6, 5])
+    """
 
     _axes = 1
 
 
 class FTransform2d(_Direct):
-    """Takes ``(..., channels, height, width)`` to ``(..., monomials × channels, nodes, nodes)``.
+    """Downsamples ``(..., channels, height, width)`` to its components ``(..., monomials × channels, *nodes)``.
 
-    ``partition`` is a partition, or the spacing of a triangular one. Components are those of ``DiscreteTransform``.
+    Args:
+        partition: A partition, or the spacing of a triangular one.
+        degree: That of the components' polynomials, as in ``DiscreteTransform``.
 
-    >>> FTransform2d(4, degree=1)(torch.ones(2, 3, 17, 16)).shape
-    torch.Size([2, 9, 5, 5])
+    Example:
+        >>> FTransform2d(4, degree=1)(torch.ones(2, 3, 17, 17)).shape
+        torch.Size([2, 9, 5, 5])
     """
 
     _axes = 2
 
 
 class FTransform3d(_Direct):
-    """``FTransform2d`` for ``(..., channels, depth, height, width)``."""
+    """Downsamples ``(..., channels, depth, height, width)`` to its components ``(..., monomials × channels, *nodes)``.
+
+    Args:
+        partition: A partition, or the spacing of a triangular one.
+        degree: That of the components' polynomials, as in ``DiscreteTransform``.
+
+    Example:
+        >>> FTransform3d(4, degree=1)(torch.ones(2, 3, 9, 9, 9)).shape
+        torch.Size([2, 12, 3, 3, 3])
+    """
 
     _axes = 3
 
 
 class InverseFTransform1d(_Inverse):
-    """The inverse of ``FTransform1d``."""
+    """Upsamples the components of ``FTransform1d``.
+
+    ``layer(x, output_size)`` ends at the last node unless a size is given.
+
+    Args:
+        partition: A partition, or the spacing of a triangular one.
+        degree: That of the components' polynomials, as in ``DiscreteTransform``.
+
+    Example:
+        >>> InverseFTransform1d(4, degree=1)(torch.ones(2, 6, 5)).shape
+        torch.Size([2, 3, 17])
+    """
 
     _axes = 1
 
 
 class InverseFTransform2d(_Inverse):
-    """The inverse of ``FTransform2d``. ``layer(x, output_size)`` ends at the last node unless a size is given.
+    """Upsamples the components of ``FTransform2d``.
 
-    >>> InverseFTransform2d(4, degree=1)(torch.ones(2, 9, 5, 5), output_size=(17, 16)).shape
-    torch.Size([2, 3, 17, 16])
+    ``layer(x, output_size)`` ends at the last node unless a size is given.
+
+    Args:
+        partition: A partition, or the spacing of a triangular one.
+        degree: That of the components' polynomials, as in ``DiscreteTransform``.
+
+    Example:
+        >>> InverseFTransform2d(4, degree=1)(torch.ones(2, 9, 5, 5)).shape
+        torch.Size([2, 3, 17, 17])
     """
 
     _axes = 2
 
 
 class InverseFTransform3d(_Inverse):
-    """The inverse of ``FTransform3d``."""
+    """Upsamples the components of ``FTransform3d``.
+
+    ``layer(x, output_size)`` ends at the last node unless a size is given.
+
+    Args:
+        partition: A partition, or the spacing of a triangular one.
+        degree: That of the components' polynomials, as in ``DiscreteTransform``.
+
+    Example:
+        >>> InverseFTransform3d(4, degree=1)(torch.ones(2, 12, 3, 3, 3)).shape
+        torch.Size([2, 3, 9, 9, 9])
+    """
 
     _axes = 3

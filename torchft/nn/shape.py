@@ -1,7 +1,7 @@
 """The parts of a network on shapes."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torchft._checks import as_count, as_floating, as_numbers, as_points, require, require_choice
 from torchft._deferred import with_one_wait
 from torchft._tracing import full_precision
-from torchft.domains.base import Domain, coordinates
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.domains.laplacian import as_domain
 from torchft.domains.modes import modes
 from torchft.domains.signals import Form, Space
@@ -21,17 +22,27 @@ from torchft.ops.gram import squared_distances
 
 def _by_shape(domain: Domain, x: Tensor) -> tuple[Tensor, Tensor]:
     """The signal and the mass, with each shape of a batch on its own axis; spare places have no mass."""
-    padding, mass = domain.padding(), domain.mass.to(x.dtype)[..., None]
+    padding = domain.padding()
+    mass = domain.mass.to(x.dtype)[..., None]
     return (x, mass) if padding is None else (padding.pad(x), padding.pad(mass) * padding.real[..., None])
 
 
-def pool(x: Any, domain: Any, reduce: str = "mean") -> Tensor:
-    """One row for each shape: the ``"mean"`` or ``"sum"`` weighted by mass, or the ``"max"``.
+def pool(x: Array, domain: DomainLike, reduce: str = "mean") -> Tensor:
+    """Reduces a signal to one row for each shape.
 
-    >>> from torchft import Grid, batch
-    >>> pool(torch.tensor([[1.0], [3.0], [5.0]]), batch([Grid(2), Grid(1)]))
-    tensor([[2.],
-            [5.]])
+    Args:
+        x: ``(..., n, channels)``.
+        domain: A domain, a batch, or a tensor of points ``(..., n, d)``.
+        reduce: ``"mean"`` or ``"sum"``, both weighted by mass, or ``"max"``.
+
+    Returns:
+        ``(..., channels)``, or ``(..., shapes, channels)`` for a batch.
+
+    Example:
+        >>> from torchft import Grid, batch
+        >>> pool(torch.tensor([[1.0], [3.0], [5.0]]), batch([Grid(2), Grid(1)]))
+        tensor([[2.],
+                [5.]])
     """
     require_choice(reduce, "reduce", ("mean", "sum", "max"))
     domain = as_domain(domain)
@@ -45,9 +56,16 @@ def pool(x: Any, domain: Any, reduce: str = "mean") -> Tensor:
 
 
 class HeatKernelSignature(nn.Module):
-    """``layer(domain)`` is the heat left at each point after each of the ``times``, from ``k`` eigenpairs.
+    """``layer(domain)`` is the heat ``(n, times)`` that is left at each point: features that ignore a shape's pose.
 
-    A number of times spreads that many over 0.01 to 1 on a logarithmic scale, which suits shapes in the unit ball.
+    Args:
+        times: The times; or their number, spread over 0.01 to 1 on a logarithmic scale, which suits the unit ball.
+        k: The number of eigenpairs.
+
+    Example:
+        >>> from torchft import shapes
+        >>> HeatKernelSignature(4, k=9)(shapes.sphere(100)).shape
+        torch.Size([100, 4])
     """
 
     times: Tensor
@@ -64,7 +82,7 @@ class HeatKernelSignature(nn.Module):
         else:
             self.register_buffer("times", times)
 
-    def forward(self, domain: Any) -> Tensor:
+    def forward(self, domain: DomainLike) -> Tensor:
         if leaves_the_graph(domain, self.k):
             return torch.compiler.disable(self.forward)(domain)
         domain = layer_domain(domain)
@@ -73,7 +91,8 @@ class HeatKernelSignature(nn.Module):
             return torch.exp(-eigenvalues[..., None] * self.times.to(eigenvalues).flatten())
 
         with full_precision(domain.device):
-            (values, vectors, _, mixing), padding = modes(domain, self.k, domain.dtype), domain.padding()
+            (values, vectors, _, mixing) = modes(domain, self.k, domain.dtype)
+            padding = domain.padding()
             out = vectors.square() @ heat(values).to(vectors.dtype)
             if mixing is not None:
                 cores = Spectrum(values, vectors, mixing).core(heat).to(vectors.dtype)
@@ -82,11 +101,20 @@ class HeatKernelSignature(nn.Module):
 
 
 class GradientFeatures(nn.Module):
-    """``layer(x, domain)`` is ``tanh⟨∇x, A ∇x⟩``, where ``A`` mixes the channels' tangent gradients.
+    """``layer(x, domain)`` is ``tanh⟨∇x, A ∇x⟩``, where a learned ``A`` mixes the channels' tangent gradients.
 
-    It does not depend on the choice of tangent axes. With ``rotation``, ``A`` also turns gradients about the normal,
-    which tells left from right and so needs consistent normals: a mesh's follow its faces, and a cloud's point away
-    from its centre. The idea is DiffusionNet's (Sharp, Attaiki, Crane and Ovsjanikov, 2022).
+    It does not depend on the choice of tangent axes. The idea is DiffusionNet's (Sharp, Attaiki, Crane and Ovsjanikov,
+    2022).
+
+    Args:
+        channels: The number of channels, in and out.
+        rotation: Whether ``A`` also turns gradients about the normal. That tells left from right, and so needs
+            consistent normals: a mesh's follow its faces, and a cloud's point away from its centre.
+
+    Example:
+        >>> from torchft import shapes
+        >>> GradientFeatures(8)(torch.ones(100, 8), shapes.sphere(100)).shape
+        torch.Size([100, 8])
     """
 
     def __init__(self, channels: int, rotation: bool = True) -> None:
@@ -95,7 +123,7 @@ class GradientFeatures(nn.Module):
         self.stretch = nn.Linear(channels, channels, bias=False)
         self.turn = nn.Linear(channels, channels, bias=False) if rotation else None
 
-    def forward(self, x: Any, domain: Any) -> Tensor:
+    def forward(self, x: Array, domain: DomainLike) -> Tensor:
         if leaves_the_graph(domain, 1):
             return torch.compiler.disable(self.forward)(x, domain)
         domain = layer_domain(domain)
@@ -104,16 +132,28 @@ class GradientFeatures(nn.Module):
             along, across = (
                 operator.times(flat).to(self.stretch.weight.dtype) for operator in gradient_operators(domain)
             )
-        first, second = self.stretch(along), self.stretch(across)
+        first = self.stretch(along)
+        second = self.stretch(across)
         if self.turn is not None:
-            first, second = first - self.turn(across), second + self.turn(along)
+            first = first - self.turn(across)
+            second = second + self.turn(along)
         return Space(domain.shape).write(torch.tanh(torch.addcmul(along * first, across, second)), form)
 
 
 class ShapeBlock(nn.Module):
     """``layer(x, domain)`` adds to ``x`` a pointwise network of ``x``, its diffusion, and that one's gradient features.
 
-    ``k`` and ``scale`` go to its ``SpectralFilter``, and ``rotation`` to its ``GradientFeatures``.
+    Args:
+        channels: The number of channels, in and out.
+        k: The number of eigenpairs of its ``SpectralFilter``.
+        scale: That filter's scale, or ``"auto"``.
+        dropout: The share of hidden values that training drops.
+        rotation: As for ``GradientFeatures``.
+
+    Example:
+        >>> clouds = torch.randn(2, 100, 3)
+        >>> ShapeBlock(8, k=16)(torch.ones(2, 100, 8), clouds).shape
+        torch.Size([2, 100, 8])
     """
 
     def __init__(
@@ -126,7 +166,8 @@ class ShapeBlock(nn.Module):
         rotation: bool = True,
     ) -> None:
         super().__init__()
-        self.filter, self.features = SpectralFilter(channels, k=k, scale=scale), GradientFeatures(channels, rotation)
+        self.filter = SpectralFilter(channels, k=k, scale=scale)
+        self.features = GradientFeatures(channels, rotation)
         self.network = nn.Sequential(
             nn.Linear(3 * channels, channels),
             nn.ReLU(),
@@ -136,7 +177,7 @@ class ShapeBlock(nn.Module):
             nn.Linear(channels, channels),
         )
 
-    def forward(self, x: Any, domain: Any) -> Tensor:
+    def forward(self, x: Array, domain: DomainLike) -> Tensor:
         x = as_floating(x, "x")
         if not torch.compiler.is_compiling():
             domain = as_domain(domain, linked=True)
@@ -149,12 +190,21 @@ class ShapeBlock(nn.Module):
 
 
 class KernelLayer(nn.Module):
-    """``layer(x, domain)`` is the F-transform on learned ``nodes (m, d)``, each a Gaussian of its own learned width.
+    """``layer(x, domain)`` is the F-transform on learned nodes, each a Gaussian of its own learned width.
 
     The result is ``(..., m, channels)``, or ``(..., shapes, m, channels)``: the same size for any sampling.
+
+    Args:
+        nodes: Their first places ``(m, d)``.
+        width: Their first widths: one number, or ``(m,)``.
+
+    Example:
+        >>> from torchft import shapes
+        >>> KernelLayer(torch.eye(3), 0.5)(torch.ones(100, 8), shapes.sphere(100)).shape
+        torch.Size([3, 8])
     """
 
-    def __init__(self, nodes: Any, width: float | Tensor) -> None:
+    def __init__(self, nodes: Array, width: float | Tensor) -> None:
         super().__init__()
         self.nodes = nn.Parameter(as_points(nodes, "nodes").detach().clone())
         widths = as_numbers(width, "width").detach().to(self.nodes.detach())
@@ -171,7 +221,7 @@ class KernelLayer(nn.Module):
             )
         return squared_distances(points, self.nodes) * (-0.5 * torch.exp(-2 * self.log_width))
 
-    def forward(self, x: Any, domain: Any) -> Tensor:
+    def forward(self, x: Array, domain: DomainLike) -> Tensor:
         domain = as_domain(domain)
         flat, form = read_features(x, domain)
         with full_precision(flat.device):
@@ -180,10 +230,11 @@ class KernelLayer(nn.Module):
             out = weights.mT.to(flat.dtype) @ _by_shape(domain, flat)[0]
         return (out[..., 0] if form.bare else out).to(form.dtype)
 
-    def inverse(self, components: Tensor, domain: Any) -> Tensor:
+    def inverse(self, components: Tensor, domain: DomainLike) -> Tensor:
         """Blends ``components (..., m, channels)`` back onto the points, by the Gaussians normalised to sum to one."""
         domain = as_domain(domain)
         with full_precision(components.device):
-            weights, padding = torch.softmax(self._exponents(domain), -1).to(components.dtype), domain.padding()
+            weights = torch.softmax(self._exponents(domain), -1).to(components.dtype)
+            padding = domain.padding()
             out = weights @ components if padding is None else padding.unpad(padding.pad(weights) @ components)
         return Space(domain.shape).write(out, Form(components.dtype, False))

@@ -16,11 +16,9 @@ def edge_pattern(edges: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     require_room(count + edges.numel())
     if len(edges) and (native := host_backend(edges.device)):
         edges = edges.int()
-        crow, col, slots = (
-            edges.new_empty(count + 1),
-            edges.new_empty(count + edges.numel()),
-            edges.new_empty(edges.shape),
-        )
+        crow = edges.new_empty(count + 1)
+        col = edges.new_empty(count + edges.numel())
+        slots = edges.new_empty(edges.shape)
         native("edge_pattern", edges, crow, col, slots)
         return crow, col[: int(crow[-1])].clone(), slots
     edges, nodes = edges.long(), torch.arange(count + 1, device=edges.device)
@@ -39,11 +37,14 @@ def table_edges(near: Tensor) -> Tensor:
 
 def table_pattern(near: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """``edge_pattern`` of those edges, where each point's neighbours are distinct and it is none of them."""
-    count, room = len(near), len(near) + 2 * near.numel()
+    count = len(near)
+    room = len(near) + 2 * near.numel()
     if not (native := host_backend(near.device)):
         return edge_pattern(table_edges(near), count)
     require_room(room)
-    crow, col, slots = near.new_empty(count + 1), near.new_empty(room), near.new_empty(near.numel(), 2)
+    crow = near.new_empty(count + 1)
+    col = near.new_empty(room)
+    slots = near.new_empty(near.numel(), 2)
     native("table_pattern", near, crow, col, slots)
     return crow, col[: int(crow[-1])].clone(), slots
 
@@ -82,7 +83,11 @@ def _heat_weights(points: Tensor, crow: Tensor, col: Tensor, rate: Tensor, scale
 def _heat_weights_backward(
     points: Tensor, crow: Tensor, col: Tensor, rate: Tensor, values: Tensor, g: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Gradients in the points, the rate and the logarithm of the scale. The values must be symmetric."""
+    """Gradients in the points, the rate and the logarithm of the scale. The values must be symmetric.
+
+    A weight ``w`` stands as ``−w`` at ``(i, j)`` and as ``+w`` on the diagonal, so the gradient in ``log w`` is
+    ``(g_ii − g_ij) w``. The rest follows from ``log w = log scale_i − rate_i |p_i − p_j|²``.
+    """
     by_point, by_rate, by_scale = _fake_backward(points, crow, col, rate, values, g)
     if launch("heat_weights_backward", points, crow, col, rate, values, g, by_point, by_rate, by_scale):
         return by_point, by_rate, by_scale
@@ -108,7 +113,8 @@ def _differentiate(needs: Sequence[bool], g: Tensor, *saved: Tensor) -> dict[int
 
 @trial_of("heat_weights", "heat_weights_backward")
 def _try_heat(draw: Callable[..., Tensor]) -> list[Tensor]:
-    points, rate = draw(30, 3), draw(1).repeat(30)
+    points = draw(30, 3)
+    rate = draw(1).repeat(30)
     crow, col, _ = edge_pattern((30 * draw(90, 2)).long(), 30)
     values = _heat_weights(points, crow, col, rate, rate)
     return [values, *_heat_weights_backward(points, crow, col, rate, values, draw(len(col)))]

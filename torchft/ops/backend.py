@@ -97,7 +97,10 @@ class DeviceBackend:
     """The kernels for one GPU. ``verdicts`` says, for a kernel and a type, why it is not used; or is empty if it is."""
 
     def __init__(self, name: str, device: torch.device, compiled: ModuleType | None, triton: ModuleType | None) -> None:
-        self.name, self.device, self.compiled, self.triton = name, device, compiled, triton
+        self.name = name
+        self.device = device
+        self.compiled = compiled
+        self.triton = triton
         self.verdicts: dict[tuple[str, torch.dtype], str] = {}
 
     def has(self, function: str) -> bool:
@@ -175,7 +178,8 @@ def _for_gpu(device: torch.device) -> DeviceBackend | None:
     if device.type != "cuda" or not torch.cuda.is_available():
         return None
     device = torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
-    compiled, triton = optional_module("_cuda"), optional_module("gpu")
+    compiled = optional_module("_cuda")
+    triton = optional_module("gpu")
     if triton is None:
         _warn_of_slowness("Triton did not load", "Install the triton that goes with your torch")
     return DeviceBackend("cuda", device, compiled, triton) if compiled or triton else None
@@ -240,6 +244,9 @@ def native_available(device: str | torch.device = "cpu") -> bool:
 
     Args:
         device: A GPU must be usable, and have Triton or the CUDA module. ``TORCHFT_NATIVE=0`` makes this False.
+
+    Returns:
+        True if it does.
 
     Example:
         >>> native_available("meta")

@@ -1,4 +1,8 @@
-"""Chebyshev series of a symmetric sparse matrix whose eigenvalues lie in [-1, 1]."""
+"""Chebyshev series ``y = Σ_k c_k T_k(A) x`` of a symmetric sparse matrix whose eigenvalues lie in [−1, 1].
+
+The polynomials follow ``T_(k+1) = 2 A T_k − T_(k−1)``. Clenshaw's form runs that from the top degree down,
+``b_k = c_k x + 2 A b_(k+1) − b_(k+2)``, and ends with ``y = c_0 x + A b_1 − b_2``, so it keeps only three vectors.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -43,10 +47,12 @@ def _local(matrix: Csr, is_narrow: bool = False) -> tuple[Csr, Tensor]:
 
 def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, x: Tensor) -> Tensor:
     """``Σ_k coefficients[k] T_k(A) x``, for ``x (n, c)`` and ``coefficients (terms, c or 1)``."""
-    matrix, native = Csr(crow, col, values, len(x)), host_backend(x.device) if x.numel() else None
+    matrix = Csr(crow, col, values, len(x))
+    native = host_backend(x.device) if x.numel() else None
     coefficients = coefficients.expand(-1, x.shape[1]).contiguous()
     if native:
-        (local, order), out = _local(matrix, is_narrow=x.shape[1] <= 2), x.new_empty(x.shape)
+        (local, order) = _local(matrix, is_narrow=x.shape[1] <= 2)
+        out = x.new_empty(x.shape)
         native("chebyshev", local.crow, local.col, local.values, order, coefficients, x, out)
         return out
     x, newer, older = x.contiguous(), x.new_zeros(x.shape), x.new_zeros(x.shape)
@@ -63,7 +69,14 @@ def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, 
 def _differentiate(
     needs: Sequence[bool], g: Tensor, crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, x: Tensor
 ) -> dict[int, Tensor]:
-    matrix, terms, grads = Csr(crow, col, values, x.shape[0]), coefficients.shape[0], {}
+    """By symmetry, the gradient in ``x`` is the same series of ``g``. In ``c_k`` it is ``⟨g, T_k(A) x⟩``.
+
+    ``A`` enters the recurrence once in each step, as ``2 A T_(k−1) x``, or without the 2 for ``k = 1``. That step gets
+    back Clenshaw's ``b_k`` for ``g``. So the gradient in ``A`` is ``Σ_k min(k, 2) b_k (T_(k−1) x)ᵀ``.
+    """
+    matrix = Csr(crow, col, values, x.shape[0])
+    terms = coefficients.shape[0]
+    grads = {}
     if needs[4]:
         grads[4] = chebyshev(crow, col, values, coefficients, g)
     if needs[3]:
@@ -71,7 +84,9 @@ def _differentiate(
         grads[3] = torch.stack(products).sum_to_size(coefficients.shape)
     if needs[2]:
         lower = list(polynomials(matrix.times, x, terms - 1))
-        total, newer, older = torch.zeros_like(values), torch.zeros_like(g), torch.zeros_like(g)
+        total = torch.zeros_like(values)
+        newer = torch.zeros_like(g)
+        older = torch.zeros_like(g)
         for degree in range(terms - 1, 0, -1):
             newer, older = coefficients[degree] * g + 2 * matrix.times(newer) - older, newer
             total = total + min(degree, 2) * sampled_product(crow, col, newer[None], lower.pop()[None])
@@ -81,7 +96,8 @@ def _differentiate(
 
 def _chebyshev_moments(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, count: int) -> Tensor:
     """``xᵀ T_k(A) x`` for ``k < count``, an even number, column by column: ``(count, c)``."""
-    matrix, out = Csr(crow, col, values, len(x)), x.new_empty(count, x.shape[1])
+    matrix = Csr(crow, col, values, len(x))
+    out = x.new_empty(count, x.shape[1])
     if x.numel() and (native := host_backend(x.device)):
         local, order = _local(matrix)
         native("chebyshev_products", local.crow, local.col, local.values, x.index_select(0, order), out)

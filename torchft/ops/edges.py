@@ -31,7 +31,10 @@ def total_variation(links: Csr, x: Tensor, deviation: Tensor, pace: float, steps
         out = x.new_empty(x.shape)
         native("total_variation", links.crow, links.col, bounds, x, deviation, pace, steps, out)
         return out
-    data, sigma, rows, bounds = x.mT.contiguous(), deviation.mT, links.rows(), bounds[:, None]
+    data = x.mT.contiguous()
+    sigma = deviation.mT
+    rows = links.rows()
+    bounds = bounds[:, None]
     rates = 1 / (pace * torch.add(*_ends(links, sigma)))
     shares = pace / (pace + links.crow.diff().clamp(min=1).to(x.dtype)[:, None])
 
@@ -54,13 +57,16 @@ def guided_filters(
     the link's own is a Gaussian with longer tails; the others make noisy samples follow the quiet ones, and not the
     reverse. The rows of ``links`` must sum to at most 1, which keeps the spectrum of ``A`` within [0, 2].
     """
-    strengths, coefficients = links.values.to(x.dtype), coefficients.to(x)
+    strengths = links.values.to(x.dtype)
+    coefficients = coefficients.to(x)
     if native := backend_without_gradients(x, pilot, deviation, precision):
         out = x.new_empty(coefficients.shape[1], *x.shape)
         native("guided_filters", links.crow, links.col, strengths, x, pilot, deviation, precision, coefficients, out)
         return out
-    data, rows = x.mT.contiguous(), links.rows()
-    level, (own, other) = torch.add(*_ends(links, deviation.mT)) / 2, _ends(links, precision.mT)
+    data = x.mT.contiguous()
+    rows = links.rows()
+    level = torch.add(*_ends(links, deviation.mT)) / 2
+    (own, other) = _ends(links, precision.mT)
     likeness = (1 + (_rises(links, rows, pilot.mT) / level).square().clamp(max=1e4) / 4) ** -4
     weights = strengths[:, None] * likeness * (torch.minimum(own, other) / own * level / deviation.amax(1))
 

@@ -83,7 +83,11 @@ def _slope(profile: str, s: Tensor, width: Tensor) -> Tensor:
 
 
 def _gram_backward(profile: str, x: Tensor, y: Tensor, width: Tensor, v: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradient of ``<g, K v>`` in ``x`` and, row by row, in the width."""
+    """The gradient of ``⟨g, K v⟩`` in ``x`` and, row by row, in the width ``w``.
+
+    With ``s = |x_i − y_j|²``, each pair adds ``⟨g_i, v_j⟩ K′(s) · 2 (x_i − y_j)`` to its point. A profile is a function
+    of ``s / w²``, which gives ``∂K/∂w = −2 s K′ / w``; or for the multiquadrics of ``s + w²``, which gives ``2 w K′``.
+    """
     by_point, by_width = _fake_gram_backward(profile, x, y, width, v, g)
     if g.numel() and y.numel() and launch("gram_backward", KINDS[profile], x, y, width, v, g, by_point, by_width):
         return by_point, by_width
@@ -103,6 +107,7 @@ def _fake_gram_backward(profile: str, x: Tensor, *_: Tensor) -> tuple[Tensor, Te
 def _differentiate(
     needs: Sequence[bool], g: Tensor, profile: str, x: Tensor, y: Tensor, width: Tensor, v: Tensor
 ) -> dict[int, Tensor]:
+    """``⟨g, K(x, y) v⟩ = ⟨v, K(y, x) g⟩``, so the gradients in ``y`` and ``v`` come from exchanging the two sides."""
     grads = {}
     if needs[1] or needs[3]:
         grads[1], by_width = gram_backward(profile, x, y, width, v, g)

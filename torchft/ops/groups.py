@@ -48,7 +48,8 @@ def block_offsets(sizes: tuple[int, ...], images: Tensor) -> Tensor:
 
 def match_patches(images: Tensor, patches: Patches, members: int) -> Tensor:
     """Each reference, and then the patches of its window that are nearest to it: ``(b, references, members)``."""
-    images, corners = images.detach(), patches.corners
+    images = images.detach()
+    corners = patches.corners
     out = corners.new_empty(len(images), len(corners), members)
     if native := backend_without_gradients(images):
         native("match_patches", images, corners, corners.new_tensor(patches.window), patches.side, out)
@@ -57,8 +58,11 @@ def match_patches(images: Tensor, patches: Patches, members: int) -> Tensor:
     places = torch.unravel_index(corners, images.shape[1:])
     for place, size, extent, span in zip(places, images.shape[1:], patches.shape(), patches.window, strict=True):
         first = first * size + (place - span // 2).clamp(0, size - extent + 1 - span)
-    within, around = block_offsets(patches.shape(), images), block_offsets(patches.window, images)
-    flat, step, parts = images.flatten(1), max(1, _ENTRIES // (len(images) * len(around))), []
+    within = block_offsets(patches.shape(), images)
+    around = block_offsets(patches.window, images)
+    flat = images.flatten(1)
+    step = max(1, _ENTRIES // (len(images) * len(around)))
+    parts = []
     for own, start in zip(corners.split(step), first.split(step), strict=True):
         candidates = start[:, None] + around
         distances = flat.new_zeros(len(flat), *candidates.shape)
@@ -102,7 +106,8 @@ def shrink_groups(
         )
         return out
     groups = groups.repeat_interleave(len(images) // len(groups), 0)
-    across, within = haar(groups.shape[2], images), block_offsets(patches.shape(), images)
+    across = haar(groups.shape[2], images)
+    within = block_offsets(patches.shape(), images)
     analysis, synthesis = (
         torch.kron(pair.left.mT.contiguous(), pair.right.contiguous()) for pair in (forward, inverse)
     )

@@ -23,7 +23,8 @@ _MOST_LEVELS = 400  # beyond these, the launches cost more than a trip to the ho
 
 def _blocks(lower: Any) -> tuple[np.ndarray, np.ndarray]:
     """The first column of each dense block on the diagonal, and the block of each column."""
-    counts, columns = np.diff(lower.indptr), np.arange(lower.shape[0])
+    counts = np.diff(lower.indptr)
+    columns = np.arange(lower.shape[0])
     below = lower.indices[np.minimum(lower.indptr[:-1] + 1, lower.nnz - 1)]
     continues = (counts[:-1] == counts[1:] + 1) & (below[:-1] == columns[1:])
     is_first = np.r_[True, ~continues]
@@ -32,7 +33,8 @@ def _blocks(lower: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _heights(between: Any) -> np.ndarray | None:
     """The level of each block, where ``between[a, b]`` says that ``a`` waits for ``b``; None if there are too many."""
-    heights, waiting = np.full(between.shape[0], -1), np.diff(between.tocsr().indptr)
+    heights = np.full(between.shape[0], -1)
+    waiting = np.diff(between.tocsr().indptr)
     for height in range(_MOST_LEVELS):
         ready = np.flatnonzero((waiting == 0) & (heights < 0))
         if not len(ready):
@@ -44,7 +46,8 @@ def _heights(between: Any) -> np.ndarray | None:
 
 def _inverse_blocks(inside: Any, firsts: np.ndarray) -> Any:
     """The inverse of a block-diagonal matrix, with the blocks of each size inverted together."""
-    sizes, parts = np.diff(firsts, append=inside.shape[0]), []
+    sizes = np.diff(firsts, append=inside.shape[0])
+    parts = []
     for size in np.unique(sizes):
         nodes = firsts[sizes == size, None] + np.arange(size)
         own = inside[nodes.ravel()].tocoo()
@@ -81,7 +84,8 @@ class Levels(NamedTuple):
         """From SuperLU's factor of a positive definite matrix; None if that is too deep."""
         lower = scipy.sparse.csc_array(lu.L)
         lower.sort_indices()
-        (firsts, block), entries = _blocks(lower), lower.tocoo()
+        (firsts, block) = _blocks(lower)
+        entries = lower.tocoo()
         is_inside = block[entries.row] == block[entries.col]
         inside, outside = (
             scipy.sparse.csr_array((entries.data[flags], (entries.row[flags], entries.col[flags])), lower.shape)

@@ -61,11 +61,13 @@ def _box_levels(points: Tensor) -> list[Tensor]:
 
 def _near_runs(x: Tensor, y: Tensor, radius: float) -> Tensor:
     """The pairs ``(count, 2)`` of runs whose boxes come within the radius, by descending the boxes of ``y``."""
-    own, levels = _box_levels(x)[0], _box_levels(y)
+    own = _box_levels(x)[0]
+    levels = _box_levels(y)
     rows = torch.arange(len(own), device=x.device)
     nodes = torch.zeros_like(rows)
     for boxes in reversed(levels):
-        rows, nodes = rows.repeat_interleave(2), torch.stack([2 * nodes, 2 * nodes + 1], 1).flatten()
+        rows = rows.repeat_interleave(2)
+        nodes = torch.stack([2 * nodes, 2 * nodes + 1], 1).flatten()
         other = boxes[nodes.clamp(max=len(boxes) - 1)]
         gaps = torch.maximum(own[rows, 0] - other[:, 1], other[:, 0] - own[rows, 1]).relu()
         is_near = (nodes < len(boxes)) & (gaps.square().sum(1) < radius**2)
@@ -94,7 +96,8 @@ def _by_tile(profile: str, radius: float, x: Tensor, y: Tensor, columns: int) ->
         steps = torch.arange(_RUN, device=x.device)
         rows, others = (_RUN * runs[:, None] + steps for runs in pairs.unbind(1))
         is_real = (rows < len(x))[:, :, None] & (others < len(y))[:, None]
-        rows, others = rows.clamp(max=len(x) - 1), others.clamp(max=len(y) - 1)
+        rows = rows.clamp(max=len(x) - 1)
+        others = others.clamp(max=len(y) - 1)
         corner = x[rows[:, :1]].detach()
         s = squared_distances((x[rows] - corner).to(v.dtype), (y[others] - corner).to(v.dtype))
         values = tabulated(table, root(s) / radius) if profile == TABLE else PROFILES[profile](s, s.new_ones(()))
@@ -144,6 +147,7 @@ def _differentiate(
     y: Tensor | None,
     v: Tensor,
 ) -> dict[int, Tensor]:
+    """As for the Gram product: ``⟨g, K(x, y) v⟩ = ⟨v, K(y, x) g⟩``, so each gradient is again a sum over near pairs."""
     kernel, grads = (profile, radius, table, polynomial), {}
     if needs[2] or needs[3]:  # a profile's own parameters
         other = x if y is None else y

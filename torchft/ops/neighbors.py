@@ -31,7 +31,8 @@ def _nearest(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Te
     if device_has("knn_tree", points.device) and _search_on_device(points, bounds, squared, indices):
         return squared, indices.masked_fill_(indices == _NOBODY, -1)
     on_host = points.numpy(force=True)
-    distances, found = np.full(squared.shape, np.inf, on_host.dtype), np.full(squared.shape, -1, np.int32)
+    distances = np.full(squared.shape, np.inf, on_host.dtype)
+    found = np.full(squared.shape, -1, np.int32)
     for first, last in itertools.pairwise(offsets):
         if count := min(k, last - first - 1):
             distances[first:last, :count], own = _search_tree(on_host[first:last], count)
@@ -73,7 +74,8 @@ def _suits_products(points: Tensor, offsets: Sequence[int], k: int) -> bool:
 
 def _search_by_products(points: Tensor, offsets: Sequence[int], squared: Tensor, indices: Tensor) -> bool:
     """Inner products pick the candidates, whose distances are then measured. Says False if they would overflow."""
-    native, limits = host_backend(points.device), torch.finfo(points.dtype)
+    native = host_backend(points.device)
+    limits = torch.finfo(points.dtype)
     assert native is not None
     for first, last in itertools.pairwise(offsets):
         cloud = points[first:last].contiguous()
@@ -99,7 +101,8 @@ def _search_on_device(points: Tensor, bounds: Tensor, squared: Tensor, indices: 
     # Ranks stand in for the coordinates, so that no outlier and no cluster can spoil the order.
     order = interleaved_order(points.mT.argsort(dim=1).argsort(dim=1) * 2**BITS // count)
     order = order[owner[order].argsort(stable=True)]
-    ordered, ids = torch.nn.functional.pad(points[order], (0, 3 - dimension)), order.int()
+    ordered = torch.nn.functional.pad(points[order], (0, 3 - dimension))
+    ids = order.int()
     return launch("knn_tree", ordered, ids, ranges, *box_tree(ordered, ids), squared, indices)
 
 
@@ -128,8 +131,10 @@ def _search_tree(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     places = np.arange(len(points))
     kept = np.sort(order[places - np.maximum.accumulate(places * fresh) <= k])
     tree = scipy.spatial.cKDTree(points[kept])
-    squared, indices = np.empty((len(points), k), points.dtype), np.empty((len(points), k), np.int32)
-    waiting, count = order, min(k + 2, len(kept))
+    squared = np.empty((len(points), k), points.dtype)
+    indices = np.empty((len(points), k), np.int32)
+    waiting = order
+    count = min(k + 2, len(kept))
     while len(waiting):
         unsure = []
         for rows in np.array_split(waiting, 1 + len(waiting) * count // 2**22):
@@ -138,10 +143,12 @@ def _search_tree(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
             distances = sum(np.square(axis[found] - axis[rows, None]) for axis in points.T)
             distances = np.where(found == rows[:, None], np.inf, distances)
             best = np.argsort(distances, axis=1, kind="stable")[:, :k]
-            squared[rows], indices[rows] = np.take_along_axis(distances, best, 1), np.take_along_axis(found, best, 1)
+            squared[rows] = np.take_along_axis(distances, best, 1)
+            indices[rows] = np.take_along_axis(found, best, 1)
             slack = 1 + 4 * (points.shape[1] + 2) * np.finfo(points.dtype).eps
             unsure.append(rows[(reach[:, -1] ** 2 <= squared[rows, -1] * slack) & (count < len(kept))])
-        waiting, count = np.concatenate(unsure), min(2 * count, len(kept))
+        waiting = np.concatenate(unsure)
+        count = min(2 * count, len(kept))
     return squared, indices
 
 

@@ -36,7 +36,8 @@ def fit_vertices(around: Csr, faces: Tensor, normals: Tensor, points: Tensor, st
         out = points.new_empty(points.shape)
         native("fit_vertices", *around[:3], faces, normals, points, steps, out)
         return out
-    rows, own = around.rows(), normals.index_select(0, around.col)
+    rows = around.rows()
+    own = normals.index_select(0, around.col)
 
     def step(index: int, x: Tensor) -> tuple[Tensor, ...]:
         offsets = x[faces].mean(1).index_select(0, around.col) - x.index_select(0, rows)

@@ -57,10 +57,14 @@ def _fake(image: Tensor, rate: Tensor, bias: Tensor, patch: int, search: int) ->
 def _differentiate(
     needs: Sequence[bool], g: Tensor, image: Tensor, rate: Tensor, bias: Tensor, patch: int, search: int, out: Tensor
 ) -> dict[int, Tensor]:
-    """Goes through the offsets one by one, so that memory stays at a few images."""
+    """With ``out = Σ w x / Σ w`` and ``h = g / Σ w``, each share ``w x`` gets ``h``, and each weight ``−⟨h, out⟩``.
+
+    The torch version goes through the offsets one by one, so that memory stays at a few images.
+    """
     is_plain = image.ndim == 4 and not torch.compiler.is_compiling() and type(g) is Tensor and g.numel()
     if is_plain and (native := backend_without_gradients(image, rate, bias, g)):
-        by_pixel, by_number = image.new_zeros(image.shape), image.new_zeros(len(image), image.shape[2], 2)
+        by_pixel = image.new_zeros(image.shape)
+        by_number = image.new_zeros(len(image), image.shape[2], 2)
         native("patch_average_backward", image, rate, bias, patch, search, out, g, by_pixel, by_number)
         return dict(enumerate([by_pixel, *by_number.sum(1).unbind(1)]))
     shares = [functools.partial(_share, patch, search, offset) for offset in _offsets(image, search)]

@@ -29,9 +29,12 @@ class Separable(NamedTuple):
         """For images that are flattened to ``(..., height · width, c)``."""
         if x.requires_grad and torch.is_grad_enabled():
             return _Product.apply(x, self)
-        native, down, across = host_backend(x.device), self.down, self.across
+        native = host_backend(x.device)
+        down = self.down
+        across = self.across
         assert native is not None
-        items, channels = x.shape[:-2].numel(), x.shape[-1]
+        items = x.shape[:-2].numel()
+        channels = x.shape[-1]
         out = x.new_empty(*x.shape[:-2], down.height * across.height, channels)
         if out.numel():
             images = x.reshape(items, down.width, across.width, channels)
@@ -54,5 +57,6 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
-        transposed, (grad,) = ctx.matrices.transposed(), grads
+        transposed = ctx.matrices.transposed()
+        (grad,) = grads
         return transposed.times(grad) if transposed.serves(grad) else transposed.times_in_turn(grad), None

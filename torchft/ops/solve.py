@@ -62,6 +62,10 @@ def _sparse_solve(crow: Tensor, col: Tensor, values: Tensor, rhs: Tensor, real: 
 def _differentiate(
     needs: Sequence[bool], g: Tensor, crow: Tensor, col: Tensor, values: Tensor, _: Tensor, *rest: Any
 ) -> dict[int, Tensor]:
+    """With ``M x = b``, ``dx = M⁻¹ (db − dM x)``. So ``b`` gets the gradient ``h = M⁻ᴴ g``, and ``M`` gets ``−h xᴴ``.
+
+    ``M`` is symmetric but not Hermitian, so ``M⁻ᴴ g`` is the conjugate of a solve with the conjugate of ``g``.
+    """
     real, imaginary, out = rest
     grads = {3: sparse_solve(crow, col, values, g.conj(), real, imaginary).conj().resolve_conj()}
     if needs[2]:

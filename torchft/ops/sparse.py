@@ -154,6 +154,7 @@ def _sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height
 def _product_gradients(
     needs: Sequence[bool], g: Tensor, crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height: int, transpose: bool
 ) -> dict[int, Tensor]:
+    """For ``y = A x``, the gradient in ``x`` is ``Aᵀ g``, and in ``A`` it is ``g xᵀ`` on the pattern alone."""
     grads = {}
     if needs[2]:
         grads[2] = sampled_product(crow, col, *((x, g) if transpose else (g, x)))
@@ -178,6 +179,7 @@ def _sampled_product(crow: Tensor, col: Tensor, left: Tensor, right: Tensor) -> 
 def _sampled_gradients(
     needs: Sequence[bool], g: Tensor, crow: Tensor, col: Tensor, left: Tensor, right: Tensor
 ) -> dict[int, Tensor]:
+    """``⟨G, left rightᵀ⟩`` is ``⟨G right, left⟩`` and ``⟨Gᵀ left, right⟩``, where ``G`` has the values ``g``."""
     grads = {}
     if needs[2]:
         grads[2] = sparse_product(crow, col, g, right, left.shape[1], False)

@@ -46,12 +46,14 @@ def _stencils(
     points: Tensor, origin: Tensor, rate: float, pieces: Tensor, sizes: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
     """Each point's nodes and memberships, both ``(n, order ** d)``."""
-    places, order = (points - origin) * rate, len(pieces)
+    places = (points - origin) * rate
+    order = len(pieces)
     nodes = torch.zeros_like(places[:, :1], dtype=torch.long)
     weights = torch.ones_like(places[:, :1], dtype=pieces.dtype)
     for place, size in zip(places.unbind(1), sizes, strict=True):
         first = place.detach().nan_to_num().clamp(0, size - order).long()
-        offset, along = (place - first).to(pieces.dtype)[:, None], pieces[0]
+        offset = (place - first).to(pieces.dtype)[:, None]
+        along = pieces[0]
         for row in pieces[1:]:
             along = along * offset + row
         own = first[:, None] + torch.arange(order, device=points.device)
@@ -150,7 +152,8 @@ def _differentiate_slopes(
 
 @trial_of("spline_spread", "spline_read")
 def _try_splines(draw: Callable[..., Tensor]) -> list[Tensor]:
-    points, values = draw(40, 3).double(), draw(40, 2)
+    points = draw(40, 3).double()
+    values = draw(40, 2)
     splines = points, points.new_zeros(3), 3.0, values.new_tensor(spline_pieces(4))
     return [_spline_spread(*splines, values, "6 7 8"), _spline_read(*splines, draw(2, 6, 7, 8))]
 

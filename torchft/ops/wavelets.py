@@ -37,10 +37,13 @@ def shrink_wavelets(
             "shrink_wavelets", x, x if guide is None else guide, variance, powers, x.new_tensor(lowpass), threshold, out
         )
         return out
-    high, coarse, removed = highpass(lowpass), x, []
+    high = highpass(lowpass)
+    coarse = x
+    removed = []
     for level in range(powers.shape[1]):
         step = 2**level
-        detail, coarse = filtered(coarse, high, step), filtered(coarse, lowpass, step)
+        detail = filtered(coarse, high, step)
+        coarse = filtered(coarse, lowpass, step)
         noise = variance
         if variance.shape[1] > 1:
             noise = filtered(variance, [tap**2 for tap in high], step)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchft._cache import Inputs
 from torchft._checks import as_count, require
 from torchft.domains.base import Domain, coordinates
+from torchft.domains.holder import Scalar
 from torchft.linalg import filtering, planning
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.pencil import Pencil
@@ -27,16 +28,24 @@ class Seeds(NamedTuple):
 
 
 class Diffusion(Covering):
-    """A data-driven partition of a mesh, a cloud or a graph: heat from ``count`` seeds, normalised to sum to one.
+    """A partition that follows a mesh, a cloud or a graph: heat from seeds, normalised to sum to one.
 
-    Each seed is the point farthest along the shape from those before it. ``t`` defaults to the time in which heat
-    crosses the gaps between them. The cost is samples times seeds.
+    Each seed is the point farthest along the shape from those before it. The cost is samples times seeds.
+
+    Args:
+        count: The number of seeds.
+        t: The time. The default is that in which heat crosses the gaps between the seeds.
+
+    Example:
+        >>> from torchft import DiscreteTransform, shapes
+        >>> DiscreteTransform(Diffusion(3), shapes.sphere(100))(torch.ones(100)).shape
+        torch.Size([3])
     """
 
     t: Tensor | None
     follows_laplacian = True
 
-    def __init__(self, count: int, t: float | Tensor | None = None) -> None:
+    def __init__(self, count: int, t: Scalar | None = None) -> None:
         super().__init__()
         self.count = as_count(count, "count")
         if t is None:
@@ -99,14 +108,17 @@ def _sizes(pencil: Pencil) -> Tensor:
 
 
 def _farthest(pencil: Pencil, count: int) -> Seeds:
-    present, pieces = pencil.root_mass.numpy(force=True) > 0, pencil.pieces().width
+    present = pencil.root_mass.numpy(force=True) > 0
+    pieces = pencil.pieces().width
     if not pieces <= count <= present.sum():
         raise ValueError(f"count must be between {pieces}, one for each piece, and {present.sum()} points; got {count}")
     sizes = _sizes(pencil).numpy(force=True)
     links = pencil.matrix.scipy()
     links.eliminate_zeros()
     links.data = np.repeat(sizes, np.diff(links.indptr)) + sizes[links.indices]
-    distances, nearest, seeds = np.where(present, np.inf, 0.0), np.zeros(len(sizes), np.int64), []
+    distances = np.where(present, np.inf, 0.0)
+    nearest = np.zeros(len(sizes), np.int64)
+    seeds = []
     for index in range(count):
         seeds.append(int(distances.argmax()))
         fresh = scipy.sparse.csgraph.dijkstra(links, indices=seeds[-1], limit=distances[seeds[-1]])

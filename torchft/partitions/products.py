@@ -10,6 +10,7 @@ from torch import Tensor
 from torchft._cache import Inputs
 from torchft._checks import as_count, as_points, as_positive, require
 from torchft._tracing import exporting_to_onnx
+from torchft._types import Array
 from torchft.domains.base import Domain, coordinates
 from torchft.ops.gram import squared_distances
 from torchft.ops.sparse import require_room
@@ -17,13 +18,29 @@ from torchft.partitions.covering import Cover, Covering, Link
 
 
 class Partition(Covering):
-    """The base class. A subclass defines ``memberships(x, nodes)`` along one axis."""
+    """The base class of partitions. A subclass defines ``memberships(x, nodes)`` along one axis.
+
+    Give exactly one of the arguments: one value for all axes, or a sequence with one for each.
+
+    Args:
+        spacing: The step between nodes, which start at the first sample.
+        nodes: The nodes themselves, in increasing order. They may be learned.
+        count: The number of nodes, which span the samples.
+
+    Example:
+        >>> class Step(Partition):
+        ...     def memberships(self, x, nodes):
+        ...         return (x[:, None] - nodes).abs().argmin(1, keepdim=True), torch.ones_like(x)[:, None]
+        >>> from torchft import DiscreteTransform, Grid
+        >>> DiscreteTransform(Step(3), Grid(4))(torch.tensor([1.0, 3.0, 5.0, 7.0]))
+        tensor([2., 6.])
+    """
 
     def __init__(
         self,
         spacing: float | Sequence[float] | None = None,
         *,
-        nodes: Any = None,
+        nodes: Array | None = None,
         count: int | Sequence[int] | None = None,
     ) -> None:
         super().__init__()
@@ -33,8 +50,7 @@ class Partition(Covering):
         self.count = None if count is None else [as_count(number, "count") for number in _listed(count)]
         self._given = 0
         if nodes is not None:
-            several = isinstance(nodes, list | tuple) and len(nodes) > 0 and hasattr(nodes[0], "__len__")
-            for along in nodes if several else [nodes]:
+            for along in _by_axis(nodes):
                 self.register_scalar(f"nodes_{self._given}", along, vector=True)
                 self._given += 1
             self._check_nodes()
@@ -67,8 +83,10 @@ class Partition(Covering):
         for value, length in zip(self.settings_by_axis(len(lengths)), lengths, strict=True):
             if self.spacing:  # a last sample that passes a node by rounding alone needs no further node
                 counts.append(math.ceil(length / value - min(0.01, 2e-7 * length / value)) + 1)
+            elif self._given:
+                counts.append(value.shape[0])
             else:
-                counts.append(value.shape[0] if self._given else value if length else 1)
+                counts.append(value if length else 1)
         if math.prod(counts) > 2**28:
             raise ValueError(
                 f"partition is too fine for this domain: it would have {' × '.join(map(str, counts))} nodes"
@@ -112,7 +130,8 @@ class Partition(Covering):
         return _lattice(self._nodes_by_axis(domain)).view(*self.node_shape_on(domain), -1).to(domain.dtype)
 
     def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
-        nodes, axes = self._nodes_by_axis(domain), samples.grid_axes()
+        nodes = self._nodes_by_axis(domain)
+        axes = samples.grid_axes()
         if axes is not None:
             return self._separable(axes, nodes)
         return [self._tensor_product(samples.points.double(), nodes)]
@@ -147,6 +166,13 @@ def _lattice(nodes: Sequence[Tensor]) -> Tensor:
     return torch.stack(torch.meshgrid(*nodes, indexing="ij"), -1).flatten(0, -2)
 
 
+def _by_axis(nodes: Array) -> Sequence[Array]:
+    """A list of sequences has the nodes of each axis. Anything else has those of all."""
+    if isinstance(nodes, list | tuple) and len(nodes) > 0 and hasattr(nodes[0], "__len__"):
+        return nodes
+    return [nodes]
+
+
 def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Sequence) or getattr(value, "ndim", 0) > 0 else [value]
 
@@ -164,8 +190,14 @@ def _locate(x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
 class Triangular(Partition):
     """Hat functions: the inverse transform interpolates linearly.
 
-    >>> Triangular(spacing=2).memberships(torch.tensor([0.5]), torch.tensor([0.0, 2.0]))
-    (tensor([[0, 1]]), tensor([[0.7500, 0.2500]]))
+    Args:
+        spacing: The step between nodes, which start at the first sample.
+        nodes: The nodes themselves, in increasing order. They may be learned.
+        count: The number of nodes, which span the samples.
+
+    Example:
+        >>> Triangular(2).memberships(torch.tensor([0.5]), torch.tensor([0.0, 2.0]))[1]
+        tensor([[0.7500, 0.2500]])
     """
 
     def _rise(self, fraction: Tensor) -> Tensor:
@@ -178,27 +210,57 @@ class Triangular(Partition):
 
 
 class RaisedCosine(Triangular):
-    """``(1 + cos(π r / h)) / 2`` between a node and the next."""
+    """``(1 + cos(π r / h)) / 2`` between a node and the next.
+
+    Args:
+        spacing: The step between nodes, which start at the first sample.
+        nodes: The nodes themselves, in increasing order. They may be learned.
+        count: The number of nodes, which span the samples.
+
+    Example:
+        >>> RaisedCosine(3).memberships(torch.tensor([1.0]), torch.tensor([0.0, 3.0]))[1]
+        tensor([[0.7500, 0.2500]])
+    """
 
     def _rise(self, fraction: Tensor) -> Tensor:
         return (1 - torch.cos(math.pi * fraction)) / 2
 
 
 class BSpline(Partition):
-    """B-splines of ``degree``, one centred on each node. The end nodes also take those that lie beyond them."""
+    """B-splines, one centred on each node. The end nodes also take those that lie beyond them.
 
-    def __init__(self, spacing: Any = None, *, nodes: Any = None, count: Any = None, degree: int = 3) -> None:
+    Args:
+        spacing: The step between nodes, which start at the first sample.
+        nodes: The nodes themselves, in increasing order. They may be learned.
+        count: The number of nodes, which span the samples.
+        degree: That of the splines.
+
+    Example:
+        >>> BSpline(1, degree=2).memberships(torch.tensor([1.0]), torch.tensor([0.0, 1.0, 2.0]))[1]
+        tensor([[0.1250, 0.7500, 0.1250]])
+    """
+
+    def __init__(
+        self,
+        spacing: float | Sequence[float] | None = None,
+        *,
+        nodes: Array | None = None,
+        count: int | Sequence[int] | None = None,
+        degree: int = 3,
+    ) -> None:
         super().__init__(spacing, nodes=nodes, count=count)
         self.degree = as_count(degree, "degree")
 
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
-        degree, beyond = self.degree, torch.arange(1, self.degree + 2, device=x.device)
+        degree = self.degree
+        beyond = torch.arange(1, self.degree + 2, device=x.device)
         knots = torch.cat(
             [nodes[0] - (nodes[1] - nodes[0]) * beyond.flip(0), nodes, nodes[-1] + (nodes[-1] - nodes[-2]) * beyond]
         )
         if degree % 2 == 0:
             knots = (knots[1:] + knots[:-1]) / 2
-        span, weights = _locate(x, knots)[0][:, None], torch.ones_like(x)[:, None]
+        span = _locate(x, knots)[0][:, None]
+        weights = torch.ones_like(x)[:, None]
         for order in range(1, degree + 1):  # the Cox–de Boor recurrence
             starts = span + torch.arange(1 - order, 1, device=x.device)
             rise = (x[:, None] - knots[starts]) / (knots[starts + order] - knots[starts])
@@ -210,11 +272,23 @@ class BSpline(Partition):
 
 
 class Bernstein(Partition):
-    """Bernstein polynomials. Each covers its whole axis, so the cost is samples times nodes."""
+    """Bernstein polynomials. Each covers its whole axis, so the cost is samples times nodes.
+
+    Args:
+        spacing: The step between nodes, which start at the first sample.
+        nodes: The nodes themselves, in increasing order. They may be learned.
+        count: The number of nodes, which span the samples.
+
+    Example:
+        >>> Bernstein(count=3).memberships(torch.tensor([1.0]), torch.tensor([0.0, 1.0, 2.0]))[1]
+        tensor([[0.2500, 0.5000, 0.2500]])
+    """
 
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
-        (left, fraction), last = _locate(x, nodes), nodes.shape[0] - 1
-        t, index = ((left + fraction) / last).clamp(1e-100, 1 - 2e-16)[:, None], torch.arange(last + 1, device=x.device)
+        (left, fraction) = _locate(x, nodes)
+        last = nodes.shape[0] - 1
+        t = ((left + fraction) / last).clamp(1e-100, 1 - 2e-16)[:, None]
+        index = torch.arange(last + 1, device=x.device)
         binomials = -torch.lgamma(index.to(x) + 1) - torch.lgamma(last - index.to(x) + 1)
         return index.expand(x.shape[0], -1), torch.softmax(
             binomials + index * t.log() + (last - index) * (-t).log1p(), 1
@@ -222,12 +296,27 @@ class Bernstein(Partition):
 
 
 class Shepard(Partition):
-    """Inverse distances to the ``power``, normalised. The cost is samples times nodes.
+    """Inverse distances to a power, normalised. The cost is samples times nodes.
 
-    ``nodes`` may also be scattered points ``(m, d)``, given as one tensor or array.
+    Args:
+        spacing: The step between nodes, which start at the first sample.
+        nodes: The nodes themselves, in increasing order. Or scattered points ``(m, d)``, as one tensor or array.
+        count: The number of nodes, which span the samples.
+        power: The exponent of the distance.
+
+    Example:
+        >>> Shepard(3).memberships(torch.tensor([1.0]), torch.tensor([0.0, 3.0]))[1]
+        tensor([[0.8000, 0.2000]])
     """
 
-    def __init__(self, spacing: Any = None, *, nodes: Any = None, count: Any = None, power: float = 2.0) -> None:
+    def __init__(
+        self,
+        spacing: float | Sequence[float] | None = None,
+        *,
+        nodes: Array | None = None,
+        count: int | Sequence[int] | None = None,
+        power: float = 2.0,
+    ) -> None:
         super().__init__(spacing, nodes=nodes, count=count)
         self.power = as_positive(power, "power")
 

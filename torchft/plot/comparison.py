@@ -38,7 +38,8 @@ def of_fields(pairs: Pairs, domain: Domain, verb: str, **style: Any) -> Figure:
 
 def of_shapes(domain: Domain, points: Tensor, verb: str, **style: Any) -> Figure:
     """The shape before and after, and how far each point moved."""
-    figure, moved = new_figure(3 * _PANEL, _PANEL + 0.2), domain.with_points(points)
+    figure = new_figure(3 * _PANEL, _PANEL + 0.2)
+    moved = domain.with_points(points)
     first, second, third = figure.subplots(1, 3)
     signal(None, domain, title="input", ax=first, **style)
     signal(None, moved, title=verb, ax=second, **style)
@@ -53,7 +54,8 @@ def of_series(pairs: Pairs, domain: Domain, verb: str, groups: Sequence[np.ndarr
     figure = new_figure(9, 3.8 * len(pairs))
     rows = figure.subplots(2 * len(pairs), 1, sharex=True, height_ratios=[3, 1] * len(pairs)).reshape(-1, 2)
     for (upper, lower), (name, pair) in zip(rows, pairs.items(), strict=True):
-        times, (before, after) = times_of(domain, lower), (as_columns(values, domain)[:, 0] for values in pair)
+        times = times_of(domain, lower)
+        (before, after) = (as_columns(values, domain)[:, 0] for values in pair)
         for place, own in enumerate((groups or [np.arange(len(times))])[:_MOST_SERIES]):
             own = own[np.argsort(times[own], kind="stable")]
             upper.plot(times[own], before[own], color="0.7", linewidth=0.7, label=None if place else "input")

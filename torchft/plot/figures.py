@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
@@ -15,12 +16,13 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from torchft._checks import as_count, as_floating, as_positive, require_choice
-from torchft.domains.base import Domain
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.domains.tetrahedra import TetMesh
-from torchft.filters import as_filter
+from torchft.filters import FilterLike, as_filter
 from torchft.io.contents import remembered
 from torchft.io.tables.table import Table
 from torchft.plot import raster
@@ -46,7 +48,7 @@ def set_title(ax: Any, title: str) -> None:
     ax.set_title("\n".join(lines), parse_math=False, usetex=False)
 
 
-def times_of(domain: Domain, ax: Any) -> np.ndarray:
+def times_of(domain: Domain, ax: Axes) -> np.ndarray:
     """The times of a series. If they are dates, the axis shows them so."""
     if (table := remembered(domain, Table)) and table.axes.kind == "dates":
         ax.xaxis_date()
@@ -80,8 +82,8 @@ def value_range(*signals: np.ndarray) -> tuple[float, float]:
 
 
 def signal(
-    values: Any,
-    domain: Any,
+    values: Array | None,
+    domain: DomainLike,
     *,
     title: str | None = None,
     levels: int = 12,
@@ -89,20 +91,35 @@ def signal(
     limits: tuple[float, float] | None = None,
     view: tuple[float, float] | None = None,
     up: str | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Figure:
-    """A signal on a surface or a cloud with ``levels`` level sets, an image, or a series. ``None`` draws the shape.
+    """Draws a signal on a surface, a cloud, an image or a series.
 
-    ``cmap`` is one of matplotlib's, or ``"wheel"`` for the paper's hues; ``limits`` are its ends. ``view`` is an
-    azimuth and an elevation in degrees, about the axis ``up``. Three channels are colours. A volume shows its middle
-    slice, places on the globe have north up, and missing values are grey.
+    Three channels are colours. A volume shows its middle slice, and tetrahedra their surface. Places on the globe have
+    north up, and missing values are grey.
 
-    >>> from torchft import shapes
-    >>> mesh = shapes.torus()
-    >>> type(signal(mesh.points[:, 0], mesh, title="x")).__name__
-    'Figure'
+    Args:
+        values: ``(*domain_shape)`` or ``(*domain_shape, channels)``. None draws the shape alone.
+        domain: A domain, or a tensor of points.
+        title: Plain text.
+        levels: The number of level sets that are drawn on a surface or a cloud.
+        cmap: One of matplotlib's colour maps, or ``"wheel"`` for the paper's hues.
+        limits: The values at the ends of the colour map.
+        view: An azimuth and an elevation, in degrees.
+        up: The axis that points up: ``"x"``, ``"y"`` or ``"z"``.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from torchft import shapes
+        >>> mesh = shapes.torus()
+        >>> signal(mesh.points[:, 0], mesh, title="x").axes[0].get_title()
+        'x'
     """
-    domain, levels = as_domain(domain), as_count(levels, "levels", 0)
+    domain = as_domain(domain)
+    levels = as_count(levels, "levels", 0)
     require_choice(up, "up", (None, "x", "y", "z"))
     if cmap != "wheel" and cmap not in matplotlib.colormaps:
         raise ValueError(f"cmap must be 'wheel' or one of matplotlib's, got {cmap!r}")
@@ -153,14 +170,16 @@ def _as_colours(values: np.ndarray, limits: tuple[float, float] | None) -> np.nd
 
 
 def _rasterise(values: np.ndarray, domain: Domain, view: Any, up: str | None) -> raster.Raster:
-    points, faces = domain.points.numpy(force=True), getattr(domain, "faces", ())
+    points = domain.points.numpy(force=True)
+    faces = getattr(domain, "faces", ())
     if isinstance(domain, TetMesh):
         faces = domain.surface_faces()
     if points.ndim != 2 or points.shape[1] > 3:
         raise ValueError(f"domain must be one set of points with at most 3 coordinates, got shape {points.shape}")
     if (table := remembered(domain, Table)) and table.axes.kind == "globe":
         points = raster.as_map(points)
-    screen, values = raster.project(points, view, up, _PIXELS), np.where(np.isfinite(values), values, np.nan)
+    screen = raster.project(points, view, up, _PIXELS)
+    values = np.where(np.isfinite(values), values, np.nan)
     if len(faces):
         return raster.triangles(screen, np.asarray(torch.as_tensor(faces).cpu()), values)
     return raster.discs(screen, values)
@@ -182,11 +201,36 @@ def _render(values: np.ndarray, domain: Domain, scale: Any, levels: int, view: A
 
 
 def panels(
-    signals: Mapping[str, Any], domain: Any, *, columns: int | None = None, shared: bool = False, **options: Any
+    signals: Mapping[str, Array | tuple[Array, DomainLike] | None],
+    domain: DomainLike | None,
+    *,
+    columns: int | None = None,
+    shared: bool = False,
+    levels: int = 12,
+    cmap: str = "viridis",
+    limits: tuple[float, float] | None = None,
+    view: tuple[float, float] | None = None,
+    up: str | None = None,
 ) -> Figure:
-    """Several signals by title, with one colour scale if ``shared``. A pair ``(values, domain)`` brings its own domain.
+    """Draws several signals side by side.
 
-    The options are those of ``signal``.
+    Args:
+        signals: Values by title. A pair ``(values, domain)`` brings its own domain.
+        domain: That of the others.
+        columns: The number of panels in a row.
+        shared: Whether all have one colour scale.
+        levels: The number of level sets that are drawn on a surface or a cloud.
+        cmap: One of matplotlib's colour maps, or ``"wheel"`` for the paper's hues.
+        limits: The values at the ends of the colour map.
+        view: An azimuth and an elevation, in degrees.
+        up: The axis that points up: ``"x"``, ``"y"`` or ``"z"``.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> len(panels({"up": [1.0, 2.0], "down": [2.0, 1.0]}, Grid(2)).axes)
+        2
     """
     if not signals:
         raise ValueError("signals must not be empty")
@@ -196,33 +240,63 @@ def panels(
     columns = as_count(columns or (1 if series else min(4, len(pairs))), "columns")
     rows = math.ceil(len(pairs) / columns)
     figure = new_figure(columns * (9 if series else 3.8), rows * (2.4 if series else 3.9))
-    if shared:
-        options.setdefault("limits", value_range(*(as_columns(*pair) for pair in pairs if pair[0] is not None)))
+    if shared and limits is None:
+        limits = value_range(*(as_columns(*pair) for pair in pairs if pair[0] is not None))
     for place, (title, pair) in enumerate(zip(signals, pairs, strict=True), 1):
-        signal(*pair, title=title, ax=figure.add_subplot(rows, columns, place), **options)
+        ax = figure.add_subplot(rows, columns, place)
+        signal(*pair, title=title, levels=levels, cmap=cmap, limits=limits, view=view, up=up, ax=ax)
     return figure
 
 
-def spectrum(values: Any, *, title: str | None = None, log: bool = False, ax: Any = None) -> Figure:
-    """Eigenvalues in order, one curve for each row; with ``log``, their magnitudes on a logarithmic scale."""
-    curves, ax = np.atleast_2d(as_floating(values, "values").double().numpy(force=True)).T, _axes(ax, title, True)
+def spectrum(values: Array, *, title: str | None = None, log: bool = False, ax: Axes | None = None) -> Figure:
+    """Draws eigenvalues in order.
+
+    Args:
+        values: ``(k,)``, or ``(curves, k)``.
+        title: Plain text.
+        log: Whether to draw their magnitudes on a logarithmic scale.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> len(spectrum([0.0, 1.0, 3.0]).axes[0].lines)
+        1
+    """
+    curves = np.atleast_2d(as_floating(values, "values").double().numpy(force=True)).T
+    ax = _axes(ax, title, True)
     ax.plot(np.abs(curves) if log else curves, ".-", linewidth=0.8)
     ax.set(xlabel="index", ylabel="|eigenvalue|" if log else "eigenvalue", yscale="log" if log else "linear")
     return ax.figure
 
 
-def response(filter: Any, greatest: float, *, title: str | None = None, ax: Any = None) -> Figure:
-    """The gains of a filter, a bank or a ``SpectralFilter`` layer, for eigenvalues up to ``greatest``."""
-    eigenvalues, ax = (
-        torch.linspace(0, as_positive(greatest, "greatest"), 513, dtype=torch.float64)[1:],
-        _axes(ax, title, True),
-    )
+def response(
+    filter: FilterLike | torch.nn.Module, greatest: float, *, title: str | None = None, ax: Axes | None = None
+) -> Figure:
+    """Draws a filter's gains against the eigenvalue.
+
+    Args:
+        filter: A filter, a bank, a function of eigenvalues, or a ``SpectralFilter`` layer.
+        greatest: The last eigenvalue.
+        title: Plain text.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from torchft import filters
+        >>> len(response(filters.Wavelets([1.0, 0.1]), 50.0).axes[0].lines)
+        2
+    """
+    eigenvalues = torch.linspace(0, as_positive(greatest, "greatest"), 513, dtype=torch.float64)[1:]
+    ax = _axes(ax, title, True)
     with torch.no_grad():
-        gains = (
-            filter.response(eigenvalues)
-            if hasattr(filter, "response")
-            else as_filter(filter)(eigenvalues).reshape(-1, 512).mT
-        )
+        if layer_response := getattr(filter, "response", None):
+            gains = layer_response(eigenvalues)
+        else:
+            gains = as_filter(filter)(eigenvalues).reshape(-1, len(eigenvalues)).mT
     ax.plot(eigenvalues.numpy(), gains.numpy(force=True))
     ax.set(xlabel="eigenvalue", ylabel="gain")
     return ax.figure

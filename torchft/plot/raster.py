@@ -24,13 +24,16 @@ def project(points: np.ndarray, view: tuple[float, float] | None, up: str | None
     points = np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
     extents = np.ptp(points, axis=0)
     thinnest = 2 if extents[2] <= 1.05 * extents.min() else int(extents.argmin())
-    above = "xyz".index(up) if up else 2 if thinnest == 1 and view is None else 1
-    front = thinnest if view is None and thinnest != above else 2 if above != 2 else 1
+    usually_above = 2 if thinnest == 1 and view is None else 1
+    above = "xyz".index(up) if up else usually_above
+    usually_in_front = 1 if above == 2 else 2
+    front = thinnest if view is None and thinnest != above else usually_in_front
     toward, vertical = np.eye(3)[[front, above]]
     toward = -toward if above == 2 and front == 1 and (up or view) else toward
     azimuth, elevation = np.radians(view or ((20, 20) if extents[front] else (0, 0)))
     level = np.cos(azimuth) * toward + np.sin(azimuth) * np.cross(vertical, toward)
-    eye, right = np.cos(elevation) * level + np.sin(elevation) * vertical, np.cross(vertical, level)
+    eye = np.cos(elevation) * level + np.sin(elevation) * vertical
+    right = np.cross(vertical, level)
     seen = (points - points.mean(0)) @ np.stack([right, np.cross(eye, right), eye], 1)
     return (seen - seen.min(0)) * (0.94 * size / (np.ptp(seen[:, :2], axis=0).max() or 1)) + 0.03 * size
 
@@ -72,23 +75,30 @@ def _shade(normals: np.ndarray) -> np.ndarray:
 
 
 def triangles(screen: np.ndarray, faces: np.ndarray, values: np.ndarray) -> Raster:
-    shape, corners = _canvas(screen), screen[faces]
+    shape = _canvas(screen)
+    corners = screen[faces]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     smooth = np.stack([np.bincount(faces.ravel(), np.repeat(axis, 3), len(screen)) for axis in normals.T], 1)
     smooth = smooth / np.linalg.norm(smooth, axis=1, keepdims=True).clip(1e-300)
-    depth, face_at = np.full(np.prod(shape), -np.inf), np.zeros(np.prod(shape), np.int64)
+    depth = np.full(np.prod(shape), -np.inf)
+    face_at = np.zeros(np.prod(shape), np.int64)
     mix_at = np.zeros((len(depth), 3))
     for face, x, y in _boxes(corners[..., :2].min(1), corners[..., :2].max(1)):
-        dx, dy = corners[face, :, 0] - x[:, None], corners[face, :, 1] - y[:, None]
+        dx = corners[face, :, 0] - x[:, None]
+        dy = corners[face, :, 1] - y[:, None]
         with np.errstate(all="ignore"):
             mix = (dx[:, [1, 2, 0]] * dy[:, [2, 0, 1]] - dx[:, [2, 0, 1]] * dy[:, [1, 2, 0]]) / normals[face, 2:]
         inside = ((mix >= -1e-9) & (mix <= 2)).all(1)
-        face, pixel, mix = face[inside], (y * shape[1] + x)[inside], mix[inside]
+        face = face[inside]
+        pixel = (y * shape[1] + x)[inside]
+        mix = mix[inside]
         near = (mix * corners[face, :, 2]).sum(1)
         np.maximum.at(depth, pixel, near)
         front = near == depth[pixel]
         face_at[pixel[front]], mix_at[pixel[front]] = face[front], mix[front]
-    covered, image, light = np.isfinite(depth), np.zeros(len(depth)), np.ones(len(depth))
+    covered = np.isfinite(depth)
+    image = np.zeros(len(depth))
+    light = np.ones(len(depth))
     face, mix = face_at[covered], mix_at[covered]
     image[covered] = (mix * values[faces[face]]).sum(1)
     flat = normals[face] / np.linalg.norm(normals[face], axis=1, keepdims=True)
@@ -100,7 +110,8 @@ def triangles(screen: np.ndarray, faces: np.ndarray, values: np.ndarray) -> Rast
 
 def discs(screen: np.ndarray, values: np.ndarray) -> Raster:
     """Discs wide enough to close the gaps between points. Those near the front are blended."""
-    shape, sites = _canvas(screen), np.unique(screen, axis=0)
+    shape = _canvas(screen)
+    sites = np.unique(screen, axis=0)
     gaps = scipy.spatial.cKDTree(sites).query(sites[:: 1 + len(sites) // 2000], [min(7, len(sites))])[0]
     radius = float(np.clip(1.1 * np.median(gaps), 1.5, 0.9 * screen[:, :2].min()))
     depth = np.full(np.prod(shape), -np.inf)
@@ -108,7 +119,9 @@ def discs(screen: np.ndarray, values: np.ndarray) -> Raster:
     for blending in (False, True):
         for point, x, y in _boxes(screen[:, :2] - radius, screen[:, :2] + radius):
             room = 1 - ((screen[point, 0] - x) ** 2 + (screen[point, 1] - y) ** 2) / radius**2
-            point, pixel, room = point[room > 0], (y * shape[1] + x)[room > 0], room[room > 0]
+            point = point[room > 0]
+            pixel = (y * shape[1] + x)[room > 0]
+            room = room[room > 0]
             if not blending:
                 np.maximum.at(depth, pixel, screen[point, 2])
                 continue

@@ -62,7 +62,10 @@ class Budget:
     """The error that a profile may have on those distances. With ``slopes``, its derivative is held to it too."""
 
     def __init__(self, profile: Profile, distances: Distances, tol: float, slopes: bool) -> None:
-        self.profile, self.distances, self.tol, self.slopes = profile, distances, _SAFETY * tol, slopes
+        self.profile = profile
+        self.distances = distances
+        self.tol = _SAFETY * tol
+        self.slopes = slopes
         self.values = np.abs(profile.sampled(distances.radii))
         self.peak = self.values[distances.shares > 0].max()
         self.means = self._means(self.values, distances.shares)
@@ -73,13 +76,15 @@ class Budget:
 
     @staticmethod
     def _means(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        values, shares = values[shares > 0], shares[shares > 0]
+        values = values[shares > 0]
+        shares = shares[shares > 0]
         largest = values.max(initial=0) or 1  # so that no square underflows
         return largest * np.array([shares @ (values / largest), np.sqrt(shares @ (values / largest) ** 2)])
 
     def reach(self, farthest: float) -> float:
         """The radius beyond which the profile may be dropped; infinity if there is none before the ``farthest``."""
-        tol, shares = self.tol * (0.03 if self.slopes else 1), self.distances.shares
+        tol = self.tol * (0.03 if self.slopes else 1)
+        shares = self.distances.shares
         with np.errstate(invalid="ignore"):
             tails = np.cumsum((shares * self.values)[::-1])[::-1] / self.means[0]
         by_mean = self.distances.radii[tails > tol].max(initial=0)

@@ -51,7 +51,8 @@ def convolved(values: Tensor, gains: Tensor, periods: Sequence[int]) -> Tensor:
 
     Each axis is padded only when its turn comes, which spares the transforms of rows that are all zero.
     """
-    sizes, axes = values.shape[1:], range(1, len(periods))
+    sizes = values.shape[1:]
+    axes = range(1, len(periods))
     spectrum = torch.fft.rfft(values, periods[-1])
     for axis in reversed(axes):
         spectrum = torch.fft.fft(spectrum, periods[axis - 1], axis)
@@ -78,7 +79,8 @@ def gaussian_factors(shape: Sequence[int], steps: Tensor, dtype: torch.dtype) ->
 
 def by_axis(factors: Sequence[Tensor], v: Tensor) -> Tensor:
     """The product of symmetric matrices along the axes of a grid with ``v (..., n, c)``."""
-    shape, behind = v.shape, v.shape[-2] * v.shape[-1]
+    shape = v.shape
+    behind = v.shape[-2] * v.shape[-1]
     for factor in factors:
         behind //= len(factor)
         v = v.reshape(-1, len(factor)) @ factor if behind == 1 else factor @ v.reshape(-1, len(factor), behind)

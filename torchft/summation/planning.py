@@ -59,7 +59,10 @@ class Block:
     def __init__(self, task: Task, rows: Tensor | None = None, columns: Tensor | None = None) -> None:
         self.task, self.rows, self.columns = task, rows, columns
         self.x = task.x if rows is None else task.x[rows]
-        self.y = self.x if task.x is task.y and rows is columns else task.y if columns is None else task.y[columns]
+        if task.x is task.y and rows is columns:
+            self.y = self.x
+        else:
+            self.y = task.y if columns is None else task.y[columns]
         bounds = [
             points.mT.contiguous().aminmax(dim=1) for points in ([self.x] if self.x is self.y else [self.x, self.y])
         ]
@@ -75,18 +78,19 @@ class Block:
         return _TERM + self.precision * each * pairs + _NEAR_POINT * self.points
 
     def nearby(self, radius: float, smoothing: Smoothing | None) -> Plan:
-        profile, tol = self.task.profile, (self.task.tol or 0) * (1e-3 if self.task.slopes else 0.05)
+        profile = self.task.profile
+        tol = (self.task.tol or 0) * (1e-3 if self.task.slopes else 0.05)
         radius = min(radius, 1.01 * self.diameter + 1e-6) if smoothing is None else radius
-        pieces = (
-            0 if profile.name else table_size(profile, 0 if self.x is self.y else self.distances.sorted[0], radius, tol)
-        )
+        nearest = 0 if self.x is self.y else self.distances.sorted[0]
+        pieces = 0 if profile.name else table_size(profile, nearest, radius, tol)
         if pieces is None:
             return NO_PLAN
         return Plan(self.near_cost(radius), [Nearby(self.rows, self.columns, radius, smoothing, pieces)])
 
     def gridded(self, step: float, order: int, reach: float, above: Smoothing | None) -> Plan:
         """The term with that step, still without its smoothing. The profile may be dropped beyond the ``reach``."""
-        cells, reached = [int(extent / step) + 1 for extent in self.extents], min(reach / step, 1e9) + order
+        cells = [int(extent / step) + 1 for extent in self.extents]
+        reached = min(reach / step, 1e9) + order
         margin = accuracy.margin(order, self.task.tol or 1)
         # The periodic kernel must be true out to the extent: by having died away, or by a margin before its kink.
         least = [max(min(max(own, reached) + reached, 2 * (own + margin)), own + order) for own in cells]
@@ -100,14 +104,17 @@ class Block:
 
 
 def _orders(tol: float) -> tuple[int, ...]:
-    return (4, 8) if tol > 3e-4 else (8,) if tol > 3e-6 else (8, 12) if tol > 3e-9 else (12, 16)
+    """The orders of spline that can be cheapest at a tolerance."""
+    by_tolerance = {3e-4: (4, 8), 3e-6: (8,), 3e-9: (8, 12)}
+    return next((orders for least, orders in by_tolerance.items() if tol > least), (12, 16))
 
 
 def _least_smoothing(trial: Trial, order: int, affordable: list[Smoothing]) -> Smoothing | None:
     """The first that passes, by bisection; or None."""
     if not affordable or not trial.passes(order, affordable[-1]):
         return None
-    low, high = -1, len(affordable) - 1
+    low = -1
+    high = len(affordable) - 1
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if trial.passes(order, affordable[middle]) else (middle, high)
@@ -123,7 +130,9 @@ def _with_smoothing(grid: Plan, smoothing: Smoothing) -> Plan:
 
 def _one_grid(block: Block, budget: Budget, reach: float, above: Smoothing | None, to_beat: float) -> Plan:
     """The best plan of one grid, with the near pairs if it needs them."""
-    best, rest, span = Plan(to_beat, []), None, min(reach, block.diameter)
+    best = Plan(to_beat, [])
+    rest = None
+    span = min(reach, block.diameter)
     step = span / 3 if span else 1.0
     while span / step < _MOST_NODES[0]:
         grids = {order: block.gridded(step, order, reach, above) for order in _orders(budget.tol)}
@@ -138,10 +147,8 @@ def _one_grid(block: Block, budget: Budget, reach: float, above: Smoothing | Non
             smoothings = [Smoothing(steps * step, terms) for steps, terms in _RADII if steps * step < reach]
             affordable = [own for own in smoothings if grid.cost + block.near_cost(own.radius) < best.cost]
             if smoothing := _least_smoothing(trial, order, affordable):
-                best, rest = (
-                    Plan(grid.cost + block.near_cost(smoothing.radius), _with_smoothing(grid, smoothing).terms),
-                    smoothing,
-                )
+                best = Plan(grid.cost + block.near_cost(smoothing.radius), _with_smoothing(grid, smoothing).terms)
+                rest = smoothing
         step /= _FINER ** (3 / len(block.extents))
     if not best.terms:
         return NO_PLAN
@@ -172,7 +179,8 @@ def _clusters(block: Block, radius: float) -> list[np.ndarray]:
 
 def _by_cluster(block: Block, radius: float, smoothing: Smoothing | None, depth: int) -> Plan:
     """The pairs within the radius: a plan of its own inside each cluster, and near pairs for the points outside."""
-    task, (of_rows, of_columns) = block.task, _clusters(block, radius)
+    task = block.task
+    (of_rows, of_columns) = _clusters(block, radius)
     is_square = block.x is block.y
 
     def chosen(flags: np.ndarray, among: Tensor | None) -> Tensor:

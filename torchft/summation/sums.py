@@ -108,7 +108,8 @@ class Scattered:
         if terms is None:
             return None
         points = in_widths(x, y, profile.width) if tracked(*geometry, profile.width) else (task.x, task.y)
-        signal, out = v.double() if is_wide else v, None
+        signal = v.double() if is_wide else v
+        out = None
         for term in terms:
             out = term.add_to(out, profile, *points, signal, transpose)
         assert out is not None

@@ -62,9 +62,13 @@ class Term:
         is_square = x is y and self.rows is self.columns
         own_y = own_x if is_square else self._once("y", tracked(y), lambda: _picked(y, self.columns))
         if transpose:
-            rows, count, part = self.columns, len(y), self.product(profile, own_y, own_x, _picked(v, self.rows))
+            rows = self.columns
+            count = len(y)
+            part = self.product(profile, own_y, own_x, _picked(v, self.rows))
         else:
-            rows, count, part = self.rows, len(x), self.product(profile, own_x, own_y, _picked(v, self.columns))
+            rows = self.rows
+            count = len(x)
+            part = self.product(profile, own_x, own_y, _picked(v, self.columns))
         if rows is None:
             return part if out is None else out + part
         return (part.new_zeros(count, part.shape[1]) if out is None else out).index_add(0, rows, part)
@@ -127,7 +131,8 @@ class Gridded(Term):
             v.dtype, tracked(*profile.parameters), lambda: lattice.unfolded(self._gains(profile).to(v.dtype))
         )
         pieces = self._once((v.dtype, "pieces"), False, lambda: v.new_tensor(spline_pieces(self.order)))
-        splines, results = (self.origin, 1 / self.step, pieces), []
+        splines = (self.origin, 1 / self.step, pieces)
+        results = []
         for columns in v.split(max(1, _MOST_NODES_AT_ONCE // math.prod(self.periods)), 1):
             components = spline_spread(y, *splines, columns, layout_of(self.sizes))
             results.append(spline_read(x, *splines, lattice.convolved(components, gains, self.periods)))

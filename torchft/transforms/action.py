@@ -27,7 +27,8 @@ class Action(NamedTuple):
     @staticmethod
     def of_matrix(times: Operator, transpose: Operator, source: Domain, target: Domain, dtype: torch.dtype) -> "Action":
         """From products with a matrix ``M`` and its transpose. The adjoint is ``W_source⁻¹ Mᵀ W_target``."""
-        inner, outer = source.mass.to(dtype)[..., None], target.mass.to(dtype)[..., None]
+        inner = source.mass.to(dtype)[..., None]
+        outer = target.mass.to(dtype)[..., None]
         return Action(times, lambda y: transpose(outer * y) * reciprocal(inner), inner, outer)
 
     @property
@@ -76,14 +77,17 @@ class Action(NamedTuple):
     def is_self_adjoint(self) -> bool:
         if self.height != self.width or not torch.allclose(self.source_mass, self.target_mass, atol=0):
             return False
-        weights, image = root(self.source_mass), self.forward(self.probe())
+        weights = root(self.source_mass)
+        image = self.forward(self.probe())
         allowed = 1e-11 if image.dtype == torch.float64 else 1e-5
         return bool((weights * (image - self.adjoint(self.probe()))).norm() <= allowed * (weights * image).norm())
 
     def matrices(self, lead: tuple[int, ...], symmetric: bool) -> list[Matrix]:
         """The operator in orthonormal coordinates, ``W^½ T W^−½``, for each item of a batch of shape ``lead``."""
-        source, target = root(self.source_mass), root(self.target_mass)
-        from_source, from_target = reciprocal(source), reciprocal(target)
+        source = root(self.source_mass)
+        target = root(self.target_mass)
+        from_source = reciprocal(source)
+        from_target = reciprocal(target)
 
         def item(index: int) -> Matrix:
             def pick(result: Tensor) -> Tensor:

@@ -17,7 +17,8 @@ def require_alike(first: Operator, second: Operator) -> None:
     if first.signal_spaces() != second.signal_spaces():
         shapes = [" to ".join(str(space.shape) for space in part.signal_spaces()) for part in (first, second)]
         raise ValueError(f"the transforms act on different domains: {shapes[0]}, and {shapes[1]}")
-    ours, theirs = first.bind_action(first._dtype), second.bind_action(second._dtype)
+    ours = first.bind_action(first._dtype)
+    theirs = second.bind_action(second._dtype)
     for masses in ((ours.source_mass, theirs.source_mass), (ours.target_mass, theirs.target_mass)):
         if not torch.allclose(masses[0].double(), masses[1].double(), rtol=1e-4, atol=0):
             raise ValueError("the transforms act on different domains: their masses differ")
@@ -72,7 +73,8 @@ class Sum(Derived):
         self.other = other
 
     def bind_action(self, dtype: torch.dtype) -> Action:
-        first, second = self.base.bind_action(dtype), self.other.bind_action(dtype)
+        first = self.base.bind_action(dtype)
+        second = self.other.bind_action(dtype)
         return first._replace(
             forward=lambda x: first.forward(x) + second.forward(x),
             adjoint=lambda y: first.adjoint(y) + second.adjoint(y),
@@ -86,7 +88,8 @@ class Composed(Operator):
     """``second`` after ``first``."""
 
     def __init__(self, second: Operator, first: Operator) -> None:
-        given, taken = first.signal_spaces()[1], second.signal_spaces()[0]
+        given = first.signal_spaces()[1]
+        taken = second.signal_spaces()[0]
         if given != taken:
             raise ValueError(
                 f"the transforms do not compose: one gives shape {given.shape} and the next takes {taken.shape}"

@@ -10,6 +10,8 @@ from torchft._checks import as_count, as_indices
 from torchft._deferred import with_one_wait
 from torchft._tiles import by_tile
 from torchft._tracing import full_precision
+from torchft._types import Array
+from torchft.domains.base import DomainLike
 from torchft.domains.signals import Form, Space
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import root
@@ -19,14 +21,20 @@ from torchft.transforms.operator import Operator, checked
 
 
 class Transform(Operator):
-    """A linear operator ``T f = K W f`` between signals on two domains, often the same one.
+    """The base class: a linear operator ``T f = K W f`` between signals on two domains, often the same one.
 
     Transforms add, scale and compose with ``+``, ``*`` and ``@``. Everything is exact, and differentiable in the
-    signal, the geometry and the parameters. Methods with a rank ``k`` use products alone; ``rank=None`` forms the
-    matrix.
+    signal, the geometry and the parameters. Methods with a rank use products alone; without one they form the matrix.
+    To make your own, use ``LinearTransform``.
+
+    Example:
+        >>> from torchft import Sampling
+        >>> swap = Sampling(torch.eye(2), [1, 0])
+        >>> (2 * swap + swap @ swap)(torch.tensor([1.0, 10.0]))
+        tensor([21., 12.])
     """
 
-    def forward(self, signal: Any) -> Tensor:
+    def forward(self, signal: Array) -> Tensor:
         """Applies the transform to ``(..., *domain_shape, channels)``, or to one signal without channels."""
         keep = self.kept_between_calls()
         source, target = keep("spaces", self.signal_spaces)
@@ -41,7 +49,11 @@ class Transform(Operator):
             return target.write(with_one_wait(device, apply), form)
 
     def dense(self) -> Tensor:
-        """The matrix, on points flattened in row-major order."""
+        """Forms the matrix, unless it has more than 2³⁰ entries.
+
+        Returns:
+            ``(..., m, n)``, on points flattened in row-major order.
+        """
         with full_precision(self._device):
             return checked(self.bind_action(self._dtype).dense())
 
@@ -51,7 +63,14 @@ class Transform(Operator):
         return action.source_mass[..., 0], action.target_mass[..., 0]
 
     def membership(self, seeds: int | Sequence[int] | Tensor) -> Tensor:
-        """``K(p_i, ·)`` as a one-channel signal. Several seeds add a leading axis."""
+        """Gives the membership functions ``K(p_i, ·)`` of some points.
+
+        Args:
+            seeds: One index, or several, which add a leading axis.
+
+        Returns:
+            A signal of one channel.
+        """
         source, target = self.signal_spaces()
         index = as_indices(seeds, "seeds", target.size).to(self._device)
         with full_precision(self._device):
@@ -62,43 +81,92 @@ class Transform(Operator):
         """The adjoint in the mass-weighted products."""
         return Adjoint(self)
 
-    def at(self, points: Any) -> "Transform":
-        """The transform read at other points. Where it has no formula between its own, it is interpolated."""
+    def at(self, points: DomainLike) -> "Transform":
+        """Reads the transform at other points. Where it has no formula between its own, it is interpolated.
+
+        Args:
+            points: A domain, or a tensor ``(m, d)``.
+
+        Returns:
+            A transform whose results lie on those.
+        """
         if self.signal_spaces()[1] != Space(self.end_domains()[1].shape):
             raise ValueError("this transform gives components on nodes, which cannot be read at other points")
         return Composed(Interpolated(self.end_domains()[1], points), self)
 
     def spectrum(self, k: int) -> tuple[Tensor, Tensor]:
-        """Eigenvalues ``(k,)`` of largest magnitude first, and mass-orthonormal vectors ``(n, k)``, if self-adjoint."""
+        """Finds the eigenpairs of largest magnitude of a self-adjoint transform.
+
+        Args:
+            k: Their number.
+
+        Returns:
+            Values ``(k,)``, the largest first, and mass-orthonormal vectors ``(n, k)``.
+        """
         with full_precision(self._device):
             return self.decompose(self._rank(k, "k"), self._dtype, warn=False).eigenpairs()
 
     def svd(self, k: int) -> tuple[Tensor, Tensor, Tensor]:
-        """``U (m, k)``, descending ``S (k,)`` and ``V (n, k)``, mass-orthonormal, with ``T V = U S``."""
+        """Finds the largest singular triplets, with ``T V = U S``.
+
+        Args:
+            k: Their number.
+
+        Returns:
+            ``U (m, k)``, descending ``S (k,)`` and ``V (n, k)``. The vectors are mass-orthonormal.
+        """
         with full_precision(self._device):
             return self.decompose(self._rank(k, "k"), self._dtype, warn=False).triplets()
 
-    def nystrom(self, k: int, points: Any) -> Tensor:
-        """The first ``k`` eigenfunctions at other points: ``(T φ)(p) / λ``."""
+    def nystrom(self, k: int, points: DomainLike) -> Tensor:
+        """Extends the eigenfunctions to other points, as ``(T φ)(p) / λ``.
+
+        Args:
+            k: The number of functions.
+            points: A domain, or a tensor ``(m, d)``.
+
+        Returns:
+            ``(m, k)``.
+        """
         values, vectors = self.spectrum(k)
         return self.at(points).bind_action(vectors.dtype).forward(vectors) * reciprocal(values)[..., None, :]
 
     def mercer(self, rank: int) -> "Transform":
-        """The sum of the first ``rank`` terms of the Mercer expansion, or of the singular one."""
+        """Cuts the Mercer expansion short, or the singular one.
+
+        Args:
+            rank: The number of terms to keep.
+
+        Returns:
+            The transform of that rank which is nearest to this one.
+        """
         return Truncated(self, self._rank(rank))
 
     def pinv(self, rank: int | None = None, regularization: float | Tensor | None = None) -> "Transform":
-        """The pseudo-inverse over the ``rank`` largest values; with ``regularization`` α, ``(T* T + α)⁻¹ T*``.
+        """Makes the pseudo-inverse. Values under 1e-6 of the largest, or 1e-13 in float64, count as zero.
 
-        Values under 1e-6 of the largest, or 1e-13 in float64, count as zero.
+        Args:
+            rank: The number of its largest values to keep. The default is all.
+            regularization: ``α`` in ``(T* T + α)⁻¹ T*``.
+
+        Returns:
+            A transform in the other direction.
         """
         return Inverse(self, self._rank(rank), regularization)
 
-    def inverse(self, components: Any, rank: int | None = None) -> Tensor:
-        """The signal whose transform is ``components``."""
+    def inverse(self, components: Array, rank: int | None = None) -> Tensor:
+        """Applies the pseudo-inverse.
+
+        Args:
+            components: A result of this transform.
+            rank: The number of its largest values to keep. The default is all.
+
+        Returns:
+            The signal whose transform is nearest to them.
+        """
         return self.pinv(rank)(components)
 
-    def solve(self, signal: Any, shift: float | Tensor) -> Tensor:
+    def solve(self, signal: Array, shift: float | Tensor) -> Tensor:
         """``(T + shift · I)⁻¹ signal``, for a self-adjoint transform. The sum may be indefinite.
 
         This is the regularised inverse transform. At unit mass it gives the weights of kernel ridge regression. A small
@@ -139,14 +207,33 @@ class Transform(Operator):
         return checked(value).to(self._dtype)
 
     def power(self, exponent: float, rank: int | None = None) -> "Transform":
-        """Any power of a self-adjoint transform, or a positive whole power of any. Zero eigenvalues stay zero."""
-        if rank is None and exponent >= 1 and float(exponent).is_integer():
-            half = self.power(int(exponent) // 2) if exponent > 1 else None
-            return self if half is None else half @ half @ self if exponent % 2 else half @ half
-        return Power(self, self._rank(rank), exponent)
+        """Raises the transform to a power. Zero eigenvalues stay zero.
+
+        Args:
+            exponent: Any number if the transform is self-adjoint, and else a positive whole one.
+            rank: The number of its largest values to keep. The default is all.
+
+        Returns:
+            A transform.
+        """
+        is_whole = exponent >= 1 and float(exponent).is_integer()
+        if rank is not None or not is_whole:
+            return Power(self, self._rank(rank), exponent)
+        if exponent == 1:
+            return self
+        half = self.power(int(exponent) // 2)
+        return half @ half @ self if exponent % 2 else half @ half
 
     def inner(self, other: "Transform", probes: int | None = None) -> Tensor:
-        """The Hilbert–Schmidt product ``Σ w_i w_j H_ij K_ij``, in linear memory. ``probes`` asks for an estimate."""
+        """Takes the Hilbert–Schmidt product ``Σ w_i w_j H_ij K_ij``, in linear memory.
+
+        Args:
+            other: A transform between the same domains.
+            probes: Asks for an estimate from that many random signals.
+
+        Returns:
+            One number.
+        """
         algebra.require_alike(self, other)
         dtype = torch.promote_types(self._dtype, other._dtype)
         with full_precision(self._device):
@@ -172,17 +259,28 @@ class Transform(Operator):
         """The Hilbert–Schmidt norm of the difference."""
         return (self - other).norm(probes)
 
-    def rkhs_inner(self, f: Any, g: Any, rank: int | None = None) -> Tensor:
-        """``Σ ⟨f, φ_n⟩ ⟨g, φ_n⟩ / λ_n`` for each channel, for a positive semi-definite transform."""
-        space, half = self.signal_spaces()[0], self.power(-0.5, rank)
-        (x, form), (y, other) = space.read(f, "f", self._device), space.read(g, "g", self._device)
+    def rkhs_inner(self, f: Array, g: Array, rank: int | None = None) -> Tensor:
+        """Takes the product ``Σ ⟨f, φ_n⟩ ⟨g, φ_n⟩ / λ_n`` of a positive semi-definite transform's own space.
+
+        Args:
+            f: A signal.
+            g: Another.
+            rank: The number of terms. The default is all.
+
+        Returns:
+            One number for each channel.
+        """
+        space = self.signal_spaces()[0]
+        half = self.power(-0.5, rank)
+        (x, form) = space.read(f, "f", self._device)
+        (y, other) = space.read(g, "g", self._device)
         dtype = torch.promote_types(x.dtype, y.dtype)
         with full_precision(self._device):
             action = half.bind_action(dtype)
             total = checked((action.source_mass * action.forward(x.to(dtype)) * action.forward(y.to(dtype))).sum(-2), x)
         return total[..., 0] if form.bare and other.bare else total
 
-    def rkhs_norm(self, f: Any, rank: int | None = None) -> Tensor:
+    def rkhs_norm(self, f: Array, rank: int | None = None) -> Tensor:
         """The norm of the reproducing kernel Hilbert space."""
         return root(self.rkhs_inner(f, f, rank))
 
@@ -229,7 +327,7 @@ class Adjoint(algebra.Adjoint, Transform):
 class Scaled(algebra.Scaled, Transform):
     base: Transform
 
-    def at(self, points: Any) -> Transform:
+    def at(self, points: DomainLike) -> Transform:
         return Scaled(self.base.at(points), self.factor)
 
 
@@ -237,26 +335,26 @@ class Sum(algebra.Sum, Transform):
     base: Transform
     other: Transform
 
-    def at(self, points: Any) -> Transform:
+    def at(self, points: DomainLike) -> Transform:
         return Sum(self.base.at(points), self.other.at(points))
 
 
 class Composed(algebra.Composed, Transform):
     second: Transform
 
-    def at(self, points: Any) -> Transform:
+    def at(self, points: DomainLike) -> Transform:
         return Composed(self.second.at(points), self.first)
 
 
 class Interpolated(Interpolation, Transform):
-    def at(self, points: Any) -> Transform:
+    def at(self, points: DomainLike) -> Transform:
         return Interpolated(self.held_domain(), points)
 
 
 class _Function(lowrank.Function, Transform):
     base: Transform
 
-    def at(self, points: Any) -> Transform:
+    def at(self, points: DomainLike) -> Transform:
         """Nyström's extension: ``g(T) = T (g(T) / T)``, and ``T`` can be read anywhere."""
         return Composed(self.base.at(points), _Quotient(self)) if self.extends_by_base() else super().at(points)
 

@@ -25,8 +25,10 @@ class Decomposition(NamedTuple):
     masses: tuple[Tensor, Tensor]  # of the source and the target
 
     def _half(self, basis: Tensor, side: int) -> Tensor:
+        if self.symmetric:
+            return basis
         height = self.masses[TARGET].shape[-2]
-        return basis if self.symmetric else basis[..., :height, :] if side == TARGET else basis[..., height:, :]
+        return basis[..., :height, :] if side == TARGET else basis[..., height:, :]
 
     def require_symmetric(self, purpose: str) -> None:
         if not self.symmetric:
@@ -62,14 +64,18 @@ class Decomposition(NamedTuple):
 
 def decompose(action: Action, k: int | None, inputs: Inputs | None, cache: Cache, warn: bool) -> Decomposition:
     """Without ``inputs`` to compare, the image of a fixed signal shows whether the transform has changed."""
-    rounded, k = 0, k or min(action.height, action.width)
+    rounded = 0
+    k = k or min(action.height, action.width)
     if inputs is None:
-        inputs, rounded = [action.forward(action.probe()), action.source_mass, action.target_mass], 3
-    dtype, live = action.source_mass.dtype, tracked(*inputs)
+        inputs = [action.forward(action.probe()), action.source_mass, action.target_mass]
+        rounded = 3
+    dtype = action.source_mass.dtype
+    live = tracked(*inputs)
 
     def solve() -> tuple[tuple[int, ...], bool, list[tuple[Tensor, Tensor]]]:
         with torch.no_grad():
-            lead, symmetric = tuple(action.forward(action.probe()).shape[:-2]), action.is_self_adjoint()
+            lead = tuple(action.forward(action.probe()).shape[:-2])
+            symmetric = action.is_self_adjoint()
             found = [dominant(matrix, k) for matrix in action.matrices(lead, symmetric)]
         with constants():
             return lead, symmetric, [(plain(values).clone(), plain(vectors).clone()) for values, vectors in found]

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchft._cache import Inputs
 from torchft._checks import as_count, require
 from torchft._tracing import full_precision, tracked
-from torchft.domains.base import Domain
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.linalg.basics import reciprocal
@@ -23,29 +24,36 @@ from torchft.transforms.operator import checked
 
 
 class DiscreteTransform(Transform):
-    """The polynomial of ``degree`` that best fits the signal around each node, weighted by that node's membership.
+    """The discrete F-transform: around each node, the polynomial that best fits the signal under the node's membership.
 
     Components are a signal on the nodes, ``(..., *node_shape, monomials × channels)``. The channels repeat for each
     monomial in graded order (1, x, y, x², …), in the domain's units, centred on the node; x is the first axis.
     A monomial that a node's samples do not determine gets zero, and so a node that covers no sample gets zeros.
 
-    >>> from torchft import Grid, partitions
-    >>> T = DiscreteTransform(partitions.Triangular(spacing=2), Grid(5), degree=1)
-    >>> components = T(torch.tensor([1.0, 3.0, 5.0, 7.0, 9.0]))
-    >>> components
-    tensor([[1., 2.],
-            [5., 2.],
-            [9., 2.]])
-    >>> T.inverse(components, points=[0.5])
-    tensor([[2.]])
+    Args:
+        partition: One of ``ft.partitions``.
+        domain: A grid, a mesh, a cloud, a graph, or a tensor of points ``(n, d)``.
+        degree: That of the polynomials. At 0, a component is a weighted mean.
+
+    Example:
+        >>> from torchft import Grid, partitions
+        >>> T = DiscreteTransform(partitions.Triangular(spacing=2), Grid(5), degree=1)
+        >>> components = T(torch.tensor([1.0, 3.0, 5.0, 7.0, 9.0]))
+        >>> components
+        tensor([[1., 2.],
+                [5., 2.],
+                [9., 2.]])
+        >>> T.inverse(components, points=[0.5])
+        tensor([[2.]])
     """
 
-    def __init__(self, partition: Any, domain: Any, degree: int = 0) -> None:
+    def __init__(self, partition: Covering, domain: DomainLike, degree: int = 0) -> None:
         if not isinstance(partition, Covering):
             raise ValueError(f"partition must come from ft.partitions, got {type(partition).__name__}")
         domain = as_domain(domain, linked=partition.follows_laplacian)
         super().__init__(domain=domain)
-        self.partition, self.degree = partition, as_count(degree, "degree", 0)
+        self.partition = partition
+        self.degree = as_count(degree, "degree", 0)
         self._axes = partition.axes_on(domain, self.degree)
         self._on_grid = domain.grid_axes() is not None  # where every sample has mass 1
         self.node_shape()
@@ -58,30 +66,31 @@ class DiscreteTransform(Transform):
         """Their coordinates ``(*node_shape, d)``; for a diffusion partition, the indices of its seeds."""
         return self.partition.nodes_on(self.held_domain())
 
-    def forward(self, signal: Any, mask: Any = None) -> Tensor:
+    def forward(self, signal: Array, mask: Array | None = None) -> Tensor:
         """The components. ``mask`` is True where a value is known, or holds a weight for each value."""
         if mask is None:
             return super().forward(signal)
         source, target = self.signal_spaces()
         x, form = source.read(signal, "signal", self._device)
         with full_precision(x.device):
-            weights, dtype = self._weights(mask, x), torch.float64 if self.degree else x.dtype
+            weights = self._weights(mask, x)
+            dtype = torch.float64 if self.degree else x.dtype
             out = moments.masked(self._synthesis(dtype), self._normals(), x, weights)
             require(x.isfinite() | (weights == 0), "signal must be finite wherever the mask marks it as known")
             return target.write(checked(out), form)
 
-    def covered(self, mask: Any = None) -> Tensor:
+    def covered(self, mask: Array | None = None) -> Tensor:
         """True at the nodes that cover a known sample: ``node_shape``, for a mask of the domain's shape."""
         domain = self.held_domain()
         ones = torch.ones(len(domain), 1, dtype=torch.float64, device=domain.device)
         weights = self._weights(ones.view(domain.shape) if mask is None else mask, ones)
         return self._normals()(weights)[0, 0].view(self.node_shape()) > 0
 
-    def inverse(self, components: Any, points: Any = None) -> Tensor:
+    def inverse(self, components: Array, points: DomainLike | None = None) -> Tensor:
         """``Σ_i A_i(p) F_i(p)`` at the samples, or at other ``points``, which may be a ``Grid``."""
         return _Blend(self, points)(components) if points is not None else _blend(self, components)
 
-    def at(self, points: Any) -> Transform:
+    def at(self, points: DomainLike) -> Transform:
         """The direct transform and then the inverse at ``points``: smooths a signal and resamples it."""
         return Composed(_Blend(self, points), self)
 
@@ -112,7 +121,8 @@ class DiscreteTransform(Transform):
 
     def _precision(self, dtype: torch.dtype) -> torch.dtype:
         """Higher moments and uneven samples make the nodes' systems too delicate for float32."""
-        return dtype if self.degree <= (1 if self._on_grid else 0) else torch.float64
+        highest_in_float32 = 1 if self._on_grid else 0
+        return dtype if self.degree <= highest_in_float32 else torch.float64
 
     def _analysis(self, dtype: torch.dtype) -> moments.Analysis:
         domain = self.held_domain()
@@ -174,7 +184,7 @@ def _blend(transform: DiscreteTransform, components: Any) -> Tensor:
 class _Blend(Transform):
     """The classical inverse at other points. A diffusion partition has no formula there, and is interpolated."""
 
-    def __init__(self, base: DiscreteTransform, points: Any) -> None:
+    def __init__(self, base: DiscreteTransform, points: DomainLike) -> None:
         target = as_target(points, base.held_domain())
         if target.is_batch or (target.grid_axes() is None and target.points.ndim > 2):
             raise ValueError("points must be one set of shape (m, d), not a batch")
@@ -188,18 +198,21 @@ class _Blend(Transform):
     def signal_spaces(self) -> tuple[Space, Space]:
         return self.base.signal_spaces()[1], Space(self.held_domain("target").shape)
 
-    def at(self, points: Any) -> Transform:
+    def at(self, points: DomainLike) -> Transform:
         return _Blend(self.base, points)
 
     def bind_action(self, dtype: torch.dtype) -> Action:
-        base, (source, target) = self.base, self.end_domains()
-        where, precision = target if self.extension is None else source, base._precision(dtype)
+        base = self.base
+        (source, target) = self.end_domains()
+        where = target if self.extension is None else source
+        precision = base._precision(dtype)
         synthesis = self._cache.get(
             precision,
             [*base.cache_inputs(), *target.cache_inputs()],
             lambda: moments.Synthesis(base._links(where), base.degree, precision),
         )
-        node_mass, mass = base.bind_action(dtype).target_mass, where.mass.to(dtype)[:, None]
+        node_mass = base.bind_action(dtype).target_mass
+        mass = where.mass.to(dtype)[:, None]
         blend = Action(
             synthesis.inverse, lambda x: synthesis.moments(mass * x) * reciprocal(node_mass), node_mass, mass
         )

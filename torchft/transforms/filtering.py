@@ -42,7 +42,8 @@ def at_free_points(domain: Domain, x: Tensor) -> Tensor:
 
 def apply_filter(domain: Domain, request: Request, x: Tensor, k: int | None = None, warn: bool = False) -> Tensor:
     """Filters ``x (..., n, c)``, on the first ``k`` eigenpairs if that is given. ``warn`` if ``k`` cuts a cluster."""
-    automatic, longest = request.method == "auto", _longest(domain)
+    automatic = request.method == "auto"
+    longest = _longest(domain)
     x = at_free_points(domain, x)
     if k is not None or _takes_all_modes(domain, request):
         return filter_by_modes(domain, modes(domain, k or longest, x.dtype, warn), request.response, x)
@@ -93,13 +94,12 @@ class Polynomial(NamedTuple):
             or not pencil.root_mass.all()
         ):
             return None
-        coefficients, working = (
-            plan.series.coefficients(request.response, domain.device),
-            dtype if plan.narrow else torch.float64,
-        )
+        coefficients = plan.series.coefficients(request.response, domain.device)
+        working = dtype if plan.narrow else torch.float64
         if coefficients.ndim > 2:
             return None
-        matrix, roots = pencil.scaled(0.0, plan.series.greatest, working), pencil.root_mass.to(dtype)[:, None]
+        matrix = pencil.scaled(0.0, plan.series.greatest, working)
+        roots = pencil.root_mass.to(dtype)[:, None]
         return Polynomial(
             matrix, coefficients.to(working), *((None, None) if pencil.has_unit_mass() else (roots, 1 / roots))
         )

@@ -41,7 +41,8 @@ class Side(NamedTuple):
 
     @staticmethod
     def of(domain: Domain, dtype: torch.dtype) -> "Side":
-        mass, padding = domain.mass.to(dtype)[..., None], domain.padding()
+        mass = domain.mass.to(dtype)[..., None]
+        padding = domain.padding()
         if padding is None:
             return Side(domain.points, mass, mass, None)
         return Side(padding.pad(domain.points), padding.pad(mass) * padding.real[..., None], mass, padding)
@@ -57,7 +58,10 @@ class Gram:
     """``K(target, source)``, with the masses that make it an integral operator."""
 
     def __init__(self, kernel: Kernel, target: Side, source: Side, sums: Sums | None = None) -> None:
-        self.kernel, self.target, self.source, self.sums = kernel, target, source, sums
+        self.kernel = kernel
+        self.target = target
+        self.source = source
+        self.sums = sums
 
     def _times(self, x: Tensor) -> Tensor:
         return self.kernel.gram_product(self.target.points, self.source.points, x, False, self.sums)
@@ -88,7 +92,8 @@ class NormalizedGram(Gram):
         kernel, target, source = plain.kernel, plain.target, plain.source
         super().__init__(kernel, target, source, plain.sums)
         kernel.require_pointwise(target.points, source.points, repeat_only=True)
-        self.symmetric, self.log_kernel = normalize == "symmetric", kernel.log_kernel()
+        self.symmetric = normalize == "symmetric"
+        self.log_kernel = kernel.log_kernel()
         # The result does not depend on the unit of mass, so one is chosen in which nothing underflows.
         self.unit = source.mass.detach().amax(-2, keepdim=True).clamp(min=torch.finfo(source.mass.dtype).tiny)
         self.weights = source.mass / self.unit
@@ -187,10 +192,8 @@ class NormalizedGram(Gram):
 
     def _far_block(self, index: Tensor) -> Tensor:
         """Those rows of the normalised matrix, in float64. With the largest exponent taken out, none underflows."""
-        points, weights = (
-            (self.target.points[..., index, :].double(), self.source.points.double()),
-            self.weights.double().mT,
-        )
+        points = (self.target.points[..., index, :].double(), self.source.points.double())
+        weights = self.weights.double().mT
         if self.log_kernel is None:  # they are small only beside a fast sum's error
             values = self.kernel(*points)
             divisors = self._divisors((values * weights).sum(-1, keepdim=True), None, self.target.mass[..., index, :])

@@ -24,7 +24,8 @@ def as_target(points: Any, source: Domain) -> Domain:
     if isinstance(points, list | tuple) and source.dtype == torch.float64:
         points = as_floating(points, "points", rounding=0.0).double()
     target = points if isinstance(points, Domain) else Points(points, name="points")
-    ours, theirs = coordinates(source, "reading at other points").shape[-1], coordinates(target, "points").shape[-1]
+    ours = coordinates(source, "reading at other points").shape[-1]
+    theirs = coordinates(target, "points").shape[-1]
     if ours != theirs:
         raise ValueError(f"points must have {ours} coordinates, as the domain has; got {theirs}")
     return target.to(source.device)
@@ -56,7 +57,8 @@ class Interpolation(Operator):
 
     def bind_action(self, dtype: torch.dtype) -> Action:
         source, target = self.end_domains()
-        samples, points = source.points.double(), target.points.double()
+        samples = source.points.double()
+        points = target.points.double()
         lead = broadcast_shapes(samples.shape[:-2], points.shape[:-2])
         sets = [part.expand(*lead, -1, -1).reshape(-1, *part.shape[-2:]) for part in (samples, points)]
         matrix = self._cache.get("local", [samples, points, self.neighbors], lambda: self._weights(*sets))
@@ -79,7 +81,8 @@ class Interpolation(Operator):
             return torch.cat([nearest_among(*pair, count) + place * samples.shape[1] for place, pair in pairs])
 
         near = self._cache.constant("near", [samples, points, count], search)
-        all_samples, all_points = samples.flatten(0, 1), points.flatten(0, 1)
+        all_samples = samples.flatten(0, 1)
+        all_points = points.flatten(0, 1)
         pieces = zip(near.split(_SYSTEMS_AT_ONCE), all_points.split(_SYSTEMS_AT_ONCE), strict=True)
         weights = [_kriging(all_samples[rows] - part[:, None]) for rows, part in pieces]
         return Csr.from_rows(near, torch.cat(weights), all_samples.shape[0])

@@ -8,10 +8,12 @@ from torch import Tensor
 from torchft._cache import Cache, Inputs
 from torchft._checks import as_count, holds, require_choice
 from torchft._tracing import tracked
-from torchft.domains.base import Domain, Points, coordinates
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.domains.grid import Grid
 from torchft.domains.laplacian import as_domain
 from torchft.kernels import Kernel, Radial, as_kernel
+from torchft.kernels.base import KernelLike
 from torchft.summation.sums import LEAST_TOL, OnGrid, Scattered, Sums
 from torchft.transforms.action import Action
 from torchft.transforms.base import Transform
@@ -24,61 +26,57 @@ _CANCELLING = 0.01  # of the tolerance, for each part of a difference of kernels
 
 
 class KernelTransform(Transform):
-    """``(T f)(p) = Σ_j K(p, q_j) w_j f_j``, in linear memory.
-
-    ``domain`` may be a tensor of points ``(..., n, d)``, with unit ``mass`` unless one is given. The points ``p`` are
-    the domain's own, or those of ``target``. With ``S(p) = Σ_j kernel(p, q_j) w_j``, ``normalize="row"`` divides by
-    ``S(p)`` and ``"symmetric"`` by ``√(S(p) S(q))``. For a Gaussian or an exponential that is right at any distance.
-    ``landmarks`` asks for Nyström's approximation on that many of the points, which takes linear time.
+    """The continuous F-transform ``(T f)(p) = Σ_j K(p, q_j) w_j f_j``, in linear memory.
 
     By default the result is exact to rounding, and takes quadratic time, but for a compact kernel or on a ``Grid``.
-    With ``tol``, radial kernels and their sums take near-linear time in one to three dimensions. The error is then
-    under ``tol · ‖T‖ · ‖f‖``, and for a random signal under ``tol`` of the result.
 
-    >>> from torchft.kernels import Triangular
-    >>> KernelTransform(Triangular(2.0), [0.0, 1.0, 2.0], normalize="row")(torch.tensor([0.0, 3.0, 0.0]))
-    tensor([1.0000, 1.5000, 1.0000])
+    Args:
+        kernel: One of ``ft.kernels``, or a function of two sets of points.
+        domain: Gives the points ``q`` and their mass ``w``. It may be a tensor of points ``(..., n, d)``.
+        normalize: With ``S(p) = Σ_j kernel(p, q_j) w_j``, ``"row"`` divides by ``S(p)``, and ``"symmetric"`` by
+            ``√(S(p) S(q))``. For a Gaussian or an exponential that is right at any distance.
+        target: The points ``p``. The default is the domain's own.
+        mass: Weights ``(..., n)`` for a tensor of points. The default is 1.
+        landmarks: Asks for Nyström's approximation on that many of the points, which takes linear time.
+        tol: Sums radial kernels in near-linear time, in one to three dimensions. The error is then under
+            ``tol · ‖T‖ · ‖f‖``, and for a random signal under ``tol`` of the result.
+
+    Example:
+        >>> from torchft.kernels import Triangular
+        >>> KernelTransform(Triangular(2.0), [0.0, 1.0, 2.0], normalize="row")(torch.tensor([0.0, 3.0, 0.0]))
+        tensor([1.0000, 1.5000, 1.0000])
     """
 
     def __init__(
         self,
-        kernel: Any,
-        domain: Any,
+        kernel: KernelLike,
+        domain: DomainLike,
         normalize: str | None = None,
         *,
-        target: Any = None,
-        mass: Any = None,
+        target: DomainLike | None = None,
+        mass: Array | None = None,
         landmarks: int | None = None,
         tol: float | None = None,
     ) -> None:
-        if tol is not None and not (isinstance(tol, int | float) and 0 < tol < 1):
-            raise ValueError(f"tol must be a number between 0 and 1, or None; got {tol!r}")
-        if tol is not None and landmarks is not None:
-            raise ValueError("give tol or landmarks, not both: the error of landmarks is not bounded")
+        _require_approximation(tol, landmarks)
         require_choice(normalize, "normalize", (None, "row", "symmetric"))
-        source = as_domain(domain)
-        coordinates(source, "a kernel transform")
-        if mass is not None:
-            if not isinstance(source, Points):
-                raise ValueError("mass goes with a tensor of points; a mesh, a cloud or a graph takes its own")
-            source = Points(source.points, mass)
-        domains = {"domain": source} if target is None else {"domain": source, "target": as_target(target, source)}
-        if (
-            len({len(end.shape_offsets()) for end in domains.values()}) > 1
-            or len({end.is_batch for end in domains.values()}) > 1
-        ):
-            raise ValueError("a batch of shapes must be read at a batch of as many")
+        source = _source_of(domain, mass)
         if landmarks is not None and source.is_batch:
             raise ValueError("landmarks are for one shape at a time, not a batch")
+        domains = {"domain": source}
+        if target is not None:
+            domains["target"] = _target_of(target, source)
         super().__init__(**domains)
-        self.kernel, self.normalize = as_kernel(kernel), normalize
+        self.kernel = as_kernel(kernel)
+        self.normalize = normalize
         self.landmarks = None if landmarks is None else as_count(landmarks, "landmarks", 1, len(source))
-        self.tol, self._plans = tol, Cache(8)
+        self.tol = tol
+        self._plans = Cache(8)
 
     def summed_to(self) -> float | None:
         return self.tol
 
-    def at(self, points: Any) -> Transform:
+    def at(self, points: DomainLike) -> Transform:
         return KernelTransform(
             self.kernel, self.held_domain(), self.normalize, target=points, landmarks=self.landmarks, tol=self.tol
         )
@@ -120,20 +118,21 @@ class KernelTransform(Transform):
         return None if self.tol is None else max(self.tol * finer_by(), LEAST_TOL[torch.float64])
 
     def _sums(self, source: Domain, target: Domain) -> Sums:
-        is_own_grid = isinstance(source, Grid) and target is source and len(source) >= _CONVOLVED_FROM
-        if isinstance(source, Grid) and is_own_grid and not torch.jit.is_tracing():
+        """What may sum the kernel faster than pair by pair."""
+        is_large = target is source and len(source) >= _CONVOLVED_FROM
+        if isinstance(source, Grid) and is_large and not torch.jit.is_tracing():
             return OnGrid(self._plans, source.shape, source.spacing)
-        if (tol := self._tolerance()) is None:
+        tol = self._tolerance()
+        if tol is None:
             return Scattered(self._plans, None, False)
+
         numbers = self.kernel.named_numbers()
-        if any(
-            name.endswith("factor") and not holds(value >= 0)
-            for name, value in numbers
-            if not torch.compiler.is_compiling()
-        ):
-            tol = max(tol * _CANCELLING, LEAST_TOL[torch.float64])
+        factors = [value for name, value in numbers if name.endswith("factor")]
         shaping = [value for name, value in numbers if not name.endswith("factor")]
-        return Scattered(self._plans, tol, tracked(source.points, target.points, *shaping))
+        if not torch.compiler.is_compiling() and not all(holds(factor >= 0) for factor in factors):
+            tol = max(tol * _CANCELLING, LEAST_TOL[torch.float64])
+        needs_slopes = tracked(source.points, target.points, *shaping)
+        return Scattered(self._plans, tol, needs_slopes)
 
     def _convolution(self, sums: OnGrid, dtype: torch.dtype) -> Action | None:
         """The whole action of one radial kernel, which needs neither the grid's points nor their masses of one."""
@@ -164,6 +163,32 @@ class KernelTransform(Transform):
         )
 
 
+def _require_approximation(tol: object, landmarks: int | None) -> None:
+    if tol is None:
+        return
+    if not (isinstance(tol, int | float) and 0 < tol < 1):
+        raise ValueError(f"tol must be a number between 0 and 1, or None; got {tol!r}")
+    if landmarks is not None:
+        raise ValueError("give tol or landmarks, not both: the error of landmarks is not bounded")
+
+
+def _source_of(domain: DomainLike, mass: Array | None) -> Domain:
+    source = as_domain(domain)
+    coordinates(source, "a kernel transform")
+    if mass is None:
+        return source
+    if not isinstance(source, Points):
+        raise ValueError("mass goes with a tensor of points; a mesh, a cloud or a graph takes its own")
+    return Points(source.points, mass)
+
+
+def _target_of(points: DomainLike, source: Domain) -> Domain:
+    target = as_target(points, source)
+    if target.is_batch != source.is_batch or len(target.shape_offsets()) != len(source.shape_offsets()):
+        raise ValueError("a batch of shapes must be read at a batch of as many")
+    return target
+
+
 def spread_out(total: int, count: int) -> Tensor:
     """A fixed random choice of indices."""
     return torch.randperm(total, device="cpu", generator=torch.Generator().manual_seed(0))[:count]
@@ -185,6 +210,10 @@ class _Nystrom(Kernel):
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
     ) -> Tensor:
-        first, second = ((x, self.landmarks), (self.landmarks, y))[:: 1 if transpose else -1]
-        middle = (self.core.mT if transpose else self.core) @ self.kernel.gram_product(*first, v.double(), transpose)
-        return self.kernel.gram_product(*second, middle, transpose).to(v.dtype)
+        if transpose:
+            at_landmarks = self.kernel.gram_product(x, self.landmarks, v.double(), transpose=True)
+            out = self.kernel.gram_product(self.landmarks, y, self.core.mT @ at_landmarks, transpose=True)
+        else:
+            at_landmarks = self.kernel.gram_product(self.landmarks, y, v.double())
+            out = self.kernel.gram_product(x, self.landmarks, self.core @ at_landmarks)
+        return out.to(v.dtype)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_floating, holds
-from torchft.domains.base import Domain
+from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
 from torchft.domains.laplacian import as_domain
 from torchft.linalg.basics import as_columns, from_columns
@@ -36,7 +36,13 @@ class LinearTransform(Transform):
         tensor([1.0000, 2.0000, 3.0000])
     """
 
-    def __init__(self, forward: SignalFunction, adjoint: SignalFunction, source: Any, target: Any = None) -> None:
+    def __init__(
+        self,
+        forward: SignalFunction,
+        adjoint: SignalFunction,
+        source: DomainLike | int | tuple[int, ...],
+        target: DomainLike | int | tuple[int, ...] | None = None,
+    ) -> None:
         for name, function in (("forward", forward), ("adjoint", adjoint)):
             if not callable(function):
                 raise ValueError(f"{name} must be a function of signals, got {type(function).__name__}")
@@ -86,7 +92,8 @@ def _apply(function: SignalFunction, name: str, x: Tensor, start: Domain, end: D
         if "type" not in str(error):
             raise
         result = function(signal.float() if x.dtype == torch.float64 else signal.double())  # its weights' type
-    result, expected = as_floating(result, f"the result of {name}"), (*end.shape, columns.shape[1])
+    result = as_floating(result, f"the result of {name}")
+    expected = (*end.shape, columns.shape[1])
     if result.shape != expected:
         raise ValueError(f"{name} must take shape {tuple(signal.shape)} to {expected}, got {tuple(result.shape)}")
     return from_columns(result.to(x.dtype).reshape(len(end), -1), x.shape)
@@ -97,7 +104,8 @@ def _require_adjoint(action: Action) -> None:
     with torch.no_grad():
         x = action.probe()
         y = action.forward(x)
-        left, right = (action.target_mass * y * y).sum(), (action.source_mass * x * action.adjoint(y)).sum()
+        left = (action.target_mass * y * y).sum()
+        right = (action.source_mass * x * action.adjoint(y)).sum()
         if not holds(~((left - right).abs() > 1e-3 * left)):
             raise ValueError(
                 "adjoint is not the adjoint of forward. For a matrix A it is Aᵀ @ (target mass × y) / source mass"

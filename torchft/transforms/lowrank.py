@@ -134,7 +134,8 @@ class Inverse(Function, Formula):
         Unlike the singular vectors, this has a derivative where singular values vanish.
         """
         assert self.regularization is not None
-        source, target = root(action.source_mass), root(action.target_mass)
+        source = root(action.source_mass)
+        target = root(action.target_mass)
         matrix = (target * action.dense() * reciprocal(source).mT).double()
         tall = matrix if action.height >= action.width else matrix.mT
         size = tall.shape[-1]
@@ -151,13 +152,14 @@ class Inverse(Function, Formula):
 
     def _by_iteration(self, action: Action, dtype: torch.dtype) -> Action:
         """Well-posed problems need no matrix."""
-        matrix, damping = (
-            action.matrices((), False)[0],
-            0.0 if self.regularization is None else float(self.regularization),
-        )
+        matrix = action.matrices((), False)[0]
+        damping = 0.0 if self.regularization is None else float(self.regularization)
         assert matrix.transpose is not None
-        times, transpose, tol = matrix.times, matrix.transpose, tolerance(dtype) / 100
-        source, target = root(action.source_mass), root(action.target_mass)
+        times = matrix.times
+        transpose = matrix.transpose
+        tol = tolerance(dtype) / 100
+        source = root(action.source_mass)
+        target = root(action.target_mass)
         maps = (
             (lambda y: least_squares(times, transpose, y, damping, tol)),
             (lambda x: least_squares(transpose, times, x, damping, tol)),

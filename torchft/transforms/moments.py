@@ -49,7 +49,8 @@ def times_by_rows(matrix: Csr, x: Tensor, transpose: bool = False) -> Tensor:
     """``matrix.times`` for a matrix whose rows are all of one length. For ONNX it is spelt in ops that ONNX has."""
     if not exporting_to_onnx():
         return matrix.times(x, transpose)
-    col, values = matrix.col.long(), matrix.values.to(x.dtype).view(matrix.height, -1, 1)
+    col = matrix.col.long()
+    values = matrix.values.to(x.dtype).view(matrix.height, -1, 1)
     if not transpose:
         return (x.index_select(-2, col).unflatten(-2, values.shape[:2]) * values).sum(-2)
     terms = (x.unsqueeze(-2) * values).flatten(-3, -2)
@@ -97,17 +98,18 @@ class Chain:
         for way, own in zip(self.matrices, self.exponents, strict=True):
             within = torch.tensor([own.index(powers[axis : axis + len(own[0])]) for powers in exponents], device=device)
             starts = torch.arange(0, way.matrix.width, len(own), device=device)
-            places, axis = (
-                (places[:, None] * way.matrix.width + starts[:, None] + within).flatten(0, 1),
-                axis + len(own[0]),
-            )
+            places = (places[:, None] * way.matrix.width + starts[:, None] + within).flatten(0, 1)
+            axis = axis + len(own[0])
         return places
 
     def gather(self, x: Tensor) -> Tensor:
         """Samples ``(..., n, c)`` to moments."""
         if self.fused is not None and self.fused.serves(x):
             return self.fused.transposed().times(x)
-        lead, channels, before, after = x.shape[:-2], x.shape[-1], 1, x.shape[-2] * x.shape[-1]
+        lead = x.shape[:-2]
+        channels = x.shape[-1]
+        before = 1
+        after = x.shape[-2] * x.shape[-1]
         for way in self.matrices:
             after //= way.matrix.height
             x = way.times(x.reshape(*lead, before, way.matrix.height, after), transpose=True)
@@ -118,7 +120,10 @@ class Chain:
         """The transpose of ``gather``. The last axis goes first, while the data is still small."""
         if self.fused is not None and self.fused.serves(y):
             return self.fused.times(y)
-        lead, channels, before, after = y.shape[:-2], y.shape[-1], y.shape[-2], 1
+        lead = y.shape[:-2]
+        channels = y.shape[-1]
+        before = y.shape[-2]
+        after = 1
         for way in self.matrices[::-1]:
             before //= way.matrix.width
             y = way.times(y.reshape(*lead, before, way.matrix.width, after * channels))
@@ -155,7 +160,8 @@ class Normals:
     """Each node's normal matrix under given weights."""
 
     def __init__(self, links: Sequence[Link], exponents: Exponents) -> None:
-        self.chain, self.terms = Chain(links, 2 * sum(exponents[-1]), torch.float64), len(exponents)
+        self.chain = Chain(links, 2 * sum(exponents[-1]), torch.float64)
+        self.terms = len(exponents)
         sums = [
             tuple([a + b for a, b in zip(first, second, strict=True)]) for first in exponents for second in exponents
         ]
@@ -169,7 +175,9 @@ class Normals:
 
 def graded_inverse(normal: Tensor) -> Tensor:
     """Inverts ``(terms, terms, ...)``, leaving out each monomial that the samples cannot tell from earlier ones."""
-    swept, terms, sizes = normal, normal.shape[0], normal.detach().diagonal().movedim(-1, 0).sqrt()
+    swept = normal
+    terms = normal.shape[0]
+    sizes = normal.detach().diagonal().movedim(-1, 0).sqrt()
     for term in range(terms):
         column = swept[term]
         # Rounding in a pivot grows with the combination of earlier monomials that was taken from it.

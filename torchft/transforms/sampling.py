@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torchft._checks import as_indices, require
 from torchft._tracing import constants, plain
-from torchft.domains.base import Domain, Points
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike, Points
 from torchft.domains.knn import knn
 from torchft.domains.laplacian import as_domain
 from torchft.kernels import Kernel, Multiquadric, as_kernel
+from torchft.kernels.base import KernelLike
 from torchft.linalg.basics import median
 from torchft.linalg.dominant import require_dense
 from torchft.transforms.action import Action
@@ -19,15 +21,20 @@ from torchft.transforms.interpolation import Interpolation
 
 
 class Sampling(Transform):
-    """``R f``: the values at the points with those ``indices``, as a signal on them.
+    """``R f``: a signal's values at some of its points, as a signal on those.
 
-    >>> Sampling(torch.eye(3), [2, 0])(torch.tensor([1.0, 2.0, 3.0]))
-    tensor([3., 1.])
+    Args:
+        domain: A domain, or points ``(..., n, d)``.
+        indices: Which points ``(m,)``.
+
+    Example:
+        >>> Sampling(torch.eye(3), [2, 0])(torch.tensor([1.0, 2.0, 3.0]))
+        tensor([3., 1.])
     """
 
     indices: Tensor
 
-    def __init__(self, domain: Any, indices: Any) -> None:
+    def __init__(self, domain: DomainLike, indices: Array) -> None:
         domain = as_domain(domain)
         super().__init__(domain=domain)
         self.register_buffer("indices", as_indices(indices, "indices", len(domain)).flatten().to(domain.device))
@@ -47,16 +54,22 @@ class Sampling(Transform):
 
 
 class Extension(Interpolation, Transform):
-    """``E f``: the radial-basis interpolant of a signal on ``domain``, read at ``points``.
+    """``E f``: the radial-basis interpolant of a signal, read at other points.
 
-    By default it solves one dense system, with a multiquadric ``kernel`` as wide as the gaps between the samples.
-    With ``neighbors``, each point is interpolated from that many samples instead, in linear time.
+    Args:
+        domain: Where the signal is known: a domain, or points ``(..., n, d)``.
+        points: Where it is wanted: a domain, or points ``(..., m, d)``.
+        kernel: The basis of one dense system. The default is a multiquadric as wide as the gaps between the samples.
+        neighbors: Interpolates each point from that many samples instead, in linear time.
 
-    >>> Extension([0.0, 1.0, 2.0], [1.0, 1.5], neighbors=2)(torch.tensor([0.0, 2.0, 4.0]))
-    tensor([2., 3.])
+    Example:
+        >>> Extension([0.0, 1.0, 2.0], [1.0, 1.5], neighbors=2)(torch.tensor([0.0, 2.0, 4.0]))
+        tensor([2., 3.])
     """
 
-    def __init__(self, domain: Any, points: Any, kernel: Any = None, *, neighbors: int | None = None) -> None:
+    def __init__(
+        self, domain: DomainLike, points: DomainLike, kernel: KernelLike | None = None, *, neighbors: int | None = None
+    ) -> None:
         if kernel is not None and neighbors is not None:
             raise ValueError("give a kernel or neighbors, not both")
         super().__init__(as_domain(domain), points, neighbors)
@@ -67,7 +80,7 @@ class Extension(Interpolation, Transform):
             self._gap = self._present_gap()
             self.kernel = Multiquadric(self._gap)
 
-    def at(self, points: Any) -> Transform:
+    def at(self, points: DomainLike) -> Transform:
         other = Extension(self.held_domain(), points, self.kernel, neighbors=self.neighbors)
         other._gap = self._gap
         return other
@@ -92,12 +105,14 @@ class Extension(Interpolation, Transform):
         if self.kernel is None:
             return super().bind_action(dtype)
         source, target = self.end_domains()
-        samples, points = source.points.double(), target.points.double()
+        samples = source.points.double()
+        points = target.points.double()
         if self._gap is not None:
             # Widening a multiquadric only scales it, if the points shrink instead; and the interpolant ignores scale.
             shrink = self._gap / self._cache.get("gap", [samples], lambda: _typical_gap(samples))
             origin = samples.detach()[..., :1, :]
-            samples, points = (samples - origin) * shrink, (points - origin) * shrink
+            samples = (samples - origin) * shrink
+            points = (points - origin) * shrink
         return self._by_dense_system(self.kernel, samples, points, dtype)
 
     def _by_dense_system(self, kernel: Kernel, samples: Tensor, points: Tensor, dtype: torch.dtype) -> Action:

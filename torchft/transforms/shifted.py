@@ -87,12 +87,15 @@ class System:
     """``A``, for each item of a batch of geometries."""
 
     def __init__(self, transform: Operator, shift: Any, purpose: str) -> None:
-        self.transform, self.action = transform, transform.bind_action(torch.float64)
+        self.transform = transform
+        self.action = transform.bind_action(torch.float64)
         self.shift = as_numbers(torch.as_tensor(shift, dtype=torch.float64), "shift").to(self.action.source_mass.device)
         if self.shift.numel() != 1:
             raise ValueError(f"shift must be one number, got shape {tuple(self.shift.shape)}")
-        self.shift, self.size = self.shift.reshape(()), self.action.width
-        self.roots, self.purpose = root(self.action.source_mass), purpose
+        self.shift = self.shift.reshape(())
+        self.size = self.action.width
+        self.roots = root(self.action.source_mass)
+        self.purpose = purpose
         if self.action.height != self.size:
             self._refuse()
         self.tol = max((own.summed_to() or 0 for own in transform.modules() if isinstance(own, Operator)), default=0)
@@ -118,7 +121,8 @@ class System:
                 self._refuse()
             probe = self.action.random_signs(1)
             image = self.roots * self.action.forward(probe)
-            lead, typical = tuple(image.shape[:-2]), float(image.square().mean().sqrt())
+            lead = tuple(image.shape[:-2])
+            typical = float(image.square().mean().sqrt())
         if self.tol and abs(shift) < typical:  # the solution is up to 1 / shift times the signal, and so is the error
             with _finer(max(abs(shift) / typical, _FINEST / self.tol)):
                 self.action = self.transform.bind_action(torch.float64)
@@ -126,7 +130,8 @@ class System:
             return lead, [self._item(self.action, lead, index, shift) for index in range(torch.Size(lead).numel())]
 
     def _item(self, action: Action, lead: tuple[int, ...], index: int, shift: float) -> Shifted:
-        matrix, roots = action.matrices(lead, True)[index], plain(self.roots)
+        matrix = action.matrices(lead, True)[index]
+        roots = plain(self.roots)
 
         def rows(chosen: Tensor) -> Tensor:
             blocks = [
@@ -155,7 +160,8 @@ def _solve_densely(matrix: Tensor, rhs: Tensor) -> Tensor:
         x = torch.cholesky_solve(rhs, factor)
     else:  # its backward is an outer product, where that of a factor costs as much as the factor
         x = torch.linalg.solve_ex(matrix, rhs.expand(*broadcast_shapes(matrix.shape[:-2], rhs.shape[:-2]), -1, -1))[0]
-    errors, sizes = (matrix.detach() @ x.detach() - rhs.detach()).norm(dim=-2), rhs.detach().norm(dim=-2)
+    errors = (matrix.detach() @ x.detach() - rhs.detach()).norm(dim=-2)
+    sizes = rhs.detach().norm(dim=-2)
     if not holds((errors <= 1e-4 * sizes) | ~sizes.isfinite()):
         raise ConvergenceError(_SINGULAR)
     return from_columns(x, shape) if matrix.ndim == 2 else x
@@ -178,7 +184,8 @@ def _solve_by_iteration(system: System, rhs: Tensor, tol: float) -> Tensor:
 
 def solve(transform: Operator, f: Tensor, shift: Any) -> Tensor:
     """For flat signals ``(..., n, c)``."""
-    system, wide = System(transform, shift, "solve"), f.double()
+    system = System(transform, shift, "solve")
+    wide = f.double()
     is_massless = system.roots == 0
     if system.size <= _SOLVED_DENSELY:
         x = _solve_densely(system.dense(), system.roots * wide)

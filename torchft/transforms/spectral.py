@@ -1,7 +1,6 @@
 """The data-driven F-transform: a filter of a domain's Laplacian."""
 
 import functools
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,11 +8,12 @@ from torch import Tensor
 from torchft._checks import as_count, as_positive, require, require_choice, require_finite
 from torchft._deferred import with_one_wait
 from torchft._tracing import full_precision, tracked
-from torchft.domains.base import Domain
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
 from torchft.domains.modes import modes
 from torchft.domains.signals import Space
-from torchft.filters import Combined, Diffusion, Filter, Gains, Successive, as_filter, polynomial_gains
+from torchft.filters import Combined, Diffusion, Filter, FilterLike, Gains, Successive, as_filter, polynomial_gains
 from torchft.linalg import filtering, planning
 from torchft.linalg.basics import negligible, reciprocal
 from torchft.linalg.lowest import capacity
@@ -33,26 +33,33 @@ METHODS = ("auto", "eigen", "chebyshev", "rational", "pade")
 
 
 class SpectralTransform(Transform):
-    """``T f = Σ φ(λ_n) ⟨f, φ_n⟩ φ_n`` over the eigenpairs of a domain, or of a ``Laplacian`` given in its place.
+    """The data-driven F-transform ``T f = Σ φ(λ_n) ⟨f, φ_n⟩ φ_n``, over the eigenpairs of a domain's Laplacian.
 
-    - ``"chebyshev"`` is a polynomial of the Laplacian, with as many ``terms`` as ``tol`` needs unless you fix them.
-    - ``"rational"`` takes a few solves with one sparse factor, however stiff the Laplacian.
-    - ``"pade"`` is the paper's Padé–Chebyshev form, for ``Diffusion`` alone.
-    - ``"eigen"`` uses the first ``k`` eigenpairs, or all of them.
-    - ``"auto"`` takes the cheapest that meets ``tol``, and truncates only if ``k`` is given.
+    Args:
+        filter: One of ``ft.filters``, or a function of eigenvalues. A bank of filters adds a leading axis.
+        domain: A domain, a ``Laplacian``, or a tensor of points ``(..., n, d)``.
+        method: How it is applied.
 
-    ``tol`` is a fraction of the signal's norm times the filter's largest gain. The gradient in the filter's parameters
-    meets it too, against the largest derivative of the gain. A bank of filters adds a leading axis.
+            - ``"auto"`` takes the cheapest way that meets ``tol``, and truncates only if ``k`` is given.
+            - ``"chebyshev"`` is a polynomial of the Laplacian.
+            - ``"rational"`` takes a few solves with one sparse factor, however stiff the Laplacian.
+            - ``"pade"`` is the paper's Padé–Chebyshev form, for ``Diffusion`` alone.
+            - ``"eigen"`` uses the first ``k`` eigenpairs, or all of them.
+        k: The number of eigenpairs to keep.
+        tol: The error, as a fraction of the signal's norm times the filter's largest gain. The gradient in the filter's
+            parameters meets it too, against the largest derivative of the gain.
+        terms: Fixes the length of the polynomial, whatever its error.
 
-    >>> from torchft import Grid
-    >>> SpectralTransform(Diffusion(0.5), Grid(3))(torch.tensor([0.0, 3.0, 0.0]))
-    tensor([0.7769, 1.4463, 0.7769])
+    Example:
+        >>> from torchft import Grid
+        >>> SpectralTransform(Diffusion(0.5), Grid(3))(torch.tensor([0.0, 3.0, 0.0]))
+        tensor([0.7769, 1.4463, 0.7769])
     """
 
     def __init__(
         self,
-        filter: Any,
-        domain: Any,
+        filter: FilterLike,
+        domain: DomainLike,
         method: str = "auto",
         k: int | None = None,
         *,
@@ -62,7 +69,9 @@ class SpectralTransform(Transform):
         require_choice(method, "method", METHODS)
         domain = as_domain(domain, linked=True)
         super().__init__(domain=domain)
-        self.filter, self.method, self.tol = as_filter(filter), method, as_positive(tol, "tol")
+        self.filter = as_filter(filter)
+        self.method = method
+        self.tol = as_positive(tol, "tol")
         self._key = id(self)
         self.k = None if k is None else as_count(k, "k", 1, len(domain))
         self.terms = None if terms is None else as_count(terms, "terms")
@@ -85,7 +94,7 @@ class SpectralTransform(Transform):
         mass = self.held_domain().mass.to(dtype)[:, None]
         return Action(self.smoothing, self.smoothing, mass, mass)
 
-    def forward(self, signal: Any) -> Tensor:
+    def forward(self, signal: Array) -> Tensor:
         space = Space(self.held_domain().shape)
         x, form = space.read(signal, "signal", self._device)
         with full_precision(x.device):
@@ -136,7 +145,8 @@ class SpectralTransform(Transform):
         times = self.filter.scalar("t").to(pencil.root_mass)
         require(times >= 0, "t must be at least 0")
         poles = poles_for(self.tol * (1e-3 if tracked(times) or pencil.twin is not None else 1))
-        matrices, count = [pencil.matrix], times.numel()
+        matrices = [pencil.matrix]
+        count = times.numel()
         if count > 1:  # factors are kept with their pattern, a few for each, so every time gets a copy of it
             pattern = pencil.fixed.matrix.col
             copies = self._cache.constant("patterns", [pattern, count], lambda: [pattern.clone() for _ in range(count)])
@@ -158,7 +168,8 @@ class SpectralTransform(Transform):
     def decompose(self, k: int | None, dtype: torch.dtype, warn: bool = True) -> Decomposition:
         """Goes up the Laplacian's spectrum until no higher eigenvalue can have a gain among the ``k`` largest."""
         domain = self.held_domain()
-        pencil, mass = domain.pencil(), domain.mass.to(dtype)[:, None]
+        pencil = domain.pencil()
+        mass = domain.mass.to(dtype)[:, None]
         total = min(capacity(pencil), self.k or len(domain))
         gains_at = self._gains()
         gains = gains_at(self._probes())

@@ -73,7 +73,8 @@ class Layout:
         for _ in range(2):
             total, count = x, 1
             for other in self.neighbors(x):
-                total, count = total + other, count + 1
+                total = total + other
+                count = count + 1
             x = total / count
         return x
 

@@ -30,7 +30,9 @@ class Lattice(Layout):
     has_textures = shares_patches = True
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.size, self.device = grid, len(grid), grid.device
+        self.grid = grid
+        self.size = len(grid)
+        self.device = grid.device
         self.shape = tuple(size for size in grid.shape if size > 1)
         # Filters run along the two longest axes, which in a video are those of a frame.
         self._plane = sorted(sorted(range(len(self.shape)), key=lambda axis: (self.shape[axis], axis))[-2:])
@@ -55,13 +57,17 @@ class Lattice(Layout):
 
     def _filtered(self, x: Tensor, usable: Tensor, taps: Sequence[float], axes: Sequence[int]) -> Detail:
         """The same three taps along each of the axes that is long enough."""
-        values, valid = x.reshape(-1, *self.shape), usable.reshape(-1, *self.shape)
+        values = x.reshape(-1, *self.shape)
+        valid = usable.reshape(-1, *self.shape)
         for axis in axes:
-            size, length = self.shape[axis], math.hypot(*taps)
+            size = self.shape[axis]
+            length = math.hypot(*taps)
             if size < 3:
                 continue
-            padded, flags = reflected(values, axis + 1, 1), reflected(valid, axis + 1, 1).clone()
-            flags.narrow(axis + 1, 0, 1).fill_(False), flags.narrow(axis + 1, size + 1, 1).fill_(False)
+            padded = reflected(values, axis + 1, 1)
+            flags = reflected(valid, axis + 1, 1).clone()
+            flags.narrow(axis + 1, 0, 1).fill_(False)
+            flags.narrow(axis + 1, size + 1, 1).fill_(False)
             parts = [tap / length * padded.narrow(axis + 1, k, size) for k, tap in enumerate(taps) if tap]
             values = sum(parts[1:], parts[0])
             valid = functools.reduce(torch.logical_and, [flags.narrow(axis + 1, k, size) for k in range(3)])
@@ -101,7 +107,8 @@ class Lattice(Layout):
         return self._box(x) / self._box(torch.ones_like(x[:1]))
 
     def cells(self) -> Tensor:
-        labels, side = torch.zeros((), dtype=torch.long, device=self.device), _CELL ** (1 / len(self.shape))
+        labels = torch.zeros((), dtype=torch.long, device=self.device)
+        side = _CELL ** (1 / len(self.shape))
         for size in self.shape:
             count = max(1, round(size / side))
             labels = labels[..., None] * count + torch.arange(size, device=self.device) * count // size

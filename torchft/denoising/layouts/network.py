@@ -41,7 +41,9 @@ class Network(Layout):
     whiteness = 1.15  # the two bands overlap more than on a lattice
 
     def __init__(self, domain: Domain) -> None:
-        self.domain, self.size, self.device = domain, len(domain), domain.device
+        self.domain = domain
+        self.size = len(domain)
+        self.device = domain.device
         self._stencils = domain.remember_constant("stencils", lambda: _stencils(domain))
 
     def neighbors(self, x: Tensor) -> Iterator[Tensor]:
@@ -63,7 +65,8 @@ class Network(Layout):
         far = near if usable.all() else self.all_around(near)
         norms = norms.clamp(min=1e-6)
         step = (x - x.index_select(1, stencils.table[0])).square() / 2
-        fine, coarse = twice.mT.square().contiguous() / norms[1], once.mT.square().contiguous() / norms[0]
+        fine = twice.mT.square().contiguous() / norms[1]
+        coarse = once.mT.square().contiguous() / norms[0]
         return Details(Detail(fine, far), Detail(coarse, near), Detail(step, near))
 
     def cells(self) -> Tensor:
@@ -89,9 +92,12 @@ def _adjacency(domain: Domain) -> scipy.sparse.csr_array:
 
 
 def _stencils(domain: Domain) -> _Stencils:
-    adjacency, device = _adjacency(domain), domain.device
-    count, degrees = len(domain), np.diff(adjacency.indptr)
-    table, direct = _table(adjacency, _NEIGHBORS), np.minimum(degrees, _NEIGHBORS)
+    adjacency = _adjacency(domain)
+    device = domain.device
+    count = len(domain)
+    degrees = np.diff(adjacency.indptr)
+    table = _table(adjacency, _NEIGHBORS)
+    direct = np.minimum(degrees, _NEIGHBORS)
     is_direct = np.arange(_NEIGHBORS) < direct[:, None]
     means = scipy.sparse.csr_array(
         (np.repeat(1 / np.maximum(direct, 1), direct), table[is_direct], np.r_[0, direct.cumsum()]),
@@ -115,8 +121,10 @@ def _stencils(domain: Domain) -> _Stencils:
 
 def _table(adjacency: scipy.sparse.csr_array, width: int) -> np.ndarray:
     """Neighbours ``(n, width)`` of each sample: its own first, and then theirs. An isolated sample names itself."""
-    own, slots = np.arange(adjacency.shape[0], dtype=np.int32)[:, None], np.arange(width)
-    starts, degrees = adjacency.indptr[:-1], np.diff(adjacency.indptr)
+    own = np.arange(adjacency.shape[0], dtype=np.int32)[:, None]
+    slots = np.arange(width)
+    starts = adjacency.indptr[:-1]
+    degrees = np.diff(adjacency.indptr)
     targets = np.r_[adjacency.indices, 0].astype(np.int32)
 
     def neighbor(samples: np.ndarray, turn: np.ndarray) -> np.ndarray:

@@ -74,7 +74,8 @@ class Series(Layout):
         return Details(*(self._divided_difference(x, usable, stencil) for stencil in stencils))
 
     def _divided_difference(self, x: Tensor, usable: Tensor, stencil: list[Tensor]) -> Detail:
-        valid, stencil = stencil[-1] < self.size, [places.clamp(max=self.size - 1) for places in stencil]
+        valid = stencil[-1] < self.size
+        stencil = [places.clamp(max=self.size - 1) for places in stencil]
         times = [self._slots.times.points[:, 0][places] for places in stencil]
         weights = torch.ones_like(times[0]).repeat(len(times), 1, 1)
         for own, weight in zip(times, weights, strict=True):
@@ -121,7 +122,8 @@ def _slots(domain: Domain) -> _Slots:
     regular = bool(((steps - whole).abs() <= _JITTER * whole).all())
     counts = whole.clamp(max=_LONGEST_GAP) if regular else torch.ones_like(steps)
     if counts.sum() > 3 * len(steps):  # mostly gaps
-        regular, counts = False, torch.ones_like(steps)
+        regular = False
+        counts = torch.ones_like(steps)
     slot_steps = ((whole if regular else steps) / counts).repeat_interleave(counts.long())
     places, slot_times = (torch.nn.functional.pad(part.cumsum(0), (1, 0)) for part in (counts.long(), slot_steps))
     links = edges.Links.of_lattice((len(slot_times),), domain.device)

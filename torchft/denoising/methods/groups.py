@@ -25,9 +25,13 @@ def suits(shape: tuple[int, ...]) -> bool:
 
 def _patches(shape: tuple[int, ...], device: torch.device) -> Patches:
     """Cubes for a volume; squares for an image, or for a stack of few, which is searched across."""
-    side = 4 if shape[0] >= 8 else 8
-    extents = (4, 4, 4) if side == 4 else (1, 8, 8)
-    spans = (7, 7, 8) if side == 4 else (1, 32, 32) if shape[0] == 1 else (3, 16, 16)
+    if shape[0] >= 8:
+        extents, spans = (4, 4, 4), (7, 7, 8)
+    elif shape[0] > 1:
+        extents, spans = (1, 8, 8), (3, 16, 16)
+    else:
+        extents, spans = (1, 8, 8), (1, 32, 32)
+    side = extents[-1]
     window = tuple(min(span, size - extent + 1) for span, size, extent in zip(spans, shape, extents, strict=True))
     along = [
         torch.arange(0, size - extent + _STRIDE, min(_STRIDE, extent), device=device).clamp(max=size - extent).unique()

@@ -57,7 +57,9 @@ class Waves:
     """The Fourier coefficients of mirrored ``rows`` in overlapping Hann windows, whose squares sum to a constant."""
 
     def __init__(self, length: int, size: int, rows: Tensor) -> None:
-        self.length, self.hop, self.size = length, length // _OVERLAP, size
+        self.length = length
+        self.hop = length // _OVERLAP
+        self.size = size
         self.window = torch.hann_window(length, dtype=rows.dtype, device=rows.device)
         self.spectra = self.analysis(rows)
 
@@ -78,14 +80,16 @@ class Waves:
     def synthesis(self, shares: Tensor) -> Tensor:
         """The series ``(r, n)`` that has those shares of its coefficients."""
         frames = torch.fft.irfft(torch.view_as_complex(self.spectra * shares[..., None]), self.length) * self.window
-        pieces, count = frames.unflatten(2, (_OVERLAP, self.hop)), frames.shape[1] - _OVERLAP
+        pieces = frames.unflatten(2, (_OVERLAP, self.hop))
+        count = frames.shape[1] - _OVERLAP
         total = torch.stack([pieces[:, _OVERLAP - part :, part][:, :count] for part in range(_OVERLAP)]).sum(0)
         return total.flatten(1)[:, : self.size] * (self.hop / self.window.square().sum())
 
 
 def _by_waves(length: int, size: int, noise: Noise, x: Tensor, guide: Tensor | None) -> Tensor:
     """The same two shrinkages, of Fourier coefficients."""
-    waves, level = Waves(length, size, x), noise.variance[..., None]
+    waves = Waves(length, size, x)
+    level = noise.variance[..., None]
     if noise.variance.shape[1] > 1:
         level = waves.frames(noise.variance) @ (waves.window.square() / waves.window.square().sum())[:, None]
     level = level * noise.power_at(torch.fft.rfftfreq(length, dtype=x.dtype, device=x.device))[:, None]

@@ -24,9 +24,12 @@ _LEVEL = 1.3  # a rise from one octave to the next by less than this factor is a
 def estimate_colour(x: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     """The variance ``(r, 1)``, and the power ``(r, octaves)`` relative to it."""
     size, lowpass = x.shape[1], LOWPASS[4]
-    coarse, valid, levels = mirrored(x), mirrored(usable), []
+    coarse = mirrored(x)
+    valid = mirrored(usable)
+    levels = []
     for octave in range(min(_MOST_OCTAVES, max(2, int(math.log2(size / _LEAST_COEFFICIENTS))))):
-        detail, coarse = filtered(coarse, highpass(lowpass), 2**octave), filtered(coarse, lowpass, 2**octave)
+        detail = filtered(coarse, highpass(lowpass), 2**octave)
+        coarse = filtered(coarse, lowpass, 2**octave)
         centred = detail.roll(len(lowpass) // 2 * (2 ** (octave + 1) - 1), 1)
         levels.append(robust_level(Detail(centred.square(), valid), x.new_zeros(1, 1)) + TINY)
     powers = torch.cat(levels, 1)

@@ -52,7 +52,8 @@ class Groups(NamedTuple):
 
     @staticmethod
     def of(details: Details, labels: Tensor, step: Tensor) -> "Groups":
-        count, valid = int(labels.max()) + 1, details.fine.valid & details.coarse.valid
+        count = int(labels.max()) + 1
+        valid = details.fine.valid & details.coarse.valid
         counts = _sums(valid.to(step.dtype), labels, count)
         # Each group starts from its geometric mean, which a few jumps hardly move.
         logarithms = _sums((details.fine.energy + 0.1 * step**2 + TINY).log() * valid, labels, count)
@@ -93,7 +94,8 @@ class Groups(NamedTuple):
         """The level in the areas with least texture. They are picked by the other band, which leaves it unbiased."""
         coarse = self.coarse.detach().masked_fill(self.counts < 0.25 * self.counts.amax(1, keepdim=True), torch.nan)
         quiet = coarse <= 1.3 * coarse.nanquantile(0.25, 1, keepdim=True)
-        fine, coarse = self._mean(self.fine, quiet), self._mean(self.coarse, quiet)
+        fine = self._mean(self.fine, quiet)
+        coarse = self._mean(self.coarse, quiet)
         # Texture that reaches even there is stronger in the coarse band, which tells how much of it the fine one holds.
         return torch.maximum(fine - 0.3 * (coarse - 1.1 * fine).relu(), 0.02 * fine)
 
@@ -149,7 +151,8 @@ def estimate_variance(layout: Layout, x: Tensor, usable: Tensor, step: Tensor) -
     pilot = layout.average(x)
     bins = _bins(pilot, valid)
     by_bin = Groups.of(details, bins, step)
-    for_place, for_value = by_cell.evidence(layout.whiteness, 0.1), by_bin.evidence(layout.whiteness, 0.0)
+    for_place = by_cell.evidence(layout.whiteness, 0.1)
+    for_value = by_bin.evidence(layout.whiteness, 0.0)
     follows_value = for_value > 0.6 * for_place
     follows_place = (for_place > 0) & ~follows_value
     variance = level

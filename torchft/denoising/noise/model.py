@@ -48,7 +48,8 @@ def fit(layout: Layout, x: Tensor, known: Tensor, given: Tensor | None, assumpti
     exact, step = samples.find_flats(layout, x.detach(), known, extremes)
     usable = known & ~exact if given is None else known & ~exact & (given != 0)
     is_given = torch.zeros_like(known[:, :1]) if given is None else ~given[:, :1].isnan()
-    tones, rest = layout.tones(x), x
+    tones = layout.tones(x)
+    rest = x
     if tones is not None:
         rest = x - tones
         extremes = samples.Extremes.of(layout, rest.detach(), known)
@@ -79,10 +80,12 @@ def fit(layout: Layout, x: Tensor, known: Tensor, given: Tensor | None, assumpti
         spoilt = (outliers & ~glaring).sum(1, keepdim=True) > 0.003 * layout.size
         if spoilt.any():
             again = measured(outliers)
-            variance, varies = torch.where(spoilt, again[0], variance), torch.where(spoilt, again[1], varies)
+            variance = torch.where(spoilt, again[0], variance)
+            varies = torch.where(spoilt, again[1], varies)
     if given is not None and given.shape[1] > 1:
         steadied, lessened = _steadied(layout, x, variance, usable)
-        x, variance = torch.where(is_given, steadied, x), torch.where(is_given, lessened, variance)
+        x = torch.where(is_given, steadied, x)
+        variance = torch.where(is_given, lessened, variance)
     sources = known
     if layout.can_fill:  # the rim of a flat area is then no jump for the filters to blur
         sources = torch.where(usable.any(1, keepdim=True), usable, known)

@@ -49,7 +49,8 @@ class Flats(NamedTuple):
 def find_flats(layout: Layout, x: Tensor, known: Tensor, extremes: Extremes) -> Flats:
     """Frames, masks and blown highlights: areas of one value, which noise would have broken up."""
     level = (extremes.highest == extremes.lowest) & extremes.high.isfinite() & known
-    exact, step = level & (x == extremes.highest), torch.zeros_like(x[:, :1])
+    exact = level & (x == extremes.highest)
+    step = torch.zeros_like(x[:, :1])
     if not exact.any():
         return Flats(exact, step)
     gaps = torch.maximum(extremes.highest - x, x - extremes.lowest)
@@ -80,7 +81,8 @@ def replaced(layout: Layout, x: Tensor, flags: Tensor) -> Tensor:
     around = torch.stack([other[places] for other in layout.neighbors(x)], 1)
     spoilt = torch.stack([other[places] for other in layout.neighbors(flags)], 1)
     spoilt = spoilt & ~spoilt.all(1, keepdim=True)
-    ordered, count = around.masked_fill(spoilt, torch.inf).sort(1).values, (~spoilt).sum(1, keepdim=True)
+    ordered = around.masked_fill(spoilt, torch.inf).sort(1).values
+    count = (~spoilt).sum(1, keepdim=True)
     middle = ordered.gather(1, torch.cat([(count - 1) // 2, count // 2], 1))
     return x.index_put(places, middle.mean(1))
 
@@ -127,7 +129,8 @@ def are_events(x: Tensor, flags: Tensor, known: Tensor) -> Tensor:
 def _widened(layout: Layout, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
     """Bounds that hold one step further."""
     for higher, lower in zip(layout.neighbors(top), layout.neighbors(bottom), strict=True):
-        top, bottom = torch.maximum(top, higher), torch.minimum(bottom, lower)
+        top = torch.maximum(top, higher)
+        bottom = torch.minimum(bottom, lower)
     return top, bottom
 
 

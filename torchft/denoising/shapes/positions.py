@@ -40,7 +40,8 @@ def own_points(x: Tensor, domain: Domain) -> bool:
 
 def connectivity(mesh: Any) -> Domain:
     """The edges of a mesh, all alike."""
-    edges, present = mesh.faces[:, [0, 1, 1, 2, 2, 0]].view(-1, 2).mT, has_mass(mesh)
+    edges = mesh.faces[:, [0, 1, 1, 2, 2, 0]].view(-1, 2).mT
+    present = has_mass(mesh)
     return Graph.from_edges(edges[:, present[edges].all(0)], num_nodes=len(mesh), mass=present).to(mesh.dtype)
 
 
@@ -65,7 +66,8 @@ def run(domain: Domain, x: Tensor, known: Tensor | None, deviation: Tensor | Non
         items = torch.arange(len(x), device=x.device).split(1)
         outcomes = [run(domain, x[item], *items_of(item, known, deviation)) for item in items]
         return Outcome(torch.cat([part.values for part in outcomes]), torch.cat([part.report for part in outcomes], 1))
-    points, seen = x[0].mT, None if known is None else known[0].all(0)
+    points = x[0].mT
+    seen = None if known is None else known[0].all(0)
     if seen is not None and not seen.all():
         points = fill(points, connectivity(domain) if isinstance(domain, Mesh) else domain, seen[:, None])
     variance = None if deviation is None else deviation[0].double().square().mean(0).expand(len(points))

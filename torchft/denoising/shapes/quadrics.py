@@ -56,7 +56,8 @@ def fit(around: Tensor, dim: int) -> Fit:
     radius = (offsets.square().sum((1, 2), keepdim=True) / size + 1e-60).sqrt()
     offsets = offsets / radius
     normals, tangents, narrowest = _axes(offsets.mT @ offsets / size, dim)
-    along, heights = offsets @ tangents, offsets @ normals
+    along = offsets @ tangents
+    heights = offsets @ normals
     first, second = torch.triu_indices(dim, dim, device=around.device)
     design = torch.cat([torch.ones_like(along[..., :1]), along, along[..., first] * along[..., second]], 2)
     ridge = 1e-9 * torch.eye(terms(dim), dtype=around.dtype, device=around.device)

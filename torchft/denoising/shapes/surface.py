@@ -69,8 +69,10 @@ class Surface(NamedTuple):
 
     def _weighted_neighbors(self, points: Tensor) -> Csr:
         """By their area, and a Gaussian of their distance."""
-        areas, centres = (self.area_vectors(points).square().sum(1) + 1e-60).sqrt(), points[self.faces].mean(1)
-        rows, col = self.neighbors.rows(), self.neighbors.col
+        areas = (self.area_vectors(points).square().sum(1) + 1e-60).sqrt()
+        centres = points[self.faces].mean(1)
+        rows = self.neighbors.rows()
+        col = self.neighbors.col
         squared = (centres.index_select(0, rows) - centres.index_select(0, col)).square().sum(1)
         reach = self.neighbors.having(squared).row_sums() / self.neighbors.crow.diff() + 1e-60
         return self.neighbors.having(areas.index_select(0, col) * torch.exp(-squared / reach.index_select(0, rows)))
@@ -102,11 +104,9 @@ class Surface(NamedTuple):
 
     def estimates(self, points: Tensor, widths: Sequence[float]) -> Iterator[Tensor]:
         """For each width, ever smoother points. Normals that differ by much more than the width do not mix."""
-        neighbors, around, given = (
-            self._weighted_neighbors(points),
-            self._face_means(points),
-            unit(self.area_vectors(points)),
-        )
+        neighbors = self._weighted_neighbors(points)
+        around = self._face_means(points)
+        given = unit(self.area_vectors(points))
         for width in widths:
             normals = given
             for steps in _ROUNDS:

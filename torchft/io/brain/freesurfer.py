@@ -43,7 +43,9 @@ def read(data: bytes, options: Options) -> Document:
         else:
             values = library.read_morph_data(path).astype(np.float32)
             document = _FreeSurfer(Grid(len(values)), {"signal": values})
-    document.data, document.start, document.is_overlay = data, start, data.startswith(_OVERLAY)
+    document.data = data
+    document.start = start
+    document.is_overlay = data.startswith(_OVERLAY)
     document.suffixes = (*(OVERLAYS if document.is_overlay else SURFACES), HEMISPHERE)
     return document
 

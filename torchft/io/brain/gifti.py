@@ -18,7 +18,8 @@ _MOST_NAMED = 16  # more arrays than this are the frames of one signal
 
 def _data_array(values: np.ndarray, name: str | None = None, intent: int = 0) -> Any:
     """GIFTI has bytes, and integers and floats of 32 bits."""
-    kind = np.float32 if values.dtype.kind == "f" else np.uint8 if values.dtype in (np.uint8, bool) else np.int32
+    integers = np.uint8 if values.dtype in (np.uint8, bool) else np.int32
+    kind = np.float32 if values.dtype.kind == "f" else integers
     if kind == np.int32 and (values.astype(kind) != values).any():
         raise ValueError(f"field {name!r} has integers too large for this format; use .npz")
     meta = None if name is None else {"Name": re.sub(r"[\x00-\x1f]", " ", name)}

@@ -32,7 +32,8 @@ def _nibabel() -> Any:
 class _Volume(Document):
     def __init__(self, data: bytes, image: Any, suffix: str) -> None:
         self.data, self.stored_array, self.suffixes = data, image.dataobj, (suffix,)
-        shape, kind = tuple(map(int, image.shape)), image.get_data_dtype()
+        shape = tuple(map(int, image.shape))
+        kind = image.get_data_dtype()
         if kind.kind not in "iuf":
             raise ValueError(f"its voxels must be real numbers, not {kind}")
         if self.stored_array.offset + math.prod(shape) * kind.itemsize > len(data):
@@ -44,7 +45,8 @@ class _Volume(Document):
         frames = math.prod(shape[3:])
         name = "signal" if is_overlay else "image"
         super().__init__(Grid(space), {name: values.reshape(*space, *[frames] * (frames > 1))})
-        self.is_overlay, self.has_frames = is_overlay, frames > 1
+        self.is_overlay = is_overlay
+        self.has_frames = frames > 1
         self.domain.file_details = _Placement(image.affine, image.header)
         sizes = [abs(float(size)) for size in image.header.get_zooms()[: len(space)]]
         if not is_overlay and all(0 < size < math.inf for size in sizes):

@@ -30,7 +30,8 @@ class Picture(Document):
 
     def __init__(self, data: bytes, pixels: np.ndarray, axes: int, alpha: bool, profile: bytes | None = None) -> None:
         pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
-        self.data, self.pixels = data, pixels.astype(np.uint8) * 255 if pixels.dtype == bool else pixels
+        self.data = data
+        self.pixels = pixels.astype(np.uint8) * 255 if pixels.dtype == bool else pixels
         self.white = np.iinfo(self.pixels.dtype).max if self.pixels.dtype in (np.uint8, np.uint16) else None
         self._places: dict[str, Any] = {"image": ...}
         if alpha:
@@ -70,7 +71,8 @@ class Picture(Document):
         """As the file stores them. NaN keeps what is there."""
         pixels = self.pixels.copy()
         for name, new in changes.fields.items():
-            old, keep = self.stored(name), np.isnan(new)
+            old = self.stored(name)
+            keep = np.isnan(new)
             values = fitted(np.where(keep, 0, new) * (self.white or 1), old.dtype, name)
             if self.blank is not None and name == "image" and old.dtype.kind != "f":
                 values = self._not_blank(values, old)
@@ -101,7 +103,8 @@ class Upright(Picture):
     """A picture that Pillow decodes. It is turned as its camera says, and a palette or CMYK becomes RGB."""
 
     def __init__(self, data: bytes, image: Image.Image) -> None:
-        self.image, self.orientation = image, image.getexif().get(0x0112)
+        self.image = image
+        self.orientation = image.getexif().get(0x0112)
         profile = image.info.get("icc_profile") if image.mode != "CMYK" else None
         shown = ImageOps.exif_transpose(image)
         self.lost_mode = [] if image.mode in _PLAIN_MODES else [_mode_in_words(image.mode)]
@@ -131,7 +134,8 @@ def from_fields(domain: Domain, fields: Fields, floats: bool) -> np.ndarray:
     if not isinstance(domain, Grid) or len(domain.shape) < 2 or len(pictures) != 1:
         raise ValueError("an image holds one field on a Grid of two axes, and an 'alpha' field at most; use .npz")
     parts = [part.reshape(*domain.shape, -1) for part in (pictures[0], fields.get("alpha")) if part is not None]
-    source, kind = remembered(domain, Details), parts[0].dtype
+    source = remembered(domain, Details)
+    kind = parts[0].dtype
     wanted = kind if kind.kind != "f" or source is None else source.dtype
     if floats and source is not None and source.nodata is not None and kind.kind == "f":
         white = np.iinfo(wanted).max if wanted in (np.uint8, np.uint16) else 1

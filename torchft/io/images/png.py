@@ -29,7 +29,8 @@ _EXTRAS = {
 
 def _chunks(data: bytes) -> list[tuple[bytes, bytes]]:
     """The kind and the bytes of each chunk."""
-    file, chunks = io.BytesIO(data), list[tuple[bytes, bytes]]()
+    file = io.BytesIO(data)
+    chunks = list[tuple[bytes, bytes]]()
     file.seek(_SIGNATURE)
     stream = PngImagePlugin.ChunkStream(file)
     while file.tell() + 12 <= len(data) and (not chunks or chunks[-1][0] != b"IEND"):
@@ -40,7 +41,8 @@ def _chunks(data: bytes) -> list[tuple[bytes, bytes]]:
 
 
 def _with_pixels(data: bytes, pixels: np.ndarray) -> bytes:
-    old, new = _chunks(data), _chunks(bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels))))
+    old = _chunks(data)
+    new = _chunks(bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels))))
     old_header, new_header = old[0][1][8:21], new[0][1][8:21]
     dropped: tuple[bytes, ...] = ()
     if old_header[8:10] != new_header[8:10]:  # the depth and the colour type

@@ -36,9 +36,11 @@ class _Tiff(Picture):
         series, page = file.series[0], file.series[0].keyframe
         alike = all((other.shape, other.dtype) == (series.shape, series.dtype) for other in file.series)
         self.count = len(file.series) if alike else 1
-        pixels, axes = series.asarray(), series.axes
+        pixels = series.asarray()
+        axes = series.axes
         if self.count > 1:
-            pixels, axes = np.stack([other.asarray() for other in file.series]), "Q" + axes
+            pixels = np.stack([other.asarray() for other in file.series])
+            axes = "Q" + axes
         if pixels.dtype.kind not in "biuf":
             raise ValueError(f"its pixels must be real numbers, not {pixels.dtype}")
         self.is_bilevel, self.lost = pixels.dtype == bool, _extras(file, self.count)
@@ -51,7 +53,8 @@ class _Tiff(Picture):
         channels = channels if options.for_command else channels[-1:]
         self.order = [axis for axis in range(pixels.ndim) if axis not in channels] + channels
         pixels = pixels.transpose(self.order)
-        self.moved_shape, count = pixels.shape, pixels.ndim - len(channels)
+        self.moved_shape = pixels.shape
+        count = pixels.ndim - len(channels)
         has_alpha = tuple(page.extrasamples) in ((1,), (2,)) or (page.photometric == 2 and page.samplesperpixel == 4)
         pixels = pixels.reshape(*pixels.shape[:count], -1) if channels else pixels
         super().__init__(data, pixels, count, has_alpha and len(channels) == 1, page.iccprofile)

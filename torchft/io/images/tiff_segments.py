@@ -61,7 +61,8 @@ def _replace_page(file: io.BytesIO, page: Any, pixels: np.ndarray) -> None:
         file.seek(start)
         file.write(segment)
         offsets.append(start)
-    stem, kind = "Tile" if page.is_tiled else "Strip", "Q" if page.parent.is_bigtiff else "I"
+    stem = "Tile" if page.is_tiled else "Strip"
+    kind = "Q" if page.parent.is_bigtiff else "I"
     for name, values in ((f"{stem}Offsets", offsets), (f"{stem}ByteCounts", [len(part) for part in segments])):
         if tuple(page.tags[name].value) != tuple(values):
             page.tags[name].overwrite(values, dtype=kind)

@@ -22,15 +22,20 @@ class Shape(Document):
     def __init__(
         self, data: bytes, options: Options, points: np.ndarray, faces: np.ndarray | None, fields: Fields
     ) -> None:
-        self.data, self.all_points, self.all_faces, self.all_fields = data, points, faces, fields
+        self.data = data
+        self.all_points = points
+        self.all_faces = faces
+        self.all_fields = fields
         kept = _usable(points, options) if options.for_command else None
         if kept is not None:
             warnings.warn(f"points with no position are passed through: {(~kept).sum()} of them", stacklevel=2)
-            points, fields = points[kept], {name: field[kept] for name, field in fields.items()}
+            points = points[kept]
+            fields = {name: field[kept] for name, field in fields.items()}
             if faces is not None:
                 faces = (np.cumsum(kept) - 1)[faces[kept[faces].all(1)]]
         super().__init__(shape_of(points, faces, self.is_solid), fields)
-        self.kept, self.coordinates = kept, list("xyz"[: points.shape[-1]])
+        self.kept = kept
+        self.coordinates = list("xyz"[: points.shape[-1]])
 
     def rewrite(self, file: BinaryIO, changes: Changes, suffix: str) -> None:
         fields = {name: self._spread(new, self.all_fields.get(name)) for name, new in changes.fields.items()}

@@ -149,7 +149,8 @@ def read(data: bytes, options: Options) -> Shape:
         for name, values in mesh.point_data.items()
         if values.dtype.kind in "biuf" and not name.startswith("gmsh:")
     }
-    points, cells = np.asarray(mesh.points), _tetrahedra(mesh)
+    points = np.asarray(mesh.points)
+    cells = _tetrahedra(mesh)
     if cells is None:
         document = _Cells(data, options, points, _faces(mesh), fields)
     else:
@@ -160,7 +161,8 @@ def read(data: bytes, options: Options) -> Shape:
 
 def _plain(domain: Domain, fields: Fields) -> Any:
     if isinstance(domain, TetMesh):
-        points, cells = domain.points.numpy(force=True), [("tetra", domain.cells.numpy(force=True))]
+        points = domain.points.numpy(force=True)
+        cells = [("tetra", domain.cells.numpy(force=True))]
     else:
         points, faces = geometry(domain)
         cells = [("triangle", faces)] if len(faces) else [("vertex", np.arange(len(points))[:, None])]

@@ -92,7 +92,8 @@ def read(data: bytes, options: Options) -> Shape:
 
 def write(file: BinaryIO, domain: Domain, fields: Fields, compressed: bool = False) -> None:
     """Coordinates are whole multiples of a scale: the loaded file's, or the finest that spans the points."""
-    laspy, points = optional("laspy", "las"), geometry(domain)[0].astype(float)
+    laspy = optional("laspy", "las")
+    points = geometry(domain)[0].astype(float)
     header = copy.deepcopy(remembered(domain, laspy.LasHeader))
     if header is None:
         header = laspy.LasHeader(point_format=7 if "red" in fields else 6, version="1.4")

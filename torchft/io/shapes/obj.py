@@ -80,7 +80,9 @@ class _Obj(Shape):
 
 def _shade(colour: np.ndarray) -> np.ndarray:
     """OBJ's colours run from 0 to 1."""
-    return colour if colour.dtype.kind == "f" else colour / np.float32(255 if colour.max() < 256 else 65535)
+    if colour.dtype.kind == "f":
+        return colour
+    return colour / np.float32(255 if colour.max() < 256 else 65535)
 
 
 def _vertices_and_faces(text: bytes, first_line: int) -> tuple[Rows, Rows]:
@@ -92,7 +94,8 @@ def _vertices_and_faces(text: bytes, first_line: int) -> tuple[Rows, Rows]:
     keywords = np.where(characters[bounds[:-1] + 1] <= 32, characters[bounds[:-1]] | 32, 0)
 
     def lines_of(keyword: str) -> Rows:
-        chosen, lengths = keywords == ord(keyword), np.diff(bounds)
+        chosen = keywords == ord(keyword)
+        lengths = np.diff(bounds)
         lines = np.flatnonzero(chosen) + first_line
         kept = characters[:-1][np.repeat(chosen, lengths)]
         kept[np.cumsum(lengths[chosen]) - lengths[chosen]] = 32
@@ -113,7 +116,8 @@ def read(data: bytes, options: Options) -> Shape:
         parts.append(_vertices_and_faces(block, line))
         line += block.count(b"\n")
     vertices, polygons = (Rows.joined(list(rows)) for rows in zip(*parts, strict=True))
-    points, fields = vertices.table(3, "a vertex"), {}
+    points = vertices.table(3, "a vertex")
+    fields = {}
     if len(points) and vertices.counts.min() >= 6:
         fields = dict(zip(COLOURS, vertices.table(min(7, vertices.counts.min()), "a vertex").T[3:], strict=False))
     polygons.require(polygons.counts >= 3, "a face needs 3 corners")
@@ -123,12 +127,15 @@ def read(data: bytes, options: Options) -> Shape:
     faces = triangulate(points, corners - 1, polygons.counts)
     points, noted = notes.appended(original, points, fields)
     document = _Obj(data, options, points, faces, noted)
-    document.inline, document.polygons, document.corners = fields, polygons, corners - 1
+    document.inline = fields
+    document.polygons = polygons
+    document.corners = corners - 1
     return document
 
 
 def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
-    (points, faces), fields = geometry(domain), by_point(domain, fields)
+    (points, faces) = geometry(domain)
+    fields = by_point(domain, fields)
     colours = [fields[name] for name in COLOURS[:3] if name in fields and fields[name].ndim == 1]
     colours = [_shade(colour) for colour in colours]
     write_rows(file, "v ", [*points.T, *(colours if len(colours) == 3 else [])])

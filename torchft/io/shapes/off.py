@@ -74,8 +74,10 @@ def read(data: bytes, options: Options) -> Shape:
         raise ValueError("it does not begin with OFF and the numbers of vertices and faces")
     textured, _, normals = map(bool, header.groups()[:3])
     rows = Rows.parse(text[header.end() :], header[0].count(b"\n") + 1)
-    count, polygon_count = int(header[4]), int(header[5])
-    vertices, polygons = rows.part(0, count, "vertices"), rows.part(count, polygon_count, "faces")
+    count = int(header[4])
+    polygon_count = int(header[5])
+    vertices = rows.part(0, count, "vertices")
+    polygons = rows.part(count, polygon_count, "faces")
     if (rows.counts[count + polygon_count :] > 2).any():  # pairs would be edges
         raise ValueError(f"line {rows.lines[count + polygon_count]}: there is more data than the header claims")
     width = 3 + 3 * normals + 2 * textured
@@ -89,10 +91,8 @@ def read(data: bytes, options: Options) -> Shape:
     points, fields = notes.appended(original, table[:, :3].copy(), inline)
     document = _Text(data, options, points, faces, fields)
     document.inline = inline
-    document.has_polygons, document.has_face_colours = (
-        len(faces) > len(counts),
-        bool((polygons.counts > counts + 1).any()),
-    )
+    document.has_polygons = len(faces) > len(counts)
+    document.has_face_colours = bool((polygons.counts > counts + 1).any())
     return document
 
 
@@ -118,7 +118,9 @@ def _read_binary(
         if end + 16 * polygon_count > len(data):
             continue
         body = np.frombuffer(data, order + "u4", (len(data) - end) // 4, end).astype(np.int64)
-        listed, starts, place = body.tolist(), list[int](), 0
+        listed = body.tolist()
+        starts = list[int]()
+        place = 0
         while len(starts) < polygon_count and place < len(listed):
             starts.append(place)
             place += listed[place] + 1
@@ -129,7 +131,8 @@ def _read_binary(
             first = np.array(starts, np.int64)
             faces = triangulate(table[:, :3], body[spans(first + 1, body[first])], body[first])
             document = _Binary(whole_file, options, table[:, :3].copy(), faces, _fields(table, textured, normals))
-            document.start, document.order = start + 12, order
+            document.start = start + 12
+            document.order = order
             document.lost = ["polygons (they become triangles)"] * (len(faces) > len(first))
             document.lost += ["face colours"] * bool(extras and body[first + body[first] + 1].any())
             return document
@@ -137,7 +140,8 @@ def _read_binary(
 
 
 def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
-    (points, faces), fields = geometry(domain), by_point(domain, fields)
+    (points, faces) = geometry(domain)
+    fields = by_point(domain, fields)
     colours = [fields[name] for name in COLOURS if name in fields and fields[name].ndim == 1]
     coloured = len(colours) > 2 and "red" in fields
     file.write(f"{'C' * coloured}OFF\n{len(points)} {len(faces)} 0\n".encode())

@@ -87,10 +87,8 @@ class _Ply(Shape):
                 lines[own[len(before) - 1]] += line
             elif part != before[place]:
                 lines[own[place]] = line
-        fields, names = (
-            self.all_fields | changes.fields,
-            [part.name for part in properties if part.name not in self.coordinates],
-        )
+        fields = self.all_fields | changes.fields
+        names = [part.name for part in properties if part.name not in self.coordinates]
         if self.is_noted or names != list(fields):
             lines.insert(
                 start, f"comment {notes.describe(self.domain, fields, properties=len(names))}".encode() + line_end
@@ -122,7 +120,8 @@ def read(data: bytes, options: Options) -> Shape:
         raise ValueError("it has no vertex element with x and y")
     axes = [axis for axis in "xyz" if axis in fields]
     points = np.stack([fields.pop(axis) for axis in axes], 1)
-    points, faces = points.astype(np.result_type(points.dtype, np.float32)), []
+    points = points.astype(np.result_type(points.dtype, np.float32))
+    faces = []
     for kind in ("face", "tristrips"):
         lists = {name.lower(): column for name, column in elements.get(kind, {}).items() if column[1] is not None}
         if lists:
@@ -135,7 +134,8 @@ def read(data: bytes, options: Options) -> Shape:
             faces.append(triangulate(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), corners, counts))
     # Other programs keep the comment as they add or drop properties, and then it no longer applies.
     found = notes.find(body.header) or {}
-    is_noted, stored = found.get("properties") == len(fields), (source[name] for name in list(fields))
+    is_noted = found.get("properties") == len(fields)
+    stored = (source[name] for name in list(fields))
     if is_noted:
         points, fields = notes.restore(found, points, list(fields.values()))
     document = _Ply(data, options, points, np.concatenate(faces) if len(faces) > 1 else next(iter(faces), None), fields)
@@ -161,13 +161,12 @@ def _storable(column: np.ndarray) -> np.ndarray:
 
 
 def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
-    (points, faces), fields = geometry(domain), by_point(domain, fields)
+    (points, faces) = geometry(domain)
+    fields = by_point(domain, fields)
     notes.require_exact(fields)
     split = split_columns(fields)
-    names, columns = (
-        [*"xyz", *_safe_names(split, list("xyz"))],
-        [*points.T, *(_storable(column) for _, column in split)],
-    )
+    names = [*"xyz", *_safe_names(split, list("xyz"))]
+    columns = [*points.T, *(_storable(column) for _, column in split)]
     lines = ["ply", "format binary_little_endian 1.0"]
     same = names[3:] == list(fields) and all(
         a.dtype == b.dtype for a, b in zip(columns[3:], fields.values(), strict=True)

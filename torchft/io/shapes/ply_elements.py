@@ -40,7 +40,8 @@ class Element(NamedTuple):
 
 
 def _header(text: bytes) -> tuple[str, list[Element]]:
-    encoding, elements = "", list[Element]()
+    encoding = ""
+    elements = list[Element]()
     for number, line in enumerate(text.decode(errors="replace").split("\n"), 1):
         try:
             match [word.lower() for word in line.split()]:
@@ -65,14 +66,19 @@ def _header(text: bytes) -> tuple[str, list[Element]]:
 
 
 def _from_text(rows: Rows, element: Element) -> Columns:
-    place, ends, columns = rows.starts, rows.starts + rows.counts, {}
+    place = rows.starts
+    ends = rows.starts + rows.counts
+    columns = {}
     for name, kind, length in element.properties:
         rows.require(place < ends, f"{element.name} lacks its {name}")
-        values, counts, place = rows.values[place], None, place + 1
+        values = rows.values[place]
+        counts = None
+        place = place + 1
         if length is not None:
             counts = whole(values, "a list's length")
             rows.require((counts >= 0) & (place + counts <= ends), f"the list {name} is shorter than it claims")
-            values, place = rows.values[spans(place, counts)], place + counts
+            values = rows.values[spans(place, counts)]
+            place = place + counts
         columns[name] = _as_declared(values, kind), counts
     rows.require(place == ends, f"{element.name} has more numbers than the header declares")
     return columns
@@ -125,12 +131,14 @@ def _from_binary(data: bytes, first: int, element: Element) -> tuple[Columns, in
     size = _walk(data, first, element, min(1, element.records))[1] - first
     end = first + size * element.records
     if end <= len(data) and element.records:  # most often, every record is like the first
-        place, columns = first, Columns()
+        place = first
+        columns = Columns()
         for name, kind, length in element.properties:
             counts, width = None, 1
             if length is not None:
                 counts = np.ndarray(element.records, length, data, place, (size,)).copy()
-                place, width = place + length.itemsize, int(counts[0])
+                place = place + length.itemsize
+                width = int(counts[0])
                 if (counts != width).any() or width < 0:
                     break
                 counts = np.broadcast_to(np.int64(width), counts.shape)
@@ -142,12 +150,15 @@ def _from_binary(data: bytes, first: int, element: Element) -> tuple[Columns, in
         else:
             return columns, end
     starts, end = _walk(data, first, element, element.records)
-    places, columns = np.array(starts, np.int64), {}
+    places = np.array(starts, np.int64)
+    columns = {}
     for name, kind, length in element.properties:
         if length is None:
-            columns[name], places = (_gather(data, places, kind), None), places + kind.itemsize
+            columns[name] = (_gather(data, places, kind), None)
+            places = places + kind.itemsize
             continue
-        counts, places = _gather(data, places, length).astype(np.int64), places + length.itemsize
+        counts = _gather(data, places, length).astype(np.int64)
+        places = places + length.itemsize
         if (counts < 0).any():
             raise ValueError(f"the list {name} has a negative length")
         columns[name] = _gather(data, spans(places, counts, kind.itemsize), kind), counts
@@ -178,7 +189,8 @@ def parse(data: bytes) -> Body:
     encoding, elements = _header(header)
     body = Body(header, encoding, end.end(), {element.name: element for element in elements}, {}, {})
     if encoding == "ascii":
-        rows, place = Rows.parse(without_comments(plain_lines(data[end.end() :])), header.count(b"\n") + 2), 0
+        rows = Rows.parse(without_comments(plain_lines(data[end.end() :])), header.count(b"\n") + 2)
+        place = 0
         for element in elements:
             own = rows.part(place, element.records, f"{element.name} records")
             body.columns[element.name] = _from_text(own, element)
@@ -218,7 +230,8 @@ def to_binary(properties: list[Property], columns: Columns, records: int) -> byt
     if all(sizes.min() == sizes.max() for _, sizes in runs):
         return np.hstack([run.reshape(records, -1) for run, _ in runs]).tobytes()
     totals = sum(sizes for _, sizes in runs)
-    places, out = np.cumsum(totals) - totals, np.empty(np.sum(totals), np.uint8)
+    places = np.cumsum(totals) - totals
+    out = np.empty(np.sum(totals), np.uint8)
     for run, sizes in runs:
         out[spans(places, sizes)] = run
         places = places + sizes

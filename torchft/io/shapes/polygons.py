@@ -15,7 +15,8 @@ def triangulate(points: np.ndarray, corners: np.ndarray, counts: np.ndarray) -> 
         raise ValueError(f"face {(counts < 3).argmax()} has fewer than 3 corners")
     if len(corners) == 3 * len(counts):
         return corners.reshape(-1, 3)
-    starts, first = np.cumsum(counts) - counts, np.cumsum(counts - 2) - (counts - 2)
+    starts = np.cumsum(counts) - counts
+    first = np.cumsum(counts - 2) - (counts - 2)
     second = spans(starts + 1, counts - 2)
     faces = corners[np.stack([np.repeat(starts, counts - 2), second, second + 1], 1)]
     a, b, c = points.astype(float)[faces.T]
@@ -36,7 +37,10 @@ def triangulate(points: np.ndarray, corners: np.ndarray, counts: np.ndarray) -> 
 def _clip_ears(points: np.ndarray, normal: np.ndarray) -> np.ndarray:
     axis = int(np.abs(normal).argmax())
     flat = points[:, (axis + 1) % 3] + 1j * np.sign(normal[axis]) * points[:, (axis + 2) % 3].astype(float)
-    ring, triangles, place, misses = list(range(len(flat))), [], 0, 0
+    ring = list(range(len(flat)))
+    triangles = []
+    place = 0
+    misses = 0
     while len(ring) > 3 and misses < len(ring):
         place %= len(ring)
         ear = [ring[place - 1], ring[place], ring[(place + 1) % len(ring)]]
@@ -48,9 +52,11 @@ def _clip_ears(points: np.ndarray, normal: np.ndarray) -> np.ndarray:
             if not inside.any():
                 triangles.append(ear)
                 del ring[place]
-                place, misses = place + 1, 0
+                place = place + 1
+                misses = 0
                 continue
-        place, misses = place + 1, misses + 1
+        place = place + 1
+        misses = misses + 1
     # What is left is a triangle, or is flat or crosses itself, and then has no right answer.
     return np.array(triangles + [[ring[0], ring[i], ring[i + 1]] for i in range(1, len(ring) - 1)])
 

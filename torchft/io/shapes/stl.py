@@ -28,7 +28,8 @@ class _Stl(Shape):
     def edited(self, changes: Changes, suffix: str) -> bytes:
         if changes.points is None:
             return self.data
-        corners, directions = changes.points[self.all_faces], normals.of_faces(changes.points, self.all_faces)
+        corners = changes.points[self.all_faces]
+        directions = normals.of_faces(changes.points, self.all_faces)
         if self.is_binary:
             records = self._records().copy()
             records["corners"], records["normal"] = corners, normals.like(directions, records["normal"])

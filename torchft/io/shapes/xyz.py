@@ -61,7 +61,8 @@ def read(data: bytes, options: Options) -> Shape:
     first = re.search(_FIRST_LINE, text)
     if first is None:
         raise ValueError("it has no line of coordinates")
-    head, body = text[: first.start()], without_comments(text[first.start() :]).replace(b'"', b"")
+    head = text[: first.start()]
+    body = without_comments(text[first.start() :]).replace(b'"', b"")
     line = body[: body.index(b"\n")].strip()
     spaced = len(re.sub(rb"\s*,\s+|\s+,", b",", line).split()) > 1
     comma = options.decimal == "," or (options.decimal is None and (spaced or b";" in line))
@@ -73,7 +74,8 @@ def read(data: bytes, options: Options) -> Shape:
     above = head.decode(errors="replace").strip().rpartition("\n")[2].strip()
     if above.isdecimal() and int(above) != len(table):
         raise ValueError(f"the header claims {above} points, but {len(table)} follow")
-    points, columns = table[:, :3].copy(), list(table.T[3:])
+    points = table[:, :3].copy()
+    columns = list(table.T[3:])
     names = re.findall(r'[^\s,;|"]+', above.lstrip("/#"))
     if found := notes.find(head):
         points, fields = notes.restore(found, points, columns)
@@ -82,7 +84,8 @@ def read(data: bytes, options: Options) -> Shape:
     else:
         fields = _guess(columns)
     document = _Xyz(data, options, points, None, fields)
-    document.start, document.width = first.start(), table.shape[1]
+    document.start = first.start()
+    document.width = table.shape[1]
     document.mark = "," if comma and b"," in body else "."
     return document
 
@@ -102,7 +105,8 @@ def _guess(columns: list[np.ndarray]) -> Fields:
 
 
 def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
-    points, fields = geometry(domain)[0], by_point(domain, fields)
+    points = geometry(domain)[0]
+    fields = by_point(domain, fields)
     notes.require_exact(fields)
     columns = [column for _, column in split_columns(fields)]
     if list(_guess(columns)) != list(fields) or domain.points.shape[1] != 3:  # many readers take no comment

@@ -57,7 +57,8 @@ def find(sheet: Sheet) -> Axes:
     if len(used) < 2:
         return _given(sheet, [])
     starts_with_time = bool(_TIME.fullmatch(sheet.names[used[0]])) or sheet.kind(used[0]) == "date"
-    time, space = used[0] if starts_with_time else _time_column(sheet, used), _space_columns(sheet, used)
+    time = used[0] if starts_with_time else _time_column(sheet, used)
+    space = _space_columns(sheet, used)
     if time is not None and space and sheet.options.for_command:
         return _times_or_places(sheet, time, space, starts_with_time)
     if space and not starts_with_time:
@@ -118,7 +119,8 @@ def _first_column(sheet: Sheet, used: list[int]) -> Axes:
 
 
 def _column(sheet: Sheet, column: int) -> np.ndarray:
-    cells, kind = sheet.cells(column), sheet.kind(column)
+    cells = sheet.cells(column)
+    kind = sheet.kind(column)
     if kind == "text" or "" in cells:
         place = cells.index("") if "" in cells else 0
         raise ValueError(
@@ -163,7 +165,8 @@ def _one_time(sheet: Sheet, column: int) -> Axes:
 
 def _times(sheet: Sheet, column: int) -> Axes:
     """The time in that column, joined with the other parts of the date if it does not tell the rows apart."""
-    year, others = _part(sheet, "year", []), range(len(sheet.names))
+    year = _part(sheet, "year", [])
+    others = range(len(sheet.names))
     if _is_clock(sheet, column):  # the date may stand after the time of day
         column = next(
             (other for other in others if sheet.kind(other) == "date" and not _is_clock(sheet, other)), column
@@ -197,7 +200,8 @@ def _part(sheet: Sheet, part: str, taken: list[int]) -> int | None:
 
 def _from_year(sheet: Sheet, year: int) -> Axes | None:
     """Days since 1970 from a year, and a month, a quarter, a week or a day."""
-    columns, years = [year], sheet.numbers(year)
+    columns = [year]
+    years = sheet.numbers(year)
     if years.max() < 100:
         years += np.where(years < 69, 2000, 1900)
     months = 12 * (years - 1970)
@@ -219,7 +223,8 @@ def _from_year(sheet: Sheet, year: int) -> Axes | None:
 
 def _with_clock(sheet: Sheet, axes: Axes) -> Axes:
     """Adds the time of day, from one column or from hours, minutes and seconds."""
-    columns, days = list(axes.columns), axes.points[:, 0].copy()
+    columns = list(axes.columns)
+    days = axes.points[:, 0].copy()
     others = [column for column in range(len(sheet.names)) if column not in columns and "" not in sheet.cells(column)]
     if (clock := next((column for column in others if _is_clock(sheet, column)), None)) is not None:
         times = _column(sheet, clock)
@@ -233,7 +238,8 @@ def _with_clock(sheet: Sheet, axes: Axes) -> Axes:
         values = sheet.numbers(column)
         if part == "hour" and values.max() > 24:  # as in 1330
             values = values // 100 + values % 100 / 60
-        columns, days = [*columns, column], days + _DAYS[part] * values
+        columns = [*columns, column]
+        days = days + _DAYS[part] * values
     return axes._replace(columns=columns, points=days[:, None])
 
 

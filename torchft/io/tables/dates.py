@@ -106,7 +106,8 @@ def days(cells: Sequence[str], order: str | None, where: Callable[[int], str]) -
     except ValueError:
         pass
     found = next(filter(None, (re.match(r"\d\d?([-/.]) ?\d\d?\1 ?(\d+)", cell) for cell in cells)), None)
-    orders = [order] if order else ["dmy"] if not found or found[1] == "." else ["dmy", "mdy"]
+    may_be_american = found and found[1] != "." and not order
+    orders = ["dmy", "mdy"] if may_be_american else [order or "dmy"]
     if found and not order and len(found[2]) == 2 and found[1] == "-":
         orders.append("ymd")
     readings, furthest = [], 0

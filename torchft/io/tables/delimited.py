@@ -43,7 +43,8 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     except LookupError:
         raise ValueError(f"encoding {encoding!r} is not known") from None
     except UnicodeDecodeError as error:
-        line, word = data.count(b"\n", 0, error.start) + 1, data[max(0, error.start - 8) : error.start + 8]
+        line = data.count(b"\n", 0, error.start) + 1
+        word = data[max(0, error.start - 8) : error.start + 8]
         fault = f"line {line}: {word!r} is not {chosen}"
     # Western text has few accents in a row, and uses few of the code page's symbols.
     if chosen != "utf-8" or encoding or re.search(rb"[\x80-\xff]{3}|[\x81-\x84\x86-\x90\x98-\x9f]", data):
@@ -80,7 +81,9 @@ def _find_separator(text: str) -> str:
 
     scores = {separator: score(separator) for separator in "\t;|,"}
     best = max(scores, key=scores.__getitem__)
-    return best if scores[best] else " " if score(" ") else ","
+    if scores[best]:
+        return best
+    return " " if score(" ") else ","
 
 
 def parse(data: bytes, options: Options) -> Cells:

@@ -36,7 +36,8 @@ class Layout:
         self._key = self._first_column_of_values(valued)
         if self.width > 1:
             filled = [place for place in filled if rows[place] != [""]]
-        first, last = self._first_data(filled), len(filled)
+        first = self._first_data(filled)
+        last = len(filled)
         while self.width > 1 and last > first + 1 and self._is_note(filled[last - 1]):
             last -= 1
         self.header = self._header(filled[:first], may_be_one_column)

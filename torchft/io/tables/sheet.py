@@ -11,6 +11,15 @@ from torchft.io.tables import dates
 from torchft.io.tables.delimited import Cells, Edits
 from torchft.io.tables.layout import SAMPLE, Layout
 
+_FORMULA_GUARD = re.compile(r"^'(?=\s*[-=+@])")  # the quote that keeps a spreadsheet from running a name
+_CELLS_FOR_THE_MARK = 5000  # of each column, in which the table's decimal mark is sought
+
+
+def _kind_of(cell: str) -> str:
+    if numerals.marks(cell):
+        return "number"
+    return "date" if dates.looks_like(cell) else "text"
+
 
 class Sheet:
     """``body`` indexes the rows with data, and ``header`` the one with the ``names``."""
@@ -19,14 +28,20 @@ class Sheet:
         self.source, self.options = source, options
         self.rows, self.lines, self.separator = source.rows, source.lines, source.dialect.separator
         self.missing = numerals.MISSING | {word.lower() for word in options.missing}
-        layout = Layout(self.rows, source.text is not None and self.separator == "," and not options.separator)
+        commas_are_guessed = source.text is not None and self.separator == "," and not options.separator
+        layout = Layout(self.rows, commas_are_guessed)
         self.header, self.body = layout.header, layout.body
         self._name_columns([""] * layout.width if self.header is None else self.rows[self.header])
         self._tidied: dict[int, list[str]] = {}
         self._kinds: dict[int, str] = {}
         self._numbers: dict[int, np.ndarray] = {}
-        shown = (numerals.evident_mark(self.cells(column)[:5000]) for column in range(len(self.names)))
-        self.decimal = options.decimal or next(filter(None, shown), None)
+        self.decimal = options.decimal or self._first_evident_mark()
+
+    def _first_evident_mark(self) -> str | None:
+        for column in range(len(self.names)):
+            if mark := numerals.evident_mark(self.cells(column)[:_CELLS_FOR_THE_MARK]):
+                return mark
+        return None
 
     def _name_columns(self, heading: list[str]) -> None:
         self._shift = int(heading[0].strip() == "#" and self.separator == " ")  # as in "# time value"
@@ -37,7 +52,7 @@ class Sheet:
                     f"line {self.lines[row]} has {len(self.rows[row])} cells, but the table has {len(heading)} "
                     "columns; correct it, or give the separator and the decimal mark (--separator, --decimal)"
                 )
-        names = [re.sub(r"^'(?=\s*[-=+@])", "", numerals.tidy(cell)) for cell in heading]
+        names = [_FORMULA_GUARD.sub("", numerals.tidy(cell)) for cell in heading]
         names[0] = names[0].lstrip("#").strip()
         self.unnamed = [not name for name in names]
         self.names = distinct([name or f"column_{place + 1}" for place, name in enumerate(names)])
@@ -53,6 +68,7 @@ class Sheet:
         return self._tidied[column]
 
     def where(self, column: int, place: int) -> str:
+        """A cell's place and text, for a message."""
         row = self.body[place]
         return f"line {self.lines[row]}, column {self.names[column]!r}: {self._cell(row, column)[:40]!r}"
 
@@ -63,23 +79,26 @@ class Sheet:
             raise ValueError(f"it has no column {name!r}; it has {', '.join(map(repr, self.names[:20]))}")
         return self.names.index(name) if name in self.names else alike[0]
 
+    def _sample(self, column: int) -> list[str]:
+        """Some of a column's cells that are not empty, from all along it."""
+        cells = [cell for cell in self.cells(column) if cell]
+        return cells[:: 1 + len(cells) // SAMPLE]
+
     def kind(self, column: int) -> str:
         """What most of a column is: "number", "date", "text" or "empty"."""
         if column not in self._kinds:
-            cells = [cell for cell in self.cells(column) if cell]
-            kinds = [
-                "number" if numerals.marks(cell) else "date" if dates.looks_like(cell) else "text"
-                for cell in cells[:: 1 + len(cells) // SAMPLE]
-            ]
+            kinds = [_kind_of(cell) for cell in self._sample(column)]
             self._kinds[column] = max(("number", "date", "text"), key=kinds.count) if kinds else "empty"
         return self._kinds[column]
 
     def mark(self, column: int) -> str:
+        """A column's decimal mark: the user's, its own, or the table's. Raises if nothing settles it."""
         cells = self.cells(column)
         if mark := self.options.decimal or numerals.evident_mark(cells) or self.decimal:
             return mark
         for place, cell in enumerate(cells):
-            if ("," in cell or ("." in cell and self.separator == ";")) and numerals.marks(cell):
+            may_group_digits = "," in cell or ("." in cell and self.separator == ";")
+            if may_group_digits and numerals.marks(cell):
                 raise ValueError(
                     f"{self.where(column, place)} can be read in two ways; give the decimal mark (--decimal . or ,)"
                 )
@@ -92,7 +111,8 @@ class Sheet:
         return self._numbers[column].copy()
 
     def _parsed(self, column: int) -> np.ndarray:
-        cells, mark = self.cells(column), self.mark(column)
+        cells = self.cells(column)
+        mark = self.mark(column)
         if mark == "." and (quick := numerals.simple(cells)) is not None:
             return np.array(quick)
         values = [numerals.value(cell, mark) if cell else np.nan for cell in cells]
@@ -106,12 +126,14 @@ class Sheet:
     def edits(self, columns: list[tuple[str, np.ndarray]], exact: bool) -> Edits:
         """The cells that give those columns their values. A new name adds a column."""
         edits: Edits = {}
-        width, body = len(self.names), np.array(self.body)
+        width = len(self.names)
+        body = np.array(self.body)
         for name, values in columns:
             if name in self.names:
                 column = self.names.index(name)
             else:
-                column, width = width, width + 1
+                column = width
+                width = width + 1
                 if self.header is not None:
                     edits.setdefault(self.header, {})[column + self._shift] = name
             changed, texts = self._spelt(column, values, exact)
@@ -123,9 +145,9 @@ class Sheet:
         """Which values differ from the column's, and their text."""
         if column >= len(self.names) or self.kind(column) != "number":
             return np.ones(len(values), bool), numerals.in_full(values, self.decimal or ".")
-        old, mark = self.numbers(column), self.mark(column)
+        old = self.numbers(column)
+        mark = self.mark(column)
         changed = differ(old, values)
         if exact:
             return changed, numerals.in_full(values[changed], mark)
-        samples = [cell for cell in self.cells(column) if cell]
-        return changed, numerals.in_style(values[changed], old[changed], samples[:: 1 + len(samples) // SAMPLE], mark)
+        return changed, numerals.in_style(values[changed], old[changed], self._sample(column), mark)

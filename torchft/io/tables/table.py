@@ -30,7 +30,8 @@ class Table(NamedTuple):
 
     def write(self, file: BinaryIO, changes: Changes, suffix: str) -> None:
         """The table with those columns replaced or added. Unchanged values keep their spelling."""
-        sheet, columns = self.sheet, split_columns(changes.fields)
+        sheet = self.sheet
+        columns = split_columns(changes.fields)
         if changes.points is not None:
             if len(self.axes.columns) != changes.points.shape[1] or changes.points.shape[1] == 1:
                 raise ValueError(
@@ -51,14 +52,17 @@ class Table(NamedTuple):
         own = self.sheet.separator
         if suffix in (self.sheet.options.suffix, ".txt", ".dat"):
             return own
-        return "\t" if suffix == ".tsv" else "," if own in "\t " else own
+        if suffix == ".tsv":
+            return "\t"
+        return "," if own in "\t " else own
 
 
 class TableDocument(Document):
     suffixes = TABLES
 
     def __init__(self, sheet: Sheet, book: workbook.Source | None = None) -> None:
-        self.sheet, self.table = sheet, Table(sheet, axes.find(sheet), book)
+        self.sheet = sheet
+        self.table = Table(sheet, axes.find(sheet), book)
         placing = self.table.axes.columns
         if sheet.options.fields is not None:
             columns = [sheet.find(name) for name in sheet.options.fields]
@@ -74,7 +78,8 @@ class TableDocument(Document):
 
     def _is_field(self, column: int) -> bool:
         sheet = self.sheet
-        name, kind = sheet.names[column], sheet.kind(column)
+        name = sheet.names[column]
+        kind = sheet.kind(column)
         if self.table.axes.columns and (_LABEL.fullmatch(name) or (column == 0 and sheet.unnamed[0])):
             return False  # it names the stations, or numbers the rows
         with_units = r"[$€£]?[-+]?[\d.,]+ ?[^\d\s]{0,8}|"
@@ -148,7 +153,8 @@ def _write(file: BinaryIO, domain: Domain, fields: Fields, suffix: str) -> None:
         points = domain.points.numpy(force=True)
         has_moved = not np.array_equal(points, table.axes.points.astype(points.dtype))
         return table.write(file, Changes(fields, points if has_moved else None, exact=True), suffix)
-    points, columns = geometry(domain)[0][:, : domain.points.shape[1]], split_columns(fields)
+    points = geometry(domain)[0][:, : domain.points.shape[1]]
+    columns = split_columns(fields)
     placing = ["time"] if points.shape[1] == 1 else list("xyz"[: points.shape[1]])
     texts = [numerals.in_full(column) for column in [*points.T, *(column for _, column in columns)]]
     rows = [placing + distinct([name for name, _ in columns], placing)]

@@ -98,7 +98,8 @@ def _element(parent: Any, name: str, before: Any = None) -> Any:
 
 def _cell_at(row: Any, number: int, column: int) -> Any:
     """The cell's element, which is made if the row lacks it."""
-    cells, place = optional("openpyxl.utils.cell", "excel"), -1
+    cells = optional("openpyxl.utils.cell", "excel")
+    place = -1
     for cell in [*_children(row, "c"), None]:
         if cell is not None:
             place = cells.coordinate_to_tuple(cell.getAttribute("r"))[1] - 1 if cell.hasAttribute("r") else place + 1

@@ -61,11 +61,18 @@ def product_kernel(
     COLUMNS: tl.constexpr,
 ) -> None:
     """``X (b, d, n)``, ``Y (b, d, m)``, ``V (b, blocks, m, COLUMNS)`` to ``OUT (shares, b, blocks, n, COLUMNS)``."""
-    item, part, block = (tl.program_id(0) // (n // ROWS)).to(tl.int64), tl.program_id(1), tl.program_id(2)
-    items, blocks = tl.num_programs(0) // (n // ROWS), tl.num_programs(2)
-    X, Y, V = X + item * d * n, Y + item * d * m, V + (item * blocks + block) * m * COLUMNS
-    i, columns = tl.program_id(0) % (n // ROWS) * ROWS + tl.arange(0, ROWS), tl.arange(0, COLUMNS)
-    own, scale = (tl.load(X + i), tl.load(X + n + i), tl.load(X + 2 * n + i)), tl.load(SCALE)
+    item = (tl.program_id(0) // (n // ROWS)).to(tl.int64)
+    part = tl.program_id(1)
+    block = tl.program_id(2)
+    items = tl.num_programs(0) // (n // ROWS)
+    blocks = tl.num_programs(2)
+    X = X + item * d * n
+    Y = Y + item * d * m
+    V = V + (item * blocks + block) * m * COLUMNS
+    i = tl.program_id(0) % (n // ROWS) * ROWS + tl.arange(0, ROWS)
+    columns = tl.arange(0, COLUMNS)
+    own = (tl.load(X + i), tl.load(X + n + i), tl.load(X + 2 * n + i))
+    scale = tl.load(SCALE)
     sums = tl.zeros((ROWS, RUN if COLUMNS == 1 else COLUMNS), scale.dtype)
     for first in range(part * share, tl.minimum(m, (part + 1) * share), RUN):
         j = first + tl.arange(0, RUN)
@@ -104,12 +111,19 @@ def backward_kernel(
 
     ``V (b, c, m)`` and ``G (b, c, n)`` give ``OUT (shares, b, triples of axes, 4, n)``.
     """
-    item, part, triple = (tl.program_id(0) // (n // ROWS)).to(tl.int64), tl.program_id(1), tl.program_id(2)
+    item = (tl.program_id(0) // (n // ROWS)).to(tl.int64)
+    part = tl.program_id(1)
+    triple = tl.program_id(2)
     items = tl.num_programs(0) // (n // ROWS)
-    X, Y, V, G = X + item * d * n, Y + item * d * m, V + item * c * m, G + item * c * n
+    X = X + item * d * n
+    Y = Y + item * d * m
+    V = V + item * c * m
+    G = G + item * c * n
     i = tl.program_id(0) % (n // ROWS) * ROWS + tl.arange(0, ROWS)
-    own, scale = (tl.load(X + i), tl.load(X + n + i), tl.load(X + 2 * n + i)), tl.load(SCALE)
-    mine, theirs = X + 3 * triple * n + i, Y + 3 * triple * m
+    own = (tl.load(X + i), tl.load(X + n + i), tl.load(X + 2 * n + i))
+    scale = tl.load(SCALE)
+    mine = X + 3 * triple * n + i
+    theirs = Y + 3 * triple * m
     first_axis = tl.zeros((ROWS, RUN), scale.dtype)
     second_axis, third_axis, by_width = first_axis, first_axis, first_axis
     for first in range(part * share, tl.minimum(m, (part + 1) * share), RUN):
@@ -143,9 +157,14 @@ def _shares(programs: int, count: int) -> tuple[int, int]:
 
 
 def gram(kind: int, x: Tensor, y: Tensor, width: Tensor, v: Tensor, out: Tensor) -> None:
-    (items, count, c), rows, others = out.shape, _by_axis(x, ROWS), _by_axis(y, RUN)
-    (_, d, n), m, is_wide = rows.shape, others.shape[2], v.dtype == torch.float64
-    columns = 1 if c <= 2 else 16 if c <= 16 or is_wide else 64  # a matrix product takes no fewer than 16
+    (items, count, c) = out.shape
+    rows = _by_axis(x, ROWS)
+    others = _by_axis(y, RUN)
+    (_, d, n) = rows.shape
+    m = others.shape[2]
+    is_wide = v.dtype == torch.float64
+    in_a_product = 16 if c <= 16 or is_wide else 64  # a matrix product takes no fewer than 16
+    columns = 1 if c <= 2 else in_a_product
     signal = pad(v, (0, -c % columns, 0, m - v.shape[1])).unflatten(2, (-1, columns)).transpose(1, 2).contiguous()
     blocks = signal.shape[1]
     shares, share = _shares(items * n // ROWS * blocks, m)
@@ -175,8 +194,12 @@ def gram(kind: int, x: Tensor, y: Tensor, width: Tensor, v: Tensor, out: Tensor)
 def gram_backward(
     kind: int, x: Tensor, y: Tensor, width: Tensor, v: Tensor, g: Tensor, by_point: Tensor, by_width: Tensor
 ) -> None:
-    (items, count, axes), rows, others = x.shape, _by_axis(x, ROWS), _by_axis(y, RUN)
-    (_, d, n), m, scale = rows.shape, others.shape[2], profiles.scale(kind) / width**2
+    (items, count, axes) = x.shape
+    rows = _by_axis(x, ROWS)
+    others = _by_axis(y, RUN)
+    (_, d, n) = rows.shape
+    m = others.shape[2]
+    scale = profiles.scale(kind) / width**2
     signal, incoming = (pad(part.mT, (0, size - part.shape[1])).contiguous() for part, size in ((v, m), (g, n)))
     shares, share = _shares(items * n // ROWS * d // 3, m)
     parts = v.new_empty(shares, items, d // 3, 4, n)
@@ -198,7 +221,8 @@ def gram_backward(
         RUN=RUN // (4 if v.dtype == torch.float64 else 2),
         num_stages=1,
     )
-    sums, factor = parts.sum(0)[..., :count], scale * width ** _POWERS.get(kind, 0)
+    sums = parts.sum(0)[..., :count]
+    factor = scale * width ** _POWERS.get(kind, 0)
     by_point.copy_(2 * factor * sums[:, :, :3].flatten(1, 2)[:, :axes].mT)
     # K is a function of s + w² for the multiquadrics, and of s / w² for the others.
     by_width.copy_(sums[:, 0, 3] * (2 * width * factor if kind in _POWERS else -2 / width))

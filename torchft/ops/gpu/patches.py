@@ -21,13 +21,19 @@ def average_kernel(
     PIXELS: tl.constexpr,
     CHANNELS: tl.constexpr,
 ) -> None:
-    tiles, margin = tl.cdiv(height * width, PIXELS), PATCH + search
-    item, pixels = (tl.program_id(0) // tiles).to(tl.int64), tl.program_id(0) % tiles * PIXELS + tl.arange(0, PIXELS)
-    stride, own = width + 2 * margin, tl.minimum(pixels, height * width - 1)
-    plane, channels = (height + 2 * margin) * stride, tl.arange(0, CHANNELS)[:, None]
+    tiles = tl.cdiv(height * width, PIXELS)
+    margin = PATCH + search
+    item = (tl.program_id(0) // tiles).to(tl.int64)
+    pixels = tl.program_id(0) % tiles * PIXELS + tl.arange(0, PIXELS)
+    stride = width + 2 * margin
+    own = tl.minimum(pixels, height * width - 1)
+    plane = (height + 2 * margin) * stride
+    channels = tl.arange(0, CHANNELS)[:, None]
     centres = IMAGE + (item * c + channels) * plane + ((own // width + margin) * stride + own % width + margin)[None, :]
-    rate, bias = tl.load(RATE + item), tl.load(BIAS + item)
-    sums, total = tl.zeros((CHANNELS, PIXELS), rate.dtype), tl.zeros((PIXELS,), rate.dtype)
+    rate = tl.load(RATE + item)
+    bias = tl.load(BIAS + item)
+    sums = tl.zeros((CHANNELS, PIXELS), rate.dtype)
+    total = tl.zeros((PIXELS,), rate.dtype)
     for offset in range((2 * search + 1) * (2 * search + 1)):
         shift = (offset // (2 * search + 1) - search) * stride + offset % (2 * search + 1) - search
         squares = tl.zeros((CHANNELS, PIXELS), rate.dtype)

@@ -20,7 +20,8 @@ def _rows_times(
     c: int,
     ENTRIES: tl.constexpr,
 ) -> tl.tensor:
-    start, end = tl.load(CROW + i, i < n, 0), tl.load(CROW + i + 1, i < n, 0)
+    start = tl.load(CROW + i, i < n, 0)
+    end = tl.load(CROW + i + 1, i < n, 0)
     sums = tl.zeros((i.shape[0], ENTRIES, columns.shape[0]), X.dtype.element_ty)
     for first in range(0, tl.max(end - start), ENTRIES):
         entries = start[:, None] + first + tl.arange(0, ENTRIES)[None, :]
@@ -46,7 +47,8 @@ def product_kernel(
     COLUMNS: tl.constexpr,
 ) -> None:
     tiles = tl.cdiv(n, ROWS)
-    item, i = (tl.program_id(0) // tiles).to(tl.int64), tl.program_id(0) % tiles * ROWS + tl.arange(0, ROWS)
+    item = (tl.program_id(0) // tiles).to(tl.int64)
+    i = tl.program_id(0) % tiles * ROWS + tl.arange(0, ROWS)
     columns = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
     sums = _rows_times(CROW, COL, VALUES, X + item * m * c, i, columns, n, c, ENTRIES)
     tl.store(OUT + (item * n + i[:, None]) * c + columns[None, :], sums, (i < n)[:, None] & (columns < c)[None, :])
@@ -69,8 +71,10 @@ def clenshaw_kernel(
     COLUMNS: tl.constexpr,
 ) -> None:
     """``older = factor · A newer − older + coefficients · x``."""
-    i, columns = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
-    places, inside = i.to(tl.int64)[:, None] * c + columns[None, :], (i < n)[:, None] & (columns < c)[None, :]
+    i = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
+    columns = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
+    places = i.to(tl.int64)[:, None] * c + columns[None, :]
+    inside = (i < n)[:, None] & (columns < c)[None, :]
     own = tl.load(COEFFICIENTS + columns, columns < c, 0)[None, :] * tl.load(X + places, inside, 0)
     sums = _rows_times(CROW, COL, VALUES, NEWER, i, columns, n, c, ENTRIES)
     tl.store(OLDER + places, factor * sums - tl.load(OLDER + places, inside, 0) + own, inside)
@@ -92,10 +96,8 @@ def sampled_kernel(
     COLUMNS: tl.constexpr,
 ) -> None:
     entries = tl.program_id(0) * ENTRIES + tl.arange(0, ENTRIES)
-    i, j = (
-        tl.load(ROW + entries, entries < count, 0).to(tl.int64),
-        tl.load(COL + entries, entries < count, 0).to(tl.int64),
-    )
+    i = tl.load(ROW + entries, entries < count, 0).to(tl.int64)
+    j = tl.load(COL + entries, entries < count, 0).to(tl.int64)
     sums = tl.zeros((ENTRIES, COLUMNS), LEFT.dtype.element_ty)
     for _ in range(items):
         for first in range(0, c, COLUMNS):
@@ -103,19 +105,25 @@ def sampled_kernel(
             sums += tl.load(LEFT + i[:, None] * c + columns, columns < c, 0) * tl.load(
                 RIGHT + j[:, None] * c + columns, columns < c, 0
             )
-        i, j = i + n, j + m
+        i = i + n
+        j = j + m
     tl.store(OUT + entries, tl.sum(sums, 1), entries < count)
 
 
 def _tile(columns: int) -> dict[str, int]:
     """Threads go along the columns where there are many, and else along a row's entries."""
-    wide = 1 if columns == 1 else 4 if columns <= 8 else 32
-    deep = {1: 8, 4: 4, 32: 2}[wide]
+    if columns == 1:
+        wide, deep = 1, 8
+    elif columns <= 8:
+        wide, deep = 4, 4
+    else:
+        wide, deep = 32, 2
     return {"ROWS": TILE // (wide * deep), "ENTRIES": deep, "COLUMNS": wide}
 
 
 def sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, out: Tensor) -> None:
-    (items, n, c), tile = out.shape, _tile(out.shape[2])
+    (items, n, c) = out.shape
+    tile = _tile(out.shape[2])
     programs = items * triton.cdiv(n, tile["ROWS"]), triton.cdiv(c, tile["COLUMNS"])
     product_kernel[programs](crow, col, values, x, out, n, x.shape[1], c, **tile)
 
@@ -130,13 +138,15 @@ def chebyshev_step(
     factor: float,
     older: Tensor,
 ) -> None:
-    (n, c), tile = x.shape, _tile(x.shape[1])
+    (n, c) = x.shape
+    tile = _tile(x.shape[1])
     programs = triton.cdiv(n, tile["ROWS"]), triton.cdiv(c, tile["COLUMNS"])
     clenshaw_kernel[programs](crow, col, values, coefficients, x, newer, older, factor, n, c, **tile)
 
 
 def sampled_product(crow: Tensor, col: Tensor, left: Tensor, right: Tensor, out: Tensor) -> None:
-    (items, n, c), columns = left.shape, _tile(left.shape[2])["COLUMNS"]
+    (items, n, c) = left.shape
+    columns = _tile(left.shape[2])["COLUMNS"]
     rows = torch.repeat_interleave(crow.diff(), output_size=len(col))
     sampled_kernel[triton.cdiv(len(col), TILE // columns),](
         rows, col, left, right, out, len(col), items, n, right.shape[1], c, ENTRIES=TILE // columns, COLUMNS=columns

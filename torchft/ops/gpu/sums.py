@@ -41,12 +41,15 @@ def spline_kernel(
     POINTS: tl.constexpr,
 ) -> None:
     """Goes through each point's nodes a line at a time. ``OFFSETS (D, n)`` count from the first, at ``CORNERS``."""
-    i, column = (tl.program_id(0) * POINTS + tl.arange(0, POINTS)).to(tl.int64), tl.program_id(1).to(tl.int64)
-    lanes, is_point = tl.arange(0, LANES)[None, :], i < n
+    i = (tl.program_id(0) * POINTS + tl.arange(0, POINTS)).to(tl.int64)
+    column = tl.program_id(1).to(tl.int64)
+    lanes = tl.arange(0, LANES)[None, :]
+    is_point = i < n
     inside = is_point[:, None] & (lanes < ORDER)
     line = GRID + column * nodes + tl.load(CORNERS + i, is_point, 0)[:, None] + lanes
     along = _memberships(PIECES, tl.load(OFFSETS + (D - 1) * n + i, is_point, 0)[:, None], lanes, ORDER)
-    outer, inner = tl.load(OFFSETS + i, is_point, 0), tl.load(OFFSETS + (D > 2) * n + i, is_point, 0)
+    outer = tl.load(OFFSETS + i, is_point, 0)
+    inner = tl.load(OFFSETS + (D > 2) * n + i, is_point, 0)
     if SPREAD:
         along *= tl.load(VALUES + i * c + column, is_point, 0)[:, None]
     sums = 0 * along
@@ -65,8 +68,11 @@ def spline_kernel(
 def _splines(
     points: Tensor, origin: Tensor, rate: float, pieces: Tensor, values: Tensor, grid: Tensor, spread: bool
 ) -> None:
-    (n, d), sizes, order = points.shape, grid.shape[1:], len(pieces)
-    corners, offsets = points.new_zeros(n, dtype=torch.long), []
+    (n, d) = points.shape
+    sizes = grid.shape[1:]
+    order = len(pieces)
+    corners = points.new_zeros(n, dtype=torch.long)
+    offsets = []
     for place, size in zip(((points - origin) * rate).unbind(1), sizes, strict=True):
         first = place.nan_to_num().clamp(0, size - order).long()
         corners = corners * size + first
@@ -115,17 +121,22 @@ def nearby_kernel(
     RUN: tl.constexpr,
 ) -> None:
     """Points ``(runs, 3, RUN)`` count from their corner. ``NUMBERS`` are 1 / radius², the scale, the polynomial."""
-    own, column, lanes = tl.program_id(0).to(tl.int64), tl.program_id(1), tl.arange(0, RUN)
-    rate, scale = tl.load(NUMBERS), tl.load(NUMBERS + 1)
+    own = tl.program_id(0).to(tl.int64)
+    column = tl.program_id(1)
+    lanes = tl.arange(0, RUN)
+    rate = tl.load(NUMBERS)
+    scale = tl.load(NUMBERS + 1)
     sums = tl.zeros((RUN, RUN), rate.dtype)
     for place in range(tl.load(STARTS + own), tl.load(STARTS + own + 1)):
-        other, s = tl.load(RUNS + place), tl.zeros((RUN, RUN), rate.dtype)
+        other = tl.load(RUNS + place)
+        s = tl.zeros((RUN, RUN), rate.dtype)
         for axis in tl.static_range(3):
             apart = (tl.load(CORNERS + 3 * own + axis) - tl.load(OTHER_CORNERS + 3 * other + axis)).to(rate.dtype)
             mine = tl.load(X + (3 * own + axis) * RUN + lanes) + apart
             step = mine[:, None] - tl.load(Y + (3 * other + axis) * RUN + lanes)[None, :]
             s += step * step
-        u, smooth = tl.maximum(1 - s * rate, 0), tl.zeros((RUN, RUN), rate.dtype)
+        u = tl.maximum(1 - s * rate, 0)
+        smooth = tl.zeros((RUN, RUN), rate.dtype)
         for term in range(terms):
             smooth = smooth * u + tl.load(NUMBERS + 2 + term)
         values = tl.where(u > 0, profiles.value(s * scale, KIND) - smooth, 0)

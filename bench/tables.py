@@ -1,0 +1,108 @@
+"""``python -m bench.tables`` writes the recorded run into the pages, after marks such as ``<!-- speed knn -->``."""
+
+import json
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+RESULTS = ROOT / "bench/results.json"
+PAGES = [ROOT / "README.md", ROOT / "docs/performance.md"]
+CREDITS = {
+    "meshes/koala.obj": "YahooJAPAN, through Oded Stein; CC BY 3.0",
+    "meshes/spot.obj": "Keenan Crane; public domain",
+    "meshes/blub.obj": "Keenan Crane, remeshed by Oded Stein; public domain",
+    "meshes/elephant.off": "INRIA, AIM@SHAPE",
+    "meshes/igea.ply": "Cyberware; strips expanded to faces",
+    "meshes/mountain.obj": "lastloginname, remeshed by Oded Stein; CC BY 4.0",
+    "meshes/alligator.obj": "Alec Jacobson",
+    "meshes/fandisk.obj": "Pratt & Whitney, through Hugues Hoppe",
+    "clouds/room.ply": "Point Cloud Library; BSD-3; converted from PCD",
+    "signals/cortex.ply": "FreeSurfer's fsaverage5 (Fischl et al., 1999), through nilearn; converted from GIFTI",
+    "signals/molene_stations.csv": "Météo-France, packaged by Benjamin Girault; Etalab Open Licence; extracted",
+    "signals/molene_temperature_K.csv": "Météo-France, packaged by Benjamin Girault; Etalab Open Licence; extracted",
+    "signals/co2_mauna_loa_weekly.csv": "Keeling and Whorf; public domain",
+    "signals/sunspots_yearly.csv": "NOAA; public domain",
+    "signals/camera.png": "Lav Varshney; CC0",
+    "signals/astronaut.png": "NASA; public domain",
+    "learning/shrec11.npz": "Lian et al. (2011), simplified by Hanocka et al. (2019); packed as NPZ",
+    "learning/human_seg.npz": "Maron et al. (2017), simplified by Hanocka et al. (2019); each vertex has the majority "
+    "of its edges' published labels; packed as NPZ",
+}
+
+
+def table(heading, rows):
+    lines = [heading, ["---"] * len(heading), *rows]
+    return "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
+
+
+def ratio(value):
+    return f"{value:.0f}×" if value >= 10 else f"{value:.2g}×" if value < 1 else f"{value:.1f}×"
+
+
+def speed(report, names):
+    rows = []
+    for row in map(report["speed"].__getitem__, names):
+        seconds = row["seconds"]
+        others = [
+            f"{ratio(time / seconds)} {peer}" for peer, time in row["peer_seconds"].items() if peer != row["peer"]
+        ]
+        time = f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+        error = "" if row["error"] is None else f"{row['error']:.0e}"
+        rows.append([row["title"], time, f"**{ratio(row['ratio'])}** {row['peer']}", ", ".join(others), error])
+    return table(["Operation", "Time", "Speed over the fastest peer", "Over others", "Error"], rows)
+
+
+def headlines(report, names):
+    rows = [[row["title"], f"{ratio(row['ratio'])} {row['peer']}"] for row in map(report["speed"].__getitem__, names)]
+    return table(["Operation", "Speed over the fastest peer that we know"], rows)
+
+
+def figures(report, names):
+    """A name may end in ``/word``, which picks the figures whose titles have that word."""
+    rows = []
+    for name, _, word in (name.partition("/") for name in names):
+        rows += [[own["title"], f"{own['value']:.3g}"] for own in report["figures"][name] if word in own["title"]]
+    return table(["Figure", "Value"], rows)
+
+
+def crossed(report, names):
+    """Figures with titles ``row, column: unit``, as rows by columns."""
+    cells = {}
+    for own in (own for name in names for own in report["figures"][name]):
+        row, _, column = own["title"].partition(":")[0].rpartition(", ")
+        cells.setdefault(row, {})[column] = f"{own['value']:.1f}"
+    columns = list(next(iter(cells.values())))
+    return table(["", *columns], [[row, *map(own.__getitem__, columns)] for row, own in cells.items()])
+
+
+def machine(report, _):
+    own = report["machine"]
+    versions = ", ".join(f"{name} {version}" for name, version in own["versions"].items())
+    return (
+        f"The machine has {own['threads']} shared cores with {own['backend'].upper()}, measured at {own['gflops']} "
+        f"GFLOP/s in float32 and {own['gb_per_s']} GB/s. It ran {versions}."
+    )
+
+
+def files(report, _):
+    rows = [
+        [f"`{name}`", CREDITS[name], f"`{digest}`" if digest else "generated"]
+        for name, digest in report["files"].items()
+    ]
+    return table(["File", "Credit, licence where one is stated, and conversion", "SHA-256"], sorted(rows))
+
+
+def filled(page):
+    report = json.loads(RESULTS.read_text())
+    makers = {maker.__name__: maker for maker in (speed, headlines, figures, crossed, machine, files)}
+
+    def fill(found):
+        kind, *names = found[1].split()
+        return f"<!-- {found[1]} -->\n\n{makers[kind](report, names)}\n\n<!-- end -->"
+
+    return re.sub(r"(?s)<!-- (.*?) -->.*?<!-- end -->", fill, page.read_text())
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(filled(page))

@@ -1,0 +1,36 @@
+site_name: torchft
+use_directory_urls: false  # so that the site can be read from the disk
+exclude_docs: |
+  *.py
+  __pycache__/
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
+validation: {anchors: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_signature_annotations: true
+            inherited_members: true
+            members: false
+            docstring_options: {warnings: false}
+nav:
+  - index.md
+  - tutorial.md
+  - Tasks: [tasks/sensors.md, tasks/cortex.md, tasks/scan.md, tasks/stack.md]
+  - Topics: [concepts.md, denoising.md, kernels.md, learning.md, command-line.md, gpu.md, extending.md]
+  - Background: [performance.md, paper.md, migrating.md, internals.md]
+  - reference.md
