@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= 2.13.0
 NEWEST_TORCH ?= 2.14.1
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 SOURCES := pyproject.toml $(wildcard csrc/*.* csrc/*/*)
 
 .PHONY: demo test lint docs bench sanitize gpu-check torch-sparse torch-versions install-check

@@ -40,9 +40,7 @@ def paper():
             errors = (denoiser((clean + level * unit).mT[..., None])[..., 0].mT - clean).abs().amax(
                 0
             ) / clean.abs().max()
-            yield Figure(
-                f"{row}, noise {level:.0%}: largest error, %", 100 * float(errors.median()), most=printed
-            )
+            yield Figure(f"{row}, noise {level:.0%}: largest error, %", 100 * float(errors.median()), most=printed)
 
 
 def lead_over_oracle(clean, domain, level):

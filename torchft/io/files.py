@@ -1,5 +1,6 @@
 """``load`` and ``save``, which choose a format by the file's suffix."""
 
+import gc
 import gzip
 import io
 from collections.abc import Iterator, Mapping, Sequence
@@ -38,6 +39,18 @@ def _unpacked(data: bytes) -> bytes:
 
 
 @contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A table becomes millions of small lists, and Python's collector would go through them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
 def reading(path: PathLike) -> Iterator[bytes]:
     """Yields a file's bytes, and turns whatever parsing them raises into a ``ValueError`` that names the file."""
     require_file(path)
@@ -50,7 +63,7 @@ def reading(path: PathLike) -> Iterator[bytes]:
         data = _unpacked(file.read_bytes()) if is_gzipped(path) else file.read_bytes()
         if not data:
             raise ValueError("it is empty")
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _without_collecting():
             yield data
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
