@@ -58,7 +58,7 @@ $(VENV)/.torch:
 	touch $@
 
 $(VENV)/.demo: $(VENV)/.torch $(SOURCES)
-	@echo "Installing the other dependencies, and compiling the kernels for this processor (about a minute)..."
+	@echo "Installing the other dependencies, and compiling the kernels for this processor (a minute or so)..."
 	$(PIP) --editable . --config-settings=cmake.define.TORCHFT_THIS_CPU=ON --config-settings=cmake.define.TORCHFT_CUDA=OFF
 	touch $@
 

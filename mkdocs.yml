@@ -26,9 +26,10 @@ plugins:
             show_signature_annotations: true
             inherited_members: true
             members: false
+            extensions: [docs/properties.py]
             docstring_options: {warnings: false}
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - Tasks: [tasks/sensors.md, tasks/cortex.md, tasks/scan.md, tasks/stack.md]
   - Topics: [concepts.md, denoising.md, kernels.md, learning.md, command-line.md, gpu.md, extending.md]

@@ -52,7 +52,7 @@ def test_the_reference_lists_what_is_public():
 def test_a_public_name_explains_itself(name):
     thing = public_things()[name]
     start = thing.__init__ if inspect.isclass(thing) else thing
-    assert "Example:" in thing.__doc__
+    assert "Examples:" in thing.__doc__
     if inspect.isfunction(start) and start.__module__.startswith("torchft") and name != "Transform":
         assert not re.search(r"(?s)^[^\"]*?(: Any\b|\*\*\w)", inspect.getsource(start).partition(") ->")[0])
         assert all(f"{argument}: " in thing.__doc__ for argument in inspect.signature(thing).parameters)

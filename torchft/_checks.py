@@ -21,7 +21,7 @@ _SIGNAL_ROUNDING = 1e-3  # looser, because a wider type for the signal also chan
 class ConvergenceError(RuntimeError):
     """An iteration or a series missed its tolerance. The message says what to change.
 
-    Example:
+    Examples:
         >>> issubclass(ConvergenceError, RuntimeError)
         True
     """

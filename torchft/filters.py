@@ -26,7 +26,7 @@ Gains = Callable[[Tensor], Tensor]
 class Filter(Formula):
     """The base class of filters. A subclass defines ``forward(eigenvalues)``, element by element.
 
-    Example:
+    Examples:
         >>> class Root(Filter):
         ...     def forward(self, eigenvalues):
         ...         return eigenvalues.sqrt()
@@ -112,7 +112,7 @@ class Diffusion(Filter):
     Args:
         t: The time. Several make a bank.
 
-    Example:
+    Examples:
         >>> Diffusion(0.5)(torch.tensor([0.0, 2.0]))
         tensor([1.0000, 0.3679])
     """
@@ -131,7 +131,7 @@ class Diffusion(Filter):
 class CommuteTime(Filter):
     """``1 / λ``, and zero on the null space: the Laplacian's pseudo-inverse.
 
-    Example:
+    Examples:
         >>> CommuteTime()(torch.tensor([0.0, 2.0]))
         tensor([0.0000, 0.5000])
     """
@@ -146,7 +146,7 @@ class CommuteTime(Filter):
 class Biharmonic(Filter):
     """``1 / λ²``, and zero on the null space. Its memberships give a smooth distance along a shape.
 
-    Example:
+    Examples:
         >>> Biharmonic()(torch.tensor([0.0, 2.0]))
         tensor([0.0000, 0.2500])
     """
@@ -165,7 +165,7 @@ class Tikhonov(Filter):
         t: The strength. Several make a bank.
         order: The power of the Laplacian in the penalty.
 
-    Example:
+    Examples:
         >>> Tikhonov(0.5)(torch.tensor([0.0, 2.0]))
         tensor([1.0000, 0.5000])
     """
@@ -189,7 +189,7 @@ class BandPass(Filter):
         center: The eigenvalue that passes whole. Several make a bank.
         width: The band's deviation.
 
-    Example:
+    Examples:
         >>> BandPass(2.0, 1.0)(torch.tensor([0.0, 2.0]))
         tensor([0.1353, 1.0000])
     """
@@ -218,7 +218,7 @@ class Wavelets(Filter):
     Args:
         scales: The values of ``s``, one for each filter.
 
-    Example:
+    Examples:
         >>> Wavelets([1.0, 0.5])(torch.tensor([1.0, 2.0]))
         tensor([[1.0000, 0.7358],
                 [0.8244, 1.0000]])

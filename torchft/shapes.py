@@ -22,7 +22,7 @@ def sphere(count: int = 2000) -> Mesh:
     Returns:
         A closed mesh in float32.
 
-    Example:
+    Examples:
         >>> sphere(100)
         Mesh(100 points, 196 faces)
     """
@@ -51,7 +51,7 @@ def square(side: int = 50) -> Mesh:
     Returns:
         A mesh in float32, with two coordinates.
 
-    Example:
+    Examples:
         >>> square(3)
         Mesh(9 points, 8 faces)
     """
@@ -70,7 +70,7 @@ def torus(around: int = 100, across: int = 40, thickness: float = 0.35) -> Mesh:
     Returns:
         A closed mesh in float32.
 
-    Example:
+    Examples:
         >>> torus(10, 5)
         Mesh(50 points, 100 faces)
     """

@@ -28,7 +28,7 @@ def check_transform(transform: Transform, tol: float | None = None) -> None:
     Raises:
         AssertionError: With the name of the first property that fails.
 
-    Example:
+    Examples:
         >>> from torchft import LinearTransform
         >>> check_transform(LinearTransform(lambda x: x.cumsum(0), lambda y: y.flip(0).cumsum(0).flip(0), 5))
     """

@@ -45,7 +45,7 @@ class Choice(_Chosen):
         noise: The deviation, given or estimated. Where it varies, its root mean square.
         outliers: The number of samples that were replaced. This is no item of the tuple.
 
-    Example:
+    Examples:
         >>> from torchft import Grid
         >>> denoise(torch.randn(500), Grid(500), noise=1.0, return_choice=True)[1].noise.round()
         tensor(1.)
@@ -71,7 +71,7 @@ class Denoiser(DomainModule):
         correlated: Whether the noise is correlated along a series.
         keep_outliers: Whether isolated spikes are part of the signal.
 
-    Example:
+    Examples:
         >>> from torchft import Grid
         >>> Denoiser(Grid(200))(torch.randn(8, 200, 1)).shape
         torch.Size([8, 200, 1])
@@ -251,7 +251,7 @@ def denoise(
     Returns:
         A tensor shaped like ``signal``, or that and the ``Choice``.
 
-    Example:
+    Examples:
         >>> from torchft import shapes
         >>> mesh = shapes.sphere(500)
         >>> noisy = mesh.points[:, 0] + 0.1 * torch.randn(500, generator=torch.Generator().manual_seed(0))
@@ -289,7 +289,7 @@ def denoise_shape(
     Returns:
         The points ``(n, d)``, or those and the ``Choice``.
 
-    Example:
+    Examples:
         >>> from torchft import shapes
         >>> mesh = shapes.sphere(1000)
         >>> mesh.points = mesh.points + 0.01 * torch.randn(1000, 3, generator=torch.Generator().manual_seed(0))

@@ -37,7 +37,7 @@ def inpaint(signal: Array, domain: DomainLike, mask: Array) -> Tensor:
     Returns:
         A tensor shaped like ``signal``, with the known values as they were.
 
-    Example:
+    Examples:
         >>> from torchft import PointCloud
         >>> series = PointCloud([0.0, 1.0, 2.0, 3.0, 4.0])
         >>> signal = torch.tensor([0.0, 1.0, torch.nan, 3.0, 4.0])

@@ -20,6 +20,8 @@ from torchft.ops.backend import backend_for_constants
 from torchft.ops.sparse import Csr
 
 T = TypeVar("T")
+Coordinates: TypeAlias = Any
+"""A tensor, or None on the few domains that have no points. Type checkers accept it as a tensor."""
 
 
 class Domain:
@@ -35,7 +37,7 @@ class Domain:
         shape: The number of points, or the sizes of the axes along which signals lay them out.
         points: Coordinates ``(n, d)``, if there are any. Kernels and partitions need them.
 
-    Example:
+    Examples:
         >>> class Ring(Domain):
         ...     def weighted_edges(self):
         ...         nodes = torch.arange(len(self))
@@ -71,7 +73,7 @@ class Domain:
         return f"{type(self).__name__}({' × '.join(map(str, self.shape))} points)"
 
     @property
-    def points(self) -> Any:
+    def points(self) -> Coordinates:
         """Coordinates ``(n, d)``, or None for a graph that has none."""
         return getattr(self, "_points", None)
 

@@ -23,7 +23,7 @@ class Batch(Domain):
     Args:
         members: The domains, on one device and of one type.
 
-    Example:
+    Examples:
         >>> batch([PointCloud([0.0, 1.0]), PointCloud([0.0, 1.0, 2.0])]).owner
         tensor([0, 0, 1, 1, 1])
     """
@@ -205,7 +205,7 @@ def batch(domains: Iterable[DomainLike]) -> Batch:
     Returns:
         One domain, in float64 if any of them is.
 
-    Example:
+    Examples:
         >>> batch([PointCloud([0.0, 1.0]), PointCloud([0.0, 1.0, 2.0])]).offsets
         tensor([0, 2, 5])
     """

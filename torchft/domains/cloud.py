@@ -23,7 +23,7 @@ class PointCloud(Domain):
         dim: The dimension of the shape on which the points lie: 2 for a surface. By default it is estimated.
         mass: Weights ``(n,)`` to use in place of the estimate.
 
-    Example:
+    Examples:
         >>> PointCloud([0.0, 1.0, 3.0]).mass
         tensor([0.5000, 1.5000, 1.0000])
     """

@@ -25,7 +25,7 @@ class Graph(Domain):
         mass: Weights ``(n,)`` of the nodes. The default is 1.
         points: Coordinates ``(n, d)``, which let kernels act on the nodes too.
 
-    Example:
+    Examples:
         >>> Graph([[0, 2], [2, 0]]).mass
         tensor([1., 1.])
     """
@@ -73,7 +73,7 @@ class Graph(Domain):
         Returns:
             The graph.
 
-        Example:
+        Examples:
             >>> len(Graph.from_edges([[0, 1], [1, 2]]))
             3
         """

@@ -20,7 +20,7 @@ class Grid(Domain):
         shape: The number of samples along each axis.
         spacing: The step: one number, or one for each axis.
 
-    Example:
+    Examples:
         >>> Grid((2, 2)).points
         tensor([[0., 0.],
                 [0., 1.],

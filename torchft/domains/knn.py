@@ -21,7 +21,7 @@ def knn(points: DomainLike, k: int) -> tuple[Tensor, Tensor]:
         Distances and indices, both ``(..., n, k)``. The nearest comes first, and ties go to the lower index. Missing
         neighbours have distance infinity and index −1. The distances are differentiable.
 
-    Example:
+    Examples:
         >>> knn(torch.tensor([[0.0], [1.0], [3.0]]), 1)[1]
         tensor([[1],
                 [0],

@@ -36,7 +36,7 @@ class Laplacian(Domain):
         stiffness: A symmetric, positive semi-definite matrix ``(n, n)``: dense, or sparse as for ``Graph``.
         mass: Weights ``(n,)``. The default is 1.
 
-    Example:
+    Examples:
         >>> Laplacian([[1.0, -1.0], [-1.0, 1.0]]) @ torch.tensor([3.0, 1.0])
         tensor([ 2., -2.])
     """
@@ -237,7 +237,7 @@ def laplacian(
     Returns:
         A domain, which transforms and layers take in place of the first.
 
-    Example:
+    Examples:
         >>> laplacian(PointCloud([0.0, 1.0, 3.0])).stiffness.to_dense()
         tensor([[ 1.0000, -1.0000,  0.0000],
                 [-1.0000,  1.5000, -0.5000],

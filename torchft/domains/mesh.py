@@ -30,7 +30,7 @@ class Mesh(Domain):
         faces: The indices ``(f, 3)`` of each triangle's corners.
         mass: Weights ``(n,)`` to use in place of the areas.
 
-    Example:
+    Examples:
         >>> Mesh([[0.0, 0.0], [3.0, 0.0], [0.0, 2.0]], [[0, 1, 2]]).mass
         tensor([1., 1., 1.])
     """

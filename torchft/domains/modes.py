@@ -42,7 +42,7 @@ def eigenpairs(
         Ascending values ``(k,)``, and mass-orthonormal vectors ``(n, k)``. A batch gives values ``(shapes, k)``, with
         zeros where a shape has too few points. Points ``(B, n, d)`` give ``(B, k)`` and ``(B, n, k)``.
 
-    Example:
+    Examples:
         >>> from torchft import Grid
         >>> eigenpairs(Grid(3), 3)[0]
         tensor([0., 1., 3.])

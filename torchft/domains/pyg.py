@@ -23,7 +23,7 @@ def from_pyg(data: PyGData, k: int = 16) -> Domain:
     Returns:
         A domain, on which the data's ``x`` is a signal. A ``Batch`` gives a batch.
 
-    Example:
+    Examples:
         >>> from types import SimpleNamespace as Data  # or: from torch_geometric.data import Data
         >>> from_pyg(Data(pos=[[0.0, 0.0], [1.0, 0.0]]))
         PointCloud(2 points)

@@ -34,7 +34,7 @@ class TetMesh(Domain):
         cells: The indices ``(m, 4)`` of each tetrahedron's corners.
         mass: Weights ``(n,)`` to use in place of the volumes.
 
-    Example:
+    Examples:
         >>> TetMesh([[0.0, 0, 0], [2, 0, 0], [0, 3, 0], [0, 0, 4]], [[0, 1, 2, 3]]).mass
         tensor([1., 1., 1., 1.])
     """

@@ -145,7 +145,7 @@ def load(
     Returns:
         The domain, and a dict of its fields ``(*domain_shape, ...)``.
 
-    Example:
+    Examples:
         >>> from tempfile import TemporaryDirectory
         >>> with TemporaryDirectory() as folder:
         ...     _ = Path(folder, "level.csv").write_text("time,level\\n0,2.5\\n1,3.5\\n")
@@ -191,7 +191,7 @@ def save(path: PathLike, domain: DomainLike, fields: Mapping[str, Array] | None 
         domain: A mesh, a cloud, a graph or a grid; or a tensor of points ``(n, d)``.
         fields: Values ``(*domain_shape, ...)`` by name.
 
-    Example:
+    Examples:
         >>> from tempfile import TemporaryDirectory
         >>> with TemporaryDirectory() as folder:
         ...     save(Path(folder, "cloud.ply"), torch.eye(3), {"heat": [1.0, 2.0, 3.0]})

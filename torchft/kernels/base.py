@@ -24,7 +24,7 @@ _PROBED_ROWS, _PROBED_COLUMNS = 16, 512
 class Kernel(Formula):
     """The base class of kernels. A subclass defines ``forward(x, y)``, which gives ``(..., n, m)``.
 
-    Example:
+    Examples:
         >>> class Linear(Kernel):
         ...     def forward(self, x, y):
         ...         return x @ y.mT

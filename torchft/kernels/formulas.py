@@ -26,7 +26,7 @@ class Polynomial(Kernel):
         degree: A positive whole number.
         c: The offset.
 
-    Example:
+    Examples:
         >>> Polynomial(2, 1.0)([[1.0]], [[0.0], [2.0]])
         tensor([[1., 9.]])
     """
@@ -52,7 +52,7 @@ class Sigmoid(Kernel):
         kappa: The slope.
         theta: The offset.
 
-    Example:
+    Examples:
         >>> Sigmoid(0.5)([[1.0]], [[0.0], [2.0]])
         tensor([[0.0000, 0.7616]])
     """
@@ -86,7 +86,7 @@ class Separable(Kernel):
         f: A function from points ``(..., n, d)`` to values ``(..., n)``.
         g: Another. The default is ``f``.
 
-    Example:
+    Examples:
         >>> Separable(lambda p: 1 + p[..., 0])([[1.0]], [[0.0], [2.0]])
         tensor([[2., 6.]])
     """
@@ -139,7 +139,7 @@ class Modulated(_Weighted):
         kernel: ``K``.
         f: A function from points ``(..., n, d)`` to values ``(..., n)``.
 
-    Example:
+    Examples:
         >>> Modulated(Polynomial(1), lambda p: 1 + p[..., 0])([[1.0]], [[0.0], [2.0]])
         tensor([[ 2., 18.]])
     """
@@ -158,7 +158,7 @@ class Normalized(_Weighted):
     Args:
         kernel: ``K``, which must be positive on its diagonal.
 
-    Example:
+    Examples:
         >>> Normalized(Polynomial(2))([[1.0]], [[0.0], [2.0]])
         tensor([[0.5000, 0.9000]])
     """

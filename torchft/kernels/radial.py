@@ -27,7 +27,7 @@ class Radial(Kernel):
     Args:
         width: The unit of distance: one number, or one for each axis.
 
-    Example:
+    Examples:
         >>> class Matern(Radial):
         ...     def profile(self, r):
         ...         return (1 + r) * torch.exp(-r)
@@ -164,7 +164,7 @@ class Gaussian(_Fused):
     Args:
         sigma: The width: one number, or one for each axis.
 
-    Example:
+    Examples:
         >>> Gaussian(1.0)([[0.0]], [[0.0], [2.0]])
         tensor([[1.0000, 0.1353]])
     """
@@ -191,7 +191,7 @@ class Exponential(_Dilated):
     Args:
         h: The width: one number, or one for each axis.
 
-    Example:
+    Examples:
         >>> Exponential(2.0)([[0.0]], [[0.0], [2.0]])
         tensor([[1.0000, 0.3679]])
     """
@@ -208,7 +208,7 @@ class Triangular(_Dilated):
     Args:
         h: The reach: one number, or one for each axis.
 
-    Example:
+    Examples:
         >>> Triangular(4.0)([[0.0]], [[0.0], [2.0]])
         tensor([[1.0000, 0.5000]])
     """
@@ -222,7 +222,7 @@ class RaisedCosine(_Dilated):
     Args:
         h: The reach: one number, or one for each axis.
 
-    Example:
+    Examples:
         >>> RaisedCosine(6.0)([[0.0]], [[0.0], [2.0]])
         tensor([[1.0000, 0.7500]])
     """
@@ -243,7 +243,7 @@ class Multiquadric(_Shifted):
     Args:
         c: The width: one number, or one for each axis.
 
-    Example:
+    Examples:
         >>> Multiquadric(1.5)([[0.0]], [[0.0], [2.0]])
         tensor([[1.5000, 2.5000]])
     """
@@ -257,7 +257,7 @@ class InverseMultiquadric(_Shifted):
     Args:
         c: The width: one number, or one for each axis.
 
-    Example:
+    Examples:
         >>> InverseMultiquadric(1.5)([[0.0]], [[0.0], [2.0]])
         tensor([[0.6667, 0.4000]])
     """

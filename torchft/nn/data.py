@@ -38,7 +38,7 @@ def precompute(domain: D, k: int = 128, cache: str | os.PathLike[str] | None = N
     Returns:
         The same domain, which keeps them.
 
-    Example:
+    Examples:
         >>> from torchft import shapes
         >>> precompute(shapes.sphere(100), k=9)
         Mesh(100 points, 196 faces)
@@ -99,7 +99,7 @@ def collate(items: Sequence[Item]) -> Item:
         One such item. Domains become a batch, with the operators that they all have. Tensors with a row for each point
         are concatenated, and anything else is stacked as usual.
 
-    Example:
+    Examples:
         >>> from torchft import Grid
         >>> collate([(Grid(2), torch.zeros(2, 8), 0), (Grid(3), torch.ones(3, 8), 1)])[::2]
         (Batch(2 shapes, 5 points), tensor([0, 1]))

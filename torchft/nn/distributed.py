@@ -29,7 +29,7 @@ class ShardedKernelTransform(DomainModule):
         domain: One domain, or points ``(n, d)``.
         group: The process group. The default is all ranks.
 
-    Example:
+    Examples:
         >>> from torchft import kernels
         >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)  # or under torchrun
         >>> ShardedKernelTransform(kernels.Triangular(2.0), [0.0, 1.0])([2.0, 4.0])

@@ -118,7 +118,7 @@ class FTransform1d(_Direct):
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
 
-    Example:
+    Examples:
         >>> FTransform1d(4, degree=1)(torch.ones(2, 3, 17)).shape
         torch.Size([2, 6, 5])
     """
@@ -133,7 +133,7 @@ class FTransform2d(_Direct):
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
 
-    Example:
+    Examples:
         >>> FTransform2d(4, degree=1)(torch.ones(2, 3, 17, 17)).shape
         torch.Size([2, 9, 5, 5])
     """
@@ -148,7 +148,7 @@ class FTransform3d(_Direct):
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
 
-    Example:
+    Examples:
         >>> FTransform3d(4, degree=1)(torch.ones(2, 3, 9, 9, 9)).shape
         torch.Size([2, 12, 3, 3, 3])
     """
@@ -165,7 +165,7 @@ class InverseFTransform1d(_Inverse):
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
 
-    Example:
+    Examples:
         >>> InverseFTransform1d(4, degree=1)(torch.ones(2, 6, 5)).shape
         torch.Size([2, 3, 17])
     """
@@ -182,7 +182,7 @@ class InverseFTransform2d(_Inverse):
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
 
-    Example:
+    Examples:
         >>> InverseFTransform2d(4, degree=1)(torch.ones(2, 9, 5, 5)).shape
         torch.Size([2, 3, 17, 17])
     """
@@ -199,7 +199,7 @@ class InverseFTransform3d(_Inverse):
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
 
-    Example:
+    Examples:
         >>> InverseFTransform3d(4, degree=1)(torch.ones(2, 12, 3, 3, 3)).shape
         torch.Size([2, 3, 9, 9, 9])
     """

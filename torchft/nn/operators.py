@@ -24,7 +24,7 @@ class Laplacian(Formula):
         mass: For a cloud: ``"voronoi"`` or ``"unit"``.
         dim: For a cloud: the dimension of its shape.
 
-    Example:
+    Examples:
         >>> from torchft import Grid
         >>> Laplacian(normalized=True)(Grid(3)).mass
         tensor([1., 2., 1.])
@@ -59,7 +59,7 @@ class EigenSolver(nn.Module):
         method: ``"lanczos"``, ``"lobpcg"``, ``"dense"`` or ``"auto"``.
         tol: A bound on the relative residual.
 
-    Example:
+    Examples:
         >>> from torchft import Grid
         >>> EigenSolver(2)(Grid(3))[0]
         tensor([0., 1.])
@@ -87,7 +87,7 @@ class PseudoInverse(nn.Module):
         rank: The number of its largest values to keep. The default is all.
         regularization: ``α`` in ``(T* T + α)⁻¹ T*``.
 
-    Example:
+    Examples:
         >>> from torchft import KernelTransform, kernels
         >>> PseudoInverse(2 * KernelTransform(kernels.Triangular(1.0), [0.0, 5.0]))([2.0, 4.0])
         tensor([1., 2.])

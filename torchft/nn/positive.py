@@ -21,7 +21,7 @@ class Positive(Number):
     Args:
         value: The first value: one positive number, or several.
 
-    Example:
+    Examples:
         >>> from torchft import filters
         >>> heat = filters.Diffusion(Positive(0.01))
         >>> len(list(heat.parameters()))

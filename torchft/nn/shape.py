@@ -38,7 +38,7 @@ def pool(x: Array, domain: DomainLike, reduce: str = "mean") -> Tensor:
     Returns:
         ``(..., channels)``, or ``(..., shapes, channels)`` for a batch.
 
-    Example:
+    Examples:
         >>> from torchft import Grid, batch
         >>> pool(torch.tensor([[1.0], [3.0], [5.0]]), batch([Grid(2), Grid(1)]))
         tensor([[2.],
@@ -62,7 +62,7 @@ class HeatKernelSignature(nn.Module):
         times: The times; or their number, spread over 0.01 to 1 on a logarithmic scale, which suits the unit ball.
         k: The number of eigenpairs.
 
-    Example:
+    Examples:
         >>> from torchft import shapes
         >>> HeatKernelSignature(4, k=9)(shapes.sphere(100)).shape
         torch.Size([100, 4])
@@ -111,7 +111,7 @@ class GradientFeatures(nn.Module):
         rotation: Whether ``A`` also turns gradients about the normal. That tells left from right, and so needs
             consistent normals: a mesh's follow its faces, and a cloud's point away from its centre.
 
-    Example:
+    Examples:
         >>> from torchft import shapes
         >>> GradientFeatures(8)(torch.ones(100, 8), shapes.sphere(100)).shape
         torch.Size([100, 8])
@@ -150,7 +150,7 @@ class ShapeBlock(nn.Module):
         dropout: The share of hidden values that training drops.
         rotation: As for ``GradientFeatures``.
 
-    Example:
+    Examples:
         >>> clouds = torch.randn(2, 100, 3)
         >>> ShapeBlock(8, k=16)(torch.ones(2, 100, 8), clouds).shape
         torch.Size([2, 100, 8])
@@ -198,7 +198,7 @@ class KernelLayer(nn.Module):
         nodes: Their first places ``(m, d)``.
         width: Their first widths: one number, or ``(m,)``.
 
-    Example:
+    Examples:
         >>> from torchft import shapes
         >>> KernelLayer(torch.eye(3), 0.5)(torch.ones(100, 8), shapes.sphere(100)).shape
         torch.Size([3, 8])

@@ -70,7 +70,7 @@ class SpectralFilter(nn.Module):
         method: As for ``SpectralTransform``.
         tol: As for ``SpectralTransform``.
 
-    Example:
+    Examples:
         >>> from torchft import shapes
         >>> SpectralFilter(8, k=16)(torch.ones(200, 8), shapes.sphere(200)).shape
         torch.Size([200, 8])

@@ -248,7 +248,7 @@ def native_available(device: str | torch.device = "cpu") -> bool:
     Returns:
         True if it does.
 
-    Example:
+    Examples:
         >>> native_available("meta")
         False
     """

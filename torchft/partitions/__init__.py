@@ -6,7 +6,8 @@ for all axes or a sequence with one for each. Several axes take the tensor produ
 stays as it is at them.
 """
 
+from torchft.partitions.axes import Partition
 from torchft.partitions.heat import Diffusion
-from torchft.partitions.products import Bernstein, BSpline, Partition, RaisedCosine, Shepard, Triangular
+from torchft.partitions.products import Bernstein, BSpline, RaisedCosine, Shepard, Triangular
 
 __all__ = ["BSpline", "Bernstein", "Diffusion", "Partition", "RaisedCosine", "Shepard", "Triangular"]

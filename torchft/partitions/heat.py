@@ -36,7 +36,7 @@ class Diffusion(Covering):
         count: The number of seeds.
         t: The time. The default is that in which heat crosses the gaps between the seeds.
 
-    Example:
+    Examples:
         >>> from torchft import DiscreteTransform, shapes
         >>> DiscreteTransform(Diffusion(3), shapes.sphere(100))(torch.ones(100)).shape
         torch.Size([3])

@@ -112,7 +112,7 @@ def signal(
     Returns:
         The figure.
 
-    Example:
+    Examples:
         >>> from torchft import shapes
         >>> mesh = shapes.torus()
         >>> signal(mesh.points[:, 0], mesh, title="x").axes[0].get_title()
@@ -228,7 +228,7 @@ def panels(
     Returns:
         The figure.
 
-    Example:
+    Examples:
         >>> len(panels({"up": [1.0, 2.0], "down": [2.0, 1.0]}, Grid(2)).axes)
         2
     """
@@ -260,7 +260,7 @@ def spectrum(values: Array, *, title: str | None = None, log: bool = False, ax: 
     Returns:
         The figure.
 
-    Example:
+    Examples:
         >>> len(spectrum([0.0, 1.0, 3.0]).axes[0].lines)
         1
     """
@@ -285,7 +285,7 @@ def response(
     Returns:
         The figure.
 
-    Example:
+    Examples:
         >>> from torchft import filters
         >>> len(response(filters.Wavelets([1.0, 0.1]), 50.0).axes[0].lines)
         2

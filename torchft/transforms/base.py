@@ -27,7 +27,7 @@ class Transform(Operator):
     signal, the geometry and the parameters. Methods with a rank use products alone; without one they form the matrix.
     To make your own, use ``LinearTransform``.
 
-    Example:
+    Examples:
         >>> from torchft import Sampling
         >>> swap = Sampling(torch.eye(2), [1, 0])
         >>> (2 * swap + swap @ swap)(torch.tensor([1.0, 10.0]))
@@ -179,7 +179,7 @@ class Transform(Operator):
         Raises:
             ConvergenceError: If the sum is singular, or too nearly so.
 
-        Example:
+        Examples:
             >>> from torchft import KernelTransform, kernels
             >>> KernelTransform(kernels.Triangular(1.0), [0.0, 5.0]).solve(torch.tensor([2.0, 4.0]), 1.0)
             tensor([1., 2.])
@@ -197,7 +197,7 @@ class Transform(Operator):
             probes: Asks for an estimate from that many random signals, by products alone. Without it the value is
                 exact up to 8,192 points, and beyond that an estimate from 32, with a warning.
 
-        Example:
+        Examples:
             >>> from torchft import KernelTransform, kernels
             >>> KernelTransform(kernels.Triangular(1.0), [0.0, 5.0]).logdet(1.0).exp()
             tensor(4.)

@@ -35,7 +35,7 @@ class DiscreteTransform(Transform):
         domain: A grid, a mesh, a cloud, a graph, or a tensor of points ``(n, d)``.
         degree: That of the polynomials. At 0, a component is a weighted mean.
 
-    Example:
+    Examples:
         >>> from torchft import Grid, partitions
         >>> T = DiscreteTransform(partitions.Triangular(spacing=2), Grid(5), degree=1)
         >>> components = T(torch.tensor([1.0, 3.0, 5.0, 7.0, 9.0]))

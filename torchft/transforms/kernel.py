@@ -41,7 +41,7 @@ class KernelTransform(Transform):
         tol: Sums radial kernels in near-linear time, in one to three dimensions. The error is then under
             ``tol · ‖T‖ · ‖f‖``, and for a random signal under ``tol`` of the result.
 
-    Example:
+    Examples:
         >>> from torchft.kernels import Triangular
         >>> KernelTransform(Triangular(2.0), [0.0, 1.0, 2.0], normalize="row")(torch.tensor([0.0, 3.0, 0.0]))
         tensor([1.0000, 1.5000, 1.0000])

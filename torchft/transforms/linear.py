@@ -30,7 +30,7 @@ class LinearTransform(Transform):
         source: A domain or a tensor of points; or a size or a tuple of sizes, for a grid.
         target: The same for the result. The default is ``source``.
 
-    Example:
+    Examples:
         >>> shift = LinearTransform(lambda x: x.roll(1, 0), lambda y: y.roll(-1, 0), 3)
         >>> shift.inverse(torch.tensor([3.0, 1.0, 2.0]))
         tensor([1.0000, 2.0000, 3.0000])

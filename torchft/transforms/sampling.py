@@ -27,7 +27,7 @@ class Sampling(Transform):
         domain: A domain, or points ``(..., n, d)``.
         indices: Which points ``(m,)``.
 
-    Example:
+    Examples:
         >>> Sampling(torch.eye(3), [2, 0])(torch.tensor([1.0, 2.0, 3.0]))
         tensor([3., 1.])
     """
@@ -62,7 +62,7 @@ class Extension(Interpolation, Transform):
         kernel: The basis of one dense system. The default is a multiquadric as wide as the gaps between the samples.
         neighbors: Interpolates each point from that many samples instead, in linear time.
 
-    Example:
+    Examples:
         >>> Extension([0.0, 1.0, 2.0], [1.0, 1.5], neighbors=2)(torch.tensor([0.0, 2.0, 4.0]))
         tensor([2., 3.])
     """

@@ -50,7 +50,7 @@ class SpectralTransform(Transform):
             parameters meets it too, against the largest derivative of the gain.
         terms: Fixes the length of the polynomial, whatever its error.
 
-    Example:
+    Examples:
         >>> from torchft import Grid
         >>> SpectralTransform(Diffusion(0.5), Grid(3))(torch.tensor([0.0, 3.0, 0.0]))
         tensor([0.7769, 1.4463, 0.7769])
