@@ -312,6 +312,8 @@ torch.Tensor.__deepcopy__ = _deep_copy
 torch.Tensor.__reduce_ex__ = _reduce
 _STAND_IN = backends.host_backend(HOST)
 _LIBRARY = _register()
+_NO_CASTS = torch.library.Library("_", "IMPL")  # autocast may be switched on, but changes nothing here
+_NO_CASTS.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
 KERNELS = Kernels(NAME, DEVICE, backends.optional_module("_emulator"), backends.optional_module("gpu"))
 _load = backends._load
 
