@@ -110,7 +110,7 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
         )
         system = Csr.from_nearly_symmetric(block, x.device)
     # Each further step refines the answer, and carries one more derivative in the geometry through the fixed matrix.
-    for _ in range(2 + (pencil.twin is not None) if len(unknown) else 0):
+    for _ in range(2 + pencil.is_tracked if len(unknown) else 0):
         stretched = pencil.matrix.times(root_mass * x)
         force = stretched + pencil.matrix.times(bending * stretched)
         x = x.index_add(0, unknown, -solve(system, force[unknown]) / root_mass[unknown])

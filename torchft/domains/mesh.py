@@ -14,6 +14,7 @@ from torchft._tracing import plain
 from torchft._types import Array
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.domains.facets import on_boundary, warn_of_flat_cells
+from torchft.linalg.basics import cross_by_axis
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.gram import root
 from torchft.ops.sparse import Csr
@@ -65,7 +66,7 @@ class Mesh(Domain):
         v = a - c
         w = b - a
         dots = -torch.stack([(v * w).sum(0), (w * u).sum(0), (u * v).sum(0)])
-        normals = torch.stack([u[i] * v[j] - u[j] * v[i] for i, j in ((1, 2), (2, 0), (0, 1))])
+        normals = cross_by_axis(u, v)
         areas = root(normals.square().sum(0))
         flat = areas <= (1e-10 if self.dtype == torch.float64 else 2e-7) * dots.sum(0)
         return dots, normals, torch.where(flat, 0, areas)

@@ -15,7 +15,7 @@ from torchft._tracing import plain
 from torchft._types import Array
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.domains.facets import on_boundary, outer_facets, warn_of_flat_cells
-from torchft.linalg.basics import reciprocal
+from torchft.linalg.basics import cross_by_axis, reciprocal
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr
 
@@ -71,7 +71,7 @@ class TetMesh(Domain):
         axes = self._points.double().mT.contiguous()
         origin, *others = (axes.gather(1, corner.expand(3, -1)) for corner in self.cells.mT.contiguous())
         a, b, c = (corner - origin for corner in others)
-        normals = [_cross(b, c), _cross(c, a), _cross(a, b)]
+        normals = [cross_by_axis(b, c), cross_by_axis(c, a), cross_by_axis(a, b)]
         determinants = (a * normals[0]).sum(0)
 
         length = (a.square() + b.square() + c.square()).sum(0).detach().sqrt()
@@ -100,8 +100,3 @@ class TetMesh(Domain):
         stiffness = from_edges(*self._cache.constant("pattern", [self.cells], pattern), weights.flatten())
         lumped = self._lumped(determinants.abs() / 6)
         return stiffness, lumped if self._mass is None else self._mass
-
-
-def _cross(u: Tensor, v: Tensor) -> Tensor:
-    """Of vectors that are laid out as ``(3, m)``."""
-    return torch.stack([u[i] * v[j] - u[j] * v[i] for i, j in ((1, 2), (2, 0), (0, 1))])

@@ -28,6 +28,11 @@ def reciprocal(x: Tensor) -> Tensor:
     return torch.where(x != 0, 1 / torch.where(x != 0, x, 1), 0)
 
 
+def cross_by_axis(u: Tensor, v: Tensor) -> Tensor:
+    """The cross products of vectors that are laid out as ``(3, m)``."""
+    return torch.stack([u[i] * v[j] - u[j] * v[i] for i, j in ((1, 2), (2, 0), (0, 1))])
+
+
 def small_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """``eigh`` of many small matrices ``(n, d, d)``, in pieces: cuSOLVER fails on more than about 32,000 at once."""
     values, vectors = zip(*map(torch.linalg.eigh, matrices.split(16_384)), strict=True)

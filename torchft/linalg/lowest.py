@@ -50,7 +50,7 @@ def lowest(
     tol = tol or tolerance(dtype)
     if method == "auto" or total == 0:
         method = "dense" if is_small(total, k) else "lanczos"
-    live = pencil.twin is not None
+    live = pencil.is_tracked
     # The gradient takes differences of the vectors, and magnifies their rounding; beside a sliver, beyond all measure.
     precision = torch.float64 if live and (pencil.is_graded() or fixed.size * k <= _QUICK_FROM) else dtype
     tol = tol if precision == dtype else min(tol, 1e-8)

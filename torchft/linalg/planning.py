@@ -70,7 +70,7 @@ def planned(pencil: Pencil, request: Request) -> Plan:
     if torch.compiler.is_compiling():
         return previous or eagerly(lambda: planned(pencil, request))
     request = _with_plain_features(request, fixed)
-    moving = pencil.twin is not None
+    moving = pencil.is_tracked
     with constants():
         probes = probe_points(0.0, fixed.bound(), fixed.root_mass.device, request.features)
         frozen = Frozen(request.response, probes)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._tracing import forward_mode
 from torchft.ops.backend import backend_for_constants, host_backend
 from torchft.ops.define import has_data
 from torchft.ops.sparse import Csr
@@ -23,7 +22,7 @@ class Separable(NamedTuple):
 
     def serves(self, x: Tensor) -> bool:
         """Whether the fused loop can take this signal. If not, the caller applies the matrices in turn."""
-        return not forward_mode() and backend_for_constants(self.down.values) is not None and has_data(x)
+        return backend_for_constants(self.down.values) is not None and has_data(x)
 
     def times(self, x: Tensor) -> Tensor:
         """For images that are flattened to ``(..., height · width, c)``."""

@@ -144,7 +144,7 @@ class SpectralTransform(Transform):
     def _pade(self, pencil: Pencil, x: Tensor) -> Tensor:
         times = self.filter.scalar("t").to(pencil.root_mass)
         require(times >= 0, "t must be at least 0")
-        poles = poles_for(self.tol * (1e-3 if tracked(times) or pencil.twin is not None else 1))
+        poles = poles_for(self.tol * (1e-3 if tracked(times) or pencil.is_tracked else 1))
         matrices = [pencil.matrix]
         count = times.numel()
         if count > 1:  # factors are kept with their pattern, a few for each, so every time gets a copy of it
