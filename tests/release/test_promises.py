@@ -1,6 +1,8 @@
 """Programs and files from each release keep working. A release's folder is written once, and never changed."""
 
+import gzip
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -10,7 +12,7 @@ import torch
 
 import torchft as ft
 from tests.helpers import close
-from tests.release import interface, samples
+from tests.release import interface, outputs, samples
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 
@@ -71,3 +73,35 @@ def test_state_dicts_load(release, name):
         close(module.state_dict()[key], tensor, 1e-15)
     with np.load(release / "results.npz") as results:
         close(call(module), results[name], 1e-6)
+
+
+@pytest.fixture(params=[folder for folder in RELEASES if (folder / "outputs.npz").exists()], ids=lambda f: f.name)
+def recorded(request):
+    with np.load(request.param / "outputs.npz") as file:
+        return dict(file)
+
+
+@pytest.mark.parametrize("layer", outputs.LAYERS)
+def test_layers_compute_what_they_did(recorded, layer):
+    for domain in outputs.LAYERS[layer][1]:
+        close(outputs.layer_output(layer, domain), recorded[f"{layer} on {domain}"], 1e-7)
+
+
+@pytest.mark.parametrize("name", outputs.NAMED_ROUTES | outputs.AUTOMATIC_ROUTES)
+def test_denoisers_compute_what_they_did(recorded, name):
+    close((outputs.NAMED_ROUTES | outputs.AUTOMATIC_ROUTES)[name](), recorded[name], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("*/objects.pickle.gz")), ids=lambda path: path.parent.name
+)
+def test_pickles_load_and_work(path):
+    stored = pickle.loads(gzip.decompress(path.read_bytes()))
+    with np.load(path.parent / "outputs.npz") as results:
+        for name, layer in stored["layers"].items():
+            for domain in stored["domains"].keys() & outputs.LAYERS[name][1]:
+                close(outputs.call(layer, stored["domains"][domain]), results[f"{name} on {domain}"], 1e-7)
+    mesh = stored["domains"]["mesh"]
+    for name, module in stored["modules"].items():
+        close(module(outputs.signal_on(mesh)), stored["results"][name], 1e-6)
+    close(stored["default"](outputs.noisy(mesh)), ft.denoise(outputs.noisy(mesh), outputs.egg()), 1e-6)
