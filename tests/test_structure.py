@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from collections import defaultdict
 from pathlib import Path
 
@@ -71,6 +72,16 @@ def test_no_package_opens_anothers_cache():
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute):
                 assert node.attr != "memo" or own[0] == "linalg", own
-                assert node.attr != "entries" or own[0] in ("_cache", "domains"), own
+                assert node.attr != "entries" or own[0] in ("_runtime", "domains"), own
                 if node.attr == "_cache" and own[0] != "domains":
                     assert ast.unparse(node.value) == "self", own
+
+
+def test_one_package_knows_torchs_modes_and_private_names():
+    asked = re.compile(r"torch\.(_[^_]|compiler|jit|utils\._)")
+    for own, tree in TREES.items():
+        paths = [ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        paths += [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        found = [path for path in paths if asked.match(path)]
+        assert own[0] == "_runtime" or not found, (own, found)
+        assert own == ("_runtime", "private") or not [path for path in found if "._" in path], own

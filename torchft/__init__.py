@@ -6,6 +6,8 @@ Names load on first use, so that the command line can answer without importing t
 from importlib import import_module as _import
 from typing import TYPE_CHECKING
 
+from torchft import _moved
+
 __version__ = "0.2.0"
 
 _HOMES = {
@@ -90,3 +92,6 @@ def __getattr__(name: str) -> object:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+_moved.install()

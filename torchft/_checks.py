@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchft._deferred import assume, is_deferred
-from torchft._tracing import constants, plain, tracked
+from torchft._runtime import private
+from torchft._runtime.deferred import assume, is_deferred
+from torchft._runtime.modes import constants, in_torch_func, is_compiling, plain, tracked
 
 # The shares of their extent by which float32 may move the numbers of a Python list.
 COORDINATE_ROUNDING = 1e-6
@@ -29,9 +30,9 @@ class ConvergenceError(RuntimeError):
 
 def holds(condition: Tensor) -> bool:
     """Whether a condition is true everywhere, under ``vmap`` too. Tensors without data are taken on trust."""
-    if condition.is_meta or isinstance(condition, torch._subclasses.FakeTensor):
+    if condition.is_meta or isinstance(condition, private.FakeTensor):
         return True
-    if not torch._C._are_functorch_transforms_active():
+    if not in_torch_func():
         return bool(condition.all())
     condition = plain(condition, batched=True)
     with constants():
@@ -40,9 +41,9 @@ def holds(condition: Tensor) -> bool:
 
 def require(condition: Tensor, message: str) -> None:
     """Raises ``ValueError`` unless the condition holds. Compiled code raises ``RuntimeError`` when it runs."""
-    if torch.compiler.is_compiling():
-        if not torch._C._are_functorch_transforms_active():
-            torch._assert_async(condition.all().cpu(), message)  # on a GPU a failure would ruin its whole context
+    if is_compiling():
+        if not in_torch_func():
+            private.assert_async(condition.all().cpu(), message)  # on a GPU a failure would ruin its whole context
     elif is_deferred(condition):
         assume(condition)
     elif not holds(condition):
@@ -51,13 +52,13 @@ def require(condition: Tensor, message: str) -> None:
 
 def surely_finite(tensor: Tensor) -> bool:
     """A sum is one quick pass. It can overflow, so its failure is only a suspicion."""
-    if torch.compiler.is_compiling():
+    if is_compiling():
         return False
     total = (tensor.detach() if tensor.requires_grad else tensor).sum()
     if is_deferred(total):
         assume(total.isfinite())
         return True
-    if type(total) is Tensor and not total.is_meta and not torch._C._are_functorch_transforms_active():
+    if type(total) is Tensor and not total.is_meta and not in_torch_func():
         return math.isfinite(total.item())
     return holds(total.isfinite())
 
@@ -91,11 +92,7 @@ def as_floating(value: Any, name: str, rounding: float = _SIGNAL_ROUNDING) -> Te
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, not {tensor.dtype}")
     if not tensor.is_floating_point():
-        large = (
-            tensor.element_size() >= 4
-            and not torch.compiler.is_compiling()
-            and not holds(tensor.double().abs() <= 2**24)
-        )
+        large = tensor.element_size() >= 4 and not is_compiling() and not holds(tensor.double().abs() <= 2**24)
         return tensor.to(torch.float64 if large else torch.get_default_dtype())
     if isinstance(value, Tensor | np.ndarray) or not tensor.numel():
         return tensor
@@ -130,7 +127,7 @@ def _has_float64(device: torch.device) -> bool:
 def placed(number: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """A kernel's or a filter's number on the device. One constant travels as an argument, and needs no upload."""
     is_constant = number.is_cpu and device.type != "cpu" and number.numel() == 1 and not tracked(number)
-    if is_constant and not torch.compiler.is_compiling():
+    if is_constant and not is_compiling():
         return torch.full(number.shape, number.item(), dtype=dtype, device=device)
     return number.to(device, dtype)
 

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias, cast
 import torch
 from torch import Tensor, nn
 
-from torchft._cache import Inputs
 from torchft._checks import as_count, as_floating
+from torchft._runtime.cache import Inputs, unique_key
 from torchft.domains.base import Domain
 from torchft.domains.holder import Formula, Number, Scalar, Scalars
 from torchft.linalg.basics import reciprocal
@@ -244,7 +244,7 @@ class Combined(Filter):
 
     def __init__(self, function: Callable[..., Tensor], *parts: Any, terms: int | None = None) -> None:
         super().__init__()
-        self.function, self.terms, self._key = function, terms, id(self)
+        self.function, self.terms, self._key = function, terms, unique_key()
         self.parts = nn.ModuleList([_as_part(part) for part in parts])
 
     def _filters(self) -> list[Filter]:
@@ -283,7 +283,7 @@ class Successive(Combined):
         return second.reshape(*bank, *(1,) * (first.ndim - eigenvalues.ndim), *eigenvalues.shape) * first
 
 
-def polynomial_gains(filter: Filter, domain: Domain, terms: int | None, key: int) -> Gains:
+def polynomial_gains(filter: Filter, domain: Domain, terms: int | None, key: str) -> Gains:
     """The gains of the filter's polynomial of ``terms`` terms on a domain; without ``terms``, its own."""
     gains = filter.gains_on(domain)
     if terms is None:

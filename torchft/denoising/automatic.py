@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchft._progress import each, stage
-from torchft._tracing import constants
+from torchft._runtime.modes import constants
 from torchft.denoising import channels as joint
 from torchft.denoising.families import Family
 from torchft.denoising.layouts.base import Layout

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._tracing import plain
+from torchft._runtime.modes import plain
 from torchft.denoising import families, images, projection
 from torchft.denoising.contraction import contract
 from torchft.denoising.families import has_mass

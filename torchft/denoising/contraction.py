@@ -5,7 +5,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._tracing import constants, plain
+from torchft._runtime.modes import constants, plain
 from torchft.domains.base import Domain
 from torchft.domains.graph import Graph
 from torchft.ops.sparse import Csr

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_numbers, require, require_choice, require_finite
-from torchft._deferred import with_one_wait
-from torchft._tracing import full_precision
+from torchft._runtime.deferred import with_one_wait
+from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.denoising import dispatch
 from torchft.denoising.classic import Classic

@@ -12,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache
-from torchft._tracing import is_batched, with_autograd
+from torchft._runtime.cache import Cache
+from torchft._runtime.define import define
+from torchft._runtime.modes import is_batched, is_recorded, with_autograd
 from torchft.denoising import routes
 from torchft.denoising.automatic import Outcome
 from torchft.denoising.noise.model import Assumptions
@@ -24,7 +25,6 @@ from torchft.domains.graph import Graph
 from torchft.domains.grid import Grid
 from torchft.domains.mesh import Mesh
 from torchft.domains.tetrahedra import TetMesh
-from torchft.ops.define import define
 
 _REBUILT = Cache(4)
 _FIGURES = 4  # of the report, which the op returns as further samples
@@ -41,7 +41,7 @@ def denoise_flat(
     signals = as_signals(x)
     known = None if known is None else as_signals(known.expand_as(x))
     deviation = None if deviation is None else as_signals(deviation.to(x.dtype))
-    hidden = torch.compiler.is_compiling() or torch.jit.is_tracing() or is_batched(signals, known, deviation)
+    hidden = is_recorded() or is_batched(signals, known, deviation)
     if hidden and not settings.methods:
         kind, sizes, spacing, geometry = _described(domain)
         text = f"{[kind, sizes, spacing, [*settings.assumptions]]}"

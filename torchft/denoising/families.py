@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._tracing import plain
+from torchft._runtime.modes import plain
 from torchft.denoising import projection
 from torchft.denoising.smoothing import BANDS, Smoother, flat_floor
 from torchft.domains.base import Domain

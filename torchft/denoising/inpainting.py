@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
-from torchft._tracing import constants, full_precision, plain
+from torchft._runtime.modes import constants, full_precision, plain
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._tracing import constants, plain, tracked
+from torchft._runtime.modes import constants, plain, tracked
 from torchft.domains.base import Domain
 from torchft.kernels import Kernel, Multiquadric
 from torchft.linalg.basics import orthonormal

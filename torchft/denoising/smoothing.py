@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchft._tracing import constants, forward_mode, plain
+from torchft._runtime.modes import constants, forward_mode, plain
 from torchft.linalg.basics import noise, reciprocal
 from torchft.linalg.pencil import Pencil, with_zero_row_sums
 from torchft.ops.chebyshev import chebyshev, chebyshev_moments, polynomials

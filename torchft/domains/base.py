@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache, Inputs
 from torchft._checks import as_count, as_indices, as_numbers, as_points, require, require_float64
-from torchft._tracing import constants, plain, tracked
+from torchft._runtime.cache import Cache, Inputs
+from torchft._runtime.modes import constants, plain, tracked
 from torchft._types import Array
 from torchft.domains.padding import EvenPadding, Padding
 from torchft.linalg.pencil import Pencil, with_zero_row_sums

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache
 from torchft._checks import as_floating, require
-from torchft._tracing import plain
+from torchft._runtime.cache import Cache
+from torchft._runtime.modes import plain
 from torchft.domains.base import from_edges
 from torchft.linalg.basics import eigenvalues_of_three
 from torchft.ops.assembly import (

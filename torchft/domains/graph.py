@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require
-from torchft._tracing import plain
+from torchft._runtime.modes import plain
 from torchft._types import Array, Matrix
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.domains.matrices import entries, require_symmetric, stored_values

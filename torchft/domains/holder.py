@@ -6,8 +6,8 @@ from typing import Any, Self, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchft._cache import Inputs
 from torchft._checks import as_numbers, require
+from torchft._runtime.cache import Inputs
 from torchft.domains.base import Domain
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_points, require
-from torchft._tracing import tracked
+from torchft._runtime.modes import tracked
 from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.ops.gram import root
 from torchft.ops.neighbors import nearest, nearest_in_sets

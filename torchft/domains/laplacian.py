@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchft._cache import Cache
 from torchft._checks import as_numbers, as_tensor, holds, require
-from torchft._tracing import full_precision, tracked
+from torchft._runtime.cache import Cache
+from torchft._runtime.modes import full_precision, is_compiling, tracked
 from torchft._types import Array, Matrix
 from torchft.domains.base import Domain, DomainLike, Points, from_edges, reject
 from torchft.domains.cloud import PointCloud
@@ -202,7 +202,7 @@ def as_domain(domain: DomainLike, linked: bool = False) -> Domain:
     if not linked:
         return points
     cloud = PointCloud(points.points) if points.points.ndim == 2 else Stack(points.points)
-    if isinstance(domain, Tensor) and not torch.compiler.is_compiling():
+    if isinstance(domain, Tensor) and not is_compiling():
         # So the layers of a network, which are all given the same tensor, build its operators once.
         return cloud.sharing(_OF_TENSORS.setdefault(domain, Cache()))
     return cloud

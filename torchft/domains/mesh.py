@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_indices, as_points, require_finite
-from torchft._tracing import plain
+from torchft._runtime.modes import plain
 from torchft._types import Array
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.domains.facets import on_boundary, warn_of_flat_cells

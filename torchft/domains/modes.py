@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torchft._checks import as_count, as_numbers, as_positive, require_choice
-from torchft._tracing import constants, full_precision, tracked
+from torchft._runtime.define import define
+from torchft._runtime.modes import constants, full_precision, is_compiling, tracked
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
@@ -20,7 +21,6 @@ from torchft.linalg.pencil import Pencil
 from torchft.linalg.sensitivity import Response
 from torchft.linalg.spectrum import Spectrum
 from torchft.linalg.together import LARGEST, lowest_together
-from torchft.ops.define import define
 
 
 def eigenpairs(
@@ -117,7 +117,7 @@ def modes(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Mod
 
     if tracked(*inputs):
         return build()
-    if isinstance(domain, Stack) and torch.compiler.is_compiling():
+    if isinstance(domain, Stack) and is_compiling():
         return Modes(*modes_of_clouds(domain.clouds.detach(), min(k, domain.shape[-1]), dtype == torch.float64))
     return adopt_modes(domain, k, dtype, lambda: build()[:3])
 

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchft._tracing import plain, tracked
+from torchft._runtime.define import define
+from torchft._runtime.modes import is_compiling, plain, tracked
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.batch import block_diagonal
 from torchft.domains.laplacian import as_domain
 from torchft.domains.stack import Stack
 from torchft.linalg.basics import eigenvalues_of_three, reciprocal, small_eigh
-from torchft.ops.define import define
 from torchft.ops.gram import root
 from torchft.ops.sparse import Csr
 
@@ -28,7 +28,7 @@ def gradient_operators(domain: Domain) -> tuple[Csr, Csr]:
             first, second = _fit(domain)
         return first.crow, first.col, first.values, second.values
 
-    if isinstance(domain, Stack) and torch.compiler.is_compiling() and not tracked(domain.points):
+    if isinstance(domain, Stack) and is_compiling() and not tracked(domain.points):
         crow, col, along, across = gradients_of_clouds(domain.clouds.detach(), domain.k)
     else:
         crow, col, along, across = domain.remember("gradients", build)
@@ -120,7 +120,7 @@ def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tens
 
 def _flattest(covariance: Tensor, outward: Tensor) -> Tensor:
     """Unit normals on the side of ``outward``: the directions of least ``covariance (n, 3, 3)``."""
-    if tracked(covariance) or torch.compiler.is_compiling():
+    if tracked(covariance) or is_compiling():
         # A step of perturbation gives them a gradient that stays finite when the tangents tie.
         values, vectors = small_eigh(plain(covariance))
         normal, tangents = vectors[..., :1], vectors[..., 1:]

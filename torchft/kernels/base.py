@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchft._cache import Inputs
 from torchft._checks import COORDINATE_ROUNDING, as_floating, holds, placed, working_dtype
-from torchft._tiles import by_tile, recomputes
-from torchft._tracing import full_precision
+from torchft._runtime.cache import Inputs
+from torchft._runtime.modes import full_precision, is_compiling, is_recorded
+from torchft._runtime.tiles import by_tile, recomputes
 from torchft._types import Array
 from torchft.domains.holder import Formula, Number
 from torchft.ops.gram import TILE
@@ -72,7 +72,7 @@ class Kernel(Formula):
 
         With ``transpose`` that is asked of the columns, and with ``repeat_only`` it may depend on the other rows.
         """
-        if self.cache_inputs() is not None or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        if self.cache_inputs() is not None or is_recorded():
             return
         varied, fixed = (y, x) if transpose else (x, y)
         total, fixed = varied.shape[-2], fixed[..., :_PROBED_COLUMNS, :]
@@ -232,7 +232,7 @@ class _Scaled(Kernel):
     def log_kernel(self) -> PairFunction | None:
         inner = self.kernel.log_kernel()
         factor = self.scalar("factor")
-        if inner is None or not (torch.compiler.is_compiling() or holds(factor > 0)):
+        if inner is None or not (is_compiling() or holds(factor > 0)):
             return None
         return lambda x, y: inner(x, y) + factor.to(x).log()
 

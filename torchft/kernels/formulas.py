@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchft._cache import Inputs
 from torchft._checks import as_count, require
+from torchft._runtime.cache import Inputs
 from torchft.domains.holder import Scalar
 from torchft.kernels.base import (
     Kernel,

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchft._cache import Inputs
 from torchft._checks import placed, require
-from torchft._tracing import broadcast_shapes
+from torchft._runtime.cache import Inputs
+from torchft._runtime.modes import broadcast_shapes
 from torchft.domains.holder import Scalars
 from torchft.kernels.base import (
     Kernel,

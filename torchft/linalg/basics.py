@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchft._tracing import outside_transforms
+from torchft._runtime.modes import outside_transforms
 
 Operator = Callable[[Tensor], Tensor]
 

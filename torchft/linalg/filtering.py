@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
-from torchft._tracing import broadcast_shapes, constant_result
+from torchft._runtime.modes import broadcast_shapes, constant_result
 from torchft.linalg.basics import as_columns, from_columns, noise
 from torchft.linalg.dense import INDEFINITE
 from torchft.linalg.pade import partial_fractions

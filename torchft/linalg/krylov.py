@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
-from torchft._tracing import constants, plain
+from torchft._runtime.modes import constants, plain
 from torchft.linalg.basics import Operator, as_columns, from_columns, reciprocal
 
 _ITERATIONS = 5000

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
+from torchft._runtime import private
 from torchft.linalg.basics import Operator, noise
 from torchft.linalg.lanczos import lanczos
 from torchft.ops.rows import mixtures, overlaps
@@ -21,7 +22,7 @@ class _Implicit(Tensor):
     """Passes for a matrix, and can only multiply."""
 
     operator: Operator
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = private.no_torch_function
 
     @classmethod
     def __torch_dispatch__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:  # type: ignore[override]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
-from torchft._tracing import constants, plain
+from torchft._runtime.modes import constants, plain
 from torchft.linalg.basics import Operator, fix_signs, is_small, tolerance
 from torchft.linalg.dense import INDEFINITE, dense_pairs
 from torchft.linalg.lanczos import lanczos, verify

@@ -14,8 +14,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache
-from torchft._tracing import plain
+from torchft._runtime.cache import Cache
+from torchft._runtime.modes import plain
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import root
 from torchft.ops.sparse import Csr

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._cache import eagerly
 from torchft._checks import require_finite
-from torchft._tracing import constants, plain
+from torchft._runtime.cache import eagerly
+from torchft._runtime.modes import constants, is_compiling, plain
 from torchft.linalg.lowest import first_gap
 from torchft.linalg.pencil import Pencil
 from torchft.linalg.sensitivity import Frozen, Response
@@ -67,7 +67,7 @@ def planned(pencil: Pencil, request: Request) -> Plan:
     """The plan for a filter, made again whenever the filter changes. Compiled code takes the last as it is."""
     fixed, key = pencil.fixed, (request.key, request.method, request.tol, request.derivatives)
     previous = fixed.memo.last(key)
-    if torch.compiler.is_compiling():
+    if is_compiling():
         return previous or eagerly(lambda: planned(pencil, request))
     request = _with_plain_features(request, fixed)
     moving = pencil.is_tracked
@@ -82,7 +82,7 @@ def planned(pencil: Pencil, request: Request) -> Plan:
 def of_fixed_length(pencil: Pencil, request: Request, terms: int) -> Series:
     """The polynomial of ``terms`` terms, whatever its error."""
     fixed, key = pencil.fixed, (request.key, terms)
-    if torch.compiler.is_compiling():
+    if is_compiling():
         return fixed.memo.last(key) or eagerly(lambda: of_fixed_length(pencil, request, terms))
     request = _with_plain_features(request, fixed)
     with constants():

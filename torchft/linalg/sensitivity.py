@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
-from torchft._tracing import forward_mode, plain, tracked
+from torchft._runtime import private
+from torchft._runtime.modes import forward_mode, plain, tracked
 from torchft.linalg.basics import noise
 
 Response = Callable[[Tensor], Tensor]  # eigenvalues (m,) to gains (..., m, c or 1)
@@ -31,8 +31,16 @@ class _Swapping(TorchFunctionMode):
         self.swap = swap
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        arguments, keywords = tree_map_only(Tensor, self.swap, (arguments, keywords or {}))
-        return function(*arguments, **keywords)
+        return function(*self._swapped(arguments), **self._swapped(keywords or {}))
+
+    def _swapped(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return self.swap(value)
+        if type(value) in (list, tuple):
+            return type(value)(map(self._swapped, value))
+        if type(value) is dict:
+            return {key: self._swapped(item) for key, item in value.items()}
+        return value
 
 
 def as_table(gains: Tensor) -> Tensor:
@@ -82,8 +90,7 @@ class Frozen:
         value = self._values[key]
         try:
             with nullcontext() if forward_mode() else forward_ad.dual_level():
-                # The public make_dual would first load TorchScript, which takes a second.
-                dual = torch._make_dual(value.clone(), direction, forward_ad._current_level)
+                dual = private.make_dual(value.clone(), direction)
                 gains, tangent = forward_ad.unpack_dual(self._at(eigenvalues, {key: dual}))
                 return torch.zeros_like(gains) if tangent is None else tangent
         except NotImplementedError:  # an operation without a forward derivative

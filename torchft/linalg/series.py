@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._tracing import constants
+from torchft._runtime.modes import constants
 from torchft.linalg.sensitivity import Response
 
 _DECADES = 14  # below the greatest eigenvalue, over which probes lie on a logarithmic scale

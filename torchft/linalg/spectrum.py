@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import holds
-from torchft._tracing import constants
+from torchft._runtime.modes import constants
 from torchft.linalg.basics import Operator, reciprocal
 from torchft.linalg.krylov import deflated_solve
 

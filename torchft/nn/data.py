@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchft._checks import as_count
 from torchft._files import atomic
-from torchft._tracing import tracked
+from torchft._runtime.modes import tracked
 from torchft.domains.base import Domain
 from torchft.domains.batch import Batch, batch
 from torchft.domains.modes import Modes, adopt_modes, modes

@@ -7,7 +7,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from torchft._tracing import full_precision
+from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.domains.base import DomainLike, coordinates
 from torchft.domains.holder import DomainModule

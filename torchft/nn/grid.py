@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchft._cache import Cache
 from torchft._checks import as_count, as_floating, working_dtype
-from torchft._tracing import full_precision, transformed
+from torchft._runtime.cache import Cache
+from torchft._runtime.modes import full_precision, is_compiling, is_recorded, is_tracing, transformed
 from torchft.partitions import Partition, Triangular
 from torchft.transforms.moments import Analysis
 
@@ -40,7 +40,7 @@ class _OnGrid(nn.Module):
 
     def _is_channels_last(self, x: Tensor) -> bool:
         """Such a batch is filtered as it lies in memory, and its result lies so too."""
-        if x.ndim != self._axes + 2 or torch.compiler.is_compiling() or torch.jit.is_tracing() or transformed():
+        if x.ndim != self._axes + 2 or is_recorded() or transformed():
             return False
         return not x.is_contiguous() and x.movedim(1, -1).is_contiguous()
 
@@ -61,7 +61,7 @@ class _OnGrid(nn.Module):
         def build() -> Analysis:
             return Analysis(self.partition.links_on_pixels(size, like.device), self.degree, dtype, None)
 
-        if torch.compiler.is_compiling():
+        if is_compiling():
             return build()
         return self._cache.get((*size, self.degree, dtype, like.device), self.partition.cache_inputs(), build)
 
@@ -70,7 +70,7 @@ class _Direct(_OnGrid):
     def forward(self, x: Tensor) -> Tensor:
         x = self._read(x)
         size = x.shape[-self._axes :]
-        if torch.jit.is_tracing():  # sizes are tensors there
+        if is_tracing():  # sizes are tensors there
             size = torch.Size(map(int, size))
         analysis = self._analysis(size, x)
         counts = self._counts(size)
@@ -87,7 +87,7 @@ class _Inverse(_OnGrid):
     def forward(self, x: Tensor, output_size: int | Sequence[int] | None = None) -> Tensor:
         x = self._read(x)
         counts = tuple(x.shape[-self._axes :])
-        if torch.jit.is_tracing():  # sizes are tensors there
+        if is_tracing():  # sizes are tensors there
             counts = tuple(map(int, counts))
         if output_size is None:
             if not self.partition.spacing:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count, as_floating, as_numbers, as_points, require, require_choice
-from torchft._deferred import with_one_wait
-from torchft._tracing import full_precision
+from torchft._runtime.deferred import with_one_wait
+from torchft._runtime.modes import full_precision, is_compiling, outside_compiler
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.domains.laplacian import as_domain
@@ -84,7 +84,7 @@ class HeatKernelSignature(nn.Module):
 
     def forward(self, domain: DomainLike) -> Tensor:
         if leaves_the_graph(domain, self.k):
-            return torch.compiler.disable(self.forward)(domain)
+            return outside_compiler(self.forward)(domain)
         domain = layer_domain(domain)
 
         def heat(eigenvalues: Tensor) -> Tensor:
@@ -125,7 +125,7 @@ class GradientFeatures(nn.Module):
 
     def forward(self, x: Array, domain: DomainLike) -> Tensor:
         if leaves_the_graph(domain, 1):
-            return torch.compiler.disable(self.forward)(x, domain)
+            return outside_compiler(self.forward)(x, domain)
         domain = layer_domain(domain)
         flat, form = read_features(x, domain, self.channels)
         with full_precision(flat.device):
@@ -179,7 +179,7 @@ class ShapeBlock(nn.Module):
 
     def forward(self, x: Array, domain: DomainLike) -> Tensor:
         x = as_floating(x, "x")
-        if not torch.compiler.is_compiling():
+        if not is_compiling():
             domain = as_domain(domain, linked=True)
 
         def on_the_shape() -> list[Tensor]:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count, as_points, as_positive, require_choice
-from torchft._deferred import with_one_wait
-from torchft._tracing import full_precision, tracked
+from torchft._runtime.cache import unique_key
+from torchft._runtime.deferred import with_one_wait
+from torchft._runtime.modes import can_break_the_graph, full_precision, is_compiling, outside_compiler, tracked
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
@@ -35,14 +36,14 @@ def read_features(x: Array, domain: Domain, channels: int | None = None) -> tupl
 
 def layer_domain(domain: DomainLike) -> Domain:
     """The domain of a layer. Under the compiler bare points make a stack, whose operators are ops of the graph."""
-    if isinstance(domain, Tensor) and domain.ndim >= 2 and torch.compiler.is_compiling():
+    if isinstance(domain, Tensor) and domain.ndim >= 2 and is_compiling():
         return Stack(as_points(domain, "domain", batched=True))
     return as_domain(domain, linked=True)
 
 
 def leaves_the_graph(domain: DomainLike, k: int | None) -> bool:
     """Whether a compiled layer must run as plain Python: bare points may change, and only some uses of them are ops."""
-    if isinstance(domain, Domain) or not torch.compiler.is_dynamo_compiling():
+    if isinstance(domain, Domain) or not can_break_the_graph():
         return False
     return k is None or not isinstance(domain, Tensor) or domain.ndim < 2 or tracked(domain)
 
@@ -98,7 +99,7 @@ class SpectralFilter(nn.Module):
         self.terms = as_count(terms, "terms", 4 if kind == "spline" else 1)
         self.scale = scale if scale == "auto" else as_positive(scale, "scale")
         self.tol = as_positive(tol, "tol")
-        self._key = id(self)  # under which a domain keeps this layer's series
+        self._key = unique_key()  # under which a domain keeps this layer's series
 
         if kind == "diffusion":
             self.log_time = nn.Parameter(torch.linspace(0, math.log(0.03), channels))
@@ -144,7 +145,7 @@ class SpectralFilter(nn.Module):
     def forward(self, x: Array, domain: DomainLike) -> Tensor:
         """Filters ``x (..., n, channels)`` on a domain, or on bare points. The result has the same shape."""
         if leaves_the_graph(domain, self.k):
-            return torch.compiler.disable(self.forward)(x, domain)
+            return outside_compiler(self.forward)(x, domain)
         domain = layer_domain(domain)
         flat, form = read_features(x, domain, self.channels)
         with full_precision(flat.device):

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import define
 from torchft.ops.backend import host_backend, launch, trial_of
-from torchft.ops.define import define
 from torchft.ops.neighbors import nearest
 from torchft.ops.sparse import Csr, require_room
 

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
-from torchft._deferred import strictly
-from torchft._tracing import constants, is_plain_call, tracked
+from torchft._runtime import private
+from torchft._runtime.deferred import strictly
+from torchft._runtime.modes import constants, is_plain_call, is_tracing, tracked
 
 _BY_CAPABILITY = {"AVX512": "avx512", "AVX2": "avx2"}
 _NAMES = ("avx512", "avx2", "portable", "emulator")
@@ -52,14 +53,14 @@ def agree(found: list[Tensor], expected: list[Tensor], dtype: torch.dtype) -> bo
 
 
 def _dense(tensor: Tensor) -> Tensor:
-    if tensor._is_zerotensor():  # autograd's zeros own no memory
+    if private.is_zero_tensor(tensor):  # autograd's zeros own no memory
         return torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
     return tensor if tensor.is_contiguous() and not tensor.is_neg() else tensor.resolve_neg().contiguous()
 
 
 def _prepared(function: str, arguments: tuple[Any, ...], device: torch.device) -> list[Any]:
     """Contiguous tensors, all on that device: a kernel would crash on any other's pointer."""
-    if torch.jit.is_tracing():
+    if is_tracing():
         raise RuntimeError(f"torch.jit.trace cannot record the native {function}; use torch.compile or torch.export")
     prepared = []
     for value in arguments:

@@ -12,8 +12,8 @@ import scipy
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import define
 from torchft.ops.backend import host_backend, launch, trial_of
-from torchft.ops.define import define
 from torchft.ops.sparse import Csr, for_pattern, sampled_product, tiny_matrix
 
 _SORTED_ROWS = 256  # that are sorted by their length together; more would undo the closeness of neighbours

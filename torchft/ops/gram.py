@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import define
 from torchft.ops.backend import launch, trial_of
-from torchft.ops.define import define
 from torchft.ops.tilewise import Tilewise, gradients_by_place
 
 TILE = 1 << 20  # entries of the matrix that the torch versions hold at once

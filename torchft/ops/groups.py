@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._tiles import by_tile
+from torchft._runtime.tiles import by_tile
 from torchft.ops.backend import backend_without_gradients
 
 SAMPLES = 64

@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import define
 from torchft.ops.backend import device_has, host_backend, launch, trial_of
-from torchft.ops.define import define
 from torchft.ops.gram import KINDS, PROFILES, TILE, root, squared_distances
 from torchft.ops.tilewise import Tilewise, gradients_by_place
 

@@ -8,8 +8,8 @@ import scipy
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import define
 from torchft.ops.backend import device_has, host_backend, launch, trial_of
-from torchft.ops.define import define
 from torchft.ops.nearby import BITS, interleaved_order
 
 _NOBODY = 2**31 - 1

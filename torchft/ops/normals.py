@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchft._tiles import by_rounds
+from torchft._runtime.tiles import by_rounds
 from torchft.ops.backend import backend_without_gradients
 from torchft.ops.sparse import Csr
 

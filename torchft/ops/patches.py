@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import define
+from torchft._runtime.modes import is_compiling
 from torchft.ops.backend import backend_without_gradients, launch, trial_of
-from torchft.ops.define import define
 
 
 def _window(image: Tensor, margin: int, offset: Sequence[int]) -> Tensor:
@@ -61,7 +62,7 @@ def _differentiate(
 
     The torch version goes through the offsets one by one, so that memory stays at a few images.
     """
-    is_plain = image.ndim == 4 and not torch.compiler.is_compiling() and type(g) is Tensor and g.numel()
+    is_plain = image.ndim == 4 and not is_compiling() and type(g) is Tensor and g.numel()
     if is_plain and (native := backend_without_gradients(image, rate, bias, g)):
         by_pixel = image.new_zeros(image.shape)
         by_number = image.new_zeros(len(image), image.shape[2], 2)

@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import define
 from torchft.ops.chebyshev import polynomials
-from torchft.ops.define import define
 from torchft.ops.solve import factor, solve
 from torchft.ops.sparse import Csr, sampled_product
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import has_data
 from torchft.ops.backend import backend_for_constants, host_backend
-from torchft.ops.define import has_data
 from torchft.ops.sparse import Csr
 
 

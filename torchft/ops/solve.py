@@ -11,9 +11,9 @@ import scipy
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import define
 from torchft.ops.backend import host_backend
 from torchft.ops.cholesky import NOT_DEFINITE, Cholesky
-from torchft.ops.define import define
 from torchft.ops.levels import Levels
 from torchft.ops.sparse import Csr, for_pattern, sampled_product
 

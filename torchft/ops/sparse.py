@@ -12,9 +12,9 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache
+from torchft._runtime.cache import Cache
+from torchft._runtime.define import define
 from torchft.ops.backend import launch, trial_of
-from torchft.ops.define import define
 
 T = TypeVar("T")
 MOST_ENTRIES = 2**31 - 1

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._tracing import with_autograd
+from torchft._runtime.modes import with_autograd
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._cache import Inputs
 from torchft._checks import as_count, as_positive, require
+from torchft._runtime.cache import Inputs
 from torchft._types import Array
 from torchft.domains.base import Domain, coordinates
 from torchft.ops.sparse import require_room

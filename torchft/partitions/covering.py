@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchft._cache import Inputs
+from torchft._runtime.cache import Inputs
 from torchft.domains.base import Domain
 from torchft.domains.holder import Formula
 

@@ -7,8 +7,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._cache import Inputs
 from torchft._checks import as_count, require
+from torchft._runtime.cache import Inputs
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.holder import Scalar
 from torchft.linalg import filtering, planning

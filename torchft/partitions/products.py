@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_points, as_positive, require
-from torchft._tracing import exporting_to_onnx
+from torchft._runtime.modes import exporting_to_onnx
 from torchft._types import Array
 from torchft.domains.base import Domain
 from torchft.ops.gram import squared_distances

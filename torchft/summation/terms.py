@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._tracing import constants, tracked
+from torchft._runtime.modes import constants, tracked
 from torchft.ops.nearby import TABLE, nearby_sum, spatial_order
 from torchft.ops.splines import layout_of, spline_pieces, spline_read, spline_spread
 from torchft.summation import accuracy, lattice

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_indices
-from torchft._deferred import with_one_wait
-from torchft._tiles import by_tile
-from torchft._tracing import full_precision
+from torchft._runtime.deferred import with_one_wait
+from torchft._runtime.modes import full_precision
+from torchft._runtime.tiles import by_tile
 from torchft._types import Array
 from torchft.domains.base import DomainLike
 from torchft.domains.signals import Form, Space

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache, Inputs
-from torchft._tracing import constants, plain, tracked
+from torchft._runtime.cache import Cache, Inputs
+from torchft._runtime.modes import constants, plain, tracked
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.dominant import dominant, leading
 from torchft.linalg.spectrum import Spectrum

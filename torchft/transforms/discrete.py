@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._cache import Inputs
 from torchft._checks import as_count, require
-from torchft._tracing import full_precision, tracked
+from torchft._runtime.cache import Inputs
+from torchft._runtime.modes import full_precision, tracked
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError, require
+from torchft._runtime.modes import is_compiling
 from torchft.domains.base import Domain
 from torchft.domains.modes import filter_by_modes, modes
 from torchft.linalg import filtering, planning
@@ -135,7 +136,7 @@ def in_orthonormal_coordinates(pencil: Pencil, x: Tensor, function: Callable[[Te
 
 def _by_series(pencil: Pencil, plan: Plan, request: Request, x: Tensor) -> Tensor:
     assert plan.series is not None
-    if torch.compiler.is_compiling():
+    if is_compiling():
         filtering.require_still_fits(plan.series, request, x.device)
     apply = functools.partial(filtering.apply_series, pencil, plan.series, request.response, narrow=plan.narrow)
     return in_orthonormal_coordinates(pencil, x, apply)
@@ -168,7 +169,7 @@ def _by_low_modes(domain: Domain, pencil: Pencil, request: Request, x: Tensor, c
     def excess(eigenvalues: Tensor) -> Tensor:
         return request.response(eigenvalues) - request.response(torch.full_like(eigenvalues, top))
 
-    if torch.compiler.is_compiling():
+    if is_compiling():
         size = largest(request.response(probe_points(0.0, top, x.device, request.features)))
         require(
             excess(probe_points(cutoff, top, x.device, request.features)).abs() <= request.tol * size,

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache, Inputs
 from torchft._checks import holds, require
-from torchft._tiles import by_tile
-from torchft._tracing import constants, follows_trace_input
+from torchft._runtime.cache import Cache, Inputs
+from torchft._runtime.modes import constants, follows_trace_input, in_torch_func, is_compiling
+from torchft._runtime.tiles import by_tile
 from torchft.domains.base import Domain
 from torchft.domains.padding import EvenPadding, Padding
 from torchft.kernels import Kernel
@@ -159,13 +159,13 @@ class NormalizedGram(Gram):
             is_far = (sizes < self.least_share * sizes.amax(-1, keepdim=True)) | (
                 is_far & (self.log_kernel is not None)
             )
-        if torch.compiler.is_compiling():
+        if is_compiling():
             return cache.last("far rows")
         # The rows may differ between the calls of a trace, or the items of a vmap, so all of them are taken.
-        if follows_trace_input(sums) or (torch._C._are_functorch_transforms_active() and not holds(~is_far)):
+        if follows_trace_input(sums) or (in_torch_func() and not holds(~is_far)):
             with constants():
                 return torch.arange(int(sums.shape[-2]), device=sums.device)
-        if torch._C._are_functorch_transforms_active():
+        if in_torch_func():
             return None
 
         def build() -> Tensor | None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_floating
-from torchft._tracing import broadcast_shapes, plain
+from torchft._runtime.modes import broadcast_shapes, plain
 from torchft.domains.base import Domain, Points, coordinates
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import root, squared_distances

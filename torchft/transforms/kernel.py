@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache, Inputs
 from torchft._checks import as_count, holds, require_choice
-from torchft._tracing import tracked
+from torchft._runtime.cache import Cache, Inputs
+from torchft._runtime.modes import is_compiling, is_tracing, tracked
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.domains.grid import Grid
@@ -120,7 +120,7 @@ class KernelTransform(Transform):
     def _sums(self, source: Domain, target: Domain) -> Sums:
         """What may sum the kernel faster than pair by pair."""
         is_large = target is source and len(source) >= _CONVOLVED_FROM
-        if isinstance(source, Grid) and is_large and not torch.jit.is_tracing():
+        if isinstance(source, Grid) and is_large and not is_tracing():
             return OnGrid(self._plans, source.shape, source.spacing)
         tol = self._tolerance()
         if tol is None:
@@ -129,7 +129,7 @@ class KernelTransform(Transform):
         numbers = self.kernel.named_numbers()
         factors = [value for name, value in numbers if name.endswith("factor")]
         shaping = [value for name, value in numbers if not name.endswith("factor")]
-        if not torch.compiler.is_compiling() and not all(holds(factor >= 0) for factor in factors):
+        if not is_compiling() and not all(holds(factor >= 0) for factor in factors):
             tol = max(tol * _CANCELLING, LEAST_TOL[torch.float64])
         needs_slopes = tracked(source.points, target.points, *shaping)
         return Scattered(self._plans, tol, needs_slopes)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_floating, holds
+from torchft._runtime.modes import is_compiling
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
 from torchft.domains.laplacian import as_domain
@@ -67,7 +68,7 @@ class LinearTransform(Transform):
         )
 
         def checked_adjoint(y: Tensor) -> Tensor:
-            if not self._adjoint_is_checked and not torch.compiler.is_compiling():
+            if not self._adjoint_is_checked and not is_compiling():
                 _require_adjoint(action)
                 self._adjoint_is_checked = True
             return action.adjoint(y)

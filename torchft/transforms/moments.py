@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._tracing import exporting_to_onnx, tracked
+from torchft._runtime.modes import exporting_to_onnx, is_compiling, tracked
 from torchft.linalg.basics import reciprocal
 from torchft.ops.separable import Separable
 from torchft.ops.sparse import Csr
@@ -66,7 +66,7 @@ class TwoWay(NamedTuple):
 
     @staticmethod
     def of(matrix: Csr) -> "TwoWay":
-        is_constant = not torch.compiler.is_compiling() and not tracked(matrix.values)
+        is_constant = not is_compiling() and not tracked(matrix.values)
         return TwoWay(matrix, matrix.transposed() if is_constant else None)
 
     def times(self, x: Tensor, transpose: bool = False) -> Tensor:

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._cache import Cache, Inputs, Ready
 from torchft._checks import require_finite, surely_finite
-from torchft._tracing import constants, is_plain_call
+from torchft._runtime.cache import Cache, Inputs, Ready
+from torchft._runtime.modes import constants, is_plain_call
 from torchft.domains.base import Domain
 from torchft.domains.holder import DomainModule
 from torchft.domains.signals import Space

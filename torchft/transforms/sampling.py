@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_indices, require
-from torchft._tracing import constants, plain
+from torchft._runtime.modes import constants, plain
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points
 from torchft.domains.knn import knn

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError, as_numbers, holds, require, require_finite
-from torchft._tracing import broadcast_shapes, constants, plain, tracked
+from torchft._runtime.modes import broadcast_shapes, constants, is_compiling, plain, tracked
 from torchft.linalg import basics
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.krylov import Linear
@@ -38,7 +38,7 @@ _FINER: ContextVar[float] = ContextVar("finer", default=1.0)
 
 def finer_by() -> float:
     """The factor for the tolerance of any fast sum that is bound now."""
-    return 1.0 if torch.compiler.is_compiling() else _FINER.get()
+    return 1.0 if is_compiling() else _FINER.get()
 
 
 @contextmanager

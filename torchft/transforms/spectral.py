@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_positive, require, require_choice, require_finite
-from torchft._deferred import with_one_wait
-from torchft._tracing import full_precision, tracked
+from torchft._runtime.cache import unique_key
+from torchft._runtime.deferred import with_one_wait
+from torchft._runtime.modes import full_precision, is_recorded, tracked
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
@@ -72,7 +73,7 @@ class SpectralTransform(Transform):
         self.filter = as_filter(filter)
         self.method = method
         self.tol = as_positive(tol, "tol")
-        self._key = id(self)
+        self._key = unique_key()
         self.k = None if k is None else as_count(k, "k", 1, len(domain))
         self.terms = None if terms is None else as_count(terms, "terms")
         if k is not None and method not in ("auto", "eigen"):
@@ -132,7 +133,7 @@ class SpectralTransform(Transform):
     def _ready_polynomial(self, domain: Domain, dtype: torch.dtype) -> Polynomial | None:
         """The whole operator, if it is one fixed polynomial. It is kept, so that a call only compares its inputs."""
         own = self.filter.cache_inputs()
-        if own is None or self.k is not None or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        if own is None or self.k is not None or is_recorded():
             return None
         inputs = [*own, *domain.cache_inputs(), (self.method, self.tol, self.terms)]
         if tracked(*inputs):

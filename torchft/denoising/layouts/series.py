@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._tracing import plain
+from torchft._runtime.modes import plain
 from torchft.denoising import families
 from torchft.denoising.layouts.base import Detail, Details, Layout
 from torchft.denoising.layouts.lattice import reflected

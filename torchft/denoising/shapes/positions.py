@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import holds
-from torchft._tracing import constants, is_batched, plain, tracked
+from torchft._runtime.modes import constants, is_batched, is_compiling, plain, tracked
 from torchft.denoising.automatic import Outcome
 from torchft.denoising.families import has_mass
 from torchft.denoising.inpainting import fill
@@ -33,7 +33,7 @@ NO_SURFACE = "the points fill space and lie on no curve or surface, so they are 
 
 def own_points(x: Tensor, domain: Domain) -> bool:
     """Whether all flat signals ``(..., n, c)`` are the points of a mesh. Compiled code cannot ask."""
-    if torch.compiler.is_compiling() or is_batched(x) or not isinstance(domain, Mesh):
+    if is_compiling() or is_batched(x) or not isinstance(domain, Mesh):
         return False
     return x.shape[-2:] == domain.points.shape and holds(x.to(domain.dtype) == domain.points)
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._tiles import by_tile
-from torchft._tracing import constants, plain, tracked
+from torchft._runtime.modes import constants, plain, tracked
+from torchft._runtime.tiles import by_tile
 from torchft.linalg.basics import median
 from torchft.ops.neighbors import nearest_among
 

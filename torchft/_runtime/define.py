@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from torchft._tracing import forward_mode, full_precision, is_plain_call, transformed
+from torchft._runtime import private
+from torchft._runtime.modes import forward_mode, full_precision, is_compiling, is_plain_call, is_tracing, transformed
 
 _LIBRARY = torch.library.Library("torchft", "FRAGMENT")
 _SECOND = "second derivatives are supported in the signal, not in the geometry or the kernel"
@@ -50,7 +50,7 @@ def define(
         if is_plain_call() and _are_constants_on_the_host(inputs):
             return compute(*inputs)  # the usual small call, whose time is mostly Python's
         # torch.jit.trace sees only what goes through the dispatcher, and would record an empty output otherwise.
-        if (torch.compiler.is_compiling() and not forward_mode()) or torch.jit.is_tracing():
+        if (is_compiling() and not forward_mode()) or is_tracing():
             return op(*inputs)
         if _wants_gradient(inputs) or transformed():
             return function.apply(*inputs)
@@ -76,7 +76,7 @@ def _wants_gradient(inputs: Sequence[Any]) -> bool:
 
 def has_data(tensor: Tensor) -> bool:
     """Whether it is an ordinary tensor, whose memory a native loop can read."""
-    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta and torch._C._has_storage(tensor)
+    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta and private.has_storage(tensor)
 
 
 def _replaced(inputs: Sequence[Any], place: int, value: Tensor | None) -> list[Any]:
@@ -127,7 +127,7 @@ class _Rules:
     def evaluate(self, *inputs: Any) -> Any:
         """Skips the dispatcher where nothing is watching it, which saves most of a small call's time."""
         is_ordinary = all(has_data(value) for value in inputs if isinstance(value, Tensor))
-        if is_ordinary and not is_in_torch_dispatch_mode():
+        if is_ordinary and not private.is_in_dispatch_mode():
             return self.run(*inputs)
         return self.op(*inputs)
 

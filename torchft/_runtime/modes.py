@@ -7,35 +7,46 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 
+from torchft._runtime import private
+
 _MATMUL: Any = torch.backends.cuda.matmul
-_are_transforms_active, _is_tracing = torch._C._are_functorch_transforms_active, torch._C._is_tracing
-_count_dispatch_modes = torch._C._len_torch_dispatch_stack
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
+
+is_compiling = torch.compiler.is_compiling  # under torch.compile or torch.export
+can_break_the_graph = torch.compiler.is_dynamo_compiling
+outside_compiler = torch.compiler.disable
+is_tracing = torch.jit.is_tracing
+in_torch_func = private.are_transforms_active
+
+
+def is_recorded() -> bool:
+    """Whether the compiler or ``torch.jit.trace`` is writing down the ops that run."""
+    return is_compiling() or is_tracing()
 
 
 def forward_mode() -> bool:
     """Whether a forward-mode derivative is being taken."""
-    return forward_ad._current_level >= 0
+    return private.forward_level() >= 0
 
 
 def transformed() -> bool:
     """Whether a ``torch.func`` transform or a forward-mode derivative is under way."""
-    return torch._C._are_functorch_transforms_active() or forward_mode()
+    return in_torch_func() or forward_mode()
 
 
 def exporting_to_onnx() -> bool:
-    return (torch.compiler.is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
+    return (is_recorded()) and torch.onnx.is_in_onnx_export()
 
 
 def is_plain_call() -> bool:
     """Whether no compiler, tracer or transform is watching."""
-    if torch.compiler.is_compiling():
+    if is_compiling():
         return False
-    return not (_are_transforms_active() or forward_ad._current_level >= 0 or _is_tracing() or _count_dispatch_modes())
+    return not (
+        in_torch_func() or private.forward_level() >= 0 or private.is_tracing() or private.count_dispatch_modes()
+    )
 
 
 def tracked(*values: object) -> bool:
@@ -43,20 +54,20 @@ def tracked(*values: object) -> bool:
     tensors = [value for value in values if isinstance(value, Tensor)]
     if torch.is_grad_enabled() and True in [tensor.requires_grad for tensor in tensors]:
         return True
-    if torch.compiler.is_compiling():
+    if is_compiling():
         return False
     if forward_mode() and any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
         return True
-    return any(map(_functorch.is_functorch_wrapped_tensor, tensors))
+    return any(map(private.is_wrapped, tensors))
 
 
 def is_batched(*values: object) -> bool:
     """Whether ``vmap`` runs over any of the values that are tensors."""
     for value in values:
-        while isinstance(value, Tensor) and _functorch.is_functorch_wrapped_tensor(value):
-            if _functorch.is_batchedtensor(value):
+        while isinstance(value, Tensor) and private.is_wrapped(value):
+            if private.is_batched(value):
                 return True
-            value = _functorch.get_unwrapped(value)
+            value = private.unwrapped(value)
     return False
 
 
@@ -66,30 +77,30 @@ def with_autograd() -> Iterator[None]:
     with ExitStack() as guards, torch.enable_grad():
         # The backward of a Fourier transform needs the last three, and would be silently wrong without them.
         for name in ("AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negative", "ZeroTensor"):
-            guards.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False))
+            guards.enter_context(private.excluding_key(getattr(private.DispatchKey, name), False))
         yield
 
 
 def plain(tensor: Tensor, batched: bool = False) -> Tensor:
     """The tensor's values, free of every derivative. Under ``vmap`` that is the whole batch, if ``batched`` allows."""
-    if torch.compiler.is_compiling():
+    if is_compiling():
         return tensor.detach()
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_batchedtensor(tensor) and not batched:
+    while private.is_wrapped(tensor):
+        if private.is_batched(tensor) and not batched:
             raise NotImplementedError("this operator cannot be vmapped over its geometry or its filter; use ft.batch")
-        tensor = _functorch.get_unwrapped(tensor)
+        tensor = private.unwrapped(tensor)
     with outside_transforms():
         return tensor.detach()
 
 
 def outside_transforms() -> AbstractContextManager[object]:
-    return temporarily_clear_interpreter_stack() if torch._C._are_functorch_transforms_active() else nullcontext()
+    return private.without_transforms() if in_torch_func() else nullcontext()
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Suspends autocast and TF32: distances, solves and eigenvectors survive neither sixteen bits nor nineteen."""
     is_cast = device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
-    if device.type != "cpu" and not torch.compiler.is_compiling() and _MATMUL.fp32_precision == "tf32":
+    if device.type != "cpu" and not is_compiling() and _MATMUL.fp32_precision == "tf32":
         return _without_tf32(torch.autocast(device.type, enabled=False) if is_cast else nullcontext())
     return torch.autocast(device.type, enabled=False) if is_cast else nullcontext()
 
@@ -109,9 +120,9 @@ def _without_tf32(inner: AbstractContextManager[object]) -> Iterator[None]:
 
 def follows_trace_input(*values: object) -> bool:
     """Whether ``torch.jit.trace`` is under way, and one of the values is computed from the traced arguments."""
-    if not torch.jit.is_tracing():
+    if not is_tracing():
         return False
-    waiting = [torch._C._get_value_trace(value) for value in values if isinstance(value, Tensor)]  # type: ignore[attr-defined]
+    waiting = [private.traced_value(value) for value in values if isinstance(value, Tensor)]
     seen = set()
     while waiting:
         value = waiting.pop()
@@ -127,15 +138,15 @@ def follows_trace_input(*values: object) -> bool:
 @contextmanager
 def outside_trace() -> Iterator[None]:
     """Suspends ``torch.jit.trace``."""
-    state = torch._C._get_tracing_state()
+    state = private.tracing_state()
     if state is None:
         yield
         return
-    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    private.set_tracing_state(None)
     try:
         yield
     finally:
-        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+        private.set_tracing_state(state)
 
 
 @contextmanager
@@ -155,5 +166,5 @@ def constant_result(function: Decorated) -> Decorated:
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     """torch's own imports SymPy, which takes half a second, and which only symbolic sizes need."""
-    is_plain = not torch.compiler.is_compiling() and all(type(size) is int for shape in shapes for size in shape)
+    is_plain = not is_compiling() and all(type(size) is int for shape in shapes for size in shape)
     return torch.Size(np.broadcast_shapes(*shapes)) if is_plain else torch.broadcast_shapes(*shapes)

@@ -13,7 +13,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchft._tracing import transformed
+from torchft._runtime.modes import is_compiling, transformed
 
 Result = TypeVar("Result")
 _FLAGS: ContextVar[list[Tensor] | None] = ContextVar("flags", default=None)
@@ -25,7 +25,7 @@ class _Mistaken(Exception):
 
 def is_deferred(tensor: Tensor) -> bool:
     """Whether a check on this tensor may wait."""
-    return not tensor.is_cpu and not torch.compiler.is_compiling() and _FLAGS.get() is not None
+    return not tensor.is_cpu and not is_compiling() and _FLAGS.get() is not None
 
 
 def assume(condition: Tensor) -> None:
@@ -60,7 +60,7 @@ def strictly(build: Callable[[], Result]) -> Result:
 
 
 def with_one_wait(device: torch.device, call: Callable[[], Result]) -> Result:
-    if device.type in ("cpu", "meta") or torch.compiler.is_compiling() or transformed() or _FLAGS.get() is not None:
+    if device.type in ("cpu", "meta") or is_compiling() or transformed() or _FLAGS.get() is not None:
         return call()
     try:
         with _collecting([]):

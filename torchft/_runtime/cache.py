@@ -6,6 +6,7 @@ can show that an entry is still good.
 
 import ctypes
 import sys
+import uuid
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
@@ -13,11 +14,15 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
-from torchft._deferred import assume, is_deferred, strictly
-from torchft._tracing import (
+from torchft._runtime import private
+from torchft._runtime.deferred import assume, is_deferred, strictly
+from torchft._runtime.modes import (
+    can_break_the_graph,
     constants,
     follows_trace_input,
+    is_compiling,
     is_plain_call,
+    outside_compiler,
     outside_trace,
     outside_transforms,
     plain,
@@ -37,15 +42,19 @@ _COMPARE = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
 _COMPARE.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
 
 
+def unique_key() -> str:
+    """A key that no other object has, in this process or in one that wrote a pickle. Keys made by ``id`` recur."""
+    return uuid.uuid4().hex
+
+
 def same(first: object, second: object) -> bool:
     """Whether two inputs have the same contents."""
     if not isinstance(first, Tensor) or not isinstance(second, Tensor):
         return type(first) is type(second) and first == second
     if (first.shape, first.dtype, first.device) != (second.shape, second.dtype, second.device):
         return False
-    ordinary = type(first) is type(second) is Tensor
-    if ordinary and first.is_cpu and first.is_contiguous() and second.is_contiguous() and not second.is_neg():
-        return not _COMPARE(first.data_ptr(), second.data_ptr(), first.nbytes)  # many times faster than torch.equal
+    if _is_readable(first) and _is_readable(second):
+        return _same_bytes(first, second)  # many times faster than torch.equal
     return torch.equal(first, second)
 
 
@@ -70,7 +79,7 @@ def _same_bytes(copy: Tensor, given: Tensor) -> bool:
 
 
 def _is_readable(tensor: Tensor) -> bool:
-    is_ordinary = type(tensor) in _ORDINARY and tensor.is_cpu and torch._C._has_storage(tensor)
+    is_ordinary = type(tensor) in _ORDINARY and tensor.is_cpu and private.has_storage(tensor)
     return is_ordinary and tensor.is_contiguous() and not tensor.is_neg()
 
 
@@ -89,10 +98,10 @@ def _on_tensors(function: Callable[[Tensor], Tensor], inputs: Inputs) -> list[An
 
 def eagerly(function: Callable[[], T]) -> T:
     """Leaves the compiled graph for a first use, or says why that cannot be done."""
-    if not torch.compiler.is_dynamo_compiling():
+    if not can_break_the_graph():
         raise RuntimeError(UNUSED)
-    torch._dynamo.graph_break(msg=UNUSED)
-    return torch.compiler.disable(function)()
+    private.graph_break(UNUSED)
+    return outside_compiler(function)()
 
 
 class Cache:
@@ -111,7 +120,7 @@ class Cache:
         """
         if is_plain_call() and (entry := self.entries.get(key)) and _same_on_the_host(entry[0], inputs):
             return entry[1]
-        if not torch.compiler.is_compiling():
+        if not is_compiling():
             return self._fresh(key, inputs, lambda: constants()(build)())
         if key not in self.entries:
             return eagerly(lambda: self.constant(key, inputs, build))
@@ -132,7 +141,7 @@ class Cache:
 
     def decision(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         """Python numbers, worked out in the caller's mode. Compiled code takes the last ones as they are."""
-        if not torch.compiler.is_compiling():
+        if not is_compiling():
             return self._fresh(key, inputs, build)
         return self.entries[key][1] if key in self.entries else eagerly(lambda: self._fresh(key, inputs, build))
 
@@ -164,11 +173,7 @@ class Cache:
 
     def get(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         """A differentiable value: built afresh whenever a gradient may flow to the inputs."""
-        if (
-            tracked(*inputs)
-            or follows_trace_input(*inputs)
-            or (torch.compiler.is_compiling() and key not in self.entries)
-        ):
+        if tracked(*inputs) or follows_trace_input(*inputs) or (is_compiling() and key not in self.entries):
             return build()
         return self.constant(key, inputs, build)
 
@@ -212,3 +217,12 @@ class Ready:
             kept = {}
             self._state = inputs, _on_tensors(torch.clone, inputs), kept
         return kept
+
+
+class Emptied(Cache):
+    """What a cache in the pickle of an earlier release becomes."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.size = state["size"]
+        self.entries = {}
+        self.__class__ = Cache  # type: ignore[assignment]

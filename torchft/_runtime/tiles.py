@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchft._tracing import transformed
+from torchft._runtime import private
+from torchft._runtime.modes import is_compiling, transformed
 
 _TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
@@ -16,7 +17,7 @@ _TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linu
 def _can_recompute() -> bool:
     if not torch.is_grad_enabled() or transformed():
         return False
-    return torch.compiler.is_compiling() or torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
+    return is_compiling() or private.are_saved_tensor_hooks_enabled()
 
 
 def recomputes(tiles: Sequence[Tensor]) -> bool:
@@ -27,7 +28,7 @@ def recomputes(tiles: Sequence[Tensor]) -> bool:
 def by_tile(function: Callable[[Tensor], Tensor], tiles: Sequence[Tensor]) -> list[Tensor]:
     def run(tile: Tensor, place: int) -> Tensor:
         # glibc cannot reuse a freed tile for the next aligned one, and would keep the whole matrix's worth of them.
-        if place % 8 == 7 and not torch.compiler.is_compiling() and _TRIM is not None and tile.is_cpu:
+        if place % 8 == 7 and not is_compiling() and _TRIM is not None and tile.is_cpu:
             _TRIM(0)
         return function(tile)
 
