@@ -1,4 +1,4 @@
-"""Checks made at the public doors."""
+"""Checks made at the entry points."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchft._runtime import private
 from torchft._runtime.deferred import assume, is_deferred
-from torchft._runtime.modes import constants, in_torch_func, is_compiling, plain, tracked
+from torchft._runtime.modes import constants, detach, in_torch_func, is_compiling, requires_grad
 
 # The shares of their extent by which float32 may move the numbers of a Python list.
 COORDINATE_ROUNDING = 1e-6
@@ -34,7 +34,7 @@ def holds(condition: Tensor) -> bool:
         return True
     if not in_torch_func():
         return bool(condition.all())
-    condition = plain(condition, batched=True)
+    condition = detach(condition, batched=True)
     with constants():
         return bool(condition.all())
 
@@ -126,7 +126,7 @@ def _has_float64(device: torch.device) -> bool:
 
 def placed(number: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """A kernel's or a filter's number on the device. One constant travels as an argument, and needs no upload."""
-    is_constant = number.is_cpu and device.type != "cpu" and number.numel() == 1 and not tracked(number)
+    is_constant = number.is_cpu and device.type != "cpu" and number.numel() == 1 and not requires_grad(number)
     if is_constant and not is_compiling():
         return torch.full(number.shape, number.item(), dtype=dtype, device=device)
     return number.to(device, dtype)

@@ -293,7 +293,7 @@ def polynomial_gains(filter: Filter, domain: Domain, terms: int | None, key: str
         return gains(eigenvalues)[..., None]
 
     series = of_fixed_length(
-        domain.pencil(), Request(key, response, filter.declared_features(), "chebyshev", 0.0), terms
+        domain.normalized_laplacian(), Request(key, response, filter.declared_features(), "chebyshev", 0.0), terms
     )
 
     def polynomial(eigenvalues: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchft.linalg.basics import noise
+from torchft.linalg.basics import seeded_randn
 from torchft.transforms.base import Transform
 
 __all__ = ["check_transform"]
@@ -49,9 +49,9 @@ class _Contract:
         self.transform, self.tol = transform, tol
         self.source, self.target = transform.signal_spaces()
         self.source_mass, self.target_mass = (mass.detach()[..., None] for mass in transform.masses())
-        self.x = noise(self.source.size, _CHANNELS, self.source_mass, seed=1)
-        self.other = noise(self.source.size, _CHANNELS, self.source_mass, seed=2)
-        self.y = noise(self.target.size, _CHANNELS, self.target_mass, seed=3)
+        self.x = seeded_randn(self.source.size, _CHANNELS, self.source_mass, seed=1)
+        self.other = seeded_randn(self.source.size, _CHANNELS, self.source_mass, seed=2)
+        self.y = seeded_randn(self.target.size, _CHANNELS, self.target_mass, seed=3)
 
     def checks(self) -> dict[str, Callable[[], None]]:
         checks = {

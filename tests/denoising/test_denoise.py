@@ -150,5 +150,5 @@ def test_a_single_known_pixel_fills_the_image():
 def test_a_piece_with_nothing_known():
     with pytest.raises(ValueError, match="no value"):
         ft.inpaint(randn(8), ring(8), torch.zeros(8, dtype=torch.bool))
-    with pytest.raises(ValueError, match="connected piece"):
+    with pytest.raises(ValueError, match="connected component"):
         ft.inpaint(randn(8), ft.batch([ring(4), ring(4)]), torch.arange(8) < 3)

@@ -34,7 +34,7 @@ def series_operator(times):
 
 
 def nullity(stiffness):
-    """The number of connected pieces without a potential."""
+    """The number of connected components without a potential."""
     stiffness = stiffness.detach()
     count, labels = scipy.sparse.csgraph.connected_components((stiffness != 0).numpy())
     has_potential = stiffness.sum(1).abs() > 1e-12 * stiffness.abs().sum(1)

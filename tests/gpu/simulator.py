@@ -256,7 +256,8 @@ class Kernels(backends.DeviceBackend):
     """Triton's interpreter and the emulator of the CUDA code, on the device's memory. Each call is one launch.
 
     The interpreter takes milliseconds for each program. So after ``settings.launches`` of a kernel in one test, and on
-    large tensors, the CPU's loop of the same name stands in for it; or its twin, if there is no such loop.
+    large tensors, the CPU's loop of the same name stands in for it; or its reference implementation, if there is no
+    such loop.
     """
 
     def _is_too_slow(self, function, arguments):
@@ -271,7 +272,7 @@ class Kernels(backends.DeviceBackend):
         return super().launch(function, *arguments)
 
     def verdict(self, function, dtype):
-        """The check against the twin always meets the real kernel."""
+        """The check against the reference implementation always meets the real kernel."""
         launches, settings.launches = settings.launches, math.inf
         try:
             return super().verdict(function, dtype)

@@ -39,7 +39,10 @@ CALLS = {
 
 
 def events_of_a_ready_call(call, x, has_kernels=False):
-    """The interpreter is slow, so the twins do the set-up. The first call with kernels also checks them."""
+    """The interpreter is slow, so the reference implementations do the set-up.
+
+    The first call with kernels also checks them.
+    """
     simulator.settings.has_kernels = False
     call(x)
     simulator.settings.has_kernels = has_kernels
@@ -82,7 +85,7 @@ def test_a_batch_moves_in_a_few_uploads():
         uploads.append(sum(event.kind == "upload" for event in events))
     layer, x = ft.nn.ShapeBlock(2, k=8).double(), torch.randn(len(shapes), 2).double()
     expected = layer(x, shapes)
-    assert uploads[0] == uploads[1] and moved.remembered() >= {"gradients"}
+    assert uploads[0] == uploads[1] and moved.cached_keys() >= {"gradients"}
     close(layer.to(DEVICE)(x.to(DEVICE), moved), expected)
 
 

@@ -1,4 +1,4 @@
-"""Each Triton kernel in the interpreter, against its torch twin, on sizes that fill no tile."""
+"""Each Triton kernel in the interpreter, against its reference implementation, on sizes that fill no tile."""
 
 import pytest
 import torch
@@ -12,7 +12,7 @@ TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-12}
 
 @pytest.fixture(params=TOLERANCES, ids=str)
 def compare(request, monkeypatch):
-    """Calls ``use(draw)`` with the twins and with the named kernel, on the same numbers."""
+    """Calls ``use(draw)`` with the reference implementations and with the named kernel, on the same numbers."""
     dtype = request.param
 
     def compare(kernel, use):
@@ -24,8 +24,8 @@ def compare(request, monkeypatch):
                 out = use(lambda *shape: torch.rand(shape, dtype=dtype).to(simulator.DEVICE))
             results.append(out if isinstance(out, tuple) else [out])
         assert kernel in {event.name for event in events} and not simulator.KERNELS.verdicts[kernel, dtype]
-        for twin, own in zip(*results, strict=True):
-            close(own, twin, TOLERANCES[dtype])
+        for reference, own in zip(*results, strict=True):
+            close(own, reference, TOLERANCES[dtype])
 
     return compare
 
@@ -43,7 +43,7 @@ def test_gram(compare, profile, rows, others, axes, columns):
 
 @pytest.mark.parametrize("columns", [1, 3, 37])
 def test_sparse(compare, columns):
-    compare("sparse_product", lambda draw: sparse.tiny_matrix(draw).times(draw(2, 40, columns), transpose=True))
+    compare("sparse_product", lambda draw: sparse.tiny_matrix(draw).matmul(draw(2, 40, columns), transpose=True))
     compare(
         "sampled_product", lambda draw: sparse.sampled_product(*sparse.tiny_matrix(draw)[:2], *draw(2, 3, 40, columns))
     )

@@ -96,5 +96,5 @@ def test_the_fused_grid_transform_equals_its_twin(backend, monkeypatch, degree, 
     found = results(x)
     assert shape[1] == 1 or layout != torch.channels_last or found[1].is_contiguous(memory_format=layout)
     monkeypatch.setenv("TORCHFT_NATIVE", "0")
-    for own, twin in zip(found, results(x.contiguous()), strict=True):
-        close(own, twin, 2e-5)
+    for own, reference in zip(found, results(x.contiguous()), strict=True):
+        close(own, reference, 2e-5)

@@ -53,16 +53,16 @@ def test_symmetric_gram(backend, dtype, tol):
 @pytest.mark.parametrize("channels", [1, 3, 16, 77])
 def test_sparse_products(backend, channels, dtype, tol):
     (matrix, dense), x, y = sparse(40, 29), randn(2, 29, channels), randn(2, 40, channels)
-    close(matrix.times(x.to(dtype)), dense @ x, tol)
-    close(matrix.times(y.to(dtype), transpose=True), dense.mT @ y, tol)
+    close(matrix.matmul(x.to(dtype)), dense @ x, tol)
+    close(matrix.matmul(y.to(dtype), transpose=True), dense.mT @ y, tol)
     close(sampled_product(*matrix[:2], y.to(dtype), x.to(dtype)), (y @ x.mT).sum(0)[dense != 0], tol)
 
 
 @TYPES
 @pytest.mark.parametrize("channels", [1, 2, 5, 70])
 def test_chebyshev(backend, channels, dtype, tol):
-    pencil = blob(90).pencil()
-    matrix, x, weights = pencil.scaled(0.0, pencil.bound(), dtype), randn(90, channels), randn(8, channels)
+    laplacian = blob(90).normalized_laplacian()
+    matrix, x, weights = laplacian.scaled(0.0, laplacian.bound(), dtype), randn(90, channels), randn(8, channels)
     values, vectors = torch.linalg.eigh(matrix.dense().double())
     terms = torch.cos(values.clamp(-1, 1).acos()[:, None] * torch.arange(8))
     close(chebyshev(*matrix[:3], weights.to(dtype), x.to(dtype)), vectors @ (terms @ weights * (vectors.mT @ x)), tol)
@@ -71,7 +71,7 @@ def test_chebyshev(backend, channels, dtype, tol):
 
 @pytest.mark.parametrize("channels", [1, 3, 16, 150])
 def test_solve(backend, channels):
-    matrix, x = blob(300).pencil().matrix, randn(300, channels)
+    matrix, x = blob(300).normalized_laplacian().matrix, randn(300, channels)
     expected = torch.linalg.solve(matrix.dense() + 2 * torch.eye(300), x)
     close(solve(matrix, x, 2.0), expected, 1e-12)
     close(solve(matrix, x.float(), 2.0), expected, 1e-6)
@@ -103,8 +103,8 @@ def test_neighbours_in_many_dimensions_are_exact(backend, count, dimension, k, l
 @TYPES
 def test_adaptive_weights_equal_their_twin(backend, dtype, tol):
     points = blob(300).points.to(dtype)[torch.randint(300, (400,))]
-    ours, twin = ft.laplacian(points), ft.laplacian(points.clone().requires_grad_())
-    close(ours.matrix.values, twin.matrix.values, tol), close(ours.mass, twin.mass, tol)
+    ours, reference = ft.laplacian(points), ft.laplacian(points.clone().requires_grad_())
+    close(ours.matrix.values, reference.matrix.values, tol), close(ours.mass, reference.mass, tol)
 
 
 def test_lattice_has_the_same_edges_everywhere(backend):

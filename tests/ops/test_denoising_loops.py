@@ -1,4 +1,4 @@
-"""Each native loop of the denoisers equals its torch twin, on ragged sizes."""
+"""Each native loop of the denoisers equals its reference implementation, on ragged sizes."""
 
 import pytest
 import torch
@@ -13,8 +13,8 @@ from torchft.ops import chebyshev, edges, groups, wavelets
 DTYPES = pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 2e-4), (torch.float64, 1e-10)])
 
 
-def assert_twins(function, x, tol):
-    """Asking for a gradient selects the twin."""
+def assert_equals_reference(function, x, tol):
+    """Asking for a gradient selects the reference implementation."""
     close(function(x), function(x.clone().requires_grad_()), tol)
 
 
@@ -24,8 +24,10 @@ def test_wavelets(backend, dtype, tol, size):
     x, guide, variance, powers = (
         part.to(dtype) for part in (randn(2, size), randn(2, size), rand(2, size) + 0.1, rand(2, 5) + 1)
     )
-    assert_twins(lambda x: wavelets.shrink_wavelets(x, None, variance[:, :1], powers, LOWPASS[8], 1.0), x, tol)
-    assert_twins(lambda x: wavelets.shrink_wavelets(x, guide, variance, powers, LOWPASS[2], 1.0), x, tol)
+    assert_equals_reference(
+        lambda x: wavelets.shrink_wavelets(x, None, variance[:, :1], powers, LOWPASS[8], 1.0), x, tol
+    )
+    assert_equals_reference(lambda x: wavelets.shrink_wavelets(x, guide, variance, powers, LOWPASS[2], 1.0), x, tol)
     close(wavelets.shrink_wavelets(x, None, variance, powers, LOWPASS[4], 1e-6), x, 1e-5)
 
 
@@ -35,8 +37,8 @@ def test_edges(backend, dtype, tol, rows, each):
     links = Links.of_lattice((5, 7), torch.get_default_device())
     x, pilot, deviation = randn(rows, 35).to(dtype), randn(rows, 35).to(dtype), (rand(rows, each) + 0.3).to(dtype)
     coefficients = randn(6, 3)
-    assert_twins(lambda x: edges.total_variation(links.bounds, x, deviation, 0.5, 9), x, tol)
-    assert_twins(
+    assert_equals_reference(lambda x: edges.total_variation(links.bounds, x, deviation, 0.5, 9), x, tol)
+    assert_equals_reference(
         lambda x: edges.guided_filters(links.strengths, x, pilot, deviation, deviation**-2, coefficients), x, tol
     )
 
@@ -53,13 +55,13 @@ def test_groups(backend, shape, monkeypatch):
 def test_normals(backend):
     mesh = blob(90)
     surface = Surface.of(mesh.faces, 90)
-    assert_twins(lambda points: torch.stack(list(surface.estimates(points, [0.3]))), mesh.points, 1e-9)
+    assert_equals_reference(lambda points: torch.stack(list(surface.estimates(points, [0.3]))), mesh.points, 1e-9)
 
 
 @pytest.mark.parametrize("columns", [1, 11])
 def test_moments(backend, columns):
-    pencil, x = blob(60).pencil(), randn(60, columns)
-    matrix = pencil.scaled(0.0, pencil.bound(), torch.float64)
+    laplacian, x = blob(60).normalized_laplacian(), randn(60, columns)
+    matrix = laplacian.scaled(0.0, laplacian.bound(), torch.float64)
     values, vectors = torch.linalg.eigh(matrix.dense())
     expected = (torch.arange(8)[:, None] * values.clamp(-1, 1).acos()).cos() @ (vectors.mT @ x).square()
     close(chebyshev.chebyshev_moments(*matrix[:3], x, 8), expected)

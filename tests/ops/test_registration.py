@@ -12,8 +12,8 @@ from torchft.ops import assembly, chebyshev, gram, nearby, neighbors, patches, r
 
 
 def cases():
-    pencil = blob(12).pencil()
-    crow, col, values, _ = pencil.scaled(0.0, pencil.bound(), torch.float64)
+    laplacian = blob(12).normalized_laplacian()
+    crow, col, values, _ = laplacian.scaled(0.0, laplacian.bound(), torch.float64)
     x, y, one = rand(2, 5, 3), rand(2, 7, 3), rand(()) + 0.5
     described = [rand(1, 1, 40), *[None] * 6, "['grid', [40], [1.0], [False, False]]"]
     spline = [rand(9, 2), torch.zeros(2).double(), 3.0, torch.tensor(splines.spline_pieces(4), dtype=torch.float64)]

@@ -19,14 +19,14 @@ from torchft._runtime.deferred import assume, is_deferred, strictly
 from torchft._runtime.modes import (
     can_break_the_graph,
     constants,
+    detach,
     follows_trace_input,
     is_compiling,
     is_plain_call,
     outside_compiler,
     outside_trace,
     outside_transforms,
-    plain,
-    tracked,
+    requires_grad,
 )
 
 T = TypeVar("T")
@@ -149,7 +149,7 @@ class Cache:
         if follows_trace_input(*inputs):
             raise RuntimeError(TRACED)
         with outside_trace():
-            return self._validated(key, _on_tensors(plain, inputs), build)
+            return self._validated(key, _on_tensors(detach, inputs), build)
 
     def _validated(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         entry = self.entries.get(key)
@@ -173,7 +173,7 @@ class Cache:
 
     def get(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         """A differentiable value: built afresh whenever a gradient may flow to the inputs."""
-        if tracked(*inputs) or follows_trace_input(*inputs) or (is_compiling() and key not in self.entries):
+        if requires_grad(*inputs) or follows_trace_input(*inputs) or (is_compiling() and key not in self.entries):
             return build()
         return self.constant(key, inputs, build)
 
@@ -201,7 +201,7 @@ class Ready:
 
     def kept_for(self, inputs: Inputs | None) -> dict[Hashable, Any] | None:
         """Where to keep things for these inputs; None if nothing may be kept, or if it would not be used again."""
-        if inputs is None or tracked(*inputs):
+        if inputs is None or requires_grad(*inputs):
             return None
         earlier, copies, kept = self._state
         if len(earlier) != len(inputs) or any(

@@ -49,7 +49,7 @@ def is_plain_call() -> bool:
     )
 
 
-def tracked(*values: object) -> bool:
+def requires_grad(*values: object) -> bool:
     """Whether a derivative or a ``vmap`` may flow through any of the values that are tensors."""
     tensors = [value for value in values if isinstance(value, Tensor)]
     if torch.is_grad_enabled() and True in [tensor.requires_grad for tensor in tensors]:
@@ -81,7 +81,7 @@ def with_autograd() -> Iterator[None]:
         yield
 
 
-def plain(tensor: Tensor, batched: bool = False) -> Tensor:
+def detach(tensor: Tensor, batched: bool = False) -> Tensor:
     """The tensor's values, free of every derivative. Under ``vmap`` that is the whole batch, if ``batched`` allows."""
     if is_compiling():
         return tensor.detach()

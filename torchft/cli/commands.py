@@ -156,7 +156,9 @@ def spectrum(job: Job, operator: Operator, k: int | None) -> Summary:
     there = domain.to(job.device)
     T = operators.build(operator, there)
     if T is None:
-        values, vectors = eigenpairs(there, min(_DEFAULT_PAIRS, capacity(there.pencil())) if k is None else k)
+        values, vectors = eigenpairs(
+            there, min(_DEFAULT_PAIRS, capacity(there.normalized_laplacian())) if k is None else k
+        )
     else:
         k = min(_DEFAULT_PAIRS, *(space.size for space in T.signal_spaces())) if k is None else k
         values, vectors = T.svd(k)[1:] if operator.normalize == "row" or operator.partition else T.spectrum(k)
@@ -178,7 +180,7 @@ def membership(job: Job, operator: Operator, seeds: list[int]) -> Summary:
     there = domain.to(job.device)
     T = operators.build(operator, there)
     if T is None:
-        T = SpectralTransform(filters.Diffusion(_SHORT_TIME / first_gap(there.pencil())), there)
+        T = SpectralTransform(filters.Diffusion(_SHORT_TIME / first_gap(there.normalized_laplacian())), there)
     if isinstance(T, DiscreteTransform):
         count = T.signal_spaces()[1].size
         if T.degree or not all(0 <= seed < count for seed in seeds):

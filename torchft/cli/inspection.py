@@ -78,7 +78,7 @@ def _defects(domain: Domain) -> dict[str, Any]:
     edges = faces[:, [0, 1, 1, 2, 0, 2]].reshape(-1, 2)
     uses = np.unique(edges[edges[:, 0] != edges[:, 1]] @ [len(domain), 1], return_counts=True)[1]
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the summary reports flat faces itself
-        pieces = domain.pencil().pieces().width
+        pieces = domain.normalized_laplacian().components().width
     return found | {
         "unused_vertices": len(domain) - len(np.unique(faces)),
         "degenerate_faces": (domain.triangles()[2] == 0).sum(),

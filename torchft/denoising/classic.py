@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import plain
+from torchft._runtime.modes import detach
 from torchft.denoising import families, images, projection
 from torchft.denoising.contraction import contract
 from torchft.denoising.families import has_mass
@@ -85,7 +85,7 @@ class Classic(NamedTuple):
             return self.transform.leading_basis(rank, warn=self.rank is not None).to(dtype)
         # A few of a user's kernel values show whether it has changed.
         sample = [] if kernel is None else [kernel(domain.points[:8], domain.points)]
-        return domain.remember(
+        return domain.cached(
             ("basis", rank, dtype, kernel is None),
             lambda: projection.kernel_basis(domain.points, has_mass(domain), kernel, rank).to(dtype),
             *sample,
@@ -96,12 +96,12 @@ def _present(domain: Domain) -> tuple[Tensor | None, int]:
     """Which points have mass, or None if all have, and how many."""
 
     def build() -> tuple[Tensor | None, int]:
-        present = plain(has_mass(domain))
+        present = detach(has_mass(domain))
         if not present.any():
             raise ValueError(NO_MASS)
         return None if present.all() else present, int(present.sum())
 
-    return domain.remember_constant("present", build)
+    return domain.cached_constant("present", build)
 
 
 def _by_patches(x: Tensor, grid: Domain, known: Tensor | None, noise: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import constants, plain
+from torchft._runtime.modes import constants, detach
 from torchft.domains.base import Domain
 from torchft.domains.graph import Graph
 from torchft.ops.sparse import Csr
@@ -15,10 +15,10 @@ def contract(domain: Domain, known: Tensor) -> Graph:
     """Merges each missing point into its nearest known one, so that paths through the holes survive as edges."""
     matrix, mass = domain.assemble()
     weights = torch.relu(-matrix.values)
-    rows = plain(matrix.rows())
-    col = plain(matrix.col)
+    rows = detach(matrix.rows())
+    col = detach(matrix.col)
     with constants():
-        links = Csr(plain(matrix.crow), col, plain(weights), len(known)).scipy()
+        links = Csr(detach(matrix.crow), col, detach(weights), len(known)).scipy()
         links.eliminate_zeros()
         sources = np.flatnonzero(known.numpy(force=True))
         hops, _, nearest = scipy.sparse.csgraph.dijkstra(

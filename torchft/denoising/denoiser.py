@@ -1,4 +1,4 @@
-"""The public doors of denoising: they check the options, and send each signal on its way."""
+"""The entry points of denoising: they check the options, and send each signal on its way."""
 
 import copy
 from collections.abc import Callable, Sequence

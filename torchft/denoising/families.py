@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import plain
+from torchft._runtime.modes import detach
 from torchft.denoising import projection
 from torchft.denoising.smoothing import BANDS, Smoother, flat_floor
 from torchft.domains.base import Domain
@@ -35,16 +35,16 @@ class Family(NamedTuple):
 
 
 def has_mass(domain: Domain) -> Tensor:
-    return plain(domain.mass) > 0 if domain.given_mass is not None else domain.has_measure()
+    return detach(domain.mass) > 0 if domain.given_mass is not None else domain.has_measure()
 
 
 def stiffness_of(domain: Domain) -> Csr:
-    return domain.remember("stiffness", lambda: domain.assemble()[0])
+    return domain.cached("stiffness", lambda: domain.assemble()[0])
 
 
 def laplacian_filters(domain: Domain, x: Tensor, measured: bool = True) -> Family:
     """Heat and Tikhonov filters. The variance carries gradients only if it is to be ``measured``."""
-    smoother = domain.remember("smoother", lambda: Smoother(stiffness_of(domain), has_mass(domain)))
+    smoother = domain.cached("smoother", lambda: Smoother(stiffness_of(domain), has_mass(domain)))
     precision = torch.float64 if x.is_cpu else x.dtype  # most GPUs are dozens of times slower in float64
     moments = smoother.moments(smoother.detrend((x if measured else x.detach()).to(precision)))
 
@@ -92,7 +92,7 @@ def coarse_projections(domain: Domain, x: Tensor) -> Family:
     count = len(domain)
     if count <= projection.MOST_STORED:
         return projections(projection.default_basis(domain, has_mass(domain), x.dtype), x, None, count, True, True)
-    fit = domain.remember("cell basis", lambda: projection.CellBasis.of(domain.points))
+    fit = domain.cached("cell basis", lambda: projection.CellBasis.of(domain.points))
     coefficients = fit.analyse(x)
     beyond = (x - fit.synthesise(domain.points, coefficients)).square().sum(0)
 

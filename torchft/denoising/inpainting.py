@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
-from torchft._runtime.modes import constants, full_precision, plain
+from torchft._runtime.modes import constants, detach, full_precision
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
@@ -32,7 +32,7 @@ def inpaint(signal: Array, domain: DomainLike, mask: Array) -> Tensor:
     Args:
         signal: ``(..., *domain_shape, channels)``. Missing values may be anything, NaN too.
         domain: A mesh, a cloud, a graph, a grid or a batch; or a tensor of points or times.
-        mask: True where a value is known. Each connected piece needs one known value.
+        mask: True where a value is known. Each connected component needs one known value.
 
     Returns:
         A tensor shaped like ``signal``, with the known values as they were.
@@ -55,7 +55,7 @@ def on_device_of(signal: Array, domain: Domain) -> Domain:
     """The domain where the signal is. The copy is kept, so that its operators are built once."""
     if not isinstance(signal, Tensor) or signal.device == domain.device:
         return domain
-    return domain.remember(("on", signal.device), lambda: domain.to(signal.device))
+    return domain.cached(("on", signal.device), lambda: domain.to(signal.device))
 
 
 def read_known(space: Space, mask: Array, x: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ def read_known(space: Space, mask: Array, x: Tensor) -> Tensor:
 
 def by_mask(known: Tensor, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]]:
     """Each distinct mask ``(n,)``, with the columns that have it."""
-    masks = as_columns(plain(known.expand(shape)))
+    masks = as_columns(detach(known.expand(shape)))
     with constants():
         if known.numel() == shape[-2]:
             kinds = masks[:, :1]
@@ -90,14 +90,14 @@ def fill(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
 
 def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
     """Minimises ``uᵀ (L + γ L D⁻¹ L) u`` over the unknown values, where ``D`` is the diagonal of ``L``."""
-    pencil = domain.pencil()
-    fixed = pencil.fixed
-    root_mass = pencil.root_mass[:, None]
-    pieces = pencil.pieces()
-    bending = _STIFFNESS * reciprocal(pencil.diagonal())[:, None]
+    laplacian = domain.normalized_laplacian()
+    fixed = laplacian.detached
+    root_mass = laplacian.root_mass[:, None]
+    components = laplacian.components()
+    bending = _STIFFNESS * reciprocal(laplacian.diagonal())[:, None]
     with constants():
         present = fixed.root_mass > 0
-        reached = pieces.times(pieces.times(known.double()[:, None], transpose=True))[:, 0]
+        reached = components.matmul(components.matmul(known.double()[:, None], transpose=True))[:, 0]
         if (present & (reached == 0)).any():
             point = int((present & (reached == 0)).nonzero()[0])
             raise ValueError(f"mask marks no value as known in the connected piece that holds point {point}")
@@ -106,20 +106,20 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
         rows = fixed.matrix.scipy()[unknown.numpy(force=True)]
         block = (
             rows[:, unknown.numpy(force=True)]
-            + rows @ scipy.sparse.diags_array(plain(bending)[:, 0].numpy(force=True)) @ rows.T
+            + rows @ scipy.sparse.diags_array(detach(bending)[:, 0].numpy(force=True)) @ rows.T
         )
         system = Csr.from_nearly_symmetric(block, x.device)
     # Each further step refines the answer, and carries one more derivative in the geometry through the fixed matrix.
-    for _ in range(2 + pencil.is_tracked if len(unknown) else 0):
-        stretched = pencil.matrix.times(root_mass * x)
-        force = stretched + pencil.matrix.times(bending * stretched)
+    for _ in range(2 + laplacian.requires_grad if len(unknown) else 0):
+        stretched = laplacian.matrix.matmul(root_mass * x)
+        force = stretched + laplacian.matrix.matmul(bending * stretched)
         x = x.index_add(0, unknown, -solve(system, force[unknown]) / root_mass[unknown])
     if len(stray):
         if domain.points is None:
             raise ValueError(
                 f"mask marks point {int(stray[0])} as missing, but it has no mass and no position to fill it from"
             )
-        points = plain(domain.points)
+        points = detach(domain.points)
         with constants():
             sources = (present | known).nonzero()[:, 0]
             sources = sources[nearest_among(points[sources], points[stray], 1)[:, 0]]
@@ -147,15 +147,15 @@ def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
 def _relax(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     """The finest step: Chebyshev iteration toward a spline in tension between single pixels."""
     matrix = grid.replaced({"spacing": (1.0,) * len(grid.shape)}).assemble()[0]
-    matrix = matrix.having((matrix.values / (4 * len(grid.shape))).to(x.dtype))
+    matrix = matrix.with_values((matrix.values / (4 * len(grid.shape))).to(x.dtype))
     steps, least = 24, 0.004
     centre = (1 + least) / 2
     radius = (1 - least) / 2
     step = torch.zeros_like(x)
     ratio = radius / centre
     for index in range(steps):
-        stretched = matrix.times(x)
-        force = torch.where(known, 0, -0.1 * stretched - 0.9 * matrix.times(stretched))
+        stretched = matrix.matmul(x)
+        force = torch.where(known, 0, -0.1 * stretched - 0.9 * matrix.matmul(stretched))
         previous = ratio
         ratio = 1 / (2 * centre / radius - ratio) if index else ratio
         step = ratio * previous * step + (2 * ratio / radius if index else 1 / centre) * force

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import constants, plain, tracked
+from torchft._runtime.modes import constants, detach, requires_grad
 from torchft.domains.base import Domain
 from torchft.kernels import Kernel, Multiquadric
 from torchft.linalg.basics import orthonormal
 from torchft.linalg.dominant import Matrix, dominant, leading
-from torchft.ops.gram import root
+from torchft.ops.gram import safe_sqrt
 from torchft.transforms.kernel import spread_out
 
 MOST_RANK = 300
@@ -23,7 +23,7 @@ _CELLS = 16_000  # at least
 def _in_unit_ball(points: Tensor) -> Tensor:
     points = points.double()
     points = points - (points.amax(0) + points.amin(0)) / 2
-    return points / root(points.square().sum(1).max()).clamp(min=1e-300)
+    return points / safe_sqrt(points.square().sum(1).max()).clamp(min=1e-300)
 
 
 def _default_kernel(points: Tensor) -> Kernel:
@@ -39,7 +39,7 @@ def _nystrom(points: Tensor, kernel: Kernel, rank: int, most: int = _LANDMARKS) 
     gram = (gram + gram.mT) / 2
     gram = gram - gram.mean(0)
     gram = gram - gram.mean(1, keepdim=True)
-    fixed = plain(gram)
+    fixed = detach(gram)
     size = len(gram)
     with constants():
         matrix = Matrix(lambda x: gram @ x, None, lambda: fixed, size, size, fixed)
@@ -47,7 +47,7 @@ def _nystrom(points: Tensor, kernel: Kernel, rank: int, most: int = _LANDMARKS) 
         count = min(rank - 1, int((values.abs() > 1e-11 * values[0].abs()).sum()))
     if not count:
         return landmarks, gram[:, :0]
-    values, vectors = leading(matrix, values, vectors, size, tracked(gram), False).pairs()
+    values, vectors = leading(matrix, values, vectors, size, requires_grad(gram), False).pairs()
     return landmarks, (vectors[:, :count] - vectors[:, :count].mean(0)) / values[:count]
 
 
@@ -75,7 +75,7 @@ def default_basis(domain: Domain, present: Tensor, dtype: torch.dtype) -> Tensor
     """The basis of the automatic method, kept with the domain."""
     points = domain.points
     rank = max(1, min(MOST_RANK, len(domain) // 2))
-    return domain.remember(
+    return domain.cached(
         ("default basis", dtype),
         lambda: kernel_basis(points, present, None, rank, _landmark_count(points, rank)).to(dtype),
     )
@@ -94,7 +94,7 @@ class CellBasis(NamedTuple):
     def of(given: Tensor) -> "CellBasis":
         points = _in_unit_ball(given)
         with constants():
-            cells = _cells(plain(points))
+            cells = _cells(detach(points))
             counts = cells.bincount()[:, None].double()
         centres = points.new_zeros(len(counts), points.shape[1]).index_add(0, cells, points) / counts
         kernel = _default_kernel(points)

@@ -20,7 +20,7 @@ from torchft.denoising.noise.model import Assumptions
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
 from torchft.domains.grid import Grid
-from torchft.ops.gram import root
+from torchft.ops.gram import safe_sqrt
 
 UserMethod = Callable[[Tensor, Tensor], Tensor]
 NO_MASS = "domain has no point with mass: its faces are all flat, or it has none"
@@ -53,7 +53,7 @@ def run(domain: Domain, settings: Settings, x: Tensor, known: Tensor | None, dev
         return denoise_signals(
             Recipe(Lattice(domain), settings.assumptions, methods, settings.built_in), x, known, deviation
         )
-    present = domain.remember_constant("has mass", lambda: has_mass(domain))
+    present = domain.cached_constant("has mass", lambda: has_mass(domain))
     if not present.any():
         raise ValueError(NO_MASS)
     if known is None:
@@ -104,7 +104,7 @@ def _on_series(
         deviation = _scatter_at_one_time(x - spread(means), spread(counts), weights > 0)
     if deviation is not None and (tied or deviation.shape[2] > 1):
         variances = summed(weights * deviation.square()) / counts.clamp(min=1) ** 2
-        deviation = root(torch.where(counts > 0, variances, variances.amax(2, keepdim=True)))
+        deviation = safe_sqrt(torch.where(counts > 0, variances, variances.amax(2, keepdim=True)))
     sizes = summed(torch.ones_like(x[:1, :1])).clamp(min=1)
     occupied = summed(torch.ones_like(x[:1, :1]))[0] > 0
 
@@ -142,9 +142,7 @@ def _on_known(
     if not used.any():
         raise ValueError("mask marks no value as known at a point with mass")
     index = used.nonzero()[:, 0]
-    inner = (
-        contract(domain, used) if known is not None else domain.remember("with mass", lambda: contract(domain, used))
-    )
+    inner = contract(domain, used) if known is not None else domain.cached("with mass", lambda: contract(domain, used))
 
     def spread(values: Tensor, background: Tensor | None = None) -> Tensor:
         whole = values.new_zeros(*values.shape[:2], len(domain)) if background is None else background

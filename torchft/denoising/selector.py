@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoising.problem import Estimate, Problem
-from torchft.ops.gram import root
+from torchft.ops.gram import safe_sqrt
 
 _CAUTION = 1.5  # the charge, in deviations of the difference
 _TIERS_FROM = 3.0  # a ratio of variances, from which quiet and loud samples get blends of their own
@@ -40,7 +40,7 @@ def least_risk(changes: Tensor, optimisms: Tensor, variance: Tensor) -> Tensor:
     sizes = gram.diagonal(dim1=1, dim2=2)
     best = (sizes + 2 * slopes).argmin(1, keepdim=True)
     overlaps = gram.gather(2, best[:, None].expand(-1, gram.shape[1], 1))[..., 0]
-    distances = root((sizes - 2 * overlaps + sizes.gather(1, best)).relu() * variance[:, None])
+    distances = safe_sqrt((sizes - 2 * overlaps + sizes.gather(1, best)).relu() * variance[:, None])
     slopes = slopes + _CAUTION * distances
     unit = slopes.abs().amax(1, keepdim=True).detach().clamp(min=1e-100)
     # The small ridge covers rounding in the products, and shares the weight between estimates that are the same.
@@ -121,7 +121,7 @@ def blend(problem: Problem, estimates: Sequence[Estimate]) -> Blend:
     mean_weights = 0 * changes[..., 0]
     tiers = _tiers(problem)
     for tier in tiers:
-        shares = root(tier)[:, None]
+        shares = safe_sqrt(tier)[:, None]
         own, probes = (
             (changes, problem.probes) if len(tiers) == 1 else (changes * shares, problem.probes * tier[:, None])
         )

@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import constants, forward_mode, plain
-from torchft.linalg.basics import noise, reciprocal
-from torchft.linalg.pencil import Pencil, with_zero_row_sums
+from torchft._runtime.modes import constants, detach, forward_mode
+from torchft.linalg.basics import reciprocal, seeded_randn
+from torchft.linalg.normalized import NormalizedLaplacian, with_zero_row_sums
 from torchft.ops.chebyshev import chebyshev, chebyshev_moments, polynomials
 from torchft.ops.sparse import Csr
 
@@ -22,25 +22,25 @@ BANDS = 48
 
 def _tamed(stiffness: Csr) -> Csr:
     """Drops negative weights and caps large degrees: slivers would stretch the spectrum beyond a short series."""
-    weights = stiffness.having(torch.relu(-stiffness.values.double()))
+    weights = stiffness.with_values(torch.relu(-stiffness.values.double()))
     degrees = weights.row_sums()
     typical = degrees[degrees > 0].median() if degrees.any() else degrees.new_ones(())
     excess = (degrees / (2 * typical)).clamp(min=1)
     limits = torch.maximum(excess.index_select(0, weights.rows()), excess.index_select(0, weights.col))
-    return with_zero_row_sums(weights.having(-weights.values / (limits * typical)))
+    return with_zero_row_sums(weights.with_values(-weights.values / (limits * typical)))
 
 
 class Smoother:
     """The family of filters on one domain. Samples weigh alike, as their noise does."""
 
     def __init__(self, stiffness: Csr, present: Tensor) -> None:
-        pencil = Pencil(_tamed(stiffness), present.double(), (0, len(present)))
-        pencil.twin = pencil.detached()
-        self.matrix = pencil.scaled(0.0, pencil.bound(), torch.float64)
-        self.pieces = pencil.pieces()
+        laplacian = NormalizedLaplacian(_tamed(stiffness), present.double(), (0, len(present)))
+        laplacian.constant_copy = laplacian.detached_copy()
+        self.matrix = laplacian.scaled(0.0, laplacian.bound(), torch.float64)
+        self.components = laplacian.components()
         with constants():
-            self.sizes = self.pieces.times(pencil.twin.root_mass[:, None], transpose=True)
-            self._tabulate(pencil.twin.root_mass)
+            self.sizes = self.components.matmul(laplacian.constant_copy.root_mass[:, None], transpose=True)
+            self._tabulate(laplacian.constant_copy.root_mass)
 
     def _tabulate(self, present: Tensor) -> None:
         degrees = torch.arange(2 * _TERMS, dtype=torch.float64, device=present.device)
@@ -57,7 +57,7 @@ class Smoother:
         # Points without mass take no random numbers, so that they change nothing for the others.
         size = int(present.sum())
         probes = (
-            noise(size, _probe_count(size), present).sign()
+            seeded_randn(size, _probe_count(size), present).sign()
             if size > 256
             else torch.diag(present[present > 0]) * size**0.5
         )
@@ -70,13 +70,15 @@ class Smoother:
 
     def detrend(self, x: Tensor) -> Tensor:
         """Subtracts each piece's mean."""
-        return x - self.pieces.times(self.pieces.times(x, transpose=True) * reciprocal(self.sizes).to(x.dtype))
+        return x - self.components.matmul(
+            self.components.matmul(x, transpose=True) * reciprocal(self.sizes).to(x.dtype)
+        )
 
     def moments(self, x: Tensor) -> Tensor:
         """``xᵀ T_k(L) x`` in float64, as ``(terms, columns)``."""
-        matrix = self.matrix.having(plain(self.matrix.values).to(x.dtype))
+        matrix = self.matrix.with_values(detach(self.matrix.values).to(x.dtype))
         if forward_mode():  # which the op does not serve
-            moments = torch.stack([(term * x).sum(0) for term in polynomials(matrix.times, x, 2 * _TERMS)])
+            moments = torch.stack([(term * x).sum(0) for term in polynomials(matrix.matmul, x, 2 * _TERMS)])
         else:
             moments = chebyshev_moments(matrix.crow, matrix.col, matrix.values, x, 2 * _TERMS)
         if x.dtype == torch.float64:

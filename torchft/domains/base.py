@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_indices, as_numbers, as_points, require, require_float64
 from torchft._runtime.cache import Cache, Inputs
-from torchft._runtime.modes import constants, plain, tracked
+from torchft._runtime.modes import constants, detach, requires_grad
 from torchft._types import Array
 from torchft.domains.padding import EvenPadding, Padding
-from torchft.linalg.pencil import Pencil, with_zero_row_sums
+from torchft.linalg.normalized import NormalizedLaplacian, with_zero_row_sums
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.backend import backend_for_constants
 from torchft.ops.sparse import Csr
@@ -89,7 +89,7 @@ class Domain:
     @property
     def mass(self) -> Tensor:
         """Quadrature weights ``(n,)``."""
-        return self.remember("mass", self._measured).clone() if self._mass is None else self._mass
+        return self.cached("mass", self._measured).clone() if self._mass is None else self._mass
 
     @mass.setter
     def mass(self, value: Any) -> None:
@@ -158,7 +158,7 @@ class Domain:
             shapes = f"{tuple(edges.shape)} and {tuple(weights.shape)}"
             raise ValueError(f"weighted_edges must return shapes (2, e) and (e,), got {shapes}")
         pattern = self._cache.constant(
-            "pattern", [edges], lambda: edge_pattern(plain(edges).mT.contiguous(), len(self))
+            "pattern", [edges], lambda: edge_pattern(detach(edges).mT.contiguous(), len(self))
         )
         return from_edges(*pattern, weights), self.mass
 
@@ -176,7 +176,7 @@ class Domain:
 
     def has_measure(self) -> Tensor:
         """Which points ``(n,)`` have mass, where none is given."""
-        return plain(self.mass) > 0
+        return detach(self.mass) > 0
 
     def grid_axes(self) -> list[Tensor] | None:
         """The coordinates along each axis, in float64, if the points are their product."""
@@ -188,7 +188,7 @@ class Domain:
 
         def build() -> list[float]:
             with constants():
-                return (plain(points).amax(0).double() - plain(points).amin(0).double()).tolist()
+                return (detach(points).amax(0).double() - detach(points).amin(0).double()).tolist()
 
         return self._cache.decision("extents", [points], build)
 
@@ -240,15 +240,15 @@ class Domain:
         """All that determines the operators."""
         return [*self.defining_tensors(), self.defining_settings()]
 
-    def remember(self, key: Hashable, build: Callable[[], T], *more: Tensor) -> T:
+    def cached(self, key: Hashable, build: Callable[[], T], *more: Tensor) -> T:
         """A value that is kept while the domain and ``more`` stay the same, unless a gradient may flow through it."""
         return self._cache.get(key, [*self.cache_inputs(), *more], build)
 
-    def remember_constant(self, key: Hashable, build: Callable[[], T]) -> T:
+    def cached_constant(self, key: Hashable, build: Callable[[], T]) -> T:
         """A value without gradients, kept while the domain stays the same."""
         return self._cache.constant(key, self.cache_inputs(), build)
 
-    def remembered(self) -> set[Hashable]:
+    def cached_keys(self) -> set[Hashable]:
         """The keys under which something is kept."""
         return set(self._cache.entries)
 
@@ -291,18 +291,26 @@ class Domain:
             else Cache()
         )
 
-    def pencil(self) -> Pencil:
+    def normalized_laplacian(self) -> NormalizedLaplacian:
         """The Laplacian as the solvers take it."""
 
-        def build() -> Pencil:
-            return Pencil.of(*self.assemble(), self.shape_offsets(), self.row_potential(), self.is_semidefinite())
+        def build() -> NormalizedLaplacian:
+            return NormalizedLaplacian.of(
+                *self.assemble(), self.shape_offsets(), self.row_potential(), self.is_semidefinite()
+            )
 
         inputs = self.cache_inputs()
-        if not tracked(*inputs):
-            return self._cache.constant("pencil", inputs, build)
-        pencil = build()
-        pencil.twin = self._cache.constant("pencil", inputs, pencil.detached)
-        return pencil
+        if not requires_grad(*inputs):
+            return self._cache.constant("normalized", inputs, build)
+        laplacian = build()
+        laplacian.constant_copy = self._cache.constant("normalized", inputs, laplacian.detached_copy)
+        return laplacian
+
+    # The names that release 0.2.0 has for those.
+    pencil = normalized_laplacian
+    remember = cached
+    remember_constant = cached_constant
+    remembered = cached_keys
 
 
 DomainLike: TypeAlias = Domain | Array

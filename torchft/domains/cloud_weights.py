@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchft._checks import as_floating, require
 from torchft._runtime.cache import Cache
-from torchft._runtime.modes import plain
+from torchft._runtime.modes import detach
 from torchft.domains.base import from_edges
 from torchft.linalg.basics import eigenvalues_of_three
 from torchft.ops.assembly import (
@@ -43,7 +43,7 @@ def heat_stiffness(points: Tensor, offsets: Sequence[int], k: int, t: Any, cache
     t = t.reshape(()).to(points.device, torch.float64)
     count = points.shape[0]
     k = max(1, min(k, count - 1))
-    crow, col = cache.constant(("pattern", k), [points], lambda: neighbor_pattern(plain(points), offsets, k))
+    crow, col = cache.constant(("pattern", k), [points], lambda: neighbor_pattern(detach(points), offsets, k))
     sizes = torch.tensor(offsets, device=points.device).diff()
     scale = (1 / (sizes * t * (4 * math.pi * t) ** 1.5)).to(points.dtype)
     require(scale.isfinite() & (scale > 0), "t is out of range for the points' dtype: the weights overflow or vanish")
@@ -65,7 +65,7 @@ class Neighborhoods(NamedTuple):
 
 def neighborhoods(points: Tensor, k: int, dim: int | None, offsets: Sequence[int]) -> Neighborhoods | None:
     """For one cloud, or for several at once. None if one of several has too few sites to be treated like the rest."""
-    points = plain(points)
+    points = detach(points)
     is_series = points.shape[1] == 1
     is_single = len(offsets) == 2
     squared, near = nearest(points, offsets, 1 if is_series else max(1, min(k, offsets[1] - 1)))

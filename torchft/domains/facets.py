@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import holds
-from torchft._runtime.modes import constants, is_compiling, plain
+from torchft._runtime.modes import constants, detach, is_compiling
 
 # The corners of each facet of a triangle and of a tetrahedron, in the order that faces outward.
 _FACETS = {3: [[1, 2], [2, 0], [0, 1]], 4: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]}
@@ -49,7 +49,7 @@ def warn_of_flat_cells(sizes: Tensor, noun: str, warned: set[str]) -> None:
         return
     warned.add("flat")
     with constants():
-        flat = (plain(sizes, batched=True) == 0).nonzero()
+        flat = (detach(sizes, batched=True) == 0).nonzero()
     warnings.warn(
         f"{len(flat)} of the mesh's {sizes.shape[-1]} {noun}s are degenerate (flat, or with a repeated vertex) "
         f"and are left out of its mass and its Laplacian; the first is {noun} {int(flat[0, -1])}",

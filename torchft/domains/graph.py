@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require
-from torchft._runtime.modes import plain
+from torchft._runtime.modes import detach
 from torchft._types import Array, Matrix
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.domains.matrices import entries, require_symmetric, stored_values
@@ -121,7 +121,7 @@ class Graph(Domain):
         weights = self.defining_tensors()[0]
 
         def pattern() -> tuple[Tensor, ...]:
-            edges = plain(weights).nonzero() if self._edges is None else plain(self._edges)
+            edges = detach(weights).nonzero() if self._edges is None else detach(self._edges)
             crow, col, slots = edge_pattern(edges, len(self))
             listed = torch.zeros_like(col).index_fill_(0, slots[:, 0].long(), 1)
             return crow, col, slots, (edges[:, 0] != edges[:, 1]) / (1 + listed[slots[:, 1]]), edges

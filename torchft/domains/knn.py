@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_points, require
-from torchft._runtime.modes import tracked
+from torchft._runtime.modes import requires_grad
 from torchft.domains.base import Domain, DomainLike, coordinates
-from torchft.ops.gram import root
+from torchft.ops.gram import safe_sqrt
 from torchft.ops.neighbors import nearest, nearest_in_sets
 
 
@@ -38,7 +38,7 @@ def knn(points: DomainLike, k: int) -> tuple[Tensor, Tensor]:
     else:
         squared, indices = nearest_in_sets(sets.detach(), k)
     indices = indices.long()
-    distances = _measured(sets, indices) if tracked(places) else squared.sqrt()
+    distances = _measured(sets, indices) if requires_grad(places) else squared.sqrt()
     return distances.view(*places.shape[:-1], k), indices.view(*places.shape[:-1], k)
 
 
@@ -46,4 +46,4 @@ def _measured(sets: Tensor, indices: Tensor) -> Tensor:
     """The distances again, by steps that autograd can follow."""
     owners = torch.arange(sets.shape[0], device=sets.device)[:, None, None]
     steps = sets[owners, indices] - sets[:, :, None]
-    return torch.where(indices < 0, torch.inf, root(steps.square().sum(-1)))
+    return torch.where(indices < 0, torch.inf, safe_sqrt(steps.square().sum(-1)))

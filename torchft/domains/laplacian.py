@@ -9,13 +9,13 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torchft._checks import as_numbers, as_tensor, holds, require
 from torchft._runtime.cache import Cache
-from torchft._runtime.modes import full_precision, is_compiling, tracked
+from torchft._runtime.modes import full_precision, is_compiling, requires_grad
 from torchft._types import Array, Matrix
 from torchft.domains.base import Domain, DomainLike, Points, from_edges, reject
 from torchft.domains.cloud import PointCloud
+from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.matrices import entries, require_symmetric
 from torchft.domains.signals import Space
-from torchft.domains.stack import Stack
 from torchft.linalg.basics import as_columns, from_columns
 from torchft.linalg.dense import INDEFINITE
 from torchft.ops.assembly import edge_pattern
@@ -74,7 +74,7 @@ class Laplacian(Domain):
     def _hold_at_zero(self, fixed: Tensor) -> None:
         """Empties those rows and columns. What linked a free point to them stays on its diagonal, as a potential."""
         matrix, free = self.matrix, ~fixed
-        lost = -matrix.times(fixed.to(matrix.values.dtype)[:, None])[:, 0]
+        lost = -matrix.matmul(fixed.to(matrix.values.dtype)[:, None])[:, 0]
         self._potential = free * (lost if self._potential is None else lost + self._potential)
         self._values = matrix.values * (free[matrix.rows()] & free[matrix.col])
         self._mass = self.mass * free
@@ -125,17 +125,17 @@ class Laplacian(Domain):
         """The stiffness times a signal."""
         space = Space(self.shape)
         x, form = space.read(signal, "signal", self.device)
-        return space.write(self.matrix.times(x), form)
+        return space.write(self.matrix.matmul(x), form)
 
     def solve(self, rhs: Array, shift: float | Tensor) -> Tensor:
         """``(L + shift W)⁻¹ rhs`` for a positive ``shift``. The factor is kept. Points without mass get zero."""
         space = Space(self.shape)
-        pencil = self.pencil()
+        normalized = self.normalized_laplacian()
         x, form = space.read(rhs, "rhs", self.device)
         amount = torch.as_tensor(shift, dtype=torch.float64, device=self.device)
         require((amount > 0) & amount.isfinite(), "shift must be positive and finite")
-        scale = torch.where(pencil.root_mass > 0, 1 / pencil.root_mass.clamp(min=1e-150), 0)[:, None]
-        solved = solve(pencil.matrix.having(pencil.matrix.values / amount), as_columns(x * scale), 1.0)
+        scale = torch.where(normalized.root_mass > 0, 1 / normalized.root_mass.clamp(min=1e-150), 0)[:, None]
+        solved = solve(normalized.matrix.with_values(normalized.matrix.values / amount), as_columns(x * scale), 1.0)
         return space.write(from_columns(solved, x.shape) * scale / amount, form)
 
     def shape_offsets(self) -> tuple[int, ...]:
@@ -152,8 +152,8 @@ def _potential(rows: Tensor, values: Tensor, count: int) -> Tensor | None:
     def by_row(entries: Tensor) -> Tensor:
         return entries.new_zeros(count).index_add(0, rows, entries)
 
-    live = by_row(values.double())
-    sums = live.detach()
+    differentiable = by_row(values.double())
+    sums = differentiable.detach()
     exact = values.detach().double()
     sizes = by_row(exact.abs())
     lengths = by_row(torch.ones_like(exact))
@@ -167,9 +167,9 @@ def _potential(rows: Tensor, values: Tensor, count: int) -> Tensor | None:
             stacklevel=3,
         )
         rounding = torch.ones_like(rounding)
-    if holds(rounding) and not tracked(values) and not values.requires_grad:
+    if holds(rounding) and not requires_grad(values) and not values.requires_grad:
         return None
-    return (live - sums * rounding).to(values.dtype)
+    return (differentiable - sums * rounding).to(values.dtype)
 
 
 class _AsTorch(torch.autograd.Function):
@@ -201,7 +201,7 @@ def as_domain(domain: DomainLike, linked: bool = False) -> Domain:
     points = Points(domain)
     if not linked:
         return points
-    cloud = PointCloud(points.points) if points.points.ndim == 2 else Stack(points.points)
+    cloud = PointCloud(points.points) if points.points.ndim == 2 else DenseBatch(points.points)
     if isinstance(domain, Tensor) and not is_compiling():
         # So the layers of a network, which are all given the same tensor, build its operators once.
         return cloud.sharing(_OF_TENSORS.setdefault(domain, Cache()))

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_indices, as_points, require_finite
-from torchft._runtime.modes import plain
+from torchft._runtime.modes import detach
 from torchft._types import Array
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.domains.facets import on_boundary, warn_of_flat_cells
 from torchft.linalg.basics import cross_by_axis
 from torchft.ops.assembly import edge_pattern
-from torchft.ops.gram import root
+from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
 
 
@@ -67,7 +67,7 @@ class Mesh(Domain):
         w = b - a
         dots = -torch.stack([(v * w).sum(0), (w * u).sum(0), (u * v).sum(0)])
         normals = cross_by_axis(u, v)
-        areas = root(normals.square().sum(0))
+        areas = safe_sqrt(normals.square().sum(0))
         flat = areas <= (1e-10 if self.dtype == torch.float64 else 2e-7) * dots.sum(0)
         return dots, normals, torch.where(flat, 0, areas)
 
@@ -89,7 +89,7 @@ class Mesh(Domain):
         reject(options, self)
 
         def pattern() -> tuple[Tensor, Tensor, Tensor]:
-            a, b, c = plain(self.faces).int().unbind(1)
+            a, b, c = detach(self.faces).int().unbind(1)
             return edge_pattern(torch.stack([torch.cat([b, c, a]), torch.cat([c, a, b])], 1), len(self))
 
         dots, _, areas = self.triangles()

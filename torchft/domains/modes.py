@@ -10,14 +10,14 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchft._checks import as_count, as_numbers, as_positive, require_choice
 from torchft._runtime.define import define
-from torchft._runtime.modes import constants, full_precision, is_compiling, tracked
+from torchft._runtime.modes import constants, full_precision, is_compiling, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
+from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.laplacian import as_domain
-from torchft.domains.stack import Stack
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.lowest import METHODS, capacity, lowest
-from torchft.linalg.pencil import Pencil
+from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.sensitivity import Response
 from torchft.linalg.spectrum import Spectrum
 from torchft.linalg.together import LARGEST, lowest_together
@@ -53,13 +53,13 @@ def eigenpairs(
     tol = None if tol is None else as_positive(tol, "tol")
 
     with full_precision(domain.device):
-        pencil = domain.pencil()
-        if not domain.is_batch and k > capacity(pencil):
-            raise ValueError(f"k must be at most {capacity(pencil)}, the number of points with mass; got {k}")
-        if domain.is_stack and method == "auto" and guess is None and _can_solve_together(pencil, k):
-            values, vectors, _, _ = _solve_together(pencil, k, domain.dtype, tol)
+        normalized = domain.normalized_laplacian()
+        if not domain.is_batch and k > capacity(normalized):
+            raise ValueError(f"k must be at most {capacity(normalized)}, the number of points with mass; got {k}")
+        if domain.is_stack and method == "auto" and guess is None and _can_solve_together(normalized, k):
+            values, vectors, _, _ = _solve_together(normalized, k, domain.dtype, tol)
         else:
-            values, vectors = _shape_by_shape(domain, pencil, k, method, tol, guess)
+            values, vectors = _shape_by_shape(domain, normalized, k, method, tol, guess)
 
     if domain.is_stack:
         return values.to(domain.dtype).view(*domain.shape[:-1], k), vectors.reshape(*domain.shape, k)
@@ -67,20 +67,22 @@ def eigenpairs(
 
 
 def _shape_by_shape(
-    domain: Domain, pencil: Pencil, k: int, method: str, tol: float | None, guess: Array | None
+    domain: Domain, normalized: NormalizedLaplacian, k: int, method: str, tol: float | None, guess: Array | None
 ) -> tuple[Tensor, Tensor]:
     """Values ``(shapes, k)`` and vectors ``(n, k)``."""
-    shapes = pencil.shapes()
+    shapes = normalized.shapes()
     starts: Sequence[Tensor | None] = [None] * len(shapes)
     if guess is not None:
         given = as_numbers(guess, "guess").to(domain.device)
         if given.ndim < 2 or given.shape[:-1] not in (domain.shape, (len(domain),)):
             raise ValueError(f"guess must have shape ({len(domain)}, columns), got {tuple(given.shape)}")
-        starts = (given.flatten(0, -2) * pencil.root_mass[:, None]).split([shape.size for shape in shapes])
+        starts = (given.flatten(0, -2) * normalized.root_mass[:, None]).split([shape.size for shape in shapes])
 
     values, vectors = [], []
     for shape, start in zip(shapes, starts, strict=True):
-        own_values, orthonormal = lowest(shape, k, domain.dtype, method, tol, start, warn=pencil.is_tracked).pairs()
+        own_values, orthonormal = lowest(
+            shape, k, domain.dtype, method, tol, start, warn=normalized.requires_grad
+        ).pairs()
         values.append(_widen(own_values.to(domain.dtype), k))
         vectors.append(_widen(orthonormal * reciprocal(shape.root_mass).to(domain.dtype)[:, None], k))  # φ = W^(−1/2) v
     return torch.stack(values), torch.cat(vectors) if domain.is_batch else vectors[0]
@@ -96,10 +98,10 @@ class Modes(NamedTuple):
     values: Tensor  # (..., k)
     vectors: Tensor  # (..., n, k), mass-orthonormal
     mass: Tensor  # (..., n, 1)
-    mixing: Tensor | None = None
+    perturbation: Tensor | None = None
 
     def weigh(self, response: Response, coefficients: Tensor) -> Tensor:
-        return Spectrum(self.values, self.vectors, self.mixing).weigh(response, coefficients)
+        return Spectrum(self.values, self.vectors, self.perturbation).weigh(response, coefficients)
 
 
 def modes(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Modes:
@@ -108,44 +110,44 @@ def modes(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Mod
     inputs = domain.cache_inputs()
 
     def build() -> Modes:
-        if domain.is_stack and _can_solve_together(domain.pencil(), k):
-            return _solve_together(domain.pencil(), k, dtype)
+        if domain.is_stack and _can_solve_together(domain.normalized_laplacian(), k):
+            return _solve_together(domain.normalized_laplacian(), k, dtype)
         if not domain.is_stack and domain.members:
             return _stack([modes(member, k, dtype, warn) for member in domain.members])
-        parts = [_solve(shape, k, dtype, warn) for shape in domain.pencil().shapes()]
+        parts = [_solve(shape, k, dtype, warn) for shape in domain.normalized_laplacian().shapes()]
         return _stack(parts) if domain.is_batch else parts[0]
 
-    if tracked(*inputs):
+    if requires_grad(*inputs):
         return build()
-    if isinstance(domain, Stack) and is_compiling():
+    if isinstance(domain, DenseBatch) and is_compiling():
         return Modes(*modes_of_clouds(domain.clouds.detach(), min(k, domain.shape[-1]), dtype == torch.float64))
     return adopt_modes(domain, k, dtype, lambda: build()[:3])
 
 
 def adopt_modes(domain: Domain, k: int, dtype: torch.dtype, build: Callable[[], tuple[Any, ...]]) -> Modes:
     """The domain's kept modes. If it has none, it keeps the values, vectors and mass that ``build`` gives."""
-    return Modes(*domain.remember_constant(("modes", k, dtype), build))
+    return Modes(*domain.cached_constant(("modes", k, dtype), build))
 
 
-def _solve(pencil: Pencil, k: int, dtype: torch.dtype, warn: bool) -> Modes:
-    values, basis, mixing = lowest(pencil, k, dtype, warn=warn)
-    root_mass = pencil.root_mass[:, None]
-    return Modes(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype), mixing)
+def _solve(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, warn: bool) -> Modes:
+    values, basis, perturbation = lowest(normalized, k, dtype, warn=warn)
+    root_mass = normalized.root_mass[:, None]
+    return Modes(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype), perturbation)
 
 
-def _can_solve_together(pencil: Pencil, k: int) -> bool:
-    return not pencil.is_tracked and k <= pencil.offsets[1] <= LARGEST
+def _can_solve_together(normalized: NormalizedLaplacian, k: int) -> bool:
+    return not normalized.requires_grad and k <= normalized.offsets[1] <= LARGEST
 
 
-def _solve_together(pencil: Pencil, k: int, dtype: torch.dtype, tol: float | None = None) -> Modes:
+def _solve_together(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, tol: float | None = None) -> Modes:
     """For shapes of one size. Those that the joint iteration cannot finish are solved alone."""
     with constants():
-        values, basis, is_done = lowest_together(pencil, k, dtype, tol)
+        values, basis, is_done = lowest_together(normalized, k, dtype, tol)
         for place in (~is_done).nonzero()[:, 0].tolist():
-            alone = lowest(pencil.shapes()[place], k, dtype, tol=tol, warn=False)
+            alone = lowest(normalized.shapes()[place], k, dtype, tol=tol, warn=False)
             values[place] = _widen(alone.values, k)
             basis[place] = _widen(alone.basis, k)
-        root_mass = pencil.root_mass.view(len(values), -1, 1)
+        root_mass = normalized.root_mass.view(len(values), -1, 1)
         return Modes(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype))
 
 
@@ -170,10 +172,15 @@ def _stack(parts: Sequence[Modes]) -> Modes:
     values = torch.stack([_widen(part.values, k) for part in parts])
     vectors = pad_sequence([_widen(part.vectors, k) for part in parts], batch_first=True)
     mass = pad_sequence([part.mass for part in parts], batch_first=True)
-    if all(part.mixing is None for part in parts):
+    if all(part.perturbation is None for part in parts):
         return Modes(values, vectors, mass)
-    mixings = [values.new_zeros(0, 0) if part.mixing is None else part.mixing for part in parts]
-    return Modes(values, vectors, mass, torch.stack([pad(mixing, (0, k - len(mixing)) * 2) for mixing in mixings]))
+    perturbations = [values.new_zeros(0, 0) if part.perturbation is None else part.perturbation for part in parts]
+    return Modes(
+        values,
+        vectors,
+        mass,
+        torch.stack([pad(perturbation, (0, k - len(perturbation)) * 2) for perturbation in perturbations]),
+    )
 
 
 def filter_by_modes(domain: Domain, found: Modes, response: Response, x: Tensor) -> Tensor:

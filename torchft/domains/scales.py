@@ -11,7 +11,9 @@ from torchft.linalg.basics import reciprocal
 
 def highest_eigenvalue(found: Modes) -> Tensor:
     """``(..., 1)``, with its gradient in the geometry. It is 1 where all are zero."""
-    values = found.values if found.mixing is None else found.values + found.mixing.diagonal(dim1=-2, dim2=-1)
+    values = (
+        found.values if found.perturbation is None else found.values + found.perturbation.diagonal(dim1=-2, dim2=-1)
+    )
     highest = values.amax(-1, keepdim=True)
     return torch.where(highest > 0, highest, 1)
 
@@ -26,7 +28,7 @@ def rescaled(domain: Domain, share: float, to_bound: bool) -> Laplacian:
     def build() -> Laplacian:
         own = laplacian(domain)
         mass = own.mass.double()[:, None]
-        sums = own.matrix.having(own.matrix.values.abs().double()).row_sums()[:, None] * (mass > 0)
+        sums = own.matrix.with_values(own.matrix.values.abs().double()).row_sums()[:, None] * (mass > 0)
         padding = own.padding()
         if padding is not None:
             sums, mass = (padding.pad(part) * padding.real[..., None] for part in (sums, mass))
@@ -38,4 +40,4 @@ def rescaled(domain: Domain, share: float, to_bound: bool) -> Laplacian:
         heavier = mass * share * torch.where(top > 0, top, 1)
         return own.with_mass((heavier if padding is None else padding.unpad(heavier))[:, 0])
 
-    return domain.remember(("rescaled", share, to_bound), build)
+    return domain.cached(("rescaled", share, to_bound), build)

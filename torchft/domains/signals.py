@@ -1,4 +1,4 @@
-"""The shapes and types of signals, at the public doors."""
+"""The shapes and types of signals, at the entry points."""
 
 import math
 from typing import Any, NamedTuple

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define
-from torchft._runtime.modes import is_compiling, plain, tracked
+from torchft._runtime.modes import detach, is_compiling, requires_grad
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.batch import block_diagonal
+from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.laplacian import as_domain
-from torchft.domains.stack import Stack
 from torchft.linalg.basics import eigenvalues_of_three, reciprocal, small_eigh
-from torchft.ops.gram import root
+from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
 
 _SHORT = 0.1  # of the mean squared length of a point's edges
@@ -28,10 +28,10 @@ def gradient_operators(domain: Domain) -> tuple[Csr, Csr]:
             first, second = _fit(domain)
         return first.crow, first.col, first.values, second.values
 
-    if isinstance(domain, Stack) and is_compiling() and not tracked(domain.points):
+    if isinstance(domain, DenseBatch) and is_compiling() and not requires_grad(domain.points):
         crow, col, along, across = gradients_of_clouds(domain.clouds.detach(), domain.k)
     else:
-        crow, col, along, across = domain.remember("gradients", build)
+        crow, col, along, across = domain.cached("gradients", build)
     return Csr(crow, col, along, crow.shape[0] - 1), Csr(crow, col, across, crow.shape[0] - 1)
 
 
@@ -57,7 +57,7 @@ gradients_of_clouds = define(_gradients_of_clouds, _fake_gradients)
 
 
 def _unit(vectors: Tensor) -> Tensor:
-    return vectors * reciprocal(root(vectors.square().sum(-1, keepdim=True)))
+    return vectors * reciprocal(safe_sqrt(vectors.square().sum(-1, keepdim=True)))
 
 
 def _fit(domain: Domain) -> tuple[Csr, Csr]:
@@ -65,11 +65,11 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
     points = coordinates(domain, "a tangent gradient").double()
     if points.shape[1] > 3:
         raise ValueError(f"tangent gradients need points with at most 3 coordinates, got {points.shape[1]}")
-    pattern = domain.pencil().fixed.matrix
+    pattern = domain.normalized_laplacian().detached.matrix
     rows = pattern.rows()
 
     def summed(values: Tensor) -> Tensor:
-        return pattern.having(values).row_sums()
+        return pattern.with_values(values).row_sums()
 
     def at_edges(values: Tensor) -> Tensor:
         return values.index_select(0, rows)
@@ -94,7 +94,7 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
 
     is_diagonal = rows == pattern.col  # where the edge, and so the entry, is zero until now
     first, second = (torch.where(is_diagonal, at_edges(-summed(part)), part) for part in (first, second))
-    return pattern.having(first.to(domain.dtype)), pattern.having(second.to(domain.dtype))
+    return pattern.with_values(first.to(domain.dtype)), pattern.with_values(second.to(domain.dtype))
 
 
 def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
@@ -108,7 +108,9 @@ def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tens
         normals = _unit(own)
     else:
         scales = reciprocal(_dot(edges, edges))
-        sums = {(i, j): pattern.having(scales * edges[i] * edges[j]).row_sums() for i in range(3) for j in range(i + 1)}
+        sums = {
+            (i, j): pattern.with_values(scales * edges[i] * edges[j]).row_sums() for i in range(3) for j in range(i + 1)
+        }
         covariance = torch.stack([sums[max(i, j), min(i, j)] for i in range(3) for j in range(3)], 1)
         clouds = points.view(-1, domain.shape[-1] if domain.is_stack else len(points), 3)
         outward = (clouds - clouds.mean(1, keepdim=True)).view(-1, 3)
@@ -120,9 +122,9 @@ def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tens
 
 def _flattest(covariance: Tensor, outward: Tensor) -> Tensor:
     """Unit normals on the side of ``outward``: the directions of least ``covariance (n, 3, 3)``."""
-    if tracked(covariance) or is_compiling():
+    if requires_grad(covariance) or is_compiling():
         # A step of perturbation gives them a gradient that stays finite when the tangents tie.
-        values, vectors = small_eigh(plain(covariance))
+        values, vectors = small_eigh(detach(covariance))
         normal, tangents = vectors[..., :1], vectors[..., 1:]
         gaps = (values[:, 1:, None] - values[:, :1, None]).clamp(min=1e-6)
         normals = (normal - tangents @ (tangents.mT @ covariance @ normal / gaps))[..., 0]

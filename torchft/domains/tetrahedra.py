@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_indices, as_points, require_finite
-from torchft._runtime.modes import plain
+from torchft._runtime.modes import detach
 from torchft._types import Array
 from torchft.domains.base import Domain, from_edges, reject
 from torchft.domains.facets import on_boundary, outer_facets, warn_of_flat_cells
@@ -91,7 +91,7 @@ class TetMesh(Domain):
         reject(options, self)
 
         def pattern() -> tuple[Tensor, Tensor, Tensor]:
-            cells = plain(self.cells).int()
+            cells = detach(self.cells).int()
             return edge_pattern(torch.cat([cells[:, edge] for edge in _EDGES]), len(self))
 
         normals, determinants = self._elements()

@@ -94,6 +94,6 @@ def distinct(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
     return result
 
 
-def remembered(domain: Domain, kind: type) -> Any:
+def cached_keys(domain: Domain, kind: type) -> Any:
     """What a reader left on the domain for its writer, if it is of that kind."""
     return domain.file_details if isinstance(domain.file_details, kind) else None

@@ -14,7 +14,7 @@ from torchft.kernels.base import (
     PairFunction,
     in_own_type,
 )
-from torchft.ops.gram import PROFILES, gram, root, squared_distances
+from torchft.ops.gram import PROFILES, gram, safe_sqrt, squared_distances
 from torchft.summation.profiles import Profile
 from torchft.summation.sums import Sums
 
@@ -64,8 +64,8 @@ class Radial(Kernel):
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         if (width := self._width(x)).ndim:
-            return self.profile(root(squared_distances(*self._in_widths(x, y))))
-        return self.profile(root(squared_distances(x, y)) / width)
+            return self.profile(safe_sqrt(squared_distances(*self._in_widths(x, y))))
+        return self.profile(safe_sqrt(squared_distances(x, y)) / width)
 
     def radial_form(self, like: Tensor) -> Profile | None:
         if not self._is_built_in():  # a subclass with a formula of its own
@@ -199,7 +199,7 @@ class Exponential(_Dilated):
     _profile = "exponential"
 
     def log_kernel(self) -> PairFunction | None:
-        return self._log_of(lambda squared: -root(squared))
+        return self._log_of(lambda squared: -safe_sqrt(squared))
 
 
 class Triangular(_Dilated):

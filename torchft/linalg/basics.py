@@ -10,7 +10,7 @@ from torchft._runtime.modes import outside_transforms
 Operator = Callable[[Tensor], Tensor]
 
 
-def noise(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
+def seeded_randn(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
     """Normal numbers that repeat from run to run and on every device, and leave the user's generator alone."""
     with outside_transforms():  # vmap refuses random numbers, even fixed ones
         generator = torch.Generator().manual_seed(seed)
@@ -20,7 +20,7 @@ def noise(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
 
 def probes(rows: int, columns: int, like: Tensor) -> Tensor:
     """Random signs that must be independent of the data, so their seed is one that no user would draw noise with."""
-    return noise(rows, columns, like, seed=0x9E3779B1).sign()
+    return seeded_randn(rows, columns, like, seed=0x9E3779B1).sign()
 
 
 def reciprocal(x: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ def tolerance(dtype: torch.dtype) -> float:
 
 def fix_signs(vectors: Tensor) -> Tensor:
     """Signs by the product with a fixed vector: on symmetric shapes, the largest entry is a tie."""
-    reference = noise(1, vectors.shape[-2], vectors, seed=1).exp()
+    reference = seeded_randn(1, vectors.shape[-2], vectors, seed=1).exp()
     return vectors.mul_(torch.where(reference @ vectors < 0, -1, 1))
 
 

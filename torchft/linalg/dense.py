@@ -1,4 +1,4 @@
-"""All eigenpairs of a small pencil, each to a small fraction of its own eigenvalue.
+"""All eigenpairs of a small normalised Laplacian, each to a small fraction of its own eigenvalue.
 
 ``eigh`` errs by ``ε λ_max`` on every eigenvalue, so one sliver, with ``λ_max`` near 1e16, wipes out the low ones. The
 Cholesky factor of ``A + σ I`` is blind to such scaling. The eigenvalues ``μ = 1 / (λ + σ)`` of its inverse err by
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
-from torchft.linalg.pencil import Pencil
+from torchft.linalg.normalized import NormalizedLaplacian
 
 INDEFINITE = "the stiffness matrix is not positive semi-definite"
 _EPSILON = torch.finfo(torch.float64).eps
@@ -18,16 +18,16 @@ _BAND = 1e-4  # pairs are kept down to this share of μ_max, where they have twe
 _GRADED_RESIDUAL = 1e-9  # what those digits leave room for, in a solve with an ill-conditioned factor
 
 
-def dense_pairs(pencil: Pencil, null: Tensor, count: int, tol: float) -> tuple[Tensor, Tensor]:
+def dense_pairs(laplacian: NormalizedLaplacian, null: Tensor, count: int, tol: float) -> tuple[Tensor, Tensor]:
     """The ``count`` lowest pairs orthogonal to the columns of ``null``, with a relative residual that is checked."""
-    present = (pencil.root_mass > 0).nonzero()[:, 0]
-    matrix = pencil.matrix.dense()[present][:, present]
+    present = (laplacian.root_mass > 0).nonzero()[:, 0]
+    matrix = laplacian.matrix.dense()[present][:, present]
     null = null[present]
     values, vectors = _direct(matrix, null, count)
     residuals = (matrix @ vectors - vectors * values).norm(dim=0)
     if not (residuals <= tol * values).all():
         values, vectors = _graded(matrix, null, count, max(tol, _GRADED_RESIDUAL))
-    return values, vectors.new_zeros(pencil.size, count).index_copy_(0, present, vectors)
+    return values, vectors.new_zeros(laplacian.size, count).index_copy_(0, present, vectors)
 
 
 def _direct(matrix: Tensor, null: Tensor, count: int) -> tuple[Tensor, Tensor]:

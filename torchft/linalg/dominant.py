@@ -21,7 +21,7 @@ _MOST_DENSE = 2**30
 class Matrix(NamedTuple):
     """``height × width``. It has no ``transpose`` if it is symmetric. ``like`` gives the type and the device."""
 
-    times: Operator
+    matmul: Operator
     transpose: Operator | None
     dense: Callable[[], Tensor]
     height: int
@@ -30,8 +30,8 @@ class Matrix(NamedTuple):
 
     def symmetric(self, x: Tensor) -> Tensor:
         if self.transpose is None:
-            return self.times(x)
-        return torch.cat([self.times(x[self.height :]), self.transpose(x[: self.height])])
+            return self.matmul(x)
+        return torch.cat([self.matmul(x[self.height :]), self.transpose(x[: self.height])])
 
     def is_small(self, k: int) -> bool:
         return is_small(min(self.height, self.width), k)
@@ -83,12 +83,12 @@ def _iterate(matrix: Matrix, count: int) -> tuple[Tensor, Tensor]:
     left, right = (
         torch.linalg.svd(half, full_matrices=False).U for half in vectors.split([matrix.height, matrix.width])
     )
-    u, values, vh = torch.linalg.svd((left.mT @ matrix.times(right)).double())
+    u, values, vh = torch.linalg.svd((left.mT @ matrix.matmul(right)).double())
     return values[:count], torch.cat([left @ u[:, :count].to(left), right @ vh[:count].mT.to(right)])
 
 
-def leading(matrix: Matrix, values: Tensor, vectors: Tensor, k: int, live: bool, warn: bool) -> Spectrum:
-    """The first ``k`` of what ``dominant`` found; if ``live``, with the matrix's derivative."""
+def leading(matrix: Matrix, values: Tensor, vectors: Tensor, k: int, differentiable: bool, warn: bool) -> Spectrum:
+    """The first ``k`` of what ``dominant`` found; if ``differentiable``, with the matrix's derivative."""
 
     def outside(rhs: Tensor) -> Tensor:
         rhs = rhs * reciprocal(values).to(rhs)
@@ -96,7 +96,9 @@ def leading(matrix: Matrix, values: Tensor, vectors: Tensor, k: int, live: bool,
             return rhs - vectors @ (vectors.mT @ rhs)
         return beyond(matrix.symmetric, values, vectors, rhs, tolerance(rhs.dtype), rhs.dtype)
 
-    spectrum = attach(values, vectors, matrix.symmetric(vectors), outside) if live else Spectrum(values, vectors)
+    spectrum = (
+        attach(values, vectors, matrix.symmetric(vectors), outside) if differentiable else Spectrum(values, vectors)
+    )
     count = k if matrix.transpose is None else 2 * k
     if count == len(values):
         return spectrum

@@ -1,4 +1,4 @@
-"""Functions of a pencil without its spectrum.
+"""Functions of a normalised Laplacian without its spectrum.
 
 A series gives ``φ(A) x ≈ Σ_k c_k T_k(B) x``, where ``B`` is ``A`` or ``(A + shift I)⁻¹``, mapped to [−1, 1].
 The Padé form gives ``exp(−t A) x ≈ c x + Σ_j Re w_j (t A − z_j I)⁻¹ x``.
@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchft._checks import require
 from torchft._runtime.modes import broadcast_shapes, constant_result
-from torchft.linalg.basics import as_columns, from_columns, noise
+from torchft.linalg.basics import as_columns, from_columns, seeded_randn
 from torchft.linalg.dense import INDEFINITE
+from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.pade import partial_fractions
-from torchft.linalg.pencil import Pencil
 from torchft.linalg.planning import Request
 from torchft.linalg.sensitivity import Response
 from torchft.linalg.series import Series, largest, probe_points
@@ -32,42 +32,44 @@ def require_still_fits(series: Series, request: Request, device: torch.device) -
     require((approximate - exact).abs() <= request.tol * largest(exact), OUTGROWN)
 
 
-def apply_series(pencil: Pencil, series: Series, response: Response, x: Tensor, narrow: bool = False) -> Tensor:
-    """Filters ``x (..., n, c)``, in float64 unless ``narrow`` allows its own type."""
-    if not pencil.trusted:
-        pencil.remember(("bounded", series), lambda: _require_bounded(pencil.fixed, series))
-    wide = x if narrow and not series.shift else x.double()
+def apply_series(
+    laplacian: NormalizedLaplacian, series: Series, response: Response, x: Tensor, allows_float32: bool = False
+) -> Tensor:
+    """Filters ``x (..., n, c)``, in float64 unless ``allows_float32`` allows its own type."""
+    if not laplacian.trusted:
+        laplacian.cached(("bounded", series), lambda: _require_bounded(laplacian.detached, series))
+    wide = x if allows_float32 and not series.shift else x.double()
     coefficients = series.coefficients(response, x.device)
     if not series.least:
-        return _sum(pencil, series, coefficients, wide).to(x.dtype)
+        return _sum(laplacian, series, coefficients, wide).to(x.dtype)
     # The series holds above the gap, and the null space takes the gain at zero.
-    rest = _deflated(pencil.null_space(), wide)
-    out = _sum(pencil, series, coefficients, rest) + response(coefficients.new_zeros(1)) * (wide - rest)
+    rest = _deflated(laplacian.null_space(), wide)
+    out = _sum(laplacian, series, coefficients, rest) + response(coefficients.new_zeros(1)) * (wide - rest)
     return out.to(x.dtype)
 
 
 def _deflated(null: Csr | None, x: Tensor) -> Tensor:
-    return x if null is None else x - null.times(null.times(x, transpose=True))
+    return x if null is None else x - null.matmul(null.matmul(x, transpose=True))
 
 
-def _sum(pencil: Pencil, series: Series, coefficients: Tensor, x: Tensor) -> Tensor:
+def _sum(laplacian: NormalizedLaplacian, series: Series, coefficients: Tensor, x: Tensor) -> Tensor:
     """``Σ_k c_k T_k(B) x``, where ``B`` is the series' variable mapped to [−1, 1]."""
-    null = pencil.null_space() if series.least else None
+    null = laplacian.null_space() if series.least else None
     shape = broadcast_shapes(x.shape, coefficients[..., :1, :].shape)
     weights = as_columns(coefficients.to(x.dtype).expand(*shape[:-2], -1, shape[-1]))
     if not series.shift:
-        matrix = pencil.scaled(series.least, series.greatest, x.dtype)
+        matrix = laplacian.scaled(series.least, series.greatest, x.dtype)
         return _deflated(null, from_columns(chebyshev(*matrix[:3], weights, as_columns(x.expand(shape))), shape))
     low, high = series.ends()
     gain = 2 / (high - low)
     offset = (low + high) / (high - low)
     if null is None and shape == x.shape:
         return from_columns(
-            resolvent_series(*pencil.matrix[:3], weights, as_columns(x), series.shift, gain, offset), shape
+            resolvent_series(*laplacian.matrix[:3], weights, as_columns(x), series.shift, gain, offset), shape
         )
 
     def times(y: Tensor) -> Tensor:
-        solved = from_columns(solve(pencil.matrix, as_columns(_deflated(null, y)), series.shift), y.shape)
+        solved = from_columns(solve(laplacian.matrix, as_columns(_deflated(null, y)), series.shift), y.shape)
         return _deflated(null, gain * solved - offset * y)
 
     out = torch.zeros_like(x)  # a bank shares the solves
@@ -76,12 +78,15 @@ def _sum(pencil: Pencil, series: Series, coefficients: Tensor, x: Tensor) -> Ten
     return out
 
 
-def _require_bounded(pencil: Pencil, series: Series) -> None:
+def _require_bounded(laplacian: NormalizedLaplacian, series: Series) -> None:
     """``|T_k| ≤ 1`` on the series' interval, and grows fast outside it. So growth betrays a negative eigenvalue."""
-    probe = _deflated(pencil.null_space(), noise(pencil.size, 1, pencil.root_mass) * pencil.root_mass.sign()[:, None])
+    probe = _deflated(
+        laplacian.null_space(),
+        seeded_randn(laplacian.size, 1, laplacian.root_mass) * laplacian.root_mass.sign()[:, None],
+    )
     last = torch.zeros_like(probe[:1]).repeat(max(2, series.terms), 1)
     last[-1] = 1
-    if not _sum(pencil, series._replace(terms=len(last)), last, probe).norm() <= 1.1 * probe.norm():
+    if not _sum(laplacian, series._replace(terms=len(last)), last, probe).norm() <= 1.1 * probe.norm():
         raise ValueError(INDEFINITE)
 
 
@@ -93,7 +98,7 @@ def _fractions(count: int) -> tuple[float, tuple[tuple[complex, complex], ...]]:
 def apply_pade(matrix: Csr, t: Tensor, poles: int, x: Tensor) -> Tensor:
     """Heat flow for time ``t``, by one complex solve for each pair of poles."""
     constant, fractions = _fractions(poles)
-    matrix = matrix.having(matrix.values * t)
+    matrix = matrix.with_values(matrix.values * t)
     columns = as_columns(x).double()
     out = constant * columns
     for weight, pole in fractions:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
-from torchft._runtime.modes import constants, plain
+from torchft._runtime.modes import constants, detach
 from torchft.linalg.basics import Operator, as_columns, from_columns, reciprocal
 
 _ITERATIONS = 5000
@@ -76,7 +76,7 @@ class Linear(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, forward: Operator, transpose: Operator) -> Tensor:
         with constants():
-            return from_columns(forward(as_columns(plain(x))), x.shape).clone()
+            return from_columns(forward(as_columns(detach(x))), x.shape).clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
-from torchft.linalg.basics import Operator, negligible, noise
+from torchft.linalg.basics import Operator, negligible, seeded_randn
 from torchft.ops.rows import mixtures, new_rows, overlaps
 
 _RESTARTS = 60
@@ -50,7 +50,7 @@ def verify(operator: Operator, values: Tensor, vectors: Tensor, tol: float, floo
     """Whether the true residuals are small, judged on a few random mixtures of the vectors."""
     allowed = tol * values.abs() + floor * values.abs().max() + torch.finfo(vectors.dtype).tiny
     # Each vector enters in inverse proportion to its allowance, so that all residuals count alike.
-    mixture = noise(len(values), 4, values) * (allowed.min() / allowed)[:, None]
+    mixture = seeded_randn(len(values), 4, values) * (allowed.min() / allowed)[:, None]
     image = operator(vectors @ mixture.to(vectors))
     residual = image - vectors @ (values[:, None] * mixture).to(vectors)
     return bool(residual.double().norm(dim=0).mean() <= 4 * len(values) ** 0.5 * allowed.min())
@@ -121,10 +121,10 @@ class _Basis:
 
 
 def _first_block(width: int, like: Tensor, guess: Tensor | None) -> Tensor:
-    random = noise(width, len(like), like)
+    random = seeded_randn(width, len(like), like)
     if guess is None:
         return random
-    mixed = noise(width, guess.shape[1], like) @ guess.mT
+    mixed = seeded_randn(width, guess.shape[1], like) @ guess.mT
     return mixed + random * (1e-3 * mixed.norm() / random.numel() ** 0.5)  # lest the guess hide an eigenvector
 
 
@@ -171,7 +171,11 @@ def _orthonormal(rows: Tensor, others: Tensor) -> Tensor:
             return rows
         if attempt >= 3:
             is_lost = (energies < 0.25).to(rows)[:, None]
-            rows += is_lost * noise(len(rows), rows.shape[1], rows, seed=len(others) + attempt) / rows.shape[1] ** 0.5
+            rows += (
+                is_lost
+                * seeded_randn(len(rows), rows.shape[1], rows, seed=len(others) + attempt)
+                / rows.shape[1] ** 0.5
+            )
         overlap = overlaps(rows, others)
         mixtures(torch.where(overlap.abs() < _NEGLIGIBLE, 0, -overlap), others, onto=rows)
     raise ConvergenceError("Lanczos lost orthogonality: the operator gave values that are not finite")

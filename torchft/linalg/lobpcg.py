@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError
 from torchft._runtime import private
-from torchft.linalg.basics import Operator, noise
+from torchft.linalg.basics import Operator, seeded_randn
 from torchft.linalg.lanczos import lanczos
 from torchft.ops.rows import mixtures, overlaps
 
@@ -78,7 +78,7 @@ def lobpcg(operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor 
     width = k + max(6, k // 2)
     if size - known.shape[1] < 3 * width:  # too small for torch.lobpcg
         return lanczos(operator, known, k, tol)
-    start = noise(width, size, known)
+    start = seeded_randn(width, size, known)
     if guess is not None:  # a little noise stays, lest the guess hide an eigenvector
         start[: min(k, guess.shape[1])].mul_(1e-3 / size**0.5).add_(guess[:, :k].mT)
     start, scale = _filtered(operator, operator(start.mT).mT.contiguous(), k, tol)

@@ -1,4 +1,4 @@
-"""The lowest eigenpairs of a pencil.
+"""The lowest eigenpairs of a normalised Laplacian.
 
 ``A v = λ v`` is the same as ``(A + σ I)⁻¹ v = v / (λ + σ)``, in which the lowest eigenvalues are the largest and lie
 far apart. So the iterative methods work on that shifted inverse, with one sparse factor. The null space is known, and
@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
-from torchft._runtime.modes import constants, plain
+from torchft._runtime.modes import constants, detach
 from torchft.linalg.basics import Operator, fix_signs, is_small, tolerance
 from torchft.linalg.dense import INDEFINITE, dense_pairs
 from torchft.linalg.lanczos import lanczos, verify
 from torchft.linalg.lobpcg import lobpcg
-from torchft.linalg.pencil import Pencil
+from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.spectrum import Spectrum, attach, beyond
 from torchft.ops.solve import factor
 from torchft.ops.sparse import Csr
@@ -28,14 +28,14 @@ _CROWDED = 0.95  # σ / (λ + σ) for the last pair, above which the shift hides
 Solver = Callable[[Operator, Tensor, int, float, Tensor | None], tuple[Tensor, Tensor]]
 
 
-def capacity(pencil: Pencil) -> int:
+def capacity(laplacian: NormalizedLaplacian) -> int:
     """How many eigenpairs there are."""
-    fixed = pencil.fixed
-    return fixed.memo.constant("capacity", (), lambda: int(fixed.root_mass.count_nonzero()))
+    detached = laplacian.detached
+    return detached.memo.constant("capacity", (), lambda: int(detached.root_mass.count_nonzero()))
 
 
 def lowest(
-    pencil: Pencil,
+    laplacian: NormalizedLaplacian,
     k: int,
     dtype: torch.dtype,
     method: str = "auto",
@@ -44,104 +44,110 @@ def lowest(
     warn: bool = True,
 ) -> Spectrum:
     """The first ``k`` pairs of one shape, or all that it has."""
-    fixed = pencil.fixed
-    total = capacity(pencil)
+    detached = laplacian.detached
+    total = capacity(laplacian)
     k = min(k, total)
     tol = tol or tolerance(dtype)
     if method == "auto" or total == 0:
         method = "dense" if is_small(total, k) else "lanczos"
-    live = pencil.is_tracked
+    differentiable = laplacian.requires_grad
     # The gradient takes differences of the vectors, and magnifies their rounding; beside a sliver, beyond all measure.
-    precision = torch.float64 if live and (pencil.is_graded() or fixed.size * k <= _QUICK_FROM) else dtype
+    precision = (
+        torch.float64 if differentiable and (laplacian.is_graded() or detached.size * k <= _QUICK_FROM) else dtype
+    )
     tol = tol if precision == dtype else min(tol, 1e-8)
     # One more pair shows whether k cuts a cluster. The derivative of a dense solve uses them all.
-    count = total if live and method == "dense" else min(k + 1, total)
-    start = None if guess is None else plain(guess)
+    count = total if differentiable and method == "dense" else min(k + 1, total)
+    start = None if guess is None else detach(guess)
 
     def solve() -> tuple[Tensor, Tensor]:
         if method == "dense":
-            values, vectors = _dense(fixed, count, tol)
+            values, vectors = _dense(detached, count, tol)
         else:
-            values, vectors = _iterative(fixed, count, dtype, lobpcg if method == "lobpcg" else lanczos, tol, start)
-        return _without_rounding(fixed, values, vectors), fix_signs(vectors.to(precision))
+            values, vectors = _iterative(detached, count, dtype, lobpcg if method == "lobpcg" else lanczos, tol, start)
+        return _without_rounding(detached, values, vectors), fix_signs(vectors.to(precision))
 
     def outside(rhs: Tensor) -> Tensor:
-        inverse, shift = _shifted_inverse(fixed, count)
+        inverse, shift = _shifted_inverse(detached, count)
         rest = inverse(rhs - vectors @ (vectors.mT @ rhs))
         return -beyond(inverse, 1 / (values + shift), vectors, rest, tol, dtype)
 
     with constants():
         # The layers of a network each attach their own gradient to the same pairs.
-        is_shared = live and start is None
-        values, vectors = fixed.remember(("pairs", count, method, tol, precision), solve) if is_shared else solve()
+        is_shared = differentiable and start is None
+        values, vectors = detached.cached(("pairs", count, method, tol, precision), solve) if is_shared else solve()
     spectrum = Spectrum(values, vectors)
-    if live:
-        spectrum = attach(values, vectors, pencil.matrix.times(vectors.double()), outside if count < total else None)
+    if differentiable:
+        spectrum = attach(
+            values, vectors, laplacian.matrix.matmul(vectors.double()), outside if count < total else None
+        )
         spectrum = spectrum._replace(basis=spectrum.basis.to(dtype))
     return spectrum if k == count else spectrum.select(torch.arange(k, device=values.device), warn)
 
 
-def first_gap(pencil: Pencil) -> float:
+def first_gap(laplacian: NormalizedLaplacian) -> float:
     """The least eigenvalue outside the null space."""
-    fixed = pencil.fixed
+    detached = laplacian.detached
 
     def build() -> float:
-        if fixed.nullity() >= capacity(fixed):
-            return fixed.bound() / 2
+        if detached.nullity() >= capacity(detached):
+            return detached.bound() / 2
         # A gap far under the shift, as a weak link makes, is lost in it. So the shift is lowered until it is not.
         for fraction in (1.0, 1e-3, 1e-6, 1e-9, 1e-12):
-            inverse, shift = _shifted_inverse(fixed, 1, fraction)
-            gap = 1 / _largest_outside(inverse, fixed.null_space()) - shift
+            inverse, shift = _shifted_inverse(detached, 1, fraction)
+            gap = 1 / _largest_outside(inverse, detached.null_space()) - shift
             if gap > shift / 2:
                 break
-        return max(gap, 1e-15 * fixed.rounding_scale())
+        return max(gap, 1e-15 * detached.rounding_scale())
 
-    return fixed.memo.constant("gap", (), build)
+    return detached.memo.constant("gap", (), build)
 
 
 def _largest_outside(inverse: Operator, null: Csr) -> float:
     def deflated(x: Tensor) -> Tensor:
-        x = inverse(x - null.times(null.times(x, transpose=True)))
-        return x - null.times(null.times(x, transpose=True))
+        x = inverse(x - null.matmul(null.matmul(x, transpose=True)))
+        return x - null.matmul(null.matmul(x, transpose=True))
 
     return float(lanczos(deflated, null.values.new_empty(null.height, 0), 1, 1e-2)[0][0])
 
 
-def _null_vectors(pencil: Pencil, most: int) -> Tensor:
-    null = pencil.null_space()
-    return null.times(torch.eye(null.width, min(pencil.nullity(), most), dtype=torch.float64, device=null.col.device))
+def _null_vectors(laplacian: NormalizedLaplacian, most: int) -> Tensor:
+    null = laplacian.null_space()
+    return null.matmul(
+        torch.eye(null.width, min(laplacian.nullity(), most), dtype=torch.float64, device=null.col.device)
+    )
 
 
-def _dense(pencil: Pencil, count: int, tol: float) -> tuple[Tensor, Tensor]:
-    null = _null_vectors(pencil, pencil.size)
+def _dense(laplacian: NormalizedLaplacian, count: int, tol: float) -> tuple[Tensor, Tensor]:
+    null = _null_vectors(laplacian, laplacian.size)
     if count <= null.shape[1]:
         return _join(null[:, :count], null[0, :0], null[:, :0])
     # Float32 results are often cast up and used again, and a dense solve gives the further digits for nothing.
-    return _join(null, *dense_pairs(pencil, null, count - null.shape[1], min(max(tol, 1e-10), 1e-7)))
+    return _join(null, *dense_pairs(laplacian, null, count - null.shape[1], min(max(tol, 1e-10), 1e-7)))
 
 
 def _join(null: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat([values.new_zeros(null.shape[1]), values]), torch.cat([null.to(vectors), vectors], 1)
 
 
-def _without_rounding(pencil: Pencil, values: Tensor, vectors: Tensor) -> Tensor:
+def _without_rounding(laplacian: NormalizedLaplacian, values: Tensor, vectors: Tensor) -> Tensor:
     """A user's matrix may have null vectors that are not constants. Their eigenvalues become exactly zero."""
-    if not pencil.trusted:
+    if not laplacian.trusted:
         sizes = vectors.double().abs()
-        scales = (sizes * pencil.matrix.having(pencil.matrix.values.abs()).times(sizes)).sum(0)
+        scales = (sizes * laplacian.matrix.with_values(laplacian.matrix.values.abs()).matmul(sizes)).sum(0)
         if (values < -1e-6 * scales).any():
             raise ValueError(INDEFINITE)
         values = torch.where(values > 1e-15 * scales, values, 0)
     return values.clamp(min=0)
 
 
-def _shifted_inverse(pencil: Pencil, count: int, fraction: float = 1.0) -> tuple[Operator, float]:
+def _shifted_inverse(laplacian: NormalizedLaplacian, count: int, fraction: float = 1.0) -> tuple[Operator, float]:
     """The shift lies below the wanted eigenvalues even on a path, where they grow most slowly."""
-    diagonal = pencil.diagonal()
-    present = pencil.root_mass.sign()[:, None]
+    diagonal = laplacian.diagonal()
+    present = laplacian.root_mass.sign()[:, None]
     typical = float(diagonal[diagonal > 0].median()) if diagonal.any() else 1.0
-    shift = max(fraction * typical * min(count / pencil.size, 0.1) ** 2, 1e-13 * pencil.rounding_scale())
-    solver = factor(pencil.matrix, shift)
+    shift = max(fraction * typical * min(count / laplacian.size, 0.1) ** 2, 1e-13 * laplacian.rounding_scale())
+    solver = factor(laplacian.matrix, shift)
     return solver if present.all() else lambda x: solver(x).mul_(present.to(x)), shift
 
 
@@ -159,19 +165,19 @@ def _start(guess: Tensor | None, known: Tensor) -> Tensor | None:
 
 
 def _iterative(
-    pencil: Pencil, count: int, dtype: torch.dtype, solver: Solver, tol: float, guess: Tensor | None
+    laplacian: NormalizedLaplacian, count: int, dtype: torch.dtype, solver: Solver, tol: float, guess: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    null = _null_vectors(pencil, count)
+    null = _null_vectors(laplacian, count)
     wanted = count - null.shape[1]
     if wanted == 0:
         return _join(null, null[0, :0], null[:, :0])
     # A float32 basis is twice as fast, and is kept if its residuals pass.
-    tries = [(torch.float32, 1.0)] if tol >= 1e-6 and pencil.size * wanted > _QUICK_FROM else []
+    tries = [(torch.float32, 1.0)] if tol >= 1e-6 and laplacian.size * wanted > _QUICK_FROM else []
     # Weak links can put the eigenvalues far under the shift, where they crowd together; the last try lowers it.
     tries += [(torch.float64, 1.0), (torch.float64, 1e-4)]
     for precision, fraction in tries:
         known = null.to(precision)
-        inverse, shift = _shifted_inverse(pencil, count, fraction)
+        inverse, shift = _shifted_inverse(laplacian, count, fraction)
         deflated = functools.partial(_deflated, inverse, known)
         try:
             inverses, vectors = solver(deflated, known, wanted, tol, _start(guess, known))
@@ -182,9 +188,9 @@ def _iterative(
         if fraction == 1 and inverses[-1] * shift > _CROWDED:
             continue
         # Rounding in the solves sets a floor under what float64 can show.
-        floor = 0.0 if precision == torch.float32 else min(1e-15 * pencil.bound() * float(inverses[0]), 1e-6)
+        floor = 0.0 if precision == torch.float32 else min(1e-15 * laplacian.bound() * float(inverses[0]), 1e-6)
         if verify(deflated, inverses, vectors, tol, floor):
-            return _join(null, 1 / inverses - shift, vectors.mul_(pencil.root_mass.sign()[:, None].to(vectors)))
+            return _join(null, 1 / inverses - shift, vectors.mul_(laplacian.root_mass.sign()[:, None].to(vectors)))
     raise ConvergenceError(
         f"the eigenpairs did not reach a residual of {tol:g}: the Laplacian is too badly conditioned"
     )

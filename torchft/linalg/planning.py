@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchft._checks import require_finite
 from torchft._runtime.cache import eagerly
-from torchft._runtime.modes import constants, is_compiling, plain
+from torchft._runtime.modes import constants, detach, is_compiling
 from torchft.linalg.lowest import first_gap
-from torchft.linalg.pencil import Pencil
+from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.sensitivity import Frozen, Response
 from torchft.linalg.series import Features, Goal, Series, fit, ladder, largest, probe_points
 
@@ -32,7 +32,7 @@ _ROUNDING = 1e-13  # the share of a filter's largest gain that float64 can be tr
 
 
 class Request(NamedTuple):
-    """A filter, and how well it is to be applied. ``key`` tells apart the filters that share a pencil."""
+    """A filter, and how well it is to be applied. ``key`` tells apart the filters that share a normalised Laplacian."""
 
     key: Hashable
     response: Response
@@ -46,77 +46,86 @@ class Plan(NamedTuple):
     """A series, or the ``obstacle`` to one. The filter is constant above ``flat_from``, if that is finite."""
 
     series: Series | None
-    narrow: bool = False  # whether float32 arithmetic meets the tolerance
+    allows_float32: bool = False  # whether float32 arithmetic meets the tolerance
     most_terms: int = 0  # up to which a changed filter keeps this kind of series
     flat_from: float = math.inf
     obstacle: str = TOO_SHARP
 
 
-def jumps_at_zero(function: Response, gains: Tensor, pencil: Pencil) -> bool:
+def jumps_at_zero(function: Response, gains: Tensor, laplacian: NormalizedLaplacian) -> bool:
     """Whether a function, which has those ``gains`` at the probes, differs at zero from its limit there."""
-    ends = function(gains.new_tensor([0.0, 1e-24 * pencil.rounding_scale()]))
+    ends = function(gains.new_tensor([0.0, 1e-24 * laplacian.rounding_scale()]))
     return not bool(((ends[..., 1:, :] - ends[..., :1, :]).abs() <= 1e-14 * largest(gains)).all())
 
 
-def _least(pencil: Pencil, jumps: bool) -> float:
+def _least(laplacian: NormalizedLaplacian, jumps: bool) -> float:
     """Where a series must start. For a filter that is not smooth at zero, that leaves out the null space."""
-    return 2 ** (math.floor(4 * math.log2(0.95 * first_gap(pencil))) / 4) if jumps else 0.0
+    return 2 ** (math.floor(4 * math.log2(0.95 * first_gap(laplacian))) / 4) if jumps else 0.0
 
 
-def planned(pencil: Pencil, request: Request) -> Plan:
+def planned(laplacian: NormalizedLaplacian, request: Request) -> Plan:
     """The plan for a filter, made again whenever the filter changes. Compiled code takes the last as it is."""
-    fixed, key = pencil.fixed, (request.key, request.method, request.tol, request.derivatives)
-    previous = fixed.memo.last(key)
+    detached, key = laplacian.detached, (request.key, request.method, request.tol, request.derivatives)
+    previous = detached.memo.last(key)
     if is_compiling():
-        return previous or eagerly(lambda: planned(pencil, request))
-    request = _with_plain_features(request, fixed)
-    moving = pencil.is_tracked
+        return previous or eagerly(lambda: planned(laplacian, request))
+    request = _with_plain_features(request, detached)
+    geometry_requires_grad = laplacian.requires_grad
     with constants():
-        probes = probe_points(0.0, fixed.bound(), fixed.root_mass.device, request.features)
+        probes = probe_points(0.0, detached.bound(), detached.root_mass.device, request.features)
         frozen = Frozen(request.response, probes)
         require_finite(frozen.gains, NOT_FINITE)
-        inputs = [frozen.gains, *frozen.parameters, moving]
-        return fixed.memo.decision(key, inputs, lambda: _Planner(fixed, request, frozen, moving).plan(probes, previous))
+        inputs = [frozen.gains, *frozen.parameters, geometry_requires_grad]
+        return detached.memo.decision(
+            key, inputs, lambda: _Planner(detached, request, frozen, geometry_requires_grad).plan(probes, previous)
+        )
 
 
-def of_fixed_length(pencil: Pencil, request: Request, terms: int) -> Series:
+def of_fixed_length(laplacian: NormalizedLaplacian, request: Request, terms: int) -> Series:
     """The polynomial of ``terms`` terms, whatever its error."""
-    fixed, key = pencil.fixed, (request.key, terms)
+    detached, key = laplacian.detached, (request.key, terms)
     if is_compiling():
-        return fixed.memo.last(key) or eagerly(lambda: of_fixed_length(pencil, request, terms))
-    request = _with_plain_features(request, fixed)
+        return detached.memo.last(key) or eagerly(lambda: of_fixed_length(laplacian, request, terms))
+    request = _with_plain_features(request, detached)
     with constants():
-        frozen = Frozen(request.response, probe_points(0.0, fixed.bound(), fixed.root_mass.device, request.features))
+        frozen = Frozen(
+            request.response, probe_points(0.0, detached.bound(), detached.root_mass.device, request.features)
+        )
         require_finite(frozen.gains, NOT_FINITE)
 
         def build() -> Series:
-            least = _least(fixed, jumps_at_zero(frozen, frozen.gains, fixed))
-            return Series(least, fixed.bound(), samples=max(64, 4 * terms), terms=terms)
+            least = _least(detached, jumps_at_zero(frozen, frozen.gains, detached))
+            return Series(least, detached.bound(), samples=max(64, 4 * terms), terms=terms)
 
-        return fixed.memo.decision(key, [frozen.gains], build)
+        return detached.memo.decision(key, [frozen.gains], build)
 
 
-def _with_plain_features(request: Request, pencil: Pencil) -> Request:
+def _with_plain_features(request: Request, laplacian: NormalizedLaplacian) -> Request:
     """Beside a sliver the usual probes stop short of the low eigenvalues, so more are added."""
-    points = [plain(part) for part in request.features.eigenvalues]
+    points = [detach(part) for part in request.features.eigenvalues]
     with constants():
-        if pencil.is_graded():
+        if laplacian.is_graded():
             points.append(
                 probe_points(
-                    0.0, pencil.rounding_scale(), pencil.root_mass.device, request.features._replace(eigenvalues=())
+                    0.0,
+                    laplacian.rounding_scale(),
+                    laplacian.root_mass.device,
+                    request.features._replace(eigenvalues=()),
                 )
             )
     return request._replace(features=request.features._replace(eigenvalues=points))
 
 
 class _Planner:
-    """One search for a series. ``moving`` says that the gradient in the geometry is wanted too."""
+    """One search for a series. ``geometry_requires_grad`` says that the gradient in the geometry is wanted too."""
 
-    def __init__(self, pencil: Pencil, request: Request, frozen: Frozen, moving: bool) -> None:
-        self.pencil = pencil
+    def __init__(
+        self, laplacian: NormalizedLaplacian, request: Request, frozen: Frozen, geometry_requires_grad: bool
+    ) -> None:
+        self.laplacian = laplacian
         self.request = request
         self.frozen = frozen
-        self.moving = moving
+        self.geometry_requires_grad = geometry_requires_grad
 
     def _table(self, eigenvalues: Tensor) -> Tensor:
         derivatives = self.frozen.derivatives(eigenvalues) if self.request.derivatives else []
@@ -140,13 +149,13 @@ class _Planner:
 
     def plan(self, probes: Tensor, previous: Plan | None) -> Plan:
         goal = self._goal(probes)
-        bound = self.pencil.bound()
+        bound = self.laplacian.bound()
         if obstacle := self._obstacle(goal):
             return Plan(None, obstacle=obstacle)
         flat_from = _flat_from(goal)
-        least = _least(self.pencil, jumps_at_zero(self._table, goal.exact + goal.allowed, self.pencil))
+        least = _least(self.laplacian, jumps_at_zero(self._table, goal.exact + goal.allowed, self.laplacian))
         if least:
-            if least < 1e-13 * self.pencil.rounding_scale():
+            if least < 1e-13 * self.laplacian.rounding_scale():
                 return Plan(None, obstacle=_UNKNOWN_NULL_SPACE)
             goal = self._goal(probe_points(least, bound, probes.device, self.request.features))
         # A filter that is being learned changes little in a step, so what served it last is tried first.
@@ -173,10 +182,10 @@ class _Planner:
 
     def _cheapest(self, least: float, goal: Goal) -> Series | None:
         method = self.request.method
-        bound = self.pencil.bound()
+        bound = self.laplacian.bound()
         polynomial = [Series(least, bound)]
         rational = None
-        rationals = ladder(least, bound, self.pencil.rounding_scale())
+        rationals = ladder(least, bound, self.laplacian.rounding_scale())
         if method == "auto" and (short := fit(polynomial, goal, _FACTOR_COST)):
             return short
         if method != "chebyshev":
@@ -193,7 +202,9 @@ class _Planner:
         most_terms = series.terms * 3 // 2 + 8
         if series.least:  # beside a pole, the largest gain says little about the size of the result
             series = fit([series], self._gains_within(goal, 0.0), 3 * series.terms + 8) or series
-        if self.moving:  # the gradient in the geometry follows dφ/dλ, whose series converges more slowly
+        if (
+            self.geometry_requires_grad
+        ):  # the gradient in the geometry follows dφ/dλ, whose series converges more slowly
             for factor in (1e-2, 1e-4):
                 finer = fit([series], self._gains_within(goal, factor * self.request.tol), 2 * series.terms + 16)
                 series = finer if finer is not None and finer.terms > series.terms else series
@@ -202,8 +213,8 @@ class _Planner:
         coefficients = series.coefficients(goal.function, goal.probes.device)
         degrees = torch.arange(series.terms, device=goal.probes.device)[:, None]
         slopes = (coefficients.abs() * (1 + degrees**2)).sum(0, keepdim=True)
-        narrow = series.least == 0 and bool((6e-8 * slopes <= goal.allowed).all())
-        return Plan(series, narrow, most_terms)
+        allows_float32 = series.least == 0 and bool((6e-8 * slopes <= goal.allowed).all())
+        return Plan(series, allows_float32, most_terms)
 
 
 def _flat_from(goal: Goal) -> float:

@@ -15,8 +15,8 @@ from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 from torchft._runtime import private
-from torchft._runtime.modes import forward_mode, plain, tracked
-from torchft.linalg.basics import noise
+from torchft._runtime.modes import detach, forward_mode, requires_grad
+from torchft.linalg.basics import seeded_randn
 
 Response = Callable[[Tensor], Tensor]  # eigenvalues (m,) to gains (..., m, c or 1)
 _FEW = 8  # a parameter with more numbers than this is moved along one random direction, not along each axis
@@ -64,9 +64,9 @@ class Frozen:
         self.parameters = list(self._values.values())
 
     def _freeze(self, tensor: Tensor) -> Tensor:
-        if id(tensor) not in self._values and (tensor.requires_grad or tracked(tensor)):
+        if id(tensor) not in self._values and (tensor.requires_grad or requires_grad(tensor)):
             self._originals.append(tensor)
-            self._values[id(tensor)] = plain(tensor)
+            self._values[id(tensor)] = detach(tensor)
         return self._values.get(id(tensor), tensor)
 
     def _at(self, eigenvalues: Tensor, changes: dict[int, Tensor]) -> Tensor:
@@ -102,5 +102,5 @@ def _directions(value: Tensor) -> list[Tensor]:
     if not value.is_floating_point() or not value.numel():
         return []
     count = value.numel()
-    steps = torch.eye(count, dtype=value.dtype, device=value.device) if count <= _FEW else noise(1, count, value)
+    steps = torch.eye(count, dtype=value.dtype, device=value.device) if count <= _FEW else seeded_randn(1, count, value)
     return list(steps.view(-1, *value.shape) * value.abs().max().clamp(min=1e-2))

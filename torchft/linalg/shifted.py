@@ -125,11 +125,11 @@ def minres(operator: Operator, rhs: Tensor, tol: float) -> Run:
 class Shifted(NamedTuple):
     """``A``, by its products."""
 
-    times: Operator
+    matmul: Operator
     preconditioner: Preconditioner
 
     def _split(self, x: Tensor) -> Tensor:
-        return self.preconditioner.half_inverse(self.times(self.preconditioner.half_inverse(x)))
+        return self.preconditioner.half_inverse(self.matmul(self.preconditioner.half_inverse(x)))
 
     def solve(self, rhs: Tensor, tol: float) -> Tensor:
         """``A⁻¹ rhs``, to a true residual of ``tol``; or, if rounding does not allow that, as near as it does."""
@@ -142,7 +142,7 @@ class Shifted(NamedTuple):
         for _ in range(_RESTARTS):
             run = minres(self._split, self.preconditioner.half_inverse(residual), min(0.1, 0.3 * tol / share))
             solution = solution + self.preconditioner.half_inverse(run.solution)
-            residual = rhs - self.times(solution)
+            residual = rhs - self.matmul(solution)
             before = share
             share = float((residual.norm(dim=0) * reciprocal(norms)).max())
             is_stuck = not share < 0.5 * before

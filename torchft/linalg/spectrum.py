@@ -1,8 +1,9 @@
 """Eigenpairs of a symmetric operator with their exact first derivative, whichever solver found them.
 
 The solver's vectors ``Q`` are constants. When the operator moves by ``dA``, they turn out of their span, which a
-deflated solve gives, and mix within it, which ``Qᵀ dA Q`` gives. The mixing is kept as a matrix of zeros that carries
-the derivative. Functions of the operator then use divided differences of it, and stay exact on repeated eigenvalues.
+deflated solve gives, and mix within it, which ``Qᵀ dA Q`` gives. The perturbation is kept as a matrix of zeros that
+carries the derivative. Functions of the operator then use divided differences of it, and stay exact on repeated
+eigenvalues.
 """
 
 import warnings
@@ -29,24 +30,26 @@ def tied(first: Tensor, second: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class Spectrum(NamedTuple):
-    """``values (..., k)`` in float64, orthonormal ``basis (..., n, k)``, and the ``mixing (..., k, k)`` if tracked."""
+    """``values (..., k)`` in float64, an orthonormal ``basis (..., n, k)``, and any ``perturbation (..., k, k)``."""
 
     values: Tensor
     basis: Tensor
-    mixing: Tensor | None = None
+    perturbation: Tensor | None = None
 
     def _turn(self) -> Tensor:
         """Entry ``(j, i)`` is how much of vector ``j`` enters vector ``i``. A repeated eigenvalue keeps its basis."""
-        assert self.mixing is not None
+        assert self.perturbation is not None
         rows = self.values.detach()[..., :, None]
         columns = self.values.detach()[..., None, :]
         gaps = torch.where(tied(rows, columns, self.basis.dtype), 0, columns - rows)
-        return (self.mixing * reciprocal(gaps)).to(self.basis.dtype)
+        return (self.perturbation * reciprocal(gaps)).to(self.basis.dtype)
 
     def pairs(self) -> tuple[Tensor, Tensor]:
-        if self.mixing is None:
+        if self.perturbation is None:
             return self.values, self.basis
-        return self.values + self.mixing.diagonal(dim1=-2, dim2=-1), self.basis + self.basis.detach() @ self._turn()
+        return self.values + self.perturbation.diagonal(
+            dim1=-2, dim2=-1
+        ), self.basis + self.basis.detach() @ self._turn()
 
     def select(self, keep: Tensor, warn: bool = True) -> "Spectrum":
         """The pairs at the indices ``keep``."""
@@ -60,10 +63,10 @@ class Spectrum(NamedTuple):
                 stacklevel=4,
             )
         basis = self.basis.gather(1, keep.expand(len(self.basis), -1))
-        if self.mixing is None:
+        if self.perturbation is None:
             return Spectrum(self.values[keep], basis)
         basis = basis + self.basis.detach() @ (self._turn()[:, keep] * dropped[:, None].to(basis))
-        return Spectrum(self.values[keep], basis, self.mixing[keep][:, keep])
+        return Spectrum(self.values[keep], basis, self.perturbation[keep][:, keep])
 
     def _differences(self, function: Function) -> Tensor:
         """``(φ(λ_i) − φ(λ_j)) / (λ_i − λ_j)`` as ``(..., k, k, c)``."""
@@ -77,20 +80,20 @@ class Spectrum(NamedTuple):
 
     def mapped(self, function: Function) -> "Spectrum":
         """The spectrum of a function of the operator."""
-        if self.mixing is None:
+        if self.perturbation is None:
             return Spectrum(function(self.values), self.basis)
         differences = self._differences(lambda values: function(values)[..., None])[..., 0]
-        return Spectrum(function(self.values), self.basis, self.mixing * differences)
+        return Spectrum(function(self.values), self.basis, self.perturbation * differences)
 
     def core(self, function: Function) -> Tensor:
         """Zeros ``(..., k, k, c)`` with the derivative that a function of the operator has within the basis."""
-        assert self.mixing is not None
-        return self.mixing[..., None] * self._differences(function)
+        assert self.perturbation is not None
+        return self.perturbation[..., None] * self._differences(function)
 
     def weigh(self, function: Function, coefficients: Tensor) -> Tensor:
         """Applies a function of the operator to ``coefficients (..., k, c)``. Its gains are ``(..., k, c or 1)``."""
         out = function(self.values).to(coefficients.dtype) * coefficients
-        if self.mixing is None:
+        if self.perturbation is None:
             return out
         return out + torch.einsum("...ijc,...jc->...ic", self.core(function).to(coefficients.dtype), coefficients)
 
@@ -131,18 +134,19 @@ class _Attach(torch.autograd.Function):
 class _Gradient(torch.autograd.Function):
     """The backward of ``_Attach``. It takes the image so that differentiating it once more cannot go unnoticed.
 
-    The mixing is ``Qᵀ dA Q``, so its gradient ``G`` gives ``Q (G + Gᵀ) / 2`` to the image ``dA Q``. Outside the basis,
-    ``dq_i = (λ_i − A)⁻¹ dA q_i``, and that inverse is symmetric, so it is applied to the vectors' gradient as it is.
+    The perturbation is ``Qᵀ dA Q``, so its gradient ``G`` gives ``Q (G + Gᵀ) / 2`` to the image ``dA Q``. Outside the
+    basis, ``dq_i = (λ_i − A)⁻¹ dA q_i``, and that inverse is symmetric, so it is applied to the vectors' gradient as it
+    is.
     """
 
     @staticmethod
     def forward(
-        image: Tensor, vectors: Tensor, by_basis: Tensor | None, by_mixing: Tensor | None, outside: Any
+        image: Tensor, vectors: Tensor, by_basis: Tensor | None, by_perturbation: Tensor | None, outside: Any
     ) -> Tensor:
         with constants():
             grad = torch.zeros_like(image)
-            if by_mixing is not None:
-                grad += vectors.to(image) @ ((by_mixing + by_mixing.mT) / 2).to(image)
+            if by_perturbation is not None:
+                grad += vectors.to(image) @ ((by_perturbation + by_perturbation.mT) / 2).to(image)
             if by_basis is not None and outside is not None:
                 grad += outside(by_basis)
             return grad

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft.linalg.basics import fix_signs, noise, tolerance
-from torchft.linalg.pencil import Pencil
+from torchft.linalg.basics import fix_signs, seeded_randn, tolerance
+from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.ops.chebyshev import chebyshev
 from torchft.ops.sparse import Csr
 
@@ -36,39 +36,42 @@ class Found(NamedTuple):
     is_done: Tensor
 
 
-def lowest_together(pencil: Pencil, k: int, dtype: torch.dtype, tol: float | None = None) -> Found:
-    """For a constant pencil of equal shapes. One that is in pieces, or that converges too slowly, is not done."""
-    shapes = len(pencil.offsets) - 1
-    size = pencil.size // shapes
+def lowest_together(laplacian: NormalizedLaplacian, k: int, dtype: torch.dtype, tol: float | None = None) -> Found:
+    """For a constant normalised Laplacian of equal shapes.
+
+    One that is in pieces, or that converges too slowly, is not done.
+    """
+    shapes = len(laplacian.offsets) - 1
+    size = laplacian.size // shapes
     width = 16 * math.ceil((1.25 * k + 6) / 16)
     tol = tol or tolerance(dtype)
-    constant = torch.nn.functional.normalize(pencil.root_mass.view(shapes, size, 1), dim=1, eps=1e-300)
+    constant = torch.nn.functional.normalize(laplacian.root_mass.view(shapes, size, 1), dim=1, eps=1e-300)
 
     if 3 * width > size:
         whole = torch.eye(size, dtype=torch.float64, device=constant.device).repeat(shapes, 1, 1)
-        values, vectors, residuals = _ritz(pencil.matrix, whole)
+        values, vectors, residuals = _ritz(laplacian.matrix, whole)
         is_done = (residuals[:, 1:k] <= min(tol, 1e-7) * values[:, 1:k]).all(1)
     else:
-        vectors, is_done = _iterate(pencil, k, width, dtype, tol)
+        vectors, is_done = _iterate(laplacian, k, width, dtype, tol)
 
     # The constant is known exactly, and Rayleigh quotients in float64 have twice the digits of the vectors.
     others = vectors[..., 1:k].double()
     others = torch.nn.functional.normalize(others - constant * (constant.mT @ others), dim=1)
-    quotients = (others * _times(pencil.matrix, others)).sum(1)
+    quotients = (others * _times(laplacian.matrix, others)).sum(1)
     values, order = torch.nn.functional.pad(quotients, (1, 0)).sort(dim=1, stable=True)
     vectors = torch.cat([constant, others], 2).to(dtype).gather(2, order[:, None].expand(-1, size, -1))
-    return Found(values, fix_signs(vectors), is_done & _are_plain(pencil, shapes) & (order[:, 0] == 0))
+    return Found(values, fix_signs(vectors), is_done & _are_plain(laplacian, shapes) & (order[:, 0] == 0))
 
 
-def _are_plain(pencil: Pencil, shapes: int) -> Tensor:
+def _are_plain(laplacian: NormalizedLaplacian, shapes: int) -> Tensor:
     """Which shapes are one piece, with mass everywhere, and with the constant as their null vector."""
-    labels = pencil.null_space().col.view(shapes, -1)
-    present = pencil.null_space().values.view(shapes, -1) > 0
+    labels = laplacian.null_space().col.view(shapes, -1)
+    present = laplacian.null_space().values.view(shapes, -1) > 0
     return (labels == labels[:, :1]).all(1) & present.all(1)
 
 
 def _times(matrix: Csr, blocks: Tensor) -> Tensor:
-    return matrix.times(blocks.flatten(0, 1)).view(blocks.shape)
+    return matrix.matmul(blocks.flatten(0, 1)).view(blocks.shape)
 
 
 def _ritz(matrix: Csr, blocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -97,7 +100,7 @@ def _orthonormal(blocks: Tensor) -> Tensor:
 
 def _tops(matrix: Csr, shapes: int) -> Tensor:
     """A bound ``(shapes,)`` on each spectrum. Collatz–Wielandt: any positive vector gives one for ``|A|``."""
-    magnitudes = matrix.having(matrix.values.abs())
+    magnitudes = matrix.with_values(matrix.values.abs())
     vector = matrix.values.new_ones(shapes, matrix.height // shapes, 1)
     for _ in range(6):
         image = _times(magnitudes, vector)
@@ -106,14 +109,16 @@ def _tops(matrix: Csr, shapes: int) -> Tensor:
     return tops.flatten()
 
 
-def _iterate(pencil: Pencil, k: int, width: int, dtype: torch.dtype, tol: float) -> tuple[Tensor, Tensor]:
-    shapes = len(pencil.offsets) - 1
-    size = pencil.size // shapes
-    rows = pencil.matrix.rows()
+def _iterate(
+    laplacian: NormalizedLaplacian, k: int, width: int, dtype: torch.dtype, tol: float
+) -> tuple[Tensor, Tensor]:
+    shapes = len(laplacian.offsets) - 1
+    size = laplacian.size // shapes
+    rows = laplacian.matrix.rows()
     owner = (rows // size).long()
-    is_diagonal = rows == pencil.matrix.col
+    is_diagonal = rows == laplacian.matrix.col
     # Each shape is scaled to a spectrum in [0, 1].
-    scaled = pencil.matrix.having((pencil.matrix.values / _tops(pencil.matrix, shapes)[owner]).to(dtype))
+    scaled = laplacian.matrix.with_values((laplacian.matrix.values / _tops(laplacian.matrix, shapes)[owner]).to(dtype))
 
     def filtered(blocks: Tensor, cuts: Tensor, degree: int) -> Tensor:
         cut = cuts.to(dtype)[owner]
@@ -125,7 +130,7 @@ def _iterate(pencil: Pencil, k: int, width: int, dtype: torch.dtype, tol: float)
     # On a surface, eigenvalues grow evenly up to about twice the typical diagonal entry.
     typical = scaled.diagonal().view(shapes, size).sort(1).values[:, size // 2].double()
     cuts = (2.5 * typical * width / size).clamp(1e-12, 0.5)
-    vectors = noise(size, width, scaled.values).repeat(shapes, 1, 1)
+    vectors = seeded_randn(size, width, scaled.values).repeat(shapes, 1, 1)
     gain = _FIRST_GAIN[dtype]
     needed = math.inf
     for round_ in range(_ROUNDS):

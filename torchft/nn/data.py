@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchft._checks import as_count
 from torchft._files import atomic
-from torchft._runtime.modes import tracked
+from torchft._runtime.modes import requires_grad
 from torchft.domains.base import Domain
 from torchft.domains.batch import Batch, batch
 from torchft.domains.modes import Modes, adopt_modes, modes
@@ -127,8 +127,8 @@ def collate(items: Sequence[Item]) -> Item:
 
 def _join(domains: Sequence[Domain]) -> Batch:
     joined = batch(domains)
-    if not tracked(*joined.cache_inputs()):
-        for key in set.intersection(*(member.remembered() for member in joined.members)):
+    if not requires_grad(*joined.cache_inputs()):
+        for key in set.intersection(*(member.cached_keys() for member in joined.members)):
             if key == "gradients":
                 gradient_operators(joined)
             elif isinstance(key, tuple) and key[0] == "modes":

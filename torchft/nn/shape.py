@@ -91,11 +91,11 @@ class HeatKernelSignature(nn.Module):
             return torch.exp(-eigenvalues[..., None] * self.times.to(eigenvalues).flatten())
 
         with full_precision(domain.device):
-            (values, vectors, _, mixing) = modes(domain, self.k, domain.dtype)
+            (values, vectors, _, perturbation) = modes(domain, self.k, domain.dtype)
             padding = domain.padding()
             out = vectors.square() @ heat(values).to(vectors.dtype)
-            if mixing is not None:
-                cores = Spectrum(values, vectors, mixing).core(heat).to(vectors.dtype)
+            if perturbation is not None:
+                cores = Spectrum(values, vectors, perturbation).core(heat).to(vectors.dtype)
                 out = out + torch.stack([(vectors @ core * vectors).sum(-1) for core in cores.unbind(-1)], -1)
         return Space(domain.shape).write(out if padding is None else padding.unpad(out), Form(domain.dtype, False))
 
@@ -130,7 +130,7 @@ class GradientFeatures(nn.Module):
         flat, form = read_features(x, domain, self.channels)
         with full_precision(flat.device):
             along, across = (
-                operator.times(flat).to(self.stretch.weight.dtype) for operator in gradient_operators(domain)
+                operator.matmul(flat).to(self.stretch.weight.dtype) for operator in gradient_operators(domain)
             )
         first = self.stretch(along)
         second = self.stretch(across)

@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from torchft._checks import as_count, as_points, as_positive, require_choice
 from torchft._runtime.cache import unique_key
 from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.modes import can_break_the_graph, full_precision, is_compiling, outside_compiler, tracked
+from torchft._runtime.modes import can_break_the_graph, full_precision, is_compiling, outside_compiler, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
+from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.laplacian import as_domain
 from torchft.domains.modes import filter_by_modes, modes
 from torchft.domains.scales import highest_eigenvalue, rescaled
 from torchft.domains.signals import Form, Space
-from torchft.domains.stack import Stack
 from torchft.linalg.planning import Request
 from torchft.linalg.series import Features
 from torchft.ops.chebyshev import polynomials
@@ -37,7 +37,7 @@ def read_features(x: Array, domain: Domain, channels: int | None = None) -> tupl
 def layer_domain(domain: DomainLike) -> Domain:
     """The domain of a layer. Under the compiler bare points make a stack, whose operators are ops of the graph."""
     if isinstance(domain, Tensor) and domain.ndim >= 2 and is_compiling():
-        return Stack(as_points(domain, "domain", batched=True))
+        return DenseBatch(as_points(domain, "domain", batched=True))
     return as_domain(domain, linked=True)
 
 
@@ -45,7 +45,7 @@ def leaves_the_graph(domain: DomainLike, k: int | None) -> bool:
     """Whether a compiled layer must run as plain Python: bare points may change, and only some uses of them are ops."""
     if isinstance(domain, Domain) or not can_break_the_graph():
         return False
-    return k is None or not isinstance(domain, Tensor) or domain.ndim < 2 or tracked(domain)
+    return k is None or not isinstance(domain, Tensor) or domain.ndim < 2 or requires_grad(domain)
 
 
 class SpectralFilter(nn.Module):

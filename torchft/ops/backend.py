@@ -1,6 +1,7 @@
 """Chooses and calls the tuned code: a compiled module on the CPU, and Triton or CUDA C++ on a GPU.
 
-Every loop has a twin in plain torch. No kernel for a GPU is trusted until it has matched its twin on a tiny input.
+Every loop has a reference implementation in torch. No kernel for a GPU is trusted until it has matched that on a tiny
+input.
 """
 
 import contextlib
@@ -18,11 +19,11 @@ from torch.utils.dlpack import to_dlpack
 
 from torchft._runtime import private
 from torchft._runtime.deferred import strictly
-from torchft._runtime.modes import constants, is_plain_call, is_tracing, tracked
+from torchft._runtime.modes import constants, is_plain_call, is_tracing, requires_grad
 
 _BY_CAPABILITY = {"AVX512": "avx512", "AVX2": "avx2"}
 _NAMES = ("avx512", "avx2", "portable", "emulator")
-_ALLOWED = {torch.float32: 1e-4, torch.float64: 1e-10}  # between a kernel and its twin
+_ALLOWED = {torch.float32: 1e-4, torch.float64: 1e-10}  # between a kernel and its reference implementation
 Trial = Callable[[Callable[..., Tensor]], list[Tensor]]
 TRIALS: dict[str, Trial] = {}
 
@@ -49,7 +50,7 @@ def run_trial(function: str, device: torch.device, dtype: torch.dtype) -> list[T
 
 def agree(found: list[Tensor], expected: list[Tensor], dtype: torch.dtype) -> bool:
     pairs = zip(found, expected, strict=True)
-    return all((own - twin).abs().max() <= _ALLOWED[dtype] * twin.abs().max() for own, twin in pairs)
+    return all((own - reference).abs().max() <= _ALLOWED[dtype] * reference.abs().max() for own, reference in pairs)
 
 
 def _dense(tensor: Tensor) -> Tensor:
@@ -134,11 +135,11 @@ class DeviceBackend:
         return not self.verdicts[function, dtype]
 
     def verdict(self, function: str, dtype: torch.dtype) -> str:
-        """Checks the kernel against its twin, the first time that it is asked for."""
+        """Checks the kernel against its reference implementation, the first time that it is asked for."""
         key = function, dtype
         if key in self.verdicts:
             return self.verdicts[key]
-        self.verdicts[key] = "its twin is running"
+        self.verdicts[key] = "its reference implementation is running"
         try:
             expected = run_trial(function, self.device, dtype)
             self.verdicts[key] = ""
@@ -213,7 +214,10 @@ def backend(device: torch.device) -> HostBackend | DeviceBackend | None:
 
 
 def launch(function: str, *arguments: Any) -> bool:
-    """Runs a tuned loop if the tensors' device has it, and says whether it did. If not, the caller runs the twin."""
+    """Runs a tuned loop if the tensors' device has it, and says whether it did.
+
+    If not, the caller runs the reference implementation.
+    """
     found = backend(next(value.device for value in arguments if isinstance(value, Tensor)))
     return found is not None and found.launch(function, *arguments)
 
@@ -231,12 +235,15 @@ def device_has(function: str, device: torch.device) -> bool:
 
 
 def backend_without_gradients(*tensors: Tensor) -> HostBackend | None:
-    """The back end for a loop that has no backward of its own. Where a derivative is wanted, its torch twin runs."""
-    return None if tracked(*tensors) else host_backend(tensors[0].device)
+    """The back end for a loop that has no backward of its own.
+
+    Where a derivative is wanted, its reference implementation runs.
+    """
+    return None if requires_grad(*tensors) else host_backend(tensors[0].device)
 
 
 def backend_for_constants(*tensors: Tensor) -> HostBackend | None:
-    """The same, for code that may be compiled, traced or transformed, all of which need the twin."""
+    """The same, for code that may be compiled, traced or transformed, all of which need torch's own ops."""
     return backend_without_gradients(*tensors) if is_plain_call() else None
 
 

@@ -32,7 +32,7 @@ def _local(matrix: Csr, is_narrow: bool = False) -> tuple[Csr, Tensor]:
     """The matrix with its nodes renumbered so that neighbours are close in memory, and their old numbers."""
 
     def reorder() -> tuple[Csr, Tensor]:
-        places = matrix.having(torch.arange(len(matrix.col), dtype=torch.int32, device="cpu")).scipy()
+        places = matrix.with_values(torch.arange(len(matrix.col), dtype=torch.int32, device="cpu")).scipy()
         order = scipy.sparse.csgraph.reverse_cuthill_mckee(places, symmetric_mode=True).astype(np.int32)
         if is_narrow:  # a single column goes through runs of rows of one length side by side
             order = order[np.lexsort([np.diff(places.indptr)[order], np.arange(len(order)) // _SORTED_ROWS])]
@@ -40,7 +40,7 @@ def _local(matrix: Csr, is_narrow: bool = False) -> tuple[Csr, Tensor]:
 
     def gather() -> tuple[Csr, Tensor]:
         places, order = for_pattern(("order", is_narrow), matrix.crow, matrix.col, reorder)
-        return places.having(matrix.values.index_select(0, places.values)), order
+        return places.with_values(matrix.values.index_select(0, places.values)), order
 
     return for_pattern(("local", is_narrow, matrix.values.dtype), matrix.crow, matrix.col, gather, matrix.values)
 
@@ -61,7 +61,7 @@ def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, 
         if not x.numel() or not launch(
             "chebyshev_step", crow, col, values, coefficients[degree], x, newer, weight, older
         ):
-            older = matrix.times(newer).mul_(weight).sub_(older).addcmul_(x, coefficients[degree])
+            older = matrix.matmul(newer).mul_(weight).sub_(older).addcmul_(x, coefficients[degree])
         newer, older = older, newer
     return newer
 
@@ -80,15 +80,15 @@ def _differentiate(
     if needs[4]:
         grads[4] = chebyshev(crow, col, values, coefficients, g)
     if needs[3]:
-        products = [(term * g).sum(0) for term in polynomials(matrix.times, x, terms)]
+        products = [(term * g).sum(0) for term in polynomials(matrix.matmul, x, terms)]
         grads[3] = torch.stack(products).sum_to_size(coefficients.shape)
     if needs[2]:
-        lower = list(polynomials(matrix.times, x, terms - 1))
+        lower = list(polynomials(matrix.matmul, x, terms - 1))
         total = torch.zeros_like(values)
         newer = torch.zeros_like(g)
         older = torch.zeros_like(g)
         for degree in range(terms - 1, 0, -1):
-            newer, older = coefficients[degree] * g + 2 * matrix.times(newer) - older, newer
+            newer, older = coefficients[degree] * g + 2 * matrix.matmul(newer) - older, newer
             total = total + min(degree, 2) * sampled_product(crow, col, newer[None], lower.pop()[None])
         grads[2] = total
     return grads
@@ -102,7 +102,7 @@ def _chebyshev_moments(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, cou
         local, order = _local(matrix)
         native("chebyshev_products", local.crow, local.col, local.values, x.index_select(0, order), out)
     else:
-        for degree, (older, newer) in enumerate(itertools.pairwise(polynomials(matrix.times, x, count // 2 + 1))):
+        for degree, (older, newer) in enumerate(itertools.pairwise(polynomials(matrix.matmul, x, count // 2 + 1))):
             out[2 * degree] = torch.linalg.vecdot(older, older, dim=0)
             out[2 * degree + 1] = torch.linalg.vecdot(older, newer, dim=0)
     return 2 * out - out[:2].repeat(count // 2, 1)  # T_2k = 2 T_k² − T_0 and T_2k+1 = 2 T_k T_k+1 − T_1

@@ -13,7 +13,7 @@ from torchft.ops.tilewise import Tilewise, gradients_by_place
 TILE = 1 << 20  # entries of the matrix that the torch versions hold at once
 
 
-def root(squared: Tensor) -> Tensor:
+def safe_sqrt(squared: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero."""
     return torch.where(squared > 0, torch.where(squared > 0, squared, 1).sqrt(), squared * 0)
 
@@ -21,14 +21,14 @@ def root(squared: Tensor) -> Tensor:
 def _raised_cosine(squared_angle: Tensor) -> Tensor:
     """Near zero it is a series, whose second derivative the root would lose."""
     series = 1 - squared_angle / 4 + squared_angle**2 / 48
-    return torch.where(squared_angle < 1e-5, series, (1 + torch.cos(root(squared_angle).clamp(max=math.pi))) / 2)
+    return torch.where(squared_angle < 1e-5, series, (1 + torch.cos(safe_sqrt(squared_angle).clamp(max=math.pi))) / 2)
 
 
 # Functions of the squared distance and the width, in the order of csrc/common/profiles.h.
 PROFILES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "gaussian": lambda s, width: torch.exp(s * (-0.5 / width**2)),
-    "exponential": lambda s, width: torch.exp(-root(s) / width),
-    "triangular": lambda s, width: torch.relu(1 - root(s) / width),
+    "exponential": lambda s, width: torch.exp(-safe_sqrt(s) / width),
+    "triangular": lambda s, width: torch.relu(1 - safe_sqrt(s) / width),
     "raised_cosine": lambda s, width: _raised_cosine(s * (math.pi / width) ** 2),
     "multiquadric": lambda s, width: torch.sqrt(s + width**2),
     "inverse_multiquadric": lambda s, width: torch.rsqrt(s + width**2),

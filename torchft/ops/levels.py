@@ -67,7 +67,7 @@ class _Step(NamedTuple):
     inverse: Csr
 
     def apply(self, x: Tensor) -> None:
-        x[self.nodes] = self.inverse.times(x[self.nodes] - self.coupling.times(x))
+        x[self.nodes] = self.inverse.matmul(x[self.nodes] - self.coupling.matmul(x))
 
 
 class Levels(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchft._runtime.define import define
 from torchft.ops.backend import device_has, host_backend, launch, trial_of
-from torchft.ops.gram import KINDS, PROFILES, TILE, root, squared_distances
+from torchft.ops.gram import KINDS, PROFILES, TILE, safe_sqrt, squared_distances
 from torchft.ops.tilewise import Tilewise, gradients_by_place
 
 TABLE = "table"
@@ -100,7 +100,7 @@ def _by_tile(profile: str, radius: float, x: Tensor, y: Tensor, columns: int) ->
         others = others.clamp(max=len(y) - 1)
         corner = x[rows[:, :1]].detach()
         s = squared_distances((x[rows] - corner).to(v.dtype), (y[others] - corner).to(v.dtype))
-        values = tabulated(table, root(s) / radius) if profile == TABLE else PROFILES[profile](s, s.new_ones(()))
+        values = tabulated(table, safe_sqrt(s) / radius) if profile == TABLE else PROFILES[profile](s, s.new_ones(()))
         u = 1 - s / radius**2
         values = torch.where(is_real & (u > 0), values - horner(polynomial, u.relu()), 0)
         return (v.new_zeros(len(x), v.shape[1]).index_add(0, rows.flatten(), (values @ v[others]).flatten(0, 1)),)

@@ -21,7 +21,7 @@ def filter_normals(neighbors: Csr, normals: Tensor, rate: float, steps: int) -> 
 
     def step(index: int, now: Tensor) -> tuple[Tensor, ...]:
         turns = (now.index_select(0, neighbors.col) - now.index_select(0, rows)).square().sum(1)
-        sums = neighbors.having(neighbors.values * (1 - rate / 8 * turns).relu() ** 8).times(now)
+        sums = neighbors.with_values(neighbors.values * (1 - rate / 8 * turns).relu() ** 8).matmul(now)
         return (sums * (sums.square().sum(1, keepdim=True) + 1e-30).rsqrt(),)
 
     return by_rounds(step, (normals,), steps)[0]

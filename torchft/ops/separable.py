@@ -24,7 +24,7 @@ class Separable(NamedTuple):
         """Whether the fused loop can take this signal. If not, the caller applies the matrices in turn."""
         return backend_for_constants(self.down.values) is not None and has_data(x)
 
-    def times(self, x: Tensor) -> Tensor:
+    def matmul(self, x: Tensor) -> Tensor:
         """For images that are flattened to ``(..., height · width, c)``."""
         if x.requires_grad and torch.is_grad_enabled():
             return _Product.apply(x, self)
@@ -43,8 +43,8 @@ class Separable(NamedTuple):
     def times_in_turn(self, x: Tensor) -> Tensor:
         """The same by two sparse products, which every one of torch's tools can follow."""
         lead, channels = x.shape[:-2], x.shape[-1]
-        rows = self.down.times(x.reshape(*lead, self.down.width, self.across.width * channels))
-        both = self.across.times(rows.reshape(*lead, self.down.height, self.across.width, channels))
+        rows = self.down.matmul(x.reshape(*lead, self.down.width, self.across.width * channels))
+        both = self.across.matmul(rows.reshape(*lead, self.down.height, self.across.width, channels))
         return both.flatten(-3, -2)
 
 
@@ -52,10 +52,10 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, matrices: Separable) -> Tensor:
         ctx.matrices = matrices
-        return matrices.times(x)
+        return matrices.matmul(x)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
         transposed = ctx.matrices.transposed()
         (grad,) = grads
-        return transposed.times(grad) if transposed.serves(grad) else transposed.times_in_turn(grad), None
+        return transposed.matmul(grad) if transposed.serves(grad) else transposed.times_in_turn(grad), None

@@ -33,14 +33,14 @@ class Csr(NamedTuple):
     def height(self) -> int:
         return self.crow.shape[0] - 1
 
-    def having(self, values: Tensor) -> "Csr":
+    def with_values(self, values: Tensor) -> "Csr":
         return Csr(self.crow, self.col, values, self.width)
 
     def rows(self) -> Tensor:
         """The row of each entry."""
         return torch.repeat_interleave(self.crow.diff(), output_size=self.col.shape[0])
 
-    def times(self, x: Tensor, transpose: bool = False) -> Tensor:
+    def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
         """The product with ``x (..., m, c)``, in the type of ``x``."""
         height = self.width if transpose else self.height
         values = self.values if self.values.dtype == x.dtype else self.values.to(x.dtype)
@@ -51,20 +51,20 @@ class Csr(NamedTuple):
         return out.reshape(*x.shape[:-2], height, x.shape[-1])
 
     def row_sums(self) -> Tensor:
-        return self.times(self.values.new_ones(self.width, 1))[:, 0]
+        return self.matmul(self.values.new_ones(self.width, 1))[:, 0]
 
     def diagonal(self) -> Tensor:
-        return self.having(self.values * (self.rows() == self.col)).row_sums()
+        return self.with_values(self.values * (self.rows() == self.col)).row_sums()
 
     def plus_diagonal(self, amounts: Tensor) -> "Csr":
         """``A + diag(amounts)``. The pattern must have a diagonal."""
         rows = self.rows()
-        return self.having(self.values + (rows == self.col) * amounts.index_select(0, rows))
+        return self.with_values(self.values + (rows == self.col) * amounts.index_select(0, rows))
 
     def scaled(self, factors: Tensor) -> "Csr":
         """``diag(factors) A diag(factors)``."""
         column = factors[None, :, None]
-        return self.having(self.values * sampled_product(self.crow, self.col, column, column))
+        return self.with_values(self.values * sampled_product(self.crow, self.col, column, column))
 
     def transposed(self) -> "Csr":
         crow, col, order = _transpose_pattern(self.crow, self.col, self.width)

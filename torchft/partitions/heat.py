@@ -13,9 +13,9 @@ from torchft.domains.base import Domain, coordinates
 from torchft.domains.holder import Scalar
 from torchft.linalg import filtering, planning
 from torchft.linalg.basics import reciprocal
-from torchft.linalg.pencil import Pencil
+from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.series import Features
-from torchft.ops.gram import root
+from torchft.ops.gram import safe_sqrt
 from torchft.partitions.covering import Cover, Covering, Link
 
 
@@ -63,57 +63,59 @@ class Diffusion(Covering):
         return (self.count,)
 
     def nodes_on(self, domain: Domain) -> Tensor:
-        return self._seeds(domain.pencil()).indices.clone()
+        return self._seeds(domain.normalized_laplacian()).indices.clone()
 
     def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
-        pencil = domain.pencil()
-        seeds = self._seeds(pencil)
-        weights = self._memberships(pencil, seeds)
+        laplacian = domain.normalized_laplacian()
+        seeds = self._seeds(laplacian)
+        weights = self._memberships(laplacian, seeds)
         cover = Cover(torch.arange(self.count, device=weights.device).expand(len(domain), -1), weights)
         points = domain.points.double() if degree else weights[:, :1]
         return [Link(cover, points, points[seeds.indices])]
 
-    def _seeds(self, pencil: Pencil) -> Seeds:
-        return pencil.remember(("seeds", self.count), lambda: _farthest(pencil.fixed, self.count))
+    def _seeds(self, laplacian: NormalizedLaplacian) -> Seeds:
+        return laplacian.cached(("seeds", self.count), lambda: _farthest(laplacian.detached, self.count))
 
-    def _time(self, pencil: Pencil, seeds: Seeds) -> Tensor:
+    def _time(self, laplacian: NormalizedLaplacian, seeds: Seeds) -> Tensor:
         if self.t is not None:
             t = self.scalar("t")
             require(t > 0, "t must be positive")
-            return t.to(pencil.root_mass)
-        reach = (seeds.visits * _sizes(pencil)).sum()  # summed here, so that it follows the geometry in the gradient
+            return t.to(laplacian.root_mass)
+        reach = (seeds.visits * _sizes(laplacian)).sum()  # summed here, so that it follows the geometry in the gradient
         return torch.where(reach > 0, reach, 1) ** 2 / 4
 
-    def _memberships(self, pencil: Pencil, seeds: Seeds) -> Tensor:
-        t = self._time(pencil, seeds)
+    def _memberships(self, laplacian: NormalizedLaplacian, seeds: Seeds) -> Tensor:
+        t = self._time(laplacian, seeds)
 
         def heat(eigenvalues: Tensor) -> Tensor:
             return torch.exp(-t * eigenvalues)[..., None]
 
         request = planning.Request(("partition", self.count), heat, Features(complete=True), "auto", 1e-8)
-        series = planning.planned(pencil, request).series
+        series = planning.planned(laplacian, request).series
         assert series is not None  # a rational series serves heat at any time
-        scale = reciprocal(pencil.root_mass)[:, None]
-        impulses = (torch.arange(pencil.size, device=t.device)[:, None] == seeds.indices) * scale
-        spread = filtering.apply_series(pencil, series, heat, impulses) * scale
+        scale = reciprocal(laplacian.root_mass)[:, None]
+        impulses = (torch.arange(laplacian.size, device=t.device)[:, None] == seeds.indices) * scale
+        spread = filtering.apply_series(laplacian, series, heat, impulses) * scale
         # What the series cannot resolve is dropped, and a point that no heat reaches goes to its nearest seed.
         own = seeds.nearest[:, None] == torch.arange(self.count, device=t.device)
         weights = torch.relu(spread - 1e-6 * spread.amax(0)) + 1e-9 * spread.amax(0) * own
         return weights / weights.sum(1, keepdim=True)
 
 
-def _sizes(pencil: Pencil) -> Tensor:
+def _sizes(laplacian: NormalizedLaplacian) -> Tensor:
     """Half the length of a step from each point. It comes from the operator, so that a graph needs no coordinates."""
-    return reciprocal(root(pencil.diagonal()))
+    return reciprocal(safe_sqrt(laplacian.diagonal()))
 
 
-def _farthest(pencil: Pencil, count: int) -> Seeds:
-    present = pencil.root_mass.numpy(force=True) > 0
-    pieces = pencil.pieces().width
-    if not pieces <= count <= present.sum():
-        raise ValueError(f"count must be between {pieces}, one for each piece, and {present.sum()} points; got {count}")
-    sizes = _sizes(pencil).numpy(force=True)
-    links = pencil.matrix.scipy()
+def _farthest(laplacian: NormalizedLaplacian, count: int) -> Seeds:
+    present = laplacian.root_mass.numpy(force=True) > 0
+    components = laplacian.components().width
+    if not components <= count <= present.sum():
+        raise ValueError(
+            f"count must be between {components}, one for each component, and {present.sum()} points; got {count}"
+        )
+    sizes = _sizes(laplacian).numpy(force=True)
+    links = laplacian.matrix.scipy()
     links.eliminate_zeros()
     links.data = np.repeat(sizes, np.diff(links.indptr)) + sizes[links.indices]
     distances = np.where(present, np.inf, 0.0)
@@ -132,5 +134,5 @@ def _farthest(pencil: Pencil, count: int) -> Seeds:
     while previous[point] >= 0:  # along one path only
         visits[[point, previous[point]]] += 1
         point = previous[point]
-    device = pencil.root_mass.device
+    device = laplacian.root_mass.device
     return Seeds(*(torch.as_tensor(part, device=device) for part in (seeds, nearest, visits)))

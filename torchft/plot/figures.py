@@ -23,7 +23,7 @@ from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.domains.tetrahedra import TetMesh
 from torchft.filters import FilterLike, as_filter
-from torchft.io.contents import remembered
+from torchft.io.contents import cached_keys
 from torchft.io.tables.table import Table
 from torchft.plot import raster
 
@@ -50,7 +50,7 @@ def set_title(ax: Any, title: str) -> None:
 
 def times_of(domain: Domain, ax: Axes) -> np.ndarray:
     """The times of a series. If they are dates, the axis shows them so."""
-    if (table := remembered(domain, Table)) and table.axes.kind == "dates":
+    if (table := cached_keys(domain, Table)) and table.axes.kind == "dates":
         ax.xaxis_date()
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     return np.arange(len(domain)) if domain.points is None else domain.points[:, 0].numpy(force=True)
@@ -176,7 +176,7 @@ def _rasterise(values: np.ndarray, domain: Domain, view: Any, up: str | None) ->
         faces = domain.surface_faces()
     if points.ndim != 2 or points.shape[1] > 3:
         raise ValueError(f"domain must be one set of points with at most 3 coordinates, got shape {points.shape}")
-    if (table := remembered(domain, Table)) and table.axes.kind == "globe":
+    if (table := cached_keys(domain, Table)) and table.axes.kind == "globe":
         points = raster.as_map(points)
     screen = raster.project(points, view, up, _PIXELS)
     values = np.where(np.isfinite(values), values, np.nan)

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchft.summation import accuracy, lattice
 from torchft.summation.accuracy import Budget, Distances, Trial
+from torchft.summation.fields import FarField, NearField, Term
 from torchft.summation.profiles import Profile, Smoothing, table_size
-from torchft.summation.terms import Gridded, Nearby, Term
 
 PAIR = 2.5e-10  # of the direct sum, with a fused profile in float32
 PAIR_IN_TORCH = 4e-9
@@ -85,7 +85,7 @@ class Block:
         pieces = 0 if profile.name else table_size(profile, nearest, radius, tol)
         if pieces is None:
             return NO_PLAN
-        return Plan(self.near_cost(radius), [Nearby(self.rows, self.columns, radius, smoothing, pieces)])
+        return Plan(self.near_cost(radius), [NearField(self.rows, self.columns, radius, smoothing, pieces)])
 
     def gridded(self, step: float, order: int, reach: float, above: Smoothing | None) -> Plan:
         """The term with that step, still without its smoothing. The profile may be dropped beyond the ``reach``."""
@@ -100,7 +100,7 @@ class Block:
         splines = self.points * (_SPLINE_POINT + self.precision * _SPLINE_NODE * order ** len(cells))
         cost = _TERM + splines + self.precision * _PERIOD_NODE * math.prod(periods)
         sizes = [own + order - 1 for own in cells]
-        return Plan(cost, [Gridded(self.rows, self.columns, self.low, step, order, sizes, periods, None, above)])
+        return Plan(cost, [FarField(self.rows, self.columns, self.low, step, order, sizes, periods, None, above)])
 
 
 def _orders(tol: float) -> tuple[int, ...]:
@@ -123,7 +123,7 @@ def _least_smoothing(trial: Trial, order: int, affordable: list[Smoothing]) -> S
 
 def _with_smoothing(grid: Plan, smoothing: Smoothing) -> Plan:
     (term,) = grid.terms
-    assert isinstance(term, Gridded)
+    assert isinstance(term, FarField)
     term.smoothing = smoothing
     return grid
 
@@ -249,7 +249,7 @@ def plan(task: Task, orders: dict[object, Tensor]) -> list[Term] | None:
     best = block.nearby(1.0, None) if task.tol is None else _plan_block(block, None, None, 0)
     direct = len(task.x) * len(task.y) * (block.precision * PAIR if task.profile.name else PAIR_IN_TORCH)
     # A grid's cost grows faster with the signal's columns than the direct sum's, so it must win clearly.
-    if best.cost * (3 if any(isinstance(term, Gridded) for term in best.terms) else 1.2) > direct:
+    if best.cost * (3 if any(isinstance(term, FarField) for term in best.terms) else 1.2) > direct:
         return None
     subsets = [(term.rows, term.columns) for term in best.terms]  # alive, so that their identities stay apart
     known = dict(orders)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.cache import Cache, eagerly
-from torchft._runtime.modes import broadcast_shapes, is_batched, is_compiling, is_tracing, plain, tracked
+from torchft._runtime.modes import broadcast_shapes, detach, is_batched, is_compiling, is_tracing, requires_grad
 from torchft.linalg.basics import as_columns, from_columns
 from torchft.summation import lattice, planning
 from torchft.summation.profiles import Profile
@@ -87,7 +87,7 @@ class Scattered:
         inputs = [*geometry, profile.width, *_fingerprint(profile)]
         # The parts of a sum of kernels each get their own place in the cache, in the order in which they come.
         place = self._places.setdefault(
-            (*plain(profile.width).flatten().tolist(), inputs[len(geometry) + 1]), len(self._places)
+            (*detach(profile.width).flatten().tolist(), inputs[len(geometry) + 1]), len(self._places)
         )
         is_wide = v.dtype == torch.float64 or (self.tol is not None and (self.tol < _NARROW_FROM or self.slopes))
         self.cache.size = max(self.cache.size, 8 * (item + 1) * len(self._places))
@@ -99,7 +99,7 @@ class Scattered:
 
         def build() -> tuple[planning.Task, list[planning.Term] | None]:
             task = planning.Task(
-                profile, *in_widths(plain(x), plain(y), plain(profile.width)), self.tol, self.slopes, is_wide
+                profile, *in_widths(detach(x), detach(y), detach(profile.width)), self.tol, self.slopes, is_wide
             )
             orders = self.cache.constant(("orders", identity), geometry, dict[object, Tensor])
             return task._replace(profile=None), planning.plan(task, orders)  # type: ignore[arg-type]
@@ -107,7 +107,7 @@ class Scattered:
         task, terms = self.cache.constant(("plan", identity, place, self.tol, self.slopes, is_wide), inputs, build)
         if terms is None:
             return None
-        points = in_widths(x, y, profile.width) if tracked(*geometry, profile.width) else (task.x, task.y)
+        points = in_widths(x, y, profile.width) if requires_grad(*geometry, profile.width) else (task.x, task.y)
         signal = v.double() if is_wide else v
         out = None
         for term in terms:

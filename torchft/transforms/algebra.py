@@ -6,7 +6,7 @@ from torch import Tensor
 from torchft.domains.base import Domain
 from torchft.domains.holder import Formula
 from torchft.domains.signals import Space
-from torchft.transforms.action import Action
+from torchft.transforms.linear_operator import LinearOperator
 from torchft.transforms.operator import Operator
 
 
@@ -45,7 +45,7 @@ class Derived(Operator):
 class Adjoint(Derived):
     _sides = (1, 0)
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         return self.base.bind_action(dtype).flipped()
 
 
@@ -56,7 +56,7 @@ class Scaled(Derived, Formula):
         super().__init__(base)
         self.register_scalar("factor", factor)
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         base = self.base.bind_action(dtype)
         factor = self.scalar("factor").to(base.source_mass).reshape(())
         return base._replace(
@@ -72,7 +72,7 @@ class Sum(Derived):
         super().__init__(base)
         self.other = other
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         first = self.base.bind_action(dtype)
         second = self.other.bind_action(dtype)
         return first._replace(
@@ -103,5 +103,5 @@ class Composed(Operator):
     def signal_spaces(self) -> tuple[Space, Space]:
         return self.first.signal_spaces()[0], self.second.signal_spaces()[1]
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         return self.first.bind_action(dtype).then(self.second.bind_action(dtype))

@@ -14,7 +14,7 @@ from torchft._types import Array
 from torchft.domains.base import DomainLike
 from torchft.domains.signals import Form, Space
 from torchft.linalg.basics import reciprocal
-from torchft.ops.gram import root
+from torchft.ops.gram import safe_sqrt
 from torchft.transforms import algebra, lowrank, shifted
 from torchft.transforms.interpolation import Interpolation
 from torchft.transforms.operator import Operator, checked
@@ -253,7 +253,7 @@ class Transform(Operator):
 
     def norm(self, probes: int | None = None) -> Tensor:
         """The Hilbert–Schmidt norm, which bounds the operator norm."""
-        return root(self.inner(self, probes))
+        return safe_sqrt(self.inner(self, probes))
 
     def distance(self, other: "Transform", probes: int | None = None) -> Tensor:
         """The Hilbert–Schmidt norm of the difference."""
@@ -282,7 +282,7 @@ class Transform(Operator):
 
     def rkhs_norm(self, f: Array, rank: int | None = None) -> Tensor:
         """The norm of the reproducing kernel Hilbert space."""
-        return root(self.rkhs_inner(f, f, rank))
+        return safe_sqrt(self.rkhs_inner(f, f, rank))
 
     def _rank(self, rank: int | None, name: str = "rank") -> Any:
         return None if rank is None else as_count(rank, name, 1, min(space.size for space in self.signal_spaces()))

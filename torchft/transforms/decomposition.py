@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.cache import Cache, Inputs
-from torchft._runtime.modes import constants, plain, tracked
+from torchft._runtime.modes import constants, detach, requires_grad
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.dominant import dominant, leading
 from torchft.linalg.spectrum import Spectrum
-from torchft.ops.gram import root
-from torchft.transforms.action import Action
+from torchft.ops.gram import safe_sqrt
+from torchft.transforms.linear_operator import LinearOperator
 
 SOURCE, TARGET = 0, 1
 
@@ -37,7 +37,7 @@ class Decomposition(NamedTuple):
     def eigenpairs(self) -> tuple[Tensor, Tensor]:
         self.require_symmetric("spectrum")
         values, vectors = self.spectrum.pairs()
-        return values.to(vectors.dtype, copy=True), vectors * reciprocal(root(self.masses[SOURCE]))
+        return values.to(vectors.dtype, copy=True), vectors * reciprocal(safe_sqrt(self.masses[SOURCE]))
 
     def triplets(self) -> tuple[Tensor, Tensor, Tensor]:
         if self.symmetric:
@@ -45,24 +45,25 @@ class Decomposition(NamedTuple):
             return vectors * torch.where(values < 0, -1, 1)[..., None, :], values.abs(), vectors
         values, vectors = self.spectrum.pairs()
         left, right = (
-            self._half(vectors, side)[..., ::2] * reciprocal(root(self.masses[side] / 2)) for side in (TARGET, SOURCE)
+            self._half(vectors, side)[..., ::2] * reciprocal(safe_sqrt(self.masses[side] / 2))
+            for side in (TARGET, SOURCE)
         )
         return left, values[..., ::2].to(vectors.dtype, copy=True), right
 
-    def function(self, gain: Callable[[Tensor], Tensor], start: int, end: int) -> Action:
+    def function(self, gain: Callable[[Tensor], Tensor], start: int, end: int) -> LinearOperator:
         """A function of the values, from one side to another. It must be odd between sides and even within one."""
 
         def apply(x: Tensor, start: int, end: int) -> Tensor:
-            coefficients = self._half(self.spectrum.basis, start).mT @ (root(self.masses[start]) * x)
+            coefficients = self._half(self.spectrum.basis, start).mT @ (safe_sqrt(self.masses[start]) * x)
             weighted = self.spectrum.weigh(lambda values: gain(values)[..., None], coefficients)
-            return (self._half(self.spectrum.basis, end) @ weighted) * reciprocal(root(self.masses[end]))
+            return (self._half(self.spectrum.basis, end) @ weighted) * reciprocal(safe_sqrt(self.masses[end]))
 
-        return Action(
+        return LinearOperator(
             lambda x: apply(x, start, end), lambda y: apply(y, end, start), self.masses[start], self.masses[end]
         )
 
 
-def decompose(action: Action, k: int | None, inputs: Inputs | None, cache: Cache, warn: bool) -> Decomposition:
+def decompose(action: LinearOperator, k: int | None, inputs: Inputs | None, cache: Cache, warn: bool) -> Decomposition:
     """Without ``inputs`` to compare, the image of a fixed signal shows whether the transform has changed."""
     rounded = 0
     k = k or min(action.height, action.width)
@@ -70,7 +71,7 @@ def decompose(action: Action, k: int | None, inputs: Inputs | None, cache: Cache
         inputs = [action.forward(action.probe()), action.source_mass, action.target_mass]
         rounded = 3
     dtype = action.source_mass.dtype
-    live = tracked(*inputs)
+    differentiable = requires_grad(*inputs)
 
     def solve() -> tuple[tuple[int, ...], bool, list[tuple[Tensor, Tensor]]]:
         with torch.no_grad():
@@ -78,18 +79,20 @@ def decompose(action: Action, k: int | None, inputs: Inputs | None, cache: Cache
             symmetric = action.is_self_adjoint()
             found = [dominant(matrix, k) for matrix in action.matrices(lead, symmetric)]
         with constants():
-            return lead, symmetric, [(plain(values).clone(), plain(vectors).clone()) for values, vectors in found]
+            return lead, symmetric, [(detach(values).clone(), detach(vectors).clone()) for values, vectors in found]
 
     def build() -> tuple[Spectrum, bool]:
-        lead, symmetric, found = cache.decision(("pairs", k, dtype), inputs, solve) if live else solve()
+        lead, symmetric, found = cache.decision(("pairs", k, dtype), inputs, solve) if differentiable else solve()
         items = [
-            leading(matrix, *pairs, k, live, warn or live)
+            leading(matrix, *pairs, k, differentiable, warn or differentiable)
             for matrix, pairs in zip(action.matrices(lead, symmetric), found, strict=True)
         ]
         if not lead:
             return items[0], symmetric
-        parts = [torch.stack([item[part] for item in items]).unflatten(0, lead) for part in range(2 + live)]  # type: ignore[misc]
+        parts = [torch.stack([item[part] for item in items]).unflatten(0, lead) for part in range(2 + differentiable)]  # type: ignore[misc]
         return Spectrum(*parts), symmetric
 
-    spectrum, symmetric = build() if live else cache.constant(("spectrum", k, dtype, warn), inputs, build, rounded)
+    spectrum, symmetric = (
+        build() if differentiable else cache.constant(("spectrum", k, dtype, warn), inputs, build, rounded)
+    )
     return Decomposition(spectrum, symmetric, (action.source_mass, action.target_mass))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, require
 from torchft._runtime.cache import Inputs
-from torchft._runtime.modes import full_precision, tracked
+from torchft._runtime.modes import full_precision, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
@@ -17,9 +17,9 @@ from torchft.linalg.basics import reciprocal
 from torchft.partitions.covering import Covering, Link
 from torchft.partitions.products import RaisedCosine, Triangular
 from torchft.transforms import moments
-from torchft.transforms.action import Action
 from torchft.transforms.base import Composed, Interpolated, Inverse, Transform
 from torchft.transforms.interpolation import as_target
+from torchft.transforms.linear_operator import LinearOperator
 from torchft.transforms.operator import checked
 
 
@@ -135,7 +135,7 @@ class DiscreteTransform(Transform):
 
     def _synthesis(self, dtype: torch.dtype) -> moments.Synthesis:
         inputs = self.cache_inputs()
-        if self._cache.last(("analysis", dtype)) is not None and not tracked(*inputs):
+        if self._cache.last(("analysis", dtype)) is not None and not requires_grad(*inputs):
             return self._analysis(dtype)  # which holds one already
 
         def build() -> moments.Synthesis:
@@ -157,10 +157,10 @@ class DiscreteTransform(Transform):
         weights = Space(domain.shape).read_mask(mask, x)
         return weights if self._on_grid else weights * domain.mass[:, None]
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         analysis = self._analysis(self._precision(dtype))
         ones = analysis.node_mass.new_ones((), dtype=dtype).expand(len(self.held_domain()), 1)
-        return Action(
+        return LinearOperator(
             analysis.direct,
             analysis.adjoint,
             ones if analysis.mass is None else analysis.mass.to(dtype),
@@ -201,7 +201,7 @@ class _Blend(Transform):
     def at(self, points: DomainLike) -> Transform:
         return _Blend(self.base, points)
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         base = self.base
         (source, target) = self.end_domains()
         where = target if self.extension is None else source
@@ -213,7 +213,7 @@ class _Blend(Transform):
         )
         node_mass = base.bind_action(dtype).target_mass
         mass = where.mass.to(dtype)[:, None]
-        blend = Action(
+        blend = LinearOperator(
             synthesis.inverse, lambda x: synthesis.moments(mass * x) * reciprocal(node_mass), node_mass, mass
         )
         return blend if self.extension is None else blend.then(self.extension.bind_action(dtype))

@@ -15,7 +15,7 @@ from torchft.domains.modes import filter_by_modes, modes
 from torchft.linalg import filtering, planning
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.lowest import capacity, lowest
-from torchft.linalg.pencil import Pencil
+from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.planning import Plan, Request
 from torchft.linalg.series import largest, probe_points
 from torchft.ops.chebyshev import chebyshev
@@ -48,19 +48,19 @@ def apply_filter(domain: Domain, request: Request, x: Tensor, k: int | None = No
     x = at_free_points(domain, x)
     if k is not None or _takes_all_modes(domain, request):
         return filter_by_modes(domain, modes(domain, k or longest, x.dtype, warn), request.response, x)
-    pencil = domain.pencil()
-    plan = planning.planned(pencil, request)
+    laplacian = domain.normalized_laplacian()
+    plan = planning.planned(laplacian, request)
     if plan.series is not None:
-        return _by_series(pencil, plan, request, x)
-    if automatic and (count := _modes_below(pencil, plan.flat_from)) is not None:
-        return _by_low_modes(domain, pencil, request, x, count, plan.flat_from)
+        return _by_series(laplacian, plan, request, x)
+    if automatic and (count := _modes_below(laplacian, plan.flat_from)) is not None:
+        return _by_low_modes(domain, laplacian, request, x, count, plan.flat_from)
     if automatic and longest <= _DENSE_IF_NEEDED:
         return filter_by_modes(domain, modes(domain, longest, x.dtype), request.response, x)
     # The value alone may still be within reach, for a caller who never asks for the gradient.
-    fallback = planning.planned(pencil, request._replace(derivatives=False))
+    fallback = planning.planned(laplacian, request._replace(derivatives=False))
     if fallback.series is not None:
         guarded = request._replace(response=lambda eigenvalues: _without_gradient(request.response(eigenvalues)))
-        return _by_series(pencil, fallback, guarded, x)
+        return _by_series(laplacian, fallback, guarded, x)
     kind = "polynomial or rational" if automatic else request.method
     raise ConvergenceError(
         f"no {kind} series meets tol={request.tol:g}: {plan.obstacle}. Change the filter, raise tol, or choose "
@@ -81,28 +81,28 @@ class Polynomial(NamedTuple):
         """None, unless ``apply_filter`` would take a plain polynomial of a single filter."""
         if terms is None and _takes_all_modes(domain, request):
             return None
-        pencil = domain.pencil()
+        laplacian = domain.normalized_laplacian()
         plan = (
-            planning.planned(pencil, request)
+            planning.planned(laplacian, request)
             if terms is None
-            else Plan(planning.of_fixed_length(pencil, request, terms), True)
+            else Plan(planning.of_fixed_length(laplacian, request, terms), True)
         )
         if (
             plan.series is None
             or plan.series.shift
             or plan.series.least
-            or not pencil.trusted
-            or not pencil.root_mass.all()
+            or not laplacian.trusted
+            or not laplacian.root_mass.all()
         ):
             return None
         coefficients = plan.series.coefficients(request.response, domain.device)
-        working = dtype if plan.narrow else torch.float64
+        working = dtype if plan.allows_float32 else torch.float64
         if coefficients.ndim > 2:
             return None
-        matrix = pencil.scaled(0.0, plan.series.greatest, working)
-        roots = pencil.root_mass.to(dtype)[:, None]
+        matrix = laplacian.scaled(0.0, plan.series.greatest, working)
+        roots = laplacian.root_mass.to(dtype)[:, None]
         return Polynomial(
-            matrix, coefficients.to(working), *((None, None) if pencil.has_unit_mass() else (roots, 1 / roots))
+            matrix, coefficients.to(working), *((None, None) if laplacian.has_unit_mass() else (roots, 1 / roots))
         )
 
     def apply(self, x: Tensor) -> Tensor:
@@ -116,38 +116,42 @@ class Polynomial(NamedTuple):
 
 def apply_polynomial(domain: Domain, coefficients: Tensor, x: Tensor) -> Tensor:
     """``Σ_k c_k T_k(2 λ − 1)``, for ``coefficients (terms, channels)``, on a domain with no eigenvalue above 1."""
-    pencil = domain.pencil()
-    matrix = pencil.scaled(0.0, 1.0, x.dtype)
+    laplacian = domain.normalized_laplacian()
+    matrix = laplacian.scaled(0.0, 1.0, x.dtype)
     by_column = as_columns(coefficients.to(x.dtype).expand(*x.shape[:-2], -1, -1))
 
     def series(y: Tensor) -> Tensor:
         return from_columns(chebyshev(*matrix[:3], by_column, as_columns(y)), y.shape)
 
-    return in_orthonormal_coordinates(pencil, at_free_points(domain, x), series)
+    return in_orthonormal_coordinates(laplacian, at_free_points(domain, x), series)
 
 
-def in_orthonormal_coordinates(pencil: Pencil, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+def in_orthonormal_coordinates(
+    laplacian: NormalizedLaplacian, x: Tensor, function: Callable[[Tensor], Tensor]
+) -> Tensor:
     """``W^(−1/2) function(W^(1/2) x)``. Points without mass keep their value."""
-    if pencil.has_unit_mass():
+    if laplacian.has_unit_mass():
         return function(x)
-    scale = pencil.root_mass.to(x.dtype)[:, None]
+    scale = laplacian.root_mass.to(x.dtype)[:, None]
     return torch.where(scale > 0, function(scale * x) * reciprocal(scale), x)
 
 
-def _by_series(pencil: Pencil, plan: Plan, request: Request, x: Tensor) -> Tensor:
+def _by_series(laplacian: NormalizedLaplacian, plan: Plan, request: Request, x: Tensor) -> Tensor:
     assert plan.series is not None
     if is_compiling():
         filtering.require_still_fits(plan.series, request, x.device)
-    apply = functools.partial(filtering.apply_series, pencil, plan.series, request.response, narrow=plan.narrow)
-    return in_orthonormal_coordinates(pencil, x, apply)
+    apply = functools.partial(
+        filtering.apply_series, laplacian, plan.series, request.response, allows_float32=plan.allows_float32
+    )
+    return in_orthonormal_coordinates(laplacian, x, apply)
 
 
-def _modes_below(pencil: Pencil, cutoff: float) -> int | None:
+def _modes_below(laplacian: NormalizedLaplacian, cutoff: float) -> int | None:
     """A number of eigenpairs that reaches past ``cutoff`` in every shape; None if that takes too many."""
     if cutoff == math.inf:
         return None
 
-    def enough_for(shape: Pencil) -> float:
+    def enough_for(shape: NormalizedLaplacian) -> float:
         count: float = _FIRST_MODES
         while count < capacity(shape) and count <= _MOST_MODES:
             top = float(lowest(shape, int(count), torch.float32, tol=1e-2, warn=False).values[-1])
@@ -158,13 +162,15 @@ def _modes_below(pencil: Pencil, cutoff: float) -> int | None:
             count = _FIRST_MODES * math.ceil(count * min(growth, 1e6) / _FIRST_MODES)
         return min(count, capacity(shape))
 
-    count = pencil.remember(("modes below", cutoff), lambda: max(map(enough_for, pencil.fixed.shapes())))
+    count = laplacian.cached(("modes below", cutoff), lambda: max(map(enough_for, laplacian.detached.shapes())))
     return max(1, int(count)) if count <= _MOST_MODES else None
 
 
-def _by_low_modes(domain: Domain, pencil: Pencil, request: Request, x: Tensor, count: int, cutoff: float) -> Tensor:
+def _by_low_modes(
+    domain: Domain, laplacian: NormalizedLaplacian, request: Request, x: Tensor, count: int, cutoff: float
+) -> Tensor:
     """A filter that is a constant ``c`` above ``cutoff`` is ``c I + Σ (φ(λ) − c) φ φᵀ W`` over the pairs below."""
-    top = pencil.bound()
+    top = laplacian.bound()
 
     def excess(eigenvalues: Tensor) -> Tensor:
         return request.response(eigenvalues) - request.response(torch.full_like(eigenvalues, top))
@@ -175,9 +181,9 @@ def _by_low_modes(domain: Domain, pencil: Pencil, request: Request, x: Tensor, c
             excess(probe_points(cutoff, top, x.device, request.features)).abs() <= request.tol * size,
             filtering.OUTGROWN,
         )
-    level = request.response(pencil.root_mass.new_full((1,), top)).to(x.dtype)
+    level = request.response(laplacian.root_mass.new_full((1,), top)).to(x.dtype)
     low = filter_by_modes(domain, modes(domain, count, x.dtype), excess, x)
-    return low + level * x * (pencil.root_mass > 0)[:, None]
+    return low + level * x * (laplacian.root_mass > 0)[:, None]
 
 
 def _without_gradient(gains: Tensor) -> Tensor:

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_floating
-from torchft._runtime.modes import broadcast_shapes, plain
+from torchft._runtime.modes import broadcast_shapes, detach
 from torchft.domains.base import Domain, Points, coordinates
 from torchft.linalg.basics import reciprocal
-from torchft.ops.gram import root, squared_distances
+from torchft.ops.gram import safe_sqrt, squared_distances
 from torchft.ops.neighbors import nearest_among
 from torchft.ops.sparse import Csr
-from torchft.transforms.action import Action
+from torchft.transforms.linear_operator import LinearOperator
 from torchft.transforms.operator import Operator
 
 DEFAULT_NEIGHBORS = 16
@@ -55,7 +55,7 @@ class Interpolation(Operator):
     def end_domains(self) -> tuple[Domain, Domain]:
         return self.held_domain(), self.held_domain("target")
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         source, target = self.end_domains()
         samples = source.points.double()
         points = target.points.double()
@@ -65,19 +65,19 @@ class Interpolation(Operator):
 
         def times(x: Tensor, transpose: bool = False) -> Tensor:
             if not lead:
-                return matrix.times(x, transpose)
+                return matrix.matmul(x, transpose)
             whole = x.expand(*broadcast_shapes(x.shape[:-2], lead), -1, -1)
-            out = matrix.times(whole.flatten(-2 - len(lead), -2), transpose)
+            out = matrix.matmul(whole.flatten(-2 - len(lead), -2), transpose)
             return out.unflatten(-2, (*lead, -1))
 
-        return Action.of_matrix(times, lambda y: times(y, transpose=True), source, target, dtype)
+        return LinearOperator.of_matrix(times, lambda y: times(y, transpose=True), source, target, dtype)
 
     def _weights(self, samples: Tensor, points: Tensor) -> Csr:
         """One block for each set of ``samples (sets, n, d)`` and ``points (sets, m, d)``."""
         count = self.neighbors or 1
 
         def search() -> Tensor:
-            pairs = enumerate(zip(plain(samples), plain(points), strict=True))
+            pairs = enumerate(zip(detach(samples), detach(points), strict=True))
             return torch.cat([nearest_among(*pair, count) + place * samples.shape[1] for place, pair in pairs])
 
         near = self._cache.constant("near", [samples, points, count], search)
@@ -93,10 +93,10 @@ def _kriging(offsets: Tensor) -> Tensor:
 
     Damping the trend keeps the system regular where the samples lie in a plane, as on any surface.
     """
-    offsets = offsets * reciprocal(root(offsets.square().sum(-1, keepdim=True).amax(1, keepdim=True)))
+    offsets = offsets * reciprocal(safe_sqrt(offsets.square().sum(-1, keepdim=True).amax(1, keepdim=True)))
     identity = torch.eye(offsets.shape[1], dtype=offsets.dtype, device=offsets.device)
-    system = 1e3 * offsets @ offsets.mT - root(squared_distances(offsets, offsets)) + 1e-11 * identity
+    system = 1e3 * offsets @ offsets.mT - safe_sqrt(squared_distances(offsets, offsets)) + 1e-11 * identity
     system = torch.nn.functional.pad(system, (0, 1, 0, 1), value=1.0)
     system[:, -1, -1] = 0
-    wanted = torch.nn.functional.pad(-root(offsets.square().sum(-1)), (0, 1), value=1.0)
+    wanted = torch.nn.functional.pad(-safe_sqrt(offsets.square().sum(-1)), (0, 1), value=1.0)
     return torch.linalg.solve(system, wanted[..., None])[:, :-1, 0]

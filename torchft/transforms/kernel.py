@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, holds, require_choice
 from torchft._runtime.cache import Cache, Inputs
-from torchft._runtime.modes import is_compiling, is_tracing, tracked
+from torchft._runtime.modes import is_compiling, is_tracing, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.domains.grid import Grid
@@ -15,10 +15,10 @@ from torchft.domains.laplacian import as_domain
 from torchft.kernels import Kernel, Radial, as_kernel
 from torchft.kernels.base import KernelLike
 from torchft.summation.sums import LEAST_TOL, OnGrid, Scattered, Sums
-from torchft.transforms.action import Action
 from torchft.transforms.base import Transform
 from torchft.transforms.gram import Gram, NormalizedGram, Side
 from torchft.transforms.interpolation import as_target
+from torchft.transforms.linear_operator import LinearOperator
 from torchft.transforms.shifted import finer_by
 
 _CONVOLVED_FROM = 1024  # points of a grid
@@ -92,7 +92,7 @@ class KernelTransform(Transform):
         others = [] if target is source else target.cache_inputs()
         return [*own, *source.cache_inputs(), *others, (self.normalize, self.landmarks, self._tolerance())]
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         source_domain, target_domain = self.end_domains()
         if self.tol is not None and self.tol < LEAST_TOL[dtype]:
             advice = "use a float64 signal" if dtype == torch.float32 else "leave it out, to be exact"
@@ -106,7 +106,7 @@ class KernelTransform(Transform):
         gram = Gram(kernel, target, source, sums)
         if self.normalize is not None:
             gram = NormalizedGram(gram, self.normalize, self._cache, self.cache_inputs())
-        return Action(
+        return LinearOperator(
             lambda x: target.joined(gram.forward(source.laid_out(x))),
             lambda y: source.joined(gram.adjoint(target.laid_out(y))),
             source.given_mass,
@@ -131,10 +131,10 @@ class KernelTransform(Transform):
         shaping = [value for name, value in numbers if not name.endswith("factor")]
         if not is_compiling() and not all(holds(factor >= 0) for factor in factors):
             tol = max(tol * _CANCELLING, LEAST_TOL[torch.float64])
-        needs_slopes = tracked(source.points, target.points, *shaping)
+        needs_slopes = requires_grad(source.points, target.points, *shaping)
         return Scattered(self._plans, tol, needs_slopes)
 
-    def _convolution(self, sums: OnGrid, dtype: torch.dtype) -> Action | None:
+    def _convolution(self, sums: OnGrid, dtype: torch.dtype) -> LinearOperator | None:
         """The whole action of one radial kernel, which needs neither the grid's points nor their masses of one."""
         grid = self.held_domain()
         like = torch.empty(0, len(sums.shape), dtype=dtype, device=grid.device)
@@ -149,7 +149,7 @@ class KernelTransform(Transform):
             return Gram(self.kernel, side, side).rows(index)
 
         mass = like.new_ones(1, 1).expand(len(grid), 1)
-        return Action(product, product, mass, mass, rows)
+        return LinearOperator(product, product, mass, mass, rows)
 
     def _approximation(self, points: Tensor) -> Kernel:
         order = self._cache.constant(

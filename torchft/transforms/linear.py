@@ -12,8 +12,8 @@ from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
 from torchft.domains.laplacian import as_domain
 from torchft.linalg.basics import as_columns, from_columns
-from torchft.transforms.action import Action
 from torchft.transforms.base import Transform
+from torchft.transforms.linear_operator import LinearOperator
 
 SignalFunction = Callable[[Tensor], Tensor]
 
@@ -58,9 +58,9 @@ class LinearTransform(Transform):
         source = self.held_domain()
         return source, self.held_domain("target") if self.holds_domain("target") else source
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         source, target = self.end_domains()
-        action = Action(
+        action = LinearOperator(
             lambda x: _apply(self.function, "forward", x, source, target),
             lambda y: _apply(self.adjoint_function, "adjoint", y, target, source),
             source.mass.to(dtype)[..., None],
@@ -100,7 +100,7 @@ def _apply(function: SignalFunction, name: str, x: Tensor, start: Domain, end: D
     return from_columns(result.to(x.dtype).reshape(len(end), -1), x.shape)
 
 
-def _require_adjoint(action: Action) -> None:
+def _require_adjoint(action: LinearOperator) -> None:
     """``⟨T x, y⟩ = ⟨x, T* y⟩``. With ``y = T x`` both sides are large, so that a small slip shows."""
     with torch.no_grad():
         x = action.probe()

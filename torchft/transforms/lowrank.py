@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchft._checks import holds, require
-from torchft._runtime.modes import is_compiling, tracked
+from torchft._runtime.modes import is_compiling, requires_grad
 from torchft.domains.holder import Formula
 from torchft.linalg.basics import reciprocal, tolerance
 from torchft.linalg.krylov import Linear, least_squares
-from torchft.ops.gram import root
-from torchft.transforms.action import Action
+from torchft.ops.gram import safe_sqrt
 from torchft.transforms.algebra import Derived
 from torchft.transforms.decomposition import SOURCE, TARGET, Decomposition
+from torchft.transforms.linear_operator import LinearOperator
 from torchft.transforms.operator import Operator
 
 _ITERATE_FROM = 2048  # points
@@ -32,7 +32,7 @@ class Function(Derived):
     def _check(self, found: Decomposition) -> None:
         pass
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         found = self.base.decompose(self.rank, dtype)
         self._check(found)
         return found.function(self._gain, *self._sides)
@@ -110,16 +110,18 @@ class Inverse(Function, Formula):
             return reciprocal(values)
         return values * reciprocal(values**2 + self.regularization.to(values))
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         large = max(space.size for space in self.signal_spaces()) > _ITERATE_FROM
         if self.rank is None and self.iterative and large:
             action = self.base.bind_action(torch.float64)
             image = action.forward(action.probe())
-            if image.ndim == 2 and not tracked(image, *([] if self.regularization is None else [self.regularization])):
+            if image.ndim == 2 and not requires_grad(
+                image, *([] if self.regularization is None else [self.regularization])
+            ):
                 return self._by_iteration(action, dtype)
         if self._is_damped_and_complete():
             action = self.base.bind_action(dtype)
-            if tracked(*(self.base.cache_inputs() or [action.forward(action.probe())])):
+            if requires_grad(*(self.base.cache_inputs() or [action.forward(action.probe())])):
                 return self._by_dense_solve(action)
         return super().bind_action(dtype)
 
@@ -128,14 +130,14 @@ class Inverse(Function, Formula):
             return False
         return not is_compiling() and holds(self.regularization > 0)
 
-    def _by_dense_solve(self, action: Action) -> Action:
+    def _by_dense_solve(self, action: LinearOperator) -> LinearOperator:
         """``(SᵀS + α)⁻¹ Sᵀ = R⁻¹ Q₁ᵀ``, where ``[S; √α I] = [Q₁; Q₂] R`` and ``S`` is in orthonormal coordinates.
 
         Unlike the singular vectors, this has a derivative where singular values vanish.
         """
         assert self.regularization is not None
-        source = root(action.source_mass)
-        target = root(action.target_mass)
+        source = safe_sqrt(action.source_mass)
+        target = safe_sqrt(action.target_mass)
         matrix = (target * action.dense() * reciprocal(source).mT).double()
         tall = matrix if action.height >= action.width else matrix.mT
         size = tall.shape[-1]
@@ -143,14 +145,14 @@ class Inverse(Function, Formula):
         q, r = torch.linalg.qr(torch.cat([tall, damping.expand(*tall.shape[:-2], -1, -1)], -2))
         inverse = torch.linalg.solve_triangular(r, q[..., :-size, :].mT, upper=True).to(source.dtype)
         inverse = inverse if tall is matrix else inverse.mT
-        return Action(
+        return LinearOperator(
             lambda y: inverse @ (target * y) * reciprocal(source),
             lambda x: inverse.mT @ (source * x) * reciprocal(target),
             action.target_mass,
             action.source_mass,
         )
 
-    def _by_iteration(self, action: Action, dtype: torch.dtype) -> Action:
+    def _by_iteration(self, action: LinearOperator, dtype: torch.dtype) -> LinearOperator:
         """Well-posed problems need no matrix."""
         matrix = action.matrices((), False)[0]
         damping = 0.0 if self.regularization is None else float(self.regularization)
@@ -158,13 +160,13 @@ class Inverse(Function, Formula):
         times = matrix.times
         transpose = matrix.transpose
         tol = tolerance(dtype) / 100
-        source = root(action.source_mass)
-        target = root(action.target_mass)
+        source = safe_sqrt(action.source_mass)
+        target = safe_sqrt(action.target_mass)
         maps = (
             (lambda y: least_squares(times, transpose, y, damping, tol)),
             (lambda x: least_squares(transpose, times, x, damping, tol)),
         )
-        return Action(
+        return LinearOperator(
             lambda y: (Linear.apply(target * y, *maps) * reciprocal(source)).to(dtype),
             lambda x: (Linear.apply(source * x, *maps[::-1]) * reciprocal(target)).to(dtype),
             action.target_mass.to(dtype),

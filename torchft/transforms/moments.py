@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import exporting_to_onnx, is_compiling, tracked
+from torchft._runtime.modes import exporting_to_onnx, is_compiling, requires_grad
 from torchft.linalg.basics import reciprocal
 from torchft.ops.separable import Separable
 from torchft.ops.sparse import Csr
@@ -48,7 +48,7 @@ def _link_matrix(link: Link, degree: int, dtype: torch.dtype) -> Csr:
 def times_by_rows(matrix: Csr, x: Tensor, transpose: bool = False) -> Tensor:
     """``matrix.times`` for a matrix whose rows are all of one length. For ONNX it is spelt in ops that ONNX has."""
     if not exporting_to_onnx():
-        return matrix.times(x, transpose)
+        return matrix.matmul(x, transpose)
     col = matrix.col.long()
     values = matrix.values.to(x.dtype).view(matrix.height, -1, 1)
     if not transpose:
@@ -66,12 +66,12 @@ class TwoWay(NamedTuple):
 
     @staticmethod
     def of(matrix: Csr) -> "TwoWay":
-        is_constant = not is_compiling() and not tracked(matrix.values)
+        is_constant = not is_compiling() and not requires_grad(matrix.values)
         return TwoWay(matrix, matrix.transposed() if is_constant else None)
 
-    def times(self, x: Tensor, transpose: bool = False) -> Tensor:
+    def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
         if transpose and self.flipped is not None and not exporting_to_onnx():
-            return self.flipped.times(x)
+            return self.flipped.matmul(x)
         return times_by_rows(self.matrix, x, transpose)
 
 
@@ -105,28 +105,28 @@ class Chain:
     def gather(self, x: Tensor) -> Tensor:
         """Samples ``(..., n, c)`` to moments."""
         if self.fused is not None and self.fused.serves(x):
-            return self.fused.transposed().times(x)
+            return self.fused.transposed().matmul(x)
         lead = x.shape[:-2]
         channels = x.shape[-1]
         before = 1
         after = x.shape[-2] * x.shape[-1]
         for way in self.matrices:
             after //= way.matrix.height
-            x = way.times(x.reshape(*lead, before, way.matrix.height, after), transpose=True)
+            x = way.matmul(x.reshape(*lead, before, way.matrix.height, after), transpose=True)
             before *= way.matrix.width
         return x.reshape(*lead, before, channels)
 
     def spread(self, y: Tensor) -> Tensor:
         """The transpose of ``gather``. The last axis goes first, while the data is still small."""
         if self.fused is not None and self.fused.serves(y):
-            return self.fused.times(y)
+            return self.fused.matmul(y)
         lead = y.shape[:-2]
         channels = y.shape[-1]
         before = y.shape[-2]
         after = 1
         for way in self.matrices[::-1]:
             before //= way.matrix.width
-            y = way.times(y.reshape(*lead, before, way.matrix.width, after * channels))
+            y = way.matmul(y.reshape(*lead, before, way.matrix.width, after * channels))
             after *= way.matrix.height
         return y.reshape(*lead, after, channels)
 
@@ -146,14 +146,14 @@ class Synthesis:
 
     def inverse(self, components: Tensor) -> Tensor:
         y = components.to(self.dtype)
-        return self.chain.spread(y if self.selection is None else self.selection.times(y, transpose=True)).to(
+        return self.chain.spread(y if self.selection is None else self.selection.matmul(y, transpose=True)).to(
             components.dtype
         )
 
     def moments(self, x: Tensor) -> Tensor:
         """The transpose of ``inverse``."""
         y = self.chain.gather(x.to(self.dtype))
-        return (y if self.selection is None else self.selection.times(y)).to(x.dtype)
+        return (y if self.selection is None else self.selection.matmul(y)).to(x.dtype)
 
 
 class Normals:
@@ -211,20 +211,20 @@ class Analysis(Synthesis):
     def direct(self, x: Tensor) -> Tensor:
         wide = x.to(self.dtype)
         if self.means is not None and self.means.serves(wide):
-            return self.means.times(wide).to(x.dtype)
+            return self.means.matmul(wide).to(x.dtype)
         moments = self.chain.gather(wide if self.mass is None else self.mass * wide)
         return times_by_rows(self.solve, moments).to(x.dtype)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.chain.spread(self.solve.times((self.node_mass * y).to(self.dtype), transpose=True)).to(y.dtype)
+        return self.chain.spread(self.solve.matmul((self.node_mass * y).to(self.dtype), transpose=True)).to(y.dtype)
 
 
 def _normalised(memberships: Separable) -> Separable:
     """Each node's memberships along each axis, over their sum."""
     matrices = []
     for matrix, flipped in zip(memberships[:2], memberships.flipped, strict=True):
-        sums = flipped.having(flipped.values.double()).row_sums()
-        matrices.append(matrix.having((matrix.values * reciprocal(sums)[matrix.col]).to(matrix.values.dtype)))
+        sums = flipped.with_values(flipped.values.double()).row_sums()
+        matrices.append(matrix.with_values((matrix.values * reciprocal(sums)[matrix.col]).to(matrix.values.dtype)))
     down, across = matrices
     return Separable(down, across, (down.transposed(), across.transposed()))
 

@@ -13,8 +13,8 @@ from torchft.domains.base import Domain
 from torchft.domains.holder import DomainModule
 from torchft.domains.signals import Space
 from torchft.linalg.basics import orthonormal
-from torchft.transforms.action import Action
 from torchft.transforms.decomposition import Decomposition, decompose
+from torchft.transforms.linear_operator import LinearOperator
 
 
 class Operator(DomainModule):
@@ -40,7 +40,7 @@ class Operator(DomainModule):
 
         return keep
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         """The map at its present parameters, for flat signals of that type."""
         raise NotImplementedError
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_indices, require
-from torchft._runtime.modes import constants, plain
+from torchft._runtime.modes import constants, detach
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points
 from torchft.domains.knn import knn
@@ -15,9 +15,9 @@ from torchft.kernels import Kernel, Multiquadric, as_kernel
 from torchft.kernels.base import KernelLike
 from torchft.linalg.basics import median
 from torchft.linalg.dominant import require_dense
-from torchft.transforms.action import Action
 from torchft.transforms.base import Transform
 from torchft.transforms.interpolation import Interpolation
+from torchft.transforms.linear_operator import LinearOperator
 
 
 class Sampling(Transform):
@@ -44,13 +44,13 @@ class Sampling(Transform):
         points = self.indices.to(domain.dtype) if domain.points is None else domain.points[..., self.indices, :]
         return domain, Points(points, name="indices")
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         source, target = self.end_domains()
 
         def scatter(y: Tensor) -> Tensor:
             return y.new_zeros(*y.shape[:-2], len(source), y.shape[-1]).index_add(-2, self.indices, y)
 
-        return Action.of_matrix(lambda x: x.index_select(-2, self.indices), scatter, source, target, dtype)
+        return LinearOperator.of_matrix(lambda x: x.index_select(-2, self.indices), scatter, source, target, dtype)
 
 
 class Extension(Interpolation, Transform):
@@ -86,7 +86,7 @@ class Extension(Interpolation, Transform):
         return other
 
     def _present_gap(self) -> float:
-        samples = plain(self.held_domain().points)
+        samples = detach(self.held_domain().points)
         with constants():
             return float(_typical_gap(samples).mean())
 
@@ -101,7 +101,7 @@ class Extension(Interpolation, Transform):
         if self._gap is not None:  # the width that is about to be loaded goes with the samples that just were
             self._gap = self._present_gap()
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         if self.kernel is None:
             return super().bind_action(dtype)
         source, target = self.end_domains()
@@ -115,7 +115,7 @@ class Extension(Interpolation, Transform):
             points = (points - origin) * shrink
         return self._by_dense_system(self.kernel, samples, points, dtype)
 
-    def _by_dense_system(self, kernel: Kernel, samples: Tensor, points: Tensor, dtype: torch.dtype) -> Action:
+    def _by_dense_system(self, kernel: Kernel, samples: Tensor, points: Tensor, dtype: torch.dtype) -> LinearOperator:
         source, target = self.end_domains()
         kernel.require_pointwise(points, samples)
         require_dense(len(source), len(source))
@@ -129,7 +129,7 @@ class Extension(Interpolation, Transform):
             require((error <= 1e-6 * x.abs().amax(-2)) | ~x.isfinite().all(-2), advice)
             return weights
 
-        return Action.of_matrix(
+        return LinearOperator.of_matrix(
             lambda x: kernel.gram_product(points, samples, solve(x.double(), False)).to(dtype),
             lambda y: solve(kernel.gram_product(points, samples, y.double(), transpose=True), True).to(dtype),
             source,

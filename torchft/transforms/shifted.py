@@ -19,13 +19,13 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError, as_numbers, holds, require, require_finite
-from torchft._runtime.modes import broadcast_shapes, constants, is_compiling, plain, tracked
+from torchft._runtime.modes import broadcast_shapes, constants, detach, is_compiling, requires_grad
 from torchft.linalg import basics
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.krylov import Linear
 from torchft.linalg.shifted import NOT_DEFINITE, Preconditioner, Shifted
-from torchft.ops.gram import root
-from torchft.transforms.action import Action
+from torchft.ops.gram import safe_sqrt
+from torchft.transforms.linear_operator import LinearOperator
 from torchft.transforms.operator import Operator
 
 _SOLVED_DENSELY = 3000  # points, up to which a factor is faster than iterations
@@ -51,10 +51,13 @@ def _finer(factor: float) -> Iterator[None]:
 
 
 class _FirstOrder(torch.autograd.Function):
-    """Adds nothing to a value, and a derivative: ``pull(gradient)`` goes to ``live``. A second one would be wrong."""
+    """Adds nothing to a value, and a derivative: ``pull(gradient)`` goes to ``differentiable``.
+
+    A second one would be wrong.
+    """
 
     @staticmethod
-    def forward(value: Tensor, live: Tensor, pull: Callable[[Tensor], Tensor]) -> Tensor:
+    def forward(value: Tensor, differentiable: Tensor, pull: Callable[[Tensor], Tensor]) -> Tensor:
         return value.clone()
 
     @staticmethod
@@ -71,7 +74,7 @@ class _Last(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(gradient: Tensor, live: Tensor) -> Tensor:
+    def forward(gradient: Tensor, differentiable: Tensor) -> Tensor:
         return gradient.clone()
 
     @staticmethod
@@ -94,7 +97,7 @@ class System:
             raise ValueError(f"shift must be one number, got shape {tuple(self.shift.shape)}")
         self.shift = self.shift.reshape(())
         self.size = self.action.width
-        self.roots = root(self.action.source_mass)
+        self.roots = safe_sqrt(self.action.source_mass)
         self.purpose = purpose
         if self.action.height != self.size:
             self._refuse()
@@ -115,7 +118,7 @@ class System:
 
     def prepare_iterations(self) -> tuple[tuple[int, ...], list[Shifted]]:
         """The shape of the batch, and its items with no derivatives. Fast sums become as fine as the shift needs."""
-        shift = float(plain(self.shift))
+        shift = float(detach(self.shift))
         with constants():
             if not self.action.is_self_adjoint():
                 self._refuse()
@@ -129,9 +132,9 @@ class System:
         with constants():
             return lead, [self._item(self.action, lead, index, shift) for index in range(torch.Size(lead).numel())]
 
-    def _item(self, action: Action, lead: tuple[int, ...], index: int, shift: float) -> Shifted:
+    def _item(self, action: LinearOperator, lead: tuple[int, ...], index: int, shift: float) -> Shifted:
         matrix = action.matrices(lead, True)[index]
-        roots = plain(self.roots)
+        roots = detach(self.roots)
 
         def rows(chosen: Tensor) -> Tensor:
             blocks = [
@@ -143,20 +146,20 @@ class System:
         if action.kernel_rows is not None:
             order = torch.randperm(self.size, generator=torch.Generator().manual_seed(0), device="cpu").to(roots.device)
             preconditioner = Preconditioner.of(rows, order, shift)
-        return Shifted(lambda x: matrix.times(x) + shift * x, preconditioner)
+        return Shifted(lambda x: matrix.matmul(x) + shift * x, preconditioner)
 
-    def times(self, x: Tensor) -> Tensor:
+    def matmul(self, x: Tensor) -> Tensor:
         """``A x``, with derivatives."""
         return self.roots * self.action.forward(x * reciprocal(self.roots)) + self.shift * x
 
     def is_live(self) -> bool:
-        return tracked(self.shift, *(self.transform.cache_inputs() or [self.action.forward(self.action.probe())]))
+        return requires_grad(self.shift, *(self.transform.cache_inputs() or [self.action.forward(self.action.probe())]))
 
 
 def _solve_densely(matrix: Tensor, rhs: Tensor) -> Tensor:
     shape, rhs = rhs.shape, as_columns(rhs) if matrix.ndim == 2 else rhs  # so that one factor serves every signal
     factor, failed = torch.linalg.cholesky_ex(matrix.detach())
-    if holds(failed == 0) and not tracked(matrix):
+    if holds(failed == 0) and not requires_grad(matrix):
         x = torch.cholesky_solve(rhs, factor)
     else:  # its backward is an outer product, where that of a factor costs as much as the factor
         x = torch.linalg.solve_ex(matrix, rhs.expand(*broadcast_shapes(matrix.shape[:-2], rhs.shape[:-2]), -1, -1))[0]
@@ -179,7 +182,7 @@ def _solve_by_iteration(system: System, rhs: Tensor, tol: float) -> Tensor:
     if not system.is_live():
         return inverse(rhs)
     x = inverse(rhs.detach())
-    return _FirstOrder.apply(x, rhs - system.times(x), inverse)
+    return _FirstOrder.apply(x, rhs - system.matmul(x), inverse)
 
 
 def solve(transform: Operator, f: Tensor, shift: Any) -> Tensor:
@@ -211,9 +214,9 @@ def logdet(transform: Operator, shift: Any, probes: int | None) -> Tensor:
         )
     lead, items = system.prepare_iterations()
     with constants():
-        signs = basics.probes(system.size, probes or _DEFAULT_PROBES, plain(system.roots))
+        signs = basics.probes(system.size, probes or _DEFAULT_PROBES, detach(system.roots))
         parts = zip(*(item.logdet(signs) for item in items), strict=True)
         value, left, right = (torch.stack(part).reshape((*lead, *part[0].shape)) for part in parts)
     if not system.is_live():
         return value
-    return _FirstOrder.apply(value, (left * system.times(right)).sum((-2, -1)), lambda gradient: gradient)
+    return _FirstOrder.apply(value, (left * system.matmul(right)).sum((-2, -1)), lambda gradient: gradient)

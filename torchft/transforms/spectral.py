@@ -8,7 +8,7 @@ from torch import Tensor
 from torchft._checks import as_count, as_positive, require, require_choice, require_finite
 from torchft._runtime.cache import unique_key
 from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.modes import full_precision, is_recorded, tracked
+from torchft._runtime.modes import full_precision, is_recorded, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
@@ -18,16 +18,16 @@ from torchft.filters import Combined, Diffusion, Filter, FilterLike, Gains, Succ
 from torchft.linalg import filtering, planning
 from torchft.linalg.basics import negligible, reciprocal
 from torchft.linalg.lowest import capacity
+from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.pade import poles_for
-from torchft.linalg.pencil import Pencil
 from torchft.linalg.series import Features, probe_points
 from torchft.linalg.spectrum import Spectrum
-from torchft.ops.gram import root
+from torchft.ops.gram import safe_sqrt
 from torchft.transforms import lowrank
-from torchft.transforms.action import Action
 from torchft.transforms.base import Transform
 from torchft.transforms.decomposition import Decomposition
 from torchft.transforms.filtering import Polynomial, apply_filter, at_free_points, in_orthonormal_coordinates
+from torchft.transforms.linear_operator import LinearOperator
 from torchft.transforms.operator import checked
 
 METHODS = ("auto", "eigen", "chebyshev", "rational", "pade")
@@ -91,9 +91,9 @@ class SpectralTransform(Transform):
     def end_domains(self) -> tuple[Domain, Domain]:
         return self.held_domain(), self.held_domain()
 
-    def bind_action(self, dtype: torch.dtype) -> Action:
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         mass = self.held_domain().mass.to(dtype)[:, None]
-        return Action(self.smoothing, self.smoothing, mass, mass)
+        return LinearOperator(self.smoothing, self.smoothing, mass, mass)
 
     def forward(self, signal: Array) -> Tensor:
         space = Space(self.held_domain().shape)
@@ -105,18 +105,18 @@ class SpectralTransform(Transform):
     def smoothing(self, x: Tensor) -> Tensor:
         domain = self.held_domain()
         if self.method == "pade":
-            return self._pade(domain.pencil(), at_free_points(domain, x))
+            return self._pade(domain.normalized_laplacian(), at_free_points(domain, x))
         if (polynomial := self._ready_polynomial(domain, x.dtype)) is not None:
             return polynomial.apply(x)
         request = self._request(domain, x.ndim)
         if self.terms is None:
             return apply_filter(domain, request, x, self.k, warn=True)
-        pencil = domain.pencil()
-        series = planning.of_fixed_length(pencil, request, self.terms)
+        laplacian = domain.normalized_laplacian()
+        series = planning.of_fixed_length(laplacian, request, self.terms)
         return in_orthonormal_coordinates(
-            pencil,
+            laplacian,
             at_free_points(domain, x),
-            lambda y: filtering.apply_series(pencil, series, request.response, y, True),
+            lambda y: filtering.apply_series(laplacian, series, request.response, y, True),
         )
 
     def _request(self, domain: Domain, signal_axes: int) -> planning.Request:
@@ -136,24 +136,24 @@ class SpectralTransform(Transform):
         if own is None or self.k is not None or is_recorded():
             return None
         inputs = [*own, *domain.cache_inputs(), (self.method, self.tol, self.terms)]
-        if tracked(*inputs):
+        if requires_grad(*inputs):
             return None
         return self._cache.constant(
             ("polynomial", dtype), inputs, lambda: Polynomial.of(domain, self._request(domain, 2), self.terms, dtype)
         )
 
-    def _pade(self, pencil: Pencil, x: Tensor) -> Tensor:
-        times = self.filter.scalar("t").to(pencil.root_mass)
+    def _pade(self, laplacian: NormalizedLaplacian, x: Tensor) -> Tensor:
+        times = self.filter.scalar("t").to(laplacian.root_mass)
         require(times >= 0, "t must be at least 0")
-        poles = poles_for(self.tol * (1e-3 if tracked(times) or pencil.is_tracked else 1))
-        matrices = [pencil.matrix]
+        poles = poles_for(self.tol * (1e-3 if requires_grad(times) or laplacian.requires_grad else 1))
+        matrices = [laplacian.matrix]
         count = times.numel()
         if count > 1:  # factors are kept with their pattern, a few for each, so every time gets a copy of it
-            pattern = pencil.fixed.matrix.col
+            pattern = laplacian.detached.matrix.col
             copies = self._cache.constant("patterns", [pattern, count], lambda: [pattern.clone() for _ in range(count)])
-            matrices = [pencil.matrix._replace(col=col) for col in copies]
+            matrices = [laplacian.matrix._replace(col=col) for col in copies]
         flows = [
-            in_orthonormal_coordinates(pencil, x, functools.partial(filtering.apply_pade, matrix, t, poles))
+            in_orthonormal_coordinates(laplacian, x, functools.partial(filtering.apply_pade, matrix, t, poles))
             for matrix, t in zip(matrices, times.flatten(), strict=True)
         ]
         return flows[0] if count == 1 else torch.stack(flows).unflatten(0, times.shape)
@@ -163,15 +163,15 @@ class SpectralTransform(Transform):
         return polynomial_gains(self.filter, self.held_domain(), self.terms, self._key)
 
     def _probes(self, least: float = 0.0) -> Tensor:
-        bound = self.held_domain().pencil().bound()
+        bound = self.held_domain().normalized_laplacian().bound()
         return probe_points(least, bound, self._device, self.filter.declared_features())
 
     def decompose(self, k: int | None, dtype: torch.dtype, warn: bool = True) -> Decomposition:
         """Goes up the Laplacian's spectrum until no higher eigenvalue can have a gain among the ``k`` largest."""
         domain = self.held_domain()
-        pencil = domain.pencil()
+        laplacian = domain.normalized_laplacian()
         mass = domain.mass.to(dtype)[:, None]
-        total = min(capacity(pencil), self.k or len(domain))
+        total = min(capacity(laplacian), self.k or len(domain))
         gains_at = self._gains()
         gains = gains_at(self._probes())
         if domain.is_batch or gains.ndim > 1 or k is None or k > total:
@@ -186,12 +186,16 @@ class SpectralTransform(Transform):
                 sizes, order = gains_at(found.values).abs().sort(descending=True, stable=True)
                 higher = gains_at(self._probes(float(found.values[-1]))).abs().max()
                 if count >= total or ((higher > 0 or sizes[0] > 0) and sizes[k] >= higher * (1 - 1e-12)):
-                    spectrum = Spectrum(found.values, (found.vectors * root(found.mass)).to(dtype), found.mixing)
-                    kept = spectrum.select(order[:k], warn or tracked(*inputs)).mapped(gains_at)
+                    spectrum = Spectrum(
+                        found.values, (found.vectors * safe_sqrt(found.mass)).to(dtype), found.perturbation
+                    )
+                    kept = spectrum.select(order[:k], warn or requires_grad(*inputs)).mapped(gains_at)
                     return kept._replace(values=_significant(kept.values, negligible(dtype) * float(sizes[0].detach())))
                 count *= 2
 
-        spectrum = build() if tracked(*inputs) else self._cache.constant(("spectrum", k, dtype, warn), inputs, build, 1)
+        spectrum = (
+            build() if requires_grad(*inputs) else self._cache.constant(("spectrum", k, dtype, warn), inputs, build, 1)
+        )
         return Decomposition(spectrum, True, (mass, mass))
 
     def _with(self, filter: Filter, k: int | None) -> "SpectralTransform":
@@ -203,7 +207,9 @@ class SpectralTransform(Transform):
         """The gain under which the filter counts as zero. One with a pole at zero has no natural largest gain."""
         gains_at = self._gains()
         gains = gains_at(self._probes()).detach()[..., None]
-        if planning.jumps_at_zero(lambda values: gains_at(values)[..., None], gains, self.held_domain().pencil()):
+        if planning.jumps_at_zero(
+            lambda values: gains_at(values)[..., None], gains, self.held_domain().normalized_laplacian()
+        ):
             return 0.0
         return negligible(self._dtype) * float(gains.abs().max())
 

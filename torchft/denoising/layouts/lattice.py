@@ -121,7 +121,7 @@ class Lattice(Layout):
         return [*in_distances, families.cosine_filters(self.shape, x.mT)]
 
     def methods(self) -> list[Method]:
-        links = self.grid.remember_constant("links", lambda: edges.Links.of_lattice(self.shape, self.device))
+        links = self.grid.cached_constant("links", lambda: edges.Links.of_lattice(self.shape, self.device))
         patchwise = [functools.partial(groups.shrink_like_patches, self.shape)] if groups.suits(self.shape) else []
         return [*patchwise, functools.partial(edges.keep_edges, links)]
 

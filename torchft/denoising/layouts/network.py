@@ -44,7 +44,7 @@ class Network(Layout):
         self.domain = domain
         self.size = len(domain)
         self.device = domain.device
-        self._stencils = domain.remember_constant("stencils", lambda: _stencils(domain))
+        self._stencils = domain.cached_constant("stencils", lambda: _stencils(domain))
 
     def neighbors(self, x: Tensor) -> Iterator[Tensor]:
         for others in self._stencils.table:
@@ -56,8 +56,8 @@ class Network(Layout):
 
     def details(self, x: Tensor, usable: Tensor) -> Details:
         stencils = self._stencils
-        once = stencils.highpass.times(x.mT.contiguous())
-        twice = stencils.highpass.times(once)
+        once = stencils.highpass.matmul(x.mT.contiguous())
+        twice = stencils.highpass.matmul(once)
         norms = stencils.norms.to(x.dtype)
         near = usable & (norms[0] > 0)
         if not usable.all():

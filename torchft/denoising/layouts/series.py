@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import plain
+from torchft._runtime.modes import detach
 from torchft.denoising import families
 from torchft.denoising.layouts.base import Detail, Details, Layout
 from torchft.denoising.layouts.lattice import reflected
@@ -36,7 +36,7 @@ class Series(Layout):
     """The slots of a domain with one coordinate."""
 
     def __init__(self, domain: Domain) -> None:
-        self._slots = domain.remember_constant("slots", lambda: _slots(domain))
+        self._slots = domain.cached_constant("slots", lambda: _slots(domain))
         self.places, self.size, self.device = self._slots.places, len(self._slots.times), domain.device
 
     def neighbors(self, x: Tensor) -> Iterator[Tensor]:
@@ -113,7 +113,7 @@ class Series(Layout):
 
 def _slots(domain: Domain) -> _Slots:
     own = torch.arange(len(domain), dtype=torch.float64, device=domain.device)
-    given = own if domain.grid_axes() is not None else plain(domain.points)[:, 0].double()
+    given = own if domain.grid_axes() is not None else detach(domain.points)[:, 0].double()
     times, distinct = given.unique(return_inverse=True)
     steps = times.diff()
     if len(steps):

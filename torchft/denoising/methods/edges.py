@@ -36,7 +36,7 @@ class Links(NamedTuple):
         degrees = pattern.crow.diff().double()
         shares = 1 / torch.maximum(degrees[pattern.rows()], degrees[pattern.col]).clamp(min=2)
         bounds = _PULL[0] * shares + _PULL[1] * shares**2
-        return Links(pattern.having(bounds), pattern.having(shares), _CHAIN if degrees.max() <= 2 else 1)
+        return Links(pattern.with_values(bounds), pattern.with_values(shares), _CHAIN if degrees.max() <= 2 else 1)
 
     @staticmethod
     def of_lattice(shape: tuple[int, ...], device: torch.device) -> "Links":

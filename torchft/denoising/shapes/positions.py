@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import holds
-from torchft._runtime.modes import constants, is_batched, is_compiling, plain, tracked
+from torchft._runtime.modes import constants, detach, is_batched, is_compiling, requires_grad
 from torchft.denoising.automatic import Outcome
 from torchft.denoising.families import has_mass
 from torchft.denoising.inpainting import fill
@@ -62,7 +62,7 @@ def items_of(index: Tensor, known: Tensor | None, deviation: Tensor | None) -> t
 def run(domain: Domain, x: Tensor, known: Tensor | None, deviation: Tensor | None) -> Outcome:
     """For signals that are all the same points. They are solved once, unless each has a mask, a noise or a gradient."""
     alike = all(part is None or bool((part == part[:1]).all()) for part in (known, deviation))
-    if len(x) > 1 and (tracked(x) or not alike):
+    if len(x) > 1 and (requires_grad(x) or not alike):
         items = torch.arange(len(x), device=x.device).split(1)
         outcomes = [run(domain, x[item], *items_of(item, known, deviation)) for item in items]
         return Outcome(torch.cat([part.values for part in outcomes]), torch.cat([part.report for part in outcomes], 1))
@@ -85,7 +85,7 @@ def _denoised(
     if faces is not None and points.shape[1] == 2:  # a flat mesh has no direction across it
         return unchanged
     with constants():
-        members, site_of, count = _sites(plain(points), faces)
+        members, site_of, count = _sites(detach(points), faces)
         sizes = site_of.bincount(minlength=count)[:, None]
 
     def at_sites(values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import constants, plain, tracked
+from torchft._runtime.modes import constants, detach, requires_grad
 from torchft._runtime.tiles import by_tile
 from torchft.linalg.basics import median
 from torchft.ops.neighbors import nearest_among
@@ -39,10 +39,10 @@ def terms(dim: int) -> int:
 
 def _axes(covariance: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
     """Normal axes, tangent axes, and the least tangent variance. The gradient stays finite where tangents tie."""
-    values, vectors = torch.linalg.eigh(plain(covariance))
+    values, vectors = torch.linalg.eigh(detach(covariance))
     split = covariance.shape[-1] - dim
     normals, tangents = vectors[..., :split], vectors[..., split:]
-    if tracked(covariance):
+    if requires_grad(covariance):
         gaps = (values[:, split:, None] - values[:, None, :split]).clamp(min=1e-9)
         turn = tangents.mT @ (covariance - covariance.detach()) @ normals / gaps
         normals, tangents = normals - tangents @ turn, tangents + normals @ turn.mT
@@ -90,7 +90,7 @@ def survey(points: Tensor, dim: int | None) -> Survey:
     count, ambient = points.shape
     sizes = [size for size in _SIZES if size <= count // 2]
     with constants():
-        fixed = plain(points)
+        fixed = detach(points)
         centres = torch.randperm(count, generator=torch.Generator().manual_seed(0), device="cpu")[:_CENTRES]
         near = nearest_among(fixed, fixed[centres.to(points.device)], max(sizes, default=1))
         dim = dim or _dimension(fixed[near[:, :96]])
@@ -131,7 +131,7 @@ def project(points: Tensor, variance: Tensor, dim: int, size: int) -> Tensor:
     """
     count = points.shape[1]
     with constants():
-        fixed = plain(points[0])
+        fixed = detach(points[0])
         order = torch.randperm(count, generator=torch.Generator().manual_seed(size), device="cpu").to(points.device)
         near = nearest_among(fixed, fixed[order[: count * _OVERLAP // size + 1]], size)
     freedom = (size - terms(dim)) * (points.shape[2] - dim)

@@ -30,7 +30,7 @@ class Surface(NamedTuple):
     around: Csr  # vertices by faces
     neighbors: Csr  # faces that share a vertex, each with itself
     edges: Tensor  # (2, e)
-    pieces: Tensor  # (n,)
+    components: Tensor  # (n,)
     means: Csr  # averages the neighbours of each inner vertex, and has a one for any other
 
     @staticmethod
@@ -43,7 +43,7 @@ class Surface(NamedTuple):
         ordinary = scipy.sparse.diags_array((np.diff(around.indptr) <= _HUB).astype(np.float32)) @ around
         neighbors = around.T @ ordinary + scipy.sparse.eye_array(len(corners), dtype=np.float32)
         links = around @ around.T
-        pieces = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+        components = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
         links.setdiag(0)
         links.eliminate_zeros()
         inner = (abs(links - 2 * links.sign()).sum(1) == 0) & (links.sum(1) > 0)  # each of its edges has two faces
@@ -55,7 +55,7 @@ class Surface(NamedTuple):
             Csr.from_scipy(around, device),
             Csr.from_scipy(neighbors, device),
             torch.as_tensor(np.stack(scipy.sparse.triu(links, 1).coords), device=device).long(),
-            torch.as_tensor(pieces, device=device).long(),
+            torch.as_tensor(components, device=device).long(),
             Csr.from_scipy(means, device),
         )
 
@@ -65,7 +65,7 @@ class Surface(NamedTuple):
 
     def vertex_areas(self, points: Tensor) -> Tensor:
         """The gradient ``(n, 3)`` of the volume."""
-        return self.around.times(self.area_vectors(points)) / 3
+        return self.around.matmul(self.area_vectors(points)) / 3
 
     def _weighted_neighbors(self, points: Tensor) -> Csr:
         """By their area, and a Gaussian of their distance."""
@@ -74,11 +74,13 @@ class Surface(NamedTuple):
         rows = self.neighbors.rows()
         col = self.neighbors.col
         squared = (centres.index_select(0, rows) - centres.index_select(0, col)).square().sum(1)
-        reach = self.neighbors.having(squared).row_sums() / self.neighbors.crow.diff() + 1e-60
-        return self.neighbors.having(areas.index_select(0, col) * torch.exp(-squared / reach.index_select(0, rows)))
+        reach = self.neighbors.with_values(squared).row_sums() / self.neighbors.crow.diff() + 1e-60
+        return self.neighbors.with_values(
+            areas.index_select(0, col) * torch.exp(-squared / reach.index_select(0, rows))
+        )
 
     def _face_means(self, like: Tensor) -> Csr:
-        return self.around.having(1 / self.around.crow.diff().to(like.dtype).index_select(0, self.around.rows()))
+        return self.around.with_values(1 / self.around.crow.diff().to(like.dtype).index_select(0, self.around.rows()))
 
     def relaxed(self, points: Tensor, variance: Tensor) -> Tensor:
         """Takes noise out along the surface, where it would skew and fold triangles. Borders stay.
@@ -90,15 +92,15 @@ class Surface(NamedTuple):
         normals = filter_normals(
             self._weighted_neighbors(points), unit(self.area_vectors(points)), 0.5 / _PILOT_WIDTH**2, 4
         )
-        spread = self._face_means(points).times((normals[:, :, None] * normals[:, None]).flatten(1)).view(-1, 3, 3)
+        spread = self._face_means(points).matmul((normals[:, :, None] * normals[:, None]).flatten(1)).view(-1, 3, 3)
         # Nearly a projection on the directions in which no face's normal points.
         free = torch.linalg.inv(torch.eye(3, dtype=points.dtype, device=points.device) + _STIFF * spread @ spread)
-        offsets = (free @ (points - self.means.times(points))[..., None])[..., 0]
+        offsets = (free @ (points - self.means.matmul(points))[..., None])[..., 0]
         counts = self.means.crow.diff().to(points.dtype)
         expected = variance * free.square().sum((1, 2)) * (1 + 1 / counts) * (counts > 1)
         sums = torch.stack([expected, offsets.square().sum(1)], 1)
         for _ in range(3):
-            sums = self.means.times(sums)
+            sums = self.means.matmul(sums)
         shares = (sums[:, :1] / (sums[:, 1:] + 1e-60)).clamp(max=1)
         return points - _RELAXATION * shares * offsets
 
@@ -118,5 +120,5 @@ class Surface(NamedTuple):
         areas = self.vertex_areas((points + given) / 2)
         normals = unit(areas)
         by_vertex = torch.stack([(areas * (given - points)).sum(1), (areas * normals).sum(1)], 1)
-        lost, total = by_vertex.new_zeros(len(points), 2).index_add(0, self.pieces, by_vertex).unbind(1)
-        return points + (lost / (total + 1e-60))[self.pieces, None] * normals
+        lost, total = by_vertex.new_zeros(len(points), 2).index_add(0, self.components, by_vertex).unbind(1)
+        return points + (lost / (total + 1e-60))[self.components, None] * normals

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchft.domains.base import Domain
 from torchft.domains.grid import Grid
-from torchft.io.contents import Fields, Options, remembered
+from torchft.io.contents import Fields, Options, cached_keys
 from torchft.io.document import Changes, Document, fitted, with_block
 from torchft.io.formats import optional
 
@@ -96,7 +96,7 @@ def _write(file: BinaryIO, kind: Any, domain: Domain, fields: Fields, types: tup
     values = values.reshape(*space, -1) if values.ndim > len(domain.shape) else values.reshape(space)
     values = values if values.dtype.name in types else values.astype(types[-1])
     steps = (*getattr(domain, "spacing", ()), 1, 1, 1)[:3]
-    placement = remembered(domain, _Placement) or _Placement(np.diag([*steps, 1]), None)
+    placement = cached_keys(domain, _Placement) or _Placement(np.diag([*steps, 1]), None)
     header = placement.header if isinstance(placement.header, kind.header_class) else None
     image = kind(values, placement.affine, header)
     image.set_data_dtype(values.dtype)

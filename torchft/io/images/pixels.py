@@ -9,7 +9,7 @@ from PIL import Image, ImageOps
 
 from torchft.domains.base import Domain
 from torchft.domains.grid import Grid
-from torchft.io.contents import Fields, remembered
+from torchft.io.contents import Fields, cached_keys
 from torchft.io.document import Changes, Document, fitted
 from torchft.io.missing import equal_to_any
 
@@ -134,7 +134,7 @@ def from_fields(domain: Domain, fields: Fields, floats: bool) -> np.ndarray:
     if not isinstance(domain, Grid) or len(domain.shape) < 2 or len(pictures) != 1:
         raise ValueError("an image holds one field on a Grid of two axes, and an 'alpha' field at most; use .npz")
     parts = [part.reshape(*domain.shape, -1) for part in (pictures[0], fields.get("alpha")) if part is not None]
-    source = remembered(domain, Details)
+    source = cached_keys(domain, Details)
     kind = parts[0].dtype
     wanted = kind if kind.kind != "f" or source is None else source.dtype
     if floats and source is not None and source.nodata is not None and kind.kind == "f":
@@ -162,6 +162,6 @@ def as_unit(pixels: np.ndarray) -> np.ndarray:
 
 
 def save_with_pillow(file: BinaryIO, domain: Domain, pixels: np.ndarray, kind: str, **settings: Any) -> None:
-    source = remembered(domain, Details)
+    source = cached_keys(domain, Details)
     image = Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
     image.save(file, kind, icc_profile=source and source.profile, **settings)

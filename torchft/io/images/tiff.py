@@ -15,7 +15,7 @@ from tifffile import PHOTOMETRIC
 
 from torchft.domains.base import Domain
 from torchft.domains.grid import Grid
-from torchft.io.contents import Fields, Options, remembered
+from torchft.io.contents import Fields, Options, cached_keys
 from torchft.io.document import Changes, warn_of_loss
 from torchft.io.formats import MOST_BYTES
 from torchft.io.images import tiff_segments
@@ -189,5 +189,5 @@ def _write_pixels(file: BinaryIO, pixels: np.ndarray, alpha: bool, nodata: float
 
 
 def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
-    source = remembered(domain, Details)
+    source = cached_keys(domain, Details)
     _write_pixels(file, from_fields(domain, fields, True), "alpha" in fields, source and source.nodata)

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchft.domains.base import Domain
-from torchft.io.contents import Fields, Options, by_point, geometry, remembered, split_columns
+from torchft.io.contents import Fields, Options, by_point, cached_keys, geometry, split_columns
 from torchft.io.document import Changes, fitted, warn_of_loss
 from torchft.io.formats import MOST_BYTES, optional
 from torchft.io.shapes.base import Shape
@@ -94,7 +94,7 @@ def write(file: BinaryIO, domain: Domain, fields: Fields, compressed: bool = Fal
     """Coordinates are whole multiples of a scale: the loaded file's, or the finest that spans the points."""
     laspy = optional("laspy", "las")
     points = geometry(domain)[0].astype(float)
-    header = copy.deepcopy(remembered(domain, laspy.LasHeader))
+    header = copy.deepcopy(cached_keys(domain, laspy.LasHeader))
     if header is None:
         header = laspy.LasHeader(point_format=7 if "red" in fields else 6, version="1.4")
         header.scales = np.full(3, 10 ** np.ceil(np.log10((np.ptp(points, axis=0).max() or 1) / 2e9)))

@@ -10,7 +10,7 @@ import numpy as np
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
 from torchft.io import graphs, numerals
-from torchft.io.contents import Fields, Options, by_point, distinct, geometry, remembered, split_columns
+from torchft.io.contents import Fields, Options, by_point, cached_keys, distinct, geometry, split_columns
 from torchft.io.document import Changes, Document, warn_of_loss
 from torchft.io.formats import TABLES
 from torchft.io.tables import axes, dates, delimited, workbook
@@ -149,7 +149,7 @@ def read_workbook(data: bytes, options: Options) -> Document:
 
 def _write(file: BinaryIO, domain: Domain, fields: Fields, suffix: str) -> None:
     fields = by_point(domain, fields)
-    if (table := remembered(domain, Table)) is not None:
+    if (table := cached_keys(domain, Table)) is not None:
         points = domain.points.numpy(force=True)
         has_moved = not np.array_equal(points, table.axes.points.astype(points.dtype))
         return table.write(file, Changes(fields, points if has_moved else None, exact=True), suffix)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchft.domains.base import Domain
-from torchft.linalg.basics import Operator, noise, reciprocal
+from torchft.linalg.basics import Operator, reciprocal, seeded_randn
 from torchft.linalg.dominant import Matrix, require_dense
-from torchft.ops.gram import TILE, root
+from torchft.ops.gram import TILE, safe_sqrt
 
 
-class Action(NamedTuple):
+class LinearOperator(NamedTuple):
     """``forward`` is ``K W``, on flat signals ``(..., n, c)``. Masses are ``(..., n, 1)``.
 
     ``kernel_rows`` gives rows of ``K`` by their indices, where that is cheaper than applying the adjoint.
@@ -25,11 +25,13 @@ class Action(NamedTuple):
     kernel_rows: Callable[[Tensor], Tensor] | None = None
 
     @staticmethod
-    def of_matrix(times: Operator, transpose: Operator, source: Domain, target: Domain, dtype: torch.dtype) -> "Action":
+    def of_matrix(
+        times: Operator, transpose: Operator, source: Domain, target: Domain, dtype: torch.dtype
+    ) -> "LinearOperator":
         """From products with a matrix ``M`` and its transpose. The adjoint is ``W_source⁻¹ Mᵀ W_target``."""
         inner = source.mass.to(dtype)[..., None]
         outer = target.mass.to(dtype)[..., None]
-        return Action(times, lambda y: transpose(outer * y) * reciprocal(inner), inner, outer)
+        return LinearOperator(times, lambda y: transpose(outer * y) * reciprocal(inner), inner, outer)
 
     @property
     def height(self) -> int:
@@ -39,13 +41,13 @@ class Action(NamedTuple):
     def width(self) -> int:
         return self.source_mass.shape[-2]
 
-    def flipped(self) -> "Action":
-        return Action(self.adjoint, self.forward, self.target_mass, self.source_mass)
+    def flipped(self) -> "LinearOperator":
+        return LinearOperator(self.adjoint, self.forward, self.target_mass, self.source_mass)
 
-    def then(self, other: "Action") -> "Action":
+    def then(self, other: "LinearOperator") -> "LinearOperator":
         """The two may weigh the points between them differently."""
         ratio = torch.where(self.target_mass > 0, other.source_mass * reciprocal(self.target_mass), 1)
-        return Action(
+        return LinearOperator(
             lambda x: other.forward(self.forward(x)),
             lambda y: self.adjoint(ratio * other.adjoint(y)),
             self.source_mass,
@@ -77,15 +79,15 @@ class Action(NamedTuple):
     def is_self_adjoint(self) -> bool:
         if self.height != self.width or not torch.allclose(self.source_mass, self.target_mass, atol=0):
             return False
-        weights = root(self.source_mass)
+        weights = safe_sqrt(self.source_mass)
         image = self.forward(self.probe())
         allowed = 1e-11 if image.dtype == torch.float64 else 1e-5
         return bool((weights * (image - self.adjoint(self.probe()))).norm() <= allowed * (weights * image).norm())
 
     def matrices(self, lead: tuple[int, ...], symmetric: bool) -> list[Matrix]:
         """The operator in orthonormal coordinates, ``W^½ T W^−½``, for each item of a batch of shape ``lead``."""
-        source = root(self.source_mass)
-        target = root(self.target_mass)
+        source = safe_sqrt(self.source_mass)
+        target = safe_sqrt(self.target_mass)
         from_source = reciprocal(source)
         from_target = reciprocal(target)
 
@@ -109,4 +111,4 @@ class Action(NamedTuple):
 
     def random_signs(self, count: int) -> Tensor:
         """Signals whose covariance is the identity in the mass-weighted product."""
-        return noise(self.width, count, self.source_mass).sign() * reciprocal(root(self.source_mass))
+        return seeded_randn(self.width, count, self.source_mass).sign() * reciprocal(safe_sqrt(self.source_mass))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import constants, tracked
+from torchft._runtime.modes import constants, requires_grad
 from torchft.ops.nearby import TABLE, nearby_sum, spatial_order
 from torchft.ops.splines import layout_of, spline_pieces, spline_read, spline_spread
 from torchft.summation import accuracy, lattice
@@ -58,9 +58,9 @@ class Term:
         return self.kept[key]
 
     def add_to(self, out: Tensor | None, profile: Profile, x: Tensor, y: Tensor, v: Tensor, transpose: bool) -> Tensor:
-        own_x = self._once("x", tracked(x), lambda: _picked(x, self.rows))
+        own_x = self._once("x", requires_grad(x), lambda: _picked(x, self.rows))
         is_square = x is y and self.rows is self.columns
-        own_y = own_x if is_square else self._once("y", tracked(y), lambda: _picked(y, self.columns))
+        own_y = own_x if is_square else self._once("y", requires_grad(y), lambda: _picked(y, self.columns))
         if transpose:
             rows = self.columns
             count = len(y)
@@ -75,7 +75,7 @@ class Term:
 
 
 @dataclasses.dataclass
-class Nearby(Term):
+class NearField(Term):
     """The pairs within the ``radius``, less the ``smoothing`` that a grid took. ``pieces`` are of a table."""
 
     radius: float
@@ -90,13 +90,13 @@ class Nearby(Term):
         def in_space(points: Tensor) -> Tensor:
             return points if points.shape[1] == 3 else torch.nn.functional.pad(points, (0, 3 - points.shape[1]))
 
-        table, polynomial = self._once(v.dtype, tracked(*profile.parameters), formula)
+        table, polynomial = self._once(v.dtype, requires_grad(*profile.parameters), formula)
         others = None if x is y else in_space(y)
         return nearby_sum(profile.name or TABLE, self.radius, table, polynomial, in_space(x), others, v)
 
 
 @dataclasses.dataclass
-class Gridded(Term):
+class FarField(Term):
     """The smooth part within ``smoothing``, less that within ``above``: spread to a grid, convolved, and read back.
 
     The grid has ``sizes`` nodes, a ``step`` apart, and the convolution wraps around after the ``periods``.
@@ -128,7 +128,7 @@ class Gridded(Term):
 
     def product(self, profile: Profile, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         gains = self._once(
-            v.dtype, tracked(*profile.parameters), lambda: lattice.unfolded(self._gains(profile).to(v.dtype))
+            v.dtype, requires_grad(*profile.parameters), lambda: lattice.unfolded(self._gains(profile).to(v.dtype))
         )
         pieces = self._once((v.dtype, "pieces"), False, lambda: v.new_tensor(spline_pieces(self.order)))
         splines = (self.origin, 1 / self.step, pieces)

@@ -11,7 +11,7 @@ from torchft.domains.cloud import PointCloud
 from torchft.ops.sparse import Csr
 
 
-class Stack(PointCloud):
+class DenseBatch(PointCloud):
     """What a tensor ``(..., n, d)`` stands for where a Laplacian is needed. Its signals are ``(..., n, channels)``.
 
     Inside it is one cloud of all the points, in which no link joins two of the clouds.
@@ -33,7 +33,7 @@ class Stack(PointCloud):
 
     @property
     def members(self) -> tuple[Domain, ...]:
-        return self.remember("members", lambda: tuple(PointCloud(cloud, self.k) for cloud in self.clouds.clone()))
+        return self.cached("members", lambda: tuple(PointCloud(cloud, self.k) for cloud in self.clouds.clone()))
 
     def shape_offsets(self) -> tuple[int, ...]:
         return tuple(range(0, len(self) + 1, self.shape[-1]))

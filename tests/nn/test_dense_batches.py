@@ -79,9 +79,9 @@ LAYOUTS = {
     st.booleans(),
     st.integers(0, 99),
 )
-def test_eigenpairs_on_any_layout(layout, size, k, is_wide, seed):
+def test_eigenpairs_on_any_layout(layout, size, k, is_float64, seed):
     torch.manual_seed(seed)
-    points, tol = LAYOUTS[layout](2, size, torch.float64 if is_wide else torch.float32), 1e-8 if is_wide else 1e-4
+    points, tol = LAYOUTS[layout](2, size, torch.float64 if is_float64 else torch.float32), 1e-8 if is_float64 else 1e-4
     values, vectors = ft.eigenpairs(points, k)
     for cloud, own_values, own_vectors in zip(points, values, vectors, strict=True):
         alone = ft.laplacian(cloud)

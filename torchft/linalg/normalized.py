@@ -1,0 +1,206 @@
+"""A stiffness matrix ``L`` and its diagonal mass ``W``, as one symmetric operator ``A = W^(−1/2) L W^(−1/2)``.
+
+``L φ = λ W φ`` becomes ``A v = λ v`` with ``v = W^(1/2) φ``. Where the rows of ``L`` sum to zero, each connected
+component gives a null vector ``W^(1/2) 1``. It is known exactly, so the solvers never have to find it.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
+from torchft._runtime.cache import Cache
+from torchft._runtime.modes import detach
+from torchft.linalg.basics import reciprocal
+from torchft.ops.gram import safe_sqrt
+from torchft.ops.sparse import Csr
+
+T = TypeVar("T")
+
+
+def with_zero_row_sums(matrix: Csr) -> Csr:
+    """Replaces the diagonal, which the pattern must have."""
+    rows = matrix.rows()
+    diagonal = rows == matrix.col
+    off = matrix.with_values(torch.where(diagonal, 0, matrix.values))
+    return matrix.with_values(torch.where(diagonal, -off.row_sums().index_select(0, rows), matrix.values))
+
+
+class NormalizedLaplacian:
+    """``matrix`` is ``W^(−1/2) L W^(−1/2)`` in float64, with empty rows for points without mass.
+
+    It never changes, so what it derives needs no validation. One that carries gradients keeps nothing itself,
+    and has a constant copy, ``detached``, that does.
+    """
+
+    def __init__(self, matrix: Csr, root_mass: Tensor, offsets: Sequence[int], trusted: bool = True) -> None:
+        self.matrix = matrix
+        self.root_mass = root_mass
+        self.offsets = tuple(offsets)
+        self.trusted = trusted  # whether it is positive semi-definite by construction
+        self.constant_copy: NormalizedLaplacian | None = None
+        self.memo = Cache(128)
+
+    @staticmethod
+    def of(
+        stiffness: Csr, mass: Tensor, offsets: Sequence[int], potential: Tensor | None, trusted: bool
+    ) -> "NormalizedLaplacian":
+        """``potential`` holds the sums of the rows, unless they are zero."""
+        # Summing the diagonal again in float64 keeps the null space exact for a float32 matrix.
+        matrix = with_zero_row_sums(stiffness.with_values(stiffness.values.double()))
+        if potential is not None:
+            matrix = matrix.plus_diagonal(potential.double())
+        root_mass = safe_sqrt(mass.double())
+        return NormalizedLaplacian(matrix.scaled(reciprocal(root_mass)), root_mass, offsets, trusted)
+
+    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
+        """A constant that is derived from this normalised Laplacian, built once."""
+        return self.detached.memo.constant(key, (), build)
+
+    def has_unit_mass(self) -> bool:
+        """Whether the mass is a constant 1 everywhere, so that signals need no weighting."""
+        return self.constant_copy is None and self.cached("unit mass", lambda: bool((self.root_mass == 1).all()))
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether it carries gradients."""
+        return self.constant_copy is not None
+
+    @property
+    def detached(self) -> "NormalizedLaplacian":
+        return self if self.constant_copy is None else self.constant_copy
+
+    @property
+    def size(self) -> int:
+        return self.root_mass.shape[0]
+
+    def detached_copy(self) -> "NormalizedLaplacian":
+        crow, col, values = (detach(part) for part in self.matrix[:3])
+        return NormalizedLaplacian(
+            Csr(crow, col, values, self.size), detach(self.root_mass), self.offsets, self.trusted
+        )
+
+    def shapes(self) -> list["NormalizedLaplacian"]:
+        """The diagonal blocks of a batch."""
+        if len(self.offsets) == 2:
+            return [self]
+        if self.constant_copy is None:
+            return self.memo.constant("shapes", (), self._split)
+        parts = self._split()
+        for part, constant_copy in zip(parts, self.constant_copy.shapes(), strict=True):
+            part.constant_copy = constant_copy
+        return parts
+
+    def _split(self) -> list["NormalizedLaplacian"]:
+        crow, col, values, _ = self.matrix
+        entries = self.detached.matrix.crow.numpy(force=True)[list(self.offsets)]
+        parts = []
+        for (first, last), (start, end) in zip(
+            itertools.pairwise(self.offsets), itertools.pairwise(entries.tolist()), strict=True
+        ):
+            block = Csr(crow[first : last + 1] - start, col[start:end] - first, values[start:end], last - first)
+            parts.append(NormalizedLaplacian(block, self.root_mass[first:last], (0, last - first), self.trusted))
+        return parts
+
+    def diagonal(self) -> Tensor:
+        return self.matrix.diagonal()
+
+    def components(self) -> Csr:
+        """The indicator ``(n, components)`` of the connected components. Points without mass belong to none."""
+        detached = self.detached
+
+        def build() -> Csr:
+            links = detached.matrix.scipy()
+            present = detached.root_mass.numpy(force=True) > 0
+            links.eliminate_zeros()
+            labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+            kinds, labels[present] = np.unique(labels[present], return_inverse=True)
+            columns = torch.as_tensor(labels * present, device=detached.root_mass.device)
+            return Csr.from_rows(columns[:, None], detached.root_mass.sign(), max(1, len(kinds)))
+
+        return detached.memo.constant("components", (), build)
+
+    def _free_components(self) -> tuple[Csr, int]:
+        """The indicator of the components on which a constant has no energy, and their number.
+
+        The others have a potential, or a link to a point without mass, which holds its neighbours toward zero.
+        """
+        detached = self.detached
+
+        def build() -> tuple[Csr, int]:
+            matrix = detached.matrix
+            components = detached.components()
+            constant = detached.root_mass[:, None]
+            sizes = matrix.with_values(matrix.values.abs()).matmul(constant)
+            rounding = torch.finfo(torch.float64).eps * (8 + matrix.crow.diff()[:, None]) * sizes
+            leaks = (matrix.matmul(constant).abs() > rounding).double()
+            free = (components.matmul(leaks, transpose=True) == 0) & (components.matmul(constant, transpose=True) > 0)
+            count = int(free.sum())
+            owner = components.col.long()
+            columns = (free.cumsum(0) - 1).clamp(min=0)[owner]
+            return Csr.from_rows(columns, components.values * free[owner, 0], max(1, count)), count
+
+        return detached.memo.constant("free components", (), build)
+
+    def nullity(self) -> int:
+        """The number of vectors in ``null_space``."""
+        return self._free_components()[1]
+
+    def null_space(self) -> Csr:
+        """The unit constants that have no energy, one column for each component; a column of zeros if none has."""
+        components = self._free_components()[0]
+        norms = safe_sqrt(components.matmul(self.root_mass[:, None].square(), transpose=True))
+        return components.with_values(self.root_mass * components.matmul(reciprocal(norms))[:, 0])
+
+    def bound(self) -> float:
+        """A number above every eigenvalue, rounded up so that a small change of the matrix seldom moves it."""
+        detached = self.detached
+
+        def build() -> float:
+            # Collatz–Wielandt: any positive vector bounds |A|, and power steps make the bound tight.
+            magnitudes = detached.matrix.with_values(detached.matrix.values.abs())
+            vector = torch.ones_like(detached.root_mass)[:, None]
+            for _ in range(12):
+                image = magnitudes.matmul(vector)
+                bound = float((image / vector).max())
+                if bound == 0:
+                    return 1.0
+                vector = (image / bound).clamp(min=1e-100)
+            return 2 ** ((math.floor(16 * math.log2(bound) + 0.37) + 0.7) / 16)
+
+        return detached.memo.constant("bound", (), build)
+
+    def rounding_scale(self) -> float:
+        """Rounding moves low eigenvalues by about ε times this: a component's greatest mean diagonal, by mass.
+
+        A sliver has little mass, so this can lie many decades under the largest eigenvalue.
+        """
+        detached = self.detached
+
+        def build() -> float:
+            components = detached.components()
+            mass = detached.root_mass[:, None].square()
+            totals = components.matmul(torch.cat([mass * detached.diagonal()[:, None], mass], 1), transpose=True)
+            return min(detached.bound(), 2 * float((totals[:, 0] * reciprocal(totals[:, 1])).max())) or detached.bound()
+
+        return detached.memo.constant("rounding scale", (), build)
+
+    def is_graded(self) -> bool:
+        """Whether a few points, such as a sliver's, are far stiffer than the rest."""
+        return self.bound() > 1e3 * self.rounding_scale()
+
+    def scaled(self, least: float, greatest: float, dtype: torch.dtype) -> Csr:
+        """The matrix with that interval of its spectrum mapped to [−1, 1]."""
+
+        def build() -> Csr:
+            diagonal = (self.matrix.rows() == self.matrix.col).double()
+            return self.matrix.with_values(
+                ((2 * self.matrix.values - (greatest + least) * diagonal) / (greatest - least)).to(dtype)
+            )
+
+        return self.memo.get(("scaled", least, greatest, dtype), (), build) if self.constant_copy is None else build()
