@@ -12,6 +12,7 @@ LAYERS = [
     "ops",
     "linalg",
     "domains shapes summation",
+    "spectral",
     "kernels filters partitions",
     "transforms",
     "nn denoising testing",
@@ -71,7 +72,7 @@ def test_no_package_opens_anothers_cache():
     for own, tree in TREES.items():
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute):
-                assert node.attr != "memo" or own[0] == "linalg", own
+                assert node.attr != "memo" or own[0] in ("linalg", "spectral"), own
                 assert node.attr != "entries" or own[0] in ("_runtime", "domains"), own
                 if node.attr == "_cache" and own[0] != "domains":
                     assert ast.unparse(node.value) == "self", own

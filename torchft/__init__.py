@@ -16,6 +16,7 @@ _HOMES = {
     "ConvergenceError": "_checks",
     "DiscreteTransform": "transforms.discrete",
     "Domain": "domains.base",
+    "EigenBasis": "spectral.eigenbasis",
     "Extension": "transforms.sampling",
     "Graph": "domains.graph",
     "Grid": "domains.grid",
@@ -31,7 +32,8 @@ _HOMES = {
     "batch": "domains.batch",
     "denoise": "denoising.denoiser",
     "denoise_shape": "denoising.denoiser",
-    "eigenpairs": "domains.modes",
+    "eigenbasis": "spectral.eigenbasis",
+    "eigenpairs": "spectral.eigenpairs",
     "from_pyg": "domains.pyg",
     "inpaint": "denoising.inpainting",
     "knn": "domains.knn",
@@ -66,12 +68,14 @@ if TYPE_CHECKING:
     from torchft.domains.laplacian import Laplacian as Laplacian
     from torchft.domains.laplacian import laplacian as laplacian
     from torchft.domains.mesh import Mesh as Mesh
-    from torchft.domains.modes import eigenpairs as eigenpairs
     from torchft.domains.pyg import from_pyg as from_pyg
     from torchft.domains.tetrahedra import TetMesh as TetMesh
     from torchft.io.files import load as load
     from torchft.io.files import save as save
     from torchft.ops.backend import native_available as native_available
+    from torchft.spectral.eigenbasis import EigenBasis as EigenBasis
+    from torchft.spectral.eigenbasis import eigenbasis as eigenbasis
+    from torchft.spectral.eigenpairs import eigenpairs as eigenpairs
     from torchft.transforms.base import Transform as Transform
     from torchft.transforms.discrete import DiscreteTransform as DiscreteTransform
     from torchft.transforms.kernel import KernelTransform as KernelTransform

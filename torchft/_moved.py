@@ -15,9 +15,21 @@ from typing import Any
 MOVED: dict[str, dict[str, str]] = {
     "torchft._cache": {"Cache": "torchft._runtime.cache.Emptied", "Ready": "torchft._runtime.cache.Ready"},
     "torchft.domains.stack": {"Stack": "torchft.domains.dense_batch.DenseBatch"},
+    "torchft.nn.operators": {
+        "EigenSolver": "torchft.nn.EigenSolver",
+        "Laplacian": "torchft.nn.Laplacian",
+        "PseudoInverse": "torchft.nn.PseudoInverse",
+    },
+    "torchft.nn.shape": {
+        name: f"torchft.nn.{name}" for name in ("GradientFeatures", "HeatKernelSignature", "KernelLayer", "ShapeBlock")
+    },
+    "torchft.nn.spectral": {"SpectralFilter": "torchft.nn.SpectralFilter"},
     "torchft.linalg.pencil": {},
+    "torchft.linalg.planning": {},
+    "torchft.linalg.series": {},
     "torchft.summation.terms": {},
     "torchft.transforms.action": {},
+    "torchft.transforms.filtering": {},
 }
 
 

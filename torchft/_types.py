@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor
 
 Array: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
@@ -11,3 +12,6 @@ Array: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
 
 Matrix: TypeAlias = Any
 """A square matrix: an ``Array``, or a sparse one of torch, SciPy or ``torch_sparse``, which share no base class."""
+
+Device: TypeAlias = torch.device | str | int | None
+"""Where a layer's parameters are made. None is torch's default."""

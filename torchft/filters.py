@@ -16,8 +16,8 @@ from torchft._runtime.cache import Inputs, unique_key
 from torchft.domains.base import Domain
 from torchft.domains.holder import Formula, Number, Scalar, Scalars
 from torchft.linalg.basics import reciprocal
-from torchft.linalg.planning import Request, of_fixed_length
-from torchft.linalg.series import Features
+from torchft.spectral.planning import Request, of_fixed_length
+from torchft.spectral.series import Features
 
 __all__ = ["BandPass", "Biharmonic", "CommuteTime", "Diffusion", "Filter", "Tikhonov", "Wavelets"]
 Gains = Callable[[Tensor], Tensor]

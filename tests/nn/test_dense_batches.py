@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchft as ft
 from tests.helpers import close, rand, randn
-from torchft.domains import modes
+from torchft.spectral import pairs
 
 
 def clouds(count=3, size=200, dtype=torch.float64):
@@ -92,14 +92,14 @@ def test_eigenpairs_on_any_layout(layout, size, k, is_float64, seed):
 def test_ordinary_clouds_need_no_solve_of_their_own(monkeypatch):
     points = clouds(3, 600, torch.float32)
     expected = ft.eigenpairs(points[1], 20)
-    monkeypatch.setattr(modes, "lowest", None)
+    monkeypatch.setattr(pairs, "lowest", None)
     values, vectors = ft.eigenpairs(points, 20)
     close(values[1], expected[0], 1e-5), close(vectors[1], expected[1], 5e-3)
 
 
 def test_layers_share_a_tensors_operators_and_see_it_change(monkeypatch):
-    solves, solve = [], modes.lowest_together
-    monkeypatch.setattr(modes, "lowest_together", lambda *given: solves.append(1) or solve(*given))
+    solves, solve = [], pairs.lowest_together
+    monkeypatch.setattr(pairs, "lowest_together", lambda *given: solves.append(1) or solve(*given))
     layer, points, x = ft.nn.SpectralFilter(2, k=6), clouds(), randn(3, 200, 2)
     assert torch.equal(layer(x, points), layer(x, points)) and len(solves) == 1
     points.data.mul_(3)

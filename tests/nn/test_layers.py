@@ -109,5 +109,5 @@ def test_disk_cache(tmp_path, monkeypatch):
         assert file.read_bytes() != damaged
     ft.nn.precompute(blob(), 9, tmp_path), ft.nn.precompute(ft.Mesh(2 * blob().points, blob().faces), 8, tmp_path)
     assert len(list(tmp_path.iterdir())) == 3
-    monkeypatch.setattr("torchft.domains.modes.lowest", None)
+    monkeypatch.setattr("torchft.spectral.pairs.lowest", None)
     close(signature(ft.nn.precompute(blob(), 8, tmp_path)), expected)

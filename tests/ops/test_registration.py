@@ -7,8 +7,9 @@ from torch._subclasses import FakeTensorMode
 import torchft as ft
 from tests.helpers import blob, close, gradcheck, rand
 from torchft.denoising import dispatch
-from torchft.domains import modes, tangents
+from torchft.domains import tangents
 from torchft.ops import assembly, chebyshev, gram, nearby, neighbors, patches, resolvent, solve, sparse, splines
+from torchft.spectral import pairs
 
 
 def cases():
@@ -36,7 +37,7 @@ def cases():
         "denoise_opaquely_backward": (dispatch, [rand(1, 1, 44), 0, *described], None),
         "nearest": (neighbors, [rand(12, 3), [0, 4, 12], 5], None),
         "nearest_in_sets": (neighbors, [rand(2, 12, 3), 5], None),
-        "modes_of_clouds": (modes, [rand(2, 30, 3), 4, True], None),
+        "modes_of_clouds": (pairs, [rand(2, 30, 3), 4, True], None),
         "gradients_of_clouds": (tangents, [rand(2, 30, 3), 16], None),
         "heat_weights": (assembly, [rand(12, 3), crow, col, one.expand(12).clone(), one.expand(12).clone()], 0),
         "heat_weights_backward": (assembly, [rand(12, 3), crow, col, rand(12), values, values], None),

@@ -7,7 +7,7 @@ from torch.utils.checkpoint import checkpoint
 import torchft as ft
 from tests.helpers import blob, close, dense_filter, randn
 from torchft import filters
-from torchft.nn.spectral import KINDS
+from torchft.nn.spectral_filter import KINDS
 from torchft.ops import solve
 
 

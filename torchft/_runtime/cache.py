@@ -98,9 +98,10 @@ def _on_tensors(function: Callable[[Tensor], Tensor], inputs: Inputs) -> list[An
 
 def eagerly(function: Callable[[], T]) -> T:
     """Leaves the compiled graph for a first use, or says why that cannot be done."""
-    if not can_break_the_graph():
+    if can_break_the_graph():
+        private.graph_break(UNUSED)
+    elif is_compiling():
         raise RuntimeError(UNUSED)
-    private.graph_break(UNUSED)
     return outside_compiler(function)()
 
 

@@ -97,9 +97,13 @@ def outside_transforms() -> AbstractContextManager[object]:
     return private.without_transforms() if in_torch_func() else nullcontext()
 
 
+def is_autocast(device: torch.device) -> bool:
+    return device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
+
+
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Suspends autocast and TF32: distances, solves and eigenvectors survive neither sixteen bits nor nineteen."""
-    is_cast = device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
+    is_cast = is_autocast(device)
     if device.type != "cpu" and not is_compiling() and _MATMUL.fp32_precision == "tf32":
         return _without_tf32(torch.autocast(device.type, enabled=False) if is_cast else nullcontext())
     return torch.autocast(device.type, enabled=False) if is_cast else nullcontext()

@@ -17,10 +17,10 @@ from torchft.cli.signals import Loaded, Signals
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
 from torchft.domains.grid import Grid
-from torchft.domains.modes import eigenpairs
 from torchft.io.files import load, open_document, save
 from torchft.io.formats import PICTURES, TABLES, suffix_of
 from torchft.linalg.lowest import capacity, first_gap
+from torchft.spectral.eigenpairs import eigenpairs
 from torchft.transforms.base import Transform
 from torchft.transforms.discrete import DiscreteTransform
 from torchft.transforms.spectral import SpectralTransform

@@ -120,7 +120,7 @@ class Denoiser(DomainModule):
         return with_one_wait(domain.device, lambda: self._denoise(domain, signal, mask, return_choice))
 
     def _denoise(self, domain: Domain, signal: Any, mask: Any, return_choice: bool) -> Any:
-        space = Space(domain.shape)
+        space = Space.of(domain)
         x, form = space.read(signal, "signal", domain.device)
         if mask is None:
             require_finite(x, "signal must be finite; mark missing values with a mask")
@@ -180,7 +180,7 @@ class Denoiser(DomainModule):
 
 def _require_suitable(domain: Domain, method: str, transform: object, correlated: bool) -> None:
     """Raises unless the domain has what those options need."""
-    fits = isinstance(transform, Transform) and transform.signal_spaces()[0] == Space(domain.shape)
+    fits = isinstance(transform, Transform) and transform.signal_spaces()[0] == Space.of(domain)
     if transform is not None and not fits:
         raise ValueError(f"transform must be a Transform of signals of shape {domain.shape}")
     if method == "patches" and domain.grid_axes() is None:

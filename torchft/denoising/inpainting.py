@@ -45,7 +45,7 @@ def inpaint(signal: Array, domain: DomainLike, mask: Array) -> Tensor:
         tensor([0., 1., 2., 3., 4.])
     """
     domain = on_device_of(signal, as_domain(domain, linked=True))
-    space = Space(domain.shape)
+    space = Space.of(domain)
     x, form = space.read(signal, "signal", domain.device)
     with full_precision(x.device):
         return space.write(fill(x, domain, read_known(space, mask, x)), form)

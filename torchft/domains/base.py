@@ -20,6 +20,7 @@ from torchft.ops.backend import backend_for_constants
 from torchft.ops.sparse import Csr
 
 T = TypeVar("T")
+_NO_SETTINGS = ("file_details", "prefers_flat")
 Coordinates: TypeAlias = Any
 """A tensor, or None on the few domains that have no points. Type checkers accept it as a tensor."""
 
@@ -55,6 +56,7 @@ class Domain:
 
     is_batch = False
     is_stack = False  # whether it is a batch of one size, whose signals have an axis of shapes
+    prefers_flat = False  # whether the signals that are made on it have one axis of points, whatever its shape
     file_details: Any = None  # what a file held besides, so that saving can put it back
 
     def __init__(self, shape: int | Sequence[int], *, points: Array | None = None) -> None:
@@ -178,6 +180,14 @@ class Domain:
         """Which points ``(n,)`` have mass, where none is given."""
         return detach(self.mass) > 0
 
+    def other_shape(self) -> tuple[int, ...] | None:
+        """A second shape in which signals may lay out its points."""
+        return (len(self),) if len(self.shape) > 1 else None
+
+    def flattened(self) -> Self:
+        """The same domain, with the same cache, on which new signals come flat."""
+        return self if len(self.shape) == 1 else self.replaced({"prefers_flat": True})
+
     def grid_axes(self) -> list[Tensor] | None:
         """The coordinates along each axis, in float64, if the points are their product."""
         return None
@@ -234,7 +244,7 @@ class Domain:
         """The plain values on which the operators depend."""
         if self._TENSORS is not None:
             return tuple([getattr(self, name) for name in self._SETTINGS])
-        return tuple((name, _comparable(value)) for name, value in vars(self).items() if name != "file_details")
+        return tuple((name, _comparable(value)) for name, value in vars(self).items() if name not in _NO_SETTINGS)
 
     def cache_inputs(self) -> Inputs:
         """All that determines the operators."""

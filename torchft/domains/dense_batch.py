@@ -22,6 +22,7 @@ class DenseBatch(PointCloud):
     def __init__(self, points: Tensor) -> None:
         super().__init__(points.flatten(0, -2))
         self.shape = tuple(points.shape[:-1])
+        self.is_batch = points.ndim > 2  # compiled code takes a single cloud this way too
 
     def __repr__(self) -> str:
         return f"{math.prod(self.shape[:-1])} clouds of {self.shape[-1]} points"

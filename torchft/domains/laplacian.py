@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchft._checks import as_numbers, as_tensor, holds, require
+from torchft._checks import as_numbers, as_points, as_tensor, holds, require
 from torchft._runtime.cache import Cache
 from torchft._runtime.modes import full_precision, is_compiling, requires_grad
 from torchft._types import Array, Matrix
@@ -16,12 +16,16 @@ from torchft.domains.cloud import PointCloud
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.matrices import entries, require_symmetric
 from torchft.domains.signals import Space
-from torchft.linalg.basics import as_columns, from_columns
+from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.dense import INDEFINITE
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.solve import solve
 from torchft.ops.sparse import Csr, torch_csr
 
+SINGULAR = (
+    "shift must be positive here, because a constant on a connected component has no energy; "
+    "to solve with a shift of zero, hold a point of each at zero with ft.laplacian(domain, fixed=...)"
+)
 _OF_TENSORS = WeakIdKeyDictionary()  # the operators of bare points, for as long as their tensor lives
 
 
@@ -45,6 +49,7 @@ class Laplacian(Domain):
     _free: Tensor | None = None
     _potential: Tensor | None = None
     _semidefinite = False
+    _grid_shape: tuple[int, ...] | None = None  # of the grid that it came from
 
     def __init__(self, stiffness: Matrix, mass: Array | None = None) -> None:
         pairs, values, count = entries(stiffness, "stiffness")
@@ -69,6 +74,8 @@ class Laplacian(Domain):
         result.is_batch, result.is_stack = domain.is_batch, domain.is_stack
         if domain.is_stack:
             result.shape = domain.shape
+        else:
+            result._grid_shape = domain.shape if len(domain.shape) > 1 else domain.other_shape()
         return result
 
     def _hold_at_zero(self, fixed: Tensor) -> None:
@@ -83,6 +90,9 @@ class Laplacian(Domain):
     def with_mass(self, mass: Tensor) -> "Laplacian":
         """A copy with another mass, and with operators of its own."""
         return self.replaced({"_mass": mass}).sharing(Cache())
+
+    def other_shape(self) -> tuple[int, ...] | None:
+        return self._grid_shape or super().other_shape()
 
     def free_points(self) -> Tensor | None:
         return self._free
@@ -123,20 +133,28 @@ class Laplacian(Domain):
 
     def __matmul__(self, signal: Array) -> Tensor:
         """The stiffness times a signal."""
-        space = Space(self.shape)
+        space = Space.of(self)
         x, form = space.read(signal, "signal", self.device)
         return space.write(self.matrix.matmul(x), form)
 
     def solve(self, rhs: Array, shift: float | Tensor) -> Tensor:
-        """``(L + shift W)⁻¹ rhs`` for a positive ``shift``. The factor is kept. Points without mass get zero."""
-        space = Space(self.shape)
+        """``(L + shift W)⁻¹ rhs``. The factor is kept, and points without mass get zero.
+
+        The ``shift`` is positive. It may be zero, for Poisson's equation, if every connected component has a fixed
+        point or a potential.
+        """
+        space = Space.of(self)
         normalized = self.normalized_laplacian()
         x, form = space.read(rhs, "rhs", self.device)
         amount = torch.as_tensor(shift, dtype=torch.float64, device=self.device)
-        require((amount > 0) & amount.isfinite(), "shift must be positive and finite")
-        scale = torch.where(normalized.root_mass > 0, 1 / normalized.root_mass.clamp(min=1e-150), 0)[:, None]
-        solved = solve(normalized.matrix.with_values(normalized.matrix.values / amount), as_columns(x * scale), 1.0)
-        return space.write(from_columns(solved, x.shape) * scale / amount, form)
+        require((amount >= 0) & amount.isfinite(), "shift must be positive and finite, or zero")
+        require((amount > 0) | normalized.is_definite(), SINGULAR)
+
+        # With A = W^(−1/2) L W^(−1/2), the inverse is W^(−1/2) (A + shift I)⁻¹ W^(−1/2). Empty rows get a one.
+        scale = reciprocal(normalized.root_mass)[:, None]
+        shifted = normalized.matrix.plus_diagonal(amount + (normalized.root_mass == 0))
+        solved = solve(shifted, as_columns(x * scale))
+        return space.write(from_columns(solved, x.shape) * scale, form)
 
     def shape_offsets(self) -> tuple[int, ...]:
         return self._starts
@@ -208,6 +226,13 @@ def as_domain(domain: DomainLike, linked: bool = False) -> Domain:
     return cloud
 
 
+def as_layer_domain(domain: DomainLike) -> Domain:
+    """A domain with a Laplacian. Under the compiler bare points make a dense batch, whose operators are ops."""
+    if isinstance(domain, Tensor) and domain.ndim >= 2 and is_compiling():
+        return DenseBatch(as_points(domain, "domain", batched=True))
+    return as_domain(domain, linked=True)
+
+
 def laplacian(
     domain: DomainLike,
     *,
@@ -235,7 +260,8 @@ def laplacian(
         dim: For a cloud: the dimension of its shape, in place of the cloud's own.
 
     Returns:
-        A domain, which transforms and layers take in place of the first.
+        A domain, which transforms and layers take in place of the first. That of a grid takes signals in the grid's
+        shape or flat, and returns them as they came.
 
     Examples:
         >>> laplacian(PointCloud([0.0, 1.0, 3.0])).stiffness.to_dense()
@@ -255,7 +281,7 @@ def laplacian(
 
 def _as_mask(fixed: Array, domain: Domain) -> Tensor:
     mask = as_tensor(fixed, "fixed").to(domain.device)
-    if mask.dtype != torch.bool or mask.shape not in (domain.shape, (len(domain),)):
+    if mask.dtype != torch.bool or mask.shape not in (domain.shape, domain.other_shape()):
         raise ValueError(
             f"fixed must be a mask of booleans with shape {domain.shape}, got {mask.dtype} of shape {tuple(mask.shape)}"
         )

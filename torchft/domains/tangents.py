@@ -4,18 +4,50 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define
-from torchft._runtime.modes import detach, is_compiling, requires_grad
-from torchft.domains.base import Domain, coordinates
+from torchft._runtime.modes import detach, full_precision, is_compiling, requires_grad
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.domains.batch import block_diagonal
 from torchft.domains.dense_batch import DenseBatch
-from torchft.domains.laplacian import as_domain
+from torchft.domains.laplacian import as_domain, as_layer_domain
+from torchft.domains.signals import Space
 from torchft.linalg.basics import eigenvalues_of_three, reciprocal, small_eigh
 from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
 
 _SHORT = 0.1  # of the mean squared length of a point's edges
 _CLEAR_GAP = 1e-3  # between the two least eigenvalues, over the greatest, for their formula to be exact enough
+_SHEET = 0.1  # of the mean edge: in a thinner cloud, every point has neighbours on both faces
+_OFF_CENTRE = 1e-3  # of a cloud's size: far above the rounding of a normal in float32
 _RIDGE = 1e-6  # keeps the fit regular where all edges lie along one line
+
+
+def tangent_gradient(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
+    """The derivatives of a signal along two perpendicular axes of each point's tangent plane.
+
+    They are fitted over the neighbours by least squares. The axes are arbitrary within the plane, and the second is the
+    normal times the first. A mesh's normals follow its faces, and a cloud's point away from its centre.
+
+    Args:
+        x: ``(..., n, channels)``.
+        domain: A mesh, a cloud or a batch, or a tensor of points, with at most three coordinates.
+
+    Returns:
+        Two tensors shaped like ``x``.
+
+    Examples:
+        >>> from torchft import shapes
+        >>> square = shapes.square(5)
+        >>> along, across = tangent_gradient(square.points @ torch.tensor([3.0, 4.0]), square)
+        >>> torch.hypot(along, across).mean().round()
+        tensor(5.)
+    """
+    domain = as_layer_domain(domain)
+    space = Space.of(domain)
+    flat, form = space.read(x, "x", domain.device)
+    with full_precision(flat.device):
+        first, second = gradient_operators(domain)
+        return space.write(first.matmul(flat), form), space.write(second.matmul(flat), form)
 
 
 def gradient_operators(domain: Domain) -> tuple[Csr, Csr]:
@@ -113,11 +145,32 @@ def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tens
         }
         covariance = torch.stack([sums[max(i, j), min(i, j)] for i in range(3) for j in range(3)], 1)
         clouds = points.view(-1, domain.shape[-1] if domain.is_stack else len(points), 3)
-        outward = (clouds - clouds.mean(1, keepdim=True)).view(-1, 3)
+        spacings = safe_sqrt(_dot(edges, edges))
+        spacing = (pattern.with_values(spacings).row_sums() / pattern.crow.diff()).view(len(clouds), -1).mean(1)
+        outward = _outward(clouds.detach(), spacing.detach()).view(-1, 3)
         normals = _flattest(covariance.view(-1, 3, 3), outward)
     helper = torch.nn.functional.one_hot(normals.abs().argmin(1), 3).double()
     along = _unit(torch.linalg.cross(normals, helper))
     return along, torch.linalg.cross(normals, along)
+
+
+def _outward(clouds: Tensor, spacing: Tensor) -> Tensor:
+    """For ``clouds (b, n, 3)``, vectors on the side that the normals take: away from each cloud's centre.
+
+    In a plane through the centre, rounding would choose the side. So the centre is moved off along the thinnest axis:
+    a little, or far if the whole cloud is a sheet that is thinner than the ``spacing (b,)`` of its points.
+    """
+    offsets = clouds - clouds.mean(1, keepdim=True)
+    covariance = offsets.mT @ offsets / clouds.shape[1]
+    variances, axes = small_eigh(covariance)
+    thinnest = axes[..., 0]
+
+    # The third moment and its image under the covariance turn with the cloud, so their cross product does too.
+    skew = (offsets.square().sum(2, keepdim=True) * offsets).mean(1)
+    side = (torch.linalg.cross(skew, (covariance @ skew[..., None])[..., 0]) * thinnest).sum(1)
+    is_sheet = variances[:, 0] < (_SHEET * spacing) ** 2
+    distance = safe_sqrt(variances[:, 2].relu()) * torch.where(is_sheet, 1 / _OFF_CENTRE, _OFF_CENTRE)
+    return offsets + (torch.where(side < 0, -distance, distance)[:, None] * thinnest)[:, None]
 
 
 def _flattest(covariance: Tensor, outward: Tensor) -> Tensor:

@@ -151,6 +151,10 @@ class NormalizedLaplacian:
         """The number of vectors in ``null_space``."""
         return self._free_components()[1]
 
+    def is_definite(self) -> bool:
+        """Whether no constant is free of energy."""
+        return self.nullity() == 0
+
     def null_space(self) -> Csr:
         """The unit constants that have no energy, one column for each component; a column of zeros if none has."""
         components = self._free_components()[0]

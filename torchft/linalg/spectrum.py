@@ -74,7 +74,8 @@ class Spectrum(NamedTuple):
         gains, slopes = torch.func.jvp(function, (values,), (torch.ones_like(values),))[:2]
         slopes = torch.where(slopes.isfinite(), slopes, 0)
         gaps = (values[..., :, None] - values[..., None, :])[..., None]
-        close = gaps.abs() <= 1e-5 * values.abs()[..., None, None]
+        # The quotient's rounding falls with the gap, and the mean slope's error grows with its square.
+        close = gaps.abs() <= (1e-5 if gains.dtype == torch.float64 else 3e-3) * values.abs()[..., None, None]
         quotients = (gains[..., :, None, :] - gains[..., None, :, :]) / torch.where(close, 1, gaps)
         return torch.where(close, (slopes[..., :, None, :] + slopes[..., None, :, :]) / 2, quotients)
 

@@ -1,8 +1,12 @@
 """Layers. Those that take a domain accept a batch of shapes too."""
 
 from torchft.denoising.denoiser import Denoiser
+from torchft.domains.tangents import tangent_gradient
+from torchft.nn.base import DomainLayer
 from torchft.nn.data import collate, precompute
 from torchft.nn.distributed import ShardedKernelTransform
+from torchft.nn.eigen_solver import EigenSolver
+from torchft.nn.gradient_features import GradientFeatures
 from torchft.nn.grid import (
     FTransform1d,
     FTransform2d,
@@ -11,13 +15,18 @@ from torchft.nn.grid import (
     InverseFTransform2d,
     InverseFTransform3d,
 )
-from torchft.nn.operators import EigenSolver, Laplacian, PseudoInverse
+from torchft.nn.heat_kernel_signature import HeatKernelSignature
+from torchft.nn.kernel_layer import KernelLayer
+from torchft.nn.laplacian import Laplacian
+from torchft.nn.pooling import from_dense_batch, pool, to_dense_batch
 from torchft.nn.positive import Positive
-from torchft.nn.shape import GradientFeatures, HeatKernelSignature, KernelLayer, ShapeBlock, pool
-from torchft.nn.spectral import SpectralFilter
+from torchft.nn.pseudo_inverse import PseudoInverse
+from torchft.nn.shape_block import ShapeBlock
+from torchft.nn.spectral_filter import SpectralFilter
 
 __all__ = [
     "Denoiser",
+    "DomainLayer",
     "EigenSolver",
     "FTransform1d",
     "FTransform2d",
@@ -35,6 +44,9 @@ __all__ = [
     "ShardedKernelTransform",
     "SpectralFilter",
     "collate",
+    "from_dense_batch",
     "pool",
     "precompute",
+    "tangent_gradient",
+    "to_dense_batch",
 ]

@@ -16,8 +16,8 @@ from torchft._files import atomic
 from torchft._runtime.modes import requires_grad
 from torchft.domains.base import Domain
 from torchft.domains.batch import Batch, batch
-from torchft.domains.modes import Modes, adopt_modes, modes
 from torchft.domains.tangents import gradient_operators
+from torchft.spectral.pairs import Pairs, cached_pairs, lowest_pairs
 
 D = TypeVar("D", bound=Domain)
 Item: TypeAlias = Any
@@ -50,16 +50,16 @@ def precompute(domain: D, k: int = 128, cache: str | os.PathLike[str] | None = N
         if cache is not None and not domain.members:
             path = Path(cache) / f"{_digest(domain, k)}.npz"
             if (stored := _read(path, domain, k)) is not None:
-                adopt_modes(domain, k, domain.dtype, lambda: stored)
+                cached_pairs(domain, k, domain.dtype, lambda: stored)
             else:
-                _write(path, modes(domain, k, domain.dtype))
-        modes(domain, k, domain.dtype)
+                _write(path, lowest_pairs(domain, k, domain.dtype))
+        lowest_pairs(domain, k, domain.dtype)
         if domain.points is not None and domain.points.shape[1] <= 3:
             gradient_operators(domain)
     return domain
 
 
-def _write(path: Path, found: Modes) -> None:
+def _write(path: Path, found: Pairs) -> None:
     arrays = {name: getattr(found, name).numpy(force=True) for name in _ARRAYS}
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic(path) as file:
@@ -131,6 +131,6 @@ def _join(domains: Sequence[Domain]) -> Batch:
         for key in set.intersection(*(member.cached_keys() for member in joined.members)):
             if key == "gradients":
                 gradient_operators(joined)
-            elif isinstance(key, tuple) and key[0] == "modes":
-                modes(joined, *key[1:])
+            elif isinstance(key, tuple) and key[0] == "eigenpairs":
+                lowest_pairs(joined, *key[1:])
     return joined

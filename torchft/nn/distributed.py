@@ -7,6 +7,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from torchft._runtime.calls import checked
 from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.domains.base import DomainLike, coordinates
@@ -15,7 +16,6 @@ from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.kernels import Kernel, as_kernel
 from torchft.kernels.base import KernelLike
-from torchft.transforms.operator import checked
 
 
 class ShardedKernelTransform(DomainModule):
@@ -49,7 +49,7 @@ class ShardedKernelTransform(DomainModule):
         if not dist.is_initialized():
             raise ValueError("call torch.distributed.init_process_group first")
         domain = self.held_domain()
-        x, form = Space(domain.shape).read(signal, "signal", domain.device)
+        x, form = Space.of(domain).read(signal, "signal", domain.device)
         state = {**dict(self.product.named_parameters()), **dict(self.product.named_buffers())}
         points, weighted, *numbers = _Shared.apply(
             self.group, domain.points, x * domain.mass.to(x.dtype)[:, None], *state.values()
@@ -61,7 +61,7 @@ class ShardedKernelTransform(DomainModule):
             part = torch.func.functional_call(
                 self.product, dict(zip(state, numbers, strict=True)), (points[rows], points, weighted)
             )
-        return Space(domain.shape).write(checked(_Gathered.apply(self.group, part)[..., : len(domain), :], x), form)
+        return Space.of(domain).write(checked(_Gathered.apply(self.group, part)[..., : len(domain), :], x), form)
 
 
 class _Product(nn.Module):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_numbers, require
+from torchft._types import Device
 from torchft.domains.holder import Number
 
 _FREE = 15.0  # the logarithm may move this far from its start; further on it is slowed, and then held
@@ -20,6 +21,8 @@ class Positive(Number):
 
     Args:
         value: The first value: one positive number, or several.
+        device: Where its parameters are made.
+        dtype: Their type.
 
     Examples:
         >>> from torchft import filters
@@ -30,12 +33,21 @@ class Positive(Number):
 
     start: Tensor
 
-    def __init__(self, value: float | Sequence[float] | Tensor) -> None:
+    def __init__(
+        self, value: float | Sequence[float] | Tensor, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
         super().__init__()
         start = as_numbers(value, "value").detach().clone()
         require(start > 0, "value must be positive")
-        self.register_buffer("start", start)
-        self.log_ratio = nn.Parameter(torch.zeros_like(start))
+        self._first_value = start.to("cpu", copy=True)
+        self.register_buffer("start", start.to(device=device, dtype=dtype))
+        self.log_ratio = nn.Parameter(torch.zeros_like(self.start))
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Returns to the first value."""
+        self.start.copy_(getattr(self, "_first_value", self.start))  # which a pickle of release 0.2.0 lacks
+        self.log_ratio.zero_()
 
     def forward(self) -> Tensor:
         """The present value."""

@@ -11,12 +11,12 @@ from torchft._checks import as_count, require
 from torchft._runtime.cache import Inputs
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.holder import Scalar
-from torchft.linalg import filtering, planning
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.normalized import NormalizedLaplacian
-from torchft.linalg.series import Features
 from torchft.ops.gram import safe_sqrt
 from torchft.partitions.covering import Cover, Covering, Link
+from torchft.spectral import evaluation, planning
+from torchft.spectral.series import Features
 
 
 class Seeds(NamedTuple):
@@ -95,7 +95,7 @@ class Diffusion(Covering):
         assert series is not None  # a rational series serves heat at any time
         scale = reciprocal(laplacian.root_mass)[:, None]
         impulses = (torch.arange(laplacian.size, device=t.device)[:, None] == seeds.indices) * scale
-        spread = filtering.apply_series(laplacian, series, heat, impulses) * scale
+        spread = evaluation.apply_series(laplacian, series, heat, impulses) * scale
         # What the series cannot resolve is dropped, and a point that no heat reaches goes to its nearest seed.
         own = seeds.nearest[:, None] == torch.arange(self.count, device=t.device)
         weights = torch.relu(spread - 1e-6 * spread.amax(0)) + 1e-9 * spread.amax(0) * own

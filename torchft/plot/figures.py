@@ -65,7 +65,7 @@ def _axes(ax: Any, title: str | None, wide: bool) -> Any:
 
 def as_columns(values: Any, domain: Domain) -> np.ndarray:
     values = as_floating(values, "values").detach().cpu()
-    flat = Space(domain.shape).read(values, "values", values.device)[0]
+    flat = Space.of(domain).read(values, "values", values.device)[0]
     if flat.ndim > 2:
         raise ValueError(f"values must be one signal, not a batch; got shape {tuple(values.shape)}")
     return flat.double().numpy()

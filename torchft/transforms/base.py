@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_indices
-from torchft._runtime.deferred import with_one_wait
+from torchft._runtime.calls import checked, checked_call
 from torchft._runtime.modes import full_precision
 from torchft._runtime.tiles import by_tile
 from torchft._types import Array
@@ -17,7 +17,7 @@ from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import safe_sqrt
 from torchft.transforms import algebra, lowrank, shifted
 from torchft.transforms.interpolation import Interpolation
-from torchft.transforms.operator import Operator, checked
+from torchft.transforms.operator import Operator
 
 
 class Transform(Operator):
@@ -43,10 +43,9 @@ class Transform(Operator):
 
         def apply() -> Tensor:
             action = keep(x.dtype, lambda: self.bind_action(x.dtype))
-            return checked(action.forward(x), x)
+            return action.forward(x)
 
-        with full_precision(device):
-            return target.write(with_one_wait(device, apply), form)
+        return target.write(checked_call(apply, x, device), form)
 
     def dense(self) -> Tensor:
         """Forms the matrix, unless it has more than 2³⁰ entries.

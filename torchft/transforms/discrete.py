@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, require
 from torchft._runtime.cache import Inputs
+from torchft._runtime.calls import checked
 from torchft._runtime.modes import full_precision, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
@@ -20,7 +21,6 @@ from torchft.transforms import moments
 from torchft.transforms.base import Composed, Interpolated, Inverse, Transform
 from torchft.transforms.interpolation import as_target
 from torchft.transforms.linear_operator import LinearOperator
-from torchft.transforms.operator import checked
 
 
 class DiscreteTransform(Transform):
@@ -108,9 +108,7 @@ class DiscreteTransform(Transform):
         return self.held_domain(), self.held_domain()  # nodes are no domain: _spaces gives their shape
 
     def signal_spaces(self) -> tuple[Space, Space]:
-        return Space(self.held_domain().shape), Space(
-            self.node_shape(), math.comb(self._axes + self.degree, self.degree)
-        )
+        return Space.of(self.held_domain()), Space(self.node_shape(), math.comb(self._axes + self.degree, self.degree))
 
     def node_shape(self) -> tuple[int, ...]:
         """How the components are laid out."""
@@ -154,7 +152,7 @@ class DiscreteTransform(Transform):
 
     def _weights(self, mask: Any, x: Tensor) -> Tensor:
         domain = self.held_domain()
-        weights = Space(domain.shape).read_mask(mask, x)
+        weights = Space.of(domain).read_mask(mask, x)
         return weights if self._on_grid else weights * domain.mass[:, None]
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
@@ -196,7 +194,7 @@ class _Blend(Transform):
         return self.base.held_domain(), self.held_domain("target")
 
     def signal_spaces(self) -> tuple[Space, Space]:
-        return self.base.signal_spaces()[1], Space(self.held_domain("target").shape)
+        return self.base.signal_spaces()[1], Space.of(self.held_domain("target"))
 
     def at(self, points: DomainLike) -> Transform:
         return _Blend(self.base, points)

@@ -157,7 +157,7 @@ class Inverse(Function, Formula):
         matrix = action.matrices((), False)[0]
         damping = 0.0 if self.regularization is None else float(self.regularization)
         assert matrix.transpose is not None
-        times = matrix.times
+        times = matrix.matmul
         transpose = matrix.transpose
         tol = tolerance(dtype) / 100
         source = safe_sqrt(action.source_mass)

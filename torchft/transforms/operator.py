@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import require_finite, surely_finite
 from torchft._runtime.cache import Cache, Inputs, Ready
 from torchft._runtime.modes import constants, is_plain_call
 from torchft.domains.base import Domain
@@ -51,7 +50,7 @@ class Operator(DomainModule):
     def signal_spaces(self) -> tuple[Space, Space]:
         """The shapes of the signals that it takes and gives."""
         source, target = self.end_domains()
-        return Space(source.shape), Space(target.shape)
+        return Space.of(source), Space.of(target)
 
     def cache_inputs(self) -> Inputs | None:
         """All that determines the map; None if a user's function may hide some of it."""
@@ -84,14 +83,3 @@ class Operator(DomainModule):
     @property
     def _device(self) -> torch.device:
         return self.end_domains()[0].device
-
-
-def checked(result: Tensor, signal: Tensor | None = None) -> Tensor:
-    """Passes a finite result, and otherwise says what spoilt it."""
-    if not surely_finite(result):
-        if signal is not None:
-            require_finite(signal, "signal must be finite; give missing values to ft.inpaint or ft.denoise with a mask")
-        require_finite(
-            result, "the result is not finite: the kernel or filter overflows, or it or the points hold a NaN"
-        )
-    return result

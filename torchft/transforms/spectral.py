@@ -7,28 +7,27 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_positive, require, require_choice, require_finite
 from torchft._runtime.cache import unique_key
-from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.modes import full_precision, is_recorded, requires_grad
+from torchft._runtime.calls import checked_call
+from torchft._runtime.modes import is_recorded, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
-from torchft.domains.modes import modes
 from torchft.domains.signals import Space
 from torchft.filters import Combined, Diffusion, Filter, FilterLike, Gains, Successive, as_filter, polynomial_gains
-from torchft.linalg import filtering, planning
 from torchft.linalg.basics import negligible, reciprocal
 from torchft.linalg.lowest import capacity
 from torchft.linalg.normalized import NormalizedLaplacian
-from torchft.linalg.pade import poles_for
-from torchft.linalg.series import Features, probe_points
 from torchft.linalg.spectrum import Spectrum
 from torchft.ops.gram import safe_sqrt
+from torchft.spectral import evaluation, planning
+from torchft.spectral.pade import poles_for
+from torchft.spectral.pairs import lowest_pairs
+from torchft.spectral.routes import Polynomial, apply_filter, at_free_points, in_orthonormal_coordinates
+from torchft.spectral.series import Features, probe_points
 from torchft.transforms import lowrank
 from torchft.transforms.base import Transform
 from torchft.transforms.decomposition import Decomposition
-from torchft.transforms.filtering import Polynomial, apply_filter, at_free_points, in_orthonormal_coordinates
 from torchft.transforms.linear_operator import LinearOperator
-from torchft.transforms.operator import checked
 
 METHODS = ("auto", "eigen", "chebyshev", "rational", "pade")
 
@@ -96,11 +95,9 @@ class SpectralTransform(Transform):
         return LinearOperator(self.smoothing, self.smoothing, mass, mass)
 
     def forward(self, signal: Array) -> Tensor:
-        space = Space(self.held_domain().shape)
+        space = Space.of(self.held_domain())
         x, form = space.read(signal, "signal", self._device)
-        with full_precision(x.device):
-            out = with_one_wait(x.device, lambda: checked(self.smoothing(x), x))
-        return space.write(out, form)
+        return space.write(checked_call(lambda: self.smoothing(x), x, x.device), form)
 
     def smoothing(self, x: Tensor) -> Tensor:
         domain = self.held_domain()
@@ -116,7 +113,7 @@ class SpectralTransform(Transform):
         return in_orthonormal_coordinates(
             laplacian,
             at_free_points(domain, x),
-            lambda y: filtering.apply_series(laplacian, series, request.response, y, True),
+            lambda y: evaluation.apply_series(laplacian, series, request.response, y, True),
         )
 
     def _request(self, domain: Domain, signal_axes: int) -> planning.Request:
@@ -153,7 +150,7 @@ class SpectralTransform(Transform):
             copies = self._cache.constant("patterns", [pattern, count], lambda: [pattern.clone() for _ in range(count)])
             matrices = [laplacian.matrix._replace(col=col) for col in copies]
         flows = [
-            in_orthonormal_coordinates(laplacian, x, functools.partial(filtering.apply_pade, matrix, t, poles))
+            in_orthonormal_coordinates(laplacian, x, functools.partial(evaluation.apply_pade, matrix, t, poles))
             for matrix, t in zip(matrices, times.flatten(), strict=True)
         ]
         return flows[0] if count == 1 else torch.stack(flows).unflatten(0, times.shape)
@@ -182,7 +179,7 @@ class SpectralTransform(Transform):
         def build() -> Spectrum:
             count = k + 1
             while True:
-                found = modes(domain, min(count, total), dtype)
+                found = lowest_pairs(domain, min(count, total), dtype)
                 sizes, order = gains_at(found.values).abs().sort(descending=True, stable=True)
                 higher = gains_at(self._probes(float(found.values[-1]))).abs().max()
                 if count >= total or ((higher > 0 or sizes[0] > 0) and sizes[k] >= higher * (1 - 1e-12)):

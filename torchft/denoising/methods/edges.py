@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchft.denoising.problem import Estimate, Problem
 from torchft.domains.grid import Grid
-from torchft.linalg.series import Series
 from torchft.ops.edges import guided_filters, total_variation
 from torchft.ops.sparse import Csr
+from torchft.spectral.series import Series
 
 # Found on regions of generated meshes, clouds, images and series, at noise from a twentieth to a half of their jumps.
 _PULL = (2.4, 6.0)  # the total variation's weight on a link between samples of d links is a / d + b / d²

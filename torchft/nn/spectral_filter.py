@@ -1,54 +1,28 @@
 """A learned filter for each channel."""
 
 import math
+from itertools import pairwise
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_points, as_positive, require_choice
-from torchft._runtime.cache import unique_key
-from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.modes import can_break_the_graph, full_precision, is_compiling, outside_compiler, requires_grad
-from torchft._types import Array
-from torchft.domains.base import Domain, DomainLike
-from torchft.domains.dense_batch import DenseBatch
-from torchft.domains.laplacian import as_domain
-from torchft.domains.modes import filter_by_modes, modes
-from torchft.domains.scales import highest_eigenvalue, rescaled
-from torchft.domains.signals import Form, Space
-from torchft.linalg.planning import Request
-from torchft.linalg.series import Features
+from torchft._checks import as_count, as_positive, require_choice
+from torchft._types import Device
+from torchft.domains.base import Domain
+from torchft.nn.base import DomainLayer
 from torchft.ops.chebyshev import polynomials
-from torchft.transforms.filtering import apply_filter, apply_polynomial, at_free_points
-from torchft.transforms.operator import checked
+from torchft.spectral.eigenbasis import eigenbasis
+from torchft.spectral.routes import apply_polynomial
+from torchft.spectral.scales import rescaled
+from torchft.spectral.series import Features
 
 KINDS = ("diffusion", "chebyshev", "rational", "spline", "network")
 _SHARE_OF_THE_TOP = 0.25  # the automatic scale, so that the longest diffusion at first leaves e⁻⁴ at the spectrum's top
+_SHORTEST_TIME = 0.03  # of the first diffusion times, over the longest: it leaves 0.9 at the spectrum's top
 
 
-def read_features(x: Array, domain: Domain, channels: int | None = None) -> tuple[Tensor, Form]:
-    flat, form = Space(domain.shape).read(x, "x", domain.device)
-    if channels is not None and flat.shape[-1] != channels:
-        raise ValueError(f"x must have {channels} channels, got shape {tuple(torch.as_tensor(x).shape)}")
-    return flat, form
-
-
-def layer_domain(domain: DomainLike) -> Domain:
-    """The domain of a layer. Under the compiler bare points make a stack, whose operators are ops of the graph."""
-    if isinstance(domain, Tensor) and domain.ndim >= 2 and is_compiling():
-        return DenseBatch(as_points(domain, "domain", batched=True))
-    return as_domain(domain, linked=True)
-
-
-def leaves_the_graph(domain: DomainLike, k: int | None) -> bool:
-    """Whether a compiled layer must run as plain Python: bare points may change, and only some uses of them are ops."""
-    if isinstance(domain, Domain) or not can_break_the_graph():
-        return False
-    return k is None or not isinstance(domain, Tensor) or domain.ndim < 2 or requires_grad(domain)
-
-
-class SpectralFilter(nn.Module):
+class SpectralFilter(DomainLayer):
     """A layer that filters each channel by its own learned function of the Laplacian's eigenvalues.
 
     The function is of ``s = λ / scale``, in the shape's own units, so the weights serve any sampling of it.
@@ -70,6 +44,8 @@ class SpectralFilter(nn.Module):
             Chebyshev kind is then a plain polynomial of the Laplacian, as in a graph network.
         method: As for ``SpectralTransform``.
         tol: As for ``SpectralTransform``.
+        device: Where its parameters are made.
+        dtype: Their type.
 
     Examples:
         >>> from torchft import shapes
@@ -87,6 +63,8 @@ class SpectralFilter(nn.Module):
         scale: float | Literal["auto"] = 100.0,
         method: str = "auto",
         tol: float = 1e-5,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         require_choice(kind, "kind", KINDS)
@@ -99,17 +77,27 @@ class SpectralFilter(nn.Module):
         self.terms = as_count(terms, "terms", 4 if kind == "spline" else 1)
         self.scale = scale if scale == "auto" else as_positive(scale, "scale")
         self.tol = as_positive(tol, "tol")
-        self._key = unique_key()  # under which a domain keeps this layer's series
 
         if kind == "diffusion":
-            self.log_time = nn.Parameter(torch.linspace(0, math.log(0.03), channels))
+            self.log_time = nn.Parameter(torch.empty(channels, device=device, dtype=dtype))
         elif kind == "network":
-            width = 4 * terms
-            self.network = nn.ModuleList([nn.Linear(1, width), nn.Linear(width, width), nn.Linear(width, channels)])
-        else:  # both start as the identity
-            self.weight = nn.Parameter(
-                torch.ones(terms, channels) if kind == "spline" else torch.eye(terms, 1).repeat(1, channels)
-            )
+            sizes = 1, 4 * terms, 4 * terms, channels
+            self.network = nn.ModuleList(nn.Linear(*pair, device=device, dtype=dtype) for pair in pairwise(sizes))
+        else:
+            self.weight = nn.Parameter(torch.empty(terms, channels, device=device, dtype=dtype))
+        if kind != "network":  # whose layers have just set themselves
+            self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Diffusion starts with a range of times, and a series or a spline as the identity."""
+        super().reset_parameters()
+        if self.kind == "diffusion":
+            self.log_time.copy_(torch.linspace(0, math.log(_SHORTEST_TIME), self.channels))
+        elif self.kind == "spline":
+            self.weight.fill_(1)
+        elif self.kind != "network":
+            self.weight.zero_()[0] = 1
 
     def extra_repr(self) -> str:
         return f"{self.channels}, {self.kind!r}, k={self.k}, scale={self.scale}"
@@ -142,32 +130,24 @@ class SpectralFilter(nn.Module):
         shares = torch.linspace(0, 1, 4 * self.terms + 1, dtype=torch.float64, device="cpu")
         return Features([self._unit * shares], complete=type(self).response is SpectralFilter.response)
 
-    def forward(self, x: Array, domain: DomainLike) -> Tensor:
-        """Filters ``x (..., n, channels)`` on a domain, or on bare points. The result has the same shape."""
-        if leaves_the_graph(domain, self.k):
-            return outside_compiler(self.forward)(x, domain)
-        domain = layer_domain(domain)
-        flat, form = read_features(x, domain, self.channels)
-        with full_precision(flat.device):
-            out = with_one_wait(flat.device, lambda: checked(self._filter(domain, flat), flat))
-        return Space(domain.shape).write(out, form)
+    def _takes_whole_spectrum(self) -> bool:
+        return self.k is None
 
-    def _filter(self, domain: Domain, x: Tensor) -> Tensor:
-        request = Request(
-            self._key, self.response, self._features() if self.k is None else Features(), self.method, self.tol
-        )
-        if self.scale != "auto":
-            return apply_filter(domain, request, x, self.k)
-        is_series = self.kind == "chebyshev"
-        share = 1.0 if is_series else _SHARE_OF_THE_TOP
-        if self.k is not None:
-            found = modes(domain, self.k, x.dtype)
-            scales = share * highest_eigenvalue(found)
-            return filter_by_modes(
-                domain, found, lambda values: self.response(values / scales), at_free_points(domain, x)
-            )
+    def compute(self, x: Tensor, domain: Domain) -> Tensor:
+        is_polynomial = self.kind == "chebyshev"
+        share = 1.0 if is_polynomial else _SHARE_OF_THE_TOP
 
-        scaled = rescaled(domain, share, to_bound=is_series)
-        if is_series and self.method in ("auto", "chebyshev") and type(self).response is SpectralFilter.response:
-            return apply_polynomial(scaled, self.weight, x)
-        return apply_filter(scaled, request, x)
+        if self.k is not None:  # Φ g(Λ) Φᵀ W x
+            basis = eigenbasis(domain, self.k, dtype=x.dtype)
+            if self.scale != "auto":
+                return basis.filter(self.response, x)
+            highest = basis.values.amax(-1, keepdim=True)
+            scales = share * torch.where(highest > 0, highest, 1)
+            return basis.filter(lambda values: self.response(values / scales), x)
+
+        if self.scale == "auto":
+            domain = rescaled(domain, share, to_bound=is_polynomial)
+            is_own_response = type(self).response is SpectralFilter.response
+            if is_polynomial and is_own_response and self.method in ("auto", "chebyshev"):
+                return apply_polynomial(domain, self.weight, x)  # Σ w_k T_k(2 L − I) x
+        return self.filter_by_series(self.response, x, domain, self.method, self.tol)  # g(L) x

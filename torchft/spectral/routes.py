@@ -11,18 +11,18 @@ from torch import Tensor
 from torchft._checks import ConvergenceError, require
 from torchft._runtime.modes import is_compiling
 from torchft.domains.base import Domain
-from torchft.domains.modes import filter_by_modes, modes
-from torchft.linalg import filtering, planning
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.lowest import capacity, lowest
 from torchft.linalg.normalized import NormalizedLaplacian
-from torchft.linalg.planning import Plan, Request
-from torchft.linalg.series import largest, probe_points
 from torchft.ops.chebyshev import chebyshev
 from torchft.ops.sparse import Csr
+from torchft.spectral import evaluation, planning
+from torchft.spectral.pairs import filter_by_pairs, lowest_pairs
+from torchft.spectral.planning import Plan, Request
+from torchft.spectral.series import largest, probe_points
 
 _DENSE_UP_TO, _DENSE_IF_NEEDED = 256, 4096  # points
-_FIRST_MODES, _MOST_MODES = 32, 1024
+_FIRST_PAIRS, _MOST_PAIRS = 32, 1024
 
 
 def _longest(domain: Domain) -> int:
@@ -31,7 +31,7 @@ def _longest(domain: Domain) -> int:
     return len(domain) if padding is None else int(padding.real.shape[1])
 
 
-def _takes_all_modes(domain: Domain, request: Request) -> bool:
+def _takes_all_pairs(domain: Domain, request: Request) -> bool:
     return request.method == "eigen" or (request.method == "auto" and _longest(domain) <= _DENSE_UP_TO)
 
 
@@ -46,16 +46,16 @@ def apply_filter(domain: Domain, request: Request, x: Tensor, k: int | None = No
     automatic = request.method == "auto"
     longest = _longest(domain)
     x = at_free_points(domain, x)
-    if k is not None or _takes_all_modes(domain, request):
-        return filter_by_modes(domain, modes(domain, k or longest, x.dtype, warn), request.response, x)
+    if k is not None or _takes_all_pairs(domain, request):
+        return filter_by_pairs(domain, lowest_pairs(domain, k or longest, x.dtype, warn), request.response, x)
     laplacian = domain.normalized_laplacian()
     plan = planning.planned(laplacian, request)
     if plan.series is not None:
         return _by_series(laplacian, plan, request, x)
-    if automatic and (count := _modes_below(laplacian, plan.flat_from)) is not None:
-        return _by_low_modes(domain, laplacian, request, x, count, plan.flat_from)
+    if automatic and (count := _pairs_below(laplacian, plan.flat_from)) is not None:
+        return _by_low_pairs(domain, laplacian, request, x, count, plan.flat_from)
     if automatic and longest <= _DENSE_IF_NEEDED:
-        return filter_by_modes(domain, modes(domain, longest, x.dtype), request.response, x)
+        return filter_by_pairs(domain, lowest_pairs(domain, longest, x.dtype), request.response, x)
     # The value alone may still be within reach, for a caller who never asks for the gradient.
     fallback = planning.planned(laplacian, request._replace(derivatives=False))
     if fallback.series is not None:
@@ -79,7 +79,7 @@ class Polynomial(NamedTuple):
     @staticmethod
     def of(domain: Domain, request: Request, terms: int | None, dtype: torch.dtype) -> "Polynomial | None":
         """None, unless ``apply_filter`` would take a plain polynomial of a single filter."""
-        if terms is None and _takes_all_modes(domain, request):
+        if terms is None and _takes_all_pairs(domain, request):
             return None
         laplacian = domain.normalized_laplacian()
         plan = (
@@ -139,34 +139,34 @@ def in_orthonormal_coordinates(
 def _by_series(laplacian: NormalizedLaplacian, plan: Plan, request: Request, x: Tensor) -> Tensor:
     assert plan.series is not None
     if is_compiling():
-        filtering.require_still_fits(plan.series, request, x.device)
+        evaluation.require_still_fits(plan.series, request, x.device)
     apply = functools.partial(
-        filtering.apply_series, laplacian, plan.series, request.response, allows_float32=plan.allows_float32
+        evaluation.apply_series, laplacian, plan.series, request.response, allows_float32=plan.allows_float32
     )
     return in_orthonormal_coordinates(laplacian, x, apply)
 
 
-def _modes_below(laplacian: NormalizedLaplacian, cutoff: float) -> int | None:
+def _pairs_below(laplacian: NormalizedLaplacian, cutoff: float) -> int | None:
     """A number of eigenpairs that reaches past ``cutoff`` in every shape; None if that takes too many."""
     if cutoff == math.inf:
         return None
 
     def enough_for(shape: NormalizedLaplacian) -> float:
-        count: float = _FIRST_MODES
-        while count < capacity(shape) and count <= _MOST_MODES:
+        count: float = _FIRST_PAIRS
+        while count < capacity(shape) and count <= _MOST_PAIRS:
             top = float(lowest(shape, int(count), torch.float32, tol=1e-2, warn=False).values[-1])
             if top > 1.05 * cutoff:
                 break
             # Weyl's law: on a surface, the count grows in proportion to the eigenvalue.
             growth = 1.2 * cutoff / top if top else 4
-            count = _FIRST_MODES * math.ceil(count * min(growth, 1e6) / _FIRST_MODES)
+            count = _FIRST_PAIRS * math.ceil(count * min(growth, 1e6) / _FIRST_PAIRS)
         return min(count, capacity(shape))
 
     count = laplacian.cached(("modes below", cutoff), lambda: max(map(enough_for, laplacian.detached.shapes())))
-    return max(1, int(count)) if count <= _MOST_MODES else None
+    return max(1, int(count)) if count <= _MOST_PAIRS else None
 
 
-def _by_low_modes(
+def _by_low_pairs(
     domain: Domain, laplacian: NormalizedLaplacian, request: Request, x: Tensor, count: int, cutoff: float
 ) -> Tensor:
     """A filter that is a constant ``c`` above ``cutoff`` is ``c I + Σ (φ(λ) − c) φ φᵀ W`` over the pairs below."""
@@ -179,10 +179,10 @@ def _by_low_modes(
         size = largest(request.response(probe_points(0.0, top, x.device, request.features)))
         require(
             excess(probe_points(cutoff, top, x.device, request.features)).abs() <= request.tol * size,
-            filtering.OUTGROWN,
+            evaluation.OUTGROWN,
         )
     level = request.response(laplacian.root_mass.new_full((1,), top)).to(x.dtype)
-    low = filter_by_modes(domain, modes(domain, count, x.dtype), excess, x)
+    low = filter_by_pairs(domain, lowest_pairs(domain, count, x.dtype), excess, x)
     return low + level * x * (laplacian.root_mass > 0)[:, None]
 
 

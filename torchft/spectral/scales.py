@@ -1,21 +1,10 @@
 """The size of each shape's eigenvalues, for filters that take their scale from the domain."""
 
 import torch
-from torch import Tensor
 
 from torchft.domains.base import Domain
 from torchft.domains.laplacian import Laplacian, laplacian
-from torchft.domains.modes import Modes
 from torchft.linalg.basics import reciprocal
-
-
-def highest_eigenvalue(found: Modes) -> Tensor:
-    """``(..., 1)``, with its gradient in the geometry. It is 1 where all are zero."""
-    values = (
-        found.values if found.perturbation is None else found.values + found.perturbation.diagonal(dim1=-2, dim2=-1)
-    )
-    highest = values.amax(-1, keepdim=True)
-    return torch.where(highest > 0, highest, 1)
 
 
 def rescaled(domain: Domain, share: float, to_bound: bool) -> Laplacian:

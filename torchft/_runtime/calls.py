@@ -1,0 +1,47 @@
+"""How a layer's or a transform's arithmetic is run: in full precision, with one wait, and with its result checked."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+
+from torchft._checks import require_finite, surely_finite
+from torchft._runtime.deferred import with_one_wait
+from torchft._runtime.modes import full_precision, is_autocast, is_compiling
+
+_WITHIN_AUTOCAST = ContextVar("within autocast", default=False)  # which full precision hides from the inner calls
+
+
+def checked(result: Tensor, signal: Tensor | None = None) -> Tensor:
+    """Passes a finite result, and otherwise says what spoilt it."""
+    if not surely_finite(result):
+        if signal is not None:
+            require_finite(signal, "signal must be finite; give missing values to ft.inpaint or ft.denoise with a mask")
+        require_finite(
+            result, "the result is not finite: the kernel or filter overflows, or it or the points hold a NaN"
+        )
+    return result
+
+
+def overflow_is_expected(device: torch.device) -> bool:
+    """Under autocast an activation may overflow. It must pass through, so that ``GradScaler`` can skip the step."""
+    return is_autocast(device) or (not is_compiling() and _WITHIN_AUTOCAST.get())
+
+
+def checked_call(
+    compute: Callable[[], Tensor], signal: Tensor | None, device: torch.device, allows_autocast: bool = False
+) -> Tensor:
+    """``compute()``, which raises if its result is not finite, unless that is expected."""
+    passes_overflow = overflow_is_expected(device)
+    with nullcontext() if allows_autocast else full_precision(device):
+        if not passes_overflow:
+            return with_one_wait(device, lambda: checked(compute(), signal))
+        if is_compiling():
+            return compute()
+        token = _WITHIN_AUTOCAST.set(True)
+        try:
+            return with_one_wait(device, compute)
+        finally:
+            _WITHIN_AUTOCAST.reset(token)

@@ -1,0 +1,160 @@
+"""The base class of layers that take a domain. It is the only layer that knows of torch's modes, caches or padding."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchft._checks import as_floating
+from torchft._runtime.cache import unique_key
+from torchft._runtime.calls import checked_call
+from torchft._runtime.modes import can_break_the_graph, full_precision, outside_compiler, requires_grad
+from torchft._types import Array
+from torchft.domains.base import Domain, DomainLike
+from torchft.domains.dense_batch import DenseBatch
+from torchft.domains.laplacian import as_domain, as_layer_domain
+from torchft.domains.signals import Space
+from torchft.spectral.eigenbasis import in_float64_if_it_can
+from torchft.spectral.planning import Request
+from torchft.spectral.routes import apply_filter
+from torchft.spectral.series import Features
+
+
+class DomainLayer(nn.Module):
+    """The base class of layers that are called as ``layer(x, domain)``. A subclass defines ``compute``.
+
+    ``forward`` reads any domain, batch or tensor of points, and flattens the signal. It runs ``compute`` in float32 or
+    better, raises if the result is not finite, and returns that in the signal's shape and type. Under autocast a value
+    that is not finite passes, so that ``GradScaler`` can skip the step.
+
+    Attributes:
+        channels: The number of channels that ``x`` must have, or None for any.
+        allows_autocast: Whether ``compute`` runs under the caller's autocast, and gets ``x`` in its own type. That
+            suits a layer of ``nn.Linear`` and of this package's functions, which keep their own precision.
+        needs_laplacian: If False, a tensor of points stays bare: it has unit mass, and keeps its leading axes.
+        returns_signal: If False, the result is not taken to have a row for each point.
+
+    Examples:
+        >>> from torchft import Grid, eigenbasis
+        >>> class Heat(DomainLayer):
+        ...     def compute(self, x, domain):
+        ...         return eigenbasis(domain, 3).filter(lambda values: torch.exp(-0.5 * values), x)
+        >>> Heat()(torch.tensor([0.0, 3.0, 0.0]), Grid(3))
+        tensor([0.7769, 1.4463, 0.7769])
+    """
+
+    channels: int | None = None
+    allows_autocast: ClassVar[bool] = False
+    needs_laplacian: ClassVar[bool] = True
+    returns_signal: ClassVar[bool] = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._key = unique_key()  # under which a domain caches this layer's series
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy will learn other weights than its original, and so needs series of its own."""
+        super().__setstate__(state)
+        self._key = unique_key()
+
+    def compute(self, x: Tensor, domain: Domain) -> Tensor:
+        """For a subclass to define: the formula.
+
+        Args:
+            x: ``(..., n, channels)``. The shapes of a batch, and the axes of a grid, are joined into the ``n`` points.
+            domain: Where they lie.
+
+        Returns:
+            ``(..., n, any channels)``.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define compute(x, domain)")
+
+    def forward(self, x: Array | None, domain: DomainLike) -> Tensor:
+        """Applies the layer to ``x (..., *domain_shape, channels)``, or to one signal without channels.
+
+        A layer that makes features of the domain alone passes None, and its ``compute`` gets no channels.
+        """
+        return self._run(x, domain)
+
+    def reset_parameters(self) -> None:
+        """Gives the parameters their first values again. By default it resets every module within the layer."""
+        for child in self.children():
+            _reset(child)
+
+    def filter_by_series(
+        self, response: Callable[[Tensor], Tensor], x: Tensor, domain: Domain, method: str = "auto", tol: float = 1e-5
+    ) -> Tensor:
+        """For ``compute`` to call: ``g(L) x`` on the whole spectrum, without eigenpairs.
+
+        Args:
+            response: ``g``, which takes eigenvalues ``(...)`` to gains ``(...)`` or ``(..., channels)``.
+            x: ``(..., n, channels)``.
+            domain: Where it lies.
+            method: As for ``SpectralTransform``.
+            tol: As for ``SpectralTransform``.
+        """
+        if isinstance(domain, DenseBatch) and can_break_the_graph():  # a series is planned for particular points
+            return outside_compiler(self.filter_by_series)(response, x, domain, method, tol)
+
+        dtype = x.dtype
+
+        def table(eigenvalues: Tensor) -> Tensor:
+            gains = in_float64_if_it_can(response, eigenvalues, dtype).double()
+            return gains[..., None] if gains.ndim == eigenvalues.ndim else gains
+
+        key = self._key, getattr(response, "__name__", None)
+        with full_precision(x.device):
+            return apply_filter(domain, Request(key, table, self._features(), method, tol), x)
+
+    @staticmethod
+    def full_precision(device: torch.device) -> AbstractContextManager[object]:
+        """Suspends autocast and TF32, as they are within ``compute``, for a layer's other methods."""
+        return full_precision(device)
+
+    def _features(self) -> Features:
+        """Where a series is checked. Nothing is known of a user's response, so it is probed densely."""
+        return Features()
+
+    def _takes_whole_spectrum(self) -> bool:
+        return any(child._takes_whole_spectrum() for child in self.children() if isinstance(child, DomainLayer))
+
+    def _read_domain(self, domain: DomainLike) -> Domain:
+        return as_layer_domain(domain) if self.needs_laplacian else as_domain(domain)
+
+    def _leaves_the_graph(self, domain: DomainLike) -> bool:
+        """Bare points may change between calls, and only some uses of them are ops."""
+        if isinstance(domain, Domain) or not self.needs_laplacian or not can_break_the_graph():
+            return False
+        is_cloud = isinstance(domain, Tensor) and domain.ndim >= 2
+        return not is_cloud or requires_grad(domain) or self._takes_whole_spectrum()
+
+    def _run(self, x: Array | None, given: DomainLike) -> Tensor:
+        if self._leaves_the_graph(given):
+            return outside_compiler(self._run)(x, given)
+        domain = self._read_domain(given)
+        if x is None:
+            x = torch.empty(*domain.shape, 0, dtype=domain.dtype, device=domain.device)
+        space = Space.of(domain)
+        flat, form = space.read(x, "x", domain.device)
+        if self.channels is not None and flat.shape[-1] != self.channels:
+            raise ValueError(f"x must have {self.channels} channels, got shape {tuple(as_floating(x, 'x').shape)}")
+
+        domain = domain.flattened()
+        signal = flat.to(form.dtype) if self.allows_autocast else flat
+        out = checked_call(lambda: self.compute(signal, domain), flat, flat.device, self.allows_autocast)
+
+        if form.bare and out.shape[-1] != 1:
+            form = form._replace(bare=False)
+        if self.returns_signal and out.shape[-2:-1] == (len(domain),):
+            return space.write(out, form)
+        return (out[..., 0] if form.bare else out).to(form.dtype)
+
+
+def _reset(module: nn.Module) -> None:
+    reset = getattr(module, "reset_parameters", None)
+    if reset is not None:
+        return reset()
+    for child in module.children():
+        _reset(child)

@@ -1,0 +1,53 @@
+"""Features from the tangent gradients of a signal."""
+
+import torch
+from torch import Tensor, nn
+
+from torchft._checks import as_count
+from torchft._types import Device
+from torchft.domains.base import Domain
+from torchft.domains.tangents import tangent_gradient
+from torchft.nn.base import DomainLayer
+
+
+class GradientFeatures(DomainLayer):
+    """``layer(x, domain)`` is ``tanh⟨∇x, A ∇x⟩``, where a learned ``A`` mixes the channels' tangent gradients.
+
+    It does not depend on the choice of tangent axes. The idea is DiffusionNet's (Sharp, Attaiki, Crane and Ovsjanikov,
+    2022).
+
+    Args:
+        channels: The number of channels, in and out.
+        rotation: Whether ``A`` also turns gradients about the normal. That tells left from right, and so needs
+            consistent normals: a mesh's follow its faces, and a cloud's point away from its centre.
+        device: Where its parameters are made.
+        dtype: Their type.
+
+    Examples:
+        >>> from torchft import shapes
+        >>> GradientFeatures(8)(torch.ones(100, 8), shapes.sphere(100)).shape
+        torch.Size([100, 8])
+    """
+
+    allows_autocast = True
+
+    def __init__(
+        self, channels: int, rotation: bool = True, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__()
+        self.channels = as_count(channels, "channels")
+        self.stretch = nn.Linear(channels, channels, bias=False, device=device, dtype=dtype)
+        self.turn = nn.Linear(channels, channels, bias=False, device=device, dtype=dtype) if rotation else None
+
+    def compute(self, x: Tensor, domain: Domain) -> Tensor:
+        dtype = self.stretch.weight.dtype
+        along, across = tangent_gradient(x.to(torch.promote_types(x.dtype, dtype)), domain)
+        along, across = along.to(dtype), across.to(dtype)
+
+        # With gradients as complex numbers, A = stretch + i turn.
+        first = self.stretch(along)
+        second = self.stretch(across)
+        if self.turn is not None:
+            first = first - self.turn(across)
+            second = second + self.turn(along)
+        return torch.tanh(torch.addcmul(along * first, across, second))

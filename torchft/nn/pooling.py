@@ -1,0 +1,86 @@
+"""From signals to one row, or one block of rows, for each shape."""
+
+from torch import Tensor
+
+from torchft._checks import require, require_choice
+from torchft._types import Array
+from torchft.domains.base import DomainLike
+from torchft.domains.laplacian import as_domain
+from torchft.domains.signals import Form, Space
+
+
+def to_dense_batch(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
+    """Gives each shape of a batch an axis of its own, for sums and products that must stay within a shape.
+
+    Args:
+        x: ``(..., n, channels)``.
+        domain: A domain or a batch.
+
+    Returns:
+        The signal ``(..., shapes, longest, channels)`` and the mass ``(shapes, longest, 1)``. A shorter shape repeats
+        its last point, without mass. A single domain gets no axis of shapes.
+
+    Examples:
+        >>> import torch
+        >>> from torchft import Grid, batch
+        >>> to_dense_batch(torch.ones(3, 8), batch([Grid(2), Grid(1)]))[1][..., 0]
+        tensor([[1., 1.],
+                [1., 0.]])
+    """
+    domain = as_domain(domain)
+    flat, _ = Space.of(domain).read(x, "x", domain.device)
+    mass = domain.mass.to(flat.dtype)[..., None]
+    padding = domain.padding()
+    if padding is None:
+        return flat, mass
+    return padding.pad(flat), padding.pad(mass) * padding.real[..., None]
+
+
+def from_dense_batch(x: Tensor, domain: DomainLike) -> Tensor:
+    """Undoes ``to_dense_batch``.
+
+    Args:
+        x: ``(..., shapes, longest, channels)``, or ``(..., n, channels)`` on a single domain.
+        domain: The domain or the batch.
+
+    Returns:
+        The signal, in the domain's shape.
+
+    Examples:
+        >>> import torch
+        >>> from torchft import Grid, batch
+        >>> from_dense_batch(torch.ones(2, 2, 8), batch([Grid(2), Grid(1)])).shape
+        torch.Size([3, 8])
+    """
+    domain = as_domain(domain)
+    padding = domain.padding()
+    return Space.of(domain).write(x if padding is None else padding.unpad(x), Form(x.dtype, False))
+
+
+def pool(x: Array, domain: DomainLike, reduce: str = "mean") -> Tensor:
+    """Reduces a signal to one row for each shape.
+
+    Args:
+        x: ``(..., n, channels)``.
+        domain: A domain, a batch, or a tensor of points ``(..., n, d)``.
+        reduce: ``"mean"`` or ``"sum"``, both weighted by mass, or ``"max"``.
+
+    Returns:
+        ``(..., channels)``, or ``(..., shapes, channels)`` for a batch.
+
+    Examples:
+        >>> import torch
+        >>> from torchft import Grid, batch
+        >>> pool(torch.tensor([[1.0], [3.0], [5.0]]), batch([Grid(2), Grid(1)]))
+        tensor([[2.],
+                [5.]])
+    """
+    require_choice(reduce, "reduce", ("mean", "sum", "max"))
+    domain = as_domain(domain)
+    flat, form = Space.of(domain).read(x, "x", domain.device)
+    flat, mass = to_dense_batch(flat, domain)
+    out = flat.amax(-2) if reduce == "max" else (mass * flat).sum(-2)
+    if reduce == "mean":
+        require(mass.sum(-2) > 0, "domain has a shape without mass")
+        out = out / mass.sum(-2)
+    return (out[..., 0] if form.bare else out).to(form.dtype)

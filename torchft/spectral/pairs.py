@@ -1,0 +1,130 @@
+"""Finds and caches the lowest eigenpairs of each shape of a domain."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
+
+from torchft._runtime.define import define
+from torchft._runtime.modes import constants, is_compiling, requires_grad
+from torchft.domains.base import Domain
+from torchft.domains.dense_batch import DenseBatch
+from torchft.domains.laplacian import as_domain
+from torchft.linalg.basics import reciprocal
+from torchft.linalg.lowest import lowest
+from torchft.linalg.normalized import NormalizedLaplacian
+from torchft.linalg.spectrum import Spectrum
+from torchft.linalg.together import LARGEST, lowest_together
+from torchft.spectral.sensitivity import Response
+
+
+def widened(tensor: Tensor, k: int) -> Tensor:
+    return tensor if tensor.shape[-1] == k else pad(tensor, (0, k - tensor.shape[-1]))
+
+
+class Pairs(NamedTuple):
+    """Eigenpairs ready for filtering. A batch has a leading axis, and its shapes are padded to the longest."""
+
+    values: Tensor  # (..., k)
+    vectors: Tensor  # (..., n, k), mass-orthonormal
+    mass: Tensor  # (..., n, 1)
+    perturbation: Tensor | None = None
+
+    def weigh(self, response: Response, coefficients: Tensor) -> Tensor:
+        return Spectrum(self.values, self.vectors, self.perturbation).weigh(response, coefficients)
+
+
+def lowest_pairs(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Pairs:
+    """The first ``k`` of each shape, accurate enough for signals of that type. Kept unless they carry gradients."""
+    dtype = torch.promote_types(dtype, domain.dtype)
+    inputs = domain.cache_inputs()
+
+    def build() -> Pairs:
+        if domain.is_stack and domain.is_batch and can_solve_together(domain.normalized_laplacian(), k):
+            return solve_together(domain.normalized_laplacian(), k, dtype)
+        if not domain.is_stack and domain.members:
+            return _stack([lowest_pairs(member, k, dtype, warn) for member in domain.members])
+        parts = [_solve(shape, k, dtype, warn) for shape in domain.normalized_laplacian().shapes()]
+        return _stack(parts) if domain.is_batch else parts[0]
+
+    if requires_grad(*inputs):
+        return build()
+    if isinstance(domain, DenseBatch) and is_compiling():
+        parts = modes_of_clouds(domain.clouds.detach(), min(k, domain.shape[-1]), dtype == torch.float64)
+        return Pairs(*parts) if domain.is_batch else Pairs(parts[0][0], parts[1][0], parts[2][0])
+    return cached_pairs(domain, k, dtype, lambda: build()[:3])
+
+
+def cached_pairs(domain: Domain, k: int, dtype: torch.dtype, build: Callable[[], tuple[Any, ...]]) -> Pairs:
+    """The domain's kept modes. If it has none, it keeps the values, vectors and mass that ``build`` gives."""
+    return Pairs(*domain.cached_constant(("eigenpairs", k, dtype), build))
+
+
+def _solve(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, warn: bool) -> Pairs:
+    values, basis, perturbation = lowest(normalized, k, dtype, warn=warn)
+    root_mass = normalized.root_mass[:, None]
+    return Pairs(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype), perturbation)
+
+
+def can_solve_together(normalized: NormalizedLaplacian, k: int) -> bool:
+    return not normalized.requires_grad and k <= normalized.offsets[1] <= LARGEST
+
+
+def solve_together(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, tol: float | None = None) -> Pairs:
+    """For shapes of one size. Those that the joint iteration cannot finish are solved alone."""
+    with constants():
+        values, basis, is_done = lowest_together(normalized, k, dtype, tol)
+        for place in (~is_done).nonzero()[:, 0].tolist():
+            alone = lowest(normalized.shapes()[place], k, dtype, tol=tol, warn=False)
+            values[place] = widened(alone.values, k)
+            basis[place] = widened(alone.basis, k)
+        root_mass = normalized.root_mass.view(len(values), -1, 1)
+        return Pairs(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype))
+
+
+def _modes_of_clouds(points: Tensor, k: int, is_wide: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The modes of ``points (clouds, n, d)`` as one op, so that a compiled graph serves any points."""
+    found = lowest_pairs(as_domain(points, linked=True), k, torch.float64 if is_wide else torch.float32)
+    return found.values.clone(), found.vectors.clone(memory_format=torch.contiguous_format), found.mass.clone()
+
+
+def _fake_modes(points: Tensor, k: int, is_wide: bool) -> tuple[Tensor, Tensor, Tensor]:
+    dtype = torch.float64 if is_wide else torch.float32
+    (clouds, count, _) = points.shape
+    values = points.new_empty(clouds, k, dtype=torch.float64)
+    return values, points.new_empty(clouds, count, k, dtype=dtype), points.new_empty(clouds, count, 1, dtype=dtype)
+
+
+modes_of_clouds = define(_modes_of_clouds, _fake_modes, items=0)
+
+
+def _stack(parts: Sequence[Pairs]) -> Pairs:
+    k = max(part.values.shape[0] for part in parts)
+    values = torch.stack([widened(part.values, k) for part in parts])
+    vectors = pad_sequence([widened(part.vectors, k) for part in parts], batch_first=True)
+    mass = pad_sequence([part.mass for part in parts], batch_first=True)
+    if all(part.perturbation is None for part in parts):
+        return Pairs(values, vectors, mass)
+    perturbations = [values.new_zeros(0, 0) if part.perturbation is None else part.perturbation for part in parts]
+    return Pairs(
+        values,
+        vectors,
+        mass,
+        torch.stack([pad(perturbation, (0, k - len(perturbation)) * 2) for perturbation in perturbations]),
+    )
+
+
+def filter_by_pairs(domain: Domain, found: Pairs, response: Response, x: Tensor) -> Tensor:
+    """``Φ φ(Λ) Φᵀ W x`` for ``x (..., n, c)``. Points without mass keep their value."""
+    padding = domain.padding()
+    vectors = found.vectors.to(x.dtype)
+    mass = found.mass.to(x.dtype)
+    if padding is not None:
+        x = padding.pad(x)
+    coefficients = vectors.mT @ (mass * x)
+    filtered = vectors @ found.weigh(response, coefficients)
+    out = torch.addcmul(filtered, x, (mass == 0).to(x.dtype))
+    return out if padding is None else padding.unpad(out)
