@@ -13,6 +13,16 @@ import torchft as ft
 from bench import data
 from bench.measure import Figure, figures, resident, timed
 from examples import classify_nodes, learn_filter, shape_network
+from tests.helpers import own_classes
+
+
+@figures
+def own_layer():
+    """The layer of the manual's page, beside the built-in one."""
+    mesh, x = ft.nn.precompute(ft.shapes.sphere(2000), 32), torch.randn(2000, 8)
+    layers = own_classes().Wave(8, 32), ft.nn.SpectralFilter(8, k=32)
+    own, built_in = (timed(lambda layer=layer: layer(x, mesh).sum().backward(), 1, 2000)[0] for layer in layers)
+    yield Figure("a step of the manual's own layer: time over SpectralFilter's", own / built_in, most=1.2)
 
 
 @figures

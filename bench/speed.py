@@ -15,7 +15,7 @@ import torch
 
 import torchft as ft
 from bench.measure import Race, race, relative, yardstick
-from torchft.denoising.classic import Classic
+from torchft.denoisers.banks.projection import MOST_RANK, basis_of
 
 
 def quiet(function):
@@ -158,7 +158,7 @@ def denoiser(device, scale):
         ft.nn.Denoiser(shape, method="lowrank"),
         shape.points[:, :1].sin() + torch.randn(256, len(shape), 1, device=device),
     )
-    basis = Classic("lowrank", None, None, None).basis(shape, torch.float32)
+    basis = basis_of(shape, None, MOST_RANK, torch.float32)
     peers = {yardstick("two matrix products"): lambda: x[..., 0] @ basis @ basis.mT}
     return Race(
         "Ready low-rank Denoiser, 20,000 points × 256",

@@ -1,6 +1,10 @@
+import ast
+import functools
 import itertools
+import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +74,16 @@ def python(*arguments, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, cwd=ROOT, timeout=600, **options
     )
+
+
+@functools.cache
+def own_classes():
+    """The layer and the method that the manual teaches."""
+    module = sys.modules["own_page"] = types.ModuleType("own_page")
+    for block in re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/own-layers.md").read_text()):
+        definitions = [node for node in ast.parse(block).body if isinstance(node, ast.Import | ast.ClassDef)]
+        exec(compile(ast.Module(definitions, []), "own-layers.md", "exec"), vars(module))
+    return module
 
 
 def peak_growth(setup, work):

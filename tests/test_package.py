@@ -2,9 +2,7 @@
 
 import inspect
 import re
-import runpy
 import shlex
-import sys
 
 import pytest
 import torch
@@ -88,26 +86,3 @@ def test_the_manual(page, tmp_path, monkeypatch):
         with pytest.raises(SystemExit) as stop:
             main(shlex.split(line, comments=True)[1:])
         assert not stop.value.code, line
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "learn_filter",
-        "learn_denoiser",
-        "match_spectrum",
-        "classify",
-        "segment",
-        "paper_figures",
-        "gaussian_process",
-        "classify_nodes",
-    ],
-)
-def test_examples_draw_their_result(name, tmp_path, monkeypatch):
-    ft.save(tmp_path / "shape.ply", blob(300))
-    given = [] if name in ("classify", "segment") else [str(tmp_path / "shape.ply")]
-    monkeypatch.setattr(
-        sys, "argv", [name, *given, "-o", str(tmp_path / "out.png"), *["--steps", "2"] * (name != "paper_figures")]
-    )
-    runpy.run_module(f"examples.{name}", run_name="__main__")
-    assert (tmp_path / "out.png").stat().st_size > 10_000

@@ -6,6 +6,8 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
+import pytest
+
 import torchft as ft
 
 LAYERS = [
@@ -15,7 +17,7 @@ LAYERS = [
     "spectral",
     "kernels filters partitions",
     "transforms",
-    "nn denoising testing",
+    "nn denoisers testing",
     "cli io plot __main__",
 ]
 PACKAGE = Path(ft.__file__).parent
@@ -86,3 +88,15 @@ def test_one_package_knows_torchs_modes_and_private_names():
         found = [path for path in paths if asked.match(path)]
         assert own[0] == "_runtime" or not found, (own, found)
         assert own == ("_runtime", "private") or not [path for path in found if "._" in path], own
+
+
+MACHINERY = {"cached", "cached_constant", "cache_inputs", "memo", "_cache", "padding"}
+NO_LAYERS_OF_DOMAINS = {"__init__", "base", "data", "distributed", "grid", "pooling"}
+OPEN = [own for own in TREES if own[0] == "nn" and own[1] not in NO_LAYERS_OF_DOMAINS]
+OPEN += [("denoisers", name) for name in ("bm3d", "lowrank", "nlm", "tikhonov", "tv", "wavelets")]
+
+
+@pytest.mark.parametrize("own", OPEN, ids="/".join)
+def test_layers_and_methods_use_no_private_machinery(own):
+    assert not [module for module, _ in imports(TREES[own]) if module[0] == "_runtime" or "padding" in module]
+    assert not MACHINERY & {node.attr for node in ast.walk(TREES[own]) if isinstance(node, ast.Attribute)}

@@ -1,8 +1,10 @@
 """The fuzzy transform as a fast, differentiable PyTorch operator.
 
-Names load on first use, so that the command line can answer without importing torch.
+Names load on first use, so that the command line can answer without importing torch. Where torch is imported
+already, the ops are registered at once.
 """
 
+import sys as _sys
 from importlib import import_module as _import
 from typing import TYPE_CHECKING
 
@@ -12,7 +14,7 @@ __version__ = "0.2.0"
 
 _HOMES = {
     "Batch": "domains.batch",
-    "Choice": "denoising.denoiser",
+    "Choice": "denoisers.api",
     "ConvergenceError": "_checks",
     "DiscreteTransform": "transforms.discrete",
     "Domain": "domains.base",
@@ -30,22 +32,23 @@ _HOMES = {
     "TetMesh": "domains.tetrahedra",
     "Transform": "transforms.base",
     "batch": "domains.batch",
-    "denoise": "denoising.denoiser",
-    "denoise_shape": "denoising.denoiser",
+    "denoise": "denoisers.api",
+    "denoise_shape": "denoisers.api",
     "eigenbasis": "spectral.eigenbasis",
     "eigenpairs": "spectral.eigenpairs",
     "from_pyg": "domains.pyg",
-    "inpaint": "denoising.inpainting",
+    "inpaint": "denoisers.inpaint",
     "knn": "domains.knn",
     "laplacian": "domains.laplacian",
     "load": "io.files",
     "native_available": "ops.backend",
     "save": "io.files",
 }
-_MODULES = ("filters", "kernels", "nn", "partitions", "plot", "shapes", "testing")
+_MODULES = ("denoisers", "filters", "kernels", "nn", "partitions", "plot", "shapes", "testing")
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
+    from torchft import denoisers as denoisers
     from torchft import filters as filters
     from torchft import kernels as kernels
     from torchft import nn as nn
@@ -54,10 +57,10 @@ if TYPE_CHECKING:
     from torchft import shapes as shapes
     from torchft import testing as testing
     from torchft._checks import ConvergenceError as ConvergenceError
-    from torchft.denoising.denoiser import Choice as Choice
-    from torchft.denoising.denoiser import denoise as denoise
-    from torchft.denoising.denoiser import denoise_shape as denoise_shape
-    from torchft.denoising.inpainting import inpaint as inpaint
+    from torchft.denoisers.api import Choice as Choice
+    from torchft.denoisers.api import denoise as denoise
+    from torchft.denoisers.api import denoise_shape as denoise_shape
+    from torchft.denoisers.inpaint import inpaint as inpaint
     from torchft.domains.base import Domain as Domain
     from torchft.domains.batch import Batch as Batch
     from torchft.domains.batch import batch as batch
@@ -99,3 +102,6 @@ def __dir__() -> list[str]:
 
 
 _moved.install()
+if "torch" in _sys.modules:  # so that torch.export.load finds the ops
+    for _module in ("denoisers.exported", "nn", "summation.sums", "ops.separable"):
+        _import(f"torchft.{_module}")

@@ -14,6 +14,8 @@ from typing import Any
 # Each module that is gone, with the new home of what a domain or a layer may hold of it outside a cache.
 MOVED: dict[str, dict[str, str]] = {
     "torchft._cache": {"Cache": "torchft._runtime.cache.Emptied", "Ready": "torchft._runtime.cache.Ready"},
+    "torchft.denoising": {},
+    "torchft.denoising.denoiser": {"Choice": "torchft.Choice", "Denoiser": "torchft.nn.Denoiser"},
     "torchft.domains.stack": {"Stack": "torchft.domains.dense_batch.DenseBatch"},
     "torchft.nn.operators": {
         "EigenSolver": "torchft.nn.EigenSolver",

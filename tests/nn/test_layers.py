@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchft as ft
-from tests.helpers import blob, close, dense_filter, dense_pairs, gradcheck, rand, randn
+from tests.helpers import blob, close, dense_filter, dense_pairs, gradcheck, own_classes, rand, randn
 from torchft.nn import data as preparing
 
 KINDS = ["diffusion", "chebyshev", "rational", "spline", "network"]
@@ -43,6 +43,7 @@ def test_a_batch_equals_a_loop(device):
         ft.nn.KernelLayer(rand(5, 3), 0.5),
     )
     layers = [block, lambda x, d: signature(d), lambda x, d: kernel.inverse(kernel(x, d), d)]
+    layers += [own_classes().Wave(4, k=12).double()]
     layers += [lambda x, d, how=how: ft.nn.pool(x, d, how).view(-1, 4) for how in ("mean", "sum", "max")]
     for layer in layers:
         close(

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchft as ft
-from tests.helpers import blob, close, python
+from tests.helpers import blob, close, own_classes, python
 
 
 class On(torch.nn.Module):
@@ -51,6 +51,9 @@ LAYERS = {
     "block": lambda: On(ft.nn.ShapeBlock(2, k=12), ft.batch([blob(100), blob(200)]).to(torch.float32)),
     "nodes": lambda: On(ft.nn.KernelLayer(torch.rand(4, 3), 0.5), mesh()),
     "grid": Sandwich,
+    "own layer": lambda: On(own_classes().Wave(2, k=12), mesh()),
+    "own layer on an image": lambda: On(own_classes().Wave(2, k=12), ft.Grid((15, 20))),
+    "own method": lambda: ft.nn.Denoiser(mesh(), method=["auto", own_classes().SpectralShrinkage(k=40)]),
     "denoiser": lambda: ft.nn.Denoiser(mesh()),
     "low-rank denoiser": lambda: ft.nn.Denoiser(mesh(), method="lowrank"),
     "laplacian denoiser": lambda: ft.nn.Denoiser(mesh(), method="laplacian"),

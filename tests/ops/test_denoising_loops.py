@@ -5,10 +5,10 @@ import torch
 
 import torchft as ft
 from tests.helpers import blob, close, rand, randn
-from torchft.denoising.methods.edges import Links
-from torchft.denoising.methods.multiscale import LOWPASS
-from torchft.denoising.shapes.surface import Surface
+from torchft.denoisers.neighbors.base import grid_edges
+from torchft.denoisers.shapes.surface import Surface
 from torchft.ops import chebyshev, edges, groups, wavelets
+from torchft.ops.wavelets import LOWPASS
 
 DTYPES = pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 2e-4), (torch.float64, 1e-10)])
 
@@ -22,11 +22,9 @@ def assert_equals_reference(function, x, tol):
 @pytest.mark.parametrize("size", [6, 77, 5000])
 def test_wavelets(backend, dtype, tol, size):
     x, guide, variance, powers = (
-        part.to(dtype) for part in (randn(2, size), randn(2, size), rand(2, size) + 0.1, rand(2, 5) + 1)
+        part.to(dtype).mT for part in (randn(2, size), randn(2, size), rand(2, size) + 0.1, rand(2, 5) + 1)
     )
-    assert_equals_reference(
-        lambda x: wavelets.shrink_wavelets(x, None, variance[:, :1], powers, LOWPASS[8], 1.0), x, tol
-    )
+    assert_equals_reference(lambda x: wavelets.shrink_wavelets(x, None, variance[:1], powers, LOWPASS[8], 1.0), x, tol)
     assert_equals_reference(lambda x: wavelets.shrink_wavelets(x, guide, variance, powers, LOWPASS[2], 1.0), x, tol)
     close(wavelets.shrink_wavelets(x, None, variance, powers, LOWPASS[4], 1e-6), x, 1e-5)
 
@@ -34,12 +32,12 @@ def test_wavelets(backend, dtype, tol, size):
 @DTYPES
 @pytest.mark.parametrize(("rows", "each"), [(1, 1), (2, 35), (19, 1), (5, 35)])
 def test_edges(backend, dtype, tol, rows, each):
-    links = Links.of_lattice((5, 7), torch.get_default_device())
-    x, pilot, deviation = randn(rows, 35).to(dtype), randn(rows, 35).to(dtype), (rand(rows, each) + 0.3).to(dtype)
+    shares = grid_edges((5, 7), torch.get_default_device()).shares
+    x, pilot, deviation = randn(35, rows).to(dtype), randn(35, rows).to(dtype), (rand(each, rows) + 0.3).to(dtype)
     coefficients = randn(6, 3)
-    assert_equals_reference(lambda x: edges.total_variation(links.bounds, x, deviation, 0.5, 9), x, tol)
+    assert_equals_reference(lambda x: edges.total_variation(shares, x, deviation, 0.5, 9), x, tol)
     assert_equals_reference(
-        lambda x: edges.guided_filters(links.strengths, x, pilot, deviation, deviation**-2, coefficients), x, tol
+        lambda x: edges.guided_filters(shares, x, pilot, deviation, deviation**-2, coefficients), x, tol
     )
 
 

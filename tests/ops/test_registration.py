@@ -5,8 +5,8 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 import torchft as ft
-from tests.helpers import blob, close, gradcheck, rand
-from torchft.denoising import dispatch
+from tests.helpers import blob, close, gradcheck, python, rand
+from torchft.denoisers import opaque
 from torchft.domains import tangents
 from torchft.ops import assembly, chebyshev, gram, nearby, neighbors, patches, resolvent, solve, sparse, splines
 from torchft.spectral import pairs
@@ -16,7 +16,7 @@ def cases():
     laplacian = blob(12).normalized_laplacian()
     crow, col, values, _ = laplacian.scaled(0.0, laplacian.bound(), torch.float64)
     x, y, one = rand(2, 5, 3), rand(2, 7, 3), rand(()) + 0.5
-    described = [rand(1, 1, 40), *[None] * 6, "['grid', [40], [1.0], [False, False]]"]
+    described = [rand(1, 40, 1), *[None] * 7, "grid", [40], [1.0], False, False, ""]
     spline = [rand(9, 2), torch.zeros(2).double(), 3.0, torch.tensor(splines.spline_pieces(4), dtype=torch.float64)]
     near = ["gaussian", 2.0, rand(0, 4), rand(3), x[0], y[0], rand(7, 2)]
     return {
@@ -33,8 +33,8 @@ def cases():
         "chebyshev": (chebyshev, [crow, col, values, rand(5, 3), rand(12, 3)], 4),
         "resolvent_series": (resolvent, [crow, col, values, rand(5, 3), rand(12, 3), 2.0, 1.0, 0.5], 4),
         "chebyshev_moments": (chebyshev, [crow, col, values, rand(12, 3), 4], 3),
-        "denoise_opaquely": (dispatch, described, 0),
-        "denoise_opaquely_backward": (dispatch, [rand(1, 1, 44), 0, *described], None),
+        "denoise_op": (opaque, described, 0),
+        "denoise_op_backward": (opaque, [rand(1, 40, 1), 0, *described], None),
         "nearest": (neighbors, [rand(12, 3), [0, 4, 12], 5], None),
         "nearest_in_sets": (neighbors, [rand(2, 12, 3), 5], None),
         "modes_of_clouds": (pairs, [rand(2, 30, 3), 4, True], None),
@@ -46,6 +46,7 @@ def cases():
 
 
 NAMES = sorted(name.split("::")[1] for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchft::"))
+NAMES.remove("denoise_opaquely")  # which only hands on the calls of programs that release 0.2.0 exported
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -113,3 +114,26 @@ def test_transforms_make_no_tensor_on_the_default_device():
         results = [T(x) for T in transforms] + [block(torch.cat([x, x]), ft.batch([mesh, mesh]))]
         results += [ft.inpaint(x, mesh, x > 0.2), ft.denoise(image, grid, image > 0.2), ft.denoise(x, mesh, x > 0.2)]
     assert all(out.device.type == "cpu" and out.isfinite().all() for out in results)
+
+
+def test_every_op_is_registered_by_the_import():
+    names = "sorted(name for name in torch._C._dispatch_get_all_op_names() if name.startswith('torchft::'))"
+    modules = "[module.name for module in pkgutil.walk_packages(torchft.__path__, 'torchft.')]"
+    everything = f"[__import__(name) for name in {modules} if '.gpu' not in name and 'ops._' not in name]"
+    done = python("-c", f"import pkgutil, torch, torchft; first = {names}; {everything}; assert first == {names}")
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_saved_export_loads_in_a_new_process(tmp_path):
+    heat, x = ft.SpectralTransform(ft.filters.Diffusion(0.01), blob(), "chebyshev"), rand(40, 2)
+    torch.save((x, heat(x)), tmp_path / "pair.pt")
+    torch.export.save(torch.export.export(heat, (x,)), tmp_path / "heat.pt2")
+    check = "x, y = torch.load('{0}/pair.pt'); assert torch.allclose(torch.export.load('{0}/heat.pt2').module()(x), y)"
+    done = python("-c", "import torch, torchft; " + check.format(tmp_path))
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_denoiser_that_a_release_exported():
+    x = rand(2, 3, 60)
+    both = torch.ops.torchft.denoise_opaquely(x, *[None] * 6, "['grid', [60], [1.0], [False, False]]")
+    close(both[..., :60].mT, ft.denoise(x.mT, ft.Grid(60), correlated=False))

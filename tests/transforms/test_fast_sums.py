@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import torchft as ft
 from tests.helpers import close, gradcheck, rand, randn
 from torchft import kernels
-from torchft.summation import planning, terms
+from torchft.summation import fields, planning
 
 
 class Matern(kernels.Radial):
@@ -127,7 +127,7 @@ def test_each_back_end_gives_values_and_gradients(eager, backend, kernel, dimens
 def test_clusters_get_grids_of_their_own(eager):
     T = ft.KernelTransform(kernels.Exponential(0.3), LAYOUTS["clusters"](6000, 2), tol=1e-6)
     T(randn(6000))
-    assert kinds_of_terms(T).count(terms.FarField) > 2
+    assert kinds_of_terms(T).count(fields.FarField) > 2
 
 
 def test_a_profiles_own_parameter_is_learned(eager):
@@ -168,7 +168,7 @@ def test_batches_and_float32(eager):
     points, f = rand(2, 500, 3).float(), torch.randn(3, 2, 500, 2)
     fast, exact = (ft.KernelTransform(kernels.Gaussian(0.2), points, tol=tol) for tol in (1e-5, None))
     close(fast(f), exact(f), 1e-5)
-    assert kinds_of_terms(fast) == [terms.FarField] * 2
+    assert kinds_of_terms(fast) == [fields.FarField] * 2
     close(torch.func.vmap(fast)(f), exact(f), 1e-5)
     with pytest.raises(ValueError, match="float64"):
         ft.KernelTransform(kernels.Gaussian(0.2), points, tol=1e-9)(f)
@@ -190,7 +190,7 @@ def test_a_compact_kernel_skips_what_it_cannot_reach():
     points, f = rand(10_000, 3), randn(10_000)
     T = ft.KernelTransform(kernels.Triangular(0.05), points)
     close(T(f)[:100], kernels.Triangular(0.05)(points[:100], points) @ f, 1e-13)
-    assert kinds_of_terms(T) == [terms.NearField]
+    assert kinds_of_terms(T) == [fields.NearField]
 
 
 @pytest.mark.parametrize("kernel", list(KERNELS))

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from torchft import filters, kernels, shapes
-from torchft.denoising.denoiser import denoise
+from torchft.denoisers.api import denoise
 from torchft.domains.grid import Grid
 from torchft.domains.knn import knn
 from torchft.ops.backend import TRIALS, DeviceBackend, agree, backend, run_trial

@@ -7,7 +7,7 @@ import torch
 from torchft import kernels, plot, shapes
 from torchft._progress import stage
 from torchft.cli import console, jobs
-from torchft.denoising.denoiser import denoise
+from torchft.denoisers.api import denoise
 from torchft.ops.backend import native_available
 from torchft.transforms.kernel import KernelTransform
 

@@ -13,7 +13,8 @@ from torchft.cli.groups import Part
 from torchft.cli.jobs import Job
 from torchft.cli.results import Summary, finish
 from torchft.cli.signals import Loaded, Signals
-from torchft.denoising import denoiser, inpainting
+from torchft.denoisers import api
+from torchft.denoisers.inpaint import inpaint as inpaint_signal
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
 
@@ -63,7 +64,7 @@ def _denoised(x: Tensor, domain: Domain, as_frames: bool, options: dict[str, Any
     def run(channels: Tensor) -> None:
         signal = x[..., channels].movedim(-1, 0)[..., None] if as_frames else x[..., channels]
         mask = ~signal.isnan() if signal.isnan().any() else None
-        result, choice = denoiser.denoise(signal, domain, mask, return_choice=True, **options)
+        result, choice = api.denoise(signal, domain, mask, return_choice=True, **options)
         out[..., channels] = result[..., 0].movedim(0, -1) if as_frames else result
         figures[:, channels] = torch.stack([part.double().flatten() for part in (*choice, choice.outliers)])
 
@@ -133,7 +134,7 @@ def filled(loaded: Loaded, x: Tensor) -> Tensor:
     def run(part: Part) -> None:
         own = part.take(x).clone()
         if (used := (~own.isnan()).flatten(0, -2).any(0)).any():
-            own[..., used] = inpainting.inpaint(own[..., used], part.domain, ~own[..., used].isnan())
+            own[..., used] = inpaint_signal(own[..., used], part.domain, ~own[..., used].isnan())
             part.put(out, own)
 
     each(run, loaded.parts())

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchft.cli import output
-from torchft.denoising.inpainting import inpaint
+from torchft.denoisers.inpaint import inpaint
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
 from torchft.io import formats

@@ -110,3 +110,12 @@ class DomainModule(nn.Module):
             for role in self._domains
         }
         return self
+
+
+def reset_modules(parent: nn.Module) -> None:
+    """Resets the parameters of each module within another, by the outermost ``reset_parameters`` that it has."""
+    for child in parent.children():
+        if (reset := getattr(child, "reset_parameters", None)) is None:
+            reset_modules(child)
+        else:
+            reset()

@@ -14,6 +14,7 @@ from torchft._runtime.modes import can_break_the_graph, full_precision, outside_
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.dense_batch import DenseBatch
+from torchft.domains.holder import reset_modules
 from torchft.domains.laplacian import as_domain, as_layer_domain
 from torchft.domains.signals import Space
 from torchft.spectral.eigenbasis import in_float64_if_it_can
@@ -80,8 +81,7 @@ class DomainLayer(nn.Module):
 
     def reset_parameters(self) -> None:
         """Gives the parameters their first values again. By default it resets every module within the layer."""
-        for child in self.children():
-            _reset(child)
+        reset_modules(self)
 
     def filter_by_series(
         self, response: Callable[[Tensor], Tensor], x: Tensor, domain: Domain, method: str = "auto", tol: float = 1e-5
@@ -150,11 +150,3 @@ class DomainLayer(nn.Module):
         if self.returns_signal and out.shape[-2:-1] == (len(domain),):
             return space.write(out, form)
         return (out[..., 0] if form.bare else out).to(form.dtype)
-
-
-def _reset(module: nn.Module) -> None:
-    reset = getattr(module, "reset_parameters", None)
-    if reset is not None:
-        return reset()
-    for child in module.children():
-        _reset(child)

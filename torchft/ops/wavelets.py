@@ -1,4 +1,4 @@
-"""Shrinkage in an undecimated wavelet basis, on periodic rows.
+"""Shrinkage in an undecimated wavelet basis, on periodic series ``(..., n, channels)``.
 
 With taps ``2^j`` apart, ``a_(j+1) = h ⋆ a_j`` is an F-transform at twice the spacing of ``a_j``, and the detail
 ``d_j = g ⋆ a_j`` is what it loses. The filters are orthonormal, so ``a_j = (h ∗ a_(j+1) + g ∗ d_j) / 2``, and white
@@ -12,6 +12,21 @@ import torch
 from torch import Tensor
 
 from torchft.ops.backend import backend_without_gradients
+from torchft.ops.planes import as_rows, from_rows
+
+# Low-pass filters of Haar's wavelet, and of Daubechies' least asymmetric ones with 2, 4 and 8 vanishing moments.
+# fmt: off
+LOWPASS = {
+    1: [0.7071067811865476, 0.7071067811865476],
+    2: [0.48296291314453416, 0.8365163037378079, 0.2241438680420134, -0.12940952255126037],
+    4: [0.0322231006040427, -0.012603967262037833, -0.09921954357684722, 0.29785779560527736, 0.8037387518059161,
+        0.49761866763201545, -0.02963552764599851, -0.07576571478927333],
+    8: [0.0018899503327594609, -0.0003029205147213668, -0.01495225833704823, 0.003808752013890615,
+        0.049137179673607506, -0.027219029917056003, -0.05194583810770904, 0.3644418948353314, 0.7771857517005235,
+        0.4813596512583722, -0.061273359067658524, -0.1432942383508097, 0.007607487324917605, 0.03169508781149298,
+        -0.0005421323317911481, -0.0033824159510061256],
+}
+# fmt: on
 
 
 def highpass(lowpass: list[float]) -> list[float]:
@@ -19,36 +34,36 @@ def highpass(lowpass: list[float]) -> list[float]:
 
 
 def filtered(x: Tensor, taps: list[float], step: int) -> Tensor:
-    """``Σ_k taps[k] x[i + k step]``, around the last axis."""
+    """``Σ_k taps[k] x[i + k step]``, around the axis of samples."""
     out = taps[0] * x
     for k, tap in enumerate(taps[1:], 1):
-        out = out.add(x.roll(-k * step, -1), alpha=tap)
+        out = out.add(x.roll(-k * step, -2), alpha=tap)
     return out
 
 
 def shrink_wavelets(
     x: Tensor, guide: Tensor | None, variance: Tensor, powers: Tensor, lowpass: list[float], threshold: float
 ) -> Tensor:
-    """For rows ``x (r, n)`` with a positive ``variance (r, n or 1)``, which ``powers (r, levels)`` scale by level."""
-    x = x.contiguous()
+    """The positive ``variance (..., n or 1, channels)`` is scaled by ``powers (..., levels, channels)``."""
     if native := backend_without_gradients(x, x if guide is None else guide, variance, powers):
-        out = torch.empty_like(x)
-        native(
-            "shrink_wavelets", x, x if guide is None else guide, variance, powers, x.new_tensor(lowpass), threshold, out
-        )
-        return out
+        rows = as_rows(x, x)
+        pilot = rows if guide is None else as_rows(guide, x)
+        out = torch.empty_like(rows)
+        taps = x.new_tensor(lowpass)
+        native("shrink_wavelets", rows, pilot, as_rows(variance, x), as_rows(powers, x), taps, threshold, out)
+        return from_rows(out, x)
     high = highpass(lowpass)
     coarse = x
     removed = []
-    for level in range(powers.shape[1]):
+    for level in range(powers.shape[-2]):
         step = 2**level
         detail = filtered(coarse, high, step)
         coarse = filtered(coarse, lowpass, step)
         noise = variance
-        if variance.shape[1] > 1:
+        if variance.shape[-2] > 1:
             noise = filtered(variance, [tap**2 for tap in high], step)
             variance = filtered(variance, [tap**2 for tap in lowpass], step)
-        noise = noise * powers[:, level, None] * threshold**2
+        noise = noise * powers[..., level, None, :] * threshold**2
         if guide is None:
             removed.append(detail / (1 + (detail**2 / noise).clamp(max=100) ** 8))
         else:

@@ -1,0 +1,100 @@
+"""Each built-in method alone and in the blend, and a user's method as their equal."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+
+import torchft as ft
+from tests.denoisers.test_real_noise import DOMAINS, gain, smooth, steps
+from tests.helpers import blob, close, own_classes, rand, randn
+from torchft import denoisers
+
+# A method, the signal that suits it, its least gain in decibels, and the domains that it takes.
+METHODS = {
+    "BM3D": (denoisers.BM3D, steps, 14, ["image", "volume", "thin stack"]),
+    "NonLocalMeans": (denoisers.NonLocalMeans, steps, 9, ["series", "image", "volume"]),
+    "TotalVariation": (denoisers.TotalVariation, steps, 7, list(DOMAINS)),
+    "Wavelets": (denoisers.Wavelets, steps, 8, ["series", "uneven series"]),
+    "Tikhonov": (denoisers.Tikhonov, smooth, 8, list(DOMAINS)),
+    "LowRank": (denoisers.LowRank, smooth, 10, list(DOMAINS)),
+}
+PAIRS = [(method, domain) for method, (*_, domains) in METHODS.items() for domain in domains]
+
+
+@pytest.mark.parametrize(("name", "kind"), PAIRS)
+def test_a_method_alone_and_behind_the_noise_model(name, kind):
+    make, signal, least, _ = METHODS[name]
+    domain, method = DOMAINS[kind](), make()
+    clean = torch.stack([signal(domain), 50 - 100 * signal(domain)])[..., None] * torch.tensor([1, 0.9])
+    sigma = torch.tensor([0.1, 10]).view(2, *[1] * (clean.ndim - 1))
+    noisy = clean + sigma * torch.randn_like(clean)
+    out = method(noisy, sigma, domain)
+    for result in (out, ft.denoise(noisy, domain, method=method)):
+        assert all(gain(result[item], noisy[item], clean[item]) > least for item in range(2))
+    close(method(noisy[1], 10.0, domain), out[1], 1e-6)
+    close(method(1e-25 * noisy[0].float(), 1e-26, domain).double() * 1e25, out[0], 0.05)
+    if name != "LowRank":  # whose basis is not complete
+        close(method(noisy[0], 0.0, domain), noisy[0], 1e-3)
+
+
+def test_methods_refuse_what_they_cannot_take():
+    for method in (denoisers.BM3D(), denoisers.NonLocalMeans(), denoisers.Wavelets()):
+        for call in (method, lambda y, sigma, domain, method=method: ft.denoise(y, domain, noise=sigma, method=method)):
+            with pytest.raises(ValueError, match="needs a"):
+                call(randn(40), 1.0, blob())
+    for sigma in (-1.0, torch.ones(7), torch.tensor(torch.nan)):
+        with pytest.raises(ValueError, match="sigma must"):
+            denoisers.Tikhonov()(randn(40), sigma, blob())
+
+
+def test_one_method_is_applied_and_a_list_is_blended():
+    class Halved(denoisers.Tikhonov):
+        def forward(self, y, sigma, domain):
+            return y / 2
+
+    grid = ft.Grid(300)
+    noisy = 10 + smooth(grid) + 0.1 * torch.randn(300)
+    close(ft.denoise(noisy, grid, method=Halved()), noisy / 2, 1e-6)
+    close(ft.denoise(noisy, grid, method=[Halved()]), noisy, 0.01)
+
+
+def soft(y, sigma):
+    return y.sign() * (y.abs() - sigma).relu()
+
+
+@pytest.mark.parametrize("make", [lambda: soft, lambda: own_classes().SpectralShrinkage(20), denoisers.TotalVariation])
+def test_a_users_method_on_batches_and_under_vmap(device, make):
+    method, shapes = ["auto", make()], [blob(200), blob(150)]
+    x = 0.3 * randn(2, 350, 1)
+    expected = [ft.denoise(part, own, method=method) for part, own in zip(x.split([200, 150], 1), shapes, strict=True)]
+    layer = ft.nn.Denoiser(ft.batch(shapes), method=method)
+    for call in (layer, torch.vmap(layer), torch.vmap(copy.deepcopy(layer)), pickle.loads(pickle.dumps(layer))):
+        close(call(x), torch.cat(expected, 1), 1e-6)
+    points = rand(2, 120, 3)
+    close(ft.denoise(x[:, :120], points, method=method)[1], ft.denoise(x[1, :120], points[1], method=method))
+
+
+def test_gradients_reach_a_method_under_vmap_or_are_refused():
+    mesh, x, method = blob(200), randn(2, 200, 1), own_classes().SpectralShrinkage(20)
+    gradients = []
+    for wrap in (lambda call: call, torch.vmap):
+        loss = wrap(lambda y: ft.denoise(y, mesh, method=method))(x).square().sum()
+        gradients += torch.autograd.grad(loss, method.strength)
+    close(*gradients, 1e-5)
+    assert gradients[0] != 0
+    with pytest.raises(RuntimeError, match="not its parameters"):
+        torch.vmap(ft.nn.Denoiser(mesh, method=lambda y, sigma: y * method.strength))(x)
+
+
+@pytest.mark.parametrize("method", ["auto", "patches"])
+def test_a_noise_that_is_a_parameter_is_learned(method):
+    level = torch.nn.Parameter(torch.tensor(0.1))
+    layer = ft.nn.Denoiser(ft.Grid(200), noise=level, method=method)
+    assert list(layer.parameters()) == [level]
+    layer(steps(ft.Grid(200)).float() + 0.1 * torch.randn(200)).square().sum().backward()
+    torch.optim.SGD(layer.parameters(), 1.0).step()
+    assert level != 0.1
+    layer.reset_parameters()
+    assert level == 0.1

@@ -1,0 +1,369 @@
+"""The entry points of denoising. They check the options, and bring each signal to ``(batch, n, channels)``."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchft._checks import as_count, as_numbers, require, require_choice, require_finite
+from torchft._runtime.calls import overflow_is_expected
+from torchft._runtime.deferred import with_one_wait
+from torchft._runtime.modes import can_break_the_graph, full_precision, outside_compiler
+from torchft._types import Array, Device
+from torchft.denoisers import lowrank, named
+from torchft.denoisers.base import Denoised, Method
+from torchft.denoisers.direct import broadcasts, on_device_of, split_points
+from torchft.denoisers.inpaint import fill, read_known
+from torchft.denoisers.neighbors.series import is_series
+from torchft.denoisers.noise.model import Assumptions
+from torchft.denoisers.opaque import Methods, denoise_automatically
+from torchft.denoisers.own import may_hide_gradients
+from torchft.denoisers.pipeline import Options
+from torchft.denoisers.shapes.positions import connectivity, own_points
+from torchft.domains.base import Domain, DomainLike, coordinates
+from torchft.domains.holder import DomainModule, reset_modules
+from torchft.domains.laplacian import as_domain
+from torchft.domains.signals import Space
+from torchft.kernels import as_kernel
+from torchft.kernels.base import KernelLike
+from torchft.transforms.base import Transform
+
+METHODS = ("auto", "lowrank", "laplacian", "patches")
+
+
+class _Chosen(NamedTuple):
+    rank: Tensor
+    freedom: Tensor
+    noise: Tensor
+
+
+class Choice(_Chosen):
+    """What ``denoise`` chose for each signal: a named tuple of three tensors ``(..., channels)``.
+
+    A batch of shapes adds a leading axis. A figure is 0 where the method that was used has none.
+
+    Attributes:
+        rank: That of the projection, if one has the largest share in the result.
+        freedom: The degrees of freedom that were kept.
+        noise: The deviation, given or estimated. Where it varies, its root mean square.
+        outliers: The number of samples that were replaced. This is no item of the tuple.
+
+    Examples:
+        >>> from torchft import Grid
+        >>> denoise(torch.randn(500), Grid(500), noise=1.0, return_choice=True)[1].noise.round()
+        tensor(1.)
+    """
+
+    outliers: Tensor | None = None
+
+
+MethodLike: TypeAlias = str | Callable[..., Tensor]
+"""The name of a method, an ``ft.denoisers.Method``, or a function."""
+
+Result: TypeAlias = Any
+"""A tensor; or, with ``return_choice``, that and its ``Choice``. Type checkers accept either use."""
+
+
+class Denoiser(DomainModule):
+    """``ft.denoise`` as a layer. It keeps what depends on the domain alone, so that each batch is cheap.
+
+    Args:
+        domain: A mesh, a cloud, a graph, a grid or a batch; or a tensor of points or times.
+        method: ``"auto"``, ``"lowrank"``, ``"laplacian"``, ``"patches"``; or methods, as for ``ft.denoise``.
+        noise: Its deviation. By default it is measured. An ``nn.Parameter`` is learned.
+        rank: The rank of the projection to use.
+        kernel: The projection's kernel, in place of the multiquadric.
+        transform: A transform to smooth or to project with.
+        correlated: Whether the noise is correlated along a series.
+        keep_outliers: Whether isolated spikes are part of the signal.
+        device: Where it and its domain are to be.
+        dtype: Their type.
+
+    Examples:
+        >>> from torchft import Grid
+        >>> Denoiser(Grid(200))(torch.randn(8, 200, 1)).shape
+        torch.Size([8, 200, 1])
+    """
+
+    noise: Tensor | None
+    _methods: Methods | None
+
+    def __init__(
+        self,
+        domain: DomainLike,
+        *,
+        method: MethodLike | Sequence[MethodLike] = "auto",
+        noise: Array | None = None,
+        rank: int | None = None,
+        kernel: KernelLike | None = None,
+        transform: Transform | None = None,
+        correlated: bool = False,
+        keep_outliers: bool = False,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        domain = as_domain(domain, linked=True)
+        super().__init__(domain=domain)
+        self.method, self.own_methods, self._built_in = _read_methods(method)
+        self.networks = torch.nn.ModuleList(own for own in self.own_methods if isinstance(own, torch.nn.Module))
+        self._choose_methods(is_blended=not isinstance(method, Method))
+        if rank is not None or kernel is not None or transform is not None:
+            is_projection = self.method in ("auto", "lowrank") and not self.own_methods
+            if not is_projection or (kernel is not None and transform is not None):
+                raise ValueError("rank, and one of kernel and transform, go with method 'auto' or 'lowrank'")
+            self.method = "lowrank"
+        _require_suitable(domain, self.method, transform, correlated)
+
+        self.correlated = bool(correlated)
+        self.keep_outliers = bool(keep_outliers)
+        self.rank = None if rank is None else as_count(rank, "rank", 1, len(domain))
+        if transform is not None and transform.end_domains()[0].device != domain.device:
+            transform = copy.deepcopy(transform).to(domain.device)  # the caller's own stays where it is
+        self.kernel = None if kernel is None else as_kernel(kernel)
+        self.transform = transform
+        if noise is not None:
+            noise = as_numbers(noise, "noise")
+            require(noise >= 0, "noise must not be negative")
+        if isinstance(noise, torch.nn.Parameter):
+            self.noise = noise
+            self._first_noise = noise.detach().to("cpu", copy=True)
+        else:
+            self.register_buffer("noise", noise)
+        if device is not None or dtype is not None:
+            self.to(device=device, dtype=dtype)
+
+    def _choose_methods(self, is_blended: bool) -> None:
+        options = Options(methods=self.own_methods, has_defaults=self._built_in, is_blended=is_blended)
+        self._methods = Methods(options) if self.own_methods else None
+        self._may_hide_gradients = True in [may_hide_gradients(method) for method in self.own_methods]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_methods" not in state:  # a pickle of release 0.2.0
+            self._choose_methods(is_blended=True)
+
+    def reset_parameters(self) -> None:
+        """Gives a learned ``noise``, and the modules among its methods, their first values again."""
+        reset_modules(self.networks)
+        if isinstance(self.noise, torch.nn.Parameter):
+            with torch.no_grad():
+                self.noise.copy_(self._first_noise)
+
+    def forward(self, signal: Array, mask: Array | None = None, return_choice: bool = False) -> Result:
+        """The denoised signal, and its ``Choice`` if asked. ``mask`` is True where a value is known."""
+        if self._may_hide_gradients and can_break_the_graph():
+            return outside_compiler(self.forward)(signal, mask, return_choice)
+        domain = self.held_domain()
+        return with_one_wait(domain.device, lambda: self._denoise(domain, signal, mask, return_choice))
+
+    def _denoise(self, domain: Domain, signal: Any, mask: Any, return_choice: bool) -> Result:
+        space = Space.of(domain)
+        x, form = space.read(signal, "signal", domain.device)
+        space = space.as_in(form)
+        overflow = None
+        if mask is None and overflow_is_expected(x.device):
+            finite = x.nan_to_num(0.0, 0.0, 0.0)
+            x, overflow = finite, (x - finite).detach()
+        elif mask is None:
+            require_finite(x, "signal must be finite; mark missing values with a mask")
+
+        with full_precision(x.device):
+            known = None if mask is None else read_known(space, mask, x).expand_as(x)
+            sigma = self._sigma(space, x, form.bare)
+            count = math.prod(x.shape[:-2])
+            y, known, sigma = [
+                None if part is None else part.reshape(count, *part.shape[-2:]) for part in (x, known, sigma)
+            ]
+            assert y is not None
+            found = self._run(y, known, sigma, domain) if x.numel() else Denoised.of(y)
+        out = found.values.reshape(x.shape)
+        out = space.write(out if overflow is None else out + overflow, form)
+        return (out, _choice(found, x, domain, form.bare)) if return_choice else out
+
+    def _sigma(self, space: Space, x: Tensor, bare: bool) -> Tensor | None:
+        """The given noise as ``(..., 1 or n, channels)``. A shape that gives each signal one value is read so."""
+        if self.noise is None:
+            return None
+        noise = self.noise.to(x).abs()  # an optimiser may take a learned one past zero
+        each = (*x.shape[:-2], x.shape[-1])
+        if broadcasts(noise.shape, each):
+            return noise.expand(each)[..., None, :]
+        each_cloud = (*x.shape[:-2], *space.shape[:-1], x.shape[-1])
+        if self.held_domain().is_stack and broadcasts(noise.shape, each_cloud):
+            return noise.expand(each_cloud)[..., None, :].expand(*each_cloud[:-1], space.shape[-1], -1).reshape(x.shape)
+        full = space.shape if bare else (*x.shape[:-2], *space.shape, x.shape[-1])
+        if noise.ndim <= len(space.shape) - bare or not broadcasts(noise.shape, full):
+            raise ValueError(
+                f"noise must broadcast to one value for each signal, shape {each}, or have the signal's shape, {full}"
+            )
+        return noise.expand(full).reshape(x.shape)
+
+    def _run(self, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain) -> Denoised:
+        """On a batch of shapes, the figures have a row for each shape."""
+        if domain.members and self.transform is None:
+            sizes = [len(member) for member in domain.members]
+            parts = zip(
+                y.split(sizes, 1), split_points(known, sizes), split_points(sigma, sizes), domain.members, strict=True
+            )
+            results = [self._run(*part) for part in parts]
+            return Denoised(*[torch.cat(column, 1) for column in zip(*results, strict=True)])
+
+        if self.method == "auto":
+            assumptions = Assumptions(self.correlated, self.keep_outliers)
+            return denoise_automatically(y, known, sigma, domain, assumptions, self._methods)
+        if self.method == "patches":
+            return named.by_patches(y, known, sigma, domain)
+        if self.method == "laplacian":
+            if own_points(y, domain):
+                domain = connectivity(domain)  # cotangents of the noisy positions would reproduce their noise
+            return named.on_known_samples(named.by_laplacian, y, known, sigma, domain, fills_first=False)
+
+        if self.rank is None and self.transform is not None:
+            smooth = self.transform.smoothing(y if known is None else fill(y, domain, known))
+            if smooth is not None:
+                return Denoised.of(smooth)
+        project = functools.partial(lowrank.project, rank=self.rank, kernel=self.kernel, transform=self.transform)
+        return named.on_known_samples(project, y, known, sigma, domain, fills_first=self.transform is not None)
+
+
+def _choice(found: Denoised, x: Tensor, domain: Domain, bare: bool) -> Choice:
+    """The figures in the shape of the signal ``x``.
+
+    A packed batch's shapes go first, and a dense one's stay in place.
+    """
+
+    def shaped(figure: Tensor) -> Tensor:
+        by_shape = figure.reshape(*x.shape[:-2], *figure.shape[1:])
+        if domain.is_stack and figure.shape[1] == len(domain.members):
+            figure = by_shape.unflatten(-2, domain.shape[:-1])
+        else:
+            figure = by_shape.movedim(-2, 0) if figure.shape[1] == len(domain.members) else by_shape[..., 0, :]
+        return figure[..., 0] if bare else figure
+
+    choice = Choice(shaped(found.rank).long(), shaped(found.dof).to(x.dtype), shaped(found.sigma).to(x.dtype))
+    choice.outliers = shaped(found.outliers).long()
+    return choice
+
+
+def _require_suitable(domain: Domain, method: str, transform: object, correlated: bool) -> None:
+    """Raises unless the domain has what those options need."""
+    fits = isinstance(transform, Transform) and transform.signal_spaces()[0] == Space.of(domain)
+    if transform is not None and not fits:
+        raise ValueError(f"transform must be a Transform of signals of shape {domain.shape}")
+    if method == "patches" and domain.grid_axes() is None:
+        raise ValueError("method 'patches' needs a Grid")
+    if method == "lowrank" and transform is None:
+        coordinates(domain, "a low-rank projection")
+    if correlated and not (method == "auto" and is_series(domain)):
+        raise ValueError("correlated=True is for method 'auto' on a series: a cloud of times, or a Grid with one axis")
+
+
+def _read_methods(method: Any) -> tuple[str, list[Callable[..., Tensor]], bool]:
+    """The name of the method, the user's own functions, and whether the built-in ones go with those."""
+    listed = list(method) if isinstance(method, list | tuple) else [method]
+    own: list[Callable[..., Tensor]] = [part for part in listed if callable(part)]
+    names = [part for part in listed if not callable(part)]
+    if not own and len(names) == 1:
+        require_choice(names[0], "method", METHODS)
+        return names[0], [], True
+    if not own or names not in ([], ["auto"]):
+        raise ValueError(f"a list of methods must hold methods or functions, and may hold 'auto'; got {method!r}")
+    return "auto", own, bool(names)
+
+
+def denoise(
+    signal: Array,
+    domain: DomainLike,
+    mask: Array | None = None,
+    *,
+    return_choice: bool = False,
+    method: MethodLike | Sequence[MethodLike] = "auto",
+    noise: Array | None = None,
+    rank: int | None = None,
+    kernel: KernelLike | None = None,
+    transform: Transform | None = None,
+    correlated: bool = False,
+    keep_outliers: bool = False,
+) -> Result:
+    """Removes noise, choosing how from each noisy signal alone.
+
+    By default it measures the noise, tries smooth filters beside methods that keep jumps, peaks and texture, and blends
+    them so that the estimated error is least. Isolated outliers are replaced, and flat areas stay as they are. Given
+    the domain's own points, it calls ``denoise_shape``.
+
+    Args:
+        signal: ``(..., *domain_shape, channels)``. Signals along the leading axes never influence each other.
+        domain: A mesh, a cloud, a graph, a grid or a batch; or a tensor of points or times.
+        mask: True where a value is known. The others may be NaN, and are filled in.
+        return_choice: Whether to return a ``Choice`` too.
+        method: ``"auto"``; or ``"lowrank"``, ``"laplacian"`` or ``"patches"``, which assume white noise of one size; or
+            an ``ft.denoisers.Method``, which is then applied; or a list of those, of functions ``(y, sigma)`` and of
+            ``"auto"``, which is blended. A function alone counts as a list.
+        noise: Its deviation: one number, one for each signal and channel, or one for each sample in the signal's shape.
+        correlated: Whether the noise is correlated along a series.
+        keep_outliers: Whether isolated spikes are part of the signal.
+        rank: The rank of the projection to use.
+        kernel: The projection's kernel, in place of the multiquadric.
+        transform: A spectral one is applied, and a discrete one is applied and inverted. For any other, or with a
+            rank, the signal is projected on its leading vectors.
+
+    Returns:
+        A tensor shaped like ``signal``, or that and the ``Choice``.
+
+    Examples:
+        >>> from torchft import shapes
+        >>> mesh = shapes.sphere(500)
+        >>> noisy = mesh.points[:, 0] + 0.1 * torch.randn(500, generator=torch.Generator().manual_seed(0))
+        >>> bool((denoise(noisy, mesh) - mesh.points[:, 0]).std() < 0.02)
+        True
+    """
+    domain = on_device_of(signal, as_domain(domain, linked=True))
+    denoiser = Denoiser(
+        domain,
+        method=method,
+        noise=noise,
+        rank=rank,
+        kernel=kernel,
+        transform=transform,
+        correlated=correlated,
+        keep_outliers=keep_outliers,
+    )
+    return denoiser(signal, mask, return_choice)
+
+
+def denoise_shape(
+    domain: DomainLike, mask: Array | None = None, *, noise: Array | None = None, return_choice: bool = False
+) -> Result:
+    """Removes noise from the points of a mesh or a cloud.
+
+    Points move across the shape and not along it, so that borders stay and uneven sampling is left alone. Sharp edges
+    and the volume are kept, and coincident points move together. A shape that shows no noise comes back as it is.
+
+    Args:
+        domain: A mesh, a cloud, a batch of them, or a tensor of points ``(n, d)``.
+        mask: ``(n,)``, True where a point's position is known. The others are placed from their neighbours.
+        noise: The deviation of each coordinate: one number, or ``(n, d)``. By default it is measured.
+        return_choice: Whether to return a ``Choice`` too.
+
+    Returns:
+        The points ``(n, d)``, or those and the ``Choice``.
+
+    Examples:
+        >>> from torchft import shapes
+        >>> mesh = shapes.sphere(1000)
+        >>> mesh.points = mesh.points + 0.01 * torch.randn(1000, 3, generator=torch.Generator().manual_seed(0))
+        >>> bool((denoise_shape(mesh).norm(dim=1) - 1).std() < 0.005)
+        True
+    """
+    domain = as_domain(domain, linked=True)
+    points = coordinates(domain, "denoise_shape")
+    if domain.grid_axes() is not None or points.shape[1] < 2:
+        raise ValueError(
+            "denoise_shape needs a mesh or a cloud with at least two coordinates; use denoise for a signal"
+        )
+    points = points.unflatten(0, domain.shape)
+    return denoise(points, domain, mask, noise=noise, return_choice=return_choice)

@@ -1,0 +1,1 @@
+"""Banks of linear filters, whose risk has a closed form."""

@@ -1,0 +1,157 @@
+"""Filling missing values."""
+
+from collections.abc import Iterator
+
+import scipy
+import torch
+from torch import Tensor
+
+from torchft._checks import require
+from torchft._runtime.modes import constants, detach, full_precision
+from torchft._types import Array
+from torchft.denoisers.direct import on_device_of
+from torchft.domains.base import Domain, DomainLike
+from torchft.domains.grid import Grid
+from torchft.domains.laplacian import as_domain
+from torchft.domains.signals import Space
+from torchft.linalg.basics import as_columns, from_columns, reciprocal
+from torchft.ops.neighbors import nearest_among
+from torchft.ops.solve import solve
+from torchft.ops.sparse import Csr
+from torchft.partitions import Triangular
+from torchft.transforms.moments import Analysis
+
+_STIFFNESS = 16.0  # the weight of bending against stretching, over one edge
+
+
+def inpaint(signal: Array, domain: DomainLike, mask: Array) -> Tensor:
+    """Fills in missing values.
+
+    On an image or a volume, a partition widens until it covers every hole. Elsewhere the result is a spline in
+    tension: smooth across small holes, and without overshoot across large ones.
+
+    Args:
+        signal: ``(..., *domain_shape, channels)``. Missing values may be anything, NaN too.
+        domain: A mesh, a cloud, a graph, a grid or a batch; or a tensor of points or times.
+        mask: True where a value is known. Each connected component needs one known value.
+
+    Returns:
+        A tensor shaped like ``signal``, with the known values as they were.
+
+    Examples:
+        >>> from torchft import PointCloud
+        >>> series = PointCloud([0.0, 1.0, 2.0, 3.0, 4.0])
+        >>> signal = torch.tensor([0.0, 1.0, torch.nan, 3.0, 4.0])
+        >>> inpaint(signal, series, signal.isfinite())
+        tensor([0., 1., 2., 3., 4.])
+    """
+    domain = on_device_of(signal, as_domain(domain, linked=True))
+    space = Space.of(domain)
+    x, form = space.read(signal, "signal", domain.device)
+    with full_precision(x.device):
+        return space.write(fill(x, domain, read_known(space.as_in(form), mask, x)), form)
+
+
+def read_known(space: Space, mask: Array, x: Tensor) -> Tensor:
+    known = space.read_mask(mask, x) > 0
+    require(x.isfinite() | ~known, "signal must be finite wherever the mask marks it as known")
+    return known
+
+
+def by_mask(known: Tensor, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each distinct mask ``(n,)``, with the columns that have it."""
+    masks = as_columns(detach(known.expand(shape)))
+    with constants():
+        if known.numel() == shape[-2]:
+            kinds = masks[:, :1]
+            kind_of = masks.new_zeros(masks.shape[1], dtype=torch.long)
+        else:
+            kinds, kind_of = masks.mT.unique(dim=0, return_inverse=True)
+            kinds = kinds.mT
+        groups = [(kinds[:, kind].contiguous(), (kind_of == kind).nonzero()[:, 0]) for kind in range(kinds.shape[1])]
+    yield from groups
+
+
+def fill(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
+    x = torch.where(known, x, 0)
+    if isinstance(domain, Grid) and len(domain.shape) > 1:
+        return _widen(x, domain, known)
+    columns = as_columns(x)
+    for mask, group in by_mask(known, x.shape):
+        columns = columns.index_copy(1, group, _spline(columns[:, group].double(), domain, mask).to(x.dtype))
+    return torch.where(known, x, from_columns(columns, x.shape))
+
+
+def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
+    """Minimises ``uᵀ (L + γ L D⁻¹ L) u`` over the unknown values, where ``D`` is the diagonal of ``L``."""
+    laplacian = domain.normalized_laplacian()
+    detached = laplacian.detached
+    root_mass = laplacian.root_mass[:, None]
+    components = laplacian.components()
+    bending = _STIFFNESS * reciprocal(laplacian.diagonal())[:, None]
+    with constants():
+        present = detached.root_mass > 0
+        reached = components.matmul(components.matmul(known.double()[:, None], transpose=True))[:, 0]
+        if (present & (reached == 0)).any():
+            point = int((present & (reached == 0)).nonzero()[0])
+            raise ValueError(f"mask marks no value as known in the connected component that holds point {point}")
+        unknown = (present & ~known).nonzero()[:, 0]
+        stray = (~present & ~known).nonzero()[:, 0]
+        rows = detached.matrix.scipy()[unknown.numpy(force=True)]
+        block = (
+            rows[:, unknown.numpy(force=True)]
+            + rows @ scipy.sparse.diags_array(detach(bending)[:, 0].numpy(force=True)) @ rows.T
+        )
+        system = Csr.from_nearly_symmetric(block, x.device)
+    # Each further step refines the answer, and carries one more derivative in the geometry through the detached matrix.
+    for _ in range(2 + laplacian.requires_grad if len(unknown) else 0):
+        stretched = laplacian.matrix.matmul(root_mass * x)
+        force = stretched + laplacian.matrix.matmul(bending * stretched)
+        x = x.index_add(0, unknown, -solve(system, force[unknown]) / root_mass[unknown])
+    if len(stray):
+        if domain.points is None:
+            raise ValueError(
+                f"mask marks point {int(stray[0])} as missing, but it has no mass and no position to fill it from"
+            )
+        points = detach(domain.points)
+        with constants():
+            sources = (present | known).nonzero()[:, 0]
+            sources = sources[nearest_among(points[sources], points[stray], 1)[:, 0]]
+        x = x.index_copy(0, stray, x[sources])
+    return x
+
+
+def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
+    """Doubles the spacing until every node covers a known pixel, then narrows it again, refitting the holes."""
+    weights = known.to(x.dtype)
+    levels = list[tuple[Analysis, Tensor]]()
+    while not levels or (not bool((levels[-1][1] > 0).all()) and 2 ** len(levels) < max(grid.shape)):
+        links = Triangular(2 ** (len(levels) + 1)).links_on_pixels(grid.shape, x.device)
+        level = Analysis(links, 0, x.dtype, None)
+        levels.append((level, level.direct(weights)))
+    estimate = (x.sum(-2, keepdim=True) / weights.sum(-2, keepdim=True)).expand_as(x)
+    for level, coverage in reversed(levels):
+        # A node takes the known pixels' mean, and falls back on the wider partition as they become scarce.
+        estimate = level.inverse((level.direct(x) + 1e-2 * level.direct(estimate)) / (coverage + 1e-2))
+        for _ in range(2):
+            estimate = level.inverse(level.direct(torch.where(known, x, estimate)))
+    return _relax(torch.where(known, x, estimate), grid, known)
+
+
+def _relax(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
+    """The finest step: Chebyshev iteration toward a spline in tension between single pixels."""
+    matrix = grid.replaced({"spacing": (1.0,) * len(grid.shape)}).assemble()[0]
+    matrix = matrix.with_values((matrix.values / (4 * len(grid.shape))).to(x.dtype))
+    steps, least = 24, 0.004
+    centre = (1 + least) / 2
+    radius = (1 - least) / 2
+    step = torch.zeros_like(x)
+    ratio = radius / centre
+    for index in range(steps):
+        stretched = matrix.matmul(x)
+        force = torch.where(known, 0, -0.1 * stretched - 0.9 * matrix.matmul(stretched))
+        previous = ratio
+        ratio = 1 / (2 * centre / radius - ratio) if index else ratio
+        step = ratio * previous * step + (2 * ratio / radius if index else 1 / centre) * force
+        x = x + step
+    return x

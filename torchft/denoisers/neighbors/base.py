@@ -1,0 +1,114 @@
+"""What the noise model and the methods may ask about the places of the samples."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft.domains.base import Domain
+from torchft.domains.grid import Grid
+from torchft.ops.sparse import Csr
+
+
+def reflected(x: Tensor, axis: int, margin: int) -> Tensor:
+    """Adds a margin at both ends of an axis, as a mirror through the end samples would show it."""
+    last = x.shape[axis] - 1
+    index = torch.arange(-margin, last + 1 + margin, device=x.device) % max(1, 2 * last)
+    return x.index_select(axis, torch.minimum(index, 2 * last - index))
+
+
+class Edges(NamedTuple):
+    """A symmetric pattern without a diagonal, whose values are one over the greater degree at an edge's two ends."""
+
+    shares: Csr
+    is_chain: bool
+
+    @staticmethod
+    def of(pattern: Csr) -> "Edges":
+        degrees = pattern.crow.diff().double()
+        shares = 1 / torch.maximum(degrees[pattern.rows()], degrees[pattern.col]).clamp(min=2)
+        return Edges(pattern.with_values(shares), bool(degrees.max() <= 2))
+
+
+def grid_edges(shape: tuple[int, ...], device: torch.device) -> Edges:
+    with device:
+        matrix = Grid(shape).assemble()[0]
+    crow = matrix.crow - torch.arange(len(matrix.crow), dtype=torch.int32, device=device)
+    col = matrix.col[matrix.col != matrix.rows()]
+    return Edges.of(Csr(crow, col, col, matrix.width))
+
+
+class Detail(NamedTuple):
+    """The squares of a high-pass filter that keeps white noise's variance, and where they are usable."""
+
+    energy: Tensor
+    valid: Tensor
+
+
+class Details(NamedTuple):
+    """``fine`` sees least of a smooth signal, ``coarse`` a lower band, and ``step`` is touched by the fewest jumps."""
+
+    fine: Detail
+    coarse: Detail
+    step: Detail
+
+
+class Neighborhood:
+    """The ``size`` samples of a ``domain``. It holds no signal. Its numbers were tuned on `python -m bench harm`."""
+
+    domain: Domain
+    size: int
+    shape: tuple[int, ...] | None = None  # of the axes along which they lie in order, if there are any
+    device: torch.device
+    few_samples = (16, 32)  # under the first, noise cannot be told from detail; from the second on, it can
+    whiteness = 1.5  # the ratio of coarse to fine energy above which a loud area holds detail, not noise
+    can_fill = True
+    has_textures = False  # whether noise is best measured in the quietest areas
+    shares_patches = False  # whether a few channels are always better off together
+
+    def around(self, x: Tensor) -> Iterator[Tensor]:
+        """The value at each sample's first neighbour, then at its second, and so on."""
+        raise NotImplementedError
+
+    def distinct_around(self, x: Tensor, blank: float) -> Iterator[Tensor]:
+        """The same, with ``blank`` in place of a neighbour that a sample has named before."""
+        return self.around(x)
+
+    def details(self, x: Tensor, usable: Tensor) -> Details:
+        """Filters that read only the ``usable`` samples."""
+        raise NotImplementedError
+
+    def cells(self) -> Tensor:
+        """Labels ``(n,)`` from 0 on, of compact areas of one or two hundred samples."""
+        raise NotImplementedError
+
+    @property
+    def edges(self) -> Edges:
+        """Between the nearest neighbours."""
+        raise NotImplementedError
+
+    def fill(self, x: Tensor, known: Tensor) -> Tensor:
+        """A linear interpolation of the samples that are not ``known``."""
+        raise NotImplementedError
+
+    def spectral_peaks(self, x: Tensor) -> Tensor | None:
+        """The signal's quick oscillations, which a high-pass filter would take for noise."""
+        return None
+
+    def average(self, x: Tensor) -> Tensor:
+        """A local mean over a few dozen samples."""
+        for _ in range(2):
+            total, count = x, 1
+            for other in self.around(x):
+                total = total + other
+                count = count + 1
+            x = total / count
+        return x
+
+    def all_around(self, flags: Tensor) -> Tensor:
+        """True where a sample and all its neighbours are."""
+        out = flags
+        for other in self.around(flags):
+            out = out & other
+        return out

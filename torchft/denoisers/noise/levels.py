@@ -1,0 +1,170 @@
+"""The variance of the noise: one number, or a function of the signal, or a function of the place.
+
+A high-pass filter leaves noise, and the signal's jumps and texture. A mean of its squares that gives up on the large
+ones measures the noise. It is taken over all samples, over those of like value, and over those that lie together. A
+varying level is believed only if it varies by more than chance allows, and if the loud samples look like white noise.
+
+The numbers that have no derivation beside them were tuned on `python -m bench harm specialist`.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft.denoisers.neighbors.base import Detail, Details, Neighborhood
+from torchft.denoisers.noise.record import TINY
+
+_CUT = 7.0  # a square of this many variances has half its weight
+_KEPT = 0.8869  # the weighted mean of the squares of unit normal noise, with those weights
+_QUARTILE = 0.1015  # their lower quartile, which still lies among the noise when most samples are near a jump
+_LOG_OF_SQUARES = 1.27  # γ + log 2: how far their mean logarithm lies under zero
+_CHANCE = 10.0  # the variance of a level's logarithm, times the number of samples that measured it
+_LEAST_SPREAD = 0.06  # a variance of the logarithm under this, a deviation that varies by 12%, is not worth modelling
+_TAILS = 1.5  # heavier tails than this in the loud groups come from jumps
+_BIN, _MOST_BINS = 200, 24
+
+
+def _weights(energy: Tensor, level: Tensor) -> Tensor:
+    return 1 / (1 + (energy / (_CUT * level + TINY)).clamp(max=1e4).square().square())
+
+
+def robust_level(detail: Detail, step: Tensor) -> Tensor:
+    """``(batch, 1, channels)``. Noise that comes in whole steps is never taken for a jump."""
+    energy, valid = detail
+    stride = 1 + 2 * (energy.shape[1] // 8192)  # a few thousand samples are enough to start from
+    some = energy[:, ::stride].masked_fill(~valid[:, ::stride], torch.nan)
+    level = some.nanquantile(0.25, 1, keepdim=True, interpolation="lower").nan_to_num(0.0) / _QUARTILE
+    for _ in range(4):
+        weights = _weights(energy, torch.maximum(level, step**2)) * valid
+        level = (weights * energy).sum(1, keepdim=True) / (_KEPT * weights.sum(1, keepdim=True) + 1e-20)
+    return level
+
+
+class Groups(NamedTuple):
+    """Levels ``(batch, groups, channels)`` of the fine and the coarse band, and the ``counts`` of their samples.
+
+    ``tails`` is the plain mean of the fine band over its level, which is 1 for Gaussian noise.
+    """
+
+    fine: Tensor
+    coarse: Tensor
+    counts: Tensor
+    tails: Tensor
+
+    @staticmethod
+    def of(details: Details, labels: Tensor, step: Tensor) -> "Groups":
+        count = int(labels.max()) + 1
+        valid = details.fine.valid & details.coarse.valid
+        counts = _sums(valid.to(step.dtype), labels, count)
+        # Each group starts from its geometric mean, which a few jumps hardly move.
+        logarithms = _sums((details.fine.energy + 0.1 * step**2 + TINY).log() * valid, labels, count)
+        fine = (logarithms / counts.clamp(min=1) + _LOG_OF_SQUARES).exp()
+
+        def refined(energy: Tensor, level: Tensor) -> Tensor:
+            weights = _weights(energy, torch.maximum(level, step**2).gather(1, labels)) * valid
+            return _sums(weights * energy, labels, count) / (_KEPT * _sums(weights, labels, count) + 1e-20) + TINY
+
+        fine = refined(details.fine.energy, refined(details.fine.energy, fine))
+        coarse = refined(details.coarse.energy, 2 * fine)
+        plain = _sums(details.fine.energy.detach() * valid, labels, count) / counts.clamp(min=1)
+        return Groups(torch.minimum(fine, 1.5 * coarse), coarse, counts, (plain / fine.detach()).clamp(1, 20))
+
+    def _mean(self, values: Tensor, chosen: Tensor | float = 1.0) -> Tensor:
+        weights = self.counts * chosen
+        return (weights * values).sum(1, keepdim=True) / weights.sum(1, keepdim=True).clamp(min=1e-6)
+
+    def evidence(self, whiteness: float, trim: float) -> Tensor:
+        """How much the level's logarithm varies beyond chance; zero if that is too little, or is texture.
+
+        The share ``trim`` of the groups at each end may be odd for reasons of their own.
+        """
+        logarithms = self.fine.detach().log()
+        if trim:
+            known = logarithms.masked_fill(self.counts < 16, torch.nan)
+            ends = known.nanquantile(known.new_tensor([trim, 1 - trim]), 1, keepdim=True).nan_to_num(0.0)
+            logarithms = logarithms.clamp(ends[0], ends[1])
+        offsets = (logarithms - self._mean(logarithms)).clamp(-2, 2)  # so that no few groups can decide
+        chance = self._mean(_CHANCE / self.counts.clamp(min=1))
+        spread = self._mean(offsets.square())
+        colour = self._mean((self.coarse / self.fine).detach().log(), offsets.relu())
+        tails = self._mean(self.tails.log(), offsets.relu())
+        believed = (spread > _LEAST_SPREAD + 2 * chance) & (colour < math.log(whiteness)) & (tails < math.log(_TAILS))
+        return torch.where(believed, spread - chance, 0)
+
+    def quiet_level(self) -> Tensor:
+        """The level in the areas with least texture. They are picked by the other band, which leaves it unbiased."""
+        coarse = self.coarse.detach().masked_fill(self.counts < 0.25 * self.counts.amax(1, keepdim=True), torch.nan)
+        quiet = coarse <= 1.3 * coarse.nanquantile(0.25, 1, keepdim=True)
+        fine = self._mean(self.fine, quiet)
+        coarse = self._mean(self.coarse, quiet)
+        # Texture that reaches even there is stronger in the coarse band, which tells how much of it the fine one holds.
+        return torch.maximum(fine - 0.3 * (coarse - 1.1 * fine).relu(), 0.02 * fine)
+
+
+def _sums(values: Tensor, labels: Tensor, count: int) -> Tensor:
+    return values.new_zeros(len(values), count, values.shape[2]).scatter_add(1, labels, values)
+
+
+def _bins(pilot: Tensor, valid: Tensor) -> Tensor:
+    """Labels of samples of like value. The bins at both ends are the narrowest, since levels change most there."""
+    count = min(_MOST_BINS, max(1, pilot.shape[1] // _BIN))
+    shares = (1 - torch.cos(math.pi / count * torch.arange(1, count, dtype=pilot.dtype, device=pilot.device))) / 2
+    stride = 1 + 2 * (pilot.shape[1] // 8192)
+    ordered = pilot.detach()[:, ::stride].masked_fill(~valid[:, ::stride], torch.inf).sort(1).values
+    places = shares[:, None] * (valid[:, ::stride].sum(1, keepdim=True) - 1).clamp(min=0)
+    return torch.searchsorted(ordered.gather(1, places.long()).mT.contiguous(), pilot.detach().mT.contiguous()).mT
+
+
+def _by_value(pilot: Tensor, labels: Tensor, valid: Tensor, bins: Groups) -> Tensor:
+    """Each bin's level, tilted within the bin by the slope of a straight line through all of them."""
+    centres = _sums(pilot * valid, labels, bins.counts.shape[1]) / bins.counts.clamp(min=1)
+    weights = bins.counts / (bins.fine + 0.1 * bins.fine.mean(1, keepdim=True)).square()
+    weights = weights / weights.sum(1, keepdim=True).clamp(min=1e-30)
+    offsets = centres - (weights * centres).sum(1, keepdim=True)
+    slope = (weights * offsets * bins.fine).sum(1, keepdim=True) / ((weights * offsets**2).sum(1, keepdim=True) + TINY)
+    own = bins.fine.gather(1, labels)
+    return (own + slope * (pilot - centres.gather(1, labels))).clamp(0.3 * own, 5 * own)
+
+
+def _for_few_counts(neighbors: Neighborhood, variance: Tensor, step: Tensor) -> Tensor:
+    """Where a local mean holds only a few counts, a level that follows it is itself mostly noise, and is widened."""
+    wide = variance
+    for _ in range(8):
+        wide = neighbors.average(wide)
+    mean = variance.mean(1, keepdim=True)
+    wide = torch.lerp(wide, mean, 0.1 * step**2 / (wide + mean + 0.1 * step**2 + TINY))
+    return torch.lerp(variance, wide, (step**2 / (wide + TINY)).clamp(max=1))
+
+
+def estimate_variance(neighbors: Neighborhood, x: Tensor, usable: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """The variance ``(batch, n or 1, channels)``, and whether it varies, ``(batch, 1, channels)``."""
+    details = neighbors.details(x, usable)
+    valid = details.fine.valid & details.coarse.valid
+    margin = 1 + 4 / details.fine.valid.sum(1, keepdim=True).clamp(min=1).to(x.dtype).sqrt()
+    level = robust_level(details.fine, step)
+    for other in (details.coarse, details.step):  # in case jumps are everywhere
+        enough = other.valid.sum(1, keepdim=True) > details.fine.valid.sum(1, keepdim=True) // 2
+        level = torch.where(enough, torch.minimum(level, margin * robust_level(other, step)), level)
+    cells = neighbors.cells()[:, None].expand_as(x)
+    by_cell = Groups.of(details, cells, step)
+    if neighbors.has_textures:
+        level = torch.minimum(level, by_cell.quiet_level() * margin)
+    pilot = neighbors.average(x)
+    bins = _bins(pilot, valid)
+    by_bin = Groups.of(details, bins, step)
+    for_place = by_cell.evidence(neighbors.whiteness, 0.1)
+    for_value = by_bin.evidence(neighbors.whiteness, 0.0)
+    follows_value = for_value > 0.6 * for_place
+    follows_place = (for_place > 0) & ~follows_value
+    variance = level
+    if follows_value.any():
+        measured = by_bin._replace(fine=torch.where(by_bin.counts >= 8, by_bin.fine, level))
+        variance = torch.where(follows_value, _by_value(pilot, bins, valid, measured), variance)
+    if follows_place.any():
+        measured_cells = torch.where(by_cell.counts >= 8, by_cell.fine, level)
+        variance = torch.where(follows_place, neighbors.average(measured_cells.gather(1, cells)), variance)
+    if variance.shape[1] > 1 and step.any():
+        variance = _for_few_counts(neighbors, variance, step)
+    return variance, follows_value | follows_place

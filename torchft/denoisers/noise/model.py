@@ -1,0 +1,156 @@
+"""Puts the noise model together, for signals of about unit spread.
+
+The numbers that have no derivation beside them were tuned on `python -m bench harm specialist`.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft.denoisers.neighbors.base import Neighborhood
+from torchft.denoisers.noise import samples
+from torchft.denoisers.noise.levels import estimate_variance
+from torchft.denoisers.noise.record import NORMAL_MAD, TINY, Noise
+from torchft.denoisers.noise.spectrum import estimate_spectrum
+from torchft.linalg.basics import median
+
+TOO_FEW = (
+    "with only {count} samples, detail cannot be told from noise, so the signal is changed little or not at all; "
+    "give the noise's deviation (noise=, or --noise) to denoise it"
+)
+_FEW_COUNTS = 0.5  # for each sample, under which their noise is far from Gaussian
+
+
+class Assumptions(NamedTuple):
+    """What the user has said about the noise."""
+
+    correlated: bool = False
+    keep_outliers: bool = False
+
+
+class Model(NamedTuple):
+    """The ``signal`` with its ``outliers`` replaced, and the ``noise`` that is left on it.
+
+    The methods work on ``extended``, which is interpolated from the ``sources``.
+    """
+
+    signal: Tensor
+    outliers: Tensor
+    extended: Tensor
+    sources: Tensor
+    noise: Noise
+
+
+def fit(
+    neighbors: Neighborhood,
+    x: Tensor,
+    known: Tensor,
+    given: Tensor | None,
+    assumptions: Assumptions,
+    bound: Callable[[Tensor], Tensor],
+) -> Model:
+    """``x`` is filled in where it is not ``known``. ``given`` is a variance, or NaN for a signal that has none.
+
+    ``bound(extended)`` is the least variance that a linear filter leaves over.
+    """
+    extremes = samples.Extremes.of(neighbors, x.detach(), known)
+    exact, step = samples.find_constant_regions(neighbors, x.detach(), known, extremes)
+    usable = known & ~exact if given is None else known & ~exact & (given != 0)
+    is_given = torch.zeros_like(known[:, :1]) if given is None else ~given[:, :1].isnan()
+    tones = neighbors.spectral_peaks(x)
+    rest = x
+    if tones is not None:
+        rest = x - tones
+        extremes = samples.Extremes.of(neighbors, rest.detach(), known)
+
+    def measured(without: Tensor) -> tuple[Tensor, Tensor]:
+        """The variance when those samples are replaced, and whether it varies."""
+        if given is not None and is_given.all():
+            return given, ~is_given
+        variance, varies = estimate_variance(neighbors, samples.replaced(neighbors, rest, without), usable, step)
+        return variance if given is None else torch.where(is_given, given.nan_to_num(0.0), variance), varies
+
+    roughly = torch.maximum(_rough_deviation(neighbors, rest.detach(), usable), step)
+    glaring = samples.glaring(rest.detach(), extremes, roughly)
+    variance, varies = measured(glaring)
+    trust = torch.where(is_given, 1, _trust(neighbors, usable & ~is_given, variance))
+    outliers = torch.zeros_like(known)
+    if not assumptions.keep_outliers:
+        # Outliers may be so many that they have raised the measure, which the median difference withstands.
+        deviation = torch.where(varies | is_given, variance.sqrt(), torch.minimum(variance.sqrt(), 1.3 * roughly))
+        deviation = torch.maximum(deviation.detach(), step).clamp(min=1e-6)
+        if tones is not None:  # where a tone starts or ends, a part of it is left in the rest
+            deviation = torch.maximum(deviation, 0.6 * neighbors.average(tones.detach().square()).sqrt())
+        outliers = samples.find_outliers(neighbors, rest.detach(), extremes, deviation, usable & (trust > 0))
+        outliers = outliers & ~samples.are_events(x.detach(), outliers, known)
+        mended = samples.replaced(neighbors, rest, outliers)
+        x = mended if tones is None else torch.where(outliers, tones + mended, x)
+        # A few more outliers than were left out do not move a robust measure.
+        spoilt = (outliers & ~glaring).sum(1, keepdim=True) > 0.003 * neighbors.size
+        if spoilt.any():
+            again = measured(outliers)
+            variance = torch.where(spoilt, again[0], variance)
+            varies = torch.where(spoilt, again[1], varies)
+    if given is not None and given.shape[1] > 1:
+        steadied, lessened = _steadied(neighbors, x, variance, usable)
+        x = torch.where(is_given, steadied, x)
+        variance = torch.where(is_given, lessened, variance)
+    sources = known
+    if neighbors.can_fill:  # the rim of a flat area is then no jump for the filters to blur
+        sources = torch.where(usable.any(1, keepdim=True), usable, known)
+    extended = x if sources.all() else neighbors.fill(x, sources)
+    whole = (usable.sum(1, keepdim=True) >= 0.98 * neighbors.size) & ~is_given
+    variance = torch.where(whole, _bounded(variance, varies, bound(extended), neighbors.size), variance)
+    spectrum = None
+    if assumptions.correlated:
+        total, spectrum = estimate_spectrum(extended, usable)
+        variance = torch.where(is_given, variance, total)
+    noise = Noise(variance * trust + TINY, usable, spectrum)
+    if step.any():
+        noise = noise._replace(is_sparse=noise.mean_variance() < _FEW_COUNTS * step**2)
+    return Model(x, outliers, extended, sources, noise)
+
+
+def _steadied(neighbors: Neighborhood, x: Tensor, variance: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """Pulls a sample that is far noisier than those around it toward their mean, as Wiener's filter would."""
+    precision = usable / (variance + 1e-3 * median(variance, 1, keepdim=True) + TINY)
+    total = neighbors.average(precision) + TINY
+    mean = neighbors.average(precision * x) / total
+    local = neighbors.average(usable.to(x.dtype)) / total
+    prior = 4 * local + neighbors.average(precision * (x - mean).square()) / total + TINY
+    shares = torch.where(usable, prior / (prior + (variance - 4 * local).relu()), 1)
+    return torch.lerp(mean, x, shares), shares * variance
+
+
+def _rough_deviation(neighbors: Neighborhood, x: Tensor, usable: Tensor) -> Tensor:
+    """From the median difference between neighbours."""
+    stride = 1 + 2 * (neighbors.size // 4096)
+    differences = (x - next(neighbors.around(x)))[:, ::stride].abs().masked_fill(~usable[:, ::stride], torch.nan)
+    # Two neighbours differ by N(0, 2σ²), so the median size of the difference is 0.6745 · √2 · σ.
+    return median(differences, 1, keepdim=True).nan_to_num(0.0) / (NORMAL_MAD * math.sqrt(2))
+
+
+def _bounded(variance: Tensor, varies: Tensor, bound: Tensor, size: int) -> Tensor:
+    """What a linear filter leaves over is noise and detail, so it bounds the noise. For a smooth signal it is exact."""
+    bound = bound.to(variance.dtype) + TINY
+    mean = variance.mean(1, keepdim=True) + TINY
+    even = torch.minimum(bound, mean * (1 + 3 / size**0.5))
+    return torch.where(varies, variance * (1.3 * bound / mean).clamp(max=1), even)
+
+
+def _trust(neighbors: Neighborhood, usable: Tensor, variance: Tensor) -> Tensor:
+    """The share ``(batch, 1, channels)`` of the measured variance that is taken for noise.
+
+    Warns where that leaves some in place.
+    """
+    none, enough = neighbors.few_samples
+    counts = usable.sum(1, keepdim=True)
+    trust = ((counts - none) / (enough - none)).clamp(0, 1).to(variance.dtype) ** 2
+    doubtful = (trust < 1) & (counts > 0) & (variance.amax(1, keepdim=True) > 1e-4)
+    if doubtful.any():
+        warnings.warn(TOO_FEW.format(count=int(counts[doubtful].min())), stacklevel=2)
+    return trust

@@ -1,0 +1,177 @@
+"""The automatic method on one neighbourhood: normalise, model the noise, blend, and restore the units."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft._progress import each, stage
+from torchft._runtime.modes import constants
+from torchft.denoisers import bm3d
+from torchft.denoisers.banks.base import FilterBank
+from torchft.denoisers.base import EPSILON, Candidate, Denoised, Method, Problem, offers_candidates
+from torchft.denoisers.blend import Blend, blend
+from torchft.denoisers.channels import across_channels
+from torchft.denoisers.linear import LinearMethod
+from torchft.denoisers.lowrank import LowRank
+from torchft.denoisers.neighbors.base import Neighborhood
+from torchft.denoisers.neighbors.grid import GridNeighborhood
+from torchft.denoisers.neighbors.series import SeriesNeighborhood
+from torchft.denoisers.noise import model
+from torchft.denoisers.noise.record import TINY, Noise
+from torchft.denoisers.noise.spectrum import coloured
+from torchft.denoisers.own import Frame, Units, own_candidate
+from torchft.denoisers.tikhonov import Tikhonov
+from torchft.denoisers.tv import TotalVariation
+from torchft.denoisers.wavelets import Wavelets
+from torchft.linalg import basics
+
+# Tuned on `python -m bench harm specialist`.
+_PROBED = 4096  # short signals take several probes, up to this many values in all
+_MOST_PROBES = 8
+_SURE_FROM = 250  # degrees of freedom of pure noise, from which its measure is trusted
+_PILED = 0.002  # the share of the samples at an extreme value from which that is a limit
+_SPARSEST = 0.3  # of known samples, under which interpolation spreads their noise no further
+_LIMIT = 1e8  # times the signal's spread: a wilder value would overflow when it is squared twice
+
+
+class Options(NamedTuple):
+    """What the user has said: about the noise, and which ``methods`` run beside the default ones or in their place."""
+
+    assumptions: model.Assumptions = model.Assumptions()
+    methods: Sequence[Callable[..., Tensor]] = ()
+    has_defaults: bool = True
+    is_blended: bool = True  # if not, the one method's result is taken whatever its risk
+
+
+def default_methods(neighbors: Neighborhood) -> list[Method]:
+    if isinstance(neighbors, GridNeighborhood):
+        return [Tikhonov(), *([bm3d.BM3D()] if bm3d.suits(neighbors.shape) else []), TotalVariation()]
+    if isinstance(neighbors, SeriesNeighborhood):
+        return [LowRank(), Tikhonov(), Wavelets(), TotalVariation()]
+    return [*([] if neighbors.domain.points is None else [LowRank()]), Tikhonov(), TotalVariation()]
+
+
+def denoise_signals(
+    y: Tensor, known: Tensor | None, sigma: Tensor | None, neighbors: Neighborhood, frame: Frame, options: Options
+) -> Denoised:
+    """``known`` is shaped like ``y``. So is a given ``sigma``, or it has one sample; NaN there means unknown."""
+    if neighbors.size < 3:
+        return Denoised.of(y)
+    y = y.mT.contiguous().mT  # the loops, and sums over the samples, are fastest on contiguous channels
+    known = torch.ones_like(y, dtype=torch.bool) if known is None else known
+    y = _filled(neighbors, known, y)
+
+    units = Units.of(y)
+    scaled = ((y - units.centre) / units.spread).clamp(-_LIMIT, _LIMIT)
+    given = None if sigma is None else (sigma / units.spread).clamp(max=_LIMIT).square()
+    solver = _Solver(neighbors, frame, units, options, is_measured=sigma is None)
+    with stage(0, 0.3):
+        fitted = model.fit(neighbors, scaled, known, given, options.assumptions, solver.least_residual)
+    with stage(0.3, 1):
+        found, noise = solver.solve(fitted)
+
+    # A signal whose noise is no more than its own rounding is left as it is.
+    rounding = 2 * torch.finfo(y.dtype).eps * (1 + units.centre.abs() / units.spread)
+    variance = noise.mean_variance()
+    is_noisy = (variance > 2 * TINY + rounding**2) & noise.mask.any(1, keepdim=True)
+    dof = found.divergence / variance
+    values = found.values[0]
+    if sigma is None and options.is_blended:
+        values = torch.lerp(values, fitted.extended, _doubt(dof, noise.mask.sum(1, keepdim=True)))
+    values = torch.where(is_noisy & (noise.mask | ~known), values, fitted.signal)
+    if not known.all() and not torch.equal(known, fitted.sources):  # a hole in a flat area takes that area's value
+        values = torch.where((known == fitted.sources).all(1, keepdim=True), values, neighbors.fill(values, known))
+    values = _within_limits(values, fitted.signal, known)
+
+    out = torch.where(fitted.outliers, units.centre + units.spread * values, y + units.spread * (values - scaled))
+    level = torch.where(is_noisy, variance.sqrt(), 0)
+    if given is not None:
+        level = torch.where(given[:, :1].isnan(), level, given.mean(1, keepdim=True).sqrt())
+    outliers = fitted.outliers.sum(1, keepdim=True)
+    return Denoised.of(out, rank=found.rank, dof=dof, sigma=level * units.spread, outliers=outliers)
+
+
+def _doubt(dof: Tensor, count: Tensor) -> Tensor:
+    """The share of the change that is taken back, because the noise was measured on little.
+
+    If nearly all of a short signal's freedom is kept, the rest may just as well be detail. Half of a change has three
+    quarters of its gain if it was right, and a quarter of its harm if it was not.
+    """
+    share = (dof / count.clamp(min=1)).clamp(0, 1)
+    return share**2 * _SURE_FROM / (_SURE_FROM + count * (1 - share))
+
+
+def _filled(neighbors: Neighborhood, known: Tensor, y: Tensor) -> Tensor:
+    return y if known.all() else neighbors.fill(y, known)
+
+
+def _within_limits(values: Tensor, signal: Tensor, known: Tensor) -> Tensor:
+    """Where many samples sit at the least or the greatest value, that is a limit, as 0 is for counts."""
+    least, greatest = signal.detach().aminmax(dim=1, keepdim=True)
+    piled = [
+        ((signal == limit) & known).sum(1, keepdim=True) > 2 + _PILED * signal.shape[1] for limit in (least, greatest)
+    ]
+    return values.clamp(torch.where(piled[0], least, -torch.inf), torch.where(piled[1], greatest, torch.inf))
+
+
+class _Solver:
+    """Runs the methods on a normalised signal, and blends them."""
+
+    def __init__(
+        self, neighbors: Neighborhood, frame: Frame, units: Units, options: Options, is_measured: bool
+    ) -> None:
+        self.neighbors = neighbors
+        self.options = options
+        self.is_measured = is_measured
+        self.defaults = default_methods(neighbors)
+        self.banks: dict[Method, list[FilterBank]] = {}
+        chosen = [method for method in options.methods if isinstance(method, Method) and offers_candidates(method)]
+        self.built_in = [*(self.defaults if options.has_defaults else []), *chosen]
+        own = [method for method in options.methods if not offers_candidates(method)]
+        self.own = [functools.partial(own_candidate, method, frame, units) for method in own]
+
+    def least_residual(self, y: Tensor) -> Tensor:
+        """The least variance that the default linear filters leave over. The blend uses their banks again."""
+        linear = [method for method in self.defaults if isinstance(method, LinearMethod)]
+        self.banks = {method: method.filter_banks(y, self.neighbors) for method in linear}
+        variances = [bank.variance for banks in self.banks.values() for bank in banks]
+        return torch.stack(variances).amin(0).view(len(y), 1, -1)
+
+    def solve(self, fitted: model.Model) -> tuple[Blend, Noise]:
+        """The result, and the noise, which the channels may have corrected."""
+        given = fitted.extended, fitted.noise, fitted.sources
+        if fitted.extended.shape[2] == 1 or not self.built_in:
+            return self._blended(*given, False), fitted.noise
+        return across_channels(self._blended, *given, self.neighbors, self.is_measured, tries_both=bool(self.own))
+
+    def _blended(self, y: Tensor, noise: Noise, known: Tensor, is_rotated: bool) -> Blend:
+        problem = self._perturbed(y, noise, known)
+        problem = problem._replace(first_channel_leads=is_rotated, banks={} if is_rotated else self.banks)
+        offers = each(lambda method: _candidates(method, problem), self.built_in)
+        candidates = [candidate for offer in offers for candidate in offer]
+        if not is_rotated:  # a user's method gets the user's channels
+            candidates += [method(problem) for method in self.own]
+        return blend(problem, candidates, may_leave_alone=self.options.is_blended)
+
+    def _perturbed(self, y: Tensor, noise: Noise, known: Tensor) -> Problem:
+        size = self.neighbors.size
+        with constants():
+            signs = basics.probes(min(_MOST_PROBES, -(-_PROBED // size)), size, y)
+        probes = coloured(signs[:, None, :, None], noise) * noise.variance.sqrt() * noise.mask
+        copies = torch.stack([y.mT, *((y + EPSILON * _filled(self.neighbors, known, probe)).mT for probe in probes)]).mT
+        if not known.all():  # interpolation spreads a sample's noise over the missing ones beside it
+            density = self.neighbors.average(known.to(y.dtype))
+            noise = noise._replace(variance=noise.variance / density.clamp(min=_SPARSEST))
+        return Problem(copies, probes, noise, self.neighbors, is_measured=self.is_measured)
+
+
+def _candidates(method: Method, problem: Problem) -> list[Candidate]:
+    """SURE holds for a linear filter under any noise, but for the others only under nearly Gaussian noise."""
+    offered = method.candidates(problem)
+    is_sparse = problem.noise.is_sparse
+    if is_sparse is None or isinstance(method, LinearMethod):
+        return offered
+    return [Candidate(problem.copies.where(is_sparse, candidate.values)) for candidate in offered]

@@ -1,0 +1,184 @@
+"""Denoises the points of a mesh or a cloud, and recognises a signal that is those points.
+
+As for any signal, several estimates are blended by Stein's risk. Only a move across the shape counts as an error, since
+nothing tells where along it a point belongs. On a mesh the error is that of the slopes, which is what shading shows.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchft._checks import holds
+from torchft._runtime.modes import constants, detach, is_batched, is_compiling, requires_grad
+from torchft.denoisers.base import EPSILON, Denoised
+from torchft.denoisers.blend import weigh
+from torchft.denoisers.inpaint import fill
+from torchft.denoisers.neighbors.graph import has_mass
+from torchft.denoisers.shapes import quadrics
+from torchft.denoisers.shapes.surface import Surface, unit
+from torchft.domains.base import Domain
+from torchft.domains.graph import Graph
+from torchft.domains.mesh import Mesh
+from torchft.linalg import basics
+
+_WIDTHS = (0.22, 0.4, 0.7)  # of the normal filter: for sharp edges under light noise, up to none under heavy noise
+_FEW = 50  # points
+TOO_FEW = "with only {count} distinct points, a shape's detail cannot be told from noise, so it is left as it is"
+NO_SURFACE = "the points fill space and lie on no curve or surface, so they are left as they are"
+
+
+def own_points(x: Tensor, domain: Domain) -> bool:
+    """Whether all flat signals ``(..., n, c)`` are the points of a mesh. Compiled code cannot ask."""
+    if is_compiling() or is_batched(x) or not isinstance(domain, Mesh):
+        return False
+    return x.shape[-2:] == domain.points.shape and holds(x.to(domain.dtype) == domain.points)
+
+
+def connectivity(mesh: Any) -> Domain:
+    """The edges of a mesh, all alike."""
+    edges = mesh.faces[:, [0, 1, 1, 2, 2, 0]].view(-1, 2).mT
+    present = has_mass(mesh)
+    return Graph.from_edges(edges[:, present[edges].all(0)], num_nodes=len(mesh), mass=present).to(mesh.dtype)
+
+
+def which_are_points(y: Tensor, known: Tensor | None, domain: Domain) -> Tensor:
+    """Which of the signals are the domain's points, wherever they are known."""
+    points = None if domain.grid_axes() is not None else domain.points
+    if points is None or y.shape[2] != points.shape[1] or y.shape[2] == 1:
+        return torch.zeros(len(y), dtype=torch.bool, device=y.device)
+    dtype = torch.float64 if y.dtype == points.dtype == torch.float64 else torch.float32
+    equal = y.to(dtype) == points.to(dtype)
+    return (equal if known is None else equal | ~known).flatten(1).all(1)
+
+
+def items_of(index: Tensor, known: Tensor | None, sigma: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+    return None if known is None else known[index], None if sigma is None else sigma[index]
+
+
+def denoise_points(y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain) -> Denoised:
+    """For signals that are all the same points. They are solved once, unless each has a mask, a noise or a gradient."""
+    alike = all(part is None or bool((part == part[:1]).all()) for part in (known, sigma))
+    if len(y) > 1 and (requires_grad(y) or not alike):
+        items = torch.arange(len(y), device=y.device).split(1)
+        results = [denoise_points(y[item], *items_of(item, known, sigma), domain) for item in items]
+        return Denoised(*map(torch.cat, zip(*results, strict=True)))
+    points = y[0]
+    seen = None if known is None else known[0].all(1)
+    if seen is not None and not seen.all():
+        points = fill(points, connectivity(domain) if isinstance(domain, Mesh) else domain, seen[:, None])
+    variance = None if sigma is None else sigma[0].double().square().mean(1).expand(len(points))
+    moved, dof, level = _denoised(points.double(), domain, seen, variance)
+    return Denoised.of(moved.to(y.dtype).expand_as(y), dof=dof, sigma=level)
+
+
+def _denoised(
+    points: Tensor, domain: Domain, seen: Tensor | None, given: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The points, the degrees of freedom that they keep across the shape, and the noise's deviation."""
+    unchanged = points, points.new_tensor(len(points)), points.new_zeros(())
+    faces = domain.faces if isinstance(domain, Mesh) else None
+    if faces is not None and points.shape[1] == 2:  # a flat mesh has no direction across it
+        return unchanged
+    with constants():
+        members, site_of, count = _sites(detach(points), faces)
+        sizes = site_of.bincount(minlength=count)[:, None]
+
+    def at_sites(values: Tensor) -> Tensor:
+        return values.new_zeros(count, values.shape[1]).index_add(0, site_of, values[members]) / sizes
+
+    if count < _FEW:
+        warnings.warn(TOO_FEW.format(count=count), stacklevel=2)
+        return unchanged
+    origin = points.detach()[members].mean(0)
+    radius = (points.detach()[members] - origin).abs().max()
+    sites = at_sites((points - origin) / radius)
+    measured = sites if seen is None else sites[at_sites(seen[:, None].double())[:, 0] > 0]
+    found = quadrics.survey(measured, 2 if faces is not None else getattr(domain, "dim", None))
+    if found.fills_space and (given is None or found.dim >= points.shape[1]):
+        warnings.warn(NO_SURFACE, stacklevel=2)
+        return unchanged
+    each = found.variance.expand(count) if given is None else at_sites(given[:, None])[:, 0] / radius**2
+    variance = each.mean()
+    if variance.sqrt() <= 4 * torch.finfo(domain.dtype).eps * (1 + origin.abs().max() / radius):
+        return unchanged
+    with constants():
+        signs = basics.probes(count, points.shape[1], sites)
+    probe = signs * variance.sqrt()
+    copies = torch.stack([sites, sites + EPSILON * probe])
+    if faces is None:
+        estimates = list(_by_quadrics(copies, variance, found))
+        best, dof = _blend_across(copies, probe, estimates, lambda moves: moves, found.dim / points.shape[1])
+    else:
+        with constants():
+            numbers = torch.zeros_like(points[:, 0], dtype=torch.long).index_put((members,), site_of)
+            surface = Surface.of(_proper(numbers[faces]), count)
+        best, dof = _on_mesh(surface, copies, probe, variance, found)
+    moves = (best - sites) * (each / variance).clamp(max=1)[:, None]  # points that are known to be better move less
+    return points.index_add(0, members, radius * moves[site_of]), dof, radius * variance.sqrt()
+
+
+def _sites(points: Tensor, faces: Tensor | None) -> tuple[Tensor, Tensor, int]:
+    """The points that take part, the distinct position of each, and the number of those."""
+    members = torch.arange(len(points), device=points.device) if faces is None else faces.unique()
+    labels = torch.zeros_like(members)
+    for axis in points[members].mT:
+        labels = (labels * len(members) + axis.unique(return_inverse=True)[1]).unique(return_inverse=True)[1]
+    count = int(labels.max()) + 1 if len(labels) else 0
+    # Numbered by first appearance, so that a small move of a point renumbers nothing.
+    places = torch.arange(len(members), device=points.device)
+    first = labels.new_zeros(count).scatter_reduce(0, labels, places, "amin", include_self=False)
+    return members, first.argsort().argsort()[labels], count
+
+
+def _proper(faces: Tensor) -> Tensor:
+    return faces[(faces != faces.roll(1, 1)).all(1)]
+
+
+def _by_quadrics(copies: Tensor, variance: Tensor, found: quadrics.Survey) -> Iterator[Tensor]:
+    smallest = max(2 * quadrics.terms(found.dim), found.size // 2)
+    for size in (smallest, 2 * smallest, 5 * smallest, 14 * smallest):
+        if size <= copies.shape[1] // 2:
+            yield quadrics.project(copies, variance, found.dim, size)
+
+
+def _blend_across(
+    copies: Tensor, probe: Tensor, estimates: list[Tensor], measure: Callable[[Tensor], Tensor], along: float
+) -> tuple[Tensor, Tensor]:
+    """The best blend of estimates ``(2, n, d)`` under a linear ``measure`` of the error, and its degrees of freedom.
+
+    ``along`` is the share of the measured noise that lies along the shape, and so stays.
+    """
+    candidates = [copies, *estimates]
+    moves = torch.stack([measure(points - copies[:1]).flatten(1) for points in candidates])  # these lose no digits
+    direction = measure(probe[None]).flatten()
+    divergences = (moves[:, 1] - moves[:, 0]) @ direction / EPSILON
+    total = direction.square().sum().view(1, 1) + 1e-30
+    weights = weigh(moves[None, :, 0], divergences[None], total, total.new_full((1,), len(direction)), True, along)[0]
+
+    points = copies[0]
+    for weight, estimate in zip(weights[1:], estimates, strict=True):
+        points = points + weight * (estimate[0] - copies[0])
+    kept = (weights @ divergences / total[0, 0] - along) / (1 - along)
+    return points, kept.clamp(0, 1) * len(points)
+
+
+def _on_mesh(
+    surface: Surface, given: Tensor, probe: Tensor, variance: Tensor, found: quadrics.Survey
+) -> tuple[Tensor, Tensor]:
+    copies = torch.stack([surface.relaxed(points, variance) for points in given])
+    pairs = zip(*(surface.estimates(points, _WIDTHS) for points in copies), strict=True)
+    estimates = [*_by_quadrics(copies, variance, found), *map(torch.stack, pairs)]
+    # The directions across the shape come from a smooth estimate, so that they do not follow the noise.
+    pilot, (start, end) = estimates[-2][0], surface.edges
+    normals = unit(surface.vertex_areas(pilot))
+    lengths = (pilot[start] - pilot[end]).square().sum(1)
+    across = unit(normals[start] + normals[end]) * (lengths + 0.25 * lengths.median()).rsqrt()[:, None]
+
+    def slopes(moves: Tensor) -> Tensor:
+        return ((moves[:, start] - moves[:, end]) * across).sum(2)
+
+    best, dof = _blend_across(copies, probe, estimates, slopes, 0.0)
+    return surface.with_volume_of(best, given[0]), dof

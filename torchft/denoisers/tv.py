@@ -1,0 +1,73 @@
+"""Total variation, and the data-driven F-transform that it guides."""
+
+import torch
+from torch import Tensor
+
+from torchft._checks import as_count, as_positive
+from torchft.denoisers.base import Candidate, Method, Problem
+from torchft.denoisers.direct import on_flat_signals
+from torchft.denoisers.neighbors import in_order_of_time, neighborhood_edges
+from torchft.denoisers.neighbors.base import Edges
+from torchft.domains.base import Domain
+from torchft.ops.edges import guided_filters, total_variation
+from torchft.spectral.series import Series
+
+# Tuned on the regions of `python -m bench specialist`, at noise from a twentieth to a half of their jumps.
+_WEIGHTS = (2.4, 6.0)  # a and b: an edge between samples of degree d weighs a / d + b / d²
+_STEP_SIZE = 0.5
+_SHARPNESS = 0.85  # a rise of the pilot by this many deviations weakens an edge to 0.4
+_STRENGTHS = (3.0, 20.0, 150.0)  # of the Tikhonov filters, of order 2
+_CHAIN = 3  # along a chain, a mean of as many samples lies further off, so it takes this many times the steps
+
+
+class TotalVariation(Method):
+    """Minimises ``Σ (u_i − y_i)² / 2σ_i + Σ λ_ij |u_i − u_j|`` over the edges of any domain. It suits regions.
+
+    The model is Rudin, Osher and Fatemi's (1992), and the iteration Chambolle and Pock's (2011). It puts jumps in the
+    right places, but makes them too low. So in ``ft.denoise`` it also cuts the edges across its jumps, and offers
+    Tikhonov filters of the data on what remains.
+
+    Args:
+        strength: A factor on the weights ``λ``, which are tuned for each degree of a sample.
+        steps: The number of iterations. A series takes three times as many.
+
+    Examples:
+        >>> from torchft import Grid
+        >>> jump = (torch.arange(200) >= 100).float()
+        >>> y = jump + 0.1 * torch.randn(200, generator=torch.Generator().manual_seed(0))
+        >>> bool((TotalVariation()(y, 0.1, Grid(200)) - jump).std() < 0.04)
+        True
+    """
+
+    def __init__(self, strength: float = 1.0, steps: int = 40) -> None:
+        super().__init__()
+        self.strength = as_positive(strength, "strength")
+        self.steps = as_count(steps, "steps")
+
+    @on_flat_signals
+    def forward(self, y: Tensor, sigma: Tensor, domain: Domain) -> Tensor:
+        edges = neighborhood_edges(domain)
+        return in_order_of_time(lambda y, sigma: self._minimise(y, sigma, edges), y, sigma, domain)
+
+    def _minimise(self, y: Tensor, sigma: Tensor, edges: Edges) -> Tensor:
+        shares = edges.shares.values.to(y.dtype)
+        weights = edges.shares.with_values(self.strength * shares * (_WEIGHTS[0] + _WEIGHTS[1] * shares))
+        reach = _CHAIN if edges.is_chain else 1
+        return total_variation(weights, y, sigma, _STEP_SIZE / reach, self.steps * reach)
+
+    def candidates(self, problem: Problem) -> list[Candidate]:
+        edges = problem.neighbors.edges
+        variance = problem.noise.slow_variance()
+        sigma = variance.sqrt()
+        pilot = self._minimise(problem.copies, sigma, edges)
+        coefficients = _tikhonov_series(_CHAIN if edges.is_chain else 1, self.steps, pilot.device)
+        filtered = guided_filters(edges.shares, problem.copies, pilot, _SHARPNESS * sigma, 1 / variance, coefficients)
+        return [Candidate(values) for values in (pilot, *filtered)]
+
+
+def _tikhonov_series(reach: int, terms: int, device: torch.device) -> Tensor:
+    """Chebyshev coefficients ``(terms, filters)`` on [0, 2], scaled so that a constant passes exactly."""
+    strengths = reach**2 * torch.tensor(_STRENGTHS, dtype=torch.float64, device=device)
+    series = Series(0.0, 2.0, samples=4 * reach * terms, terms=reach * terms)
+    coefficients = series.coefficients(lambda values: 1 / (1 + (values[:, None] * strengths) ** 2), device)
+    return coefficients / series.evaluate(coefficients, strengths.new_zeros(1))
