@@ -112,13 +112,23 @@ void nearby_slopes(int kind, double radius, Array table, Array polynomial, Array
 
 // The denoisers' loops. Signals are rows (r, n), and a level of noise is (r, n) or (r, 1). The modules of the same
 // names in torchft/ops describe the arguments. A guide that is the signal itself asks for thresholding.
+// A backward takes the forward's inputs and the gradient g in its output. Those of the groups add to zeroed outputs.
 void shrink_wavelets(Array x, Array guide, Array variance, Array powers, Array lowpass, double threshold, Array out);
+void shrink_wavelets_backward(Array x, Array guide, Array variance, Array powers, Array lowpass, double threshold,
+                              Array g, Array by_x, Array by_guide, Array by_variance, Array by_powers);
 void total_variation(Array crow, Array col, Array bounds, Array x, Array deviation, double pace, int steps, Array out);
-void guided_filters(Array crow, Array col, Array strengths, Array x, Array pilot, Array deviation, Array precision,
+void total_variation_backward(Array crow, Array col, Array bounds, Array x, Array deviation, double pace, int steps,
+                              Array g, Array by_x, Array by_deviation);
+void guided_filters(Array crow, Array col, Array strengths, Array x, Array pilot, Array deviation, Array factors,
                     Array coefficients, Array out);
-void match_patches(Array images, Array corners, Array window, int side, Array out);
-void shrink_groups(Array images, Array guide, Array variance, Array groups, Array bands, Array bases, Array taper,
-                   int side, double threshold, Array out);
+void guided_filters_backward(Array crow, Array col, Array strengths, Array x, Array pilot, Array deviation,
+                             Array factors, Array coefficients, Array g, Array out);
+void match_patches(Array images, Array corners, int deep, int tall, int wide, int side, Array out);
+void shrink_groups(Array images, Array guide, Array variance, Array powers, Array groups, Array bands, Array bases,
+                   Array taper, int side, double threshold, Array out);
+void shrink_groups_backward(Array images, Array guide, Array variance, Array powers, Array groups, Array bands,
+                            Array bases, Array taper, int side, double threshold, Array g, Array by_images,
+                            Array by_guide, Array by_variance, Array by_powers);
 void filter_normals(Array crow, Array col, Array weights, Array normals, double rate, int steps, Array out);
 void fit_vertices(Array crow, Array col, Array shares, Array faces, Array normals, Array points, int steps, Array out);
 #else

@@ -71,10 +71,14 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(nearby_sum);
   EXPOSE(nearby_slopes);
   EXPOSE(shrink_wavelets);
+  EXPOSE(shrink_wavelets_backward);
   EXPOSE(total_variation);
+  EXPOSE(total_variation_backward);
   EXPOSE(guided_filters);
+  EXPOSE(guided_filters_backward);
   EXPOSE(match_patches);
   EXPOSE(shrink_groups);
+  EXPOSE(shrink_groups_backward);
   EXPOSE(filter_normals);
   EXPOSE(fit_vertices);
 #else

@@ -1,123 +1,141 @@
-// Total variation and edge-keeping filters on a graph. torchft/ops/edges.py has the formulas.
-// Signals go side by side in the lanes of a vector, so that one walk over the links serves them all.
-#include "cpu/parallel.h"
+// Filters that keep jumps, and their backward. torchft/ops/edges.py has the formulas.
+#include "cpu/bundle.h"
 
 namespace ft {
 namespace {
 
-constexpr Size kNodes = 4096;  // in one thread's share of a step
-
 template <class T, int Lanes>
-struct Bundle {
-  using V = typename Vector<T, Lanes * sizeof(T)>::Type;
-  const Index *crow, *col;
-  Size size, first, rows;  // it holds `rows` signals from `first` on; spare lanes repeat the last
+struct Filters : Bundle<T, Lanes> {
+  using Base = Bundle<T, Lanes>;
+  using Base::col, Base::crow, Base::first, Base::for_nodes, Base::gather, Base::rows, Base::scatter, Base::size;
+  using typename Base::V;
 
-  void gather(const T* source, Size each, V* target) const {
-    for (int lane = 0; lane < Lanes; ++lane) {
-      const T* row = source + (first + std::min<Size>(lane, rows - 1)) * each;
-      for (Size i = 0; i < size; ++i) target[i][lane] = row[each > 1 ? i : 0];
-    }
-  }
+  // The matrix A - I, with (A u)_i = factor_i sum over j of weight_ij (u_i - u_j).
+  struct Guided {
+    const Base& bundle;
+    const Size size = bundle.size;
+    Buffer<V> guide{size}, sigma{size}, factor{size}, weights{bundle.crow[size]};
 
-  void scatter(const V* source, T* target) const {
-    for (Size lane = 0; lane < rows; ++lane)
-      for (Size i = 0; i < size; ++i) target[(first + lane) * size + i] = source[i][lane];
-  }
+    V level(Size i, Size j) const { return (sigma[i] + sigma[j]) / 2; }
+    V rise(Size i, Size j) const { return (guide[i] - guide[j]) / level(i, j); }
+    static V unlikeness(V rise) { return 1 + smaller(rise * rise, V{} + T(1e4)) / 4; }
 
-  template <class Body>
-  void for_nodes(Body body) const {
-    parallel_for(size, kNodes, [&](Size start, Size end) {
-      for (Size i = start; i < end; ++i) body(i);
-    });
-  }
-
-  // The dual of each link is held twice, with opposite signs, so that a step is one pass over the nodes.
-  void flatten(const T* signal, const T* deviation, Size each, const T* bounds, T pace, int steps, T* out) const {
-    Buffer<V> y(size), sigma(size), x(size), leading(2 * size), dual(crow[size]), rates(each > 1 ? crow[size] : 0);
-    gather(signal, size, y), gather(deviation, each, sigma);
-    V *ahead = leading, *next = ahead + size;
-    for_nodes([&](Size i) {
-      x[i] = ahead[i] = y[i];
-      for (Size e = crow[i]; e < crow[i + 1]; ++e) {
-        dual[e] = V{};
-        if (each > 1) rates[e] = 1 / (pace * (sigma[i] + sigma[col[e]]));
-      }
-    });
-    const V even_rate = 1 / (2 * pace * sigma[0]);
-    for (int step = 0; step < steps; ++step, std::swap(ahead, next))
-      for_nodes([&](Size i) {
-        V pull{}, own = ahead[i];
-        for (Size e = crow[i]; e < crow[i + 1]; ++e) {
-          const V bound = bounds[e] - V{}, moved = dual[e] + (each > 1 ? rates[e] : even_rate) * (own - ahead[col[e]]);
-          pull += dual[e] = smaller(larger(moved, -bound), bound);
+    void set_up(const T* pilot, const T* deviation, const T* factors, Size each, const T* strengths) {
+      bundle.gather(pilot, size, guide), bundle.gather(deviation, each, sigma), bundle.gather(factors, each, factor);
+      bundle.for_nodes([&](Size i) {
+        for (Size e = bundle.crow[i]; e < bundle.crow[i + 1]; ++e) {
+          const Size j = bundle.col[e];
+          const V base = unlikeness(rise(i, j)), squared = base * base, loud = larger(sigma[i], sigma[j]);
+          weights[e] = strengths[e] * level(i, j) / (loud * loud * squared * squared);
         }
-        const T share = pace / (pace + std::max(1, crow[i + 1] - crow[i]));
-        const V change = share * (y[i] - x[i] - sigma[i] * pull);
-        next[i] = x[i] + 2 * change;
-        x[i] += change;
       });
-    scatter(x, out);
+    }
+
+    // Calls visit(degree, i, T_degree x at i), and leaves the last two terms in `older` and `newer`.
+    template <class Visit>
+    void ascend(Size terms, V*& older, V*& newer, Visit visit) const {
+      bundle.for_nodes([&](Size i) { older[i] = V{}, visit(0, i, newer[i]); });
+      for (Size degree = 1; degree < terms; ++degree, std::swap(older, newer))
+        bundle.for_nodes([&](Size i) {
+          V own = newer[i], flow{};
+          for (Size e = bundle.crow[i]; e < bundle.crow[i + 1]; ++e) flow += weights[e] * (own - newer[bundle.col[e]]);
+          const V image = factor[i] * flow - own;
+          visit(degree, i, older[i] = degree > 1 ? 2 * image - older[i] : image);
+        });
+    }
+  };
+
+  void filter(const T* signal, const T* pilot, const T* deviation, const T* factors, Size each, const T* strengths,
+              const T* coefficients, Size filters, Size terms, T* out, Size stride) const {
+    Guided matrix{*this};
+    matrix.set_up(pilot, deviation, factors, each, strengths);
+    Buffer<V> recent(2 * size), sums(filters * size);
+    V *older = recent, *newer = older + size;
+    gather(signal, size, newer);
+    matrix.ascend(terms, older, newer, [&](Size degree, Size i, V term) {
+      for (Size f = 0; f < filters; ++f)
+        sums[f * size + i] = (degree ? sums[f * size + i] : V{}) + coefficients[degree * filters + f] * term;
+    });
+    for (Size f = 0; f < filters; ++f) scatter(sums + f * size, out + f * stride);
   }
 
-  void filter(const T* signal, const T* pilot, const T* deviation, const T* precision, Size each, const T* strengths,
-              const T* coefficients, Size filters, Size terms, T* out, Size stride) const {
-    Buffer<V> guide(size), sigma(size), mass(size), weights(crow[size]), recent(2 * size), sums(filters * size);
-    V *older = recent, *newer = older + size;
-    gather(signal, size, newer), gather(pilot, size, guide), gather(deviation, each, sigma),
-        gather(precision, each, mass);
-    V loudest = sigma[0];
-    for (Size i = 0; i < size; ++i) loudest = larger(loudest, sigma[i]);
+  // The recurrence of the terms t_k can be run backward as stably as forward, so none is stored. Beside it runs
+  // Clenshaw's b_k = sum over f of c_kf g_f + 2 B^T b_(k+1) - b_(k+2), and B gets the sum of min(k, 2) b_k t_(k-1)^T.
+  // `out` holds the gradients in the signal, the pilot, the deviation and the factors, each for every sample.
+  void filter_backward(const T* signal, const T* pilot, const T* deviation, const T* factors, Size each,
+                       const T* strengths, const T* coefficients, Size filters, Size terms, const T* g, T* out,
+                       Size stride) const {
+    Guided matrix{*this};
+    matrix.set_up(pilot, deviation, factors, each, strengths);
+    Buffer<V> recent(4 * size), incoming(filters * size), by_weights(crow[size]), by_factor(size);
+    V *lower = recent, *upper = lower + size, *b = upper + size, *next_b = b + size;
+    gather(signal, size, upper);
+    matrix.ascend(terms, lower, upper, [](auto...) {});
+    for (Size f = 0; f < filters; ++f) gather(g + f * stride, size, incoming + f * size);
+    auto source = [&](Size degree, Size i) {
+      V sum{};
+      for (Size f = 0; f < filters; ++f) sum += coefficients[degree * filters + f] * incoming[f * size + i];
+      return sum;
+    };
+    std::fill_n(&by_weights[0], crow[size], V{});
+    for_nodes([&](Size i) { b[i] = source(terms - 1, i), next_b[i] = by_factor[i] = V{}; });
+
+    for (Size degree = terms - 1; degree > 0; --degree, std::swap(lower, upper), std::swap(b, next_b))
+      for_nodes([&](Size i) {
+        const T times = T(std::min<Size>(degree, 2));
+        const V own = matrix.factor[i] * b[i];
+        V flow{}, back{};
+        for (Size e = crow[i]; e < crow[i + 1]; ++e) {
+          const Size j = col[e];
+          const V fall = lower[i] - lower[j], pull = own - matrix.factor[j] * b[j];
+          flow += matrix.weights[e] * fall, back += matrix.weights[e] * pull;
+          by_weights[e] += times * pull * fall;
+        }
+        by_factor[i] += times * b[i] * flow;
+        upper[i] = 2 * (matrix.factor[i] * flow - lower[i]) - upper[i];
+        next_b[i] = source(degree - 1, i) + times * (back - b[i]) - next_b[i];
+      });
+
+    V *by_pilot = lower, *by_sigma = upper;
     for_nodes([&](Size i) {
+      by_pilot[i] = by_sigma[i] = V{};
       for (Size e = crow[i]; e < crow[i + 1]; ++e) {
         const Size j = col[e];
-        const V level = (sigma[i] + sigma[j]) / 2, rise = (guide[i] - guide[j]) / level;
-        const V likeness = 1 + smaller(rise * rise, V{} + T(1e4)) / 4, squared = likeness * likeness;
-        weights[e] = strengths[e] * smaller(mass[i], mass[j]) * level / (mass[i] * loudest * squared * squared);
+        const V by_log = by_weights[e] * matrix.weights[e], rise = matrix.rise(i, j), level = matrix.level(i, j);
+        const V by_rise = rise * rise < T(1e4) ? -2 * by_log * rise / matrix.unlikeness(rise) : V{};
+        const V own = matrix.sigma[i], other = matrix.sigma[j];
+        const V as_loudest = own > other ? 2 / own : own == other ? 1 / own : V{};
+        by_pilot[i] += by_rise / level;
+        by_sigma[i] += (by_log - by_rise * rise) / (2 * level) - by_log * as_loudest;
       }
-      older[i] = V{};
-      for (Size f = 0; f < filters; ++f) sums[f * size + i] = coefficients[f] * newer[i];
     });
-    for (Size degree = 1; degree < terms; ++degree, std::swap(older, newer))
-      for_nodes([&](Size i) {
-        V own = newer[i], image = -own;
-        for (Size e = crow[i]; e < crow[i + 1]; ++e) image += weights[e] * (own - newer[col[e]]);
-        const V term = older[i] = degree > 1 ? 2 * image - older[i] : image;
-        for (Size f = 0; f < filters; ++f) sums[f * size + i] += coefficients[degree * filters + f] * term;
-      });
-    for (Size f = 0; f < filters; ++f) scatter(sums + f * size, out + f * stride);
+    scatter(b, out), scatter(by_pilot, out + stride), scatter(by_sigma, out + 2 * stride);
+    scatter(by_factor, out + 3 * stride);
   }
 };
 
-// Calls body(bundle) for each run of signals. A lone bundle shares its nodes among the threads instead.
-template <class T, class Body>
-void for_bundles(Array crow, Array col, Size rows, Body body) {
-  const Size size = crow.shape[0] - 1;
-  if (rows <= 2) return body(Bundle<T, 2>{crow.indices(), col.indices(), size, 0, rows});
-  parallel_for(rows, kLanes<T>, [&](Size first, Size last) {
-    body(Bundle<T, kLanes<T>>{crow.indices(), col.indices(), size, first, last - first});
-  });
-}
-
 }  // namespace
 
-void total_variation(Array crow, Array col, Array bounds, Array x, Array deviation, double pace, int steps, Array out) {
+void guided_filters(Array crow, Array col, Array strengths, Array x, Array pilot, Array deviation, Array factors,
+                    Array coefficients, Array out) {
   with_type(x, [&](auto zero) {
     using T = decltype(zero);
-    for_bundles<T>(crow, col, x.shape[0], [&](const auto& bundle) {
-      bundle.flatten(x.as<T>(), deviation.as<T>(), deviation.shape[1], bounds.as<T>(), T(pace), steps, out.as<T>());
+    for_bundles<Filters, T>(crow, col, x.shape[0], [&](const auto& bundle) {
+      bundle.filter(x.as<T>(), pilot.as<T>(), deviation.as<T>(), factors.as<T>(), deviation.shape[1], strengths.as<T>(),
+                    coefficients.as<T>(), coefficients.shape[1], coefficients.shape[0], out.as<T>(),
+                    x.shape[0] * x.shape[1]);
     });
   });
 }
 
-void guided_filters(Array crow, Array col, Array strengths, Array x, Array pilot, Array deviation, Array precision,
-                    Array coefficients, Array out) {
+void guided_filters_backward(Array crow, Array col, Array strengths, Array x, Array pilot, Array deviation,
+                             Array factors, Array coefficients, Array g, Array out) {
   with_type(x, [&](auto zero) {
     using T = decltype(zero);
-    for_bundles<T>(crow, col, x.shape[0], [&](const auto& bundle) {
-      bundle.filter(x.as<T>(), pilot.as<T>(), deviation.as<T>(), precision.as<T>(), deviation.shape[1],
-                    strengths.as<T>(), coefficients.as<T>(), coefficients.shape[1], coefficients.shape[0], out.as<T>(),
-                    x.shape[0] * x.shape[1]);
+    for_bundles<Filters, T>(crow, col, x.shape[0], [&](const auto& bundle) {
+      bundle.filter_backward(x.as<T>(), pilot.as<T>(), deviation.as<T>(), factors.as<T>(), deviation.shape[1],
+                             strengths.as<T>(), coefficients.as<T>(), coefficients.shape[1], coefficients.shape[0],
+                             g.as<T>(), out.as<T>(), x.shape[0] * x.shape[1]);
     });
   });
 }

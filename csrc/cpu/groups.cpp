@@ -1,99 +1,10 @@
-// Groups of like patches in images and volumes: finding them, and shrinking each as a whole.
-// torchft/ops/groups.py has the formulas. A patch has 64 samples: 8 x 8, or 4 x 4 x 4.
-#include <limits>
+// Shrinks groups of like patches, and the backward of that. torchft/ops/groups.py has the formulas.
+#include <utility>
 
-#include "cpu/parallel.h"
+#include "cpu/patch.h"
 
 namespace ft {
 namespace {
-
-constexpr int kSamples = 64, kMostMembers = 32;
-
-// The rows of a patch with that `Side`, as offsets from its corner.
-template <int Side>
-struct Runs {
-  static constexpr int kCount = kSamples / Side;
-  Size offsets[kCount];
-  Runs(Size height, Size width) {
-    for (int run = 0; run < kCount; ++run) offsets[run] = (run / Side * height + run % Side) * width;
-  }
-};
-
-// The nearest patches so far, in order. Of two that tie, the earlier stays ahead.
-template <class T>
-struct Nearest {
-  T distances[kMostMembers];
-  Index* corners;
-  int count;
-
-  Nearest(Index* corners, int count, Index own) : corners(corners), count(count) {
-    std::fill(distances, distances + count, std::numeric_limits<T>::infinity());
-    std::fill(corners, corners + count, own);
-    distances[0] = -1;
-  }
-  T worst() const { return distances[count - 1]; }
-  void offer(T distance, Index corner) {
-    if (!(distance < worst()) || corner == corners[0]) return;
-    int place = count - 1;
-    for (; distances[place - 1] > distance; --place)
-      distances[place] = distances[place - 1], corners[place] = corners[place - 1];
-    distances[place] = distance, corners[place] = corner;
-  }
-};
-
-// Compares a patch with a vector's worth of neighbours along a row, in four such rows at once.
-template <class T, int Side, bool Whole>
-void compare(const T* image, const Runs<Side>& runs, Size own, const Size* starts, const Size* counts,
-             Nearest<T>& nearest) {
-  Vec<T> sums[4] = {};
-  for (Size run : runs.offsets) {
-    const T *ours = image + own + run, *theirs[4];
-    for (int k = 0; k < 4; ++k) theirs[k] = image + starts[k] + run;
-#pragma GCC unroll 8
-    for (int x = 0; x < Side; ++x) {
-      const Vec<T> value = splat(ours[x]);
-#pragma GCC unroll 4
-      for (int k = 0; k < 4; ++k) {
-        const Vec<T> step = value - (Whole ? load(theirs[k] + x) : load(theirs[k] + x, counts[k]));
-        sums[k] += step * step;
-      }
-    }
-  }
-  for (int k = 0; k < 4; ++k)
-    if (any_at_most(sums[k], splat(nearest.worst())))
-      for (Size lane = 0; lane < counts[k]; ++lane) nearest.offer(sums[k][lane], Index(starts[k] + lane));
-}
-
-template <class T, int Side>
-void match(Array images, Array corners, Array window, Array out) {
-  const Size height = images.shape[2], width = images.shape[3], plane = height * width, count = corners.shape[0];
-  const Size places[3] = {images.shape[1] - (Side == 4 ? 3 : 0), height - Side + 1, width - Side + 1};
-  const Index* spans = window.indices();
-  const Runs<Side> runs(height, width);
-  parallel_for(images.shape[0] * count, 32, [&](Size first, Size last) {
-    std::vector<Size> starts, counts;
-    for (Size task = first; task < last; ++task) {
-      const Size own = corners.indices()[task % count], at[3] = {own / plane, own / width % height, own % width};
-      Size from[3];
-      for (int a = 0; a < 3; ++a) from[a] = std::clamp<Size>(at[a] - spans[a] / 2, 0, places[a] - spans[a]);
-      starts.clear(), counts.clear();
-      // Rows go outward from the middle: near patches tend to be alike, and then few later ones get in.
-      for (Size z = 0; z < spans[0]; ++z)
-        for (Size turn = 0; turn < spans[1]; ++turn)
-          for (Size x = 0; x < spans[2]; x += kLanes<T>) {
-            const Size y = spans[1] / 2 + (turn % 2 ? -(turn + 1) / 2 : turn / 2);
-            starts.push_back((from[0] + z) * plane + (from[1] + y) * width + from[2] + x);
-            counts.push_back(std::min<Size>(kLanes<T>, spans[2] - x));
-          }
-      while (starts.size() % 4) starts.push_back(starts[0]), counts.push_back(0);
-      const T* image = images.as<T>() + task / count * images.shape[1] * plane;
-      Nearest<T> nearest(out.indices() + task * out.shape[2], int(out.shape[2]), Index(own));
-      for (std::size_t k = 0; k < starts.size(); k += 4)
-        spans[2] % kLanes<T> ? compare<T, Side, false>(image, runs, own, &starts[k], &counts[k], nearest)
-                             : compare<T, Side, true>(image, runs, own, &starts[k], &counts[k], nearest);
-    }
-  });
-}
 
 // A patch as a matrix of `Rows` x `Columns`, and the change of basis X -> left X right.
 template <class T, int Side>
@@ -140,102 +51,205 @@ FT_INLINE void butterflies(T* group, int members, int gap) {
     }
 }
 
-template <class T, int Side>
-struct Shrinker {
-  Runs<Side> runs;
-  Basis<T, Side> forward, inverse;
-  const T* taper;
-  int members;
-  T threshold;
+// A coefficient's gain, and what its derivatives need.
+template <class T>
+struct Gain {
+  Vec<T> value, slope;  // the slope is in q = judged^2 rate
 
-  void analyse(const T* image, const Index* corners, T* group) const {
-    for (int k = 0; k < members; ++k)
-      for (int run = 0; run < runs.kCount; ++run)
-        std::memcpy(group + k * kSamples + run * Side, image + corners[k] + runs.offsets[run], Side * sizeof(T));
-    for (int gap = 1; gap < members; gap *= 2) butterflies(group, members, gap);
-    for (int k = 0; k < members; ++k) forward.apply(group + k * kSamples);
-  }
-
-  // Returns the sum of the squared gains. The group's mean passes as it is.
-  T shrink(T* group, const T* pilot, T variance) const {
-    const T mean = group[0], rate = 1 / (threshold * threshold * variance);
-    group[0] = 0;
-    Vec<T> kept{};
-    for (int s = 0; s < members * kSamples; s += kLanes<T>) {
-      const Vec<T> value = load(group + s), judged = pilot ? load(pilot + s) : value;
-      Vec<T> odds = judged * judged * rate;
-      if (!pilot) odds = smaller(odds, splat(T(100))), odds *= odds, odds *= odds, odds *= odds;
-      const Vec<T> gain = odds / (1 + odds);
-      kept += gain * gain;
-      store(group + s, value * gain);
+  FT_INLINE Gain(Vec<T> q, bool is_threshold) {
+    Vec<T> odds = q, rise = splat(T(1));
+    if (is_threshold) {
+      const Vec<T> bounded = smaller(q, splat(T(100))), second = bounded * bounded, fourth = second * second;
+      odds = fourth * fourth, rise = 8 * fourth * second * bounded;
     }
-    group[0] = mean;
-    return 1 + lane_sum<T>(kept);
-  }
-
-  void run(const T* image, const T* guide, T variance, const Index* corners, T* sums, T* weights) const {
-    alignas(64) T group[kMostMembers * kSamples], pilot[kMostMembers * kSamples], shares[kSamples];
-    analyse(image, corners, group);
-    if (guide != image) analyse(guide, corners, pilot), pilot[0] = 0;
-    const T weight = 1 / (variance * shrink(group, guide != image ? pilot : nullptr, variance));
-    for (int s = 0; s < kSamples; ++s) shares[s] = weight * taper[s];
-    for (int k = 0; k < members; ++k) inverse.apply(group + k * kSamples);
-    for (int gap = members / 2; gap >= 1; gap /= 2) butterflies(group, members, gap);
-    using Run = typename Vector<T, Side * sizeof(T)>::Type;
-    for (int k = 0; k < members; ++k)
-      for (int run = 0; run < runs.kCount; ++run) {
-        Run share, value, sum, total;
-        const Size place = corners[k] + runs.offsets[run];
-        std::memcpy(&share, shares + run * Side, sizeof(Run)),
-            std::memcpy(&value, group + k * kSamples + run * Side, sizeof(Run));
-        std::memcpy(&sum, sums + place, sizeof(Run)), std::memcpy(&total, weights + place, sizeof(Run));
-        sum += share * value, total += share;
-        std::memcpy(sums + place, &sum, sizeof(Run)), std::memcpy(weights + place, &total, sizeof(Run));
-      }
+    const Vec<T> loss = 1 / (1 + odds);
+    value = odds * loss, slope = rise * loss * loss;
   }
 };
 
+// The noise in a group's coefficients: one patch of them for the mean of the members, and one for their differences.
+template <class T>
+struct Levels {
+  alignas(64) T variance[2 * kSamples], rate[2 * kSamples];
+
+  Levels(T scale, const T* powers, T threshold) {
+    for (int s = 0; s < 2 * kSamples; ++s)
+      variance[s] = scale * powers[s], rate[s] = 1 / (threshold * threshold * variance[s]);
+  }
+  static int place(int s) { return s < kSamples ? s : kSamples + s % kSamples; }
+};
+
 template <class T, int Side>
-void shrink(Array images, Array guide, Array variance, Array groups, Array bands, Array bases, Array taper, T threshold,
-            Array out) {
-  const Size count = images.shape[0], size = images.shape[1] * images.shape[2] * images.shape[3];
-  const Size references = groups.shape[1], members = groups.shape[2], sharing = count / groups.shape[0];
-  std::vector<T> weights(count * size);
-  std::fill(out.as<T>(), out.as<T>() + count * size, T(0));
-  // Bands that are not neighbours write to no common sample, so the even ones go first, and then the odd ones.
+struct Shrinker {
+  using Run = typename Vector<T, Side * sizeof(T)>::Type;
+  static constexpr int kPacked = Side * Side + (kSamples / Side) * (kSamples / Side);
+  const Runs<Side> runs;
+  const Basis<T, Side> forward, inverse, forward_transposed, inverse_transposed;
+  const T* taper;
+  const int members;
+  const T threshold;
+
+  Shrinker(Array images, Array bases, Array taper, int members, T threshold)
+      : runs(images.shape[2], images.shape[3]),
+        forward(bases.as<T>()),
+        inverse(bases.as<T>() + kPacked),
+        forward_transposed(bases.as<T>() + 2 * kPacked),
+        inverse_transposed(bases.as<T>() + 3 * kPacked),
+        taper(taper.as<T>()),
+        members(members),
+        threshold(threshold) {}
+
+  void gather(const T* image, const Index* corners, T* group) const {
+    for (int k = 0; k < members; ++k)
+      for (int run = 0; run < runs.kCount; ++run)
+        std::memcpy(group + k * kSamples + run * Side, image + corners[k] + runs.offsets[run], sizeof(Run));
+  }
+
+  // Adds shares (samples) times each member to its place. Without a group, it adds the shares themselves.
+  void scatter(const T* group, const T* shares, const Index* corners, T* image) const {
+    for (int k = 0; k < members; ++k)
+      for (int run = 0; run < runs.kCount; ++run) {
+        Run share, value, sum;
+        T* target = image + corners[k] + runs.offsets[run];
+        std::memcpy(&share, shares + run * Side, sizeof(Run)), std::memcpy(&sum, target, sizeof(Run));
+        if (group) std::memcpy(&value, group + k * kSamples + run * Side, sizeof(Run)), share *= value;
+        sum += share;
+        std::memcpy(target, &sum, sizeof(Run));
+      }
+  }
+
+  void analyse(const Basis<T, Side>& basis, T* group) const {
+    for (int gap = 1; gap < members; gap *= 2) butterflies(group, members, gap);
+    for (int k = 0; k < members; ++k) basis.apply(group + k * kSamples);
+  }
+
+  void synthesise(const Basis<T, Side>& basis, T* group) const {
+    for (int k = 0; k < members; ++k) basis.apply(group + k * kSamples);
+    for (int gap = members / 2; gap >= 1; gap /= 2) butterflies(group, members, gap);
+  }
+
+  // Fills in the coefficients of the image and of the guide. The group's mean is taken out, and returned.
+  T coefficients(const T* image, const T* guide, const Index* corners, T* group, T* pilot) const {
+    gather(image, corners, group), analyse(forward, group);
+    if (guide != image) gather(guide, corners, pilot), analyse(forward, pilot), pilot[0] = 0;
+    return std::exchange(group[0], T(0));
+  }
+
+  void run(const T* image, const T* guide, const Levels<T>& levels, const Index* corners, T* sums, T* weights) const {
+    alignas(64) T group[kMostMembers * kSamples], pilot[kMostMembers * kSamples], shares[kSamples];
+    const T mean = coefficients(image, guide, corners, group, pilot);
+    const T* judged = guide == image ? group : pilot;
+    Vec<T> kept{};
+    for (int s = 0; s < members * kSamples; s += kLanes<T>) {
+      const Vec<T> p = load(judged + s);
+      const Gain<T> gain(p * p * load(levels.rate + levels.place(s)), guide == image);
+      kept += gain.value * gain.value * load(levels.variance + levels.place(s));
+      store(group + s, load(group + s) * gain.value);
+    }
+    group[0] = mean;
+    const T weight = 1 / (levels.variance[0] + lane_sum<T>(kept));
+    for (int s = 0; s < kSamples; ++s) shares[s] = weight * taper[s];
+    synthesise(inverse, group);
+    scatter(group, shares, corners, sums), scatter(nullptr, shares, corners, weights);
+  }
+
+  // Adds to the gradients in the image and the guide, and fills in that in the logarithm of the levels' variances.
+  void run_backward(const T* image, const T* guide, const Levels<T>& levels, const Index* corners, const T* by_sums,
+                    const T* by_weights, T* by_image, T* by_guide, T* by_levels) const {
+    alignas(64) T group[kMostMembers * kSamples], pilot[kMostMembers * kSamples], pull[kMostMembers * kSamples];
+    const bool is_threshold = guide == image;
+    const T mean = coefficients(image, guide, corners, group, pilot);
+    const T* judged = is_threshold ? group : pilot;
+    const int count = members * kSamples;
+
+    Vec<T> kept{}, by_weight{};
+    gather(by_weights, corners, pull);
+    for (int s = 0; s < count; s += kLanes<T>) by_weight += load(pull + s) * load(taper + s % kSamples);
+    gather(by_sums, corners, pull);
+    for (int s = 0; s < count; s += kLanes<T>) store(pull + s, load(pull + s) * load(taper + s % kSamples));
+    analyse(inverse_transposed, pull);
+    for (int s = 0; s < count; s += kLanes<T>) {
+      const Vec<T> p = load(judged + s);
+      const Gain<T> gain(p * p * load(levels.rate + levels.place(s)), is_threshold);
+      kept += gain.value * gain.value * load(levels.variance + levels.place(s));
+      by_weight += load(pull + s) * gain.value * load(group + s);
+    }
+    const T weight = 1 / (levels.variance[0] + lane_sum<T>(kept));
+    const T by_kept = -weight * (lane_sum<T>(by_weight) + pull[0] * mean) * weight;
+
+    std::fill(by_levels, by_levels + 2 * kSamples, T(0));
+    for (int s = 0; s < count; s += kLanes<T>) {
+      const int place = levels.place(s);
+      const Vec<T> p = load(judged + s), rate = load(levels.rate + place), by_shrunk = weight * load(pull + s);
+      const Gain<T> gain(p * p * rate, is_threshold);
+      const Vec<T> through_weight = by_kept * gain.value * load(levels.variance + place);
+      const Vec<T> by_judged = (by_shrunk * load(group + s) + 2 * through_weight) * gain.slope * 2 * p * rate;
+      store(by_levels + place, load(by_levels + place) + through_weight * gain.value - by_judged * p / 2);
+      store(group + s, by_shrunk * gain.value + (is_threshold ? by_judged : Vec<T>{}));
+      store(pilot + s, by_judged);
+    }
+    group[0] = weight * pull[0];
+    by_levels[0] += by_kept * levels.variance[0];
+
+    std::fill(pull, pull + kSamples, T(1));
+    synthesise(forward_transposed, group), scatter(group, pull, corners, by_image);
+    if (!is_threshold) synthesise(forward_transposed, pilot), scatter(pilot, pull, corners, by_guide);
+  }
+};
+
+// Calls body(shrinker, image, band, reference, its corners) for each group of each image. Bands that are not neighbours
+// write to no common sample, so the even ones go first, and then the odd ones.
+template <class T, int Side, class Body>
+void for_groups(Array images, Array groups, Array bands, Array bases, Array taper, T threshold, Body body) {
+  const Size count = images.shape[0], references = groups.shape[1], members = groups.shape[2];
   for (Size parity = 0; parity < 2; ++parity) {
     const Size each = (bands.shape[0] - parity) / 2;
     parallel_for(count * each, 1, [&](Size task, Size) {
-      const Size b = task / each, band = task % each * 2 + parity;
-      const Shrinker<T, Side> shrinker{Runs<Side>(images.shape[2], images.shape[3]),
-                                       Basis<T, Side>(bases.as<T>()),
-                                       Basis<T, Side>(bases.as<T>() + bases.shape[1]),
-                                       taper.as<T>(),
-                                       int(members),
-                                       threshold};
+      const Size b = task / each, band = task % each * 2 + parity, owner = b / (count / groups.shape[0]);
+      const Shrinker<T, Side> shrinker(images, bases, taper, int(members), threshold);
       for (Size r = bands.indices()[band]; r < bands.indices()[band + 1]; ++r)
-        shrinker.run(images.as<T>() + b * size, guide.as<T>() + b * size, variance.as<T>()[b * references + r],
-                     groups.indices() + (b / sharing * references + r) * members, out.as<T>() + b * size,
-                     &weights[b * size]);
+        body(shrinker, b, band, r, groups.indices() + (owner * references + r) * members);
     });
   }
-  for (Size i = 0; i < count * size; ++i) out.as<T>()[i] /= weights[i];
 }
 
 }  // namespace
 
-void match_patches(Array images, Array corners, Array window, int side, Array out) {
+void shrink_groups(Array images, Array guide, Array variance, Array powers, Array groups, Array bands, Array bases,
+                   Array taper, int side, double threshold, Array out) {
+  const Size size = images.shape[1] * images.shape[2] * images.shape[3], all = images.shape[0] * size;
   with_type(images, [&](auto zero) {
     using T = decltype(zero);
-    (side == 4 ? match<T, 4> : match<T, 8>)(images, corners, window, out);
+    auto body = [&](const auto& shrinker, Size b, Size, Size r, const Index* corners) {
+      const Levels<T> levels(variance.as<T>()[b * groups.shape[1] + r], powers.as<T>() + b * 2 * kSamples, threshold);
+      T* sums = out.as<T>() + b * size;
+      shrinker.run(images.as<T>() + b * size, guide.as<T>() + b * size, levels, corners, sums, sums + all);
+    };
+    with_constant<4, 8>(side,
+                        [&](auto side) { for_groups<T, side>(images, groups, bands, bases, taper, threshold, body); });
   });
 }
 
-void shrink_groups(Array images, Array guide, Array variance, Array groups, Array bands, Array bases, Array taper,
-                   int side, double threshold, Array out) {
+void shrink_groups_backward(Array images, Array guide, Array variance, Array powers, Array groups, Array bands,
+                            Array bases, Array taper, int side, double threshold, Array g, Array by_images,
+                            Array by_guide, Array by_variance, Array by_powers) {
+  const Size size = images.shape[1] * images.shape[2] * images.shape[3], all = images.shape[0] * size;
   with_type(images, [&](auto zero) {
     using T = decltype(zero);
-    (side == 4 ? shrink<T, 4> : shrink<T, 8>)(images, guide, variance, groups, bands, bases, taper, T(threshold), out);
+    auto body = [&](const auto& shrinker, Size b, Size band, Size r, const Index* corners) {
+      const Size group = b * groups.shape[1] + r, first = b * size;
+      const T* own_powers = powers.as<T>() + b * 2 * kSamples;
+      const Levels<T> levels(variance.as<T>()[group], own_powers, threshold);
+      alignas(64) T by_levels[2 * kSamples];
+      shrinker.run_backward(images.as<T>() + first, guide.as<T>() + first, levels, corners, g.as<T>() + first,
+                            g.as<T>() + all + first, by_images.as<T>() + first, by_guide.as<T>() + first, by_levels);
+      T *by_own = by_powers.as<T>() + (b * by_powers.shape[1] + band) * 2 * kSamples, total = 0;
+      for (int s = 0; s < 2 * kSamples; ++s) by_own[s] += by_levels[s] / own_powers[s];
+      for (int s = 0; s < 2 * kSamples; s += kLanes<T>) total += lane_sum<T>(load(by_levels + s));
+      by_variance.as<T>()[group] = total / variance.as<T>()[group];
+    };
+    with_constant<4, 8>(side,
+                        [&](auto side) { for_groups<T, side>(images, groups, bands, bases, taper, threshold, body); });
   });
 }
 

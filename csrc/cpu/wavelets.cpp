@@ -107,6 +107,68 @@ struct Row {
       });
     for (Size i = 0; i < size; ++i) out[i] = x[i] - coarser[i];
   }
+
+  // Replaces `coarse` by its low-pass, and gives its detail.
+  void split(const std::vector<T>& lowpass, const std::vector<T>& highpass, Size step, T*& coarse, T*& spare,
+             T* detail) const {
+    for (Size first = 0; first < size; first += kBlock) {
+      const Size last = std::min(size, first + kBlock);
+      filter(lowpass, step, coarse, first, last, spare + first),
+          filter(highpass, step, coarse, first, last, detail + first);
+    }
+    std::swap(coarse, spare);
+  }
+
+  // The transpose of all splits: from gradients in the details (levels, size) to that in the series.
+  void merge(const std::vector<T>& lowpass, const std::vector<T>& highpass, const T* details, T* spare, T* out) const {
+    T *coarser = levels % 2 ? spare : out, *finer = levels % 2 ? out : spare;
+    std::fill(coarser, coarser + size, T(0));
+    for (Size level = levels - 1; level >= 0; --level, std::swap(coarser, finer))
+      for (Size first = 0; first < size; first += kBlock) {
+        const Size last = std::min(size, first + kBlock), step = -(Size(1) << level);
+        filter(lowpass, step, coarser, first, last, finer + first);
+        add_filtered(highpass, step, details + level * size, size, first, last, finer + first);
+      }
+  }
+
+  // What a detail d loses is d l, with l = 1 / (1 + r), and r = (d^2 / n)^8 or p^2 / n for the noise n.
+  void run_backward(const T* x, const T* guide, const T* variance, bool varies, const T* powers, const T* g, T* by_x,
+                    T* by_guide, T* by_variance, T* by_powers) const {
+    const bool guided = guide != x;
+    Buffer<T> by_levels(3 * levels * size), scratch(6 * size);
+    T *own = scratch, *pilot = own + size, *noise = pilot + size, *pull = noise + size, *spare = pull + size;
+    T* by_removed = spare + size;
+    std::copy_n(x, size, own), std::copy_n(guide, size, pilot), std::copy_n(g, size, pull);
+    if (varies) std::copy_n(variance, size, noise);
+    double by_constant = 0;
+    for (Size level = 0; level < levels; ++level) {
+      const Size step = Size(1) << level;
+      T* __restrict d = by_levels + level * size, * __restrict p = d + levels * size, * __restrict v = p + levels * size;
+      split(low, high, step, own, spare, d), split(low, high, step, pull, spare, by_removed);
+      if (guided) split(low, high, step, pilot, spare, p);
+      varies ? split(low_squared, high_squared, step, noise, spare, v) : std::fill(v, v + size, *variance);
+      const T power = powers[level] * threshold * threshold, scale = T(-0.5) / T(step);
+      T by_log_power = 0;
+#pragma omp simd reduction(+ : by_log_power)
+      for (Size i = 0; i < size; ++i) {
+        const T rate = 1 / (power * v[i]), judged = guided ? p[i] : d[i], q = judged * judged * rate;
+        const T bounded = smaller(q, T(100)), second = bounded * bounded, fourth = second * second;
+        const T loss = 1 / (1 + (guided ? q : fourth * fourth)), rise = guided ? 1 : 8 * fourth * second * bounded;
+        const T by_judged = -scale * by_removed[i] * d[i] * loss * rise * loss * 2 * judged * rate;
+        by_log_power -= by_judged * judged / 2;
+        v[i] = -by_judged * judged / (2 * v[i]);
+        p[i] = by_judged;
+        d[i] = scale * by_removed[i] * loss + (guided ? 0 : by_judged);
+      }
+      by_powers[level] = by_log_power / powers[level], by_constant += by_log_power;
+    }
+    merge(low, high, by_levels, scratch, by_x);
+    for (Size i = 0; i < size; ++i) by_x[i] += g[i];
+    guided ? merge(low, high, by_levels + levels * size, scratch, by_guide)
+           : std::fill(by_guide, by_guide + size, T(0));
+    if (varies) return merge(low_squared, high_squared, by_levels + 2 * levels * size, scratch, by_variance);
+    *by_variance = T(by_constant / *variance);
+  }
 };
 
 }  // namespace
@@ -119,6 +181,20 @@ void shrink_wavelets(Array x, Array guide, Array variance, Array powers, Array l
     parallel_for(x.shape[0], 1, [&](Size r, Size) {
       row.run(x.as<T>() + r * size, guide.as<T>() + r * size, variance.as<T>() + r * each, each > 1,
               powers.as<T>() + r * levels, out.as<T>() + r * size);
+    });
+  });
+}
+
+void shrink_wavelets_backward(Array x, Array guide, Array variance, Array powers, Array lowpass, double threshold,
+                              Array g, Array by_x, Array by_guide, Array by_variance, Array by_powers) {
+  const Size size = x.shape[1], levels = powers.shape[1], each = variance.shape[1];
+  with_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    const Row<T> row(lowpass.as<T>(), lowpass.shape[0], size, levels, T(threshold));
+    parallel_for(x.shape[0], 1, [&](Size r, Size) {
+      row.run_backward(x.as<T>() + r * size, guide.as<T>() + r * size, variance.as<T>() + r * each, each > 1,
+                       powers.as<T>() + r * levels, g.as<T>() + r * size, by_x.as<T>() + r * size,
+                       by_guide.as<T>() + r * size, by_variance.as<T>() + r * each, by_powers.as<T>() + r * levels);
     });
   });
 }

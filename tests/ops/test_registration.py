@@ -8,8 +8,57 @@ import torchft as ft
 from tests.helpers import blob, close, gradcheck, python, rand
 from torchft.denoisers import opaque
 from torchft.domains import tangents
-from torchft.ops import assembly, chebyshev, gram, nearby, neighbors, patches, resolvent, solve, sparse, splines
+from torchft.ops import (
+    assembly,
+    chebyshev,
+    edges,
+    gram,
+    groups,
+    matching,
+    nearby,
+    neighbors,
+    patches,
+    resolvent,
+    solve,
+    sparse,
+    splines,
+    wavelets,
+)
 from torchft.spectral import pairs
+
+
+def loops(crow, col):
+    """The denoisers' ops. Only the signals of these have a gradient: the rest comes from the shape."""
+    images = rand(1, 1, 8, 10)
+    corners = matching.reference_corners(images.shape[1:], 8, 3, images.device)
+    found = corners.new_tensor([[[0, 1], [2, 1]]])
+    bases = groups.packed_bases(groups.haar(8, images))
+    shrinking = [
+        images,
+        None,
+        rand(1, 2) / 9,
+        rand(1, 2, 64) + 1,
+        found,
+        corners.new_tensor([0, 2]),
+        bases,
+        rand(64),
+        8,
+        1.0,
+    ]
+    forward = {
+        "shrink_groups": (groups, shrinking, 0),
+        "variation_flow": (edges, [crow, col, rand(len(col)) * 0 + 0.3, rand(2, 12), rand(2, 1) + 0.1, 0.5, 3], 3),
+        "guided_series": (edges, [crow, col, rand(len(col)) * 0 + 0.1, *(rand(4, 2, 12) + 0.5), rand(4, 2)], 3),
+        "wavelet_shrinkage": (wavelets, [rand(2, 16), None, rand(2, 1) / 20, rand(2, 2) + 1, 2, 1.0], 0),
+    }
+    backward = {
+        f"{name}_backward": (torch.ops.torchft, [getattr(module, name)(*inputs), *inputs], None)
+        for name, (module, inputs, _) in forward.items()
+    }
+    return forward | backward | {"match_patches": (matching, [images, corners, 8, 3, [1, 1, 3], 2], None)}
+
+
+CONSTANTS = {"shrink_groups": (6, 7), "variation_flow": (2,), "guided_series": (2, 7)}
 
 
 def cases():
@@ -19,7 +68,7 @@ def cases():
     described = [rand(1, 40, 1), *[None] * 7, "grid", [40], [1.0], False, False, ""]
     spline = [rand(9, 2), torch.zeros(2).double(), 3.0, torch.tensor(splines.spline_pieces(4), dtype=torch.float64)]
     near = ["gaussian", 2.0, rand(0, 4), rand(3), x[0], y[0], rand(7, 2)]
-    return {
+    return loops(crow, col) | {
         "spline_spread": (splines, [*spline, rand(9, 2), "6 7"], 4),
         "spline_read": (splines, [*spline, rand(2, 6, 7)], 4),
         "spline_slopes": (splines, [*spline, rand(2, 6, 7), rand(9, 2)], None),
@@ -55,6 +104,8 @@ def test_opcheck(device, name):
     _, inputs, signal = cases()[name]
     if signal is not None:
         inputs = [x.clone().requires_grad_() if torch.is_tensor(x) and x.is_floating_point() else x for x in inputs]
+    for place in CONSTANTS.get(name, ()):
+        inputs[place] = inputs[place].detach()
     if name == "nearby_sum":  # fast sums run outside compiled graphs: which tiles a profile's gradient needs varies
         inputs[2:4] = [x.detach() for x in inputs[2:4]]
     assert set(torch.library.opcheck(getattr(torch.ops.torchft, name).default, inputs).values()) == {"SUCCESS"}
@@ -64,7 +115,7 @@ def test_opcheck(device, name):
 def test_derivatives_are_right_or_raise(device, name):
     module, inputs, signal = cases()[name]
     for place, x in enumerate(inputs):
-        if not torch.is_tensor(x) or not x.is_floating_point() or not x.numel():
+        if not torch.is_tensor(x) or not x.is_floating_point() or not x.numel() or module is torch.ops.torchft:
             continue
 
         def function(x, place=place):

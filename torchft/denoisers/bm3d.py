@@ -1,23 +1,23 @@
 """BM3D: shrinkage of groups of like patches, on images, volumes and video."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchft.denoisers.base import Candidate, Method, Problem
 from torchft.denoisers.direct import on_flat_signals
 from torchft.denoisers.noise.record import Noise
+from torchft.denoisers.patches import Patches
 from torchft.domains.base import Domain
-from torchft.ops.groups import Basis, Patches, block_offsets, haar, match_patches, shrink_groups
+from torchft.linalg.basics import cosine_matrix
+from torchft.ops.groups import shrink_groups
+from torchft.ops.matching import match_patches
 
-# As in the paper's normal profile.
-_STRIDE = 3  # between references
-_MEMBERS = (16, 32)  # of a group, in the two passes
-_TAPER = 2.0  # of Kaiser's window, which lowers the weight of a patch's rim
-# Tuned on the images of `python -m bench specialist`.
-_THRESHOLD = 2.9  # deviations; the paper has 2.7, for a threshold with sharp corners
-_WIENER = 0.8  # the share of the deviation that the second pass assumes: the pilot has lost some of the signal too
+_MEMBERS = (16, 32)  # of a group in the two passes, as in the paper
+# Tuned on the training photographs of `python -m bench photographs`.
+_THRESHOLD = 2.7  # deviations, as in the paper
+_WIENER = 0.75  # the share of the deviation that the second pass assumes: the pilot has lost some of the signal too
+# Tuned on the cameras. Members overlap, and are picked for being alike, so correlated noise gathers in their mean.
+_CORRELATED = (4.5, 2.3)  # factors on its power, for that mean and for their differences
 _MOST_COLOURS = 4
 
 
@@ -43,7 +43,7 @@ class BM3D(Method):
         if not 1 < channels <= _MOST_COLOURS:
             return _two_passes(y[None], Noise.white(y, sigma), shape, False)[0]
 
-        opponent = _cosines(channels, y)  # orthonormal, and its first row is constant
+        opponent = cosine_matrix(channels, y)  # orthonormal, and its first row is constant
         noise = Noise.white(y, (sigma.square() @ opponent.mT.square()).sqrt())
         return _two_passes((y @ opponent.mT)[None], noise, shape, True)[0] @ opponent
 
@@ -60,72 +60,29 @@ def _two_passes(copies: Tensor, noise: Noise, shape: tuple[int, ...] | None, fir
     """For ``copies (copies, batch, n, channels)``, which all take the groups of the first."""
     if shape is None or not suits(shape):
         raise ValueError("BM3D needs a Grid of two or three axes, of which two have at least 8 samples")
-    volume = (1,) * (3 - len(shape)) + shape
-    thinnest = 0 if min(volume) >= 8 else volume.index(min(volume))  # goes first
     count, batch, _, channels = copies.shape
-
-    def as_images(x: Tensor) -> Tensor:
-        """``(batch × channels × copies, depth, height, width)``, so that those which share groups follow each other."""
-        rows = x.expand(count, -1, -1, -1).permute(1, 3, 0, 2).flatten(0, 2)
-        return rows if rows.shape[1] == 1 else rows.view(-1, *volume).movedim(1 + thinnest, 1).contiguous()
-
-    images = as_images(copies)
-    variance = as_images(noise.variance[None]).flatten(1)
+    patches = Patches.of(shape, copies.dtype, copies.device)
+    images = patches.as_images(copies)
+    variance = patches.as_images(noise.variance.expand(count, -1, -1, -1))
     sharing = count * (channels if first_channel_leads else 1)
-    patches = _patches(tuple(images.shape[1:]), images.device)
-    like = images.new_empty(0, dtype=torch.float64)
-    along = torch.kaiser_window(patches.side, False, _TAPER, dtype=torch.float64, device=images.device)
-    taper = torch.kron(along, along if patches.side == 8 else torch.kron(along, along))
-    most = 2 ** int(math.log2(math.prod(patches.window)))
 
-    def shrink(guide: Tensor | None, members: int, basis: Tensor, threshold: float) -> Tensor:
-        groups = match_patches((images if guide is None else guide)[::sharing], patches, min(members, most))
-        levels = _group_variance(variance, groups, patches, images)
-        return shrink_groups(images, guide, levels, groups, patches, _separable(basis), taper, threshold)
-
-    pilot = shrink(None, _MEMBERS[0], haar(patches.side, like), _THRESHOLD)
-    result = shrink(pilot, _MEMBERS[1], _cosines(patches.side, like), _WIENER)
-    return result.movedim(1, 1 + thinnest).reshape(batch, channels, count, -1).permute(2, 0, 3, 1)
-
-
-def _patches(shape: tuple[int, ...], device: torch.device) -> Patches:
-    """Cubes for a volume; squares for an image, or for a stack of few, which is searched across."""
-    if shape[0] >= 8:
-        extents, spans = (4, 4, 4), (7, 7, 8)
-    elif shape[0] > 1:
-        extents, spans = (1, 8, 8), (3, 16, 16)
-    else:
-        extents, spans = (1, 8, 8), (1, 32, 32)
-    side = extents[-1]
-    window = tuple(min(span, size - extent + 1) for span, size, extent in zip(spans, shape, extents, strict=True))
-    along = [
-        torch.arange(0, size - extent + _STRIDE, min(_STRIDE, extent), device=device).clamp(max=size - extent).unique()
-        for size, extent in zip(shape, extents, strict=True)
-    ]
-    z, y, x = (part.flatten() for part in torch.meshgrid(along, indexing="ij"))
-    # A group stays within a window and a patch of its reference. The windows at the borders are shifted inward.
-    axis = 1 if shape[0] == 1 else 0
-    height = 3 * window[axis] // 2 + extents[axis]
-    starts = torch.arange(0, shape[axis] + height, height, device=device)
-    bands = torch.searchsorted((z, y)[axis].contiguous(), starts, out_int32=True)
-    return Patches(side, ((z * shape[1] + y) * shape[2] + x).int(), window, bands)
+    pilot = None
+    for step, threshold in enumerate((_THRESHOLD, _WIENER)):
+        searched = (images if pilot is None else pilot)[::sharing].detach()
+        members = min(_MEMBERS[step], patches.most_members)
+        groups = match_patches(searched, patches.corners, patches.side, patches.stride, patches.window, members)
+        levels = patches.group_variance(variance, groups)
+        powers = _powers(noise, patches, step).repeat_interleave(count, 0)
+        settings = patches.bands, patches.bases[step], patches.taper, patches.side, threshold
+        sums, weights = shrink_groups(images, pilot, levels, powers, groups, *settings)
+        pilot = sums / weights
+    assert pilot is not None
+    return patches.from_images(pilot, (count, batch, channels))
 
 
-def _cosines(size: int, like: Tensor) -> Tensor:
-    steps = torch.arange(size, dtype=like.dtype, device=like.device)
-    return torch.nn.functional.normalize(torch.cos(math.pi / size * steps[:, None] * (steps + 0.5)), dim=1)
-
-
-def _separable(matrix: Tensor) -> Basis:
-    """The same transform along each axis of a patch."""
-    return Basis(matrix, (matrix if len(matrix) == 8 else torch.kron(matrix, matrix)).mT)
-
-
-def _group_variance(variance: Tensor, groups: Tensor, patches: Patches, images: Tensor) -> Tensor:
-    """``(images, references)``: the mean over a few samples of each member."""
-    if variance.shape[1] == 1:
-        return variance.expand(-1, groups.shape[1])
-    corners = groups.repeat_interleave(len(images) // len(groups), 0).long()
-    offsets = block_offsets(patches.shape(), images)[[9, 14, 27, 36, 49, 54]]
-    parts = [variance.gather(1, (corners + offset).flatten(1)).view(corners.shape).mean(2) for offset in offsets]
-    return torch.stack(parts).mean(0)
+def _powers(noise: Noise, patches: Patches, step: int) -> Tensor:
+    """The noise's relative variance in each coefficient of a patch (Mäkinen, Azzari and Foi, 2020)."""
+    powers = patches.in_patch_order(noise.power_of(*patches.filters(step)))
+    if noise.spectrum is None:
+        return powers[:, None].expand(-1, 2, -1)
+    return torch.stack([factor * powers for factor in _CORRELATED], 1)

@@ -57,11 +57,10 @@ class TotalVariation(Method):
 
     def candidates(self, problem: Problem) -> list[Candidate]:
         edges = problem.neighbors.edges
-        variance = problem.noise.slow_variance()
-        sigma = variance.sqrt()
+        sigma = problem.noise.slow_variance().sqrt()
         pilot = self._minimise(problem.copies, sigma, edges)
         coefficients = _tikhonov_series(_CHAIN if edges.is_chain else 1, self.steps, pilot.device)
-        filtered = guided_filters(edges.shares, problem.copies, pilot, _SHARPNESS * sigma, 1 / variance, coefficients)
+        filtered = guided_filters(edges.shares, problem.copies, pilot, _SHARPNESS * sigma, coefficients)
         return [Candidate(values) for values in (pilot, *filtered)]
 
 

@@ -61,15 +61,15 @@ class Wavelets(Method):
         size = y.shape[1]
         noise = Noise.white(y, mirrored(sigma))
         series = mirrored(y)
-        pilot = _in_wavelets(LOWPASS[self.moments], size, noise, series, None)
-        return _in_wavelets(LOWPASS[self.moments], size, noise, series, pilot)[:, :size]
+        pilot = _in_wavelets(self.moments, size, noise, series, None)
+        return _in_wavelets(self.moments, size, noise, series, pilot)[:, :size]
 
     def candidates(self, problem: Problem) -> list[Candidate]:
         if not isinstance(problem.neighbors, SeriesNeighborhood):
             raise ValueError(_NO_SERIES)
         size = problem.neighbors.size
         noise = problem.noise._replace(variance=mirrored(problem.noise.variance))
-        bases: list[Shrink] = [functools.partial(_in_wavelets, lowpass, size, noise) for lowpass in LOWPASS.values()]
+        bases: list[Shrink] = [functools.partial(_in_wavelets, moments, size, noise) for moments in LOWPASS]
         bases += [functools.partial(_in_windows, length, size, noise) for length in _WINDOWS if 2 * length <= size]
         series = mirrored(problem.copies)
 
@@ -80,11 +80,11 @@ class Wavelets(Method):
         return [pilot, *in_every_basis(mirrored(pilot.values))]
 
 
-def _in_wavelets(lowpass: list[float], size: int, noise: Noise, x: Tensor, guide: Tensor | None) -> Tensor:
+def _in_wavelets(moments: int, size: int, noise: Noise, x: Tensor, guide: Tensor | None) -> Tensor:
     levels = torch.arange(min(_MOST_LEVELS, max(1, int(math.log2(size)) - 1)), dtype=x.dtype, device=x.device)
     powers = noise.power_at(2 ** (-1.5 - levels))
     threshold = math.sqrt(2 * math.log(max(size, 2))) if guide is None else _WIENER
-    return shrink_wavelets(x, guide, noise.variance, powers, lowpass, threshold)
+    return shrink_wavelets(x, guide, noise.variance, powers, moments, threshold)
 
 
 def _in_windows(length: int, size: int, noise: Noise, x: Tensor, guide: Tensor | None) -> Tensor:

@@ -103,3 +103,9 @@ def as_columns(x: Tensor) -> Tensor:
 def from_columns(columns: Tensor, shape: torch.Size) -> Tensor:
     """Undoes ``as_columns`` for a tensor of that ``shape``; the number of rows may differ."""
     return columns.reshape(columns.shape[0], *shape[:-2], shape[-1]).movedim(0, -2)
+
+
+def cosine_matrix(size: int, like: Tensor) -> Tensor:
+    """The orthonormal DCT-II, with a cosine in each row. The first is constant."""
+    steps = torch.arange(size, dtype=like.dtype, device=like.device)
+    return torch.nn.functional.normalize(torch.cos(torch.pi / size * steps[:, None] * (steps + 0.5)), dim=1)

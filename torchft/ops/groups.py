@@ -1,135 +1,145 @@
-"""Groups of like patches in images and volumes: finding them, and shrinking each as a whole.
+"""Shrinks each group of like patches as a whole, and adds the results up. ``matching.py`` finds the groups.
 
-Images are ``(b, depth, height, width)``, and a patch is named by the flat index of its first corner. It has 64 samples:
-a ``side`` of 8 means 1 × 8 × 8, and one of 4 means 4 × 4 × 4.
-
-A group is transformed within each patch and, by Haar's basis, across them. Each coefficient ``c`` but the mean is
-multiplied by ``r / (1 + r)``. Without a guide, ``r = (c² / t² v)⁸``, a rounded threshold; with a guide's coefficient
-``p``, ``r = p² / t² v``, Wiener's filter. The patches go back to their places, and are averaged with the inverse of the
-noise that their group has kept.
+A group is transformed within each patch and, by Haar's basis, across them. A coefficient ``c`` has the variance ``v``:
+its group's, times the power of the noise in its band. Each but the mean is multiplied by ``γ = r / (1 + r)``. Without a
+guide, ``r = (c² / t² v)⁸``, a rounded threshold; with a guide's coefficient ``p``, ``r = p² / t² v``, Wiener's filter.
+The patches go back to their places, weighted by a taper and by ``1 / Σ γ² v``, the noise that their group has kept.
 """
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchft._runtime.loops import define_loop
 from torchft._runtime.tiles import by_tile
-from torchft.ops.backend import backend_without_gradients
+from torchft.ops.backend import host_backend, launch, trial_of
+from torchft.ops.matching import SAMPLES, block_offsets, extents_of
 
-SAMPLES = 64
-_ENTRIES = 1 << 22  # that the torch versions hold at once
-
-
-class Patches(NamedTuple):
-    """Where the groups of an image are sought."""
-
-    side: int
-    corners: Tensor  # (references,), int32, ascending
-    window: tuple[int, ...]  # the places that are searched along each axis
-    bands: Tensor  # bounds of runs of references, of which only neighbours can reach the same sample
-
-    def shape(self) -> tuple[int, int, int]:
-        return (4, 4, 4) if self.side == 4 else (1, 8, 8)
-
-
-class Basis(NamedTuple):
-    """A patch is a matrix ``X`` of ``side`` rows, and its coefficients are ``left X right``."""
-
-    left: Tensor
-    right: Tensor
-
-
-def block_offsets(sizes: tuple[int, ...], images: Tensor) -> Tensor:
-    """The flat offsets of a block of those sizes from its corner."""
-    z, y, x = torch.meshgrid(*(torch.arange(size, device=images.device) for size in sizes), indexing="ij")
-    return ((z * images.shape[2] + y) * images.shape[3] + x).flatten()
-
-
-def match_patches(images: Tensor, patches: Patches, members: int) -> Tensor:
-    """Each reference, and then the patches of its window that are nearest to it: ``(b, references, members)``."""
-    images = images.detach()
-    corners = patches.corners
-    out = corners.new_empty(len(images), len(corners), members)
-    if native := backend_without_gradients(images):
-        native("match_patches", images, corners, corners.new_tensor(patches.window), patches.side, out)
-        return out
-    first = torch.zeros_like(corners)
-    places = torch.unravel_index(corners, images.shape[1:])
-    for place, size, extent, span in zip(places, images.shape[1:], patches.shape(), patches.window, strict=True):
-        first = first * size + (place - span // 2).clamp(0, size - extent + 1 - span)
-    within = block_offsets(patches.shape(), images)
-    around = block_offsets(patches.window, images)
-    flat = images.flatten(1)
-    step = max(1, _ENTRIES // (len(images) * len(around)))
-    parts = []
-    for own, start in zip(corners.split(step), first.split(step), strict=True):
-        candidates = start[:, None] + around
-        distances = flat.new_zeros(len(flat), *candidates.shape)
-        for offset in within:
-            distances = distances + (flat[:, candidates + offset] - flat[:, own + offset, None]).square()
-        best = distances.masked_fill(candidates == own[:, None], -1).topk(members, largest=False).indices
-        parts.append(candidates.expand(len(flat), -1, -1).gather(2, best))
-    return torch.cat(parts, 1).int()
+_ENTRIES = 1 << 19  # that the reference implementation holds at once
 
 
 def haar(size: int, like: Tensor) -> Tensor:
     """The orthonormal Haar matrix of a power of two. Its first row is constant."""
-    matrix = like.new_ones(1, 1)
-    while len(matrix) < size:
-        identity = torch.eye(len(matrix), dtype=like.dtype, device=like.device)
-        pairs = torch.kron(matrix, like.new_tensor([1, 1])), torch.kron(identity, like.new_tensor([1, -1]))
-        matrix = torch.cat(pairs) / 2**0.5
-    return matrix
+    steps = torch.arange(size, device=like.device)
+    rows = steps[:, None]
+    first = 2 ** rows.clamp(min=1).to(like.dtype).log2().floor().long()  # the first row of each row's level
+    length = size // first
+    signs = torch.where(steps % length < length // 2, 1, -1) * (steps // length == rows - first)
+    return torch.where(rows == 0, 1, signs).to(like.dtype) / length.to(like.dtype).sqrt()
 
 
-def shrink_groups(
+def packed_bases(along: Tensor) -> Tensor:
+    """For the same transform ``along`` each axis: it, its inverse, and their transposes, as the op takes them.
+
+    A patch is a matrix ``X`` of ``side`` rows, and its coefficients are ``left X right``. Each row holds both.
+    """
+    pairs = []
+    for matrix in (along, along.inverse(), along.mT, along.inverse().mT):
+        left = matrix.contiguous()
+        right = (left if len(left) == 8 else torch.kron(left, left)).mT
+        pairs.append(torch.cat([left.flatten(), right.flatten()]))
+    return torch.stack(pairs)
+
+
+def _as_matrix(packed: Tensor, side: int) -> Tensor:
+    """The matrix that multiplies flat patches from the right."""
+    left = packed[: side**2].view(side, side)
+    right = packed[side**2 :].view(SAMPLES // side, -1)
+    return (left.mT[:, None, :, None] * right[:, None]).reshape(SAMPLES, SAMPLES)
+
+
+def _shrink_groups(
     images: Tensor,
     guide: Tensor | None,
     variance: Tensor,
+    powers: Tensor,
     groups: Tensor,
-    patches: Patches,
-    basis: Basis,
+    bands: Tensor,
+    bases: Tensor,
     taper: Tensor,
+    side: int,
     threshold: float,
 ) -> Tensor:
-    """``variance (b, references)`` is each group's. Runs of images of equal length share each item of ``groups``."""
-    images, taper = images.contiguous(), taper.to(images)
-    forward = Basis(*(part.to(images) for part in basis))
-    inverse = Basis(*(part.inverse().to(images) for part in basis))
-    pilot = images if guide is None else guide
-    if native := backend_without_gradients(images, pilot, variance):
-        out = torch.empty_like(images)
-        packed = torch.stack([torch.cat([part.flatten() for part in pair]) for pair in (forward, inverse)])
-        native(
-            "shrink_groups", images, pilot, variance, groups, patches.bands, packed, taper, patches.side, threshold, out
-        )
-        return out
+    """The weighted sums and the weights, as ``(2, b, depth, height, width)``.
+
+    ``variance (b, references)`` is each group's, and ``powers (b, 2, 64)`` are for the mean of the members and for
+    their differences. Runs of images of equal length share each item of ``groups``. ``bands`` bound runs of references,
+    of which only neighbours can reach the same sample.
+    """
     groups = groups.repeat_interleave(len(images) // len(groups), 0)
-    across = haar(groups.shape[2], images)
-    within = block_offsets(patches.shape(), images)
-    analysis, synthesis = (
-        torch.kron(pair.left.mT.contiguous(), pair.right.contiguous()) for pair in (forward, inverse)
-    )
-    is_mean = torch.arange(len(across) * SAMPLES, device=images.device).view(-1, SAMPLES) == 0
+    members = groups.shape[2]
+    across = haar(members, images)
+    within = block_offsets(extents_of(side), images.shape[1:], images.device)
+    analysis, synthesis = _as_matrix(bases[0], side), _as_matrix(bases[1], side)
+    is_mean = torch.arange(members * SAMPLES, device=images.device).view(-1, SAMPLES) == 0
+    powers = torch.cat([powers[:, :1], powers[:, 1:].expand(-1, members - 1, -1)], 1)[:, None]
+    size = images[0].numel()
 
     def share(references: Tensor) -> Tensor:
-        places = groups[:, references, :, None] + within
-        noise = variance[:, references, None, None]
+        corners = groups[:, references].long()
+        places = (corners[..., None] + within).flatten(1)
+        noise = variance[:, references, None, None] * powers
 
         def coefficients(source: Tensor) -> Tensor:
-            return across @ source.flatten(1).gather(1, places.flatten(1)).view(places.shape) @ analysis
+            return across @ (source.flatten(1).gather(1, places).view(noise.shape) @ analysis)
 
         values = coefficients(images)
         odds = (values if guide is None else coefficients(guide)).square() / (threshold**2 * noise)
-        odds = odds.clamp(max=100) ** 8 if guide is None else odds
+        odds = odds.clamp(1e-2, 100).square().square().square() if guide is None else odds
         gains = torch.where(is_mean, 1, odds / (1 + odds))
-        weights = (taper / (noise * gains.square().sum((2, 3), keepdim=True))).expand(places.shape)
-        both = torch.stack([weights * (across.mT @ (gains * values) @ synthesis), weights]).flatten(2)
-        return both.new_zeros(2, *images.flatten(1).shape).scatter_add(2, places.flatten(1).expand_as(both), both)
+        weights = 1 / (noise * gains.square()).sum((2, 3), keepdim=True)
+        patches = across.mT @ (gains * values * weights) @ (synthesis * taper)
+        at_corners = weights[..., 0].expand(corners.shape).flatten(1)
+        sums = images.new_zeros(len(images), size).scatter_add(1, places, patches.flatten(1))
+        return torch.stack([sums, torch.zeros_like(sums).scatter_add(1, corners.flatten(1), at_corners)])
 
     # Each tile leaves two images behind, so large images take few tiles.
-    step = max(_ENTRIES // (groups[:, 0].numel() * SAMPLES), groups.shape[1] // 32 + 1)
+    step = max(_ENTRIES // (groups[:, 0].numel() * SAMPLES), groups.shape[1] // 64 + 1)
     parts = by_tile(share, torch.arange(groups.shape[1], device=images.device).split(step))
-    sums, weights = sum(parts[1:], parts[0])
-    return (sums / weights).view(images.shape)
+    sums, at_corners = sum(parts[1:], parts[0])
+    weights = torch.zeros_like(sums)
+    for offset, height in zip(itertools.product(*map(range, extents_of(side))), taper, strict=True):
+        shift = (offset[0] * images.shape[2] + offset[1]) * images.shape[3] + offset[2]
+        weights = weights + height * at_corners.roll(shift, 1)
+    return torch.stack([sums, weights]).view(2, *images.shape)
+
+
+def _native_arguments(images: Tensor, guide: Tensor | None, *others: Any) -> tuple[Any, ...]:
+    """A guide that is the images themselves asks for the threshold."""
+    images = images.contiguous()
+    if guide is None:
+        return images, images, *others
+    return images, guide.clone() if guide.data_ptr() == images.data_ptr() else guide, *others
+
+
+def _forward(images: Tensor, *others: Any) -> Tensor | None:
+    out = images.new_zeros(2, *images.shape)
+    return out if launch("shrink_groups", *_native_arguments(images, *others), out) else None
+
+
+def _backward(g: Tensor, *inputs: Any) -> list[Tensor] | None:
+    if not (native := host_backend(g.device)):
+        return None
+    arguments = _native_arguments(*inputs)
+    gradients = [g.new_zeros(part.shape) for part in arguments[:3]]
+    by_band = g.new_zeros(g.shape[1], len(inputs[5]), 2, SAMPLES)
+    native("shrink_groups_backward", *arguments, g, *gradients, by_band)
+    return [*gradients, by_band.sum(1)]
+
+
+@trial_of("shrink_groups")
+def _try_shrinking(draw: Callable[..., Tensor]) -> list[Tensor]:
+    images = draw(1, 1, 9, 12)
+    groups = (5 * draw(1, 2, 16)).int()
+    settings = groups, groups.new_tensor([0, 2]), packed_bases(haar(8, images)), draw(SAMPLES), 8, 0.5
+    return [
+        shrink_groups(images, guide, draw(1, 2), draw(1, 2, SAMPLES) + 0.5, *settings) for guide in (None, images / 2)
+    ]
+
+
+shrink_groups = define_loop(
+    _shrink_groups, lambda images, *_: images.new_empty(2, *images.shape), range(4), _forward, _backward
+)

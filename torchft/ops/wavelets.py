@@ -8,10 +8,13 @@ noise has the same variance ``v`` in every coefficient. With a threshold ``t``, 
 - ``t² v / (t² v + p²)``, where ``p`` is the same detail of a guide: Wiener's filter.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import backend_without_gradients
+from torchft._runtime.loops import define_loop
+from torchft.ops.backend import host_backend
 from torchft.ops.planes import as_rows, from_rows
 
 # Low-pass filters of Haar's wavelet, and of Daubechies' least asymmetric ones with 2, 4 and 8 vanishing moments.
@@ -34,36 +37,39 @@ def highpass(lowpass: list[float]) -> list[float]:
 
 
 def filtered(x: Tensor, taps: list[float], step: int) -> Tensor:
-    """``Σ_k taps[k] x[i + k step]``, around the axis of samples."""
+    """``Σ_k taps[k] x[i + k step]``, around the second axis."""
     out = taps[0] * x
     for k, tap in enumerate(taps[1:], 1):
-        out = out.add(x.roll(-k * step, -2), alpha=tap)
+        out = out.add(x.roll(-k * step, 1), alpha=tap)
     return out
 
 
 def shrink_wavelets(
-    x: Tensor, guide: Tensor | None, variance: Tensor, powers: Tensor, lowpass: list[float], threshold: float
+    x: Tensor, guide: Tensor | None, variance: Tensor, powers: Tensor, moments: int, threshold: float
 ) -> Tensor:
     """The positive ``variance (..., n or 1, channels)`` is scaled by ``powers (..., levels, channels)``."""
-    if native := backend_without_gradients(x, x if guide is None else guide, variance, powers):
-        rows = as_rows(x, x)
-        pilot = rows if guide is None else as_rows(guide, x)
-        out = torch.empty_like(rows)
-        taps = x.new_tensor(lowpass)
-        native("shrink_wavelets", rows, pilot, as_rows(variance, x), as_rows(powers, x), taps, threshold, out)
-        return from_rows(out, x)
+    pilot = None if guide is None else as_rows(guide, x)
+    rows = wavelet_shrinkage(as_rows(x, x), pilot, as_rows(variance, x), as_rows(powers, x), moments, threshold)
+    return from_rows(rows, x)
+
+
+def _wavelet_shrinkage(
+    x: Tensor, guide: Tensor | None, variance: Tensor, powers: Tensor, moments: int, threshold: float
+) -> Tensor:
+    """On rows ``(r, n)``."""
+    lowpass = LOWPASS[moments]
     high = highpass(lowpass)
     coarse = x
     removed = []
-    for level in range(powers.shape[-2]):
+    for level in range(powers.shape[1]):
         step = 2**level
         detail = filtered(coarse, high, step)
         coarse = filtered(coarse, lowpass, step)
         noise = variance
-        if variance.shape[-2] > 1:
+        if variance.shape[1] > 1:
             noise = filtered(variance, [tap**2 for tap in high], step)
             variance = filtered(variance, [tap**2 for tap in lowpass], step)
-        noise = noise * powers[..., level, None, :] * threshold**2
+        noise = noise * powers[:, level, None] * threshold**2
         if guide is None:
             removed.append(detail / (1 + (detail**2 / noise).clamp(max=100) ** 8))
         else:
@@ -73,3 +79,30 @@ def shrink_wavelets(
     for level in reversed(range(len(removed))):
         total = (filtered(total, lowpass, -(2**level)) + filtered(removed[level], high, -(2**level))) / 2
     return x - total
+
+
+def _native_arguments(
+    x: Tensor, guide: Tensor | None, variance: Tensor, powers: Tensor, moments: int, threshold: float
+) -> tuple[Any, ...]:
+    x = x.contiguous()
+    return x, x if guide is None else guide.clone(), variance, powers, x.new_tensor(LOWPASS[moments]), threshold
+
+
+def _forward(x: Tensor, *others: Any) -> Tensor | None:
+    if not (native := host_backend(x.device)):
+        return None
+    out = x.new_empty(x.shape)
+    native("shrink_wavelets", *_native_arguments(x, *others), out)
+    return out
+
+
+def _backward(g: Tensor, *inputs: Any) -> list[Tensor] | None:
+    if not (native := host_backend(g.device)):
+        return None
+    arguments = _native_arguments(*inputs)
+    gradients = [g.new_empty(part.shape) for part in arguments[:4]]
+    native("shrink_wavelets_backward", *arguments, g, *gradients)
+    return gradients
+
+
+wavelet_shrinkage = define_loop(_wavelet_shrinkage, lambda x, *_: x.new_empty(x.shape), range(4), _forward, _backward)

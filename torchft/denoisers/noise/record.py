@@ -14,7 +14,7 @@ class Noise(NamedTuple):
 
     variance: Tensor  # (batch, n or 1, channels), positive
     mask: Tensor  # (batch, n, channels): False at samples that are missing or hold no noise
-    spectrum: Tensor | None = None  # (batch, octaves, channels): the power over the variance, the highest octave first
+    spectrum: Tensor | None = None  # (batch, *bins, channels): the power over the variance, at k / 2 bins cycles
     is_sparse: Tensor | None = None  # (batch, 1, channels): mostly zero with a few whole steps, and so not Gaussian
 
     @staticmethod
@@ -28,18 +28,41 @@ class Noise(NamedTuple):
         weights = self.mask + 1e-9
         return (self.variance * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
 
-    def power_at(self, frequencies: Tensor) -> Tensor:
-        """The relative power ``(batch, f, channels)`` at frequencies ``(f,)``, in cycles for each sample."""
-        if self.spectrum is None:
-            return torch.ones_like(frequencies)[:, None].expand(len(self.variance), -1, self.variance.shape[2])
-        last = self.spectrum.shape[1] - 1
-        octaves = (-frequencies.clamp(min=1e-12).log2() - 1.5).clamp(0, last)  # octave j is centred on 2^(−1.5 − j)
-        lower = octaves.floor().long()
-        logarithms = self.spectrum.log()
-        return torch.lerp(
-            logarithms[:, lower], logarithms[:, (lower + 1).clamp(max=last)], octaves.frac()[:, None]
-        ).exp()
-
     def slow_variance(self) -> Tensor:
         """The variance of white noise that would disturb a smooth estimate as much."""
-        return self.variance if self.spectrum is None else self.variance * self.spectrum[:, -1:]
+        if self.spectrum is None:
+            return self.variance
+        return self.variance * self.spectrum.flatten(1, -2)[:, :1]
+
+    def power_at(self, *frequencies: Tensor) -> Tensor:
+        """The relative power ``(batch, *sizes, channels)`` at frequencies along each axis, in cycles for each sample."""
+        if self.spectrum is None:
+            return self.variance.new_ones(len(self.variance), *map(len, frequencies), self.variance.shape[2])
+        logarithms = self.spectrum.log()
+        for axis, along in enumerate(frequencies, 1):
+            bins = logarithms.shape[axis]
+            places = (2 * bins * along.abs()).clamp(max=bins - 1)
+            lower = places.floor().long()
+            below, above = (logarithms.index_select(axis, index) for index in (lower, (lower + 1).clamp(max=bins - 1)))
+            logarithms = torch.lerp(below, above, places.frac().view(-1, *[1] * (logarithms.ndim - axis - 1)))
+        return logarithms.exp()
+
+    def power_of(self, *filters: Tensor) -> Tensor:
+        """The relative variance ``(batch, *counts, channels)`` behind products of ``filters (count, taps)`` by axis."""
+        if self.spectrum is None:
+            powers = self.variance.new_ones(len(self.variance), *[1] * len(filters), self.variance.shape[2])
+        else:
+            powers = self.spectrum
+        for axis, taps in enumerate(filters, 1):
+            powers = (powers.movedim(axis, -1) @ _responses(taps, powers.shape[axis]).mT).movedim(-1, axis)
+        return powers
+
+
+def _responses(taps: Tensor, bins: int) -> Tensor:
+    """How the energy of each filter ``(count, taps)`` is spread over the bins, by the trapezoid rule."""
+    energy = taps.square().sum(1, keepdim=True)
+    if bins == 1:
+        return energy
+    gains = torch.view_as_real(torch.fft.rfft(taps, 2 * bins)).square().sum(2)
+    inner = torch.cat([gains[:, :1] / 2, gains[:, 1:-2], gains[:, -2:-1] + gains[:, -1:] / 2], 1)
+    return inner * (energy / inner.sum(1, keepdim=True))
