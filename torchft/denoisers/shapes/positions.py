@@ -24,7 +24,9 @@ from torchft.domains.graph import Graph
 from torchft.domains.mesh import Mesh
 from torchft.linalg import basics
 
-_WIDTHS = (0.22, 0.4, 0.7)  # of the normal filter: for sharp edges under light noise, up to none under heavy noise
+_ROUGH = (0.2, 0.35)  # the noise over the bulge of a coarse mesh, from which it is believed in part, and in full
+_SLACK = 1.6  # the roughness is a median, which impulses hardly raise
+_SMOOTHER = 1.15  # on the divergence of a mesh's estimates: shading shows left-over noise more than a rounded edge
 _FEW = 50  # points
 TOO_FEW = "with only {count} distinct points, a shape's detail cannot be told from noise, so it is left as it is"
 NO_SURFACE = "the points fill space and lie on no curve or surface, so they are left as they are"
@@ -97,27 +99,36 @@ def _denoised(
     sites = at_sites((points - origin) / radius)
     measured = sites if seen is None else sites[at_sites(seen[:, None].double())[:, 0] > 0]
     found = quadrics.survey(measured, 2 if faces is not None else getattr(domain, "dim", None))
-    if found.fills_space and (given is None or found.dim >= points.shape[1]):
+    with constants():
+        signs = basics.probes(count, points.shape[1], sites)
+        numbers = torch.zeros_like(points[:, 0], dtype=torch.long).index_put((members,), site_of)
+        surface = None if faces is None else Surface.of(_proper(numbers[faces]), count)
+    if surface is not None:
+        found = _along_the_edges(found, *surface.roughness(sites, signs[:, :1]))
+    elif found.fills_space and (given is None or found.dim >= points.shape[1]):
         warnings.warn(NO_SURFACE, stacklevel=2)
         return unchanged
     each = found.variance.expand(count) if given is None else at_sites(given[:, None])[:, 0] / radius**2
     variance = each.mean()
     if variance.sqrt() <= 4 * torch.finfo(domain.dtype).eps * (1 + origin.abs().max() / radius):
         return unchanged
-    with constants():
-        signs = basics.probes(count, points.shape[1], sites)
     probe = signs * variance.sqrt()
     copies = torch.stack([sites, sites + EPSILON * probe])
-    if faces is None:
+    if surface is None:
         estimates = list(_by_quadrics(copies, variance, found))
         best, dof = _blend_across(copies, probe, estimates, lambda moves: moves, found.dim / points.shape[1])
     else:
-        with constants():
-            numbers = torch.zeros_like(points[:, 0], dtype=torch.long).index_put((members,), site_of)
-            surface = Surface.of(_proper(numbers[faces]), count)
         best, dof = _on_mesh(surface, copies, probe, variance, found)
     moves = (best - sites) * (each / variance).clamp(max=1)[:, None]  # points that are known to be better move less
     return points.index_add(0, members, radius * moves[site_of]), dof, radius * variance.sqrt()
+
+
+def _along_the_edges(found: quadrics.Survey, roughness: Tensor, bulge: Tensor) -> quadrics.Survey:
+    """Corrects what the nearest points show of a mesh's noise. On a thin part they take in its other side."""
+    if not found.fills_space:
+        return found._replace(variance=torch.minimum(found.variance, _SLACK * roughness))
+    belief = ((roughness / (bulge + 1e-300) + 1e-300).sqrt() - _ROUGH[0]) / (_ROUGH[1] - _ROUGH[0])
+    return quadrics.Survey(2, roughness * belief.clamp(0, 1), 0)
 
 
 def _sites(points: Tensor, faces: Tensor | None) -> tuple[Tensor, Tensor, int]:
@@ -156,7 +167,11 @@ def _blend_across(
     direction = measure(probe[None]).flatten()
     divergences = (moves[:, 1] - moves[:, 0]) @ direction / EPSILON
     total = direction.square().sum().view(1, 1) + 1e-30
-    weights = weigh(moves[None, :, 0], divergences[None], total, total.new_full((1,), len(direction)), True, along)[0]
+    count = total.new_full((1,), len(direction))
+    if along:
+        weights = weigh(moves[None, :, 0], divergences[None], total, count, True, along)[0]
+    else:  # on a mesh, whose measure leaves that share out
+        weights = weigh(moves[None, :, 0], _SMOOTHER * divergences[None], total, count, False)[0]
 
     points = copies[0]
     for weight, estimate in zip(weights[1:], estimates, strict=True):
@@ -169,7 +184,7 @@ def _on_mesh(
     surface: Surface, given: Tensor, probe: Tensor, variance: Tensor, found: quadrics.Survey
 ) -> tuple[Tensor, Tensor]:
     copies = torch.stack([surface.relaxed(points, variance) for points in given])
-    pairs = zip(*(surface.estimates(points, _WIDTHS) for points in copies), strict=True)
+    pairs = zip(*(surface.estimates(points) for points in copies), strict=True)
     estimates = [*_by_quadrics(copies, variance, found), *map(torch.stack, pairs)]
     # The directions across the shape come from a smooth estimate, so that they do not follow the noise.
     pilot, (start, end) = estimates[-2][0], surface.edges
@@ -181,4 +196,4 @@ def _on_mesh(
         return ((moves[:, start] - moves[:, end]) * across).sum(2)
 
     best, dof = _blend_across(copies, probe, estimates, slopes, 0.0)
-    return surface.with_volume_of(best, given[0]), dof
+    return surface.with_volume_of(surface.unfolded(best, variance), given[0]), dof
