@@ -33,6 +33,7 @@ _HOMES = {
     "Transform": "transforms.base",
     "batch": "domains.batch",
     "denoise": "denoisers.api",
+    "denoise_image": "denoisers.images",
     "denoise_shape": "denoisers.api",
     "eigenbasis": "spectral.eigenbasis",
     "eigenpairs": "spectral.eigenpairs",
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     from torchft.denoisers.api import Choice as Choice
     from torchft.denoisers.api import denoise as denoise
     from torchft.denoisers.api import denoise_shape as denoise_shape
+    from torchft.denoisers.images import denoise_image as denoise_image
     from torchft.denoisers.inpaint import inpaint as inpaint
     from torchft.domains.base import Domain as Domain
     from torchft.domains.batch import Batch as Batch

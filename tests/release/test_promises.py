@@ -31,6 +31,9 @@ def test_signatures(release):
 
 def test_flags(release):
     recorded, current = json.loads((release / "interface.json").read_text())["flags"], interface.flags()
+    for name, old, new in interface.BETTERED:
+        if recorded.get(f"denoise --{name}", [None])[-1] == old:
+            recorded[f"denoise --{name}"][-1] = new
     assert {name: current.get(name) for name in recorded} == recorded
     assert not [name for name, (_, _, required, _) in current.items() if required and name not in recorded]
 
@@ -87,9 +90,26 @@ def test_layers_compute_what_they_did(recorded, layer):
         close(outputs.layer_output(layer, domain), recorded[f"{layer} on {domain}"], 1e-7)
 
 
-@pytest.mark.parametrize("name", outputs.NAMED_ROUTES | outputs.AUTOMATIC_ROUTES)
+@pytest.mark.parametrize("name", outputs.NAMED_ROUTES)
 def test_denoisers_compute_what_they_did(recorded, name):
-    close((outputs.NAMED_ROUTES | outputs.AUTOMATIC_ROUTES)[name](), recorded[name], 1e-6)
+    close(outputs.NAMED_ROUTES[name](), recorded[name], 1e-6)
+
+
+@pytest.mark.parametrize("name", outputs.AUTOMATIC_ROUTES)
+def test_the_default_is_no_worse_than_it_was(recorded, name, monkeypatch):
+    """Within the half of a decibel by which one draw of the noise may favour either."""
+    found = outputs.AUTOMATIC_ROUTES[name]()
+    if name.startswith("shape"):  # a point may slide along the shape
+        clean, faces = outputs.egg(300).points, outputs.egg(300).faces
+        a, b, c = clean[faces].unbind(1)
+        normals = torch.zeros_like(clean).index_add(0, faces.flatten(), (b - a).cross(c - a, 1).repeat_interleave(3, 0))
+        weights = torch.nn.functional.normalize(normals, dim=1)
+    else:
+        monkeypatch.setattr(outputs, "signal_on", lambda *_: 0)
+        monkeypatch.setattr(ft, "denoise", lambda signal, *_, **__: signal)
+        clean, weights = outputs.AUTOMATIC_ROUTES[name](), 1
+    new, old = (((out - clean) * weights).sum(-1).square().mean() for out in (found, torch.from_numpy(recorded[name])))
+    assert new < 10**0.05 * old
 
 
 @pytest.mark.parametrize(

@@ -3,18 +3,20 @@
 import copy
 import functools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_numbers, require, require_choice, require_finite
+from torchft._checks import as_count, as_numbers, as_positive, require, require_choice, require_finite
 from torchft._runtime.calls import overflow_is_expected
 from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.modes import can_break_the_graph, full_precision, outside_compiler
+from torchft._runtime.modes import can_break_the_graph, full_precision, is_compiling, outside_compiler
 from torchft._types import Array, Device
 from torchft.denoisers import lowrank, named
+from torchft.denoisers.angles import on_a_circle
 from torchft.denoisers.base import Denoised, Method
 from torchft.denoisers.direct import broadcasts, on_device_of, split_points
 from torchft.denoisers.inpaint import fill, read_known
@@ -25,6 +27,7 @@ from torchft.denoisers.own import may_hide_gradients
 from torchft.denoisers.pipeline import Options
 from torchft.denoisers.shapes.positions import connectivity, own_points
 from torchft.domains.base import Domain, DomainLike, coordinates
+from torchft.domains.grid import Grid
 from torchft.domains.holder import DomainModule, reset_modules
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
@@ -33,6 +36,10 @@ from torchft.kernels.base import KernelLike
 from torchft.transforms.base import Transform
 
 METHODS = ("auto", "lowrank", "laplacian", "patches")
+_TWO_READINGS = (
+    "noise has {count} values, and there are as many signals as channels: it is read as one for each channel; "
+    "give it the shape ({count}, 1) for one to each signal, or (1, {count}) for one to each channel"
+)
 
 
 class _Chosen(NamedTuple):
@@ -78,8 +85,9 @@ class Denoiser(DomainModule):
         rank: The rank of the projection to use.
         kernel: The projection's kernel, in place of the multiquadric.
         transform: A transform to smooth or to project with.
-        correlated: Whether the noise is correlated along a series.
+        correlated: Whether neighbouring samples share their noise, on a series or any grid. None decides from the data.
         keep_outliers: Whether isolated spikes are part of the signal.
+        period: That of angles, such as 360. The result lies in the turn that the signal uses.
         device: Where it and its domain are to be.
         dtype: Their type.
 
@@ -90,6 +98,7 @@ class Denoiser(DomainModule):
     """
 
     noise: Tensor | None
+    period: float | None = None
     _methods: Methods | None
 
     def __init__(
@@ -101,8 +110,9 @@ class Denoiser(DomainModule):
         rank: int | None = None,
         kernel: KernelLike | None = None,
         transform: Transform | None = None,
-        correlated: bool = False,
+        correlated: bool | None = None,
         keep_outliers: bool = False,
+        period: float | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -118,7 +128,8 @@ class Denoiser(DomainModule):
             self.method = "lowrank"
         _require_suitable(domain, self.method, transform, correlated)
 
-        self.correlated = bool(correlated)
+        self.correlated = None if correlated is None else bool(correlated)
+        self.period = None if period is None else as_positive(period, "period")
         self.keep_outliers = bool(keep_outliers)
         self.rank = None if rank is None else as_count(rank, "rank", 1, len(domain))
         if transform is not None and transform.end_domains()[0].device != domain.device:
@@ -179,7 +190,12 @@ class Denoiser(DomainModule):
                 None if part is None else part.reshape(count, *part.shape[-2:]) for part in (x, known, sigma)
             ]
             assert y is not None
-            found = self._run(y, known, sigma, domain) if x.numel() else Denoised.of(y)
+            if not x.numel():
+                found = Denoised.of(y)
+            elif self.period is None:
+                found = self._run(y, known, sigma, domain)
+            else:
+                found = on_a_circle(functools.partial(self._run, domain=domain), y, known, sigma, self.period, domain)
         out = found.values.reshape(x.shape)
         out = space.write(out if overflow is None else out + overflow, form)
         return (out, _choice(found, x, domain, form.bare)) if return_choice else out
@@ -191,6 +207,8 @@ class Denoiser(DomainModule):
         noise = self.noise.to(x).abs()  # an optimiser may take a learned one past zero
         each = (*x.shape[:-2], x.shape[-1])
         if broadcasts(noise.shape, each):
+            if len(each) > 1 and noise.ndim == 1 and 1 < len(noise) == each[-2] and not is_compiling():
+                warnings.warn(_TWO_READINGS.format(count=len(noise)), stacklevel=2)
             return noise.expand(each)[..., None, :]
         each_cloud = (*x.shape[:-2], *space.shape[:-1], x.shape[-1])
         if self.held_domain().is_stack and broadcasts(noise.shape, each_cloud):
@@ -249,7 +267,7 @@ def _choice(found: Denoised, x: Tensor, domain: Domain, bare: bool) -> Choice:
     return choice
 
 
-def _require_suitable(domain: Domain, method: str, transform: object, correlated: bool) -> None:
+def _require_suitable(domain: Domain, method: str, transform: object, correlated: bool | None) -> None:
     """Raises unless the domain has what those options need."""
     fits = isinstance(transform, Transform) and transform.signal_spaces()[0] == Space.of(domain)
     if transform is not None and not fits:
@@ -258,8 +276,9 @@ def _require_suitable(domain: Domain, method: str, transform: object, correlated
         raise ValueError("method 'patches' needs a Grid")
     if method == "lowrank" and transform is None:
         coordinates(domain, "a low-rank projection")
-    if correlated and not (method == "auto" and is_series(domain)):
-        raise ValueError("correlated=True is for method 'auto' on a series: a cloud of times, or a Grid with one axis")
+    is_ordered = is_series(domain) or all(isinstance(part, Grid) for part in domain.members or [domain])
+    if correlated and not (method == "auto" and is_ordered):
+        raise ValueError("correlated=True is for method 'auto' on a series or a Grid")
 
 
 def _read_methods(method: Any) -> tuple[str, list[Callable[..., Tensor]], bool]:
@@ -286,8 +305,9 @@ def denoise(
     rank: int | None = None,
     kernel: KernelLike | None = None,
     transform: Transform | None = None,
-    correlated: bool = False,
+    correlated: bool | None = None,
     keep_outliers: bool = False,
+    period: float | None = None,
 ) -> Result:
     """Removes noise, choosing how from each noisy signal alone.
 
@@ -304,8 +324,9 @@ def denoise(
             an ``ft.denoisers.Method``, which is then applied; or a list of those, of functions ``(y, sigma)`` and of
             ``"auto"``, which is blended. A function alone counts as a list.
         noise: Its deviation: one number, one for each signal and channel, or one for each sample in the signal's shape.
-        correlated: Whether the noise is correlated along a series.
+        correlated: Whether neighbouring samples share their noise, on a series or any grid. None decides from the data.
         keep_outliers: Whether isolated spikes are part of the signal.
+        period: That of angles, such as 360. The result lies in the turn that the signal uses.
         rank: The rank of the projection to use.
         kernel: The projection's kernel, in place of the multiquadric.
         transform: A spectral one is applied, and a discrete one is applied and inverted. For any other, or with a
@@ -331,6 +352,7 @@ def denoise(
         transform=transform,
         correlated=correlated,
         keep_outliers=keep_outliers,
+        period=period,
     )
     return denoiser(signal, mask, return_choice)
 

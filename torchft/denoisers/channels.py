@@ -6,7 +6,6 @@ The numbers here were tuned on `python -m bench channels specialist`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,9 +13,10 @@ from torch import Tensor
 from torchft.denoisers.blend import Blend, as_table, least_risk
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.noise.levels import robust_level
+from torchft.denoisers.noise.model import Model
 from torchft.denoisers.noise.record import TINY, Noise
+from torchft.denoisers.rotation import Rotation, in_any_channel
 
-_LEAST_GAIN = 0.1  # in nats for each channel: what the rotation must save in describing the signal
 _SHARED_NOISE = 0.15  # a component with less than this share of the expected noise shows that channels share theirs
 _PARTLY_KNOWN = 0.15  # the share of the samples that some channels may lack while others have them
 _MOST_COLOURS = 4
@@ -34,72 +34,17 @@ def channels_together(x: Tensor, channels: int) -> Tensor:
     return x.reshape(-1, channels, x.shape[1]).mT
 
 
-def _in_any_channel(flags: Tensor) -> Tensor:
-    return flags.any(2, keepdim=True).expand_as(flags)
-
-
 def _have_like_holes(known: Tensor) -> Tensor:
     """A sample that only some channels lack would enter the components as if it had been measured."""
     partial = known.any(2, keepdim=True) & ~known.all(2, keepdim=True)
     return partial.sum(1, keepdim=True) <= _PARTLY_KNOWN * known.shape[1]
 
 
-def _mixed(x: Tensor, matrices: Tensor) -> Tensor:
-    """``x @ matrices``, with each channel of the result contiguous."""
-    return (matrices.mT @ x.mT).mT
-
-
-class Rotation(NamedTuple):
-    """``axes (batch, channels, components)``, largest first; the channels' ``means``, ``units`` and ``covariance``."""
-
-    axes: Tensor
-    means: Tensor
-    units: Tensor
-    covariance: Tensor
-
-    @staticmethod
-    def of(x: Tensor, noise: Noise) -> "Rotation":
-        means = x.mean(1, keepdim=True)
-        units = (noise.mean_variance() + 1e-8).sqrt()  # a clean channel must not drown the others in rounding
-        whitened = ((x - means) / units).double()
-        covariance = whitened.mT @ whitened / x.shape[1]
-        # Equal channels would have equal eigenvalues, where the gradient of the axes is infinite.
-        apart = torch.linspace(1e-6, 2e-6, x.shape[2], dtype=torch.float64, device=x.device).diag()
-        covariance = covariance + apart * (1 + 1e-6 * covariance.detach().amax((1, 2), keepdim=True))
-        axes = torch.linalg.eigh(covariance).eigenvectors.flip(2)
-        axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()
-        return Rotation(axes.to(x.dtype), means, units, covariance.detach())
-
-    def is_worthwhile(self) -> Tensor:
-        """``(batch, 1, 1)``: whether the signal's channels are correlated enough to try."""
-        own = self.covariance.diagonal(dim1=1, dim2=2)
-        rotated = torch.linalg.eigvalsh(self.covariance)
-        gains = (own.clamp(min=1).log() - rotated.clamp(min=1).log()).mean(1)
-        return (gains > _LEAST_GAIN)[:, None, None]
-
-    def forward(self, x: Tensor) -> Tensor:
-        return _mixed((x - self.means) / self.units, self.axes)
-
-    def backward(self, components: Tensor) -> Tensor:
-        return self.means + self.units * _mixed(components, self.axes.mT)
-
-    def noise(self, noise: Noise) -> Noise:
-        """The noise of the components."""
-        shares = self.axes.square()
-        spectrum = None if noise.spectrum is None else noise.spectrum @ shares
-        variance = _mixed(noise.variance / self.units**2, shares) + TINY
-        is_sparse = None if noise.is_sparse is None else ~_in_any_channel(~noise.is_sparse)
-        return Noise(variance, _in_any_channel(noise.mask), spectrum, is_sparse)
-
-    def variance(self, noise: Noise) -> Tensor:
-        """The variance in the channels, of that noise in the components."""
-        return self.units**2 * _mixed(noise.variance, self.axes.mT.square())
-
-    def divergence(self, found: Blend, components: Tensor, noise: Noise) -> Tensor:
-        """The channels', from the components'. Each axis that is kept has fitted one more number to a channel."""
-        kept = found.values[0].square().sum(1, keepdim=True) / (components.square().sum(1, keepdim=True) + TINY)
-        own = self.units**2 * (found.divergence @ self.axes.mT.square())
-        return own + kept.sum(2, keepdim=True) * noise.mean_variance()
+def _divergence(rotation: Rotation, found: Blend, components: Tensor, noise: Noise) -> Tensor:
+    """The channels', from the components'. Each axis that is kept has fitted one more number to a channel."""
+    kept = found.values[0].square().sum(1, keepdim=True) / (components.square().sum(1, keepdim=True) + TINY)
+    own = rotation.units**2 * (found.divergence @ rotation.axes.mT.square())
+    return own + kept.sum(2, keepdim=True) * noise.mean_variance()
 
 
 def _remeasured(neighbors: Neighborhood, components: Tensor, noise: Noise) -> Noise:
@@ -116,26 +61,28 @@ def _remeasured(neighbors: Neighborhood, components: Tensor, noise: Noise) -> No
 
 
 def across_channels(
-    solve: Solve, y: Tensor, noise: Noise, known: Tensor, neighbors: Neighborhood, is_measured: bool, tries_both: bool
+    solve: Solve, fitted: Model, neighbors: Neighborhood, is_measured: bool, tries_both: bool
 ) -> tuple[Blend, Noise]:
     """Denoises the channels apart and along their principal components, and takes the best blend of the two.
 
-    The colours of a picture are always better off together, so they are tried apart only if it ``tries_both``.
+    The colours of a picture are always better off together, so they are tried apart only if it ``tries_both``. Their
+    correlated noise has been measured in opponent colours, which then take the place of the principal components.
     """
-    rotation = Rotation.of(y, noise)
+    y, noise, known = fitted.extended, fitted.noise, fitted.sources
+    rotation, worthwhile = Rotation.of(y, noise)
     are_colours = neighbors.shares_patches and y.shape[2] <= _MOST_COLOURS and not tries_both
-    worthwhile = (rotation.is_worthwhile() | are_colours) & _have_like_holes(known)
+    worthwhile = (worthwhile | are_colours) & _have_like_holes(known)
     if not worthwhile.any():
         return solve(y, noise, known, False), noise
 
+    rotation, their_noise = fitted.opponent or (rotation, rotation.noise(noise))
     components = rotation.forward(y)
-    their_noise = rotation.noise(noise)
     if is_measured and noise.spectrum is None:
         their_noise = _remeasured(neighbors, components, their_noise)
         noise = noise._replace(variance=torch.where(worthwhile, rotation.variance(their_noise), noise.variance))
-    found = solve(components, their_noise, _in_any_channel(known), True)
+    found = solve(components, their_noise, in_any_channel(known), True)
     values = torch.where(worthwhile, rotation.backward(found.values[0]), y)
-    divergence = rotation.divergence(found, components, noise)
+    divergence = _divergence(rotation, found, components, noise)
     if are_colours and worthwhile.all():
         return Blend(values[None], divergence, torch.zeros_like(found.rank)), noise
 

@@ -19,11 +19,11 @@ from torchft.denoisers.lowrank import LowRank
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.grid import GridNeighborhood
 from torchft.denoisers.neighbors.series import SeriesNeighborhood
-from torchft.denoisers.noise import model
+from torchft.denoisers.noise import correlated, model
 from torchft.denoisers.noise.record import TINY, Noise
-from torchft.denoisers.noise.spectrum import coloured
 from torchft.denoisers.own import Frame, Units, own_candidate
 from torchft.denoisers.tikhonov import Tikhonov
+from torchft.denoisers.tiling import in_tiles, is_large
 from torchft.denoisers.tv import TotalVariation
 from torchft.denoisers.wavelets import Wavelets
 from torchft.linalg import basics
@@ -33,6 +33,7 @@ _PROBED = 4096  # short signals take several probes, up to this many values in a
 _MOST_PROBES = 8
 _SURE_FROM = 250  # degrees of freedom of pure noise, from which its measure is trusted
 _PILED = 0.002  # the share of the samples at an extreme value from which that is a limit
+_DRY = 0.05  # the share of exact zeros from which they are a state of their own
 _SPARSEST = 0.3  # of known samples, under which interpolation spreads their noise no further
 _LIMIT = 1e8  # times the signal's spread: a wilder value would overflow when it is squared twice
 
@@ -65,11 +66,57 @@ def denoise_signals(
     y = _filled(neighbors, known, y)
 
     units = Units.of(y)
-    scaled = ((y - units.centre) / units.spread).clamp(-_LIMIT, _LIMIT)
+
+    said = options.assumptions.correlated
+    spectrum = None
+    if said or (said is None and sigma is None):
+        spectrum = correlated.measure(neighbors, _scaled(y, units), known)
+    verdicts = correlated.decided(spectrum, insists=bool(said))
+    if any(verdicts) and not all(verdicts):
+        return _by_verdict(verdicts, y, known, neighbors, frame, options)
+
+    on_part = functools.partial(_denoise, units=units, spectrum=spectrum if all(verdicts) else None, options=options)
+    if isinstance(neighbors, GridNeighborhood) and is_large(neighbors) and all(map(offers_candidates, options.methods)):
+        return in_tiles(on_part, y, known, sigma, neighbors)
+    return on_part(y, known, sigma, neighbors, frame)
+
+
+def _scaled(y: Tensor, units: Units) -> Tensor:
+    return ((y - units.centre) / units.spread).clamp(-_LIMIT, _LIMIT)
+
+
+def _by_verdict(
+    verdicts: list[bool], y: Tensor, known: Tensor, neighbors: Neighborhood, frame: Frame, options: Options
+) -> Denoised:
+    """Denoises the signals with white noise, and then those with correlated noise."""
+    result = Denoised.of(y)
+    for verdict in (False, True):
+        index = torch.tensor([place for place, own in enumerate(verdicts) if own == verdict], device=y.device)
+        settled = options._replace(assumptions=options.assumptions._replace(correlated=verdict))
+        result = result.with_items(index, denoise_signals(y[index], known[index], None, neighbors, frame, settled))
+    return result
+
+
+def _denoise(
+    y: Tensor,
+    known: Tensor,
+    sigma: Tensor | None,
+    neighbors: Neighborhood,
+    frame: Frame,
+    units: Units,
+    spectrum: correlated.Measured | None,
+    options: Options,
+) -> Denoised:
+    """``spectrum`` is that of correlated noise, in those ``units``."""
+    scaled = _scaled(y, units)
     given = None if sigma is None else (sigma / units.spread).clamp(max=_LIMIT).square()
     solver = _Solver(neighbors, frame, units, options, is_measured=sigma is None)
+    keep_outliers = options.assumptions.keep_outliers
     with stage(0, 0.3):
-        fitted = model.fit(neighbors, scaled, known, given, options.assumptions, solver.least_residual)
+        if spectrum is None:
+            fitted = model.fit_white(neighbors, scaled, known, given, keep_outliers, solver.least_residual)
+        else:
+            fitted = model.fit_correlated(neighbors, scaled, known, given, spectrum, keep_outliers)
     with stage(0.3, 1):
         found, noise = solver.solve(fitted)
 
@@ -85,6 +132,8 @@ def denoise_signals(
     if not known.all() and not torch.equal(known, fitted.sources):  # a hole in a flat area takes that area's value
         values = torch.where((known == fitted.sources).all(1, keepdim=True), values, neighbors.fill(values, known))
     values = _within_limits(values, fitted.signal, known)
+    if isinstance(neighbors, SeriesNeighborhood):
+        values = torch.where(_is_dry(y, known, fitted.outliers), scaled, values)
 
     out = torch.where(fitted.outliers, units.centre + units.spread * values, y + units.spread * (values - scaled))
     level = torch.where(is_noisy, variance.sqrt(), 0)
@@ -117,6 +166,14 @@ def _within_limits(values: Tensor, signal: Tensor, known: Tensor) -> Tensor:
     return values.clamp(torch.where(piled[0], least, -torch.inf), torch.where(piled[1], greatest, torch.inf))
 
 
+def _is_dry(y: Tensor, known: Tensor, outliers: Tensor) -> Tensor:
+    """Exact zeros that are the floor of a measured quantity, as on days without rain. Counts of zero are noisy."""
+    is_zero = (y == 0) & known
+    is_floor = (y.amin(1, keepdim=True) == 0) & (is_zero.sum(1, keepdim=True) > 2 + _DRY * known.sum(1, keepdim=True))
+    are_counts = ((y == y.round()) | ~known).all(1, keepdim=True)
+    return is_zero & is_floor & ~are_counts & ~outliers
+
+
 class _Solver:
     """Runs the methods on a normalised signal, and blends them."""
 
@@ -142,10 +199,9 @@ class _Solver:
 
     def solve(self, fitted: model.Model) -> tuple[Blend, Noise]:
         """The result, and the noise, which the channels may have corrected."""
-        given = fitted.extended, fitted.noise, fitted.sources
         if fitted.extended.shape[2] == 1 or not self.built_in:
-            return self._blended(*given, False), fitted.noise
-        return across_channels(self._blended, *given, self.neighbors, self.is_measured, tries_both=bool(self.own))
+            return self._blended(fitted.extended, fitted.noise, fitted.sources, False), fitted.noise
+        return across_channels(self._blended, fitted, self.neighbors, self.is_measured, tries_both=bool(self.own))
 
     def _blended(self, y: Tensor, noise: Noise, known: Tensor, is_rotated: bool) -> Blend:
         problem = self._perturbed(y, noise, known)
@@ -160,7 +216,11 @@ class _Solver:
         size = self.neighbors.size
         with constants():
             signs = basics.probes(min(_MOST_PROBES, -(-_PROBED // size)), size, y)
-        probes = coloured(signs[:, None, :, None], noise) * noise.variance.sqrt() * noise.mask
+        probes = (
+            correlated.coloured(signs[:, None, :, None], noise, self.neighbors.shape)
+            * noise.variance.sqrt()
+            * noise.mask
+        )
         copies = torch.stack([y.mT, *((y + EPSILON * _filled(self.neighbors, known, probe)).mT for probe in probes)]).mT
         if not known.all():  # interpolation spreads a sample's noise over the missing ones beside it
             density = self.neighbors.average(known.to(y.dtype))

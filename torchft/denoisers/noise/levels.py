@@ -17,7 +17,7 @@ from torchft.denoisers.neighbors.base import Detail, Details, Neighborhood
 from torchft.denoisers.noise.record import TINY
 
 _CUT = 7.0  # a square of this many variances has half its weight
-_KEPT = 0.8869  # the weighted mean of the squares of unit normal noise, with those weights
+KEPT = 0.8869  # the weighted mean of the squares of unit normal noise, with those weights
 _QUARTILE = 0.1015  # their lower quartile, which still lies among the noise when most samples are near a jump
 _LOG_OF_SQUARES = 1.27  # γ + log 2: how far their mean logarithm lies under zero
 _CHANCE = 10.0  # the variance of a level's logarithm, times the number of samples that measured it
@@ -26,7 +26,7 @@ _TAILS = 1.5  # heavier tails than this in the loud groups come from jumps
 _BIN, _MOST_BINS = 200, 24
 
 
-def _weights(energy: Tensor, level: Tensor) -> Tensor:
+def inlier_weights(energy: Tensor, level: Tensor) -> Tensor:
     return 1 / (1 + (energy / (_CUT * level + TINY)).clamp(max=1e4).square().square())
 
 
@@ -37,8 +37,8 @@ def robust_level(detail: Detail, step: Tensor) -> Tensor:
     some = energy[:, ::stride].masked_fill(~valid[:, ::stride], torch.nan)
     level = some.nanquantile(0.25, 1, keepdim=True, interpolation="lower").nan_to_num(0.0) / _QUARTILE
     for _ in range(4):
-        weights = _weights(energy, torch.maximum(level, step**2)) * valid
-        level = (weights * energy).sum(1, keepdim=True) / (_KEPT * weights.sum(1, keepdim=True) + 1e-20)
+        weights = inlier_weights(energy, torch.maximum(level, step**2)) * valid
+        level = (weights * energy).sum(1, keepdim=True) / (KEPT * weights.sum(1, keepdim=True) + 1e-20)
     return level
 
 
@@ -63,8 +63,8 @@ class Groups(NamedTuple):
         fine = (logarithms / counts.clamp(min=1) + _LOG_OF_SQUARES).exp()
 
         def refined(energy: Tensor, level: Tensor) -> Tensor:
-            weights = _weights(energy, torch.maximum(level, step**2).gather(1, labels)) * valid
-            return _sums(weights * energy, labels, count) / (_KEPT * _sums(weights, labels, count) + 1e-20) + TINY
+            weights = inlier_weights(energy, torch.maximum(level, step**2).gather(1, labels)) * valid
+            return _sums(weights * energy, labels, count) / (KEPT * _sums(weights, labels, count) + 1e-20) + TINY
 
         fine = refined(details.fine.energy, refined(details.fine.energy, fine))
         coarse = refined(details.coarse.energy, 2 * fine)
@@ -128,13 +128,16 @@ def _by_value(pilot: Tensor, labels: Tensor, valid: Tensor, bins: Groups) -> Ten
     return (own + slope * (pilot - centres.gather(1, labels))).clamp(0.3 * own, 5 * own)
 
 
-def _for_few_counts(neighbors: Neighborhood, variance: Tensor, step: Tensor) -> Tensor:
-    """Where a local mean holds only a few counts, a level that follows it is itself mostly noise, and is widened."""
+def for_few_counts(neighbors: Neighborhood, variance: Tensor, step: Tensor, evenness: float = 0.1) -> Tensor:
+    """Where a local mean holds only a few counts, a level that follows it is itself mostly noise, and is widened.
+
+    Where even the wide mean holds under ``evenness`` counts a sample, it gives way to that of the whole signal.
+    """
     wide = variance
     for _ in range(8):
         wide = neighbors.average(wide)
     mean = variance.mean(1, keepdim=True)
-    wide = torch.lerp(wide, mean, 0.1 * step**2 / (wide + mean + 0.1 * step**2 + TINY))
+    wide = torch.lerp(wide, mean, evenness * step**2 / (wide + mean + evenness * step**2 + TINY))
     return torch.lerp(variance, wide, (step**2 / (wide + TINY)).clamp(max=1))
 
 
@@ -166,5 +169,5 @@ def estimate_variance(neighbors: Neighborhood, x: Tensor, usable: Tensor, step: 
         measured_cells = torch.where(by_cell.counts >= 8, by_cell.fine, level)
         variance = torch.where(follows_place, neighbors.average(measured_cells.gather(1, cells)), variance)
     if variance.shape[1] > 1 and step.any():
-        variance = _for_few_counts(neighbors, variance, step)
+        variance = for_few_counts(neighbors, variance, step)
     return variance, follows_value | follows_place

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.noise import samples
+from torchft.denoisers.noise.correlated import Correlation, Measured
 from torchft.denoisers.noise.levels import estimate_variance
+from torchft.denoisers.noise.photons import shot_noise
 from torchft.denoisers.noise.record import NORMAL_MAD, TINY, Noise
-from torchft.denoisers.noise.spectrum import estimate_spectrum
+from torchft.denoisers.rotation import Rotation
 from torchft.linalg.basics import median
 
 TOO_FEW = (
@@ -28,7 +30,7 @@ _FEW_COUNTS = 0.5  # for each sample, under which their noise is far from Gaussi
 class Assumptions(NamedTuple):
     """What the user has said about the noise."""
 
-    correlated: bool = False
+    correlated: bool | None = None
     keep_outliers: bool = False
 
 
@@ -43,14 +45,41 @@ class Model(NamedTuple):
     extended: Tensor
     sources: Tensor
     noise: Noise
+    opponent: tuple[Rotation, Noise] | None = None  # colours in which correlated noise has been measured
 
 
-def fit(
+def fit_correlated(
+    neighbors: Neighborhood, x: Tensor, known: Tensor, given: Tensor | None, measured: Measured, keep_outliers: bool
+) -> Model:
+    """The model of noise whose spectrum has been measured."""
+    extremes = samples.Extremes.of(neighbors, x.detach(), known)
+    exact, step = samples.find_constant_regions(neighbors, x.detach(), known, extremes)
+    usable = known & ~exact if given is None else known & ~exact & (given != 0)
+    correlation = Correlation.of(measured, neighbors, x, usable)
+    if given is not None:
+        correlation = correlation.with_variance(given)
+
+    outliers = torch.zeros_like(known)
+    if not keep_outliers:
+        deviation = torch.maximum(correlation.noise.variance.detach().sqrt(), step).clamp(min=1e-6)
+        outliers = samples.find_outliers(neighbors, x.detach(), extremes, deviation, usable)
+        outliers = outliers & ~samples.are_events(neighbors, x.detach(), outliers, known)
+        x = samples.replaced(neighbors, x, outliers)
+    return Model(x, outliers, *_extended(neighbors, x, known, usable), *correlation)
+
+
+def _extended(neighbors: Neighborhood, x: Tensor, known: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """The signal as it is interpolated from its sources, and those. The rim of a flat area is then no jump to blur."""
+    sources = torch.where(usable.any(1, keepdim=True), usable, known) if neighbors.can_fill else known
+    return x if sources.all() else neighbors.fill(x, sources), sources
+
+
+def fit_white(
     neighbors: Neighborhood,
     x: Tensor,
     known: Tensor,
     given: Tensor | None,
-    assumptions: Assumptions,
+    keep_outliers: bool,
     bound: Callable[[Tensor], Tensor],
 ) -> Model:
     """``x`` is filled in where it is not ``known``. ``given`` is a variance, or NaN for a signal that has none.
@@ -67,11 +96,17 @@ def fit(
         rest = x - tones
         extremes = samples.Extremes.of(neighbors, rest.detach(), known)
 
+    photons = shot_noise(neighbors, x, usable) if given is None else None
+    if photons is not None:
+        step = torch.where(photons.is_found, photons.gain.detach(), step)
+
     def measured(without: Tensor) -> tuple[Tensor, Tensor]:
         """The variance when those samples are replaced, and whether it varies."""
         if given is not None and is_given.all():
             return given, ~is_given
         variance, varies = estimate_variance(neighbors, samples.replaced(neighbors, rest, without), usable, step)
+        if photons is not None:
+            return torch.where(photons.is_found, photons.variance, variance), varies | photons.is_found
         return variance if given is None else torch.where(is_given, given.nan_to_num(0.0), variance), varies
 
     roughly = torch.maximum(_rough_deviation(neighbors, rest.detach(), usable), step)
@@ -79,14 +114,14 @@ def fit(
     variance, varies = measured(glaring)
     trust = torch.where(is_given, 1, _trust(neighbors, usable & ~is_given, variance))
     outliers = torch.zeros_like(known)
-    if not assumptions.keep_outliers:
+    if not keep_outliers:
         # Outliers may be so many that they have raised the measure, which the median difference withstands.
         deviation = torch.where(varies | is_given, variance.sqrt(), torch.minimum(variance.sqrt(), 1.3 * roughly))
         deviation = torch.maximum(deviation.detach(), step).clamp(min=1e-6)
         if tones is not None:  # where a tone starts or ends, a part of it is left in the rest
             deviation = torch.maximum(deviation, 0.6 * neighbors.average(tones.detach().square()).sqrt())
         outliers = samples.find_outliers(neighbors, rest.detach(), extremes, deviation, usable & (trust > 0))
-        outliers = outliers & ~samples.are_events(x.detach(), outliers, known)
+        outliers = outliers & ~samples.are_events(neighbors, x.detach(), outliers, known)
         mended = samples.replaced(neighbors, rest, outliers)
         x = mended if tones is None else torch.where(outliers, tones + mended, x)
         # A few more outliers than were left out do not move a robust measure.
@@ -99,17 +134,10 @@ def fit(
         steadied, lessened = _steadied(neighbors, x, variance, usable)
         x = torch.where(is_given, steadied, x)
         variance = torch.where(is_given, lessened, variance)
-    sources = known
-    if neighbors.can_fill:  # the rim of a flat area is then no jump for the filters to blur
-        sources = torch.where(usable.any(1, keepdim=True), usable, known)
-    extended = x if sources.all() else neighbors.fill(x, sources)
+    extended, sources = _extended(neighbors, x, known, usable)
     whole = (usable.sum(1, keepdim=True) >= 0.98 * neighbors.size) & ~is_given
     variance = torch.where(whole, _bounded(variance, varies, bound(extended), neighbors.size), variance)
-    spectrum = None
-    if assumptions.correlated:
-        total, spectrum = estimate_spectrum(extended, usable)
-        variance = torch.where(is_given, variance, total)
-    noise = Noise(variance * trust + TINY, usable, spectrum)
+    noise = Noise(variance * trust + TINY, usable)
     if step.any():
         noise = noise._replace(is_sparse=noise.mean_variance() < _FEW_COUNTS * step**2)
     return Model(x, outliers, extended, sources, noise)

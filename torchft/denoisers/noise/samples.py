@@ -13,6 +13,7 @@ from torchft.linalg.basics import median
 
 _ISLANDS = 0.005  # the share of a flat area that must differ by a step or two for it to hold counts, or rounded noise
 _DRY, _FREQUENT = 0.4, 0.01  # shares of the samples: at the least value, and standing alone above it
+_MOST = 0.4  # of the samples: any more are no outliers
 _CROWDED = 0.003  # the share of sure outliers from which less sure ones are taken too
 
 
@@ -120,17 +121,36 @@ def find_outliers(
         sure = sure & ~near_its_like & ~(ordinary & (at_jumps >= 15 * sure.sum(1, keepdim=True)))
     stuck = _stuck(neighbors, x, extremes, suspects, deviation, eligible)
     crowded = _are_many(sure, eligible) | _are_many(stuck, eligible)
-    return (
-        torch.where(crowded, _loosely(neighbors, x, sure | stuck, deviation, eligible), sure) if crowded.any() else sure
-    )
+    if crowded.any():
+        sure = torch.where(crowded, _loosely(neighbors, x, sure | stuck, deviation, eligible), sure)
+    if x.shape[2] > 1:
+        sure = _across_channels(neighbors, x, sure, deviation, eligible)
+    return sure & (sure.sum(1, keepdim=True) <= _MOST * eligible.sum(1, keepdim=True))
 
 
-def are_events(x: Tensor, flags: Tensor, known: Tensor) -> Tensor:
-    """Whether the flagged samples are the signal itself, as showers are in a record of dry days."""
+def _across_channels(neighbors: Neighborhood, x: Tensor, flags: Tensor, deviation: Tensor, eligible: Tensor) -> Tensor:
+    """A sample that is an outlier in one channel is one in any other in which it stands out; in most, in all."""
+    spoilt = flags.any(2, keepdim=True).expand_as(flags)
+    if not spoilt.any():
+        return flags
+    stands_out = (replaced(neighbors, x, spoilt) - x).abs() > 3 * torch.minimum(deviation, median(deviation, 1, True))
+    in_most = 2 * flags.sum(2, keepdim=True) > x.shape[2]
+    return flags | (spoilt & eligible & (stands_out | in_most))
+
+
+def are_events(neighbors: Neighborhood, x: Tensor, flags: Tensor, known: Tensor) -> Tensor:
+    """Whether the flagged samples are the signal itself: showers in a record of dry days, or photons in the dark.
+
+    They are frequent and of many sizes, and all lie above a level floor. To replace them would take the mean away.
+    """
     counts = known.sum(1, keepdim=True)
-    is_mostly_dry = _dry(x, known).any(1, keepdim=True)
+    has_floor = _dry(x, known).any(1, keepdim=True)
+    if neighbors.has_textures and flags.any():
+        rest = replaced(neighbors, x, flags)
+        lost = (x - rest).mean(1, keepdim=True)
+        has_floor = has_floor | (lost > neighbors.average(rest).std(1, keepdim=True))
     lesser = flags & (x < x.masked_fill(~flags, -torch.inf).amax(1, keepdim=True))  # stuck samples share one value
-    return is_mostly_dry & (lesser.sum(1, keepdim=True) >= (_FREQUENT * counts).clamp(min=2))
+    return has_floor & (lesser.sum(1, keepdim=True) >= (_FREQUENT * counts).clamp(min=2))
 
 
 def _widened(neighbors: Neighborhood, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:

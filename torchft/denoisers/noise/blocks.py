@@ -1,0 +1,241 @@
+"""Correlated noise on an image or a volume, measured in the cosines of its flattest blocks.
+
+A camera or a microscope blurs noise that was white at its sensor. So the noise's power is level at low frequencies and
+dies away at the finest, whereas that of a texture rises toward the low ones, and under white noise is level at the top.
+Noise is also everywhere, and as even from block to block as chance allows, where a texture comes and goes.
+
+The numbers here were tuned on the cameras' scenes that `python -m bench cameras` does not hold out, and on photographs
+with white noise (`python -m bench photographs`).
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft.denoisers.noise.record import TINY
+from torchft.linalg.basics import cosine_matrix, median
+
+_SIDES = {2: 16, 3: 8}  # of a block, by the number of axes that it spans
+_MOST_BLOCKS = 2048
+_LEAST_BLOCKS = 16
+_FLAT, _NEAR = 0.1, 2.0  # a block is flat if it is within that factor of that quantile of loudness
+_BLOCKS_IN_A_BIN, _MOST_BINS = 100, 8  # of brightness
+_MARGIN = 1.25  # on the power: the flattest blocks are also those where a camera has smoothed most
+_LOUDEST = 20.0  # times the picture's floor: a brightness that is louder still holds nothing but texture
+_STEEPEST = (1.2, 3.0)  # exponents of the power's rise toward low frequencies, in luminance and in chrominance
+# Bands, as shares of the highest frequency along an axis.
+_LOW, _MIDDLE, _FINE = (0.11, 0.24), (0.3, 0.5), (0.75, 2.0)
+_SLOW, _UPPER = (0.08, 0.5), (0.4, 0.8)
+# The rise is the low band's power over the middle one's, and the fall is that over the fine one's.
+_PLATEAU, _RISES = 3.5, 13.0  # the most that noise rises: alone, and in a scene whose colours speak for a camera
+_FALLS, _DIES = 2.0, 8.0  # the least that it falls, where it is even and where it is not
+_EVEN, _UNEVEN = 1.55, 4.0  # the ratio of a typical block's loudness to a flat one's
+_ROUNDED, _FAINT = 3.0, 15.0  # fine chrominance is empty under that many roundings, or that far under the luminance
+_MOTTLE = 20.0  # its low band over its fine one
+_MOST_COLOURS = 4
+
+
+def has_colours(x: Tensor) -> bool:
+    return 1 < x.shape[2] <= _MOST_COLOURS
+
+
+def block_sizes(shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """Blocks span the two or three longest axes. None if too few would fit."""
+    long = sorted(range(len(shape)), key=lambda axis: -shape[axis])[: 3 if sorted(shape)[-3:][0] >= 16 else 2]
+    side = _SIDES[len(long)]
+    if min(shape[axis] for axis in long) < 2 * side:
+        side //= 2
+    sizes = tuple(side if axis in long else 1 for axis in range(len(shape)))
+    count = math.prod(
+        max(0, (length - size) // max(1, size // 2) + 1) for length, size in zip(shape, sizes, strict=True)
+    )
+    return sizes if count >= _LEAST_BLOCKS else None
+
+
+def _blocks(x: Tensor, shape: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor:
+    """``(batch, blocks, *sizes, channels)``, overlapping by half, or further apart where there would be too many."""
+    steps = [max(1, size // 2) for size in sizes]
+
+    def count(axis: int) -> int:
+        return (shape[axis] - sizes[axis]) // steps[axis] + 1
+
+    while math.prod(map(count, range(len(shape)))) > _MOST_BLOCKS:
+        steps[max(range(len(shape)), key=count)] += 1
+    blocks = x.unflatten(1, shape)
+    for axis, (size, step) in enumerate(zip(sizes, steps, strict=True), 1):
+        blocks = blocks.unfold(axis, size, step)
+    return blocks.movedim(len(shape) + 1, -1).flatten(1, len(shape))
+
+
+class _Bands(NamedTuple):
+    """Of a block's flat coefficients: the ``radius`` of each, and which lie on the black squares of a chessboard."""
+
+    radius: Tensor
+    is_black: Tensor
+
+    @staticmethod
+    def of(sizes: tuple[int, ...], device: torch.device) -> "_Bands":
+        places = torch.cartesian_prod(*(torch.arange(size, device=device) for size in sizes))
+        shares = places / torch.tensor(sizes, device=device)
+        return _Bands(shares.square().sum(1).sqrt(), places.sum(1) % 2 == 0)
+
+    def mean(self, values: Tensor, band: tuple[float, float], among: Tensor | None = None) -> Tensor:
+        """Over the coefficients of ``values (..., coefficients, channels)`` within a band."""
+        inside = (self.radius >= band[0]) & (self.radius < band[1])
+        weights = (inside if among is None else inside & among).to(values.dtype)
+        return weights @ values / weights.sum().clamp(min=1)
+
+
+class Measured(NamedTuple):
+    """Correlated noise on the components ``(x / units) @ axes`` of a signal.
+
+    Its variance follows the first of them: ``levels (batch, bins)`` are the factors at those ``brightnesses``.
+    """
+
+    units: Tensor  # (batch, 1, channels)
+    axes: Tensor  # (channels, channels), orthonormal
+    power: Tensor  # (batch, *sizes, channels)
+    brightnesses: Tensor
+    levels: Tensor
+    is_noise: Tensor  # (batch,): whether the cues say that it is noise, and correlated
+    may_be_noise: Tensor  # (batch,): whether they leave that open
+
+    def level_at(self, brightness: Tensor) -> Tensor:
+        """The factor on the variance where the first component has that local mean ``(batch, n)``."""
+        return _interpolated(brightness, self.brightnesses, self.levels)
+
+
+def _quantile(values: Tensor, valid: Tensor, share: float) -> Tensor:
+    """Along the last axis, among the valid values."""
+    ordered = values.masked_fill(~valid, torch.inf).sort(-1).values
+    place = (share * (valid.sum(-1, keepdim=True) - 1)).clamp(min=0).long()
+    return ordered.gather(-1, place).nan_to_num(posinf=1.0)
+
+
+def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, ...]) -> Measured:
+    channels = x.shape[2]
+    is_coloured = has_colours(x)
+    bands = _Bands.of(sizes, x.device)
+    blocks = _blocks(x, shape, sizes)
+    coefficients = blocks
+    for axis, size in enumerate(sizes, 2):
+        coefficients = (coefficients.movedim(axis, -1) @ cosine_matrix(size, x).mT).movedim(-1, axis)
+    coefficients = coefficients.flatten(2, -2)
+
+    # Holes, clipped areas and frames hold no noise.
+    samples = blocks.detach().flatten(2, -2)
+    is_clipped = (samples == samples.amin((1, 2), keepdim=True)) | (samples == samples.amax((1, 2), keepdim=True))
+    is_lost = is_clipped.all(3) | ~_blocks(known, shape, sizes).flatten(2, -2).all(3)
+    valid = (is_lost.sum(2) <= samples.shape[2] // 10) & (samples != samples[:, :, :1]).flatten(2).any(2)
+
+    def typical(energies: Tensor) -> Tensor:
+        hidden = ~valid.view(*valid.shape, *[1] * (energies.ndim - 2))
+        return median(energies.masked_fill(hidden, torch.nan), 1, keepdim=True).nan_to_num(1.0) + TINY
+
+    # Colours share their fine noise, so in units of that, the opponent colours hold little of it.
+    units = typical(bands.mean(coefficients.square(), _UPPER)).sqrt()
+    units = torch.maximum(units, 1e-3 * units.amax(2, keepdim=True))
+    axes = cosine_matrix(channels, x).mT if is_coloured else torch.eye(channels, dtype=x.dtype, device=x.device)
+    coefficients = (coefficients / units[:, None]) @ axes
+    brightness = coefficients[:, :, 0, 0] / math.prod(sizes) ** 0.5
+    energies = coefficients.square()
+    leading = slice(1 if is_coloured else channels)  # JPEG empties the chrominance of some blocks, flat or not
+
+    # The upper band shows the noise even under some texture, so it tells how the level follows the brightness.
+    upper = bands.mean(energies[..., leading] / typical(energies[..., leading]), _UPPER).mean(2)
+    brightnesses, levels = _by_brightness(brightness, upper, valid)
+    standard = energies / _interpolated(brightness, brightnesses, levels)[:, :, None, None]
+
+    # One half of the coefficients picks the blocks that the other measures, which leaves that measure unbiased.
+    power = typical(standard)
+    for _ in range(2):
+        whitened = (standard[..., leading] / power[..., leading]).detach()
+        halves = [bands.mean(whitened, _SLOW, half).mean(2) for half in (~bands.is_black, bands.is_black)]
+        is_flat = [((half <= _NEAR * _quantile(half, valid, _FLAT)) & valid)[..., None] for half in halves]
+        chosen = torch.where(bands.is_black, is_flat[0], is_flat[1])[..., None]
+        power = _mean_without_edges(standard, chosen)
+
+    loudness = bands.mean(whitened, _SLOW).mean(2)
+    unevenness = (_quantile(loudness, valid, 0.4) / _quantile(loudness, valid, 0.05))[:, 0]
+    rounding = _rounding(samples, units.detach()) if is_coloured else None
+    verdicts = _judged(power[:, 0].detach(), unevenness, bands, rounding)
+    is_noise, may_be_noise = (verdict & (valid.sum(1) >= _LEAST_BLOCKS) for verdict in verdicts)
+    power = _MARGIN * _levelled(power[:, 0], bands, is_coloured)
+    return Measured(units, axes, power.unflatten(1, sizes), brightnesses, levels, is_noise, may_be_noise)
+
+
+def _mean_without_edges(energies: Tensor, chosen: Tensor) -> Tensor:
+    """Over the chosen blocks. An edge has a few large squares, so each is cut at nine times the mean."""
+    count = chosen.sum(1, keepdim=True).clamp(min=1)
+    mean = (energies * chosen).sum(1, keepdim=True) / count
+    for _ in range(2):
+        mean = (torch.minimum(energies, 9 * mean) * chosen).sum(1, keepdim=True) / count
+    return mean + TINY
+
+
+def _levelled(power: Tensor, bands: _Bands, is_coloured: bool) -> Tensor:
+    """Bounds the slow bands, where even a flat block holds some signal, by the middle one.
+
+    A block's mean is all signal.
+    """
+    exponents = torch.full_like(power[:1, :1], _STEEPEST[1] if is_coloured else _STEEPEST[0])
+    exponents[..., 0] = _STEEPEST[0]
+    middle = torch.where((bands.radius >= _MIDDLE[0])[:, None], power, 0).amax(1, keepdim=True)
+    slowest = bands.radius[1:].min()
+    power = torch.minimum(
+        power, middle * (_MIDDLE[0] / bands.radius.clamp(min=slowest).clamp(max=_MIDDLE[0]))[:, None] ** exponents
+    )
+    beside_zero = (bands.radius == slowest).to(power.dtype)
+    return torch.cat([(beside_zero @ power / beside_zero.sum())[:, None], power[:, 1:]], 1)
+
+
+def _judged(power: Tensor, unevenness: Tensor, bands: _Bands, rounding: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Whether the flat blocks surely hold correlated noise, and whether they may.
+
+    ``rounding`` is the power that whole numbers leave in the chrominance, for a picture that has one.
+    """
+    low, middle, fine = (bands.mean(power, band) for band in (_LOW, _MIDDLE, _FINE))
+    rise = low[:, 0] / middle[:, 0]
+    fall = middle[:, 0] / fine[:, 0]
+    # No texture levels off so clearly at low frequencies; and none is as even as chance.
+    is_blurred = (rise < _PLATEAU) & (fall > _DIES * rise) & (unevenness < _UNEVEN)
+    is_everywhere = (rise < _PLATEAU) & (fall > _FALLS * rise) & (unevenness < _EVEN)
+    is_noise = is_blurred | is_everywhere
+    if rounding is not None:
+        # A camera leaves no fine grain in the chrominance, where noise that came later would show, but much slow
+        # mottle.
+        chroma = fine[:, 1:].mean(1)
+        is_empty = (chroma < _ROUNDED * rounding) | (_FAINT * chroma < fine[:, 0])
+        is_noise = is_noise | (is_empty & (low[:, 1:].mean(1) > _MOTTLE * chroma) & (fall > _DIES) & (rise < _RISES))
+    return is_noise, (rise < _RISES) & (fall > rise.clamp(min=_DIES)) & (unevenness < 2 * _UNEVEN)
+
+
+def _rounding(samples: Tensor, units: Tensor) -> Tensor:
+    """The variance ``step² / 12`` of rounding, in those units. The step is the least difference between neighbours."""
+    gaps = samples.diff(dim=2).abs().flatten(1, 2)
+    steps = torch.where(gaps > 1e-5, gaps, torch.inf).amin(1).nan_to_num(posinf=0.0)
+    return (steps / units[:, 0]).square().mean(1) / 12
+
+
+def _by_brightness(brightness: Tensor, loudness: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """The middle of each bin of brightness, and the loudness of its flat blocks, both as ``(batch, bins)``."""
+    bins = max(1, min(_MOST_BINS, brightness.shape[1] // _BLOCKS_IN_A_BIN))
+    order = brightness.detach().masked_fill(~valid, torch.inf).argsort(1)
+    ranks = torch.arange(brightness.shape[1] // bins * bins, device=valid.device)
+    spread = order.gather(1, ranks * valid.sum(1, keepdim=True) // len(ranks))
+    brightness, loudness = (part.gather(1, spread).unflatten(1, (bins, -1)) for part in (brightness, loudness))
+    levels = loudness.quantile(0.15, 2) + TINY
+    floor = _quantile(loudness.flatten(1), torch.ones_like(spread, dtype=torch.bool), 0.15)
+    return brightness.mean(2), torch.minimum(levels, _LOUDEST * floor + TINY)
+
+
+def _interpolated(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    """Linearly between the ascending ``knots (batch, k)``, and level beyond them, at ``x (batch, n)``."""
+    slopes = values.diff(dim=1) / knots.diff(dim=1).clamp(min=1e-6)
+    out = values[:, :1].expand_as(x)
+    for place in range(knots.shape[1] - 1):
+        start, end = knots[:, place, None], knots[:, place + 1, None]
+        out = torch.addcmul(out, slopes[:, place, None], x.clamp(start, end) - start)
+    return out
