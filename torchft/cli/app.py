@@ -111,12 +111,18 @@ def denoise(
     method: Annotated[str, Option(help="auto, lowrank, laplacian or patches.")] = "auto",
     noise: Annotated[float | None, Option(help="Its deviation, if known. Pixels run from 0 to 1.")] = None,
     rank: Annotated[int | None, Option(help="Project on this many eigenfunctions.")] = None,
-    correlated: Annotated[bool, Option("--correlated", help="The noise is correlated along the series.")] = False,
+    correlated: Annotated[
+        bool | None,
+        Option(
+            "--correlated/--white", help="Neighbouring samples share their noise, or not. By default the data tell."
+        ),
+    ] = None,
+    period: Annotated[float | None, Option(help="That of the fields that are angles, such as 360.")] = None,
     keep_outliers: Annotated[bool, Option("--keep-outliers", help="Isolated spikes are part of the signal.")] = False,
 ) -> int:
     """Remove noise, choosing the strength from the data. Missing values are filled in."""
     options = {"method": method, "noise": noise, "rank": rank, "correlated": correlated, "keep_outliers": keep_outliers}
-    return _each("denoise", files, reading, selection, options)
+    return _each("denoise", files, reading, selection, options, period)
 
 
 @_command

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchft._progress import each
-from torchft.cli import groups, signals
+from torchft.cli import groups, signals, special
 from torchft.cli.groups import Part
 from torchft.cli.jobs import Job
 from torchft.cli.results import Summary, finish
@@ -55,27 +55,33 @@ def _require_one_series(loaded: Loaded, part: Part, x: Tensor, noise: float | No
         )
 
 
-def _denoised(x: Tensor, domain: Domain, as_frames: bool, options: dict[str, Any]) -> tuple[Tensor, Tensor]:
+def _denoised(
+    x: Tensor, domain: Domain, as_frames: bool, periods: list[float | None], options: dict[str, Any]
+) -> tuple[Tensor, Tensor]:
     """The result, and its rank, freedom, noise and outliers ``(4, channels)``. A channel with no value stays so."""
     out = x.clone()
     figures = x.new_full((4, x.shape[-1]), torch.nan, dtype=torch.float64)
-    used = (~x.isnan()).flatten(0, -2).any(0).nonzero()[:, 0]
+    by_period: dict[float | None, list[int]] = {}
+    for channel in (~x.isnan()).flatten(0, -2).any(0).nonzero()[:, 0].tolist():
+        by_period.setdefault(periods[channel % len(periods)], []).append(channel)
 
-    def run(channels: Tensor) -> None:
+    def run(channels: list[int]) -> None:
+        period = periods[channels[0] % len(periods)]
         signal = x[..., channels].movedim(-1, 0)[..., None] if as_frames else x[..., channels]
         mask = ~signal.isnan() if signal.isnan().any() else None
-        result, choice = api.denoise(signal, domain, mask, return_choice=True, **options)
+        result, choice = api.denoise(signal, domain, mask, return_choice=True, period=period, **options)
         out[..., channels] = result[..., 0].movedim(0, -1) if as_frames else result
         figures[:, channels] = torch.stack([part.double().flatten() for part in (*choice, choice.outliers)])
 
-    if len(used):
-        each(run, used.split(max(1, _BATCH // len(domain)) if as_frames else len(used)))
+    size = max(1, _BATCH // len(domain)) if as_frames else x.shape[-1]
+    each(run, [used[start : start + size] for used in by_period.values() for start in range(0, len(used), size)])
     return out, figures
 
 
-def denoise(job: Job, options: dict[str, Any]) -> Summary:
+def denoise(job: Job, options: dict[str, Any], period: float | None = None) -> Summary:
     is_automatic = options["method"] == "auto" and options["rank"] is None
     loaded = signals.read(job, restoring=True, over_time=is_automatic)
+    periods = special.sort_out(loaded, period, are_chosen=bool(job.selection.field))
     if not loaded.signals:
         return finish(job, loaded, {}, "denoised") | {"signals": {}}
     x = _stacked(job, loaded)
@@ -83,13 +89,14 @@ def denoise(job: Job, options: dict[str, Any]) -> Summary:
     for part in parts if job.selection.by != ["none"] else ():
         _require_one_series(loaded, part, part.take(x), options["noise"])
     out = x.clone()
+    widths = [values.numel() // len(loaded.domain) for values in loaded.signals.values()]
+    by_channel = [own for own, width in zip(periods, widths, strict=True) for _ in range(width)]
 
     def run(part: Part) -> Tensor:
-        result, figures = _denoised(part.take(x), part.domain, loaded.has_frames, options)
+        result, figures = _denoised(part.take(x), part.domain, loaded.has_frames, by_channel, options)
         part.put(out, result)
         return figures.unflatten(1, (-1, x.shape[-1]))
 
-    widths = [values.numel() // len(loaded.domain) for values in loaded.signals.values()]
     figures = torch.cat(each(run, parts), 1).split(widths, 2)
     results = _results(loaded, out, nodata=True)
     described = {

@@ -50,6 +50,7 @@ class Loaded:
     sentinels: Signals = dataclasses.field(default_factory=dict)
     groups: Groups | None = None
     has_frames: bool = False
+    is_table: bool = False
     summary: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def parts(self, jointly: bool = False) -> list[Part]:
@@ -153,6 +154,7 @@ def as_fields(job: Job, document: Document, names: list[str], restoring: bool = 
     loaded = Loaded(domain, {}, write, has_frames=document.has_frames, summary={"coordinates": document.coordinates})
     values = {name: with_gaps(document, name, options_of(job)) for name in names}
     if isinstance(document, TableDocument):
+        loaded.is_table = True
         plain = {name: np.where(_sentinels(own), np.nan, own) for name, own in values.items()}
         loaded.groups = groups.find(document, plain, job.selection.by)
     if loaded.groups is not None:
