@@ -18,6 +18,7 @@ from bench import (  # noqa: F401  (they register their rows)
     images,
     learning,
     quality,
+    real_noise,
     scale,
     speed,
     sums,
