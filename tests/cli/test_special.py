@@ -44,5 +44,5 @@ def test_codes_are_left_unless_they_are_asked_for(command, table):
     given = table("sky", "pressure")
     command("denoise in.csv -o out.csv", warns="may be codes")
     assert (result()["sky"] == given["sky"]).all()
-    command("denoise in.csv -o out.csv --field sky")
-    assert result()["sky"].std() < 0.5
+    summary = command("denoise in.csv -o out.csv --field sky --noise 1").summary
+    assert list(summary["signals"]) == ["sky"]

@@ -32,6 +32,10 @@ from torchft.linalg import basics
 _PROBED = 4096  # short signals take several probes, up to this many values in all
 _MOST_PROBES = 8
 _SURE_FROM = 250  # degrees of freedom of pure noise, from which its measure is trusted
+_CROWDED = (2.0, 4.0)  # times the noise: the fine detail from which doubt begins, and at which it is full
+_LONG = (0.25, 0.45)  # the same for the share of the degrees of freedom that are kept
+_COARSE = 300  # samples
+_MOST_DOUBT = 0.9
 _PILED = 0.002  # the share of the samples at an extreme value from which that is a limit
 _DRY = 0.05  # the share of exact zeros from which they are a state of their own
 _SPARSEST = 0.3  # of known samples, under which interpolation spreads their noise no further
@@ -127,7 +131,11 @@ def _denoise(
     dof = found.divergence / variance
     values = found.values[0]
     if sigma is None and options.is_blended:
-        values = torch.lerp(values, fitted.extended, _doubt(dof, noise.mask.sum(1, keepdim=True)))
+        count = noise.mask.sum(1, keepdim=True)
+        doubt = _doubt(dof, count)
+        if neighbors.shape is None:
+            doubt = torch.maximum(doubt, _crowding(neighbors, fitted.extended, noise, dof / count.clamp(min=1)))
+        values = torch.lerp(values, fitted.extended, doubt)
     values = torch.where(is_noisy & (noise.mask | ~known), values, fitted.signal)
     if not known.all() and not torch.equal(known, fitted.sources):  # a hole in a flat area takes that area's value
         values = torch.where((known == fitted.sources).all(1, keepdim=True), values, neighbors.fill(values, known))
@@ -151,6 +159,20 @@ def _doubt(dof: Tensor, count: Tensor) -> Tensor:
     """
     share = (dof / count.clamp(min=1)).clamp(0, 1)
     return share**2 * _SURE_FROM / (_SURE_FROM + count * (1 - share))
+
+
+def _crowding(neighbors: Neighborhood, x: Tensor, noise: Noise, kept: Tensor) -> Tensor:
+    """The share of the change that is taken back, because detail may have passed for noise.
+
+    Off a grid, no high-pass filter is blind to a slope or avoids every jump. If most of what the filter passes is
+    detail, and yet no method finds a short description of it, the rest of what it passes is probably detail too. On a
+    few hundred samples, a jump may be within the filter's reach of nearly all, so that its size tells nothing.
+    """
+    passed = neighbors.details(x, noise.mask).fine.energy.mean(1, keepdim=True)
+    is_detail = ((passed / noise.mean_variance() - _CROWDED[0]) / (_CROWDED[1] - _CROWDED[0])).clamp(0, 1)
+    is_long = ((kept - _LONG[0]) / (_LONG[1] - _LONG[0])).clamp(0, 1)
+    is_coarse = min(1.0, (_COARSE / neighbors.size) ** 2)
+    return _MOST_DOUBT * torch.maximum(is_detail * is_long, is_coarse * is_long**2)
 
 
 def _filled(neighbors: Neighborhood, known: Tensor, y: Tensor) -> Tensor:
