@@ -42,6 +42,15 @@ def calls(dtype):
         gpu.chebyshev_step(*pattern, new(0), new(columns), x[0], x[0], 2.0, x[0])
     for channels, patch in ((1, 2), (3, 1)):
         gpu.patch_average(new(1, channels, 32, 32), new(1), new(1), patch, 6, new(1, channels, 16, 16))
+    images, corners = new(1, 1, 64, 64), new(4, dtype=torch.int32)
+    for side, members, window in ((8, 16, (1, 32, 32)), (8, 32, (3, 16, 16)), (4, 32, (7, 7, 8))):
+        found = new(1, 4, members, dtype=torch.int32)
+        gpu.match_patches(images, corners, *window, side, found)
+        guide = images if members == 16 else images.clone()
+        gpu.shrink_groups(images, guide, new(4), new(128), found, corners, new(512), new(64), side, 2.7, new(2, 4096))
+    for sigma in (new(2, 1), new(2, 64)):
+        gpu.variation_step(*pattern, new(0), new(2, 64), sigma, 0.5, *new(4, 2, 64))
+    gpu.guided_step(*pattern, new(0), new(3), 2, new(2, 64), new(2, 64), new(3, 2, 64))
     for dimension, order in ((1, 4), (2, 12), (3, 8), (3, 16)):
         splines, grid = (
             (points[0, :, :dimension], points[0, 0, :dimension], 1.0, new(order, order)),

@@ -21,7 +21,7 @@ from torchft.ops import backend as backends
 NAME = "simulated"
 _MOST_INTERPRETED = 2000  # numbers in a tensor
 settings = types.SimpleNamespace(
-    has_float64=True, has_kernels=False, log=None, launches=math.inf, launched=collections.Counter()
+    has_float64=True, has_kernels=False, skips_steps=False, log=None, launches=math.inf, launched=collections.Counter()
 )
 
 
@@ -53,12 +53,13 @@ _FIRST_FACTOR = {"mm": 0, "bmm": 0, "addmm": 1, "addmm_": 1, "baddbmm": 1}
 
 
 class Event(NamedTuple):
-    """A "launch", a "wait", an "upload" or a "download"; and the numbers in its largest float64 tensor."""
+    """A "launch", a "wait", an "upload" or a "download"; the numbers in its largest float64 tensor; and its bytes."""
 
     kind: str
     name: str
     float64: int
     place: str
+    operands: int
 
 
 def _place():
@@ -72,10 +73,11 @@ def _place():
     return "outside"
 
 
-def _note(kind, name, tensors=()):
+def _note(kind, name, tensors=(), results=None):
     if settings.log is not None:
-        wide = [tensor.numel() for tensor in tensors if tensor.dtype in (torch.float64, torch.complex128)]
-        settings.log.append(Event(kind, name, max(wide, default=0), _place()))
+        wide = [tensor.numel() for tensor in results or tensors if tensor.dtype in (torch.float64, torch.complex128)]
+        operands = sum(min(own.numel() * own.element_size(), own.untyped_storage().nbytes()) for own in tensors)
+        settings.log.append(Event(kind, name, max(wide, default=0), _place(), operands))
 
 
 @contextlib.contextmanager
@@ -257,7 +259,7 @@ class Kernels(backends.DeviceBackend):
 
     The interpreter takes milliseconds for each program. So after ``settings.launches`` of a kernel in one test, and on
     large tensors, the CPU's loop of the same name stands in for it; or its reference implementation, if there is no
-    such loop.
+    such loop. With ``settings.skips_steps`` that is counted and not run, which leaves an iteration at its start.
     """
 
     def _is_too_slow(self, function, arguments):
@@ -268,7 +270,10 @@ class Kernels(backends.DeviceBackend):
 
     def launch(self, function, *arguments):
         if self.has(function) and not hasattr(_STAND_IN.module, function) and self._is_too_slow(function, arguments):
-            return False
+            if not settings.skips_steps:
+                return False
+            _note("launch", function, [value for value in arguments if isinstance(value, torch.Tensor)])
+            return True
         return super().launch(function, *arguments)
 
     def verdict(self, function, dtype):
@@ -280,7 +285,8 @@ class Kernels(backends.DeviceBackend):
             settings.launches = launches
 
     def run(self, function, arguments):
-        _note("launch", function, [value for value in arguments[-1:] if isinstance(value, torch.Tensor)])
+        tensors = [value for value in arguments if isinstance(value, torch.Tensor)]
+        _note("launch", function, tensors, tensors[-1:])
         with HOST:
             given = [on_host(value) for value in arguments]
             if self._is_too_slow(function, given):

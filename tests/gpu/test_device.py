@@ -157,3 +157,37 @@ def test_deterministic_mode_and_many_tangent_planes():
         torch.use_deterministic_algorithms(False)
     cloud = ft.PointCloud(ft.shapes.sphere(33_000).points.to(DEVICE), k=5)
     assert ft.nn.GradientFeatures(3).to(DEVICE)(cloud.points, cloud).isfinite().all()
+
+
+def cost_of(call, monkeypatch):
+    """Launches, waits and gigabytes of operands, of a ready call with the kernels."""
+    for name, value in {"has_kernels": True, "launches": 0, "skips_steps": True}.items():
+        monkeypatch.setattr(simulator.settings, name, value)
+    call()
+    with simulator.logged() as events:
+        call()
+    kinds = collections.Counter(event.kind for event in events)
+    return kinds["launch"], kinds["wait"] + kinds["download"], sum(event.operands for event in events) / 1e9
+
+
+def images():
+    stripes = torch.sin(torch.arange(256.0) / 5)[:, None, None]
+    return (stripes + 0.1 * torch.randn(4, 256, 256, 1)).to(DEVICE), ft.Grid((256, 256)).to(DEVICE)
+
+
+def test_the_cost_of_denoising_images(monkeypatch):
+    x, grid = images()
+    launches, waits, _ = cost_of(lambda: ft.denoisers.BM3D()(x, 0.1, grid), monkeypatch)
+    assert launches <= 60 and waits == 1
+    launches, waits, operands = cost_of(lambda: ft.denoise(x, grid), monkeypatch)
+    assert launches <= 2200 and waits <= 34 and operands <= 12
+
+
+@pytest.mark.parametrize("name", ["BM3D", "LowRank", "NonLocalMeans", "Tikhonov", "TotalVariation", "Wavelets"])
+def test_a_method_that_is_given_its_sigma_waits_once(name, monkeypatch):
+    method = getattr(ft.denoisers, name)()
+    domains = {"BM3D": [(24, 24)], "NonLocalMeans": [(24, 24)], "Wavelets": [(200,)], "LowRank": [None]}
+    for shape in domains.get(name, [(24, 24), (200,), None]):
+        domain = (blob(SIZE) if shape is None else ft.Grid(shape)).to(DEVICE, torch.float32)
+        x = torch.randn(2, *domain.shape, 1).to(DEVICE)
+        assert cost_of(lambda x=x, domain=domain: method(x, 1.0, domain), monkeypatch)[1] == 1, shape

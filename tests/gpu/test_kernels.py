@@ -5,7 +5,7 @@ import torch
 
 from tests.gpu import simulator
 from tests.helpers import close
-from torchft.ops import backend, chebyshev, gram, nearby, patches, sparse, splines
+from torchft.ops import backend, chebyshev, edges, gram, groups, matching, nearby, patches, sparse, splines
 
 TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-12}
 
@@ -55,6 +55,45 @@ def test_sparse(compare, columns):
 @pytest.mark.parametrize(("channels", "patch"), [(1, 2), (3, 1)])
 def test_patches(compare, channels, patch):
     compare("patch_average", lambda draw: patches.patch_average(draw(2, channels, 17, 22), draw(2), draw(2), patch, 1))
+
+
+@pytest.mark.parametrize(("shape", "side", "window"), [((1, 11, 14), 8, (1, 3, 6)), ((5, 7, 6), 4, (2, 3, 3))])
+def test_matching(compare, shape, side, window):
+    def use(draw):
+        images = draw(2, *shape)
+        corners = matching.reference_corners(shape, side, 3, images.device)
+        return matching.match_patches(images, corners, side, 3, window, 8).to(images.dtype)
+
+    compare("match_patches", use)
+
+
+@pytest.mark.parametrize(("side", "members", "is_guided"), [(8, 4, False), (8, 32, True), (4, 16, False)])
+def test_groups(compare, side, members, is_guided):
+    def use(draw):
+        images = draw(4, 4, 9, 13)
+        found = (6 * draw(2, 3, members)).int()
+        settings = found.new_tensor([0, 3]), groups.packed_bases(draw(side, side) + torch.eye(side).to(images) * 2)
+        guide = draw(*images.shape) if is_guided else None
+        return groups.shrink_groups(
+            images, guide, draw(4, 3), draw(4, 2, 64) + 0.5, found, *settings, draw(64), side, 2.7
+        )
+
+    compare("shrink_groups", use)
+
+
+@pytest.mark.parametrize("levels", [1, 40])
+def test_edges(compare, levels):
+    def pattern(draw):
+        return sparse.tiny_matrix(draw)[:3]
+
+    compare(
+        "variation_step",
+        lambda draw: edges.variation_flow(*pattern(draw), draw(3, 40), draw(3, levels) + 0.1, 1 / 6, 3),
+    )
+    compare(
+        "guided_step",
+        lambda draw: edges.guided_series(*pattern(draw), *draw(2, 3, 40), *draw(2, 3, levels) + 0.5, draw(4, 2)),
+    )
 
 
 @pytest.mark.parametrize(("dimension", "order"), [(1, 16), (2, 12), (3, 4)])

@@ -3,7 +3,9 @@
 Only this package imports Triton, and only a tensor on a GPU leads here.
 """
 
+from torchft.ops.gpu.edges import guided_step, variation_step
 from torchft.ops.gpu.gram import gram, gram_backward
+from torchft.ops.gpu.groups import match_patches, shrink_groups
 from torchft.ops.gpu.patches import patch_average
 from torchft.ops.gpu.sparse import chebyshev_step, sampled_product, sparse_product
 from torchft.ops.gpu.sums import nearby_runs, spline_read, spline_spread
@@ -12,10 +14,14 @@ __all__ = [
     "chebyshev_step",
     "gram",
     "gram_backward",
+    "guided_step",
+    "match_patches",
     "nearby_runs",
     "patch_average",
     "sampled_product",
+    "shrink_groups",
     "sparse_product",
     "spline_read",
     "spline_spread",
+    "variation_step",
 ]
