@@ -13,7 +13,11 @@ from tests.helpers import blob
 # The steps, whether it gets a shape, and what the numbers that it prints must satisfy.
 EXAMPLES = {
     "learn_filter": (120, True, lambda error: error < 5),
-    "learn_denoiser": (40, True, lambda noisy, default, learned: learned < 0.75 * noisy),
+    "learn_denoiser": (
+        40,
+        True,
+        lambda noisy, default, learned, both: learned < 0.75 * noisy and both < 1.02 * default,
+    ),
     "match_spectrum": (25, True, lambda start, moved: moved < start / 2),
     "classify": (8, False, lambda accuracy: accuracy > 45),
     "segment": (2, False, lambda accuracy: accuracy > 85),

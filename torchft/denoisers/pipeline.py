@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchft._progress import each, stage
-from torchft._runtime.modes import constants
+from torchft._runtime.cache import per_shape
 from torchft.denoisers import bm3d
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.base import EPSILON, Candidate, Denoised, Method, Problem, offers_candidates
@@ -49,6 +49,7 @@ class Options(NamedTuple):
     methods: Sequence[Callable[..., Tensor]] = ()
     has_defaults: bool = True
     is_blended: bool = True  # if not, the one method's result is taken whatever its risk
+    adds_noise: bool = False  # in place of removing it: a fresh draw of the same
 
 
 def default_methods(neighbors: Neighborhood) -> list[Method]:
@@ -121,6 +122,10 @@ def _denoise(
             fitted = model.fit_white(neighbors, scaled, known, given, keep_outliers, solver.least_residual)
         else:
             fitted = model.fit_correlated(neighbors, scaled, known, given, spectrum, keep_outliers)
+    if options.adds_noise:
+        signs = 2 * torch.randint_like(y, 2)[None] - 1
+        draw = _as_noise(signs, fitted.noise, neighbors)[0]
+        return Denoised.of(y + units.spread * draw, sigma=units.spread * fitted.noise.mean_variance().sqrt())
     with stage(0.3, 1):
         found, noise = solver.solve(fitted)
 
@@ -235,19 +240,22 @@ class _Solver:
         return blend(problem, candidates, may_leave_alone=self.options.is_blended)
 
     def _perturbed(self, y: Tensor, noise: Noise, known: Tensor) -> Problem:
-        size = self.neighbors.size
-        with constants():
-            signs = basics.probes(min(_MOST_PROBES, -(-_PROBED // size)), size, y)
-        probes = (
-            correlated.coloured(signs[:, None, :, None], noise, self.neighbors.shape)
-            * noise.variance.sqrt()
-            * noise.mask
-        )
+        signs = _signs(self.neighbors.size, y.dtype, y.device)
+        probes = _as_noise(signs[:, None, :, None], noise, self.neighbors)
         copies = torch.stack([y.mT, *((y + EPSILON * _filled(self.neighbors, known, probe)).mT for probe in probes)]).mT
         if not known.all():  # interpolation spreads a sample's noise over the missing ones beside it
             density = self.neighbors.average(known.to(y.dtype))
             noise = noise._replace(variance=noise.variance / density.clamp(min=_SPARSEST))
         return Problem(copies, probes, noise, self.neighbors, is_measured=self.is_measured)
+
+
+def _as_noise(signs: Tensor, noise: Noise, neighbors: Neighborhood) -> Tensor:
+    return correlated.coloured(signs, noise, neighbors.shape) * noise.variance.sqrt() * noise.mask
+
+
+@per_shape
+def _signs(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return basics.probes(min(_MOST_PROBES, -(-_PROBED // size)), size, torch.empty(0, dtype=dtype, device=device))
 
 
 def _candidates(method: Method, problem: Problem) -> list[Candidate]:
