@@ -22,6 +22,7 @@ from bench import (  # noqa: F401  (they register their rows)
     scale,
     speed,
     sums,
+    training_loops,
 )
 from bench.measure import FIGURES, RACES, limits, peak, threads, timed, verdict
 from torchft.ops.backend import backend

@@ -119,7 +119,7 @@ def groups(device, scale):
         lambda: ft.denoise(there, ft.Grid(noisy.shape)),
         peers,
         None,
-        5,
+        20,
         threaded=("bm3d",),
     )
 

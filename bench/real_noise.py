@@ -168,11 +168,15 @@ def set12():
 @needs_real_noise
 def photographs():
     """Texture must not pass for correlated noise: the default against one that is told that the noise is white."""
+    paths = sorted((folder() / "train400").iterdir())
     for level in (2, 5, 15):
         losses = []
-        for seed, path in enumerate(sorted((folder() / "train400").iterdir())):
-            noisy, clean = with_white_noise(path, level, seed)
-            losses.append(psnr(ft.denoise_image(noisy, correlated=False), clean) - psnr(ours(noisy), clean))
+        for first in range(0, len(paths), 20):
+            cases = [with_white_noise(path, level, first + k) for k, path in enumerate(paths[first : first + 20])]
+            noisy, clean = map(np.stack, zip(*cases, strict=True))
+            with warnings.catch_warnings(action="ignore"):
+                told, default = (ft.denoise_image(noisy, correlated=said) for said in (False, None))
+            losses += [psnr(a, truth) - psnr(b, truth) for a, b, truth in zip(told, default, clean, strict=True)]
         yield Figure(
             f"400 photographs, white noise of {level}, worst loss to `correlated=False`: dB", max(losses), most=0.5
         )

@@ -5,6 +5,7 @@ can show that an entry is still good.
 """
 
 import ctypes
+import functools
 import sys
 import uuid
 from collections.abc import Callable, Hashable, Sequence
@@ -227,3 +228,18 @@ class Emptied(Cache):
         self.size = state["size"]
         self.entries = {}
         self.__class__ = Cache  # type: ignore[assignment]
+
+
+def per_shape(build: Callable[..., T]) -> Callable[..., T]:
+    """Keeps the last few constants that follow from sizes, types and devices alone, and so can never be stale."""
+
+    @functools.lru_cache(6)
+    def kept(*key: Hashable) -> T:
+        with constants():
+            return strictly(lambda: build(*key))
+
+    @functools.wraps(build)
+    def get(*key: Hashable) -> T:
+        return kept(*key) if is_plain_call() else build(*key)
+
+    return get

@@ -1,13 +1,12 @@
 """Where BM3D's patches lie on a grid, and the bases in which it shrinks them. All of it follows from the shape."""
 
-import functools
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import constants, is_compiling
+from torchft._runtime.cache import per_shape
 from torchft.linalg.basics import cosine_matrix
 from torchft.ops.groups import haar, packed_bases
 from torchft.ops.matching import SAMPLES, extents_of, reference_corners
@@ -37,7 +36,7 @@ class Patches:
 
     @staticmethod
     def of(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> "Patches":
-        return _build(shape, dtype, device) if is_compiling() else _cached(shape, dtype, device)
+        return _build(shape, dtype, device)
 
     @property
     def most_members(self) -> int:
@@ -73,6 +72,7 @@ class Patches:
         return members.view(len(flat), *groups.shape[1:]).mean(2)
 
 
+@per_shape
 def _build(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Patches:
     volume = (1,) * (3 - len(shape)) + shape
     thinnest = 0 if min(volume) >= 8 else volume.index(min(volume))
@@ -100,9 +100,3 @@ def _build(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> 
     return Patches(
         volume, len(shape), thinnest, side, _STRIDE, window, corners, bands, spots, along, bases, taper.to(dtype)
     )
-
-
-@functools.lru_cache(16)
-def _cached(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Patches:
-    with constants():
-        return _build(shape, dtype, device)

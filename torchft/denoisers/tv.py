@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_positive
+from torchft._runtime.cache import per_shape
 from torchft.denoisers.base import Candidate, Method, Problem
 from torchft.denoisers.direct import on_flat_signals
 from torchft.denoisers.neighbors import in_order_of_time, neighborhood_edges
@@ -64,6 +65,7 @@ class TotalVariation(Method):
         return [Candidate(values) for values in (pilot, *filtered)]
 
 
+@per_shape
 def _tikhonov_series(reach: int, terms: int, device: torch.device) -> Tensor:
     """Chebyshev coefficients ``(terms, filters)`` on [0, 2], scaled so that a constant passes exactly."""
     strengths = reach**2 * torch.tensor(_STRENGTHS, dtype=torch.float64, device=device)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchft._runtime.cache import per_shape
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.banks.laplacian import BANDS, flat_floor
 from torchft.denoisers.noise.record import NORMAL_MAD
@@ -14,14 +16,19 @@ from torchft.linalg.basics import as_columns, median
 _OCTAVE_BINS = 12  # a gain changes by under 10% across such a bin, at the steepest order
 
 
+@per_shape
+def _phases(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    steps = torch.arange(size, dtype=torch.float64, device=device)
+    scales = torch.where(steps > 0, 2.0, 4.0).double().mul(size).rsqrt()
+    return torch.polar(scales, -math.pi / (2 * size) * steps).to(dtype.to_complex())
+
+
 def _cosine_transform(x: Tensor, axes: int, inverse: bool = False) -> Tensor:
     """The orthonormal DCT-II along the last axes, through the Fourier transform of the mirrored signal."""
     for axis in range(-axes, 0):
         x = x.movedim(axis, -1)
         size = x.shape[-1]
-        steps = torch.arange(size, dtype=torch.float64, device=x.device)
-        scales = torch.where(steps > 0, 2.0, 4.0).double().mul(size).rsqrt()
-        phases = torch.polar(scales, -math.pi / (2 * size) * steps).to(x.dtype.to_complex())
+        phases = _phases(size, x.dtype, x.device)
         if inverse:
             x = torch.fft.irfft(x / phases, 2 * size)[..., :size]
         else:
@@ -30,41 +37,62 @@ def _cosine_transform(x: Tensor, axes: int, inverse: bool = False) -> Tensor:
     return x
 
 
+class _Filters(NamedTuple):
+    """What follows from the grid alone. The risk needs only the energy in narrow ``bins`` of the eigenvalue."""
+
+    eigenvalues: Tensor
+    bins: Tensor  # of each eigenvalue but the first
+    upper: Tensor  # the places among those of the high frequencies
+    strengths: Tensor
+    orders: Tensor
+    losses: Tensor  # (filters, bins): (1 − gain)²
+    dof: Tensor
+
+
+@per_shape
+def _filters(shape: tuple[int, ...], weights: tuple[float, ...], device: torch.device) -> _Filters:
+    eigenvalues = torch.zeros((), dtype=torch.float64, device=device)
+    for size, weight in zip(shape, weights, strict=True):
+        angles = math.pi / (2 * size) * torch.arange(size, dtype=torch.float64, device=device)
+        eigenvalues = eigenvalues[..., None] + angles.sin().square() * (weight / sum(weights))
+    eigenvalues = eigenvalues.flatten()
+    upper = (eigenvalues[1:] >= min(0.15, float(eigenvalues.max()))).nonzero()[:, 0]
+
+    bins = (-_OCTAVE_BINS * eigenvalues[1:].log2()).long()
+    count = int(bins.max()) + 1
+    centres = 2 ** (-(torch.arange(count, device=device) + 0.5).double() / _OCTAVE_BINS)
+    strengths = 2 ** torch.arange(-6, count / _OCTAVE_BINS + 3, 0.25, dtype=torch.float64, device=device)
+    strengths, orders = torch.cartesian_prod(strengths, strengths.new_tensor([1, 2, 3, 6])).unbind(1)
+    gains = 1 / (1 + (strengths[:, None] * centres) ** orders[:, None])
+    dof = 1 + gains @ bins.bincount(minlength=count).double()
+    return _Filters(eigenvalues, bins, upper, strengths, orders, (1 - gains) ** 2, dof)
+
+
 def cosine_filters(shape: tuple[int, ...], y: Tensor, spacing: Sequence[float] | None = None) -> FilterBank:
     """Tikhonov filters of a grid's Laplacian, at every strength up to the one that leaves only the mean."""
     x = as_columns(y)
     weights = [1.0] * len(shape) if spacing is None else [max(1e-6, min(spacing) / step) ** 2 for step in spacing]
-    eigenvalues = torch.zeros((), dtype=torch.float64, device=x.device)
-    for size, weight in zip(shape, weights, strict=True):
-        angles = math.pi / (2 * size) * torch.arange(size, dtype=torch.float64, device=x.device)
-        eigenvalues = eigenvalues[..., None] + angles.sin().square() * (weight / sum(weights))
-    eigenvalues = eigenvalues.flatten()
+    filters = _filters(tuple(shape), tuple(weights), x.device)
     energies = _cosine_transform(x.mT.reshape(-1, *shape), len(shape)).flatten(1).mT[1:].square().double()
-    # The risk needs only the energy in narrow bands of the eigenvalue.
-    bins = (-_OCTAVE_BINS * eigenvalues[1:].log2()).long()
-    count = int(bins.max()) + 1
-    centres = 2 ** (-(torch.arange(count, device=x.device) + 0.5).double() / _OCTAVE_BINS)
-    strengths = 2 ** torch.arange(-6, count / _OCTAVE_BINS + 3, 0.25, dtype=torch.float64, device=x.device)
-    strengths, orders = torch.cartesian_prod(strengths, strengths.new_tensor([1, 2, 3, 6])).unbind(1)
-    gains = 1 / (1 + (strengths[:, None] * centres) ** orders[:, None])
-    errors = (1 - gains) ** 2 @ energies.new_zeros(count, x.shape[1]).index_add(0, bins, energies.detach())
+    by_bin = energies.new_zeros(filters.losses.shape[1], x.shape[1]).index_add(0, filters.bins, energies.detach())
 
     def apply(choice: Tensor, given: Tensor | None) -> Tensor:
         columns = x if given is None else given
-        chosen = 1 / (1 + (strengths[choice, None] * eigenvalues).to(x.dtype) ** orders[choice, None].to(x.dtype))
+        scaled = (filters.strengths[choice, None] * filters.eigenvalues).to(x.dtype)
+        gains = 1 / (1 + scaled ** filters.orders[choice, None].to(x.dtype))
         spectrum = _cosine_transform(columns.mT.reshape(-1, *shape), len(shape))
-        return _cosine_transform(spectrum * chosen.view(spectrum.shape), len(shape), inverse=True).flatten(1).mT
+        return _cosine_transform(spectrum * gains.view(spectrum.shape), len(shape), inverse=True).flatten(1).mT
 
-    dof = 1 + gains @ bins.bincount(minlength=count).double()
-    return FilterBank(errors, dof, _spectral_floor(energies, eigenvalues[1:], len(shape)), apply)
+    return FilterBank(filters.losses @ by_bin, filters.dof, _spectral_floor(energies, filters, len(shape)), apply)
 
 
-def _spectral_floor(energies: Tensor, eigenvalues: Tensor, axes: int) -> Tensor:
+def _spectral_floor(energies: Tensor, filters: _Filters, axes: int) -> Tensor:
     """The least of two bounds: the median energy, which tones cannot raise, and a series' floor under its decay."""
-    upper = energies[eigenvalues >= min(0.15, float(eigenvalues.max()))]
+    upper = energies.index_select(0, filters.upper)
     by_median = median(upper, 0) / NORMAL_MAD**2 * (1 + 5 / len(upper) ** 0.5)
     if axes > 1:
         return by_median
-    bands = (eigenvalues.sqrt().asin() * (2 * BANDS / math.pi)).long().clamp(max=BANDS - 1)
+    bands = (filters.eigenvalues[1:].sqrt().asin() * (2 * BANDS / math.pi)).long().clamp(max=BANDS - 1)
+    counts = energies.new_zeros(BANDS).index_add(0, bands, torch.ones_like(energies[:, 0]))
     totals = energies.new_zeros(BANDS, energies.shape[1]).index_add(0, bands, energies)
-    return torch.minimum(by_median, flat_floor(totals[1:], bands.bincount(minlength=BANDS)[1:].double()))
+    return torch.minimum(by_median, flat_floor(totals[1:], counts[1:]))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._runtime.cache import per_shape
 from torchft.domains.base import Domain
 from torchft.domains.grid import Grid
 from torchft.ops.sparse import Csr
@@ -31,12 +32,13 @@ class Edges(NamedTuple):
         return Edges(pattern.with_values(shares), bool(degrees.max() <= 2))
 
 
+@per_shape
 def grid_edges(shape: tuple[int, ...], device: torch.device) -> Edges:
     with device:
         matrix = Grid(shape).assemble()[0]
-    crow = matrix.crow - torch.arange(len(matrix.crow), dtype=torch.int32, device=device)
-    col = matrix.col[matrix.col != matrix.rows()]
-    return Edges.of(Csr(crow, col, col, matrix.width))
+        crow = matrix.crow - torch.arange(len(matrix.crow), dtype=torch.int32, device=device)
+        col = matrix.col[matrix.col != matrix.rows()]
+        return Edges.of(Csr(crow, col, col, matrix.width))
 
 
 class Detail(NamedTuple):

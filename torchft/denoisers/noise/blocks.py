@@ -18,7 +18,7 @@ from torchft.denoisers.noise.record import TINY
 from torchft.linalg.basics import cosine_matrix, median
 
 _SIDES = {2: 16, 3: 8}  # of a block, by the number of axes that it spans
-_MOST_BLOCKS = 2048
+_MOST_BLOCKS = 1024
 _LEAST_BLOCKS = 16
 _FLAT, _NEAR = 0.1, 2.0  # a block is flat if it is within that factor of that quantile of loudness
 _BLOCKS_IN_A_BIN, _MOST_BINS = 100, 8  # of brightness

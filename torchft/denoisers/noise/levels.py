@@ -54,8 +54,7 @@ class Groups(NamedTuple):
     tails: Tensor
 
     @staticmethod
-    def of(details: Details, labels: Tensor, step: Tensor) -> "Groups":
-        count = int(labels.max()) + 1
+    def of(details: Details, labels: Tensor, count: int, step: Tensor) -> "Groups":
         valid = details.fine.valid & details.coarse.valid
         counts = _sums(valid.to(step.dtype), labels, count)
         # Each group starts from its geometric mean, which a few jumps hardly move.
@@ -104,12 +103,16 @@ class Groups(NamedTuple):
 
 
 def _sums(values: Tensor, labels: Tensor, count: int) -> Tensor:
-    return values.new_zeros(len(values), count, values.shape[2]).scatter_add(1, labels, values)
+    return values.new_zeros(len(values), values.shape[2], count).scatter_add(2, labels.mT, values.mT).mT
+
+
+def _bin_count(size: int) -> int:
+    return min(_MOST_BINS, max(1, size // _BIN))
 
 
 def _bins(pilot: Tensor, valid: Tensor) -> Tensor:
     """Labels of samples of like value. The bins at both ends are the narrowest, since levels change most there."""
-    count = min(_MOST_BINS, max(1, pilot.shape[1] // _BIN))
+    count = _bin_count(pilot.shape[1])
     shares = (1 - torch.cos(math.pi / count * torch.arange(1, count, dtype=pilot.dtype, device=pilot.device))) / 2
     stride = 1 + 2 * (pilot.shape[1] // 8192)
     ordered = pilot.detach()[:, ::stride].masked_fill(~valid[:, ::stride], torch.inf).sort(1).values
@@ -146,17 +149,18 @@ def estimate_variance(neighbors: Neighborhood, x: Tensor, usable: Tensor, step: 
     details = neighbors.details(x, usable)
     valid = details.fine.valid & details.coarse.valid
     margin = 1 + 4 / details.fine.valid.sum(1, keepdim=True).clamp(min=1).to(x.dtype).sqrt()
-    level = robust_level(details.fine, step)
-    for other in (details.coarse, details.step):  # in case jumps are everywhere
+    together = Detail(*(torch.cat(parts) for parts in zip(*details, strict=True)))
+    level, *others = robust_level(together, step.repeat(3, 1, 1)).split(len(x))
+    for other, its_level in zip(details[1:], others, strict=True):  # in case jumps are everywhere
         enough = other.valid.sum(1, keepdim=True) > details.fine.valid.sum(1, keepdim=True) // 2
-        level = torch.where(enough, torch.minimum(level, margin * robust_level(other, step)), level)
+        level = torch.where(enough, torch.minimum(level, margin * its_level), level)
     cells = neighbors.cells()[:, None].expand_as(x)
-    by_cell = Groups.of(details, cells, step)
+    by_cell = Groups.of(details, cells, int(cells.max()) + 1, step)
     if neighbors.has_textures:
         level = torch.minimum(level, by_cell.quiet_level() * margin)
     pilot = neighbors.average(x)
     bins = _bins(pilot, valid)
-    by_bin = Groups.of(details, bins, step)
+    by_bin = Groups.of(details, bins, _bin_count(neighbors.size), step)
     for_place = by_cell.evidence(neighbors.whiteness, 0.1)
     for_value = by_bin.evidence(neighbors.whiteness, 0.0)
     follows_value = for_value > 0.6 * for_place

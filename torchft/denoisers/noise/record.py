@@ -35,7 +35,7 @@ class Noise(NamedTuple):
         return self.variance * self.spectrum.flatten(1, -2)[:, :1]
 
     def power_at(self, *frequencies: Tensor) -> Tensor:
-        """The relative power ``(batch, *sizes, channels)`` at frequencies along each axis, in cycles for each sample."""
+        """The relative power ``(batch, *sizes, channels)`` at frequencies along each axis, in cycles a sample."""
         if self.spectrum is None:
             return self.variance.new_ones(len(self.variance), *map(len, frequencies), self.variance.shape[2])
         logarithms = self.spectrum.log()
