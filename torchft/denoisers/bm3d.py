@@ -15,7 +15,7 @@ from torchft.ops.matching import match_patches
 _MEMBERS = (16, 32)  # of a group in the two passes, as in the paper
 # Tuned on the training photographs of `python -m bench photographs`.
 _THRESHOLD = 2.7  # deviations, as in the paper
-_WIENER = 0.75  # the share of the deviation that the second pass assumes: the pilot has lost some of the signal too
+_WIENER = 0.72  # the share of the deviation that the second pass assumes: the pilot has lost some of the signal too
 # Tuned on the cameras. Members overlap, and are picked for being alike, so correlated noise gathers in their mean.
 _CORRELATED = (4.5, 2.3)  # factors on its power, for that mean and for their differences
 _MOST_COLOURS = 4

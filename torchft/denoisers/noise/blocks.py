@@ -29,10 +29,11 @@ _STEEPEST = (1.2, 3.0)  # exponents of the power's rise toward low frequencies, 
 _LOW, _MIDDLE, _FINE = (0.11, 0.24), (0.3, 0.5), (0.75, 2.0)
 _SLOW, _UPPER = (0.08, 0.5), (0.4, 0.8)
 # The rise is the low band's power over the middle one's, and the fall is that over the fine one's.
-_PLATEAU, _RISES = 3.5, 13.0  # the most that noise rises: alone, and in a scene whose colours speak for a camera
-_FALLS, _DIES = 2.0, 8.0  # the least that it falls, where it is even and where it is not
-_EVEN, _UNEVEN = 1.55, 4.0  # the ratio of a typical block's loudness to a flat one's
-_ROUNDED, _FAINT = 3.0, 15.0  # fine chrominance is empty under that many roundings, or that far under the luminance
+_PLATEAU = (0.9, 3.5)  # the rise of noise. A texture has more; or less, if it is periodic.
+_RISES = 13.0  # the most, in a scene whose colours speak for a camera
+_DIES = 8.0  # the least fall of a camera's noise
+_FALLS = ((1.4, 2.0), (1.55, 4.0), (3.5, 8.0))  # a typical block's loudness over a flat one's, and fall over rise
+_ROUNDED, _FAINT = 12.0, 15.0  # fine chrominance is empty under that many roundings, or that far under the luminance
 _MOTTLE = 20.0  # its low band over its fine one
 _MOST_COLOURS = 4
 
@@ -199,17 +200,19 @@ def _judged(power: Tensor, unevenness: Tensor, bands: _Bands, rounding: Tensor |
     low, middle, fine = (bands.mean(power, band) for band in (_LOW, _MIDDLE, _FINE))
     rise = low[:, 0] / middle[:, 0]
     fall = middle[:, 0] / fine[:, 0]
-    # No texture levels off so clearly at low frequencies; and none is as even as chance.
-    is_blurred = (rise < _PLATEAU) & (fall > _DIES * rise) & (unevenness < _UNEVEN)
-    is_everywhere = (rise < _PLATEAU) & (fall > _FALLS * rise) & (unevenness < _EVEN)
-    is_noise = is_blurred | is_everywhere
-    if rounding is not None:
-        # A camera leaves no fine grain in the chrominance, where noise that came later would show, but much slow
-        # mottle.
-        chroma = fine[:, 1:].mean(1)
-        is_empty = (chroma < _ROUNDED * rounding) | (_FAINT * chroma < fine[:, 0])
-        is_noise = is_noise | (is_empty & (low[:, 1:].mean(1) > _MOTTLE * chroma) & (fall > _DIES) & (rise < _RISES))
-    return is_noise, (rise < _RISES) & (fall > rise.clamp(min=_DIES)) & (unevenness < 2 * _UNEVEN)
+    # The more even the blocks are, the less their spectrum needs to fall for a texture to be ruled out.
+    is_level = (rise < _PLATEAU[1]) & (rise > _PLATEAU[0])
+    is_noise = is_level & torch.stack([(unevenness < most) & (fall > least * rise) for most, least in _FALLS]).any(0)
+    may_be_noise = (rise < _RISES) & (fall > rise.clamp(min=_DIES)) & (unevenness < 2 * _FALLS[-1][0])
+    may_be_noise = may_be_noise | (is_level & (fall > _FALLS[0][1] * rise) & (unevenness < _FALLS[1][0]))
+    if rounding is None:
+        return is_noise, may_be_noise
+
+    # A camera leaves no fine grain in the chrominance, where noise that came later would show, but much slow mottle.
+    chroma = fine[:, 1:].mean(1)
+    is_empty = (chroma < _ROUNDED * rounding) | (_FAINT * chroma < fine[:, 0])
+    is_a_cameras = is_empty & (low[:, 1:].mean(1) > _MOTTLE * chroma) & (fall > _DIES)
+    return is_noise | (is_a_cameras & (rise < _RISES)), may_be_noise | is_a_cameras
 
 
 def _rounding(samples: Tensor, units: Tensor) -> Tensor:
