@@ -168,6 +168,10 @@ class Domain:
         """The sums ``(n,)`` of the stiffness matrix's rows, unless they are zero."""
         return None
 
+    def balance(self) -> Tensor | None:
+        """The positive signal ``(n,)`` that the stiffness takes to zero, potential aside, unless that is a constant."""
+        return None
+
     def free_points(self) -> Tensor | None:
         """Which points ``(n,)`` are not held at zero, unless all are free."""
         return None
@@ -214,6 +218,15 @@ class Domain:
     def given_mass(self) -> Tensor | None:
         """The mass that the user gave, if any."""
         return self._mass
+
+    def owners(self) -> Tensor:
+        """The number ``(n,)`` of each point's shape."""
+
+        def build() -> Tensor:
+            sizes = torch.tensor(self.shape_offsets(), device=self.device).diff()
+            return torch.repeat_interleave(sizes, output_size=len(self))
+
+        return self._cache.constant(("owners", self.device), (), build)
 
     def padding(self) -> Padding | EvenPadding | None:
         """How the shapes of a batch are laid side by side."""
@@ -306,7 +319,7 @@ class Domain:
 
         def build() -> NormalizedLaplacian:
             return NormalizedLaplacian.of(
-                *self.assemble(), self.shape_offsets(), self.row_potential(), self.is_semidefinite()
+                *self.assemble(), self.shape_offsets(), self.row_potential(), self.is_semidefinite(), self.balance()
             )
 
         inputs = self.cache_inputs()

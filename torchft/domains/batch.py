@@ -10,6 +10,7 @@ from torch import Tensor
 from torchft.domains.base import Domain, DomainLike, Points
 from torchft.domains.cloud import PointCloud
 from torchft.domains.cloud_weights import heat_stiffness
+from torchft.domains.graph import Graph
 from torchft.domains.mesh import Mesh
 from torchft.domains.tetrahedra import TetMesh
 from torchft.ops.sparse import Csr, require_room
@@ -113,6 +114,9 @@ class Batch(Domain):
         parts = [member.row_potential() for member in self.members]
         return self._joined(parts, 0.0)
 
+    def balance(self) -> Tensor | None:
+        return self._joined([member.balance() for member in self.members], 1.0)
+
     def is_semidefinite(self) -> bool:
         return all(member.is_semidefinite() for member in self.members)
 
@@ -158,6 +162,8 @@ class Batch(Domain):
         return [tensor for tensor in found if type(tensor) is Tensor and tensor.layout == torch.strided]
 
     def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
+        if all(type(member) is Graph for member in self.members):
+            return self._as_one_graph().assemble(**options)[0], self._masses()
         counts = {member.k if isinstance(member, PointCloud) else 0 for member in self.members}
         fused = (
             options.keys() == {"weights", "t"} and options["weights"] == "heat" and len(counts) == 1 and 0 not in counts
@@ -168,6 +174,18 @@ class Batch(Domain):
             )
         matrices, masses = zip(*(member.assemble(**options) for member in self.members), strict=True)
         return block_diagonal(matrices), torch.cat(masses)
+
+    def _as_one_graph(self) -> Graph:
+        edges, weights = zip(*(member.listed_edges() for member in self.members), strict=True)  # type: ignore[attr-defined]
+        counts = self.offsets.new_tensor([len(part) for part in weights])
+        joined = torch.cat(weights)
+        firsts = self.offsets[:-1].repeat_interleave(counts, output_size=len(joined))
+        return Graph.from_edges(torch.cat(edges, 1) + firsts, joined, len(self)).sharing(self._cache)
+
+    def _masses(self) -> Tensor:
+        """Those of graphs, which are 1 unless they are given."""
+        given = self._joined([member.given_mass for member in self.members], 1.0)
+        return torch.ones(len(self), dtype=self.dtype, device=self.device) if given is None else given
 
 
 def _all_at_once(tensors: Sequence[Tensor], device: torch.device) -> Callable[[Tensor], Tensor]:

@@ -1,5 +1,6 @@
 """Weighted undirected graphs."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torchft.ops.sparse import Csr, require_room
 class Graph(Domain):
     """An undirected graph with weights that are not negative.
 
-    Loops are ignored, and gradients reach the non-zeros only.
+    Loops are ignored. Gradients reach every entry of a dense adjacency that asks for them, and else the stored ones.
 
     Args:
         adjacency: A symmetric matrix ``(n, n)``: dense, torch sparse, SciPy or ``torch_sparse``. Integers of shape
@@ -94,6 +95,13 @@ class Graph(Domain):
         graph._set_up(edges, weights, count, mass, points, "weights")
         return graph
 
+    @classmethod
+    def of_checked(cls, edge_index: Tensor, weights: Tensor, count: int, points: Tensor | None) -> "Graph":
+        """For the members of a batch, which may have no nodes."""
+        graph = cls.__new__(cls)
+        graph._set_up(edge_index.mT.contiguous(), weights, count, None, points if count else None, "weights")
+        return graph
+
     def _set_up(self, edges: Tensor, weights: Tensor, count: int, mass: Any, points: Any, name: str) -> None:
         require_room(count)
         super().__init__((count,))
@@ -109,32 +117,33 @@ class Graph(Domain):
         weights, *others = super().defining_tensors()
         return [weights if weights.layout == torch.strided else stored_values(weights), *others]
 
+    def _learns_all_pairs(self) -> bool:
+        return self._edges is None and self._weights.requires_grad
+
+    def defining_settings(self) -> tuple[Hashable, ...]:
+        return (len(self), self._learns_all_pairs())
+
     def listed_edges(self) -> tuple[Tensor, Tensor]:
         """The index ``(2, e)`` and the weights from which ``from_edges`` makes this graph."""
         weights = self.defining_tensors()[0]
         if self._edges is None:
-            return weights.nonzero().mT, weights[weights != 0]
+            listed = (weights != 0) | self._learns_all_pairs()
+            return listed.nonzero().mT, weights[listed]
         return self._edges.mT, weights
 
-    def assemble(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
+    def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
         weights = self.defining_tensors()[0]
 
         def pattern() -> tuple[Tensor, ...]:
-            edges = detach(weights).nonzero() if self._edges is None else detach(self._edges)
+            edges = detach(source).nonzero() if self._edges is None else detach(self._edges)
             crow, col, slots = edge_pattern(edges, len(self))
             listed = torch.zeros_like(col).index_fill_(0, slots[:, 0].long(), 1)
             return crow, col, slots, (edges[:, 0] != edges[:, 1]) / (1 + listed[slots[:, 1]]), edges
 
-        source = weights != 0 if self._edges is None else self._edges
+        source = (weights != 0) | self._learns_all_pairs() if self._edges is None else self._edges
         crow, col, slots, shares, edges = self._cache.constant("pattern", [source], pattern)
         weights = weights[edges[:, 0], edges[:, 1]] if self._edges is None else weights
         require((weights >= 0) & weights.isfinite(), "edge weights must be finite and not negative")
         matrix = from_edges(crow, col, slots, weights * shares)
-        return matrix, degree_mass(matrix) if normalized else self.mass
-
-
-def degree_mass(matrix: Csr) -> Tensor:
-    """With the degrees as its mass, ``D − A`` has the spectrum of the normalised Laplacian."""
-    degrees = matrix.diagonal()
-    return torch.where(degrees > 0, degrees, 1)
+        return matrix, self.mass

@@ -7,14 +7,18 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchft._checks import as_numbers, as_points, as_tensor, holds, require
+from torchft._checks import as_numbers, as_points, as_tensor, holds, require, require_choice
 from torchft._runtime.cache import Cache
 from torchft._runtime.modes import full_precision, is_compiling, requires_grad
 from torchft._types import Array, Matrix
 from torchft.domains.base import Domain, DomainLike, Points, from_edges, reject
 from torchft.domains.cloud import PointCloud
 from torchft.domains.dense_batch import DenseBatch
+from torchft.domains.graph import Graph
+from torchft.domains.graph_batch import GraphBatch
+from torchft.domains.grid import Grid
 from torchft.domains.matrices import entries, require_symmetric
+from torchft.domains.pyg import from_pyg, is_pyg
 from torchft.domains.signals import Space
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.dense import INDEFINITE
@@ -26,7 +30,7 @@ SINGULAR = (
     "shift must be positive here, because a constant on a connected component has no energy; "
     "to solve with a shift of zero, hold a point of each at zero with ft.laplacian(domain, fixed=...)"
 )
-_OF_TENSORS = WeakIdKeyDictionary()  # the operators of bare points, for as long as their tensor lives
+_OF_TENSORS = WeakIdKeyDictionary()  # the operators of bare points, edges or data, for as long as those live
 
 
 class Laplacian(Domain):
@@ -45,7 +49,8 @@ class Laplacian(Domain):
         tensor([ 2., -2.])
     """
 
-    _TENSORS = ("_mass", "_values", "_crow", "_col", "_potential", "_free")
+    _TENSORS = ("_mass", "_values", "_crow", "_col", "_potential", "_free", "_balance")
+    _balance: Tensor | None = None
     _free: Tensor | None = None
     _potential: Tensor | None = None
     _semidefinite = False
@@ -71,6 +76,7 @@ class Laplacian(Domain):
         result._potential = domain.row_potential()
         result._semidefinite = domain.is_semidefinite()
         result._free = domain.free_points()
+        result._balance = domain.balance()
         result.is_batch, result.is_stack = domain.is_batch, domain.is_stack
         if domain.is_stack:
             result.shape = domain.shape
@@ -81,11 +87,31 @@ class Laplacian(Domain):
     def _hold_at_zero(self, fixed: Tensor) -> None:
         """Empties those rows and columns. What linked a free point to them stays on its diagonal, as a potential."""
         matrix, free = self.matrix, ~fixed
-        lost = -matrix.matmul(fixed.to(matrix.values.dtype)[:, None])[:, 0]
+        balance = torch.ones_like(self.mass) if self._balance is None else self._balance
+        lost = -matrix.matmul((fixed * balance).to(matrix.values.dtype)[:, None])[:, 0] / balance.to(
+            matrix.values.dtype
+        )
         self._potential = free * (lost if self._potential is None else lost + self._potential)
         self._values = matrix.values * (free[matrix.rows()] & free[matrix.col])
         self._mass = self.mass * free
         self._free = free if self._free is None else free & self._free
+
+    def _normalize(self, kind: str, self_loops: bool) -> None:
+        """With the degrees ``D`` as its mass, ``D − A`` is the random walk's. ``D^(−1/2) (D − A) D^(−1/2)`` is "sym".
+
+        A loop adds one to both ``D`` and ``A``, and so leaves their difference as it is.
+        """
+        degrees = self.matrix.diagonal() + self_loops
+        degrees = torch.where(degrees > 0, degrees, 1)
+        if kind == "rw":
+            self._mass = degrees
+        else:
+            self._balance = degrees.sqrt()
+            self._values = self.matrix.scaled(1 / self._balance).values
+            self._mass = torch.ones_like(degrees)
+
+    def balance(self) -> Tensor | None:
+        return self._balance
 
     def with_mass(self, mass: Tensor) -> "Laplacian":
         """A copy with another mass, and with operators of its own."""
@@ -216,14 +242,36 @@ def as_domain(domain: DomainLike, linked: bool = False) -> Domain:
     """Bare points become a domain: a cloud, or a stack of them, if they must be ``linked`` by a Laplacian."""
     if isinstance(domain, Domain):
         return domain
+    if is_pyg(domain):
+        return _remembered(from_pyg(domain), domain)
+    if isinstance(domain, Tensor) and domain.layout != torch.strided:
+        return _remembered(Graph(domain), domain)
     points = Points(domain)
     if not linked:
         return points
     cloud = PointCloud(points.points) if points.points.ndim == 2 else DenseBatch(points.points)
-    if isinstance(domain, Tensor) and not is_compiling():
-        # So the layers of a network, which are all given the same tensor, build its operators once.
-        return cloud.sharing(_OF_TENSORS.setdefault(domain, Cache()))
-    return cloud
+    return _remembered(cloud, domain) if isinstance(domain, Tensor) else cloud
+
+
+def _remembered(domain: Domain, source: object) -> Domain:
+    """So the layers of a network, which are all given the same tensor or data, build its operators once."""
+    if is_compiling():
+        return domain
+    kind = type(domain), domain.shape_offsets(), domain.device
+    if (kept := _OF_TENSORS.get(source)) is None or kept[0] != kind:
+        kept = _OF_TENSORS[source] = kind, Cache()
+    return domain.sharing(kept[1])
+
+
+def is_edge_index(value: object) -> bool:
+    """Whether it is a tensor of integers ``(2, e)``."""
+    is_dense = isinstance(value, Tensor) and value.layout == torch.strided
+    return is_dense and value.ndim == 2 and len(value) == 2 and value.dtype in (torch.int32, torch.int64)  # type: ignore[attr-defined, arg-type]
+
+
+def graph_of(edge_index: Tensor, weights: Tensor | None = None, count: int | None = None) -> Domain:
+    """The graph of PyTorch Geometric's arguments."""
+    return _remembered(Graph.from_edges(edge_index, weights, count), edge_index)
 
 
 def as_layer_domain(domain: DomainLike) -> Domain:
@@ -237,7 +285,8 @@ def laplacian(
     domain: DomainLike,
     *,
     fixed: Array | None = None,
-    normalized: bool = False,
+    normalized: bool | str = False,
+    self_loops: bool = False,
     weights: str | None = None,
     t: float | Tensor | None = None,
     mass: str | None = None,
@@ -249,11 +298,13 @@ def laplacian(
     A cloud has adaptive weights, which approach the Laplace–Beltrami operator of its shape under uneven sampling.
 
     Args:
-        domain: A mesh, a cloud, a graph, a grid, a batch, or a tensor of points ``(..., n, d)``.
+        domain: A mesh, a cloud, a graph, a grid, a batch, PyTorch Geometric's data, or points ``(..., n, d)``.
         fixed: A mask of the domain's shape, such as ``mesh.boundary``. Eigenvectors and filters are zero where it is
             True, which is Dirichlet's condition. Those points get no mass, and empty rows and columns.
-        normalized: For a graph or a grid: takes the degrees as the mass, which gives the eigenvalues of the
-            normalised Laplacian.
+        normalized: For a graph or a grid. ``"sym"`` gives ``I − D^(−1/2) A D^(−1/2)`` with unit mass. ``"rw"``, or
+            True, takes the degrees as the mass, so that filters apply ``I − D⁻¹ A``. Both have their eigenvalues in [0,
+            2], and that of a node without edges is 0.
+        self_loops: Adds a loop of weight 1 to each node before normalising, as a GCN does.
         weights: For a cloud: ``"adaptive"``, the default, or ``"heat"`` for the paper's weights.
         t: The bandwidth of the heat weights.
         mass: For a cloud: ``"voronoi"``, the default for adaptive weights, or ``"unit"``, that for heat weights.
@@ -269,14 +320,36 @@ def laplacian(
                 [-1.0000,  1.5000, -0.5000],
                 [ 0.0000, -0.5000,  0.5000]])
     """
-    domain = as_domain(domain, linked=True)
-    given = {"normalized": normalized or None, "weights": weights, "t": t, "mass": mass, "dim": dim}
+    kind = normalization(normalized, self_loops)
+    domain = graph_of(domain) if kind and is_edge_index(domain) else as_domain(domain, linked=True)  # type: ignore[arg-type]
+    if kind and not is_graph(domain):
+        reject({"normalized": kind}, (domain.members or [domain])[0])
+    given = {"weights": weights, "t": t, "mass": mass, "dim": dim}
     options = {name: value for name, value in given.items() if value is not None}
     with full_precision(domain.device):
         result = Laplacian._of(domain, *domain.assemble(**options))
+        if kind:
+            result._normalize(kind, bool(self_loops))
         if fixed is not None:
             result._hold_at_zero(_as_mask(fixed, domain))
     return result
+
+
+def normalization(normalized: bool | str | None, self_loops: bool) -> str | None:
+    """``"sym"``, ``"rw"`` or None."""
+    if isinstance(normalized, str):
+        require_choice(normalized, "normalized", ("sym", "rw"))
+        return normalized
+    if self_loops and not normalized:
+        raise ValueError("self_loops would not change D − A; give normalized='sym' or 'rw' with it")
+    return "rw" if normalized else None
+
+
+def is_graph(domain: Domain) -> bool:
+    """Whether its Laplacian is ``D − A`` of edges that were given, and so can be normalised."""
+    if isinstance(domain, Graph | Grid | GraphBatch):
+        return True
+    return bool(domain.members) and all(map(is_graph, domain.members))
 
 
 def _as_mask(fixed: Array, domain: Domain) -> Tensor:

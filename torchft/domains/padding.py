@@ -19,7 +19,7 @@ class Padding(NamedTuple):
         bounds = torch.tensor(offsets, device="cpu")
         sources = bounds[:-1, None] + torch.arange(int(bounds.diff().max()), device="cpu")
         real = sources < bounds[1:, None]
-        parts = sources.minimum(bounds[1:, None] - 1), real, real.flatten().nonzero()[:, 0]
+        parts = sources.minimum(bounds[1:, None] - 1).clamp(min=0), real, real.flatten().nonzero()[:, 0]
         return Padding(*(part.to(device) for part in parts))
 
     def pad(self, x: Tensor) -> Tensor:

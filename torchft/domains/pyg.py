@@ -1,12 +1,21 @@
 """Domains from PyTorch Geometric, without importing it."""
 
+import itertools
+import warnings
 from typing import Any, TypeAlias
 
+from torch import Tensor
+
+from torchft._checks import require
 from torchft.domains.base import Domain
 from torchft.domains.batch import batch
 from torchft.domains.cloud import PointCloud
 from torchft.domains.graph import Graph
+from torchft.domains.graph_batch import GraphBatch
+from torchft.domains.matrices import entries
 from torchft.domains.mesh import Mesh
+
+_UNUSED = "edge_attr has one number for each edge, and is not used; if those are weights, put them in edge_weight"
 
 PyGData: TypeAlias = Any
 """A ``Data`` or a ``Batch`` of PyTorch Geometric, which this package does not import."""
@@ -17,7 +26,7 @@ def from_pyg(data: PyGData, k: int = 16) -> Domain:
 
     Args:
         data: It becomes a mesh if it has ``face``, a graph if it has ``edge_index``, and else a cloud of its ``pos``.
-            Weights come from ``edge_weight``.
+            ``adj_t`` stands for ``edge_index``. Weights come from ``edge_weight``, as it is now, and get gradients.
         k: The number of neighbours in a cloud.
 
     Returns:
@@ -28,13 +37,49 @@ def from_pyg(data: PyGData, k: int = 16) -> Domain:
         >>> from_pyg(Data(pos=[[0.0, 0.0], [1.0, 0.0]]))
         PointCloud(2 points)
     """
-    if hasattr(data, "to_data_list"):
-        return batch([from_pyg(item, k) for item in data.to_data_list()])
-    points, faces, edges = (getattr(data, name, None) for name in ("pos", "face", "edge_index"))
-    if points is not None and faces is not None:
-        return Mesh(points, faces.mT)
-    if edges is not None:
-        return Graph.from_edges(edges, getattr(data, "edge_weight", None), data.num_nodes, points=points)
+    points, faces = (getattr(data, name, None) for name in ("pos", "face"))
+    starts = _starts(data) if hasattr(data, "to_data_list") else None
+    if (points is None or faces is None) and (graph := _graph(data, points)) is not None:
+        return graph if starts is None else GraphBatch(graph, starts)
     if points is None:
-        raise ValueError("data must have pos or edge_index")
-    return PointCloud(points, k)
+        raise ValueError("data must have pos, edge_index or adj_t")
+    if starts is None:
+        return PointCloud(points, k) if faces is None else Mesh(points, faces.mT)
+
+    clouds = points.split([end - start for start, end in itertools.pairwise(starts)])
+    if faces is None:
+        return batch([PointCloud(cloud, k) for cloud in clouds])
+    owners, order = data.batch[faces[0]].sort(stable=True)
+    by_mesh = faces.mT[order].split(owners.bincount(minlength=len(clouds)).tolist())
+    return batch([Mesh(cloud, own - start) for cloud, own, start in zip(clouds, by_mesh, starts, strict=False)])
+
+
+def is_pyg(value: object) -> bool:
+    return not isinstance(value, Tensor) and hasattr(type(value), "edge_attrs")
+
+
+def _starts(data: PyGData) -> list[int]:
+    """From ``batch``, which pooling layers keep up to date where they do not ``ptr``."""
+    require(data.batch.diff() >= 0, "the nodes of a Batch must be in the order of their graphs")
+    return [0, *data.batch.bincount(minlength=data.num_graphs).cumsum(0).tolist()]
+
+
+def _graph(data: PyGData, points: Tensor | None) -> Graph | None:
+    edges, adjacency, weights = (getattr(data, name, None) for name in ("edge_index", "adj_t", "edge_weight"))
+    if edges is None and adjacency is None:
+        return None
+    if edges is None:
+        pairs, values, count = entries(adjacency, "adj_t")
+        return Graph.from_edges(pairs.mT, values, count, points=points)
+
+    features = getattr(data, "edge_attr", None)
+    if (
+        weights is None
+        and features is not None
+        and features.is_floating_point()
+        and features.numel() == edges.shape[1] > 0
+    ):
+        warnings.warn(_UNUSED, stacklevel=3)
+    weights = weights[:, 0] if weights is not None and weights.shape == (edges.shape[1], 1) else weights
+    count = len(data.batch) if hasattr(data, "to_data_list") else data.num_nodes
+    return Graph.from_edges(edges, weights, count, points=points)

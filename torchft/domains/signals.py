@@ -46,6 +46,8 @@ class Space:
 
     def read(self, signal: Any, name: str, device: torch.device) -> tuple[Tensor, Form]:
         """The flat signal in its working type, and how it came."""
+        if isinstance(signal, Tensor) and signal.layout != torch.strided:
+            signal = signal.to_dense()
         is_flat = type(signal) is Tensor and self.terms == 1 and signal.shape[-2:-1] == self.shape
         if is_flat and signal.dtype in (torch.float32, torch.float64) and signal.device == device:
             return signal, Form(signal.dtype, False)

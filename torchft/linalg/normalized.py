@@ -1,7 +1,8 @@
 """A stiffness matrix ``L`` and its diagonal mass ``W``, as one symmetric operator ``A = W^(−1/2) L W^(−1/2)``.
 
 ``L φ = λ W φ`` becomes ``A v = λ v`` with ``v = W^(1/2) φ``. Where the rows of ``L`` sum to zero, each connected
-component gives a null vector ``W^(1/2) 1``. It is known exactly, so the solvers never have to find it.
+component gives a null vector ``W^(1/2) 1``. It is known exactly, so the solvers never have to find it. A graph's
+symmetric Laplacian has the roots of the degrees, its *balance*, in the place of that ``1``.
 """
 
 import itertools
@@ -23,12 +24,13 @@ from torchft.ops.sparse import Csr
 T = TypeVar("T")
 
 
-def with_zero_row_sums(matrix: Csr) -> Csr:
-    """Replaces the diagonal, which the pattern must have."""
+def with_zero_row_sums(matrix: Csr, balance: Tensor | None = None) -> Csr:
+    """Replaces the diagonal, which the pattern must have, so that the matrix takes ``balance``, or a constant, to zero."""
     rows = matrix.rows()
     diagonal = rows == matrix.col
     off = matrix.with_values(torch.where(diagonal, 0, matrix.values))
-    return matrix.with_values(torch.where(diagonal, -off.row_sums().index_select(0, rows), matrix.values))
+    sums = off.row_sums() if balance is None else off.matmul(balance[:, None])[:, 0] / balance
+    return matrix.with_values(torch.where(diagonal, -sums.index_select(0, rows), matrix.values))
 
 
 class NormalizedLaplacian:
@@ -38,9 +40,19 @@ class NormalizedLaplacian:
     and has a constant copy, ``detached``, that does.
     """
 
-    def __init__(self, matrix: Csr, root_mass: Tensor, offsets: Sequence[int], trusted: bool = True) -> None:
+    balance: Tensor | None = None
+
+    def __init__(
+        self,
+        matrix: Csr,
+        root_mass: Tensor,
+        offsets: Sequence[int],
+        trusted: bool = True,
+        balance: Tensor | None = None,
+    ) -> None:
         self.matrix = matrix
         self.root_mass = root_mass
+        self.balance = balance
         self.offsets = tuple(offsets)
         self.trusted = trusted  # whether it is positive semi-definite by construction
         self.constant_copy: NormalizedLaplacian | None = None
@@ -48,15 +60,21 @@ class NormalizedLaplacian:
 
     @staticmethod
     def of(
-        stiffness: Csr, mass: Tensor, offsets: Sequence[int], potential: Tensor | None, trusted: bool
+        stiffness: Csr,
+        mass: Tensor,
+        offsets: Sequence[int],
+        potential: Tensor | None,
+        trusted: bool,
+        balance: Tensor | None = None,
     ) -> "NormalizedLaplacian":
         """``potential`` holds the sums of the rows, unless they are zero."""
         # Summing the diagonal again in float64 keeps the null space exact for a float32 matrix.
-        matrix = with_zero_row_sums(stiffness.with_values(stiffness.values.double()))
+        balance = None if balance is None else balance.double()
+        matrix = with_zero_row_sums(stiffness.with_values(stiffness.values.double()), balance)
         if potential is not None:
             matrix = matrix.plus_diagonal(potential.double())
         root_mass = safe_sqrt(mass.double())
-        return NormalizedLaplacian(matrix.scaled(reciprocal(root_mass)), root_mass, offsets, trusted)
+        return NormalizedLaplacian(matrix.scaled(reciprocal(root_mass)), root_mass, offsets, trusted, balance)
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """A constant that is derived from this normalised Laplacian, built once."""
@@ -81,8 +99,9 @@ class NormalizedLaplacian:
 
     def detached_copy(self) -> "NormalizedLaplacian":
         crow, col, values = (detach(part) for part in self.matrix[:3])
+        balance = None if self.balance is None else detach(self.balance)
         return NormalizedLaplacian(
-            Csr(crow, col, values, self.size), detach(self.root_mass), self.offsets, self.trusted
+            Csr(crow, col, values, self.size), detach(self.root_mass), self.offsets, self.trusted, balance
         )
 
     def shapes(self) -> list["NormalizedLaplacian"]:
@@ -104,8 +123,20 @@ class NormalizedLaplacian:
             itertools.pairwise(self.offsets), itertools.pairwise(entries.tolist()), strict=True
         ):
             block = Csr(crow[first : last + 1] - start, col[start:end] - first, values[start:end], last - first)
-            parts.append(NormalizedLaplacian(block, self.root_mass[first:last], (0, last - first), self.trusted))
+            balance = None if self.balance is None else self.balance[first:last]
+            parts.append(
+                NormalizedLaplacian(block, self.root_mass[first:last], (0, last - first), self.trusted, balance)
+            )
         return parts
+
+    def constant(self) -> Tensor:
+        """What a constant signal is in its coordinates."""
+        return self.root_mass if self.balance is None else self.root_mass * self.balance
+
+    def gershgorin(self) -> Tensor:
+        """``(n,)``: the reach of each row's disc. The largest bounds the spectrum, and is 2 on a normalised graph."""
+        constant = self.constant()
+        return self.matrix.with_values(self.matrix.values.abs()).matmul(constant[:, None])[:, 0] * reciprocal(constant)
 
     def diagonal(self) -> Tensor:
         return self.matrix.diagonal()
@@ -135,7 +166,7 @@ class NormalizedLaplacian:
         def build() -> tuple[Csr, int]:
             matrix = detached.matrix
             components = detached.components()
-            constant = detached.root_mass[:, None]
+            constant = detached.constant()[:, None]
             sizes = matrix.with_values(matrix.values.abs()).matmul(constant)
             rounding = torch.finfo(torch.float64).eps * (8 + matrix.crow.diff()[:, None]) * sizes
             leaks = (matrix.matmul(constant).abs() > rounding).double()
@@ -158,8 +189,8 @@ class NormalizedLaplacian:
     def null_space(self) -> Csr:
         """The unit constants that have no energy, one column for each component; a column of zeros if none has."""
         components = self._free_components()[0]
-        norms = safe_sqrt(components.matmul(self.root_mass[:, None].square(), transpose=True))
-        return components.with_values(self.root_mass * components.matmul(reciprocal(norms))[:, 0])
+        norms = safe_sqrt(components.matmul(self.constant()[:, None].square(), transpose=True))
+        return components.with_values(self.constant() * components.matmul(reciprocal(norms))[:, 0])
 
     def bound(self) -> float:
         """A number above every eigenvalue, rounded up so that a small change of the matrix seldom moves it."""

@@ -4,9 +4,11 @@ from torch import Tensor
 
 from torchft._checks import require, require_choice
 from torchft._types import Array
-from torchft.domains.base import DomainLike
+from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Form, Space
+
+_NO_MASS = "domain has a shape without mass"
 
 
 def to_dense_batch(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
@@ -66,7 +68,7 @@ def pool(x: Array, domain: DomainLike, reduce: str = "mean") -> Tensor:
         reduce: ``"mean"`` or ``"sum"``, both weighted by mass, or ``"max"``.
 
     Returns:
-        ``(..., channels)``, or ``(..., shapes, channels)`` for a batch.
+        ``(..., channels)``, or ``(..., shapes, channels)`` for a batch. A graph without nodes gives zeros.
 
     Examples:
         >>> import torch
@@ -78,9 +80,30 @@ def pool(x: Array, domain: DomainLike, reduce: str = "mean") -> Tensor:
     require_choice(reduce, "reduce", ("mean", "sum", "max"))
     domain = as_domain(domain)
     flat, form = Space.of(domain).read(x, "x", domain.device)
-    flat, mass = to_dense_batch(flat, domain)
-    out = flat.amax(-2) if reduce == "max" else (mass * flat).sum(-2)
-    if reduce == "mean":
-        require(mass.sum(-2) > 0, "domain has a shape without mass")
-        out = out / mass.sum(-2)
+    out = _by_owner(flat, domain, reduce) if domain.is_batch and not domain.is_stack else _by_axis(flat, domain, reduce)
     return (out[..., 0] if form.bare else out).to(form.dtype)
+
+
+def _by_axis(x: Tensor, domain: Domain, reduce: str) -> Tensor:
+    x, mass = to_dense_batch(x, domain)
+    if reduce == "max":
+        return x.amax(-2)
+    if reduce == "mean":
+        require(mass.sum(-2) > 0, _NO_MASS)
+        mass = mass / mass.sum(-2, keepdim=True)
+    return (mass * x).sum(-2)
+
+
+def _by_owner(x: Tensor, domain: Domain, reduce: str) -> Tensor:
+    """Shapes of different sizes are not padded."""
+    owners = domain.owners()
+    count = len(domain.shape_offsets()) - 1
+    zeros = x.new_zeros(*x.shape[:-2], count, x.shape[-1])
+    if reduce == "max":
+        return zeros.scatter_reduce(-2, owners[:, None].expand_as(x), x, "amax", include_self=False)
+    mass = domain.mass.to(x.dtype)
+    if reduce == "mean":
+        totals = mass.new_zeros(count).index_add(0, owners, mass).index_select(0, owners)
+        require(totals > 0, _NO_MASS)
+        mass = mass / totals
+    return zeros.index_add(-2, owners, mass[:, None] * x)

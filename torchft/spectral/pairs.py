@@ -64,6 +64,9 @@ def cached_pairs(domain: Domain, k: int, dtype: torch.dtype, build: Callable[[],
 
 
 def _solve(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, warn: bool) -> Pairs:
+    if not normalized.size:  # a graph of a batch may have no nodes
+        none = normalized.root_mass
+        return Pairs(none, none.to(dtype).view(0, 0), none.to(dtype)[:, None])
     values, basis, perturbation = lowest(normalized, k, dtype, warn=warn)
     root_mass = normalized.root_mass[:, None]
     return Pairs(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype), perturbation)

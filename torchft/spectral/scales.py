@@ -16,17 +16,17 @@ def rescaled(domain: Domain, share: float, to_bound: bool) -> Laplacian:
 
     def build() -> Laplacian:
         own = laplacian(domain)
-        mass = own.mass.double()[:, None]
-        sums = own.matrix.with_values(own.matrix.values.abs().double()).row_sums()[:, None] * (mass > 0)
-        padding = own.padding()
-        if padding is not None:
-            sums, mass = (padding.pad(part) * padding.real[..., None] for part in (sums, mass))
+        mass = own.mass.double()
+        balance = torch.ones_like(mass) if (given := own.balance()) is None else given.double()
+        magnitudes = own.matrix.with_values(own.matrix.values.abs().double())
+        sums = magnitudes.matmul(balance[:, None])[:, 0] / balance * (mass > 0)
 
+        owners = own.owners()
+        zeros = mass.new_zeros(len(own.shape_offsets()) - 1)
         if to_bound:
-            top = (sums * reciprocal(mass)).amax(-2, keepdim=True)
+            top = zeros.scatter_reduce(0, owners, sums * reciprocal(mass), "amax")
         else:
-            top = sums.sum(-2, keepdim=True) * reciprocal(mass.sum(-2, keepdim=True))
-        heavier = mass * share * torch.where(top > 0, top, 1)
-        return own.with_mass((heavier if padding is None else padding.unpad(heavier))[:, 0])
+            top = zeros.index_add(0, owners, sums) * reciprocal(zeros.index_add(0, owners, mass))
+        return own.with_mass(mass * share * torch.where(top > 0, top, 1).index_select(0, owners))
 
     return domain.cached(("rescaled", share, to_bound), build)

@@ -1,0 +1,86 @@
+"""Many graphs that are stored as one, as PyTorch Geometric batches them."""
+
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchft._checks import require
+from torchft.domains.base import Domain
+from torchft.domains.batch import Batch
+from torchft.domains.graph import Graph
+from torchft.ops.sparse import Csr
+
+
+class GraphBatch(Batch):
+    """The ``graph`` whose nodes begin a new member at each of the ``starts``. Members are made only when asked for."""
+
+    def __init__(self, graph: Graph, starts: Sequence[int]) -> None:
+        Domain.__init__(self, graph.shape)
+        self._graph = graph
+        self._starts = tuple(starts)
+        self.offsets = torch.tensor(self._starts, device=graph.device)
+        self.owner = self.owners()
+        ends = self.owner[graph.listed_edges()[0]]
+        require(ends[0] == ends[1], "edge_index joins nodes of different graphs of the batch")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    def __repr__(self) -> str:
+        return f"Batch({len(self._starts) - 1} shapes, {len(self)} points)"
+
+    @property
+    def members(self) -> tuple[Domain, ...]:
+        edges, weights = self._graph.listed_edges()
+        owners, order = self.owner[edges[0]].sort(stable=True)
+        counts = owners.bincount(minlength=len(self._starts) - 1).tolist()
+        local = (edges[:, order] - self.offsets[owners]).split(counts, 1)
+        spans = itertools.pairwise(self._starts)
+        return tuple(
+            Graph.of_checked(own, strengths, end - start, None if self._points is None else self._points[start:end])
+            for own, strengths, (start, end) in zip(local, weights[order].split(counts), spans, strict=True)
+        )
+
+    @property
+    def _points(self) -> Tensor | None:  # type: ignore[override]
+        return self._graph.points
+
+    def measure(self) -> Tensor:
+        return self._graph.measure()
+
+    def free_points(self) -> None:
+        return None
+
+    def row_potential(self) -> None:
+        return None
+
+    def balance(self) -> None:
+        return None
+
+    def is_semidefinite(self) -> bool:
+        return True
+
+    def _like(self) -> Tensor:
+        return self._graph._like()
+
+    def defining_tensors(self) -> list[Tensor]:
+        return self._graph.defining_tensors()
+
+    def defining_settings(self) -> tuple[Hashable, ...]:
+        return self._starts
+
+    def named_tensors(self) -> dict[str, Tensor]:
+        return self._graph.named_tensors()
+
+    def replaced(self, tensors: dict[str, Tensor]) -> Self:
+        return type(self)(self._graph.replaced(tensors), self._starts)
+
+    def mapped(self, function: Callable[[Tensor], Tensor], move: Callable[[Tensor], Tensor] | None = None) -> Self:
+        graph = self._graph.mapped(function, move)
+        return self if graph is self._graph else type(self)(graph, self._starts)
+
+    def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
+        return self._graph.assemble(**options)
