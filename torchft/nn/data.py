@@ -2,8 +2,9 @@
 
 import hashlib
 import os
+import warnings
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -22,7 +23,13 @@ from torchft.spectral.pairs import Pairs, cached_pairs, lowest_pairs
 D = TypeVar("D", bound=Domain)
 Item: TypeAlias = Any
 """What a data set yields: a domain, or a tuple or a dict that holds one."""
+Key: TypeAlias = int | str
 CACHE_VERSION = 1
+_MOST_TARGETS, _MOST_ROWS = 1024, 32  # of a vector, and of a matrix, that belongs to a whole shape
+_EITHER = (
+    "the values at {key!r} could be for each point or for the whole shape, and are joined as the first; "
+    "say which with collate(items, per_point=[{key!r}]) or per_shape=[{key!r}]"
+)
 _ARRAYS = ("values", "vectors", "mass")
 
 
@@ -89,11 +96,14 @@ def _read(path: Path, domain: Domain, k: int) -> tuple[Tensor, ...] | None:
     return (values, vectors, mass) if whole and all(part.isfinite().all() for part in (values, vectors, mass)) else None
 
 
-def collate(items: Sequence[Item]) -> Item:
+def collate(items: Sequence[Item], *, per_point: Collection[Key] = (), per_shape: Collection[Key] = ()) -> Item:
     """A ``collate_fn`` for a ``DataLoader`` of shapes.
 
     Args:
-        items: Domains, or tuples or dicts that each hold one.
+        items: Domains, or tuples or dicts that each hold one or more.
+        per_point: The places or keys of values that have a row for each point. Give it through ``functools.partial``.
+        per_shape: Those of values that belong to a whole shape or graph. A value that could be either, such as 12
+            targets of graphs that all have 12 nodes, is taken to be for the points, with a warning.
 
     Returns:
         One such item. Domains become a batch, with the operators that they all have. Tensors with a row for each point
@@ -107,22 +117,42 @@ def collate(items: Sequence[Item]) -> Item:
     first = items[0]
     if isinstance(first, Domain):
         return _join(items)
-    keys = list(first) if isinstance(first, Mapping) else range(len(first))
-    columns = [[item[key] for item in items] for key in keys]
-    domains = next((column for column in columns if isinstance(column[0], Domain)), None)
-    if domains is None:
+    keys = list(first) if isinstance(first, Mapping) else list(range(len(first)))
+    columns = {key: [item[key] for item in items] for key in keys}
+    homes = [key for key in keys if isinstance(first[key], Domain)]
+    if not homes:
         raise ValueError("each item must hold a domain")
+    if unknown := {*per_point, *per_shape} - set(keys):
+        raise ValueError(f"the items have no place or key {', '.join(map(repr, unknown))}")
 
-    def merge(column: list[Any]) -> Any:
-        if isinstance(column[0], Domain):
+    def merge(key: Key) -> Any:
+        column = columns[key]
+        if key in homes:
             return _join(column)
-        pairs = list(zip(column, domains, strict=True))
-        if all(tuple(getattr(value, "shape", ()))[: len(domain.shape)] == domain.shape for value, domain in pairs):
-            return torch.cat([torch.as_tensor(value).flatten(0, len(domain.shape) - 1) for value, domain in pairs])
-        return torch.utils.data.default_collate(column)
+        # The domain that stands last before a value is tried first.
+        ordered = sorted(homes, key=lambda home: (keys.index(key) - keys.index(home)) % len(keys))
+        domains = next((columns[home] for home in ordered if all(map(_lies_on, column, columns[home]))), None)
+        if domains is None and key in per_point:
+            raise ValueError(f"the values at {key!r} do not have a row for each point of a domain")
+        if domains is None or key in per_shape:
+            return torch.utils.data.default_collate(column)
+        if key not in per_point and _could_be_targets(column, domains):
+            warnings.warn(_EITHER.format(key=key), stacklevel=3)
+        pairs = zip(column, domains, strict=True)
+        return torch.cat([torch.as_tensor(value).flatten(0, len(domain.shape) - 1) for value, domain in pairs])
 
-    merged = [merge(column) for column in columns]
+    merged = [merge(key) for key in keys]
     return dict(zip(keys, merged, strict=True)) if isinstance(first, Mapping) else tuple(merged)
+
+
+def _lies_on(value: Any, domain: Domain) -> bool:
+    return tuple(getattr(value, "shape", ()))[: len(domain.shape)] == domain.shape
+
+
+def _could_be_targets(column: list[Any], domains: list[Domain]) -> bool:
+    """Whether the values could be stacked, and are no longer than a shape's targets may be."""
+    most = _MOST_TARGETS if column[0].ndim == 1 else _MOST_ROWS
+    return len({value.shape for value in column}) == 1 and len(domains[0].shape) == 1 and len(domains[0]) <= most
 
 
 def _join(domains: Sequence[Domain]) -> Batch:
