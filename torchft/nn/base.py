@@ -4,10 +4,11 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_floating
+from torchft._checks import as_floating, holds
 from torchft._runtime.cache import unique_key
 from torchft._runtime.calls import checked_call
 from torchft._runtime.modes import can_break_the_graph, full_precision, outside_compiler, requires_grad
@@ -15,7 +16,7 @@ from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.holder import reset_modules
-from torchft.domains.laplacian import as_domain, as_layer_domain
+from torchft.domains.laplacian import as_domain, as_layer_domain, graph_of, is_edge_index
 from torchft.domains.signals import Space
 from torchft.spectral.eigenbasis import in_float64_if_it_can
 from torchft.spectral.planning import Request
@@ -72,11 +73,17 @@ class DomainLayer(nn.Module):
         """
         raise NotImplementedError(f"{type(self).__name__} must define compute(x, domain)")
 
-    def forward(self, x: Array | None, domain: DomainLike) -> Tensor:
+    def forward(self, x: Array | None, domain: DomainLike, edge_weight: Tensor | None = None) -> Tensor:
         """Applies the layer to ``x (..., *domain_shape, channels)``, or to one signal without channels.
 
-        A layer that makes features of the domain alone passes None, and its ``compute`` gets no channels.
+        The domain may also be PyTorch Geometric's ``Data`` or ``Batch``, a sparse adjacency, or an ``edge_index`` with
+        its ``edge_weight``. A layer that makes features of the domain alone passes None for ``x``, and its ``compute``
+        gets no channels.
         """
+        if is_edge_index(domain):
+            domain = self._graph(x, domain, edge_weight)
+        elif edge_weight is not None:
+            raise ValueError("edge_weight goes with an edge_index of integers, of shape (2, e)")
         return self._run(x, domain)
 
     def reset_parameters(self) -> None:
@@ -106,7 +113,7 @@ class DomainLayer(nn.Module):
 
         key = self._key, getattr(response, "__name__", None)
         with full_precision(x.device):
-            return apply_filter(domain, Request(key, table, self._features(), method, tol), x)
+            return apply_filter(domain, Request(key, table, self._features(), method, tol, basis=self._basis()), x)
 
     @staticmethod
     def full_precision(device: torch.device) -> AbstractContextManager[object]:
@@ -117,8 +124,20 @@ class DomainLayer(nn.Module):
         """Where a series is checked. Nothing is known of a user's response, so it is probed densely."""
         return Features()
 
+    def _basis(self) -> Callable[[Tensor], Tensor] | None:
+        """Fixed functions of which the response is a combination that is being learned, if there are such."""
+        return None
+
     def _takes_whole_spectrum(self) -> bool:
         return any(child._takes_whole_spectrum() for child in self.children() if isinstance(child, DomainLayer))
+
+    def _graph(self, x: Any, edge_index: Any, edge_weight: Tensor | None) -> DomainLike:
+        """Whole numbers ``(2, d)`` are two points instead, if the signal has two rows and they name no such nodes."""
+        sizes = () if x is None else np.shape(x)
+        count = sizes[-min(2, len(sizes))] if sizes else None
+        if count == 2 and edge_weight is None and not holds((edge_index == 0) | (edge_index == 1)):
+            return edge_index
+        return graph_of(edge_index, edge_weight, count)
 
     def _read_domain(self, domain: DomainLike) -> Domain:
         return as_layer_domain(domain) if self.needs_laplacian else as_domain(domain)

@@ -1,23 +1,28 @@
 """A learned filter for each channel."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_positive, require_choice
-from torchft._types import Device
-from torchft.domains.base import Domain
+from torchft._checks import as_count, as_numbers, as_positive, require_choice, require_finite
+from torchft._types import Array, Device
+from torchft.domains.base import Domain, DomainLike
+from torchft.domains.laplacian import is_edge_index
+from torchft.domains.signals import Space
 from torchft.nn.base import DomainLayer
 from torchft.ops.chebyshev import polynomials
-from torchft.spectral.eigenbasis import eigenbasis
-from torchft.spectral.routes import apply_polynomial
+from torchft.spectral.bases import POLYNOMIALS, to_chebyshev
+from torchft.spectral.eigenbasis import eigenbasis, in_float64_if_it_can
+from torchft.spectral.routes import apply_polynomial, lies_under
 from torchft.spectral.scales import rescaled
 from torchft.spectral.series import Features
 
-KINDS = ("diffusion", "chebyshev", "rational", "spline", "network")
+KINDS = ("diffusion", *POLYNOMIALS, "rational", "spline", "network")
+_FIRST_FIT = 200  # iterations that bring a network, or a diffusion time, to its first response
 _SHARE_OF_THE_TOP = 0.25  # the automatic scale, so that the longest diffusion at first leaves e⁻⁴ at the spectrum's top
 _SHORTEST_TIME = 0.03  # of the first diffusion times, over the longest: it leaves 0.9 at the spectrum's top
 
@@ -33,15 +38,21 @@ class SpectralFilter(DomainLayer):
 
             - ``"diffusion"``: ``exp(−t λ)``, with ``t`` kept positive as an exponential.
             - ``"chebyshev"``: a series of ``terms`` polynomials on ``0 ≤ s ≤ 1``, constant beyond.
-            - ``"rational"``: such a series in ``(1 − s) / (1 + s)``, which covers the whole spectrum.
+            - ``"nodes"``: the same polynomials, with their gains at Chebyshev's nodes as the weights (ChebNetII).
+            - ``"bernstein"``: the same in Bernstein's basis, where positive weights give a positive gain (BernNet).
+            - ``"jacobi"``: the same in an orthonormal Jacobi basis, in which smooth signals train fastest.
+            - ``"rational"``: a Chebyshev series in ``(1 − s) / (1 + s)``, which covers the whole spectrum.
             - ``"spline"``: ``terms`` cubic B-splines in that variable.
             - ``"network"``: a network of that variable, with two hidden layers of ``4 × terms``.
         k: The number of eigenpairs. On shapes, give it: a step is then two products with vectors that the domain
             keeps. Without it, the spline takes about a thousand sparse solves.
         terms: The size of the series, the spline or the network.
-        scale: The eigenvalue around which the filter can vary. 100 suits a shape in the unit ball. ``"auto"`` takes
-            it from each shape or graph: from its ``k``-th eigenvalue, or without ``k`` from its whole spectrum. The
-            Chebyshev kind is then a plain polynomial of the Laplacian, as in a graph network.
+        scale: The eigenvalue around which the filter can vary. 100 suits a shape in the unit ball, and 2 a normalised
+            graph. ``"auto"`` takes it from each shape or graph: from its ``k``-th eigenvalue, or without ``k`` from its
+            whole spectrum. The polynomial kinds are then plain polynomials of the Laplacian, as in a graph network.
+        shared: Whether all channels have one filter.
+        init: The first response, as any function of the eigenvalues that ``response`` takes. The weights come as near
+            to it as the kind allows.
         method: As for ``SpectralTransform``.
         tol: As for ``SpectralTransform``.
         device: Where its parameters are made.
@@ -53,6 +64,8 @@ class SpectralFilter(DomainLayer):
         torch.Size([200, 8])
     """
 
+    _first_gains: Tensor | None = None
+
     def __init__(
         self,
         channels: int,
@@ -61,6 +74,8 @@ class SpectralFilter(DomainLayer):
         k: int | None = None,
         terms: int = 16,
         scale: float | Literal["auto"] = 100.0,
+        shared: bool = False,
+        init: Callable[[Tensor], Tensor] | None = None,
         method: str = "auto",
         tol: float = 1e-5,
         device: Device = None,
@@ -78,26 +93,95 @@ class SpectralFilter(DomainLayer):
         self.scale = scale if scale == "auto" else as_positive(scale, "scale")
         self.tol = as_positive(tol, "tol")
 
+        filters = 1 if shared else channels
         if kind == "diffusion":
-            self.log_time = nn.Parameter(torch.empty(channels, device=device, dtype=dtype))
+            self.log_time = nn.Parameter(torch.empty(filters, device=device, dtype=dtype))
         elif kind == "network":
-            sizes = 1, 4 * terms, 4 * terms, channels
+            sizes = 1, 4 * terms, 4 * terms, filters
             self.network = nn.ModuleList(nn.Linear(*pair, device=device, dtype=dtype) for pair in pairwise(sizes))
         else:
-            self.weight = nn.Parameter(torch.empty(terms, channels, device=device, dtype=dtype))
-        if kind != "network":  # whose layers have just set themselves
+            self.weight = nn.Parameter(torch.empty(terms, filters, device=device, dtype=dtype))
+        if init is not None:
+            self._first_gains = self._gains_to_start_from(init, filters)
+        if kind != "network" or init is not None:  # a network's layers have just set themselves
             self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Diffusion starts with a range of times, and a series or a spline as the identity."""
+        """Without ``init``, diffusion starts with a range of times, and a series or a spline as the identity."""
         super().reset_parameters()
         if self.kind == "diffusion":
-            self.log_time.copy_(torch.linspace(0, math.log(_SHORTEST_TIME), self.channels))
-        elif self.kind == "spline":
+            self.log_time.copy_(torch.linspace(0, math.log(_SHORTEST_TIME), len(self.log_time)))
+        elif self.kind in ("spline", "nodes", "bernstein"):
             self.weight.fill_(1)
         elif self.kind != "network":
             self.weight.zero_()[0] = 1
+        if self._first_gains is not None and not next(self.parameters()).is_meta:
+            self._approach(self._first_gains.to(next(self.parameters()).device))
+
+    def _nodes(self, device: Device) -> Tensor:
+        """Eigenvalues that lie as Chebyshev's nodes do in the kind's own variable."""
+        count = self.terms if self.kind == "nodes" else 8 * self.terms
+        u = torch.cos(math.pi / count * (torch.arange(count, dtype=torch.float64, device=device) + 0.5))
+        return self._unit * ((1 + u) / 2 if self.kind in POLYNOMIALS else (1 - u) / (1 + u))
+
+    def _gains_to_start_from(self, init: Callable[[Tensor], Tensor], filters: int) -> Tensor:
+        nodes = self._nodes("cpu")
+        gains = as_numbers(in_float64_if_it_can(init, nodes, torch.float32), "init's result").detach().double()
+        if gains.shape not in (nodes.shape, (len(nodes), 1), (len(nodes), filters)):
+            raise ValueError(
+                f"init must return a gain for each eigenvalue, or {filters} of them; got {tuple(gains.shape)}"
+            )
+        return gains.view(len(nodes), -1).expand(-1, filters)
+
+    def _approach(self, gains: Tensor) -> None:
+        nodes = self._nodes(gains.device)
+        if self.kind not in ("diffusion", "network"):
+            self.weight.copy_(torch.linalg.pinv(self._functions(nodes)) @ gains)
+            return
+        optimiser = torch.optim.LBFGS(self.parameters(), max_iter=_FIRST_FIT, line_search_fn="strong_wolfe")
+
+        def loss() -> Tensor:
+            optimiser.zero_grad()
+            error = (self.response(nodes) - gains).square().sum()
+            error.backward()
+            return error
+
+        optimiser.step(loss)
+        optimiser.zero_grad()
+
+    @torch.no_grad()
+    def fit(self, x: Array, y: Array, domain: DomainLike, mask: Array | None = None) -> Self:
+        """Sets the weights so that ``layer(x, domain)`` is nearest to ``y``, by least squares. Returns the layer.
+
+        Args:
+            x: Signals ``(..., n, channels)``.
+            y: What they are to become, of the same shape.
+            domain: Where they lie.
+            mask: Weights of the squared errors, such as True at the points that count.
+        """
+        if self.kind in ("diffusion", "network"):
+            raise ValueError(f"the kind {self.kind!r} is not linear in its weights; train it by gradient descent")
+        domain = self._read_domain(self._graph(x, domain, None) if is_edge_index(domain) else domain)
+        space = Space.of(domain)
+        given, wanted = (space.read(part, name, domain.device)[0].double() for part, name in ((x, "x"), (y, "y")))
+        if wanted.shape != given.shape:
+            raise ValueError(f"y must have the shape of x, {tuple(given.shape)}; got {tuple(wanted.shape)}")
+        roots = torch.ones_like(given) if mask is None else space.read_mask(mask, given).sqrt()
+        wanted = torch.where(roots > 0, roots * wanted, 0)
+        require_finite(wanted, "y must be finite where it counts")
+
+        # One column for each weight: what the layer makes of x with that weight alone.
+        alone = torch.eye(self.terms, dtype=torch.float64, device=given.device)[..., None].expand(
+            -1, -1, self.weight.shape[1]
+        )
+        flat = domain.flattened()
+        columns = [roots * torch.func.functional_call(self, {"weight": weight}, (given, flat)) for weight in alone]
+        table = torch.stack([*columns, wanted], -1).movedim(-2, 0).reshape(self.weight.shape[1], -1, self.terms + 1)
+        triangle = torch.linalg.qr(table, "r").R
+        inverse = torch.linalg.pinv(triangle[..., :-1], rtol=torch.finfo(self.weight.dtype).eps)
+        self.weight.copy_((inverse @ triangle[..., -1:])[..., 0].mT)
+        return self
 
     def extra_repr(self) -> str:
         return f"{self.channels}, {self.kind!r}, k={self.k}, scale={self.scale}"
@@ -111,30 +195,61 @@ class SpectralFilter(DomainLayer):
         s = eigenvalues[..., None] / self._unit
         if self.kind == "diffusion":
             return torch.exp(-s * self.log_time.to(s).exp())
-        u = 2 * s.clamp(max=1) - 1 if self.kind == "chebyshev" else (1 - s) / (1 + s)
-        if self.kind == "network":
-            hidden = 4 * u
-            for depth, layer in enumerate(self.network):
-                assert isinstance(layer, nn.Linear)
-                hidden = nn.functional.linear(hidden.tanh() if depth else hidden, layer.weight.to(s), layer.bias.to(s))
-            return hidden
+        if self.kind != "network":
+            return self._functions(eigenvalues) @ self._weights().to(s)
+        hidden = 4 * (1 - s) / (1 + s)
+        for depth, layer in enumerate(self.network):
+            assert isinstance(layer, nn.Linear)
+            hidden = nn.functional.linear(hidden.tanh() if depth else hidden, layer.weight.to(s), layer.bias.to(s))
+        return hidden
+
+    def _weights(self) -> Tensor:
+        return self.weight
+
+    def _functions(self, eigenvalues: Tensor) -> Tensor:
+        """The basis ``(..., terms)`` of a kind that is linear in its weights."""
+        s = eigenvalues[..., None] / self._unit
+        u = 2 * s.clamp(max=1) - 1 if self.kind in POLYNOMIALS else (1 - s) / (1 + s)
         if self.kind == "spline":
             r = ((u + 1) * (self.terms - 3) / 2 + 1 - torch.arange(self.terms, device=s.device)).abs()
-            basis = (torch.relu(2 - r) ** 3 - 4 * torch.relu(1 - r) ** 3) / 6
-        else:
-            basis = torch.cat(list(polynomials(lambda term: u * term, torch.ones_like(u), self.terms)), -1)
-        return basis @ self.weight.to(s)
+            return (torch.relu(2 - r) ** 3 - 4 * torch.relu(1 - r) ** 3) / 6
+        table = torch.cat(list(polynomials(lambda term: u * term, torch.ones_like(u), self.terms)), -1)
+        return (
+            table
+            if self.kind in ("chebyshev", "rational")
+            else table @ to_chebyshev(self.kind, self.terms, s.device).to(s)
+        )
+
+    def _chebyshev_coefficients(self) -> Tensor:
+        weights = self._weights()
+        return (
+            weights
+            if self.kind == "chebyshev"
+            else to_chebyshev(self.kind, self.terms, weights.device) @ weights.double()
+        )
+
+    @property
+    def _has_own_response(self) -> bool:
+        return type(self).response is SpectralFilter.response
+
+    def _basis(self) -> Callable[[Tensor], Tensor] | None:
+        is_linear = self.kind not in ("diffusion", "network") and self._has_own_response
+        return self._functions if is_linear and self.weight.requires_grad else None
 
     def _features(self) -> Features:
         """Every kind varies most up to its scale, where the Chebyshev kind has a corner."""
         shares = torch.linspace(0, 1, 4 * self.terms + 1, dtype=torch.float64, device="cpu")
-        return Features([self._unit * shares], complete=type(self).response is SpectralFilter.response)
+        return Features([self._unit * shares], complete=self._has_own_response)
 
     def _takes_whole_spectrum(self) -> bool:
         return self.k is None
 
+    def _covers(self, domain: Domain) -> bool:
+        """Whether the spectrum ends by the scale. That of points which compiled code takes in is not known."""
+        return not domain.is_stack and lies_under(domain, self._unit)
+
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
-        is_polynomial = self.kind == "chebyshev"
+        is_polynomial = self.kind in POLYNOMIALS
         share = 1.0 if is_polynomial else _SHARE_OF_THE_TOP
 
         if self.k is not None:  # Φ g(Λ) Φᵀ W x
@@ -147,7 +262,9 @@ class SpectralFilter(DomainLayer):
 
         if self.scale == "auto":
             domain = rescaled(domain, share, to_bound=is_polynomial)
-            is_own_response = type(self).response is SpectralFilter.response
-            if is_polynomial and is_own_response and self.method in ("auto", "chebyshev"):
-                return apply_polynomial(domain, self.weight, x)  # Σ w_k T_k(2 L − I) x
+        is_plain = is_polynomial and self._has_own_response and self.method in ("auto", "chebyshev")
+        if is_plain and (self.scale == "auto" or self._covers(domain)):
+            return apply_polynomial(
+                domain, self._chebyshev_coefficients(), x, self._unit
+            )  # Σ c_k T_k(2 L / scale − I) x
         return self.filter_by_series(self.response, x, domain, self.method, self.tol)  # g(L) x

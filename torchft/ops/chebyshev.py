@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define
+from torchft._runtime.modes import is_plain_call
 from torchft.ops.backend import host_backend, launch, trial_of
 from torchft.ops.sparse import Csr, for_pattern, sampled_product, tiny_matrix
 
+_IN_CACHE = 4096  # nodes, up to which their order does not matter
 _SORTED_ROWS = 256  # that are sorted by their length together; more would undo the closeness of neighbours
 
 
@@ -30,6 +32,9 @@ def polynomials(times: Callable[[Tensor], Tensor], x: Tensor, terms: int) -> Ite
 
 def _local(matrix: Csr, is_narrow: bool = False) -> tuple[Csr, Tensor]:
     """The matrix with its nodes renumbered so that neighbours are close in memory, and their old numbers."""
+
+    if matrix.height <= _IN_CACHE and not is_narrow:
+        return matrix, torch.arange(matrix.height, dtype=torch.int32, device="cpu")
 
     def reorder() -> tuple[Csr, Tensor]:
         places = matrix.with_values(torch.arange(len(matrix.col), dtype=torch.int32, device="cpu")).scipy()
@@ -80,8 +85,7 @@ def _differentiate(
     if needs[4]:
         grads[4] = chebyshev(crow, col, values, coefficients, g)
     if needs[3]:
-        products = [(term * g).sum(0) for term in polynomials(matrix.matmul, x, terms)]
-        grads[3] = torch.stack(products).sum_to_size(coefficients.shape)
+        grads[3] = _mixed_moments(matrix, g, x, terms).sum_to_size(coefficients.shape)
     if needs[2]:
         lower = list(polynomials(matrix.matmul, x, terms - 1))
         total = torch.zeros_like(values)
@@ -92,6 +96,19 @@ def _differentiate(
             total = total + min(degree, 2) * sampled_product(crow, col, newer[None], lower.pop()[None])
         grads[2] = total
     return grads
+
+
+def _mixed_moments(matrix: Csr, g: Tensor, x: Tensor, terms: int) -> Tensor:
+    """``⟨g, T_k(A) x⟩``, column by column. By polarisation it is a quarter of the moments of ``x + g`` less ``x − g``.
+
+    That runs in the native loop. The two are first brought to one size, or the difference would lose the smaller.
+    """
+    if torch.is_grad_enabled() or not x.is_cpu or not is_plain_call():
+        return torch.stack([(term * g).sum(0) for term in polynomials(matrix.matmul, x, terms)])
+    sizes = [part.square().sum(0).sqrt() for part in (x, g)]
+    x, g = (part / torch.where(size > 0, size, 1) for part, size in zip((x, g), sizes, strict=True))
+    sums, differences = chebyshev_moments(*matrix[:3], torch.cat([x + g, x - g], 1), terms + terms % 2).chunk(2, 1)
+    return (sums - differences)[:terms] * (sizes[0] * sizes[1] / 4)
 
 
 def _chebyshev_moments(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, count: int) -> Tensor:

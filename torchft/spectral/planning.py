@@ -40,6 +40,7 @@ class Request(NamedTuple):
     method: str
     tol: float
     derivatives: bool = True  # whether those in the filter's parameters must meet the tolerance too
+    basis: Response | None = None  # of a filter that is a learned combination of these, and so needs one plan for good
 
 
 class Plan(NamedTuple):
@@ -65,6 +66,8 @@ def _least(laplacian: NormalizedLaplacian, jumps: bool) -> float:
 
 def planned(laplacian: NormalizedLaplacian, request: Request) -> Plan:
     """The plan for a filter, made again whenever the filter changes. Compiled code takes the last as it is."""
+    if request.basis is not None:
+        request = request._replace(response=request.basis, basis=None)
     detached, key = laplacian.detached, (request.key, request.method, request.tol, request.derivatives)
     previous = detached.memo.last(key)
     if is_compiling():

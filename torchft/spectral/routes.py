@@ -1,6 +1,7 @@
 """Applies a filter on a domain by the cheapest route that is right: a series, its low eigenpairs, or all of them."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,17 +23,20 @@ from torchft.spectral.planning import Plan, Request
 from torchft.spectral.series import largest, probe_points
 
 _DENSE_UP_TO, _DENSE_IF_NEEDED = 256, 4096  # points
+_MANY = 16  # graphs
 _FIRST_PAIRS, _MOST_PAIRS = 32, 1024
 
 
 def _longest(domain: Domain) -> int:
     """The number of points in its largest shape."""
-    padding = domain.padding()
-    return len(domain) if padding is None else int(padding.real.shape[1])
+    return max([end - start for start, end in itertools.pairwise(domain.shape_offsets())])
 
 
 def _takes_all_pairs(domain: Domain, request: Request) -> bool:
-    return request.method == "eigen" or (request.method == "auto" and _longest(domain) <= _DENSE_UP_TO)
+    """Small shapes are decomposed one by one. Many small graphs are better off as one sparse matrix."""
+    if request.method != "auto" or _longest(domain) > _DENSE_UP_TO:
+        return request.method == "eigen"
+    return len(domain.shape_offsets()) <= _MANY or domain.is_stack or domain.points is not None
 
 
 def at_free_points(domain: Domain, x: Tensor) -> Tensor:
@@ -114,16 +118,23 @@ class Polynomial(NamedTuple):
         return y.to(x.dtype) if self.inverse_roots is None else y.to(x.dtype) * self.inverse_roots
 
 
-def apply_polynomial(domain: Domain, coefficients: Tensor, x: Tensor) -> Tensor:
-    """``Σ_k c_k T_k(2 λ − 1)``, for ``coefficients (terms, channels)``, on a domain with no eigenvalue above 1."""
+def apply_polynomial(domain: Domain, coefficients: Tensor, x: Tensor, top: float = 1.0) -> Tensor:
+    """``Σ_k c_k T_k(2 λ / top − 1)``, for ``coefficients (terms, channels or 1)``, with no eigenvalue above ``top``."""
     laplacian = domain.normalized_laplacian()
-    matrix = laplacian.scaled(0.0, 1.0, x.dtype)
-    by_column = as_columns(coefficients.to(x.dtype).expand(*x.shape[:-2], -1, -1))
+    matrix = laplacian.scaled(0.0, top, x.dtype)
+    by_column = as_columns(coefficients.to(x.dtype).expand(*x.shape[:-2], -1, x.shape[-1]))
 
     def series(y: Tensor) -> Tensor:
         return from_columns(chebyshev(*matrix[:3], by_column, as_columns(y)), y.shape)
 
     return in_orthonormal_coordinates(laplacian, at_free_points(domain, x), series)
+
+
+def lies_under(domain: Domain, top: float) -> bool:
+    """Whether the spectrum is known to end by ``top``, within rounding."""
+    laplacian = domain.normalized_laplacian()
+    reach = laplacian.cached("gershgorin", lambda: float(laplacian.detached.gershgorin().max()))
+    return laplacian.trusted and reach <= top * (1 + 1e-6)
 
 
 def in_orthonormal_coordinates(
