@@ -22,6 +22,7 @@ from torchft.nn.pooling import from_dense_batch, pool, to_dense_batch
 from torchft.nn.positive import Positive
 from torchft.nn.pseudo_inverse import PseudoInverse
 from torchft.nn.shape_block import ShapeBlock
+from torchft.nn.spectral_conv import SpectralConv
 from torchft.nn.spectral_filter import SpectralFilter
 
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "PseudoInverse",
     "ShapeBlock",
     "ShardedKernelTransform",
+    "SpectralConv",
     "SpectralFilter",
     "collate",
     "from_dense_batch",

@@ -99,6 +99,22 @@ class Csr(NamedTuple):
         return Csr(crow, columns.int().flatten(), values.flatten(), width)
 
 
+def sparse_linear(x: Tensor, weight: Tensor, change: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """``x @ weight`` for one of torch's sparse matrices, with gradients in both.
+
+    ``change`` acts on its values first.
+    """
+    if x.ndim != 2 or x.shape[1] != len(weight):
+        raise ValueError(f"sparse features must have shape (n, {len(weight)}), got {tuple(x.shape)}")
+    rows = x if x.layout == torch.sparse_csr else x.to_sparse_coo().coalesce()
+    if rows.layout == torch.sparse_csr:
+        crow, col = rows.crow_indices(), rows.col_indices()
+    else:
+        crow, col = torch.searchsorted(rows.indices()[0], torch.arange(len(x) + 1, device=x.device)), rows.indices()[1]
+    values = rows.values() if change is None else change(rows.values())
+    return Csr(crow.int(), col.int(), values, x.shape[1]).matmul(weight)
+
+
 def require_room(entries: int) -> None:
     if entries > MOST_ENTRIES:
         raise ValueError(f"a sparse matrix of {entries} entries is too large: the limit is {MOST_ENTRIES}")

@@ -1,0 +1,33 @@
+"""The matrix whose polynomials a convolution on a graph applies."""
+
+import torch
+
+from torchft.domains.base import Domain
+from torchft.domains.laplacian import is_graph
+from torchft.linalg.basics import reciprocal
+from torchft.ops.gram import safe_sqrt
+from torchft.ops.sparse import Csr
+from torchft.spectral.scales import rescaled
+
+
+def graph_shift(domain: Domain, normalized: str | None, self_loops: bool, dtype: torch.dtype) -> Csr:
+    """The Laplacian with its spectrum in [−1, 1]: on a graph, minus the normalised adjacency."""
+
+    def of_a_graph() -> Csr:
+        matrix = domain.assemble()[0]
+        rows = matrix.rows()
+        inverse = reciprocal(matrix.diagonal().to(dtype) + self_loops)
+        negated = matrix.with_values(torch.where(rows == matrix.col, -float(self_loops), matrix.values.to(dtype)))
+        if normalized == "sym":
+            return negated.scaled(safe_sqrt(inverse))
+        return negated.with_values(negated.values * inverse.index_select(0, rows))
+
+    def of_any() -> Csr:
+        own = rescaled(domain, 1.0, to_bound=True)
+        rows = own.matrix.rows()
+        values = 2 * own.matrix.values * reciprocal(own.mass).index_select(0, rows) - (rows == own.matrix.col).double()
+        return own.matrix.with_values(values.to(dtype))
+
+    return domain.cached(
+        ("shift", normalized, self_loops, dtype), of_a_graph if normalized and is_graph(domain) else of_any
+    )
