@@ -32,6 +32,6 @@ nav:
   - Home: index.md
   - tutorial.md
   - Tasks: [tasks/sensors.md, tasks/cortex.md, tasks/scan.md, tasks/stack.md]
-  - Topics: [concepts.md, denoising.md, kernels.md, learning.md, command-line.md, gpu.md, own-layers.md, extending.md]
+  - Topics: [concepts.md, denoising.md, kernels.md, learning.md, graphs.md, operators.md, command-line.md, gpu.md, own-layers.md, extending.md]
   - Background: [performance.md, paper.md, migrating.md, internals.md]
   - reference.md

@@ -14,6 +14,7 @@ from bench import (  # noqa: F401  (they register their rows)
     families,
     files,
     geometry,
+    graphs,
     harm,
     images,
     learning,
@@ -27,7 +28,7 @@ from bench import (  # noqa: F401  (they register their rows)
 from bench.measure import FIGURES, RACES, limits, peak, threads, timed, verdict
 from torchft.ops.backend import backend
 
-SLOW = ("classify", "segment")
+SLOW = ("classify", "segment", "nodes", "photographs")
 PEERS = ("torch", "scipy", "pykeops", "finufft", "pykdtree", "opencv-contrib-python-headless", "scikit-image", "libigl")
 LONG = 3.0  # seconds, from which a peer runs only once at each number of threads
 

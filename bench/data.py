@@ -101,3 +101,9 @@ STAND_INS = {
     "camera": lambda: picture("camera"),
     "astronaut": lambda: picture("astronaut"),
 }
+
+
+def public(name):
+    """The path of a public benchmark's file, or None. Nothing generated can stand in for it."""
+    path = Path(os.environ.get("TORCHFT_DATA", ""), name)
+    return path if path.is_file() else None

@@ -1,18 +1,13 @@
 """Learning: accuracy over three seeds, and the cost of training. Nothing is chosen on a test split."""
 
-import functools
-import itertools
-import time
-
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
-from torch_geometric.nn import ChebConv
 
 import torchft as ft
 from bench import data
 from bench.measure import Figure, figures, resident, timed
-from examples import classify_nodes, learn_filter, shape_network
+from examples import learn_filter, shape_network
 from tests.helpers import own_classes
 
 
@@ -75,41 +70,6 @@ def fresh_clouds():
         looped = timed(lambda block=block: sum(y.square().sum() for y in map(block, x, fresh())).backward(), 3)[0]
         title = f"a step on 16 fresh clouds of 1,024 points with k = {k}, in {together:.2f} s: speed over a loop"
         yield Figure(title, looped / together, least=3)
-
-
-class Chebyshev(torch.nn.Module):
-    """PyTorch Geometric's layer: one, or two with a hidden width."""
-
-    def __init__(self, edges, terms, hidden):
-        super().__init__()
-        sizes = [classify_nodes.FEATURES, *[hidden] * bool(hidden), classify_nodes.CLASSES]
-        self.edges = edges
-        self.layers = torch.nn.ModuleList(ChebConv(*pair, terms) for pair in itertools.pairwise(sizes))
-
-    def forward(self, x):
-        for depth, layer in enumerate(self.layers):
-            x = layer(torch.nn.functional.dropout(x.relu(), 0.5, self.training) if depth else x, self.edges)
-        return x
-
-
-@figures
-def nodes():
-    """The peer gets the best of four networks on each kind of graph, and ours is the example's."""
-    networks = {"ours": lambda edges: classify_nodes.Filtered(edges, 3000)}
-    for terms, hidden in ((2, 0), (3, 0), (6, 0), (2, 16)):
-        networks[terms, hidden] = functools.partial(Chebyshev, terms=terms, hidden=hidden)
-    for name, alike in (("alike", 0.7), ("different", 0.05)):
-        runs = {key: [] for key in networks}
-        for seed in range(3):
-            torch.manual_seed(seed)
-            edges, *given = classify_nodes.generate(alike)
-            for key, make in networks.items():
-                start = time.perf_counter()
-                runs[key].append((100 * classify_nodes.train(make(edges), *given), time.perf_counter() - start))
-        means = {key: torch.tensor(own).mean(0).tolist() for key, own in runs.items()}
-        (score, seconds), (best, theirs) = means.pop("ours"), max(means.values())
-        yield Figure(f"nodes whose neighbours are {name}: accuracy, % (ChebConv: {best:.1f})", score, least=best)
-        yield Figure(f"nodes whose neighbours are {name}: speed of training over ChebConv", theirs / seconds, least=1)
 
 
 @figures

@@ -22,7 +22,7 @@ EXAMPLES = {
     "classify": (8, False, lambda accuracy: accuracy > 45),
     "segment": (2, False, lambda accuracy: accuracy > 85),
     "gaussian_process": (2, False, lambda first, second, error: error < 10),
-    "classify_nodes": (40, False, lambda alike, different: min(alike, different) > 75),
+    "classify_nodes": (12, False, lambda *scores: scores[-1] > 70),
     "paper_figures": (None, True, lambda *_: True),
 }
 

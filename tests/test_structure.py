@@ -18,6 +18,7 @@ LAYERS = [
     "kernels filters partitions",
     "transforms",
     "nn denoisers testing",
+    "models",
     "cli io plot __main__",
 ]
 PACKAGE = Path(ft.__file__).parent

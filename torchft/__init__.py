@@ -45,13 +45,14 @@ _HOMES = {
     "native_available": "ops.backend",
     "save": "io.files",
 }
-_MODULES = ("denoisers", "filters", "kernels", "nn", "partitions", "plot", "shapes", "testing")
+_MODULES = ("denoisers", "filters", "kernels", "models", "nn", "partitions", "plot", "shapes", "testing")
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
     from torchft import denoisers as denoisers
     from torchft import filters as filters
     from torchft import kernels as kernels
+    from torchft import models as models
     from torchft import nn as nn
     from torchft import partitions as partitions
     from torchft import plot as plot

@@ -1,0 +1,130 @@
+"""A network for the nodes of a graph."""
+
+import torch
+from torch import Tensor, nn
+
+from torchft._checks import as_count
+from torchft._types import Device
+from torchft.domains.base import Domain, DomainLike
+from torchft.domains.holder import reset_modules
+from torchft.domains.laplacian import as_domain, graph_of, is_edge_index, is_graph, laplacian
+from torchft.nn.spectral_conv import SpectralConv
+from torchft.nn.spectral_filter import SpectralFilter
+from torchft.ops.sparse import sparse_linear
+from torchft.spectral.scales import rescaled
+
+_PACE = 0.1  # of the filter's learning, beside that of the other weights. Chosen on Cora.
+
+
+class GraphNetwork(nn.Module):
+    """Scores for each node: a linear map, residual blocks, another linear map, and one learned filter of the scores.
+
+    Without blocks each node is scored from its own features, and the filter alone sees the graph. That suits few
+    labels: train it with ``Adam(lr=0.01, weight_decay=0.01)``. Blocks mix features along the edges, which suits many
+    labels and neighbours that differ: train those with ``Adam(lr=0.003)``. It is called as ``model(x, domain)`` or
+    ``model(x, edge_index, edge_weight)``, and ``x`` may be sparse.
+
+    Args:
+        in_channels: The number of features of a node.
+        out_channels: The number of scores.
+        width: The number of hidden channels.
+        depth: The number of blocks, each with a ``SpectralConv``.
+        terms: The size of the last filter, or 0 for none.
+        restart: That filter starts as personalised PageRank with this chance of a restart. At 1 it is the identity.
+        dropout: The share of the features and of the hidden values that training drops.
+        device: Where its parameters are made.
+        dtype: Their type.
+
+    Examples:
+        >>> edge_index = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+        >>> GraphNetwork(8, 2)(torch.ones(3, 8), edge_index).shape
+        torch.Size([3, 2])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        *,
+        width: int = 64,
+        depth: int = 0,
+        terms: int = 11,
+        restart: float = 0.1,
+        dropout: float = 0.5,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        if not 0 < restart <= 1 or not 0 <= dropout < 1:
+            raise ValueError(f"restart must lie in (0, 1] and dropout in [0, 1), got {restart} and {dropout}")
+        self.dropout = dropout
+        self.first = nn.Linear(in_channels, width, device=device, dtype=dtype)
+        self.blocks = nn.ModuleList(_Block(width, device, dtype) for _ in range(as_count(depth, "depth", 0)))
+        self.norm = nn.LayerNorm(width, device=device, dtype=dtype) if depth else nn.Identity()
+        self.last = nn.Linear(width, out_channels, device=device, dtype=dtype)
+        self.filter = _PageRank(out_channels, terms, restart, device, dtype) if terms else None
+
+    def reset_parameters(self) -> None:
+        """Gives the parameters their first values again."""
+        reset_modules(self)
+
+    def _dropped(self, x: Tensor) -> Tensor:
+        """Dropout by uniform numbers, which a CPU draws several times as fast as Bernoulli's."""
+        if not self.training or not self.dropout:
+            return x
+        return x * (torch.rand_like(x) >= self.dropout).to(x.dtype).div_(1 - self.dropout)
+
+    def _embedded(self, x: Tensor) -> Tensor:
+        if x.layout == torch.strided:
+            return self.first(x if self.blocks else self._dropped(x))
+        return sparse_linear(x, self.first.weight.mT, self._dropped) + self.first.bias
+
+    def forward(self, x: Tensor, domain: DomainLike, edge_weight: Tensor | None = None) -> Tensor:
+        """Takes features ``(n, in_channels)`` to scores ``(n, out_channels)``."""
+        if is_edge_index(domain):
+            domain = graph_of(domain, edge_weight, x.shape[-2])  # type: ignore[arg-type]
+        elif edge_weight is not None:
+            raise ValueError("edge_weight goes with an edge_index of integers, of shape (2, e)")
+        graph = as_domain(domain, linked=True)
+
+        hidden = self._embedded(x).relu()
+        for block in self.blocks:
+            hidden = hidden + self._dropped(block(hidden, graph))
+        scores = self.last(self.norm(hidden) if self.blocks else self._dropped(hidden))
+        return scores if self.filter is None else self.filter(scores, _with_spectrum_to_two(graph))
+
+
+def _with_spectrum_to_two(domain: Domain) -> Domain:
+    if is_graph(domain):
+        return domain.cached("symmetric", lambda: laplacian(domain, normalized="sym", self_loops=True))
+    return rescaled(domain, 0.5, to_bound=True)
+
+
+class _Block(nn.Module):
+    """A node's own features and the mean of its neighbours' have weights of their own."""
+
+    def __init__(self, width: int, device: Device, dtype: torch.dtype | None) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(width, device=device, dtype=dtype)
+        self.conv = SpectralConv(width, width, 2, device=device, dtype=dtype)
+
+    def forward(self, x: Tensor, domain: Domain) -> Tensor:
+        return self.conv(self.norm(x), domain).relu()
+
+
+class _PageRank(SpectralFilter):
+    """Learns its departure from ``a / (a + (1 − a) λ)`` slowly, and weight decay pulls it back there."""
+
+    start: Tensor
+
+    def __init__(self, channels: int, terms: int, restart: float, device: Device, dtype: torch.dtype | None) -> None:
+        super().__init__(channels, "nodes", terms=terms, scale=2.0, shared=True, device=device, dtype=dtype)
+        gains = restart / (restart + (1 - restart) * self._nodes(self.weight.device).flip(0))
+        self.register_buffer("start", gains[:, None].to(self.weight.dtype))
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        self.weight.zero_()
+
+    def _weights(self) -> Tensor:
+        return self.start + _PACE * self.weight
