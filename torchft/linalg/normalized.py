@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 def with_zero_row_sums(matrix: Csr, balance: Tensor | None = None) -> Csr:
-    """Replaces the diagonal, which the pattern must have, so that the matrix takes ``balance``, or a constant, to zero."""
+    """Replaces the diagonal, which the pattern must have, so that ``balance``, or a constant, is taken to zero."""
     rows = matrix.rows()
     diagonal = rows == matrix.col
     off = matrix.with_values(torch.where(diagonal, 0, matrix.values))

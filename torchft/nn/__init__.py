@@ -6,6 +6,7 @@ from torchft.nn.base import DomainLayer
 from torchft.nn.data import collate, precompute
 from torchft.nn.distributed import ShardedKernelTransform
 from torchft.nn.eigen_solver import EigenSolver
+from torchft.nn.fuzzy_conv import FuzzyConv
 from torchft.nn.gradient_features import GradientFeatures
 from torchft.nn.grid import (
     FTransform1d,
@@ -32,6 +33,7 @@ __all__ = [
     "FTransform1d",
     "FTransform2d",
     "FTransform3d",
+    "FuzzyConv",
     "GradientFeatures",
     "HeatKernelSignature",
     "InverseFTransform1d",

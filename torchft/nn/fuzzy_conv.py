@@ -1,0 +1,146 @@
+"""A convolution of the components of an F-transform."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchft._checks import as_count, require_choice
+from torchft._types import Array, Device
+from torchft.domains.base import Domain, DomainLike
+from torchft.domains.laplacian import as_layer_domain
+from torchft.domains.signals import Form, Space
+from torchft.nn.base import DomainLayer
+from torchft.partitions.lattice import ORDERS, Box, Memberships, as_box
+
+Bounds = tuple[float | Sequence[float], float | Sequence[float]]
+
+
+class FuzzyConv(DomainLayer):
+    """An integral operator on any sampling: the F-transform onto a lattice, a learned convolution, and the inverse.
+
+        F_j = Σ_i w_i A_j(p_i) x_i / Σ_i w_i A_j(p_i),    G = conv(F),    y(q) = Σ_j A_j(q) G_j.
+
+    The memberships ``A_j`` are B-splines on a lattice that is fixed in space, and ``w`` is the domain's mass, which on
+    a cloud is the inverse of its local density. So the components are integrals, and the same weights serve a grid, a
+    mesh, tetrahedra, a cloud or a batch. A node that no point reaches has the component zero, as the convolution's
+    padding has; one that gets under 2% of a typical node's mass fades toward that.
+
+    Args:
+        in_channels: The number of channels of ``x``.
+        out_channels: That of the result.
+        nodes: Their number along each axis: one for all, or one for each. A cell should hold a few points.
+        dim: The number of coordinates: 1, 2 or 3.
+        kernel_size: The nodes that the convolution spans along an axis, an odd number.
+        hidden: If given, the convolution is two, with that many channels and a GELU between them.
+        order: That of the B-splines: 2 for triangles, or 3 or 4 for smoother ones.
+        bounds: The least and the greatest corner of the box that the lattice fills. The default is the unit box, over
+            which a ``Grid`` without a spacing is laid at ``i / n``. Points outside it are an error.
+        device: Where its parameters are made.
+        dtype: Their type.
+
+    Examples:
+        >>> layer = FuzzyConv(8, 4, nodes=5)
+        >>> layer(torch.ones(300, 8), torch.rand(300, 2), target=torch.rand(7, 2)).shape
+        torch.Size([7, 4])
+    """
+
+    allows_autocast = True
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        nodes: int | Sequence[int],
+        dim: int = 2,
+        *,
+        kernel_size: int = 3,
+        hidden: int | None = None,
+        order: int = 2,
+        bounds: Bounds | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        require_choice(dim, "dim", (1, 2, 3))
+        require_choice(order, "order", ORDERS)
+        counts = tuple(nodes) if isinstance(nodes, Sequence) else (nodes,) * dim
+        if len(counts) != dim or as_count(kernel_size, "kernel_size") % 2 == 0:
+            raise ValueError(f"nodes must be one number or {dim}, and kernel_size odd; got {nodes} and {kernel_size}")
+        self.channels = as_count(in_channels, "in_channels")
+        self.nodes = tuple(as_count(count, "nodes", order) for count in counts)
+        self.direct = _Direct(self.channels, self.nodes, order, as_box(bounds, dim))
+
+        def convolution(inputs: int, outputs: int) -> nn.Module:
+            kind = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[dim - 1]
+            return kind(inputs, outputs, kernel_size, padding=kernel_size // 2, device=device, dtype=dtype)
+
+        self.conv = (
+            convolution(in_channels, out_channels)
+            if hidden is None
+            else nn.Sequential(convolution(in_channels, hidden), nn.GELU(), convolution(hidden, out_channels))
+        )
+
+    def extra_repr(self) -> str:
+        return f"nodes={self.nodes}"
+
+    def forward(self, x: Array | None, domain: DomainLike, target: DomainLike | None = None) -> Tensor:  # type: ignore[override]
+        """The result on the ``domain``, or on a ``target``: one domain for all shapes, or a batch of as many."""
+        return super().forward(x, domain) if target is None else self.inverse(self.components(x, domain), target)
+
+    def compute(self, x: Tensor, domain: Domain) -> Tensor:
+        with self.full_precision(x.device):
+            memberships = self.direct.memberships(domain)
+            components = memberships.direct(_wide(x)).to(x.dtype)
+        mixed = self._convolved(components.unflatten(-2, (-1, math.prod(self.nodes)))).flatten(-3, -2)
+        with self.full_precision(x.device):
+            return memberships.inverse(_wide(mixed))
+
+    def components(self, x: Array | None, domain: DomainLike) -> Tensor:
+        """``G``, as ``(..., all nodes, out_channels)``. A batch puts an axis of shapes before that of the nodes."""
+        found = self.direct(x, domain)
+        has_no_channels = found.shape[-1] != self.channels
+        return self._convolved(found[..., None] if has_no_channels else found)
+
+    def inverse(self, components: Tensor, target: DomainLike) -> Tensor:
+        """Reads what ``components`` gave at the points of a ``target``."""
+        domain = as_layer_domain(target)
+        shapes = len(domain.shape_offsets()) - 1
+        if domain.is_batch:
+            if components.ndim > 2 and components.shape[-3] != shapes:
+                raise ValueError(f"the target has {shapes} shapes, but there are {components.shape[-3]} to read")
+            components = components.expand(*components.shape[:-3], shapes, -1, -1).flatten(-3, -2)
+        with self.full_precision(components.device):
+            out = self.direct.memberships(domain, weighs=False).inverse(_wide(components))
+        return Space.of(domain).write(out, Form(components.dtype, False))
+
+    def _convolved(self, components: Tensor) -> Tensor:
+        images = components.reshape(math.prod(components.shape[:-2]), *self.nodes, components.shape[-1])
+        mixed = self.conv(images.movedim(-1, 1)).movedim(1, -1)
+        return mixed.reshape(*components.shape[:-1], mixed.shape[-1])
+
+
+def _wide(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+class _Direct(DomainLayer):
+    """The components ``F``."""
+
+    returns_signal = False
+
+    def __init__(self, channels: int, nodes: tuple[int, ...], order: int, box: Box | None) -> None:
+        super().__init__()
+        self.channels = channels
+        self.nodes = nodes
+        self.order = order
+        self.box = box
+
+    def memberships(self, domain: Domain, weighs: bool = True) -> Memberships:
+        return Memberships.of(domain, self.nodes, self.order, self.box, weighs)
+
+    def compute(self, x: Tensor, domain: Domain) -> Tensor:
+        with self.full_precision(x.device):
+            components = self.memberships(domain).direct(x)
+        return components.unflatten(-2, (-1, math.prod(self.nodes))) if domain.is_batch else components
