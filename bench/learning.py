@@ -82,7 +82,7 @@ def training():
     )[0]
     yield Figure(f"operators of {len(meshes)} shapes, in {ours:.1f} s: speed over eigsh alone", theirs / ours, least=3)
 
-    items, network = shape_network.prepare(meshes[:32], labels[:32], [False] * 32)[0], shape_network.Network(30, False)
+    items, network = shape_network.prepare(meshes[:32], labels[:32], [False] * 32)[0], ft.models.ShapeNetwork(16, 30)
     optimiser = torch.optim.Adam(network.parameters(), fused=True)
 
     def step(items, batched=True):

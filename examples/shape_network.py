@@ -1,8 +1,10 @@
-"""The data, the network and the training loop of the classification and segmentation examples.
+"""The data and the training loop of the classification and segmentation examples.
 
 A data set is an .npz file with ``vertices``, ``faces``, ``v_offsets``, ``f_offsets``, ``is_test``, and ``labels`` for
 each shape or ``vertex_labels``. Faces are numbered within their own mesh. It may have ``names``.
 """
+
+import functools
 
 import numpy as np
 import torch
@@ -99,25 +101,13 @@ def prepare(meshes, labels, is_test):
     return [[item for item, test in zip(items, is_test, strict=True) if test == wanted] for wanted in (False, True)]
 
 
-class Network(torch.nn.Module):
-    def __init__(self, classes, per_vertex, features=16, width=64):
-        super().__init__()
-        self.per_vertex = per_vertex
-        self.first = torch.nn.Linear(features, width)
-        self.last = torch.nn.Linear(width, classes)
-        self.blocks = torch.nn.ModuleList([ft.nn.ShapeBlock(width, scale=20.0) for _ in range(4)])
-
-    def forward(self, x, shapes):
-        x = self.first(x)
-        for block in self.blocks:
-            x = block(x, shapes)
-        return self.last(x if self.per_vertex else ft.nn.pool(x, shapes))
-
-
 def train(items, epochs):
     per_vertex = items[0][2].ndim > 0
-    network = Network(1 + max(int(item[2].max()) for item in items), per_vertex, items[0][1].shape[1])
-    loader = torch.utils.data.DataLoader(items, 4 if per_vertex else 8, shuffle=True, collate_fn=ft.nn.collate)
+    network = ft.models.ShapeNetwork(
+        items[0][1].shape[1], 1 + max(int(item[2].max()) for item in items), per_point=per_vertex
+    )
+    collate = functools.partial(ft.nn.collate, per_point=[1, 2] if per_vertex else [1])
+    loader = torch.utils.data.DataLoader(items, 4 if per_vertex else 8, shuffle=True, collate_fn=collate)
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * len(loader))
     for _ in range(epochs):
