@@ -18,6 +18,7 @@ from bench import (  # noqa: F401  (they register their rows)
     harm,
     images,
     learning,
+    operators,
     quality,
     real_noise,
     scale,
@@ -28,7 +29,7 @@ from bench import (  # noqa: F401  (they register their rows)
 from bench.measure import FIGURES, RACES, limits, peak, threads, timed, verdict
 from torchft.ops.backend import backend
 
-SLOW = ("classify", "segment", "nodes", "photographs")
+SLOW = ("classify", "segment", "nodes", "photographs", "small_darcy", "burgers", "large_darcy", "plates")
 PEERS = ("torch", "scipy", "pykeops", "finufft", "pykdtree", "opencv-contrib-python-headless", "scikit-image", "libigl")
 LONG = 3.0  # seconds, from which a peer runs only once at each number of threads
 

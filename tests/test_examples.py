@@ -23,6 +23,7 @@ EXAMPLES = {
     "segment": (2, False, lambda accuracy: accuracy > 85),
     "gaussian_process": (2, False, lambda first, second, error: error < 10),
     "classify_nodes": (12, False, lambda *scores: scores[-1] > 70),
+    "learn_operator": (150, False, lambda *errors: max(errors) < 0.35),
     "paper_figures": (None, True, lambda *_: True),
 }
 
