@@ -12,13 +12,13 @@ from torchft._runtime.modes import broadcast_shapes, constant_result
 from torchft.linalg.basics import as_columns, from_columns, seeded_randn
 from torchft.linalg.dense import INDEFINITE
 from torchft.linalg.normalized import NormalizedLaplacian
+from torchft.linalg.sensitivity import Response
 from torchft.ops.chebyshev import chebyshev, polynomials
 from torchft.ops.resolvent import resolvent_series
 from torchft.ops.solve import solve
 from torchft.ops.sparse import Csr
 from torchft.spectral.pade import partial_fractions
 from torchft.spectral.planning import Request
-from torchft.spectral.sensitivity import Response
 from torchft.spectral.series import Series, largest, probe_points
 
 OUTGROWN = "the filter outgrew its series; call the operator once without compiling, to plan it again"

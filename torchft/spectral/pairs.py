@@ -16,9 +16,9 @@ from torchft.domains.laplacian import as_domain
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.lowest import lowest
 from torchft.linalg.normalized import NormalizedLaplacian
+from torchft.linalg.sensitivity import Response
 from torchft.linalg.spectrum import Spectrum
 from torchft.linalg.together import LARGEST, lowest_together
-from torchft.spectral.sensitivity import Response
 
 
 def widened(tensor: Tensor, k: int) -> Tensor:

@@ -17,7 +17,7 @@ from torchft._runtime.cache import eagerly
 from torchft._runtime.modes import constants, detach, is_compiling
 from torchft.linalg.lowest import first_gap
 from torchft.linalg.normalized import NormalizedLaplacian
-from torchft.spectral.sensitivity import Frozen, Response
+from torchft.linalg.sensitivity import Frozen, Response
 from torchft.spectral.series import Features, Goal, Series, fit, ladder, largest, probe_points
 
 MOST_POLYNOMIAL_TERMS = 8192

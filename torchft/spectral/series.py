@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.modes import constants
-from torchft.spectral.sensitivity import Response
+from torchft.linalg.sensitivity import Response
 
 _DECADES = 14  # below the greatest eigenvalue, over which probes lie on a logarithmic scale
 _FIRST_SAMPLES = 64

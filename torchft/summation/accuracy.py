@@ -139,4 +139,4 @@ class Trial:
             return False
         # The error oscillates with the nodes, so its slope is about π / step times its size.
         slopes = means * (math.pi / self.step)
-        return not self.budget.slopes or bool((slopes <= 3 * allowed * self.budget.slope_means).all())
+        return not self.budget.slopes or bool((slopes <= allowed * self.budget.slope_means).all())

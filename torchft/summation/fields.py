@@ -22,6 +22,11 @@ def _picked(values: Tensor, index: Tensor | None) -> Tensor:
     return values if index is None else values.index_select(0, index)
 
 
+def _shrinkage(profile: Profile) -> Tensor | None:
+    """A factor on distances that is 1, and carries the gradient in the width, if that is wanted."""
+    return profile.width.detach() / profile.width if requires_grad(profile.width) else None
+
+
 @dataclasses.dataclass
 class Term:
     rows: Tensor | None
@@ -87,7 +92,10 @@ class NearField(Term):
             table = v.new_zeros(0, 4) if profile.name else table_of(profile, self.radius, self.pieces).to(v.dtype)
             return table, v.new_zeros(0) if self.smoothing is None else self.smoothing.polynomial(profile).to(v.dtype)
 
+        shrinkage = _shrinkage(profile)
+
         def in_space(points: Tensor) -> Tensor:
+            points = points if shrinkage is None else points * shrinkage
             return points if points.shape[1] == 3 else torch.nn.functional.pad(points, (0, 3 - points.shape[1]))
 
         table, polynomial = self._once(v.dtype, requires_grad(*profile.parameters), formula)
@@ -114,8 +122,15 @@ class FarField(Term):
         return math.prod(self.sizes) > _SORTED_FROM
 
     def _gains(self, profile: Profile) -> Tensor:
-        """The kernel's spectrum, over that of the splines on both sides, so that the nodes' values are exact."""
-        radii = lattice.octant_radii(self.periods, [self.step] * len(self.periods), self.origin.device)
+        """The kernel's spectrum, over that of the splines on both sides, so that the nodes' values are exact.
+
+        The width's gradient passes through here. Through the points, each one's error would count by its distance from
+        the centre.
+        """
+        shrinkage = _shrinkage(profile)
+        dimension = len(self.periods)
+        steps = [self.step] * dimension if shrinkage is None else self.step * shrinkage.expand(dimension)
+        radii = lattice.octant_radii(self.periods, steps, self.origin.device)
         exact = profile.function(radii).double()
         values = smooth_part(profile, self.smoothing, radii, exact)
         if self.above is not None:
@@ -128,7 +143,9 @@ class FarField(Term):
 
     def product(self, profile: Profile, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         gains = self._once(
-            v.dtype, requires_grad(*profile.parameters), lambda: lattice.unfolded(self._gains(profile).to(v.dtype))
+            v.dtype,
+            requires_grad(profile.width, *profile.parameters),
+            lambda: lattice.unfolded(self._gains(profile).to(v.dtype)),
         )
         pieces = self._once((v.dtype, "pieces"), False, lambda: v.new_tensor(spline_pieces(self.order)))
         splines = (self.origin, 1 / self.step, pieces)

@@ -4,6 +4,7 @@ The costs were measured on two cores with AVX2. Only their ratios matter.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ _RADII = ((2.5, 3), (3.5, 4), (4.5, 5), (5.5, 6), (7, 7), (9, 8), (12, 10), (16,
 _SPLIT_FROM = 0.05  # seconds that a set of points must cost, and as much again for each 30,000 points, to be split
 _CLUSTER_CELLS = (4096, 64, 16)  # across a set, by dimension, when clusters are looked for
 _DEEPEST = 6
+_TRIAL, _TRIAL_NODE = 1e-3, 4e-6  # of trying a step: for each profile, and for each of its radii
+_PLANNING = 0.5  # of the direct sum's cost, that the trials may take
 
 
 class Plan(NamedTuple):
@@ -51,13 +54,43 @@ class Task(NamedTuple):
     tol: float | None
     slopes: bool
     is_wide: bool  # whether it runs in float64
+    changes: Sequence[Profile] = ()  # of the profile with its parameters, which must meet the tolerance too
+
+    def direct_cost(self, pairs: int) -> float:
+        return pairs * ((1 + self.is_wide) * PAIR if self.profile.name else PAIR_IN_TORCH)
+
+
+class Allowance:
+    """The seconds that are left for planning.
+
+    They are counted and not timed, so that a plan is the same on every run.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+
+    def pays(self, cost: float) -> bool:
+        if is_affordable := cost <= self.seconds:
+            self.seconds -= cost
+        return is_affordable
+
+
+class Trials(NamedTuple):
+    """One for the profile, and one for each of its changes."""
+
+    each: list[Trial]
+
+    def passes(self, order: int, smoothing: Smoothing | None) -> bool:
+        return all(trial.passes(order, smoothing) for trial in self.each)
 
 
 class Block:
     """The pairs of some ``rows`` with some ``columns``."""
 
-    def __init__(self, task: Task, rows: Tensor | None = None, columns: Tensor | None = None) -> None:
-        self.task, self.rows, self.columns = task, rows, columns
+    def __init__(
+        self, task: Task, allowance: Allowance, rows: Tensor | None = None, columns: Tensor | None = None
+    ) -> None:
+        self.task, self.allowance, self.rows, self.columns = task, allowance, rows, columns
         self.x = task.x if rows is None else task.x[rows]
         if task.x is task.y and rows is columns:
             self.y = self.x
@@ -79,13 +112,22 @@ class Block:
 
     def nearby(self, radius: float, smoothing: Smoothing | None) -> Plan:
         profile = self.task.profile
-        tol = (self.task.tol or 0) * (1e-3 if self.task.slopes else 0.05)
+        tol = (self.task.tol or 0) * (1e-3 if self.task.slopes or self.task.changes else 0.05)
         radius = min(radius, 1.01 * self.diameter + 1e-6) if smoothing is None else radius
         nearest = 0 if self.x is self.y else self.distances.sorted[0]
-        pieces = 0 if profile.name else table_size(profile, nearest, radius, tol)
-        if pieces is None:
+        sizes = (
+            [0] if profile.name else [table_size(own, nearest, radius, tol) for own in (profile, *self.task.changes)]
+        )
+        if None in sizes:
             return NO_PLAN
+        pieces = max(size or 0 for size in sizes)
         return Plan(self.near_cost(radius), [NearField(self.rows, self.columns, radius, smoothing, pieces)])
+
+    def trials(self, budgets: list[Budget], step: float, span: float, above: Smoothing | None) -> Trials | None:
+        """None if the planning has cost enough."""
+        if not self.allowance.pays(len(budgets) * (_TRIAL + _TRIAL_NODE * span / step)):
+            return None
+        return Trials([Trial(budget, step, span, above, len(self.extents)) for budget in budgets])
 
     def gridded(self, step: float, order: int, reach: float, above: Smoothing | None) -> Plan:
         """The term with that step, still without its smoothing. The profile may be dropped beyond the ``reach``."""
@@ -109,7 +151,7 @@ def _orders(tol: float) -> tuple[int, ...]:
     return next((orders for least, orders in by_tolerance.items() if tol > least), (12, 16))
 
 
-def _least_smoothing(trial: Trial, order: int, affordable: list[Smoothing]) -> Smoothing | None:
+def _least_smoothing(trial: Trials, order: int, affordable: list[Smoothing]) -> Smoothing | None:
     """The first that passes, by bisection; or None."""
     if not affordable or not trial.passes(order, affordable[-1]):
         return None
@@ -128,18 +170,17 @@ def _with_smoothing(grid: Plan, smoothing: Smoothing) -> Plan:
     return grid
 
 
-def _one_grid(block: Block, budget: Budget, reach: float, above: Smoothing | None, to_beat: float) -> Plan:
+def _one_grid(block: Block, budgets: list[Budget], reach: float, above: Smoothing | None, to_beat: float) -> Plan:
     """The best plan of one grid, with the near pairs if it needs them."""
     best = Plan(to_beat, [])
     rest = None
     span = min(reach, block.diameter)
     step = span / 3 if span else 1.0
     while span / step < _MOST_NODES[0]:
-        grids = {order: block.gridded(step, order, reach, above) for order in _orders(budget.tol)}
+        grids = {order: block.gridded(step, order, reach, above) for order in _orders(budgets[0].tol)}
         grids = {order: grid for order, grid in grids.items() if grid.cost < best.cost}
-        if not grids:
+        if not grids or (trial := block.trials(budgets, step, span, above)) is None:
             break
-        trial = Trial(budget, step, span, above, len(block.extents))
         for order, grid in grids.items():
             if grid.cost < best.cost and trial.passes(order, None):
                 best, rest = grid, None
@@ -190,7 +231,9 @@ def _by_cluster(block: Block, radius: float, smoothing: Smoothing | None, depth:
     clusters = []
     for number in range(of_rows.max() + 1):
         rows = chosen(of_rows == number, block.rows)
-        clusters.append(Block(task, rows, rows if is_square else chosen(of_columns == number, block.columns)))
+        clusters.append(
+            Block(task, block.allowance, rows, rows if is_square else chosen(of_columns == number, block.columns))
+        )
     if not clusters or (len(clusters) == 1 and clusters[0].diameter > 0.6 * block.diameter):
         return NO_PLAN
     plan = Plan(0.0, [])
@@ -199,24 +242,28 @@ def _by_cluster(block: Block, radius: float, smoothing: Smoothing | None, depth:
     for rows_in, columns_in in ((of_rows < 0, np.ones_like(of_columns, bool)), (of_rows >= 0, of_columns < 0)):
         if rows_in.any() and columns_in.any():
             plan = plan.then(
-                Block(task, chosen(rows_in, block.rows), chosen(columns_in, block.columns)).nearby(radius, smoothing)
+                Block(task, block.allowance, chosen(rows_in, block.rows), chosen(columns_in, block.columns)).nearby(
+                    radius, smoothing
+                )
             )
     return plan
 
 
-def _over_clusters(block: Block, budget: Budget, reach: float, above: Smoothing | None, depth: int) -> Plan:
+def _over_clusters(block: Block, budgets: list[Budget], reach: float, above: Smoothing | None, depth: int) -> Plan:
     """A grid that takes all but a short range, if the reach is not short already; and then the clusters."""
     radius = max(block.extents) / _CLUSTER_CELLS[len(block.extents) - 1]
     if reach <= 2 * radius:
         return _by_cluster(block, reach, above, depth)
-    order = _orders(budget.tol)[-1]
+    order = _orders(budgets[0].tol)[-1]
     for steps, terms in _RADII:
         step = radius / steps
         while (grid := block.gridded(step, order, reach, above)) is NO_PLAN and steps * step < block.diameter:
             step *= _FINER
         smoothing = Smoothing(steps * step, terms)
-        trial = Trial(budget, step, min(reach, block.diameter), above, len(block.extents))
-        if grid is not NO_PLAN and smoothing.radius < reach and trial.passes(order, smoothing):
+        if grid is NO_PLAN or smoothing.radius >= reach:
+            continue
+        trial = block.trials(budgets, step, min(reach, block.diameter), above)
+        if trial is not None and trial.passes(order, smoothing):
             return _with_smoothing(grid, smoothing).then(_by_cluster(block, smoothing.radius, smoothing, depth))
     return NO_PLAN
 
@@ -225,29 +272,26 @@ def _plan_block(block: Block, reach: float | None, above: Smoothing | None, dept
     """The profile less its smooth part ``above``, which matters out to the ``reach``; that is found if it is None."""
     task = block.task
     assert task.tol is not None
-    budget = Budget(task.profile, block.distances, task.tol, task.slopes)
-    reach = budget.reach(block.diameter or 1) if reach is None else reach
+    every = [Budget(task.profile, block.distances, task.tol, task.slopes)]
+    every += [Budget(change, block.distances, task.tol, False) for change in task.changes]
+    reach = max(budget.reach(block.diameter or 1) for budget in every) if reach is None else reach
     best = block.nearby(reach, above) if reach < math.inf else NO_PLAN
-    if budget.peak > 0:
-        to_beat = min(best.cost, PAIR_IN_TORCH * len(block.x) * len(block.y))
-        best = min(best, _one_grid(block, budget, reach, above, to_beat), key=lambda plan: plan.cost)
-    if (
-        budget.peak > 0
-        and depth < _DEEPEST
-        and best.cost > _SPLIT_FROM * (1 + block.points / 30_000)
-        and block.diameter
-    ):
-        best = min(best, _over_clusters(block, budget, reach, above, depth), key=lambda plan: plan.cost)
+    if not (budgets := [budget for budget in every if budget.peak > 0]):
+        return best
+    to_beat = min(best.cost, PAIR_IN_TORCH * len(block.x) * len(block.y))
+    best = min(best, _one_grid(block, budgets, reach, above, to_beat), key=lambda plan: plan.cost)
+    if depth < _DEEPEST and best.cost > _SPLIT_FROM * (1 + block.points / 30_000) and block.diameter:
+        best = min(best, _over_clusters(block, budgets, reach, above, depth), key=lambda plan: plan.cost)
     return best
 
 
 def plan(task: Task, orders: dict[object, Tensor]) -> list[Term] | None:
     """The terms, or None where the direct sum is about as fast. ``orders`` keeps the spatial orders of the points."""
-    block = Block(task)
+    direct = task.direct_cost(len(task.x) * len(task.y))
+    block = Block(task, Allowance(max(_PLANNING * direct, 100 * _TRIAL)))
     if not math.isfinite(block.diameter):
         return None
     best = block.nearby(1.0, None) if task.tol is None else _plan_block(block, None, None, 0)
-    direct = len(task.x) * len(task.y) * (block.precision * PAIR if task.profile.name else PAIR_IN_TORCH)
     # A grid's cost grows faster with the signal's columns than the direct sum's, so it must win clearly.
     if best.cost * (3 if any(isinstance(term, FarField) for term in best.terms) else 1.2) > direct:
         return None

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchft._runtime.modes import detach
+from torchft.linalg.sensitivity import Frozen
 from torchft.ops.nearby import horner, tabulated
 
 _FITTED_TO = 1.25  # times the radius: the polynomial follows the profile from the radius out to there
@@ -35,6 +37,15 @@ class Profile(NamedTuple):
         """The function, with no derivative."""
         with torch.no_grad():
             return self.function(torch.from_numpy(radii).to(self.width.device)).double().numpy(force=True)
+
+    def changes(self) -> list["Profile"]:
+        """How it changes with each parameter that is being learned. A plan must sum those too, for their gradients."""
+        like = self.width.new_ones(1)
+        secants = Frozen(lambda radii: self.function(radii)[:, None], like).secants()
+        return [
+            Profile(lambda r, secant=secant: secant(r.flatten()).view(r.shape), detach(self.width))  # type: ignore[misc]
+            for secant in secants
+        ]
 
 
 class Smoothing(NamedTuple):

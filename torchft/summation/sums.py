@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchft._runtime.cache import Cache, eagerly
 from torchft._runtime.modes import broadcast_shapes, detach, is_batched, is_compiling, is_tracing, requires_grad
-from torchft.linalg.basics import as_columns, from_columns
+from torchft.linalg.basics import as_columns, from_columns, median
 from torchft.summation import lattice, planning
 from torchft.summation.profiles import Profile
 
 LEAST_TOL = {torch.float32: 1e-6, torch.float64: 1e-13}
-_COMPACT = ("triangular", "raised_cosine")
+COMPACT = ("triangular", "raised_cosine")
 _PLANNED_FROM = 0.02  # seconds of the direct sum, under which planning would not pay
 _NARROW_FROM = 0.99e-5  # the tolerance down to which float32 serves
 _FINGERPRINT = np.r_[0, np.geomspace(1e-6, 1e6, 400)]  # radii at which a user's profile is watched for changes
@@ -39,15 +39,15 @@ def _fingerprint(profile: Profile) -> list[object]:
 class Scattered:
     """Sums over any points, to a ``tol``; or, with None, exactly, by skipping what a compact kernel cannot reach.
 
-    Where ``slopes`` are wanted, the plan holds the gradients in the points and the widths to the tolerance too.
+    The plan holds each derivative that is asked for to the tolerance too: in the points, the widths and the profile.
     """
 
-    def __init__(self, cache: Cache, tol: float | None, slopes: bool) -> None:
-        self.cache, self.tol, self.slopes = cache, tol, slopes
+    def __init__(self, cache: Cache, tol: float | None) -> None:
+        self.cache, self.tol = cache, tol
         self._places: dict[object, int] = {}
 
     def may_serve(self, name: str | None, x: Tensor, y: Tensor) -> bool:
-        if self.tol is None and (name not in _COMPACT or is_compiling()):
+        if self.tol is None and (name not in COMPACT or is_compiling()):
             return False
         each = planning.PAIR if name else planning.PAIR_IN_TORCH
         return x.shape[-1] <= 3 and each * x.shape[-2] * y.shape[-2] >= _PLANNED_FROM
@@ -89,25 +89,27 @@ class Scattered:
         place = self._places.setdefault(
             (*detach(profile.width).flatten().tolist(), inputs[len(geometry) + 1]), len(self._places)
         )
-        is_wide = v.dtype == torch.float64 or (self.tol is not None and (self.tol < _NARROW_FROM or self.slopes))
+        slopes = self.tol is not None and requires_grad(*geometry, profile.width)
+        is_learned = self.tol is not None and requires_grad(*profile.parameters)
+        is_wide = v.dtype == torch.float64 or (self.tol is not None and self.tol < _NARROW_FROM) or slopes or is_learned
         self.cache.size = max(self.cache.size, 8 * (item + 1) * len(self._places))
 
-        def in_widths(x: Tensor, y: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-            centre = y.detach()[0].double()
-            scaled = [(points - centre) / width for points in ([x] if len(geometry) == 1 else [x, y])]
+        def in_widths(parts: list[Tensor], centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+            scaled = [(points - centre) / width for points in parts]
             return scaled[0], scaled[-1]
 
-        def build() -> tuple[planning.Task, list[planning.Term] | None]:
-            task = planning.Task(
-                profile, *in_widths(detach(x), detach(y), detach(profile.width)), self.tol, self.slopes, is_wide
-            )
+        def build() -> tuple[Tensor, planning.Task, list[planning.Term] | None]:
+            centre = median(detach(y)[:: 1 + len(y) // 1024].double(), 0)  # which no lost point can move
+            points = in_widths([detach(part) for part in geometry], centre, detach(profile.width))
+            task = planning.Task(profile, *points, self.tol, slopes, is_wide, profile.changes() if is_learned else ())
             orders = self.cache.constant(("orders", identity), geometry, dict[object, Tensor])
-            return task._replace(profile=None), planning.plan(task, orders)  # type: ignore[arg-type]
+            return centre, task._replace(profile=None, changes=()), planning.plan(task, orders)  # type: ignore[arg-type]
 
-        task, terms = self.cache.constant(("plan", identity, place, self.tol, self.slopes, is_wide), inputs, build)
+        key = "plan", identity, place, self.tol, slopes, is_learned, is_wide
+        centre, task, terms = self.cache.constant(key, inputs, build)
         if terms is None:
             return None
-        points = in_widths(x, y, profile.width) if requires_grad(*geometry, profile.width) else (task.x, task.y)
+        points = in_widths(geometry, centre, profile.width.detach()) if requires_grad(*geometry) else (task.x, task.y)
         signal = v.double() if is_wide else v
         out = None
         for term in terms:

@@ -20,7 +20,7 @@ from torchft.linalg.basics import seeded_randn
 
 Response = Callable[[Tensor], Tensor]  # eigenvalues (m,) to gains (..., m, c or 1)
 _FEW = 8  # a parameter with more numbers than this is moved along one random direction, not along each axis
-_STEP = 1e-4  # of a finite difference, as a share of the parameter
+_STEP, _LONG_STEP = 1e-4, 1e-2  # of a finite difference and of a secant, as shares of the parameter
 
 
 class _Swapping(TorchFunctionMode):
@@ -85,6 +85,15 @@ class Frozen:
             for key, value in self._values.items()
             for direction in _directions(value)
         ]
+
+    def secants(self) -> list[Response]:
+        """A difference of the gains for each such direction: as sharp as its derivative, and quicker to evaluate."""
+
+        def along(key: int, direction: Tensor) -> Response:
+            moved = {key: self._values[key] + _LONG_STEP * direction}
+            return lambda places: (self._at(places, moved) - self(places)).nan_to_num(0.0, 0.0, 0.0)
+
+        return [along(key, direction) for key, value in self._values.items() for direction in _directions(value)]
 
     def _derivative(self, eigenvalues: Tensor, key: int, direction: Tensor) -> Tensor:
         value = self._values[key]
