@@ -22,6 +22,7 @@ from bench import (  # noqa: F401  (they register their rows)
     quality,
     real_noise,
     scale,
+    solves,
     speed,
     sums,
     training_loops,

@@ -1,12 +1,10 @@
 """Solves with ``A = S + shift · I``, and its log-determinant, for a large symmetric ``S`` that is known by products.
 
-Both work on ``B = P^−½ A P^−½``. The preconditioner ``P`` is Nyström's: from a few rows of ``S`` it finds the large
-eigenvalues, and brings them down to the rest. ``B`` may be indefinite, so the solver is MINRES (Paige and Saunders,
-1975). The log-determinant is ``log det P + tr log B``, with the trace by Lanczos quadrature on random probes (Ubaru,
-Chen and Saad, 2017).
+Both work on ``B = G A Gᵀ``, for a preconditioner ``G``. ``B`` may be indefinite, so the solver is MINRES (Paige and
+Saunders, 1975). The log-determinant is ``tr log B − log det Gᵀ G``, with the trace by Lanczos quadrature on random
+probes (Ubaru, Chen and Saad, 2017).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,60 +12,13 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError
 from torchft.linalg.basics import Operator, reciprocal
+from torchft.linalg.preconditioners import Preconditioner
 
-_FIRST_RANK = 64
-_MOST_ENTRIES = 1 << 26  # of the preconditioner's vectors
-_ENOUGH = 3.0  # times the shift: an eigenvalue that is no longer worth finding
-_STEPS, _RESTARTS = 1000, 5
+MOST_STEPS, _RESTARTS = 3000, 5
 _ROUNDING = 1e-15  # of a product, beside the operator's norm
 _QUADRATURE = 1e-5  # the residual at which a probe's quadrature is done; its error is about the square of this
+_MOST_NODES = 1000  # of a quadrature
 NOT_DEFINITE = "logdet needs T + shift·I to be positive definite, and it is not; raise the shift"
-
-
-class Preconditioner(NamedTuple):
-    """``P = floor · I + U (diag(values) − floor) Uᵀ``, for orthonormal ``vectors``."""
-
-    vectors: Tensor
-    values: Tensor
-    floor: float
-
-    @staticmethod
-    def identity(size: int, like: Tensor) -> "Preconditioner":
-        return Preconditioner(like.new_zeros(size, 0), like.new_zeros(0), 1.0)
-
-    @staticmethod
-    def of(rows: Callable[[Tensor], Tensor], order: Tensor, shift: float) -> "Preconditioner":
-        """From the ``rows`` of ``S`` at the first indices of a random ``order``: as many as it takes."""
-        most = max(_FIRST_RANK, min(2048, _MOST_ENTRIES // len(order), len(order) // 8))
-        known = rows(order[:_FIRST_RANK])
-        while True:
-            # S ≈ Cᵀ W⁺ C = F diag(signs) Fᵀ, where C holds the rows, and W their own columns.
-            core = known[:, order[: len(known)]]
-            values, basis = torch.linalg.eigh((core + core.mT) / 2)
-            kept = values.abs() > 1e-11 * values.abs().max()
-            # Sampled rows see a share of each eigenvalue that is their share of all rows.
-            is_enough = values.abs().min() * len(order) / len(known) < _ENOUGH * abs(shift) or not kept.all()
-            if is_enough or len(known) >= most:
-                break
-            known = torch.cat([known, rows(order[len(known) : min(most, 2 * len(known))])])
-        if not kept.any():
-            return Preconditioner.identity(len(order), known)
-        factor = known.mT @ (basis[:, kept] * values[kept].abs().rsqrt())
-        del known
-        squares, turn = torch.linalg.eigh(factor.mT @ factor)
-        strong = squares > 1e-9 * squares[-1]
-        lengths = squares[strong].sqrt()
-        turn = turn[:, strong]
-        values, second = torch.linalg.eigh((turn * lengths).mT * values[kept].sign() @ (turn * lengths))
-        floor = float(values.abs().min()) + abs(shift)
-        return Preconditioner(factor @ (turn / lengths @ second), (values + shift).abs().clamp(min=floor), floor)
-
-    def half_inverse(self, x: Tensor) -> Tensor:
-        gains = (self.values.rsqrt() - self.floor**-0.5)[:, None]
-        return torch.addmm(x, self.vectors, gains * (self.vectors.mT @ x), beta=self.floor**-0.5)
-
-    def logdet(self) -> Tensor:
-        return (self.values / self.floor).log().sum() + len(self.vectors) * self.values.new_tensor(self.floor).log()
 
 
 class Run(NamedTuple):
@@ -79,7 +30,7 @@ class Run(NamedTuple):
     converged: bool
 
 
-def minres(operator: Operator, rhs: Tensor, tol: float) -> Run:
+def minres(operator: Operator, rhs: Tensor, tol: float, steps: int) -> Run:
     """Minimises the residual over a growing Krylov space, column by column, until it is ``tol`` of the start."""
     residual = rhs.norm(dim=0)
     enough = tol * residual
@@ -95,7 +46,7 @@ def minres(operator: Operator, rhs: Tensor, tol: float) -> Run:
     pending = zero
     further = zero
     diagonal, beside = [], []
-    for _ in range(_STEPS):
+    for _ in range(steps):
         # Lanczos: B v = β v_previous + α v + β' v_next.
         image = operator(vector) - beta * previous
         alpha = torch.linalg.vecdot(vector, image, dim=0)
@@ -127,9 +78,10 @@ class Shifted(NamedTuple):
 
     matmul: Operator
     preconditioner: Preconditioner
+    steps: int = MOST_STEPS  # after which another way is cheaper
 
     def _split(self, x: Tensor) -> Tensor:
-        return self.preconditioner.half_inverse(self.matmul(self.preconditioner.half_inverse(x)))
+        return self.preconditioner.left(self.matmul(self.preconditioner.right(x)))
 
     def solve(self, rhs: Tensor, tol: float) -> Tensor:
         """``A⁻¹ rhs``, to a true residual of ``tol``; or, if rounding does not allow that, as near as it does."""
@@ -139,16 +91,18 @@ class Shifted(NamedTuple):
         solution = torch.zeros_like(rhs)
         residual = rhs
         share = 1.0
+        steps = self.steps
         for _ in range(_RESTARTS):
-            run = minres(self._split, self.preconditioner.half_inverse(residual), min(0.1, 0.3 * tol / share))
-            solution = solution + self.preconditioner.half_inverse(run.solution)
+            run = minres(self._split, self.preconditioner.left(residual), min(0.1, 0.3 * tol / share), steps)
+            steps -= len(run.diagonal)
+            solution = solution + self.preconditioner.right(run.solution)
             residual = rhs - self.matmul(solution)
             before = share
             share = float((residual.norm(dim=0) * reciprocal(norms)).max())
             is_stuck = not share < 0.5 * before
             if share <= tol or (is_stuck and run.converged and share <= 1e-7):
                 return solution * sizes
-            if is_stuck:
+            if is_stuck or steps < 1:
                 break
         raise ConvergenceError(
             f"solve did not converge: its residual is {share:.1g} of the signal, not {tol:g}. T + shift·I is singular "
@@ -157,7 +111,7 @@ class Shifted(NamedTuple):
 
     def logdet(self, probes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The estimate from random signs ``(n, p)``, and ``u, w`` such that its differential is ``Σ uᵀ dA w``."""
-        run = minres(self._split, probes, _QUADRATURE)
+        run = minres(self._split, probes, _QUADRATURE, min(self.steps, _MOST_NODES))
         matrices = torch.diag_embed(run.diagonal.mT) + torch.diag_embed(run.beside[:-1].mT, -1)
         nodes, vectors = torch.linalg.eigh(matrices)
         weights = vectors[:, 0].square()
@@ -166,6 +120,6 @@ class Shifted(NamedTuple):
         if not run.converged:
             raise ConvergenceError("logdet did not converge: T + shift·I is nearly singular; raise the shift")
         trace = (probes.square().sum(0) * (weights * nodes.log()).sum(1)).mean()
-        left = self.preconditioner.half_inverse(run.solution)
-        right = self.preconditioner.half_inverse(probes)
+        left = self.preconditioner.right(run.solution)
+        right = self.preconditioner.right(probes)
         return self.preconditioner.logdet() + trace, left / probes.shape[1], right

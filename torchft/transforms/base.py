@@ -12,6 +12,7 @@ from torchft._runtime.modes import full_precision
 from torchft._runtime.tiles import by_tile
 from torchft._types import Array
 from torchft.domains.base import DomainLike
+from torchft.domains.holder import Scalar
 from torchft.domains.signals import Form, Space
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import safe_sqrt
@@ -165,15 +166,16 @@ class Transform(Operator):
         """
         return self.pinv(rank)(components)
 
-    def solve(self, signal: Array, shift: float | Tensor) -> Tensor:
+    def solve(self, signal: Array, shift: Scalar) -> Tensor:
         """``(T + shift · I)⁻¹ signal``, for a self-adjoint transform. The sum may be indefinite.
 
         This is the regularised inverse transform. At unit mass it gives the weights of kernel ridge regression. A small
-        system is factored, and a large one iterated on, by products alone.
+        system is factored, and a large one iterated on by products, until a factor would be cheaper.
 
         Args:
             signal: ``(..., *domain_shape, channels)``, or one signal without channels.
-            shift: One number, which may require a gradient.
+            shift: One number, or one for each point, or for each item of a batch; or an ``ft.nn.Positive``. It may
+                require a gradient.
 
         Raises:
             ConvergenceError: If the sum is singular, or too nearly so.
@@ -188,11 +190,11 @@ class Transform(Operator):
         with full_precision(x.device):
             return space.write(checked(shifted.solve(self, x, shift), x), form)
 
-    def logdet(self, shift: float | Tensor, probes: int | None = None) -> Tensor:
+    def logdet(self, shift: Scalar, probes: int | None = None) -> Tensor:
         """``log det(T + shift · I)``, for a self-adjoint transform. With ``solve`` it gives a Gaussian likelihood.
 
         Args:
-            shift: One number, which may require a gradient. The sum must be positive definite.
+            shift: As for ``solve``. The sum must be positive definite.
             probes: Asks for an estimate from that many random signals, by products alone. Without it the value is
                 exact up to 8,192 points, and beyond that an estimate from 32, with a warning.
 

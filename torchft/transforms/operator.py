@@ -12,6 +12,7 @@ from torchft.domains.base import Domain
 from torchft.domains.holder import DomainModule
 from torchft.domains.signals import Space
 from torchft.linalg.basics import orthonormal
+from torchft.linalg.preconditioners import Entries
 from torchft.transforms.decomposition import Decomposition, decompose
 from torchft.transforms.linear_operator import LinearOperator
 
@@ -54,6 +55,10 @@ class Operator(DomainModule):
 
     def cache_inputs(self) -> Inputs | None:
         """All that determines the map; None if a user's function may hide some of it."""
+        return None
+
+    def entries(self) -> Entries | None:
+        """Small blocks of its kernel's matrix, where those are cheap, and near points matter most."""
         return None
 
     def summed_to(self) -> float | None:

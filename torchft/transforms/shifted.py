@@ -1,7 +1,8 @@
 """``(T + shift · I)⁻¹`` and ``log det(T + shift · I)``, for a self-adjoint transform.
 
 In orthonormal coordinates the sum is the symmetric ``A = W^½ T W^−½ + shift · I``. A small one is factored, and
-autograd does the rest. A large one is iterated on without derivatives, which are then attached:
+autograd does the rest. A large one is iterated on, for as long as that is cheaper than a factor, with derivatives
+attached:
 
     x = A⁻¹ f      has   dx = A⁻¹ (df − dA x),
     log det A      has   d = tr(A⁻¹ dA), estimated on the same probes as the value.
@@ -19,20 +20,29 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError, as_numbers, holds, require, require_finite
-from torchft._runtime.modes import broadcast_shapes, constants, detach, is_compiling, requires_grad
+from torchft._runtime.modes import broadcast_shapes, constants, detach, is_compiling, is_plain_call, requires_grad
+from torchft.domains.holder import Number
 from torchft.linalg import basics
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.krylov import Linear
-from torchft.linalg.shifted import NOT_DEFINITE, Preconditioner, Shifted
+from torchft.linalg.preconditioners import Nystrom, Preconditioner, Vecchia, left_by_nystrom
+from torchft.linalg.shifted import MOST_STEPS, NOT_DEFINITE, Shifted
 from torchft.ops.gram import safe_sqrt
+from torchft.summation.planning import PAIR
 from torchft.transforms.linear_operator import LinearOperator
 from torchft.transforms.operator import Operator
 
-_SOLVED_DENSELY = 3000  # points, up to which a factor is faster than iterations
+_SOLVED_DENSELY = 3000  # points, up to which a factor is always taken, and has derivatives of every order
+_MOST_FACTORED = 16_000  # points, at which the matrix and its factor take 4 GB
+# Seconds on two cores, of which only the ratios matter: for each entry of the matrix, and for a factor by n³.
+_ENTRY, _FACTOR = 1.2e-8, 6e-12
+_LOW_RANK = 30.0  # times the shift: what Nyström's preconditioner may leave, and still be tried before Vecchia's
 _EXACT_LOGDET = 8192  # points, up to which the matrix and its gradient fit in 2 GB
 _DEFAULT_PROBES = 32
 _FINEST = 1e-11  # the tolerance of the fast sums in a solve
 _SINGULAR = "T + shift·I is singular, or too nearly so to be solved; change the shift"
+_ROUNDED_BY = 2e-3
+_ROUNDED = "the solution is too large for {dtype}, whose rounding would show in a prediction; give a float64 signal"
 _FINER: ContextVar[float] = ContextVar("finer", default=1.0)
 
 
@@ -42,7 +52,7 @@ def finer_by() -> float:
 
 
 @contextmanager
-def _finer(factor: float) -> Iterator[None]:
+def finer(factor: float) -> Iterator[None]:
     token = _FINER.set(factor)
     try:
         yield
@@ -86,16 +96,52 @@ class _Last(torch.autograd.Function):
         raise NotImplementedError("an iterative solve or logdet has no second derivative in the transform or the shift")
 
 
+class _Logdet(torch.autograd.Function):
+    """Its gradient is the inverse, which costs a third of the backward of Cholesky's ``factor``."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, factor: Tensor) -> Tensor:
+        ctx.save_for_backward(matrix, factor)
+        return 2 * factor.diagonal(0, -2, -1).log().sum(-1)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
+        matrix, factor = ctx.saved_tensors
+        inverse = torch.linalg.inv(matrix) if torch.is_grad_enabled() else torch.cholesky_inverse(factor)
+        return grads[0][..., None, None] * inverse.mT, None
+
+
+def _as_shift(shift: Any, transform: Operator, action: LinearOperator) -> Tensor:
+    """As ``(..., n or 1, 1)``."""
+    value = shift() if isinstance(shift, Number) else shift
+    given = as_numbers(torch.as_tensor(value, dtype=torch.float64), "shift").to(action.source_mass.device)
+    if given.numel() == 1:
+        return given.reshape(1, 1)
+    domain = transform.end_domains()[0]
+    shape = transform.signal_spaces()[0].shape
+    for own in (shape, (action.width,)):
+        if given.shape[-len(own) :] == own:
+            return given.flatten(-len(own))[..., None]
+    if given.shape[-2:] in ((action.width, 1), (1, 1)):
+        return given
+    if domain.is_batch and given.numel() == len(domain.shape_offsets()) - 1:
+        return given.flatten()[domain.owners(), None]
+    with constants():
+        items = action.forward(action.probe()).shape[:-2]
+    if items and given.shape in (items, (*items, 1)):
+        return given.reshape(*items, 1, 1)
+    raise ValueError(
+        f"shift must be one number, or one for each point, {shape}, or for each item; got shape {tuple(given.shape)}"
+    )
+
+
 class System:
     """``A``, for each item of a batch of geometries."""
 
     def __init__(self, transform: Operator, shift: Any, purpose: str) -> None:
         self.transform = transform
         self.action = transform.bind_action(torch.float64)
-        self.shift = as_numbers(torch.as_tensor(shift, dtype=torch.float64), "shift").to(self.action.source_mass.device)
-        if self.shift.numel() != 1:
-            raise ValueError(f"shift must be one number, got shape {tuple(self.shift.shape)}")
-        self.shift = self.shift.reshape(())
+        self.shift = _as_shift(shift, transform, self.action)
         self.size = self.action.width
         self.roots = safe_sqrt(self.action.source_mass)
         self.purpose = purpose
@@ -114,39 +160,23 @@ class System:
             self.action.source_mass, self.action.target_mass, atol=0
         ).all()
         require(is_symmetric, f"{self.purpose} needs a self-adjoint transform, and this one is not; use pinv")
-        return matrix.diagonal_scatter(matrix.diagonal(0, -2, -1) + self.shift, 0, -2, -1)
+        diagonal = matrix.diagonal(0, -2, -1) + self.shift[..., 0]
+        return matrix.expand(*diagonal.shape, -1).diagonal_scatter(diagonal, 0, -2, -1)
 
-    def prepare_iterations(self) -> tuple[tuple[int, ...], list[Shifted]]:
+    def prepare_iterations(self) -> tuple[tuple[int, ...], list["_Item"]]:
         """The shape of the batch, and its items with no derivatives. Fast sums become as fine as the shift needs."""
-        shift = float(detach(self.shift))
+        shift = float(detach(self.shift).abs().min())
         with constants():
             if not self.action.is_self_adjoint():
                 self._refuse()
-            probe = self.action.random_signs(1)
-            image = self.roots * self.action.forward(probe)
-            lead = tuple(image.shape[:-2])
+            image = self.roots * self.action.forward(self.action.random_signs(1))
+            lead = tuple(broadcast_shapes(image.shape[:-2], self.shift.shape[:-2]))
             typical = float(image.square().mean().sqrt())
-        if self.tol and abs(shift) < typical:  # the solution is up to 1 / shift times the signal, and so is the error
-            with _finer(max(abs(shift) / typical, _FINEST / self.tol)):
+        if self.tol and shift < typical:  # the solution is up to 1 / shift times the signal, and so is the error
+            with finer(max(shift / typical, _FINEST / self.tol)):
                 self.action = self.transform.bind_action(torch.float64)
         with constants():
-            return lead, [self._item(self.action, lead, index, shift) for index in range(torch.Size(lead).numel())]
-
-    def _item(self, action: LinearOperator, lead: tuple[int, ...], index: int, shift: float) -> Shifted:
-        matrix = action.matrices(lead, True)[index]
-        roots = detach(self.roots)
-
-        def rows(chosen: Tensor) -> Tensor:
-            blocks = [
-                roots[..., own, :] * action.rows(own) * roots.mT for own in chosen.split(1 + (1 << 21) // self.size)
-            ]
-            return torch.cat([block.expand(*lead, -1, -1).flatten(0, -3)[index] if lead else block for block in blocks])
-
-        preconditioner = Preconditioner.identity(self.size, roots)
-        if action.kernel_rows is not None:
-            order = torch.randperm(self.size, generator=torch.Generator().manual_seed(0), device="cpu").to(roots.device)
-            preconditioner = Preconditioner.of(rows, order, shift)
-        return Shifted(lambda x: matrix.matmul(x) + shift * x, preconditioner)
+            return lead, [_Item(self, lead, index) for index in range(torch.Size(lead).numel())]
 
     def matmul(self, x: Tensor) -> Tensor:
         """``A x``, with derivatives."""
@@ -156,17 +186,105 @@ class System:
         return requires_grad(self.shift, *(self.transform.cache_inputs() or [self.action.forward(self.action.probe())]))
 
 
-def _solve_densely(matrix: Tensor, rhs: Tensor) -> Tensor:
-    shape, rhs = rhs.shape, as_columns(rhs) if matrix.ndim == 2 else rhs  # so that one factor serves every signal
-    factor, failed = torch.linalg.cholesky_ex(matrix.detach())
-    if holds(failed == 0) and not requires_grad(matrix):
-        x = torch.cholesky_solve(rhs, factor)
-    else:  # its backward is an outer product, where that of a factor costs as much as the factor
-        x = torch.linalg.solve_ex(matrix, rhs.expand(*broadcast_shapes(matrix.shape[:-2], rhs.shape[:-2]), -1, -1))[0]
+class _Item:
+    """One matrix of the batch, with the ways to solve it in the order in which they are tried."""
+
+    def __init__(self, system: System, lead: tuple[int, ...], index: int) -> None:
+        self.system = system
+        self.action = system.action
+        self.lead = lead
+        self.index = index
+        self.matrix = self.action.matrices(lead, True)[index]
+        self.roots = detach(system.roots)
+        self.shifts = self._own(detach(system.shift))
+        order = torch.randperm(system.size, generator=torch.Generator().manual_seed(0), device="cpu")
+        self.order = order.to(self.roots.device)
+        self._solver: Callable[[Tensor, float], Tensor] | None = None
+        self._untried = self._solvers()
+
+    def _own(self, values: Tensor) -> Tensor:
+        return values.expand(*self.lead, -1, -1).flatten(0, -3)[self.index] if self.lead else values
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        return self.matrix.matmul(x) + self.shifts * x
+
+    def _rows(self, chosen: Tensor) -> Tensor:
+        out = self.roots.new_empty(len(chosen), self.system.size)
+        for own, block in zip(*(part.split(1 + (1 << 18) // self.system.size) for part in (chosen, out)), strict=True):
+            block.copy_(self._own(self.roots[..., own, :] * self.action.rows(own) * self.roots.mT))
+        return out
+
+    def _preconditioners(self) -> Iterator[Preconditioner]:
+        if self.action.kernel_rows is None:
+            yield Nystrom.identity(self.system.size, self.roots)
+            return
+        makers: list[Callable[[], Preconditioner]] = [lambda: Nystrom.with_shifts(self._rows, self.order, self.shifts)]
+        if (plain := self.system.transform.entries()) is not None and not self.lead:
+            blocks = plain.blocks
+            entries = plain._replace(blocks=lambda index: self.roots[index] * blocks(index) * self.roots[index].mT)
+            is_smooth = left_by_nystrom(entries, self.order, float(self.shifts.mean())) < _LOW_RANK
+            makers.insert(is_smooth, lambda: Vecchia.of(entries, self.order, self.shifts))
+        yield from (make() for make in makers)
+
+    def preconditioned(self) -> Shifted:
+        return Shifted(self._matmul, next(self._preconditioners()))
+
+    def _solvers(self) -> Iterator[Callable[[Tensor, float], Tensor]]:
+        """Iterating stops when it has cost as much as a factor, so that falling back at most doubles the time."""
+        size = self.system.size
+        if size > _MOST_FACTORED:
+            yield from (Shifted(self._matmul, own).solve for own in self._preconditioners())
+            return
+        product = 1e-3 + (2e-7 * size if self.system.tol else 0) + (0.1 if self.system.tol else 1) * 3 * PAIR * size**2
+        affordable = (_ENTRY * size**2 + _FACTOR * size**3) / product
+        steps = min(MOST_STEPS, max(50, int(0.7 * affordable)))
+        yield self.preconditioned()._replace(steps=steps).solve
+
+        matrix = self._rows(torch.arange(size, device=self.roots.device))
+        matrix.diagonal().add_(self.shifts[:, 0])
+        inverse = _factored(matrix)
+        yield lambda rhs, _: _checked(matrix, inverse(rhs), rhs)
+
+    def solve(self, rhs: Tensor, tol: float) -> Tensor:
+        self._solver = self._solver or next(self._untried)
+        while True:
+            try:
+                return self._solver(rhs, tol)
+            except ConvergenceError:
+                if (following := next(self._untried, None)) is None:
+                    raise
+                self._solver = following
+
+    def logdet(self, probes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.preconditioned().logdet(probes)
+
+
+def _factored(matrix: Tensor) -> Callable[[Tensor], Tensor]:
+    """Cholesky's factor, or else one with pivots."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if holds(failed == 0):
+        return lambda rhs: torch.linalg.solve_triangular(
+            factor.mT, torch.linalg.solve_triangular(factor, rhs, upper=False), upper=True
+        )
+    lu, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    return lambda rhs: torch.linalg.lu_solve(lu, pivots, rhs)
+
+
+def _checked(matrix: Tensor, x: Tensor, rhs: Tensor) -> Tensor:
     errors = (matrix.detach() @ x.detach() - rhs.detach()).norm(dim=-2)
     sizes = rhs.detach().norm(dim=-2)
     if not holds((errors <= 1e-4 * sizes) | ~sizes.isfinite()):
         raise ConvergenceError(_SINGULAR)
+    return x
+
+
+def _solve_densely(matrix: Tensor, rhs: Tensor) -> Tensor:
+    shape, rhs = rhs.shape, as_columns(rhs) if matrix.ndim == 2 else rhs  # so that one factor serves every signal
+    if requires_grad(matrix):  # the backward of this is an outer product, where that of a factor costs as much as it
+        x = torch.linalg.solve_ex(matrix, rhs.expand(*broadcast_shapes(matrix.shape[:-2], rhs.shape[:-2]), -1, -1))[0]
+    else:
+        x = _factored(matrix)(rhs)
+    x = _checked(matrix, x, rhs)
     return from_columns(x, shape) if matrix.ndim == 2 else x
 
 
@@ -197,16 +315,28 @@ def solve(transform: Operator, f: Tensor, shift: Any) -> Tensor:
     x = x * reciprocal(system.roots)
     if not holds(~is_massless):  # such a point acts on no other, so its own row gives its value
         x = torch.where(is_massless, (wide - system.action.forward(x)) / system.shift, x)
+    if f.dtype != torch.float64 and is_plain_call() and not _survives_rounding(system, x, wide):
+        warnings.warn(_ROUNDED.format(dtype=f.dtype), stacklevel=3)
     return x.to(f.dtype)
+
+
+def _survives_rounding(system: System, x: Tensor, f: Tensor) -> bool:
+    """Whether float32 holds a solution so well that the transform takes it back to the signal."""
+    with torch.no_grad():
+        if not (x.norm(dim=-2) > 10 * f.norm(dim=-2)).any():
+            return True
+        return not (system.action.forward(x - x.float()).norm(dim=-2) > _ROUNDED_BY * f.norm(dim=-2)).any()
 
 
 def logdet(transform: Operator, shift: Any, probes: int | None) -> Tensor:
     """In float64."""
     system = System(transform, shift, "logdet")
     if probes is None and system.size <= _EXACT_LOGDET:
-        factor, failed = torch.linalg.cholesky_ex(system.dense())
+        matrix = system.dense()
+        is_plain = is_plain_call() and matrix.requires_grad
+        factor, failed = torch.linalg.cholesky_ex(matrix.detach() if is_plain else matrix)
         require(failed == 0, NOT_DEFINITE)
-        return 2 * factor.diagonal(0, -2, -1).log().sum(-1)
+        return _Logdet.apply(matrix, factor) if is_plain else 2 * factor.diagonal(0, -2, -1).log().sum(-1)
     if probes is None:
         warnings.warn(
             f"the logdet of {system.size} points is estimated from {_DEFAULT_PROBES} probes; give probes to choose",
