@@ -15,7 +15,7 @@ import torchft as ft
 from examples.common import arguments
 
 CLASSES, FEATURES, DEGREE = 3, 32, 12
-TRIED = 3  # splits on which the settings compete, if the graph is small
+TRIED = 5  # splits on which the settings compete, if the graph is small
 LARGE = 5000  # nodes
 PATIENCE = 80  # epochs without a better validation score
 
@@ -29,9 +29,10 @@ class Setting(NamedTuple):
 SETTINGS = {
     "PageRank": Setting({"width": 128, "dropout": 0.7}, 0.01, 0.02),
     "PageRank, with more decay": Setting({}, 0.01, 0.05),
+    "PageRank that seldom restarts": Setting({"restart": 0.02}, 0.01, 0.005),
     "a filter from the identity": Setting({"restart": 1.0}, 0.01, 0.005),
     "no graph": Setting({"terms": 0}, 0.01, 0.005),
-    "shallow blocks": Setting({"depth": 2, "terms": 0}, 0.003, 5e-4),
+    "shallow blocks": Setting({"depth": 2, "width": 128, "terms": 0, "dropout": 0.8}, 0.01, 0.001),
     "deep blocks": Setting({"depth": 10, "width": 32, "terms": 0, "dropout": 0.2}, 0.01, 0.0),
 }
 

@@ -1,4 +1,4 @@
-"""Darcy's flow through a medium of two materials: ``−div(a grad u) = 1`` in the unit square, and ``u = 0`` around it."""
+"""Darcy's flow through two materials: ``−div(a grad u) = 1`` in the unit square, and ``u = 0`` around it."""
 
 import numpy as np
 import scipy.interpolate

@@ -21,7 +21,7 @@ class GraphNetwork(nn.Module):
 
     Without blocks each node is scored from its own features, and the filter alone sees the graph. That suits few
     labels: train it with ``Adam(lr=0.01, weight_decay=0.01)``. Blocks mix features along the edges, which suits many
-    labels and neighbours that differ: train those with ``Adam(lr=0.003)``. It is called as ``model(x, domain)`` or
+    labels and neighbours that differ: those need little or no weight decay. It is called as ``model(x, domain)`` or
     ``model(x, edge_index, edge_weight)``, and ``x`` may be sparse.
 
     Args:
