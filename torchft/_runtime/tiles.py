@@ -25,18 +25,19 @@ def recomputes(tiles: Sequence[Tensor]) -> bool:
     return len(tiles) > 1 and _can_recompute()
 
 
-def by_tile(function: Callable[[Tensor], Tensor], tiles: Sequence[Tensor]) -> list[Tensor]:
-    def run(tile: Tensor, place: int) -> Tensor:
-        # glibc cannot reuse a freed tile for the next aligned one, and would keep the whole matrix's worth of them.
-        if place % 8 == 7 and not is_compiling() and _TRIM is not None and tile.is_cpu:
-            _TRIM(0)
-        return function(tile)
+def by_tile(function: Callable[..., Tensor], *tiles: Sequence[Tensor]) -> list[Tensor]:
+    """As ``map``."""
 
-    if not recomputes(tiles):
-        return [run(tile, place) for place, tile in enumerate(tiles)]
-    return [
-        checkpoint(run, tile, place, use_reentrant=False, preserve_rng_state=False) for place, tile in enumerate(tiles)
-    ]
+    def run(place: int, *tile: Tensor) -> Tensor:
+        # glibc cannot reuse a freed tile for the next aligned one, and would keep the whole matrix's worth of them.
+        if place % 8 == 7 and not is_compiling() and _TRIM is not None and tile[0].is_cpu:
+            _TRIM(0)
+        return function(*tile)
+
+    numbered = [(place, *[own[place] for own in tiles]) for place in range(len(tiles[0]))]
+    if not recomputes(tiles[0]):
+        return [run(*tile) for tile in numbered]
+    return [checkpoint(run, *tile, use_reentrant=False, preserve_rng_state=False) for tile in numbered]
 
 
 def by_rounds(step: Callable[..., tuple[Tensor, ...]], state: tuple[Tensor, ...], count: int) -> tuple[Tensor, ...]:

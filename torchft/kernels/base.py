@@ -13,6 +13,7 @@ from torchft._runtime.tiles import by_tile, recomputes
 from torchft._types import Array
 from torchft.domains.holder import Formula, Number
 from torchft.ops.gram import TILE
+from torchft.summation.blocks import blocks_within
 from torchft.summation.profiles import Profile
 from torchft.summation.sums import Sums
 
@@ -67,6 +68,14 @@ class Kernel(Formula):
         """The kernel as a function of one distance between points like these, if it is one."""
         return None
 
+    def support(self, like: Tensor) -> Tensor | None:
+        """The distance from which it is zero between points like these, if there is one: one number, or one an axis."""
+        return None
+
+    def may_cancel(self) -> bool:
+        """Whether some part of it is subtracted, and so may be far larger than the whole."""
+        return any(isinstance(part, _Scaled) and not holds(part.scalar("factor") >= 0) for part in self.modules())
+
     def require_pointwise(self, x: Tensor, y: Tensor, transpose: bool = False, repeat_only: bool = False) -> None:
         """Raises unless a row of ``K(x, y)`` is the same whenever, and beside whichever other rows, it is evaluated.
 
@@ -103,19 +112,24 @@ class Kernel(Formula):
             return out
         dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), v.dtype)
         outer, inner = (y.to(dtype), x.to(dtype)) if transpose else (x.to(dtype), y.to(dtype))
+        reached = blocks_within(outer, inner, self.support(x))
         tiles = outer.split(max(1, 2 * TILE // (inner.shape[-2] * max(x.shape[:-2].numel(), y.shape[:-2].numel()))), -2)
+        tiles = tiles if reached is None else outer[reached.rows].split(reached.heights)
         if len(tiles) > 1:
             self.require_pointwise(x.to(dtype), y.to(dtype), transpose)
         # The backward may run after functional_call has put the module's own parameters back.
         state = {**dict(self.named_parameters()), **dict(self.named_buffers())} if recomputes(tiles) else {}
 
-        def tile(rows: Tensor) -> Tensor:
-            pair = (inner, rows) if transpose else (rows, inner)
+        def tile(rows: Tensor, others: Tensor = inner, values: Tensor = v) -> Tensor:
+            pair = (others, rows) if transpose else (rows, others)
             block = torch.func.functional_call(self, state, pair) if state else self(*pair)
             with full_precision(v.device):
-                return (block.mT if transpose else block).to(v.dtype) @ v
+                return (block.mT if transpose else block).to(v.dtype) @ values
 
-        return torch.cat(by_tile(tile, tiles), -2)
+        if reached is None:
+            return torch.cat(by_tile(tile, tiles), -2)
+        others, values = (part.index_select(-2, reached.columns).split(reached.widths, -2) for part in (inner, v))
+        return torch.cat(by_tile(tile, tiles, others, values), -2).index_select(-2, reached.rows.argsort())
 
 
 KernelLike: TypeAlias = Kernel | PairFunction
@@ -197,6 +211,16 @@ class _Product(_Pair):
     def radial_form(self, like: Tensor) -> Profile | None:
         return self._form_of(torch.mul, like)
 
+    def support(self, like: Tensor) -> Tensor | None:
+        known = [own for part in (self.first, self.second) if (own := part.support(like)) is not None]
+        return (
+            None
+            if not known
+            else known[0]
+            if len(known) == 1 or known[0].ndim + known[1].ndim
+            else torch.minimum(*known)
+        )
+
 
 class _Sum(_Pair):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
@@ -235,6 +259,9 @@ class _Scaled(Kernel):
         if inner is None or not (is_compiling() or holds(factor > 0)):
             return None
         return lambda x, y: inner(x, y) + factor.to(x).log()
+
+    def support(self, like: Tensor) -> Tensor | None:
+        return self.kernel.support(like)
 
     def radial_form(self, like: Tensor) -> Profile | None:
         if (form := self.kernel.radial_form(like)) is None:

@@ -14,9 +14,10 @@ from torchft.kernels.base import (
     PairFunction,
     in_own_type,
 )
+from torchft.linalg.basics import median
 from torchft.ops.gram import PROFILES, gram, safe_sqrt, squared_distances
 from torchft.summation.profiles import Profile
-from torchft.summation.sums import Sums
+from torchft.summation.sums import COMPACT, OnGrid, Sums
 
 
 class Radial(Kernel):
@@ -25,7 +26,8 @@ class Radial(Kernel):
     A subclass defines ``profile``. It may have parameters of its own.
 
     Args:
-        width: The unit of distance: one number, or one for each axis.
+        width: The unit of distance: one number, or one for each axis. ``(..., 1, 1)`` or ``(..., 1, d)`` gives each
+            item of a batch its own, here and in the built-in kernels.
 
     Examples:
         >>> class Matern(Radial):
@@ -46,19 +48,27 @@ class Radial(Kernel):
         raise NotImplementedError("a Radial kernel defines profile(r)")
 
     def _width(self, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        """One number, or one for each coordinate of points like these."""
+        """One number, or one for each coordinate of points like these; or, for a batch, ``(..., 1, 1 or d)``."""
         width = self.scalar(self._width_name)
         require(width > 0, f"{self._width_name} must be positive")
+        if width.numel() > 1 and width.ndim > 2 and width.shape[-2:] in ((1, 1), (1, like.shape[-1])):
+            if not all(
+                size in (1, own) or own == 1 for size, own in zip(like.shape[-3::-1], width.shape[-3::-1], strict=False)
+            ):
+                raise ValueError(
+                    f"{self._width_name} of shape {tuple(width.shape)} does not fit points {tuple(like.shape)}"
+                )
+            return placed(width, like.device, dtype or like.dtype)
         if width.numel() > 1 and width.shape != like.shape[-1:]:
             raise ValueError(
-                f"{self._width_name} must be one number, or one for each of the points' {like.shape[-1]} axes; "
-                f"got shape {tuple(width.shape)}"
+                f"{self._width_name} must be one number, or one for each of the points' {like.shape[-1]} axes, or have "
+                f"shape (..., 1, 1) for the items of a batch; got shape {tuple(width.shape)}"
             )
         return placed(width, like.device, dtype or like.dtype).reshape(() if width.numel() == 1 else (-1,))
 
     def _in_widths(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Both sets of points, about a centre, so that the division rounds no more than they were rounded."""
-        centre = y.detach().mean(-2, keepdim=True)
+        centre = median(y.detach()[..., :: 1 + y.shape[-2] // 64, :], -2, keepdim=True) if y.numel() else 0
         width = self._width(x)
         return (x - centre) / width, (y - centre) / width
 
@@ -68,7 +78,7 @@ class Radial(Kernel):
         return self.profile(safe_sqrt(squared_distances(x, y)) / width)
 
     def radial_form(self, like: Tensor) -> Profile | None:
-        if not self._is_built_in():  # a subclass with a formula of its own
+        if not self._is_built_in() or self._width(like).ndim > 1:  # a formula of its own, or a width for each item
             return None
         own = [tensor for name, tensor in self.named_numbers() if name.partition(".")[0] != self._width_name]
         return Profile(lambda r: self.profile(in_own_type(self, r)), self._width(like, torch.float64), parameters=own)
@@ -91,7 +101,9 @@ class _Fused(Radial):
 
     def _factor(self, width: Tensor) -> Tensor | None:
         """With a width for each axis, their geometric mean stands for ``w``."""
-        return (self._power * width.log().mean()).exp() if self._power else None
+        if not self._power:
+            return None
+        return (self._power * (width.log().mean(-1, keepdim=True) if width.ndim > 1 else width.log().mean())).exp()
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         if type(self).profile is not _Fused.profile:
@@ -106,14 +118,19 @@ class _Fused(Radial):
         if not self._is_built_in():
             return super().radial_form(like) if super()._is_built_in() else None
         width = self._width(like, torch.float64)
-        return Profile(self.profile, width, self._factor(width), self._profile)
+        return None if width.ndim > 1 else Profile(self.profile, width, self._factor(width), self._profile)
+
+    def support(self, like: Tensor) -> Tensor | None:
+        is_compact = self._profile in COMPACT and self._is_built_in()
+        return width if is_compact and (width := self._width(like, torch.float64)).ndim < 2 else None
 
     def _log_of(self, exponent: Callable[[Tensor], Tensor]) -> PairFunction | None:
         """From the exponent as a function of the squared distance in widths."""
-        width = self.scalar(self._width_name).flatten()
+        width = self.scalar(self._width_name)
+        width = width if width.ndim > 2 and width.numel() > 1 else width.flatten()
 
         def logarithm(x: Tensor, y: Tensor) -> Tensor:
-            if len(width) > 1:
+            if width.numel() > 1:
                 return exponent(squared_distances(x / width.to(x), y / width.to(x)))
             return exponent(squared_distances(x, y) / width.to(x) ** 2)
 
@@ -132,7 +149,13 @@ class _Fused(Radial):
             return self._fused_product(x, y, width, v, transpose)
         wide = torch.promote_types(x.dtype, v.dtype)
         rows, columns = self._in_widths(x.to(wide), y.to(wide))
-        out = self._fused_product(rows, rows if x is y else columns, v.new_ones(()), v, transpose)
+        columns = rows if x is y else columns
+        out = None
+        if width.ndim > 1 and sums is not None and not isinstance(sums, OnGrid):
+            unit = Profile(self.profile, rows.new_ones((), dtype=torch.float64), None, self._profile)
+            out = sums.product(unit, rows, columns, v, transpose)
+        if out is None:
+            out = self._fused_product(rows, columns, v.new_ones(()), v, transpose)
         return out if (factor := self._factor(width)) is None else factor * out
 
     def _fused_product(self, x: Tensor, y: Tensor, width: Tensor, v: Tensor, transpose: bool) -> Tensor:

@@ -19,7 +19,9 @@ from torchft._runtime.tiles import by_tile
 from torchft.domains.base import Domain
 from torchft.domains.padding import EvenPadding, Padding
 from torchft.kernels import Kernel
-from torchft.ops.gram import TILE
+from torchft.linalg.basics import as_columns, from_columns
+from torchft.ops.gram import TILE, squared_distances
+from torchft.summation.separable import Separable
 from torchft.summation.sums import LEAST_TOL, Scattered, Sums
 
 # A row is far if its sum is under this, with the largest mass as the unit. Rounding in the exponent grows with the
@@ -46,6 +48,13 @@ class Side(NamedTuple):
         if padding is None:
             return Side(domain.points, mass, mass, None)
         return Side(padding.pad(domain.points), padding.pad(mass) * padding.real[..., None], mass, padding)
+
+    def of_shapes(self, shapes: Tensor, longest: int) -> "Side":
+        """Some shapes of a ragged batch, padded no further than they need. Signals come whole, and leave as theirs."""
+        assert isinstance(self.padding, Padding)
+        real = self.padding.real[shapes, :longest]
+        padding = Padding(self.padding.sources[shapes, :longest], real, real.flatten().nonzero()[:, 0])
+        return Side(self.points[shapes, :longest], self.mass[shapes, :longest], self.given_mass, padding)
 
     def laid_out(self, x: Tensor) -> Tensor:
         return x if self.padding is None else self.padding.pad(x)
@@ -234,3 +243,26 @@ class NormalizedGram(Gram):
         if self.far is not None:
             return (self._far_block(index) / self.unit).to(self.unit.dtype)
         return super().rows(index) / self.row_divisors[..., index, :] / self.column_divisors.mT / self.unit
+
+
+class SeparableRows(Gram):
+    """A Gaussian's matrix with normalised rows, for many targets outside the sources."""
+
+    def __init__(self, plain: Gram, grid: Separable, x: Tensor, y: Tensor) -> None:
+        super().__init__(plain.kernel, plain.target, plain.source)
+        self.grid = grid
+        self.points = x, y
+        self.weights = plain.source.mass.double()
+
+    def forward(self, x: Tensor) -> Tensor:
+        columns = torch.cat([self.weights, self.weights * as_columns(x)], 1)
+        sums = self.grid.product(*self.points, columns)
+        return from_columns(sums[:, 1:] / sums[:, :1], x.shape).to(x.dtype)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        shares = as_columns(self.target.mass * y) / self.grid.product(*self.points, self.weights)
+        return from_columns(self.grid.transposed_product(*self.points, shares), y.shape).to(y.dtype)
+
+    def rows(self, index: Tensor) -> Tensor:
+        exponents = -0.5 * squared_distances(self.points[0][index], self.points[1])
+        return ((exponents + self.weights.mT.log()).softmax(1) / self.weights.mT).to(self.source.mass.dtype)

@@ -2,26 +2,42 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchft._checks import as_count, holds, require_choice
 from torchft._runtime.cache import Cache, Inputs
-from torchft._runtime.modes import is_compiling, is_tracing, requires_grad
+from torchft._runtime.modes import (
+    detach,
+    full_precision,
+    is_compiling,
+    is_plain_call,
+    is_recorded,
+    is_tracing,
+)
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.domains.grid import Grid
 from torchft.domains.laplacian import as_domain
+from torchft.domains.padding import Padding
 from torchft.kernels import Kernel, Radial, as_kernel
 from torchft.kernels.base import KernelLike
+from torchft.linalg.preconditioners import Entries
+from torchft.summation.separable import Separable
 from torchft.summation.sums import LEAST_TOL, OnGrid, Scattered, Sums
 from torchft.transforms.base import Transform
-from torchft.transforms.gram import Gram, NormalizedGram, Side
+from torchft.transforms.gram import Gram, NormalizedGram, SeparableRows, Side
 from torchft.transforms.interpolation import as_target
 from torchft.transforms.linear_operator import LinearOperator
-from torchft.transforms.shifted import finer_by
+from torchft.transforms.shifted import finer, finer_by
 
 _CONVOLVED_FROM = 1024  # points of a grid
+_WASTED_PAIRS = 2e6  # of a ragged batch's padding, from which its shapes go in groups
+_KINDS_IN_AN_OCTAVE = 2  # of their sizes
+_CHECKED_FROM, _CHECKED_ROWS = 1 << 16, 8  # pairs, from which some rows of a result are checked
+_ROUNDING = 1e-5  # what float32 may lose of an exact sum
+_SLACK = 2.0  # by which those few rows may exceed the tolerance
 _CANCELLING = 0.01  # of the tolerance, for each part of a difference of kernels, which may be far larger than it
 
 
@@ -39,7 +55,9 @@ class KernelTransform(Transform):
         mass: Weights ``(..., n)`` for a tensor of points. The default is 1.
         landmarks: Asks for Nyström's approximation on that many of the points, which takes linear time.
         tol: Sums radial kernels in near-linear time, in one to three dimensions. The error is then under
-            ``tol · ‖T‖ · ‖f‖``, and for a random signal under ``tol`` of the result.
+            ``tol · ‖T‖ · ‖f‖``, and for a random signal under ``tol`` of the result. Gradients in the points, the
+            widths and the kernel's parameters meet it too. Where a signal cancels, as solved weights do, the sum is
+            made finer.
 
     Examples:
         >>> from torchft.kernels import Triangular
@@ -76,6 +94,15 @@ class KernelTransform(Transform):
     def summed_to(self) -> float | None:
         return self.tol
 
+    def entries(self) -> Entries | None:
+        source, target = self.end_domains()
+        if self.normalize or self.landmarks or source.is_batch or target is not source or source.points.ndim > 2:
+            return None
+        points = detach(source.points).double()
+        if (form := self.kernel.radial_form(points)) is None:
+            return None
+        return Entries(points / detach(form.width), lambda index: self.kernel(points[index], points[index]))
+
     def at(self, points: DomainLike) -> Transform:
         return KernelTransform(
             self.kernel, self.held_domain(), self.normalize, target=points, landmarks=self.landmarks, tol=self.tol
@@ -103,9 +130,9 @@ class KernelTransform(Transform):
         source = Side.of(source_domain, dtype)
         target = source if target_domain is source_domain else Side.of(target_domain, dtype)
         kernel = self.kernel if self.landmarks is None else self._approximation(source.points)
-        gram = Gram(kernel, target, source, sums)
-        if self.normalize is not None:
-            gram = NormalizedGram(gram, self.normalize, self._cache, self.cache_inputs())
+        if (groups := self._groups_of_like_size(source_domain, target_domain)) is not None:
+            return self._group_by_group(groups, target, source)
+        gram = self._normalized(Gram(kernel, target, source, sums), self._cache)
         return LinearOperator(
             lambda x: target.joined(gram.forward(source.laid_out(x))),
             lambda y: source.joined(gram.adjoint(target.laid_out(y))),
@@ -113,6 +140,100 @@ class KernelTransform(Transform):
             target.given_mass,
             None if source_domain.is_batch else gram.rows,
         )
+
+    def _normalized(self, plain: Gram, cache: Cache) -> Gram:
+        if self.normalize is None:
+            return plain
+        return self._from_outside(plain) or NormalizedGram(plain, self.normalize, cache, self.cache_inputs())
+
+    def _from_outside(self, plain: Gram) -> Gram | None:
+        """A Gaussian's normalised rows, if many are so far from the data that a convolution would lose them."""
+        x, y, tol = plain.target.points, plain.source.points, self._tolerance()
+        if tol is None or self.normalize != "row" or x is y or x.ndim + y.ndim + plain.source.mass.ndim > 6:
+            return None
+        if not is_plain_call() or plain.sums is None or not plain.sums.may_serve(None, x, y):
+            return None
+        if (form := self.kernel.radial_form(x)) is None or form.name != "gaussian" or not holds(plain.source.mass > 0):
+            return None
+        centre = y.detach().double().mean(0)
+        x, y = (x - centre) / form.width, (y - centre) / form.width
+        grid = self._cache.constant("outside", [x, y, tol], lambda: Separable.of(x.detach(), y.detach(), tol))
+        return None if grid is None else SeparableRows(plain, grid, x, y)
+
+    def _groups_of_like_size(self, source: Domain, target: Domain) -> list[tuple[list[int], int, int]] | None:
+        """The shapes of each group, and its longest target and source; or None, if padding all alike wastes little."""
+        if not isinstance(source.padding(), Padding) or not isinstance(target.padding(), Padding) or is_recorded():
+            return None
+        if any(number.ndim > 2 for _, number in self.kernel.named_numbers()):  # one for each shape
+            return None
+        sizes = [np.diff(domain.shape_offsets()) for domain in (target, source)]
+        waste = len(sizes[0]) * int(sizes[0].max()) * int(sizes[1].max()) - 1.5 * int(sizes[0] @ sizes[1])
+        if waste < _WASTED_PAIRS or not (sizes[0] * sizes[1]).all():
+            return None
+        kinds = np.unique(np.ceil(_KINDS_IN_AN_OCTAVE * np.log2(np.maximum(sizes, 32))).T, axis=0, return_inverse=True)[
+            1
+        ]
+        members = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
+        return [(own.tolist(), int(sizes[0][own].max()), int(sizes[1][own].max())) for own in members]
+
+    def _group_by_group(self, groups: list[tuple[list[int], int, int]], target: Side, source: Side) -> LinearOperator:
+        grams = []
+        self._plans.size = max(self._plans.size, len(groups) + 8)
+        for place, (shapes, height, width) in enumerate(groups):
+            index = torch.tensor(shapes, device=source.points.device)
+            columns = source.of_shapes(index, width)
+            rows = columns if target is source else target.of_shapes(index, height)
+            cache = self._plans.decision(("group", place), (), Cache)
+            grams.append(self._normalized(Gram(self.kernel, rows, columns, self._scattered(cache)), cache))
+
+        def in_order(parts: list[Tensor], sides: list[Side]) -> Tensor:
+            numbers = torch.arange(len(sides[0].given_mass), device=parts[0].device)[:, None]
+            places = torch.cat([side.joined(side.laid_out(numbers)) for side in sides])[:, 0]
+            joined = torch.cat([side.joined(part) for side, part in zip(sides, parts, strict=True)], -2)
+            return joined.index_select(-2, places.argsort())
+
+        targets, sources = [gram.target for gram in grams], [gram.source for gram in grams]
+        return LinearOperator(
+            lambda x: in_order([gram.forward(gram.source.laid_out(x)) for gram in grams], targets),
+            lambda y: in_order([gram.adjoint(gram.target.laid_out(y)) for gram in grams], sources),
+            source.given_mass,
+            target.given_mass,
+        )
+
+    def forward(self, signal: Array) -> Tensor:
+        """Applies the transform to ``(..., *domain_shape, channels)``, or to one signal without channels."""
+        out = super().forward(signal)
+        if (self.tol is None and not self.holds_domain("target")) or not self._can_be_checked(out):
+            return out
+        source, target = self.signal_spaces()
+        x, form = source.read(signal, "signal", self._device)
+        excess = self._error(x, target.read(out, "result", self._device)[0]) / (self.tol or _ROUNDING)
+        if not excess > _SLACK:
+            return out
+        with finer(1 / (10 * excess)), full_precision(x.device):
+            return target.write(self.bind_action(torch.float64).forward(x.double()), form)
+
+    def _can_be_checked(self, out: Tensor) -> bool:
+        source = self.held_domain()
+        is_plain = self.normalize is None and self.landmarks is None and not source.is_batch and is_plain_call()
+        is_small = len(source) * len(self.end_domains()[1]) < _CHECKED_FROM
+        is_inexact = self.tol is not None or out.dtype != torch.float64
+        is_radial = is_plain and not is_small and isinstance(source, Grid) <= self.holds_domain("target")
+        return is_radial and is_inexact and out.numel() > 0 and self.kernel.radial_form(source.points) is not None
+
+    @torch.no_grad()
+    def _error(self, x: Tensor, out: Tensor) -> float:
+        """In a few rows, against their exact sum, as a share of the result; in the worst signal."""
+        source, target = self.end_domains()
+        count = len(target)
+        rows = torch.arange(_CHECKED_ROWS, device=x.device) * count // _CHECKED_ROWS
+        weighted = source.mass.double()[..., None] * x
+        exact = self.kernel.gram_product(target.points[..., rows, :].double(), source.points.double(), weighted)
+        errors = (out[..., rows, :] - exact).square().mean(-2)
+        sizes = torch.maximum(
+            out[..., :: 1 + count // 4096, :].double().square().mean(-2) - errors, exact.square().mean(-2)
+        )
+        return float((errors / sizes.clamp(min=1e-300)).max().sqrt())
 
     def _tolerance(self) -> float | None:
         return None if self.tol is None else max(self.tol * finer_by(), LEAST_TOL[torch.float64])
@@ -122,17 +243,13 @@ class KernelTransform(Transform):
         is_large = target is source and len(source) >= _CONVOLVED_FROM
         if isinstance(source, Grid) and is_large and not is_tracing():
             return OnGrid(self._plans, source.shape, source.spacing)
-        tol = self._tolerance()
-        if tol is None:
-            return Scattered(self._plans, None, False)
+        return self._scattered(self._plans)
 
-        numbers = self.kernel.named_numbers()
-        factors = [value for name, value in numbers if name.endswith("factor")]
-        shaping = [value for name, value in numbers if not name.endswith("factor")]
-        if not is_compiling() and not all(holds(factor >= 0) for factor in factors):
+    def _scattered(self, cache: Cache) -> Scattered:
+        tol = self._tolerance()
+        if tol is not None and not is_compiling() and self.kernel.may_cancel():
             tol = max(tol * _CANCELLING, LEAST_TOL[torch.float64])
-        needs_slopes = requires_grad(source.points, target.points, *shaping)
-        return Scattered(self._plans, tol, needs_slopes)
+        return Scattered(cache, tol)
 
     def _convolution(self, sums: OnGrid, dtype: torch.dtype) -> LinearOperator | None:
         """The whole action of one radial kernel, which needs neither the grid's points nor their masses of one."""
