@@ -63,7 +63,7 @@ def eager(monkeypatch):
 
 
 def kinds_of_terms(T):
-    plans = [value[1] for key, (_, value) in T._plans.entries.items() if key[0] == "plan"]
+    plans = [value[2] for key, (_, value) in T._plans.entries.items() if key[0] == "plan"]
     return [type(term) for plan in plans for term in plan or ()]
 
 

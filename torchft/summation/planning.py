@@ -55,6 +55,7 @@ class Task(NamedTuple):
     slopes: bool
     is_wide: bool  # whether it runs in float64
     changes: Sequence[Profile] = ()  # of the profile with its parameters, which must meet the tolerance too
+    stretches: bool = False  # whether the width is being learned
 
     def direct_cost(self, pairs: int) -> float:
         return pairs * ((1 + self.is_wide) * PAIR if self.profile.name else PAIR_IN_TORCH)
@@ -273,7 +274,8 @@ def _plan_block(block: Block, reach: float | None, above: Smoothing | None, dept
     task = block.task
     assert task.tol is not None
     every = [Budget(task.profile, block.distances, task.tol, task.slopes)]
-    every += [Budget(change, block.distances, task.tol, False) for change in task.changes]
+    changes = [*task.changes, task.profile.stretch()] if task.stretches else task.changes
+    every += [Budget(change, block.distances, task.tol, False) for change in changes]
     reach = max(budget.reach(block.diameter or 1) for budget in every) if reach is None else reach
     best = block.nearby(reach, above) if reach < math.inf else NO_PLAN
     if not (budgets := [budget for budget in every if budget.peak > 0]):

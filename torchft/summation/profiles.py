@@ -13,6 +13,7 @@ from torchft.linalg.sensitivity import Frozen
 from torchft.ops.nearby import horner, tabulated
 
 _FITTED_TO = 1.25  # times the radius: the polynomial follows the profile from the radius out to there
+_NUDGE = 1e-3  # of a difference in the radius: wide enough that its rounding is far below any tolerance
 _TABLE_SIZES = (256, 4096, 65536)
 
 
@@ -46,6 +47,13 @@ class Profile(NamedTuple):
             Profile(lambda r, secant=secant: secant(r.flatten()).view(r.shape), detach(self.width))  # type: ignore[misc]
             for secant in secants
         ]
+
+    def stretch(self) -> "Profile":
+        """``r k′(r)``, whose sum is the gradient in the width."""
+        return Profile(
+            lambda r: (self.function(r * (1 + _NUDGE)) - self.function(r * (1 - _NUDGE))) / (2 * _NUDGE),
+            detach(self.width),
+        )
 
 
 class Smoothing(NamedTuple):

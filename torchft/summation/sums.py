@@ -90,6 +90,7 @@ class Scattered:
             (*detach(profile.width).flatten().tolist(), inputs[len(geometry) + 1]), len(self._places)
         )
         slopes = self.tol is not None and requires_grad(*geometry, profile.width)
+        stretches = slopes and requires_grad(profile.width)
         is_learned = self.tol is not None and requires_grad(*profile.parameters)
         is_wide = v.dtype == torch.float64 or (self.tol is not None and self.tol < _NARROW_FROM) or slopes or is_learned
         self.cache.size = max(self.cache.size, 8 * (item + 1) * len(self._places))
@@ -101,11 +102,12 @@ class Scattered:
         def build() -> tuple[Tensor, planning.Task, list[planning.Term] | None]:
             centre = median(detach(y)[:: 1 + len(y) // 1024].double(), 0)  # which no lost point can move
             points = in_widths([detach(part) for part in geometry], centre, detach(profile.width))
-            task = planning.Task(profile, *points, self.tol, slopes, is_wide, profile.changes() if is_learned else ())
+            changes = profile.changes() if is_learned else ()
+            task = planning.Task(profile, *points, self.tol, slopes, is_wide, changes, stretches)
             orders = self.cache.constant(("orders", identity), geometry, dict[object, Tensor])
             return centre, task._replace(profile=None, changes=()), planning.plan(task, orders)  # type: ignore[arg-type]
 
-        key = "plan", identity, place, self.tol, slopes, is_learned, is_wide
+        key = "plan", identity, place, self.tol, slopes, stretches, is_learned, is_wide
         centre, task, terms = self.cache.constant(key, inputs, build)
         if terms is None:
             return None
