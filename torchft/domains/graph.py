@@ -131,7 +131,7 @@ class Graph(Domain):
             return listed.nonzero().mT, weights[listed]
         return self._edges.mT, weights
 
-    def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
+    def assemble(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
         weights = self.defining_tensors()[0]
 
@@ -146,4 +146,7 @@ class Graph(Domain):
         weights = weights[edges[:, 0], edges[:, 1]] if self._edges is None else weights
         require((weights >= 0) & weights.isfinite(), "edge weights must be finite and not negative")
         matrix = from_edges(crow, col, slots, weights * shares)
-        return matrix, self.mass
+        if not normalized:
+            return matrix, self.mass
+        degrees = matrix.diagonal()  # with these as its mass, D − A has the spectrum of the normalised Laplacian
+        return matrix, torch.where(degrees > 0, degrees, 1)
