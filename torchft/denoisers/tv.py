@@ -1,17 +1,15 @@
 """Total variation, and the data-driven F-transform that it guides."""
 
-import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_positive
-from torchft._runtime.cache import per_shape
 from torchft.denoisers.base import Candidate, Method, Problem
 from torchft.denoisers.direct import on_flat_signals
 from torchft.denoisers.neighbors import in_order_of_time, neighborhood_edges
 from torchft.denoisers.neighbors.base import Edges
 from torchft.domains.base import Domain
 from torchft.ops.edges import guided_filters, total_variation
-from torchft.spectral.series import Series
+from torchft.spectral.series import tikhonov_series
 
 # Tuned on the regions of `python -m bench specialist`, at noise from a twentieth to a half of their jumps.
 _WEIGHTS = (2.4, 6.0)  # a and b: an edge between samples of degree d weighs a / d + b / d²
@@ -60,15 +58,9 @@ class TotalVariation(Method):
         edges = problem.neighbors.edges
         sigma = problem.noise.slow_variance().sqrt()
         pilot = self._minimise(problem.copies, sigma, edges)
-        coefficients = _tikhonov_series(_CHAIN if edges.is_chain else 1, self.steps, pilot.device)
+        reach = _CHAIN if edges.is_chain else 1
+        coefficients = tikhonov_series(
+            tuple(reach**2 * strength for strength in _STRENGTHS), reach * self.steps, pilot.device
+        )
         filtered = guided_filters(edges.shares, problem.copies, pilot, _SHARPNESS * sigma, coefficients)
         return [Candidate(values) for values in (pilot, *filtered)]
-
-
-@per_shape
-def _tikhonov_series(reach: int, terms: int, device: torch.device) -> Tensor:
-    """Chebyshev coefficients ``(terms, filters)`` on [0, 2], scaled so that a constant passes exactly."""
-    strengths = reach**2 * torch.tensor(_STRENGTHS, dtype=torch.float64, device=device)
-    series = Series(0.0, 2.0, samples=4 * reach * terms, terms=reach * terms)
-    coefficients = series.coefficients(lambda values: 1 / (1 + (values[:, None] * strengths) ** 2), device)
-    return coefficients / series.evaluate(coefficients, strengths.new_zeros(1))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._runtime.cache import per_shape
 from torchft._runtime.modes import constants
 from torchft.linalg.sensitivity import Response
 
@@ -132,3 +133,12 @@ def ladder(least: float, greatest: float, rounding_scale: float) -> list[Series]
     """Rational series over fixed shifts, which let a filter that is being learned keep its factor."""
     steps = 21 + int(math.log(greatest / rounding_scale, 4))  # a smaller shift would drown in rounding
     return [Series(least, greatest, greatest / 4**step) for step in range(steps)]
+
+
+@per_shape
+def tikhonov_series(strengths: tuple[float, ...], terms: int, device: torch.device) -> Tensor:
+    """Chebyshev coefficients ``(terms, filters)`` of ``1 / (1 + (s λ)²)`` on [0, 2]. A constant passes exactly."""
+    scales = torch.tensor(strengths, dtype=torch.float64, device=device)
+    series = Series(0.0, 2.0, samples=4 * terms, terms=terms)
+    coefficients = series.coefficients(lambda values: 1 / (1 + (values[:, None] * scales) ** 2), device)
+    return coefficients / series.evaluate(coefficients, scales.new_zeros(1))
