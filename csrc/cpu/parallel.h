@@ -1,4 +1,4 @@
-// Threads and scratch memory. On Linux the OpenMP pool is the one that torch uses.
+// Threads and scratch memory. With OpenMP the pool is the one that torch uses, and without it there is one of our own.
 #pragma once
 
 #include <atomic>
@@ -7,6 +7,7 @@
 #include <new>
 
 #include "cpu/simd.h"
+#include "cpu/team.h"
 
 #ifdef __linux__
 #include <sys/mman.h>
@@ -28,22 +29,20 @@ struct FlushDenormals {
 template <class Body>
 void parallel_for(Size count, Size grain, Body body) {
   Size pieces = (count + grain - 1) / grain;
-  [[maybe_unused]] int threads = int(std::clamp<Size>(pieces, 1, context.threads));
+  std::atomic<Size> next{0};
   std::atomic<bool> failed{false};
   std::exception_ptr failure;
-#pragma omp parallel num_threads(threads) if (threads > 1)
-  {
+  in_team(int(std::clamp<Size>(pieces, 1, context.threads)), [&](int) {
     [[maybe_unused]] FlushDenormals guard;
-#pragma omp for schedule(dynamic)
-    for (Size piece = 0; piece < pieces; ++piece) {
-      if (failed.load(std::memory_order_relaxed)) continue;
+    for (Size piece; (piece = next.fetch_add(1, std::memory_order_relaxed)) < pieces;) {
       try {
         body(piece * grain, std::min(count, (piece + 1) * grain));
       } catch (...) {
         if (!failed.exchange(true)) failure = std::current_exception();
+        next = pieces;
       }
     }
-  }
+  });
   if (failure) std::rethrow_exception(failure);
 }
 
@@ -51,11 +50,10 @@ void parallel_for(Size count, Size grain, Body body) {
 template <class Body>
 void in_fixed_shares(Size count, Size least_share, Body body) {
   const int threads = int(std::clamp<Size>(count / least_share, 1, context.threads));
-#pragma omp parallel for num_threads(threads) schedule(static, 1) if (threads > 1)
-  for (int share = 0; share < threads; ++share) {
+  in_team(threads, [&](int share) {
     [[maybe_unused]] FlushDenormals guard;
     body(count * share / threads, count * (share + 1) / threads);
-  }
+  });
 }
 
 // The grain that gives a piece enough work to be worth a thread, when one item costs `cost` instructions.
