@@ -1,8 +1,9 @@
 """The lowest eigenpairs of a normalised Laplacian.
 
 ``A v = λ v`` is the same as ``(A + σ I)⁻¹ v = v / (λ + σ)``, in which the lowest eigenvalues are the largest and lie
-far apart. So the iterative methods work on that shifted inverse, with one sparse factor. The null space is known, and
-is kept out of the iteration. The solvers return constants, to which ``spectrum.attach`` gives their derivative.
+far apart. So the iterative methods work on that shifted inverse, with one sparse factor, unless that would fill in.
+The null space is known, and is kept out of the iteration. The solvers return constants, to which ``spectrum.attach``
+gives their derivative.
 """
 
 import functools
@@ -19,6 +20,7 @@ from torchft.linalg.lanczos import lanczos, verify
 from torchft.linalg.lobpcg import lobpcg
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.spectrum import Spectrum, attach, beyond
+from torchft.linalg.unfactored import lowest_unfactored, would_fill_in
 from torchft.ops.solve import factor
 from torchft.ops.sparse import Csr
 
@@ -171,6 +173,10 @@ def _iterative(
     wanted = count - null.shape[1]
     if wanted == 0:
         return _join(null, null[0, :0], null[:, :0])
+    if solver is lanczos and would_fill_in(laplacian):
+        for precision in (torch.float32, torch.float64)[tol < 1e-6 :]:
+            if (found := lowest_unfactored(laplacian, null.to(precision), wanted, tol)) is not None:
+                return _join(null, *found)
     # A float32 basis is twice as fast, and is kept if its residuals pass.
     tries = [(torch.float32, 1.0)] if tol >= 1e-6 and laplacian.size * wanted > _QUICK_FROM else []
     # Weak links can put the eigenvalues far under the shift, where they crowd together; the last try lowers it.
