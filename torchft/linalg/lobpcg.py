@@ -1,9 +1,10 @@
 """``torch.lobpcg`` on an operator that is given as a function.
 
-Each step takes the best Ritz vectors in the span of a block, its residuals and its last change (Knyazev, 2001).
+Each step takes the best Ritz vectors in the span of a block, its residuals and its last change (Knyazev, 2001). The
+operator is the shifted inverse, so the sparse factor preconditions every residual. torch's own argument for that,
+``iK``, is used only by its basic method, which breaks down before float64's accuracy.
 """
 
-import math
 from typing import Any, cast
 
 import torch
@@ -13,9 +14,8 @@ from torchft._checks import ConvergenceError
 from torchft._runtime import private
 from torchft.linalg.basics import Operator, seeded_randn
 from torchft.linalg.lanczos import lanczos
-from torchft.ops.rows import mixtures, overlaps
 
-_ITERATIONS, _PATIENCE, _ROUNDS = 300, 12, 16
+_ITERATIONS, _PATIENCE = 300, 12
 
 
 class _Implicit(Tensor):
@@ -37,52 +37,17 @@ def _excess(norms: Tensor, values: Tensor, k: int, tol: float) -> float:
     return float((norms[:k] / (tol * values[:k].abs() + 4 * torch.finfo(norms.dtype).eps * values[0])).max())
 
 
-def _ritz(operator: Operator, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Descending values, their vectors as rows, and the operator's images of those."""
-    gram = overlaps(rows, rows)
-    scale = gram.diagonal().rsqrt()[:, None]
-    energies, directions = torch.linalg.eigh(scale * gram * scale.mT)
-    if energies[0] < 1e3 * torch.finfo(rows.dtype).eps:
-        return _ritz(operator, torch.linalg.qr(rows.mT).Q.mT.contiguous())
-    whiten = scale * directions * energies.rsqrt()
-    images = operator(rows.mT).mT.contiguous()
-    values, mix = (part.flip(-1) for part in torch.linalg.eigh(whiten.mT @ overlaps(rows, images) @ whiten))
-    return values, mixtures((whiten @ mix).mT, rows), mixtures((whiten @ mix).mT, images)
-
-
-def _filtered(operator: Operator, rows: Tensor, k: int, tol: float) -> tuple[Tensor, float]:
-    """Good rows to start from, and the size of the last wanted value.
-
-    A step of ``torch.lobpcg`` costs as much as twenty solves, so Chebyshev-filtered subspace iteration comes first.
-    """
-    previous = math.inf
-    for _ in range(_ROUNDS):
-        values, rows, images = _ritz(operator, rows)
-        excess = _excess(torch.addcmul(images, rows, -values[:, None].to(rows)).norm(dim=1), values, k, tol)
-        if excess <= 2 or excess > 0.9 * previous or values[-1] <= 0:
-            break
-        edge = float(values[-1])
-        previous = excess
-        # The degree at which the top vector's rounding would swamp the last.
-        degree = min(8, max(1, int(-math.log(torch.finfo(rows.dtype).eps) / math.log(4 * values[0] / edge))))
-        older = rows
-        rows = images.mul_(2 / edge).sub_(rows)
-        for _ in range(degree - 1):
-            older, rows = rows, older.neg_().add_(operator(rows.mT).mT, alpha=4 / edge).sub_(rows, alpha=2)
-    return rows, float(values[k - 1])
-
-
 def lobpcg(operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The ``k`` largest eigenpairs of a positive operator that is zero on the columns of ``known``."""
     size = len(known)
-    width = k + max(6, k // 2)
+    width = k + max(6, k // 4)
     if size - known.shape[1] < 3 * width:  # too small for torch.lobpcg
         return lanczos(operator, known, k, tol)
     start = seeded_randn(width, size, known)
     if guess is not None:  # a little noise stays, lest the guess hide an eigenvector
         start[: min(k, guess.shape[1])].mul_(1e-3 / size**0.5).add_(guess[:, :k].mT)
-    start, scale = _filtered(operator, operator(start.mT).mT.contiguous(), k, tol)
-    start = start[: k + max(6, k // 16)].mT.contiguous()  # the other rows were there to speed the filter up
+    start = torch.linalg.qr(operator(start.mT)).Q  # which also takes the known vectors out
+    scale = float(torch.linalg.vecdot(start, operator(start), dim=0).sort(descending=True).values[k - 1])
     matrix = Tensor._make_wrapper_subclass(_Implicit, (size, size), dtype=known.dtype, device=known.device)
     matrix.operator = lambda x: operator(x).div_(scale)
     history: list[float] = []
