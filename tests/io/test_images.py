@@ -1,8 +1,9 @@
 import cv2
 import numpy as np
 import pytest
+import tifffile
 import torch
-from PIL import Image
+from PIL import Image, ImageCms
 
 import torchft as ft
 from tests.helpers import close
@@ -58,3 +59,23 @@ def test_jpeg_is_turned_as_its_camera_says(tmp_path):
 def test_values_that_do_not_fit_are_refused(tmp_path):
     with pytest.raises(ValueError, match=r"in \[0, 1\]"):
         ft.save(tmp_path / "a.png", ft.Grid((2, 2)), {"image": torch.full((2, 2), 200.0)})
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_a_tiff_keeps_its_profile_and_its_metadata(tmp_path, compression):
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    kept = {34675: profile, 700: b"<x:xmpmeta>ours</x:xmpmeta>", 33723: b"\x1c\x02\x78\x00\x03sea"}
+    tags = [(code, 7, len(value), value, True) for code, value in kept.items()]
+    tifffile.imwrite(tmp_path / "in.tif", np.full((6, 7, 3), 90, np.uint8), compression=compression, extratags=tags)
+    grid, fields = ft.load(tmp_path / "in.tif")
+    ft.save(tmp_path / "out.tif", grid, {"image": fields["image"] / 2})
+    assert all(value in (tmp_path / "out.tif").read_bytes() for value in kept.values())
+
+
+def test_twelve_bits_keep_their_brightness(tmp_path):
+    pixels = np.linspace(0, 4095, 48).astype(np.uint16).reshape(6, 8)
+    tifffile.imwrite(tmp_path / "in.tif", pixels, bitspersample=12)
+    grid, fields = ft.load(tmp_path / "in.tif")
+    close(fields["image"], pixels / 4095, 1e-6)
+    ft.save(tmp_path / "out.tif", grid, fields)
+    close(ft.load(tmp_path / "out.tif")[1]["image"], pixels / 4095, 1e-4)

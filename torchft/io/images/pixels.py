@@ -1,4 +1,4 @@
-"""Pixels as fields. Those of 8 or 16 bits load as float32 in [0, 1], which holds them exactly."""
+"""Pixels as fields. Those of up to 16 bits load as float32 in [0, 1], which holds them exactly."""
 
 import io
 import warnings
@@ -23,16 +23,27 @@ class Details(NamedTuple):
     dtype: np.dtype
     profile: bytes | None = None
     nodata: float | None = None
+    tags: tuple[tuple[int, bytes], ...] = ()  # of a TIFF: its XMP and its IPTC
 
 
 class Picture(Document):
     """``pixels (*grid, channels)``, or without the channels, are as the file stores them."""
 
-    def __init__(self, data: bytes, pixels: np.ndarray, axes: int, alpha: bool, profile: bytes | None = None) -> None:
+    def __init__(
+        self,
+        data: bytes,
+        pixels: np.ndarray,
+        axes: int,
+        alpha: bool,
+        profile: bytes | None = None,
+        bits: int | None = None,
+    ) -> None:
         pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
         self.data = data
         self.pixels = pixels.astype(np.uint8) * 255 if pixels.dtype == bool else pixels
         self.white = np.iinfo(self.pixels.dtype).max if self.pixels.dtype in (np.uint8, np.uint16) else None
+        if self.white is not None and bits is not None and 1 < bits < 8 * self.pixels.itemsize:
+            self.white = 2**bits - 1
         self._places: dict[str, Any] = {"image": ...}
         if alpha:
             self._places = {"image": (..., 0 if pixels.shape[-1] == 2 else slice(-1)), "alpha": (..., -1)}

@@ -23,6 +23,8 @@ from torchft.io.images.pixels import MOST_PIXELS_PER_BYTE, Details, Picture, Upr
 
 logging.getLogger("tifffile").addHandler(logging.NullHandler())  # it logs the faults that we then report
 _NODATA = 42113  # GDAL's tag
+_PROFILE, _XMP, _IPTC = 34675, 700, 33723
+_DESCRIPTIVE = {"the description": 270, "the artist": 315, "the copyright": 33432, "Photoshop's resources": 34377}
 _SMOOTH_STEP = 0.06  # of the full scale: the mean step between entries, up to which a palette shades grey values
 _MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 
@@ -57,7 +59,10 @@ class _Tiff(Picture):
         count = pixels.ndim - len(channels)
         has_alpha = tuple(page.extrasamples) in ((1,), (2,)) or (page.photometric == 2 and page.samplesperpixel == 4)
         pixels = pixels.reshape(*pixels.shape[:count], -1) if channels else pixels
-        super().__init__(data, pixels, count, has_alpha and len(channels) == 1, page.iccprofile)
+        super().__init__(
+            data, pixels, count, has_alpha and len(channels) == 1, page.tags.valueof(_PROFILE), page.bitspersample
+        )
+        _note_tags(self, data, page)
         if _NODATA in page.tags:
             with contextlib.suppress(ValueError):
                 self.set_nodata(float(page.tags[_NODATA].value.replace(",", ".")))
@@ -75,7 +80,11 @@ class _Tiff(Picture):
             file.write(self._with_pixels(pixels))
         except (ValueError, NotImplementedError, KeyError, struct.error) as error:
             warn_of_loss([f"its coding ({error})", *self.lost])
-            _write_pixels(file, pixels.reshape(*self.domain.shape, -1), "alpha" in self.fields, self.blank)
+            if self.white is not None:  # twelve bits fill sixteen
+                pixels = (pixels * (np.iinfo(pixels.dtype).max / self.white)).round().astype(pixels.dtype)
+            _write_pixels(
+                file, pixels.reshape(*self.domain.shape, -1), "alpha" in self.fields, self.domain.file_details
+            )
 
     def _with_pixels(self, pixels: np.ndarray) -> bytes:
         pixels = pixels.reshape(self.moved_shape).transpose(np.argsort(self.order))
@@ -92,7 +101,7 @@ class _Tiff(Picture):
         return copy.getvalue()
 
     def extras(self) -> list[str]:
-        return self.lost
+        return self.lost + _names_of_tags(self)
 
 
 class _Converted(Upright):
@@ -102,11 +111,24 @@ class _Converted(Upright):
     lost: list[str]
 
     def rewrite(self, file: BinaryIO, changes: Changes, suffix: str) -> None:
-        warn_of_loss(self.extras())
-        _write_pixels(file, self.new_pixels(changes).reshape(*self.domain.shape, -1), "alpha" in self.fields, None)
+        warn_of_loss(self.lost_mode + self.lost)
+        pixels = self.new_pixels(changes).reshape(*self.domain.shape, -1)
+        _write_pixels(file, pixels, "alpha" in self.fields, self.domain.file_details)
 
     def extras(self) -> list[str]:
-        return self.lost_mode + self.lost
+        return self.lost_mode + self.lost + _names_of_tags(self)
+
+
+def _note_tags(picture: Picture, data: bytes, page: Any) -> None:
+    """Keeps XMP and IPTC as they are stored, whichever type their tags claim."""
+    found = [page.tags[code] for code in (_XMP, _IPTC) if code in page.tags]
+    tags = tuple((tag.code, data[tag.valueoffset : tag.valueoffset + tag.valuebytecount]) for tag in found)
+    picture.domain.file_details = picture.domain.file_details._replace(tags=tags)
+
+
+def _names_of_tags(picture: Picture) -> list[str]:
+    """Of what only another TIFF can keep."""
+    return [{_XMP: "XMP", _IPTC: "IPTC"}[code] for code, _ in picture.domain.file_details.tags]
 
 
 def _extras(file: Any, used: int) -> list[str]:
@@ -121,6 +143,8 @@ def _extras(file: Any, used: int) -> list[str]:
         "the orientation": page.tags.valueof("Orientation", 1) != 1,
         "EXIF": "ExifTag" in page.tags,
     }
+    present |= {name: code in page.tags for name, code in _DESCRIPTIVE.items()}
+    present["the description"] &= not (file.is_shaped or file.is_imagej or file.is_ome)
     return [name for name, found in present.items() if found]
 
 
@@ -171,23 +195,34 @@ def read(data: bytes, options: Options) -> Picture:
             raise ValueError("its compression or colour model is not supported")
         document = _Converted(data, open_with_pillow(data, ["TIFF"]))
         document.lost = [name for name in _extras(file, 1) if name != "the look-up table"]
+        if _PROFILE in page.tags and document.domain.file_details.profile is None:
+            document.lost.append("the colour profile")
+        _note_tags(document, data, page)
         return document
 
 
-def _write_pixels(file: BinaryIO, pixels: np.ndarray, alpha: bool, nodata: float | None) -> None:
+def _write_pixels(file: BinaryIO, pixels: np.ndarray, alpha: bool, source: Details | None) -> None:
     channels = pixels.shape[-1]
     colours = 3 if channels - alpha == 3 else 1
     extras = [0] * (channels - colours - alpha) + [2] * alpha
+    tags: list[tuple[Any, ...]] = []
+    if source is not None:
+        # A profile names its colour space, and would be wrong on pixels of another.
+        fits = source.profile is not None and source.profile[16:20] == (b"RGB " if colours == 3 else b"GRAY")
+        warn_of_loss(["the colour profile"] * (source.profile is not None and not fits))
+        kept = [*source.tags, *[(_PROFILE, source.profile)] * fits]
+        tags = [(code, 1 if code == _XMP else 7, len(value or b""), value, True) for code, value in kept]
+        tags += [] if source.nodata is None else [(_NODATA, "s", 0, f"{source.nodata:.17g}", True)]
     tifffile.imwrite(
         tifffile.FileHandle(file, "wb", name="image.tif"),
         pixels[..., 0] if channels == 1 else pixels,
         photometric="rgb" if colours == 3 else "minisblack",
         planarconfig="contig" if channels > 1 else None,
         extrasamples=extras or None,
-        extratags=[] if nodata is None else [(_NODATA, "s", 0, f"{nodata:.17g}", True)],
+        extratags=tags,
     )
 
 
 def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
     source = cached_keys(domain, Details)
-    _write_pixels(file, from_fields(domain, fields, True), "alpha" in fields, source and source.nodata)
+    _write_pixels(file, from_fields(domain, fields, True), "alpha" in fields, source)
