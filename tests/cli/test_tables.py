@@ -221,3 +221,21 @@ def test_a_new_workbook_holds_no_formula(command):
     assert [cell.data_type for cell in row] == ["s", "n", "s"] and row[2].value == "=1+1"
     ft.save("exact.xlsx", ft.Grid(120), {"v": NOISY})
     assert ft.load("exact.xlsx")[1]["v"].tolist() == NOISY.tolist()
+
+
+@pytest.mark.parametrize(
+    "header, row",
+    [
+        ('"time","level"', '"{h}","2024-03-01 {h:02}:00:00",{value:.2f}'),
+        ("time,level", "20240301:{h:02}10,{value:.2f}"),
+        ("period;level", "2024-03-01T{h:02}:00:00/2024-03-01T{h:02}:59:59;{value:.2f}"),
+    ],
+    ids=["row names", "packed times", "intervals"],
+)
+def test_all_but_the_signal_stays_in_other_ordinary_tables(command, header, row):
+    rows = [row.format(h=h, value=h / 7 + (-1) ** (h // 2) * 0.2) for h in range(23)]
+    Path("in.csv").write_text("\n".join([header, *rows]) + "\n")
+    command("denoise in.csv -o out.csv --noise 0.2")
+    first, *written = Path("out.csv").read_text().splitlines()
+    assert first == header and written != rows
+    assert [re.split("[,;]", line)[:-1] for line in written] == [re.split("[,;]", line)[:-1] for line in rows]

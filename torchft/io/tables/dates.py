@@ -20,11 +20,20 @@ _LIKE = re.compile(
     rf"\.?[- /,]*\d[-+\d ,:/.TZ]*(st|nd|rd|th)?[-+\d ,:.]*[a-zA-Z ]{{0,6}}"
 )
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d([.,]\d+)?)? ?(?i:[ap]m)?")
+_PACKED = re.compile(r"^(\d{8}):(?=\d{4}(\d\d)?$)")
+_INTERVAL = re.compile(r"(\d{4}-\d\d-\d\d[^/]*)/(\d{4}-\d\d-\d\d[^/]*|P[\dT][\dYMWDTHS.]+)")
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
+def _in_iso_form(cell: str) -> str:
+    """20240301:0010 gets a T, and an interval stands for its start."""
+    if ":" not in cell and "/" not in cell:
+        return cell
+    return found[1] if (found := _INTERVAL.fullmatch(cell)) else _PACKED.sub(r"\1T", cell)
+
+
 def looks_like(cell: str) -> bool:
-    return len(cell) < 60 and _LIKE.fullmatch(cell) is not None
+    return len(cell) < 80 and _LIKE.fullmatch(_in_iso_form(cell)) is not None
 
 
 def is_clock(cell: str) -> bool:
@@ -104,7 +113,8 @@ def days(cells: Sequence[str], order: str | None, where: Callable[[int], str]) -
     try:
         return _days([datetime.fromisoformat(cell) for cell in cells])
     except ValueError:
-        pass
+        if (plain := list(map(_in_iso_form, cells))) != list(cells):
+            return days(plain, order, where)
     found = next(filter(None, (re.match(r"\d\d?([-/.]) ?\d\d?\1 ?(\d+)", cell) for cell in cells)), None)
     may_be_american = found and found[1] != "." and not order
     orders = ["dmy", "mdy"] if may_be_american else [order or "dmy"]

@@ -46,6 +46,9 @@ class Sheet:
     def _name_columns(self, heading: list[str]) -> None:
         self._shift = int(heading[0].strip() == "#" and self.separator == " ")  # as in "# time value"
         heading = heading[self._shift :]
+        if self._has_row_names(len(heading)):
+            self._shift = -1
+            heading = ["", *heading]
         for row in self.body:
             if len(self.rows[row]) > len(heading) and "".join(self.rows[row][len(heading) :]).strip():
                 raise ValueError(
@@ -56,6 +59,22 @@ class Sheet:
         names[0] = names[0].lstrip("#").strip()
         self.unnamed = [not name for name in names]
         self.names = distinct([name or f"column_{place + 1}" for place, name in enumerate(names)])
+
+    def _has_row_names(self, count: int) -> bool:
+        """As R writes them: each row has one cell more than the header, and begins with a name of its own.
+
+        Names that are numbers must be quoted, or a decimal comma would look the same.
+        """
+        if (
+            self.header is None
+            or self.source.text is None
+            or any(len(self.rows[row]) != count + 1 for row in self.body)
+        ):
+            return False
+        names = [self.rows[row][0] for row in self.body]
+        line = self.source.text.splitlines()[self.lines[self.body[0]] - 1]
+        are_names = line.lstrip().startswith('"') or all(_kind_of(name) == "text" for name in names)
+        return are_names and len(set(names)) == len(names) and any(self.rows[row][-1].strip() for row in self.body)
 
     def _cell(self, row: int, column: int) -> str:
         return numerals.tidy(self.rows[row][column]) if column < len(self.rows[row]) else ""
