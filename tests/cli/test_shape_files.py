@@ -205,3 +205,32 @@ def test_graphs(command, name):
     for copy in ("copy.mtx", "copy.edges"):
         ft.save(copy, graph)
         assert ft.laplacian(ft.load(copy)[0]).stiffness.to_dense().equal(ft.laplacian(graph).stiffness.to_dense())
+
+
+@pytest.mark.parametrize("suffix", ["obj", "ply"])
+def test_normals_stay_where_no_point_has_moved(command, suffix):
+    ball = ft.shapes.sphere(300)
+    bent = ball.points.numpy() + np.array([0.2, 0, 0])
+    given = trimesh.Trimesh(ball.points.numpy(), ball.faces.numpy(), vertex_normals=bent, process=False)
+    given.export(f"in.{suffix}", **{"obj": {"include_normals": True}, "ply": {"vertex_normal": True}}[suffix])
+    command(f"denoise in.{suffix} -o out.{suffix} --positions --noise 0")
+    before, after = (trimesh.load(f"{name}.{suffix}", process=False).vertex_normals for name in ("in", "out"))
+    assert np.allclose(after, before, atol=1e-6) and not np.allclose(after, ball.points.numpy(), atol=0.05)
+
+
+def test_las_keeps_its_waveforms(command):
+    random = np.random.default_rng(0)
+    cloud = laspy.create(point_format=4, file_version="1.3")
+    cloud.x, cloud.y = random.uniform(0, 30, (2, 400))
+    cloud.z = 0.1 * random.normal(size=400)
+    cloud.header.global_encoding.waveform_data_packets_internal = True
+    cloud.write("in.las")
+    content, start = bytearray(Path("in.las").read_bytes()), slice(227, 235)
+    content[start] = len(content).to_bytes(8, "little")
+    record = (
+        b"\0\0LASF_Spec".ljust(18, b"\0") + b"\xff\xff" + (200).to_bytes(8, "little") + bytes(32) + bytes(range(200))
+    )
+    Path("in.las").write_bytes(content + record)
+    command("denoise in.las -o out.las --positions")
+    written = Path("out.las").read_bytes()
+    assert written[int.from_bytes(written[start], "little") :] == record

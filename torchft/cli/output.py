@@ -46,9 +46,10 @@ def write_points(path: Path, document: Document, points: np.ndarray, exact: bool
     """Writes the document with its points moved, and with normals that follow them."""
     domain = document.domain
     faces = domain.faces.numpy() if isinstance(domain, Mesh) else None
-    turned = normals.updated(document.fields, points, faces)
+    points = points.astype(domain.points.numpy().dtype)
+    turned = normals.updated(document.fields, domain.points.numpy(), points, faces)
     fields = {name: fitted(new, document.fields[name].dtype, name) for name, new in turned.items()}
-    _write(path, document, Changes(fields, points.astype(domain.points.numpy().dtype), exact))
+    _write(path, document, Changes(fields, points, exact))
 
 
 def _write(path: Path, document: Document, changes: Changes) -> None:

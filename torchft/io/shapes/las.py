@@ -13,6 +13,9 @@ from torchft.io.document import Changes, fitted, warn_of_loss
 from torchft.io.formats import MOST_BYTES, optional
 from torchft.io.shapes.base import Shape
 
+_WAVEFORMS = 227  # the place in the header of the waveform record's offset
+_RECORD_HEADER = 60  # bytes
+
 
 class _Las(Shape):
     suffixes = (".las", ".laz")
@@ -39,10 +42,23 @@ class _Las(Shape):
             cloud[name] = _for_dimension(changes.fields[name], cloud.point_format.dimension_by_name(name))
         file = io.BytesIO()
         _write(file, cloud, compressed=suffix == ".laz")
-        return file.getvalue()
+        return _with_waveforms(file.getvalue(), self.data)
 
     def extras(self) -> list[str]:
-        return ["the LAS header and its reference system"]
+        has_waveforms = self.cloud.header.global_encoding.waveform_data_packets_internal
+        return ["the LAS header and its reference system"] + ["the waveforms"] * has_waveforms
+
+
+def _with_waveforms(written: bytes, source: bytes) -> bytes:
+    """Points the header at the waveform record. In LAS 1.3 that follows the points, where laspy does not look."""
+    start = struct.unpack_from("<Q", source, _WAVEFORMS)[0] if source[25] >= 3 and len(source) >= _WAVEFORMS + 8 else 0
+    if not 0 < start <= len(source) - _RECORD_HEADER:
+        return written
+    record = source[start : start + _RECORD_HEADER + struct.unpack_from("<Q", source, start + 20)[0]]
+    place = written.rfind(record[2:28]) - 2 if source[25] >= 4 else -1  # by its owner, its number and its length
+    if place < 0:
+        place, written = len(written), written + record
+    return written[:_WAVEFORMS] + struct.pack("<Q", place) + written[_WAVEFORMS + 8 :]
 
 
 def _for_dimension(values: np.ndarray, dimension: Any) -> np.ndarray:
@@ -99,6 +115,10 @@ def write(file: BinaryIO, domain: Domain, fields: Fields, compressed: bool = Fal
         header = laspy.LasHeader(point_format=7 if "red" in fields else 6, version="1.4")
         header.scales = np.full(3, 10 ** np.ceil(np.log10((np.ptp(points, axis=0).max() or 1) / 2e9)))
         header.offsets = np.round(points.mean(0) / header.scales) * header.scales
+    if header.global_encoding.waveform_data_packets_internal and header.version.minor < 4:
+        warn_of_loss(["the waveforms"])
+        header.global_encoding.waveform_data_packets_internal = False
+        header.start_of_waveform_data_packet_record = 0
     columns = []
     for name, field in by_point(domain, fields).items():
         is_declared = name in header.point_format.dimension_names

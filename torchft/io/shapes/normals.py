@@ -56,11 +56,15 @@ def like(directions: np.ndarray, old: np.ndarray) -> np.ndarray:
     return np.where((lengths > 0) & np.isfinite(scaled), scaled, old)
 
 
-def updated(fields: Fields, points: np.ndarray, faces: np.ndarray | None) -> Fields:
-    """Those of the fields that are normals, for the new points."""
+def updated(fields: Fields, before: np.ndarray, points: np.ndarray, faces: np.ndarray | None) -> Fields:
+    """Those of the fields that are normals, for the new points. A normal stays where nothing around it has moved."""
     names = names_of(fields)
     if not names or points.shape[1] != 3:
         return {}
     old = np.column_stack([fields[name] for name in names]).astype(float)
     new = like(of_cloud(points) if faces is None else gathered(of_faces(points, faces), faces, old), old)
+    has_moved = (points != before).any(1)
+    if faces is not None:
+        has_moved[faces[has_moved[faces].any(1)]] = True
+    new = np.where(has_moved[:, None], new, old)
     return dict(zip(names, new.T if len(names) == 3 else [new], strict=True))

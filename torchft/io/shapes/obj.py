@@ -53,17 +53,20 @@ class _Obj(Shape):
             return
         old = np.array(editor.read(index.ravel()), float).reshape(-1, 3)
         slots = self._slots(editor, index[:, 0])
+        has_moved = (points != self.all_points).any(1)
         if (slots >= 0).any():
             places = triangulate(points[self.corners], np.arange(len(self.corners)), self.polygons.counts)
             places = places[(slots[places] >= 0).all(1)]
             directions = normals.gathered(normals.of_faces(points, self.corners[places]), slots[places], old)
+            has_moved = np.isin(np.arange(len(old)), slots[places[has_moved[self.corners[places]].any(1)]])
         elif len(old) != len(points):
             return
         elif len(self.corners) and self.all_faces is not None:
             directions = normals.gathered(normals.of_faces(points, self.all_faces), self.all_faces, old)
+            has_moved[self.all_faces[has_moved[self.all_faces].any(1)]] = True
         else:
             directions = normals.of_cloud(np.nan_to_num(points))
-        editor.set_numbers(index, old, normals.like(directions, old), exact=False)
+        editor.set_numbers(index, old, np.where(has_moved[:, None], normals.like(directions, old), old), exact=False)
 
     def _slots(self, editor: Editor, normal_words: np.ndarray) -> np.ndarray:
         """The normal that each corner names, as in 7/2/5, or −1."""

@@ -30,6 +30,7 @@ class _Stl(Shape):
             return self.data
         corners = changes.points[self.all_faces]
         directions = normals.of_faces(changes.points, self.all_faces)
+        directions[(corners == self.all_points[self.all_faces]).all((1, 2))] = 0  # so its normal stays
         if self.is_binary:
             records = self._records().copy()
             records["corners"], records["normal"] = corners, normals.like(directions, records["normal"])
