@@ -1,4 +1,4 @@
-"""Compiles every variant of each Triton kernel for an A100 and an H100, and reads the machine code. It needs no GPU.
+"""Compiles every variant of each Triton kernel for a T4, an A100 and an H100, and reads the machine code.
 
 ``python -m tests.gpu.compile_kernels`` fails on a spill, or if the Gaussian's inner loop is over its budget. The
 entries are called on tensors without data, and each launch that they ask for is compiled with its own constants.
@@ -18,7 +18,7 @@ from triton.backends.compiler import GPUTarget
 
 from torchft.ops import gpu
 
-ARCHITECTURES = (80, 90)
+ARCHITECTURES = (75, 80, 90)
 BUDGETS = {1: 14, 64: 110}  # instructions for each pair, by the number of columns
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int64: "*i64"}
 

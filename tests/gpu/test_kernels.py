@@ -140,3 +140,23 @@ def test_a_faulty_kernel_warns_once_and_is_replaced(monkeypatch, fault):
 
 def test_every_kernel_has_a_trial():
     assert {*simulator.KERNELS.triton.__all__, "knn_tree", "knn_tiles", "heat_weights"} <= set(backend.TRIALS)
+
+
+def test_each_variant_is_checked_on_its_first_use(monkeypatch):
+    sound = simulator.KERNELS.triton.sparse_product
+
+    def wrong_for_a_few_columns(*arguments):
+        sound(*arguments)
+        arguments[-1].mul_(2 if 1 < arguments[-1].shape[2] <= 8 else 1)
+
+    monkeypatch.setattr(simulator.settings, "has_kernels", True)
+    monkeypatch.setattr(simulator.KERNELS, "verdicts", {})
+    monkeypatch.setattr(simulator.KERNELS, "checked", set())
+    monkeypatch.setattr(simulator.KERNELS.triton, "sparse_product", wrong_for_a_few_columns)
+    matrix, x = (
+        sparse.tiny_matrix(lambda *shape: torch.rand(shape).to(simulator.DEVICE)),
+        torch.rand(40, 3).to(simulator.DEVICE),
+    )
+    matrix.matmul(x[:, :1])
+    with pytest.warns(RuntimeWarning, match="sparse_product kernel is not used"):
+        close(matrix.matmul(x), matrix.dense() @ x, 1e-5)

@@ -28,6 +28,7 @@ def define(
     columns: int | None = None,
     items: int | None = None,
     keep_output: bool = False,
+    waits: bool = False,
 ) -> Function:
     """Registers ``compute`` as ``torchft::<its name>``, and returns the function to call.
 
@@ -40,9 +41,10 @@ def define(
         columns: The position of an argument whose columns are treated apart, so that ``vmap`` can add to them.
         items: The same, for an argument whose first axis is a batch, as that of every result is.
         keep_output: Whether ``backward`` also gets the output, after the inputs.
+        waits: Whether it may wait for a GPU or go to the host, so that no CUDA graph can capture it.
     """
     rules = _Rules(compute, backward, linear, columns, items, keep_output)
-    op = rules.register(fake)
+    op = rules.register(fake, waits)
     function = rules.as_autograd_function()
     evaluate = rules.evaluate
 
@@ -100,8 +102,9 @@ class _Rules:
     def name(self) -> str:
         return self.compute.__name__.lstrip("_")
 
-    def register(self, fake: Function) -> Function:
-        _LIBRARY.define(self.name + torch.library.infer_schema(self.compute, mutates_args=()))
+    def register(self, fake: Function, waits: bool) -> Function:
+        tags = [torch.Tag.cudagraph_unsafe] if waits else []
+        _LIBRARY.define(self.name + torch.library.infer_schema(self.compute, mutates_args=()), tags=tags)
         _LIBRARY.impl(self.name, self.run, "CompositeExplicitAutograd")
         op = self.op = getattr(torch.ops.torchft, self.name).default
         torch.library.register_fake(op, fake, lib=_LIBRARY)

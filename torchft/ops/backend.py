@@ -24,28 +24,44 @@ from torchft._runtime.modes import constants, is_plain_call, is_tracing, require
 _BY_CAPABILITY = {"AVX512": "avx512", "AVX2": "avx2"}
 _NAMES = ("avx512", "avx2", "portable", "emulator")
 _ALLOWED = {torch.float32: 1e-4, torch.float64: 1e-10}  # between a kernel and its reference implementation
-Trial = Callable[[Callable[..., Tensor]], list[Tensor]]
+_MOST_PROGRAMS = 65_535  # along the later axes of a launch. Wider signals take the torch version.
+# For kernels whose columns go along such an axis: where the result has them, and how many a program takes.
+_COLUMNS = {"spline_spread": (0, 1), "spline_read": (1, 1), "nearby_runs": (1, 1), "gram": (2, 16)}
+_COLUMNS |= {"sparse_product": (2, 32), "chebyshev_step": (1, 32)}
+Trial = Callable[..., list[Tensor]]
+Variant = tuple[Any, ...]
 TRIALS: dict[str, Trial] = {}
+_VARIANTS: dict[str, Callable[..., Variant]] = {}
 
 
-def trial_of(*names: str) -> Callable[[Trial], Trial]:
-    """Registers a tiny use of those kernels. It gets ``draw(*shape)``, which gives it numbers from 0 to 1."""
+def trial_of(*names: str, variant: Callable[..., Variant] = lambda *_: ()) -> Callable[[Trial], Trial]:
+    """Registers a tiny use of those kernels. It gets ``draw(*shape)``, which gives it numbers from 0 to 1.
+
+    A kernel may be compiled anew for some settings. ``variant`` reads those off a launch's arguments, and the trial
+    gets them as further arguments of its own, for which it has defaults.
+    """
 
     def register(trial: Trial) -> Trial:
         TRIALS.update(dict.fromkeys(names, trial))
+        _VARIANTS.update(dict.fromkeys(names, variant))
         return trial
 
     return register
 
 
-def run_trial(function: str, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+def run_trial(function: str, device: torch.device, dtype: torch.dtype, variant: Variant = ()) -> list[Tensor]:
     generator = torch.Generator().manual_seed(0)
 
     def draw(*shape: int) -> Tensor:
         return torch.rand(shape, generator=generator, dtype=dtype, device="cpu").to(device)
 
     with constants():
-        return strictly(lambda: TRIALS[function](draw))
+        return strictly(lambda: TRIALS[function](draw, *variant))
+
+
+def like_columns(count: int, *bounds: int) -> int:
+    """A small number of columns that takes the same variant: the first of the ``bounds`` that holds them, or one more."""
+    return next((bound for bound in bounds if count <= bound), bounds[-1] + 1)
 
 
 def agree(found: list[Tensor], expected: list[Tensor], dtype: torch.dtype) -> bool:
@@ -104,6 +120,7 @@ class DeviceBackend:
         self.compiled = compiled
         self.triton = triton
         self.verdicts: dict[tuple[str, torch.dtype], str] = {}
+        self.checked: set[tuple[str, torch.dtype, Variant]] = set()
 
     def has(self, function: str) -> bool:
         return function in getattr(self.triton, "__all__", ()) or hasattr(self.compiled, function)
@@ -123,7 +140,9 @@ class DeviceBackend:
         dtype = next(
             value.dtype for value in reversed(arguments) if torch.is_tensor(value) and value.is_floating_point()
         )
-        if self.verdict(function, dtype):
+        if self.verdict(function, dtype, _VARIANTS[function](*arguments)):
+            return False
+        if function in _COLUMNS and arguments[-1].shape[_COLUMNS[function][0]] > _COLUMNS[function][1] * _MOST_PROGRAMS:
             return False
         prepared = _prepared(function, arguments, self.device)
         try:
@@ -134,18 +153,20 @@ class DeviceBackend:
             self._refuse(function, dtype, f"it raised {type(error).__name__}: {str(error).strip()[:200]}")
         return not self.verdicts[function, dtype]
 
-    def verdict(self, function: str, dtype: torch.dtype) -> str:
-        """Checks the kernel against its reference implementation, the first time that it is asked for."""
+    def verdict(self, function: str, dtype: torch.dtype, variant: Variant = ()) -> str:
+        """Checks a variant of the kernel against its reference implementation, the first time that it is asked for."""
         key = function, dtype
-        if key in self.verdicts:
+        if key in self.verdicts and (self.verdicts[key] or (*key, variant) in self.checked):
             return self.verdicts[key]
+        self.checked.add((*key, variant))
         self.verdicts[key] = "its reference implementation is running"
         try:
-            expected = run_trial(function, self.device, dtype)
+            expected = run_trial(function, self.device, dtype, variant)
             self.verdicts[key] = ""
-            found = run_trial(function, self.device, dtype)
+            found = run_trial(function, self.device, dtype, variant)
         except BaseException:
-            del self.verdicts[key]
+            self.verdicts.pop(key, None)
+            self.checked.discard((*key, variant))
             raise
         if not self.verdicts[key] and not agree(found, expected, dtype):
             self._refuse(function, dtype, "it disagrees with its torch version")

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from torchft._runtime.define import define
 from torchft._runtime.modes import is_plain_call
-from torchft.ops.backend import host_backend, launch, trial_of
+from torchft.ops.backend import device_has, host_backend, launch, like_columns, trial_of
 from torchft.ops.sparse import Csr, for_pattern, sampled_product, tiny_matrix
 
 _IN_CACHE = 4096  # nodes, up to which their order does not matter
+_MOST_HELD = 1 << 24  # numbers
 _SORTED_ROWS = 256  # that are sorted by their length together; more would undo the closeness of neighbours
 
 
@@ -103,12 +104,37 @@ def _mixed_moments(matrix: Csr, g: Tensor, x: Tensor, terms: int) -> Tensor:
 
     That runs in the native loop. The two are first brought to one size, or the difference would lose the smaller.
     """
-    if torch.is_grad_enabled() or not x.is_cpu or not is_plain_call():
+    is_final = not torch.is_grad_enabled() and is_plain_call() and x.numel() > 0
+    has_kernel = is_final and device_has("chebyshev_step", x.device)
+    if has_kernel and (found := _moments_by_steps(matrix, g, x, terms)) is not None:
+        return found
+    if not is_final or not x.is_cpu:
         return torch.stack([(term * g).sum(0) for term in polynomials(matrix.matmul, x, terms)])
     sizes = [part.square().sum(0).sqrt() for part in (x, g)]
     x, g = (part / torch.where(size > 0, size, 1) for part, size in zip((x, g), sizes, strict=True))
     sums, differences = chebyshev_moments(*matrix[:3], torch.cat([x + g, x - g], 1), terms + terms % 2).chunk(2, 1)
     return (sums - differences)[:terms] * (sizes[0] * sizes[1] / 4)
+
+
+def _moments_by_steps(matrix: Csr, g: Tensor, x: Tensor, terms: int) -> Tensor | None:
+    """On a device: a launch for each polynomial, and a few for the products of as many as are held at once."""
+    held = x.new_zeros(max(3, min(terms, _MOST_HELD // x.numel())), *x.shape)
+    held[0] = x
+    none = x.new_zeros(x.shape[1])
+    products, filled = [], 1
+    for degree in range(1, terms):
+        if filled == len(held):
+            products.append(torch.linalg.vecdot(held[:-2], g, dim=1))
+            held[:2] = held[-2:].clone()
+            filled = 2
+        if degree > 1:
+            held[filled] = held[filled - 2]
+        if not launch(
+            "chebyshev_step", *matrix[:3], none, held[0], held[filled - 1], float(min(degree, 2)), held[filled]
+        ):
+            return None
+        filled += 1
+    return torch.cat([*products, torch.linalg.vecdot(held[:filled], g, dim=1)])
 
 
 def _chebyshev_moments(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, count: int) -> Tensor:
@@ -133,9 +159,9 @@ def _differentiate_moments(
     return grads | ({3: 2 * grads[4]} if needs[3] else {})
 
 
-@trial_of("chebyshev_step")
-def _try_series(draw: Callable[..., Tensor]) -> list[Tensor]:
-    return [_chebyshev(*tiny_matrix(draw)[:3], draw(3, columns), draw(40, columns)) for columns in (1, 35)]
+@trial_of("chebyshev_step", variant=lambda *given: (like_columns(given[4].shape[1], 1, 8),))
+def _try_series(draw: Callable[..., Tensor], columns: int = 1) -> list[Tensor]:
+    return [_chebyshev(*tiny_matrix(draw)[:3], draw(3, columns), draw(40, columns))]
 
 
 chebyshev = define(

@@ -4,8 +4,10 @@ The order of elimination and the shape of ``L`` depend on the pattern alone. The
 shift, or a mesh whose points have moved, pays only for the arithmetic.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -45,6 +47,23 @@ class Cholesky:
         if not ((pivots > 0) & pivots.isfinite()).all():
             raise ValueError(NOT_DEFINITE)
         self._native, self._parts = native, (plan.table, rows, values, pivots, plan.places)
+
+    def parts(self) -> tuple[Any, np.ndarray, np.ndarray]:
+        """``L`` as a SciPy matrix by columns, ``D``, and the step at which each row is eliminated."""
+        table, rows, values, pivots, places = (part.numpy() for part in self._parts)
+        widths, belows = np.diff(table[:, :2], axis=0).T
+        panels = np.repeat(np.arange(len(widths)), widths)
+        within = np.arange(len(pivots)) - table[panels, 0]
+        heights = (widths + belows)[panels]
+        starts = np.r_[0, np.cumsum(heights - within)]
+        columns = np.repeat(np.arange(len(pivots)), heights - within)
+        down = np.arange(starts[-1]) - (starts[:-1] - within)[columns]  # the place of each entry in its panel's column
+        entries = values[(table[panels, 2] + within * heights)[columns] + down]
+        entries[starts[:-1]] = 1
+        past = down - widths[panels][columns]
+        below = np.r_[rows, 0][(table[panels, 1][columns] + past).clip(0)]
+        indices = np.where(past < 0, table[panels, 0][columns] + down, below)
+        return scipy.sparse.csc_array((entries, indices, starts), (len(pivots),) * 2), pivots, places
 
     def __call__(self, rhs: Tensor) -> Tensor:
         if rhs.is_contiguous() or not rhs.mT.is_contiguous():

@@ -156,9 +156,9 @@ def _fake_series(*inputs: Tensor) -> Tensor:
     return inputs[3].new_empty(inputs[7].shape[1], *inputs[3].shape)
 
 
-@trial_of("variation_step")
-def _try_flow(draw: Callable[..., Tensor]) -> list[Tensor]:
-    return [variation_flow(*tiny_matrix(draw)[:3], draw(2, 40), draw(2, each) + 0.1, 0.5, 2) for each in (1, 40)]
+@trial_of("variation_step", variant=lambda *given: (given[4].shape[1] > 1, given[5]))
+def _try_flow(draw: Callable[..., Tensor], varies: bool = True, pace: float = 0.5) -> list[Tensor]:
+    return [variation_flow(*tiny_matrix(draw)[:3], draw(2, 40), draw(2, 40 if varies else 1) + 0.1, pace, 2)]
 
 
 @trial_of("guided_step")

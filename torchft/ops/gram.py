@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define
-from torchft.ops.backend import launch, trial_of
+from torchft.ops.backend import launch, like_columns, trial_of
 from torchft.ops.tilewise import Tilewise, gradients_by_place
 
 TILE = 1 << 20  # entries of the matrix that the torch versions hold at once
@@ -138,16 +138,19 @@ def _differentiate_again(
     return {place: grad.sum() if place == 3 else grad for place, grad in grads.items()}
 
 
-@trial_of("gram")
-def _try_products(draw: Callable[..., Tensor]) -> list[Tensor]:
-    return [
-        _gram("gaussian", draw(2, 70, 3), draw(2, 45, 3), draw() + 0.2, draw(2, 45, columns)) for columns in (1, 20)
-    ]
+def _variant(kind: int, x: Tensor, y: Tensor, width: Tensor, v: Tensor, *_: Tensor) -> tuple[int, int, int]:
+    return kind, like_columns(x.shape[2], 3), like_columns(v.shape[2], 2, 16)
 
 
-@trial_of("gram_backward")
-def _try_backward(draw: Callable[..., Tensor]) -> list[Tensor]:
-    return [*_gram_backward("gaussian", draw(2, 70, 3), draw(2, 45, 3), draw() + 0.2, draw(2, 45, 2), draw(2, 70, 2))]
+@trial_of("gram", variant=_variant)
+def _try_products(draw: Callable[..., Tensor], kind: int = 0, axes: int = 3, columns: int = 2) -> list[Tensor]:
+    return [_gram(list(KINDS)[kind], draw(2, 70, axes), draw(2, 45, axes), draw() + 0.4, draw(2, 45, columns))]
+
+
+@trial_of("gram_backward", variant=lambda *given: _variant(*given)[:2])
+def _try_backward(draw: Callable[..., Tensor], kind: int = 0, axes: int = 3) -> list[Tensor]:
+    points = draw(2, 70, axes), draw(2, 45, axes)
+    return [*_gram_backward(list(KINDS)[kind], *points, draw() + 0.4, draw(2, 45, 2), draw(2, 70, 2))]
 
 
 gram_backward = define(_gram_backward, _fake_gram_backward, _differentiate_again)

@@ -130,13 +130,19 @@ def _backward(g: Tensor, *inputs: Any) -> list[Tensor] | None:
     return [*gradients, by_band.sum(1)]
 
 
-@trial_of("shrink_groups")
-def _try_shrinking(draw: Callable[..., Tensor]) -> list[Tensor]:
-    images = draw(1, 1, 9, 12)
-    groups = (5 * draw(1, 2, 16)).int()
-    settings = groups, groups.new_tensor([0, 2]), packed_bases(haar(8, images)), draw(SAMPLES), 8, 0.5
+def _variant(images: Tensor, guide: Tensor, *others: Any) -> tuple[bool, int, int, float]:
+    return guide is not images, max(16, others[2].shape[2]), others[6], others[7]
+
+
+@trial_of("shrink_groups", variant=_variant)
+def _try_shrinking(
+    draw: Callable[..., Tensor], is_guided: bool = True, members: int = 16, side: int = 8, threshold: float = 0.7
+) -> list[Tensor]:
+    images = draw(1, 4, 9, 12)
+    groups = (5 * draw(1, 2, members)).int()
+    settings = groups, groups.new_tensor([0, 2]), packed_bases(haar(side, images)), draw(SAMPLES), side, threshold
     return [
-        shrink_groups(images, guide, draw(1, 2), draw(1, 2, SAMPLES) + 0.5, *settings) for guide in (None, images / 2)
+        shrink_groups(images, images / 2 if is_guided else None, draw(1, 2) / 9, draw(1, 2, SAMPLES) + 0.5, *settings)
     ]
 
 

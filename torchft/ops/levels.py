@@ -80,9 +80,9 @@ class Levels(NamedTuple):
     backward: list[_Step]
 
     @staticmethod
-    def of(lu: Any, device: torch.device) -> "Levels | None":
-        """From SuperLU's factor of a positive definite matrix; None if that is too deep."""
-        lower = scipy.sparse.csc_array(lu.L)
+    def of(factor: Any, pivots: np.ndarray, steps_of_rows: np.ndarray, device: torch.device) -> "Levels | None":
+        """From ``L``, ``D`` and the order of elimination; None if the factor is too deep."""
+        lower = scipy.sparse.csc_array(factor)
         lower.sort_indices()
         (firsts, block) = _blocks(lower)
         entries = lower.tocoo()
@@ -105,10 +105,8 @@ class Levels(NamedTuple):
                 for own in spans
             ]
 
-        places = np.argsort(by_level)[lu.perm_c]
-        parts = (
-            torch.from_numpy(part).to(device) for part in (places, np.argsort(places), lu.U.diagonal()[by_level, None])
-        )
+        places = np.argsort(by_level)[steps_of_rows]
+        parts = (torch.from_numpy(part).to(device) for part in (places, np.argsort(places), pivots[by_level, None]))
         return Levels(
             next(parts),
             next(parts),

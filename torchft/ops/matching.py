@@ -114,13 +114,14 @@ def _flat(parts: Sequence[Tensor], axes: Sequence[_Axis]) -> Tensor:
     return ((z * axes[1].covered.shape[1] + y) * axes[2].covered.shape[1] + x).flatten(1)
 
 
-@trial_of("match_patches")
-def _try_matching(draw: Callable[..., Tensor]) -> list[Tensor]:
-    """The groups' distances, which a tie does not change."""
-    images = draw(1, 1, 11, 13)
-    corners = reference_corners(images.shape[1:], 8, 3, images.device)
-    groups = _match_patches(images, corners, 8, 3, (1, 4, 5), 4)
-    patches = images.flatten()[groups[..., None] + block_offsets(extents_of(8), images.shape[1:], images.device)]
+@trial_of("match_patches", variant=lambda *given: (tuple(given[2:5]), given[5]))
+def _try_matching(draw: Callable[..., Tensor], window: Sequence[int] = (1, 4, 5), side: int = 8) -> list[Tensor]:
+    """A few groups' distances, which a tie does not change."""
+    extents = extents_of(side)
+    images = draw(1, *(span + extent - 1 for span, extent in zip(window, extents, strict=True)))
+    corners = reference_corners(images.shape[1:], side, side, images.device)
+    groups = _match_patches(images, corners, side, side, window, min(4, math.prod(window)))
+    patches = images.flatten()[groups[..., None] + block_offsets(extents, images.shape[1:], images.device)]
     return [(patches - patches[:, :, :1]).square().sum(3)]
 
 

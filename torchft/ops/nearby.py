@@ -172,18 +172,20 @@ def _differentiate_slopes(
     return gradients_by_place(slopes, dict(enumerate(tensors, 2)), [incoming], needs)
 
 
-@trial_of("nearby_runs")
-def _try_nearby(draw: Callable[..., Tensor]) -> list[Tensor]:
-    return [
-        _nearby_sum("exponential", 0.6, draw(0, 4), draw(3), draw(70, 3).double(), draw(45, 3).double(), draw(45, 2))
-    ]
+@trial_of("nearby_runs", variant=lambda kind, *_: (kind,))
+def _try_nearby(draw: Callable[..., Tensor], kind: int = 1) -> list[Tensor]:
+    points = draw(70, 3).double(), draw(45, 3).double()
+    return [_nearby_sum(list(KINDS)[kind], 0.6, draw(0, 4), draw(3), *points, draw(45, 2))]
 
 
-nearby_slopes = define(_nearby_slopes, lambda *given: given[4].new_empty(given[4].shape), _differentiate_slopes)
+nearby_slopes = define(
+    _nearby_slopes, lambda *given: given[4].new_empty(given[4].shape), _differentiate_slopes, waits=True
+)
 nearby_sum = define(
     _nearby_sum,
     lambda *given: given[6].new_empty(given[4].shape[0], given[6].shape[1]),
     _differentiate,
     linear=[6],
     columns=6,
+    waits=True,
 )

@@ -30,6 +30,10 @@ def _nearest(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Te
         return squared, indices
     if device_has("knn_tree", points.device) and _search_on_device(points, bounds, squared, indices):
         return squared, indices.masked_fill_(indices == _NOBODY, -1)
+    if not points.is_cpu and host_backend(torch.device("cpu")):
+        with torch.device("cpu"):
+            found_on_host = _nearest(points.cpu(), offsets, k)
+        return squared.copy_(found_on_host[0]), indices.copy_(found_on_host[1])
     on_host = points.numpy(force=True)
     distances = np.full(squared.shape, np.inf, on_host.dtype)
     found = np.full(squared.shape, -1, np.int32)
@@ -159,5 +163,5 @@ def nearest_among(points: Tensor, queries: Tensor, k: int) -> Tensor:
     return torch.from_numpy(found).to(points.device)
 
 
-nearest = define(_nearest, _fake_nearest)
-nearest_in_sets = define(_nearest_in_sets, _fake_nearest_in_sets, items=0)
+nearest = define(_nearest, _fake_nearest, waits=True)
+nearest_in_sets = define(_nearest_in_sets, _fake_nearest_in_sets, items=0, waits=True)

@@ -78,9 +78,9 @@ def _differentiate(
     return dict(enumerate(grads))
 
 
-@trial_of("patch_average")
-def _try_average(draw: Callable[..., Tensor]) -> list[Tensor]:
-    return [_patch_average(draw(2, 3, 13, 14), draw(2), draw(2), 1, 1)]
+@trial_of("patch_average", variant=lambda image, rate, bias, patch, *_: (image.shape[1], patch))
+def _try_average(draw: Callable[..., Tensor], channels: int = 3, patch: int = 1) -> list[Tensor]:
+    return [_patch_average(draw(2, channels, 11 + 2 * patch, 12 + 2 * patch), draw(2), draw(2), patch, 1)]
 
 
 patch_average = define(_patch_average, _fake, _differentiate, keep_output=True)

@@ -79,4 +79,5 @@ resolvent_series = define(
     lambda crow, col, values, coefficients, x, *_: x.new_empty(x.shape),
     _differentiate,
     linear=[3, 4],
+    waits=True,
 )

@@ -1,7 +1,7 @@
 """Solves with a shifted symmetric sparse matrix. Factors are made on the host, in float64, and kept.
 
-On a GPU the factor is uploaded, and applied there. Only a complex one, or one as deep as a long series has, is applied
-on the host.
+For a GPU, the first solve goes to the host. A factor that is used again is uploaded, and applied there, unless it is
+complex, or as deep as that of a long series.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define
+from torchft._runtime.modes import constants
 from torchft.ops.backend import host_backend
 from torchft.ops.cholesky import NOT_DEFINITE, Cholesky
 from torchft.ops.levels import Levels
@@ -23,19 +24,46 @@ Solver = Callable[[Tensor], Tensor]
 def factor(matrix: Csr, shift: complex) -> Solver:
     """Returns what applies ``(A + shift I)⁻¹`` to ``(n, c)``. With a real shift the sum must be positive definite."""
     device = matrix.values.device
-    native = None if shift.imag else host_backend(device)
+    native = None if shift.imag else host_backend(torch.device("cpu"))
 
     def build() -> Solver:
-        if native is not None:
+        if native is not None and device.type == "cpu":
             return Cholesky(matrix, shift.real, native)
+        if native is not None:
+            with torch.device("cpu"):
+                own = Cholesky(
+                    Csr(matrix.crow.cpu(), matrix.col.cpu(), matrix.values.cpu(), matrix.width), shift.real, native
+                )
+            return _ForDevice(own, own.parts)
         identity = scipy.sparse.eye_array(matrix.height, format="csr")
         shifted = (matrix.scipy().astype(float) + (shift if shift.imag else shift.real) * identity).tocsc()
         lu = _superlu(shifted, pivot=0.01) if shift.imag else _definite(_superlu(shifted, pivot=0.0))
-        if not shift.imag and device.type != "cpu" and (levels := Levels.of(lu, device)):
-            return levels.solve
-        return lambda rhs: torch.from_numpy(lu.solve(rhs.numpy(force=True))).to(rhs).contiguous()
+
+        def on_host(rhs: Tensor) -> Tensor:
+            return torch.from_numpy(lu.solve(rhs.numpy(force=True))).to(rhs).contiguous()
+
+        if shift.imag or device.type == "cpu":
+            return on_host
+        return _ForDevice(on_host, lambda: (lu.L, lu.U.diagonal(), lu.perm_c))
 
     return for_pattern(("factor", shift, native is None), matrix.crow, matrix.col, build, matrix.values)
+
+
+class _ForDevice:
+    """Laying a factor out for a device costs several times the factor, which one solve does not repay."""
+
+    def __init__(self, on_host: Solver, parts: Callable[[], tuple[Any, Any, Any]]) -> None:
+        self.on_host = on_host
+        self.parts = parts
+        self.uses = 0
+        self.levels: Levels | None = None
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        self.uses += 1
+        if self.uses == 2:
+            with constants():
+                self.levels = Levels.of(*self.parts(), rhs.device)
+        return self.on_host(rhs.cpu()).to(rhs.device) if self.levels is None else self.levels.solve(rhs)
 
 
 def _superlu(matrix: Any, pivot: float) -> Any:
@@ -81,6 +109,7 @@ sparse_solve = define(
     linear=[3],
     columns=3,
     keep_output=True,
+    waits=True,
 )
 
 

@@ -12,9 +12,10 @@ import scipy
 import torch
 from torch import Tensor
 
+from torchft._runtime import private
 from torchft._runtime.cache import Cache
 from torchft._runtime.define import define
-from torchft.ops.backend import launch, trial_of
+from torchft.ops.backend import launch, like_columns, trial_of
 
 T = TypeVar("T")
 MOST_ENTRIES = 2**31 - 1
@@ -147,12 +148,24 @@ def _transpose_pattern(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, T
     return torch.searchsorted(sorted_columns, bounds, out_int32=True), places.rows()[order], order.int()
 
 
+def _transposed_once(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
+    """To compare a pattern on a GPU would be a wait.
+
+    The package never changes one, so there its place stands for it.
+    """
+    build = functools.partial(_transpose_pattern, crow, col, width)
+    if col.is_cpu:
+        return for_pattern(("transpose", width), crow, col, build)
+    place = [(part.data_ptr(), len(part), private.version_of(part)) for part in (crow, col)]
+    storage = col.untyped_storage()
+    cache = _CACHES.get(storage) or _CACHES.setdefault(storage, Cache(8))
+    return cache.constant(("transpose", width), place, build)
+
+
 def _sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height: int, transpose: bool) -> Tensor:
     """``A x`` or ``Aᵀ x``, of ``height`` rows, for ``x (b, m, c)``."""
     if transpose:
-        # On a GPU, sorting again is cheaper than waiting to learn whether the pattern is still the same.
-        build = functools.partial(_transpose_pattern, crow, col, height)
-        crow, col, order = for_pattern(("transpose", height), crow, col, build) if col.is_cpu else build()
+        crow, col, order = _transposed_once(crow, col, height)
         values = values.index_select(0, order)
     batch, width, channels = x.shape
     out = x.new_empty(batch, height, channels)
@@ -210,14 +223,14 @@ def tiny_matrix(draw: Callable[..., Tensor]) -> Csr:
     return Csr(crow, (40 * draw(int(crow[-1]))).int(), draw(int(crow[-1])) / 12, 40)
 
 
-@trial_of("sparse_product")
-def _try_product(draw: Callable[..., Tensor]) -> list[Tensor]:
-    return [_sparse_product(*tiny_matrix(draw)[:3], draw(2, 40, columns), 40, False) for columns in (1, 35)]
+@trial_of("sparse_product", variant=lambda *given: (like_columns(given[3].shape[2], 1, 8),))
+def _try_product(draw: Callable[..., Tensor], columns: int = 1) -> list[Tensor]:
+    return [_sparse_product(*tiny_matrix(draw)[:3], draw(2, 40, columns), 40, False)]
 
 
-@trial_of("sampled_product")
-def _try_sampled(draw: Callable[..., Tensor]) -> list[Tensor]:
-    return [_sampled_product(*tiny_matrix(draw)[:2], draw(2, 40, 3), draw(2, 40, 3))]
+@trial_of("sampled_product", variant=lambda *given: (like_columns(given[2].shape[2], 1, 8),))
+def _try_sampled(draw: Callable[..., Tensor], columns: int = 8) -> list[Tensor]:
+    return [_sampled_product(*tiny_matrix(draw)[:2], draw(2, 40, columns), draw(2, 40, columns))]
 
 
 sparse_product = define(

@@ -150,12 +150,15 @@ def _differentiate_slopes(
     return gradients_by_place(_slopes_by_tile(points, origin, rate, pieces, len(grid)), inputs, [g], [*needs, False])
 
 
-@trial_of("spline_spread", "spline_read")
-def _try_splines(draw: Callable[..., Tensor]) -> list[Tensor]:
-    points = draw(40, 3).double()
+@trial_of(
+    "spline_spread", "spline_read", variant=lambda points, origin, rate, pieces, *_: (points.shape[1], len(pieces))
+)
+def _try_splines(draw: Callable[..., Tensor], axes: int = 3, order: int = 4) -> list[Tensor]:
+    points = draw(40, axes).double()
     values = draw(40, 2)
-    splines = points, points.new_zeros(3), 3.0, values.new_tensor(spline_pieces(4))
-    return [_spline_spread(*splines, values, "6 7 8"), _spline_read(*splines, draw(2, 6, 7, 8))]
+    sizes = [order + 2 + axis for axis in range(axes)]
+    splines = points, points.new_zeros(axes), 3.0, values.new_tensor(spline_pieces(order))
+    return [_spline_spread(*splines, values, layout_of(sizes)), _spline_read(*splines, draw(2, *sizes))]
 
 
 spline_slopes = define(_spline_slopes, lambda points, *_: points.new_empty(points.shape), _differentiate_slopes)
