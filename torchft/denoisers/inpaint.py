@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
+from torchft._runtime.cache import per_shape
 from torchft._runtime.modes import constants, detach, full_precision
 from torchft._types import Array
 from torchft.denoisers.direct import on_device_of
@@ -121,13 +122,30 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
     return x
 
 
+@per_shape
+def _pyramid(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> dict[int, Analysis]:
+    """The transforms by their spacing, as far as any hole has needed them."""
+    return {}
+
+
+@per_shape
+def _stretching(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Csr:
+    """The Laplacian of the pixels, with its spectrum in [0, 1]."""
+    with device:
+        matrix = Grid(shape).assemble()[0]
+    return matrix.with_values(matrix.values.to(dtype) / (4 * len(shape)))
+
+
 def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     """Doubles the spacing until every node covers a known pixel, then narrows it again, refitting the holes."""
     weights = known.to(x.dtype)
+    pyramid = _pyramid(grid.shape, x.dtype, x.device)
     levels = list[tuple[Analysis, Tensor]]()
     while not levels or (not bool((levels[-1][1] > 0).all()) and 2 ** len(levels) < max(grid.shape)):
-        links = Triangular(2 ** (len(levels) + 1)).links_on_pixels(grid.shape, x.device)
-        level = Analysis(links, 0, x.dtype, None)
+        if (spacing := 2 ** (len(levels) + 1)) not in pyramid:
+            with constants():
+                pyramid[spacing] = Analysis(Triangular(spacing).links_on_pixels(grid.shape, x.device), 0, x.dtype, None)
+        level = pyramid[spacing]
         levels.append((level, level.direct(weights)))
     estimate = (x.sum(-2, keepdim=True) / weights.sum(-2, keepdim=True)).expand_as(x)
     for level, coverage in reversed(levels):
@@ -140,8 +158,8 @@ def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
 
 def _relax(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     """The finest step: Chebyshev iteration toward a spline in tension between single pixels."""
-    matrix = grid.replaced({"spacing": (1.0,) * len(grid.shape)}).assemble()[0]
-    matrix = matrix.with_values((matrix.values / (4 * len(grid.shape))).to(x.dtype))
+    matrix = _stretching(grid.shape, x.dtype, x.device)
+    is_free = (~known).to(x.dtype)
     steps, least = 24, 0.004
     centre = (1 + least) / 2
     radius = (1 - least) / 2
@@ -149,9 +167,10 @@ def _relax(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     ratio = radius / centre
     for index in range(steps):
         stretched = matrix.matmul(x)
-        force = torch.where(known, 0, -0.1 * stretched - 0.9 * matrix.matmul(stretched))
+        gradient = torch.lerp(stretched, matrix.matmul(stretched), 0.9)
         previous = ratio
         ratio = 1 / (2 * centre / radius - ratio) if index else ratio
-        step = ratio * previous * step + (2 * ratio / radius if index else 1 / centre) * force
+        rate = 2 * ratio / radius if index else 1 / centre
+        step = torch.addcmul(ratio * previous * step, is_free, gradient, value=-rate)
         x = x + step
     return x
