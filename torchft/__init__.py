@@ -32,6 +32,7 @@ _HOMES = {
     "TetMesh": "domains.tetrahedra",
     "Transform": "transforms.base",
     "batch": "domains.batch",
+    "deferred_checks": "_runtime.deferred",
     "denoise": "denoisers.api",
     "denoise_image": "denoisers.images",
     "denoise_shape": "denoisers.api",
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from torchft import shapes as shapes
     from torchft import testing as testing
     from torchft._checks import ConvergenceError as ConvergenceError
+    from torchft._runtime.deferred import deferred_checks as deferred_checks
     from torchft.denoisers.api import Choice as Choice
     from torchft.denoisers.api import denoise as denoise
     from torchft.denoisers.api import denoise_shape as denoise_shape

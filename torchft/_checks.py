@@ -1,6 +1,5 @@
 """Checks made at the entry points."""
 
-import functools
 import math
 import operator
 from collections.abc import Collection
@@ -13,6 +12,7 @@ from torch import Tensor
 from torchft._runtime import private
 from torchft._runtime.deferred import assume, is_deferred
 from torchft._runtime.modes import constants, detach, in_torch_func, is_compiling, requires_grad
+from torchft._runtime.narrow import require_float64
 
 # The shares of their extent by which float32 may move the numbers of a Python list.
 COORDINATE_ROUNDING = 1e-6
@@ -45,26 +45,25 @@ def require(condition: Tensor, message: str) -> None:
         if not in_torch_func():
             private.assert_async(condition.all().cpu(), message)  # on a GPU a failure would ruin its whole context
     elif is_deferred(condition):
-        assume(condition)
+        assume(condition, message)
     elif not holds(condition):
         raise ValueError(message)
 
 
 def surely_finite(tensor: Tensor) -> bool:
     """A sum is one quick pass. It can overflow, so its failure is only a suspicion."""
-    if is_compiling():
+    if is_compiling() or is_deferred(tensor):
         return False
     total = (tensor.detach() if tensor.requires_grad else tensor).sum()
-    if is_deferred(total):
-        assume(total.isfinite())
-        return True
     if type(total) is Tensor and not total.is_meta and not in_torch_func():
         return math.isfinite(total.item())
     return holds(total.isfinite())
 
 
 def require_finite(tensor: Tensor, message: str) -> None:
-    if not surely_finite(tensor):
+    if is_deferred(tensor) and tensor.numel() and not tensor.is_complex():
+        assume(torch.linalg.vector_norm(tensor.detach(), math.inf) < math.inf, message)  # a NaN is no less
+    elif not surely_finite(tensor):
         require(tensor.isfinite(), message)
 
 
@@ -107,21 +106,6 @@ def _is_changed(exact: Tensor, rounded: Tensor, rounding: float) -> bool:
     known = rows.isfinite()
     extents = torch.where(known, rows, -math.inf).amax(0) - torch.where(known, rows, math.inf).amin(0)
     return float(errors.max()) > rounding * (float(extents.max().clamp(min=0)) or 1.0)
-
-
-def require_float64(device: torch.device) -> None:
-    """Geometry and solves need it, whatever the signal's type."""
-    if device.type not in ("cpu", "cuda", "meta") and not _has_float64(device):
-        raise ValueError(f"torchft needs float64 for its geometry, which {device} lacks; keep its tensors on the CPU")
-
-
-@functools.cache
-def _has_float64(device: torch.device) -> bool:
-    try:
-        torch.zeros(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return False
-    return True
 
 
 def placed(number: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

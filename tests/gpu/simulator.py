@@ -240,6 +240,11 @@ def _copy(source, target, non_blocking=False):
     return target
 
 
+def _convolution_backward(grad, x, weight, *settings):
+    backward = _Op(torch.ops.aten.convolution_backward.default, "convolution_backward")
+    return backward(grad, x, weight, [grad.shape[1]], *settings)
+
+
 def _register():
     library, has = torch.library.Library("aten", "IMPL"), torch._C._dispatch_has_kernel_for_dispatch_key
     for full in torch._C._dispatch_get_all_op_names():
@@ -249,6 +254,8 @@ def _register():
             op = getattr(getattr(torch.ops.aten, name), overload or "default")
             library.impl(full.removeprefix("aten::"), _implementation(op, name), "PrivateUse1")
     library.impl("_copy_from", _copy, "PrivateUse1")
+    library.impl("convolution_overrideable", _Op(torch.ops.aten.convolution.default, "convolution"), "PrivateUse1")
+    library.impl("convolution_backward_overrideable", _convolution_backward, "PrivateUse1")
     for key in ("Conjugate", "Negative"):
         library.impl("_copy_from", torch.library.fallthrough_kernel, key)
     return library
@@ -276,11 +283,11 @@ class Kernels(backends.DeviceBackend):
             return True
         return super().launch(function, *arguments)
 
-    def verdict(self, function, dtype):
+    def verdict(self, function, dtype, variant=()):
         """The check against the reference implementation always meets the real kernel."""
         launches, settings.launches = settings.launches, math.inf
         try:
-            return super().verdict(function, dtype)
+            return super().verdict(function, dtype, variant)
         finally:
             settings.launches = launches
 

@@ -46,7 +46,7 @@ def events_of_a_ready_call(call, x, has_kernels=False):
     simulator.settings.has_kernels = False
     call(x)
     simulator.settings.has_kernels = has_kernels
-    call(x[:1] if has_kernels else x)
+    call(x[:5] if has_kernels else x)
     with simulator.logged() as events:
         call(x)
     return events
@@ -113,7 +113,8 @@ def test_tf32_changes_nothing():
 def test_a_solve_stays_on_the_device():
     L, x = ft.laplacian(blob(900)), torch.randn(900, 3).double()
     there, y = L.to(DEVICE), x.to(DEVICE)
-    close(there.solve(y, 0.5), L.solve(x, 0.5))
+    for _ in range(2):  # on the host, and then uploaded
+        close(there.solve(y, 0.5), L.solve(x, 0.5))
     with simulator.logged() as events:
         there.solve(y, 0.5)
     assert not [event for event in events if event.kind == "download"]
@@ -134,13 +135,113 @@ def test_a_domain_on_the_host_is_moved_once():
     assert not [event for event in events if event.kind == "upload"]
 
 
-def test_a_device_without_float64_gets_one_message(monkeypatch):
+@pytest.fixture
+def narrow(monkeypatch):
+    """The device has no float64, as Apple's has not."""
     monkeypatch.setattr(simulator.settings, "has_float64", False)
-    monkeypatch.setattr("torchft._checks._has_float64", ft._checks._has_float64.__wrapped__)
-    points = torch.rand(50, 3, device=DEVICE)
-    for call in (lambda: ft.PointCloud(points), lambda: ft.denoise(points, ft.Grid(50)), lambda: ft.knn(points, 3)):
+    monkeypatch.setattr(simulator.settings, "has_kernels", False)
+    monkeypatch.setattr("torchft._runtime.narrow._has_float64", ft._runtime.narrow._has_float64.__wrapped__)
+
+
+def test_a_device_without_float64_gets_one_message(narrow):
+    points, mesh = torch.rand(50, 3, device=DEVICE), blob(50).to(torch.float32).to(DEVICE)
+    calls = [lambda: ft.PointCloud(points), lambda: ft.denoise(points, ft.Grid(50)), lambda: ft.knn(points, 3)]
+    for call in (*calls, lambda: ft.denoise(points, mesh), lambda: ft.nn.SpectralFilter(3).to(DEVICE)(points, mesh)):
         with pytest.raises(ValueError, match="needs float64"):
             call()
+
+
+READY = {
+    "eigenpairs": lambda: ft.nn.SpectralFilter(2, k=8, scale="auto"),
+    "shape block": lambda: ft.nn.ShapeBlock(2, k=8),
+    "polynomial": lambda: ft.nn.SpectralFilter(2, "jacobi", terms=4, scale="auto"),
+    "convolution": lambda: ft.nn.SpectralConv(2, 3, 3),
+    "fuzzy convolution": lambda: ft.nn.FuzzyConv(2, 2, 3, 3, bounds=(-2, 2)),
+    "graph network": lambda: ft.models.GraphNetwork(2, 2, width=4, depth=1, dropout=0),
+}
+
+
+@pytest.mark.parametrize("name", [*READY, "grid", "kernel"])
+def test_ready_layers_train_without_float64(narrow, name):
+    mesh, x = blob(60).to(torch.float32), torch.randn(60, 2)
+    if name == "grid":
+        layer, x = torch.nn.Sequential(ft.nn.FTransform2d(2), ft.nn.InverseFTransform2d(2)), torch.randn(1, 2, 9, 9)
+    elif name == "kernel":
+        layer = ft.KernelTransform(ft.kernels.Gaussian(torch.nn.Parameter(torch.tensor(0.5))), mesh)
+    else:
+        layer = READY[name]()
+    results = []
+    for device in ("cpu", DEVICE):
+        signal = x.to(device).requires_grad_()
+        out = layer.to(device)(signal, *[mesh.to(device)] * (name in READY))
+        results.append([out, *torch.autograd.grad(out.square().sum(), [signal, *layer.parameters()])])
+    for there, here in zip(results[1], results[0], strict=True):
+        close(there.cpu(), here, 1e-3)
+
+
+@pytest.mark.parametrize("name", [*READY, "kernel", "BM3D", "TotalVariation"])
+def test_a_step_with_deferred_checks_never_waits(mesh, name):
+    x = torch.randn(SIZE, 2).to(DEVICE)
+    if name == "kernel":
+        layer, rest = ft.KernelTransform(ft.kernels.Gaussian(ft.nn.Positive(0.5)), mesh), ()
+    elif name == "BM3D":
+        layer, x, rest = ft.denoisers.BM3D(), x[:400].view(20, 20, 2), (0.5, ft.Grid((20, 20)).to(DEVICE))
+    else:
+        layer, rest = (READY[name](), (mesh,)) if name in READY else (ft.denoisers.TotalVariation(), (0.5, mesh))
+    layer.to(DEVICE)
+
+    def step():
+        layer(x.requires_grad_(), *rest).square().mean().backward()
+        with torch.no_grad():
+            for parameter in layer.parameters():
+                parameter -= 0.01 * parameter.grad
+
+    step()
+    with ft.deferred_checks(), simulator.logged() as events:
+        step(), step()
+    assert not [event for event in events if event.kind != "launch"]
+
+
+def test_deferred_checks_raise_when_they_end(mesh):
+    layer, x = READY["eigenpairs"]().to(DEVICE), torch.randn(SIZE, 2).to(DEVICE)
+    layer(x, mesh)
+    with pytest.raises(ValueError, match="signal must be finite"), ft.deferred_checks():
+        assert layer(x / 0, mesh).shape == x.shape
+    with pytest.raises(RuntimeError, match="changed in place"), ft.deferred_checks():
+        mesh.points.data.mul_(2)
+        layer(x, mesh)
+
+
+@pytest.mark.parametrize("change", ["step", "points"])
+def test_no_forward_runs_twice(mesh, change):
+    layer, x, calls = ft.nn.SpectralFilter(2).to(DEVICE), torch.randn(SIZE, 2).to(DEVICE), []
+    compute = layer.compute
+    layer.compute = lambda *given: calls.append(1) or compute(*given)
+    for _ in range(2):
+        layer(x, mesh), layer(x, mesh)
+        layer.log_time.data += 0.1 * (change == "step")
+        mesh.points.mul_(1.1) if change == "points" else None
+    with pytest.raises(ValueError, match="must be finite"):
+        layer(x / 0, mesh)
+    assert len(calls) == 5
+
+
+def test_ops_that_wait_are_tagged():
+    for name in ("sparse_solve", "resolvent_series", "nearest_in_sets", "modes_of_clouds", "denoise_op"):
+        assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.torchft, name).default.tags
+    assert torch.Tag.cudagraph_unsafe not in torch.ops.torchft.gram.default.tags
+
+
+def test_the_cost_of_the_default_filter(monkeypatch):
+    mesh, layer = ft.shapes.torus(30, 15).to(DEVICE), ft.nn.SpectralFilter(3).to(DEVICE)
+    x = torch.randn(len(mesh), 3).to(DEVICE)
+
+    def step():
+        layer(x, mesh).square().mean().backward()
+        layer.log_time.data += 0.001
+
+    launches, waits, _ = cost_of(step, monkeypatch)
+    assert launches <= 200 and waits <= 3
 
 
 def test_deterministic_mode_and_many_tangent_planes():

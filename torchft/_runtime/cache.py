@@ -8,7 +8,8 @@ import ctypes
 import functools
 import sys
 import uuid
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 import torch
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from torchft._checks import require
 from torchft._runtime import private
-from torchft._runtime.deferred import assume, is_deferred, strictly
+from torchft._runtime.deferred import STALE, assume, is_deferred, must_not_wait, strictly
 from torchft._runtime.modes import (
     can_break_the_graph,
     constants,
@@ -88,9 +89,17 @@ def _presumably_same(first: object, second: object) -> bool:
     """As ``same``; but on a GPU, the answer about the contents may come at the end of the call."""
     if isinstance(first, Tensor) and isinstance(second, Tensor) and is_deferred(first):
         if is_alike := (first.shape, first.dtype, first.device) == (second.shape, second.dtype, second.device):
-            assume(first == second)
+            assume(first == second, STALE)
         return is_alike
     return same(first, second)
+
+
+def _stamp(inputs: Inputs) -> tuple[Hashable, ...] | None:
+    """What torch knows of the contents of a GPU's tensors without looking. None if they are being learned."""
+    tensors = [value for value in inputs if isinstance(value, Tensor) and not value.is_cpu]
+    if any(tensor.requires_grad for tensor in tensors):
+        return None
+    return tuple(private.version_of(tensor) for tensor in tensors)
 
 
 def _on_tensors(function: Callable[[Tensor], Tensor], inputs: Inputs) -> list[Any]:
@@ -110,6 +119,7 @@ class Cache:
     """Holds up to ``size`` entries, and never an autograd graph."""
 
     changing: frozenset[Hashable] = frozenset()  # the keys whose inputs had changed when they were last compared
+    stamps: Mapping[Hashable, object] = MappingProxyType({})  # of the inputs then, where those are on a GPU
 
     def __init__(self, size: int = 16) -> None:
         self.size = size
@@ -141,15 +151,21 @@ class Cache:
         """The latest value under a key, whether or not it is still good; None if there is none."""
         return self.entries[key][1] if key in self.entries else None
 
-    def decision(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
+    def decision(self, key: Hashable, inputs: Inputs, build: Callable[[], T], is_learned: bool = False) -> T:
         """Python numbers, worked out in the caller's mode. Compiled code takes the last ones as they are."""
         if not is_compiling():
+            self.changing = self.changing | {key} if is_learned else self.changing
             return self._fresh(key, inputs, build)
         return self.entries[key][1] if key in self.entries else eagerly(lambda: self._fresh(key, inputs, build))
 
     def _fresh(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         if follows_trace_input(*inputs):
             raise RuntimeError(TRACED)
+        stamp = _stamp(inputs)
+        if stamp is None or stamp != self.stamps.get(key, stamp):
+            self.changing = self.changing | {key}
+        if stamp:
+            self.stamps = {own: self.stamps[own] for own in self.entries if own in self.stamps} | {key: stamp}
         with outside_trace():
             return self._validated(key, _on_tensors(detach, inputs), build)
 
@@ -157,7 +173,8 @@ class Cache:
         entry = self.entries.get(key)
         if entry is not None and len(entry[0]) == len(inputs):
             with outside_transforms():
-                is_fresh = all(map(same if key in self.changing else _presumably_same, entry[0], inputs))
+                is_sure = key in self.changing and not must_not_wait()
+                is_fresh = all(map(same if is_sure else _presumably_same, entry[0], inputs))
             if is_fresh == (key in self.changing):
                 self.changing = self.changing ^ {key}
             if is_fresh:

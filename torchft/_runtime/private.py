@@ -67,6 +67,11 @@ set_tracing_state = _find("_C._set_tracing_state", _needed_for("be traced"))
 traced_value = _find("_C._get_value_trace", _needed_for("be traced"))
 
 
+def version_of(tensor: torch.Tensor) -> int:
+    """How often it has been written to in place, as far as torch knows."""
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
+
+
 def forward_level() -> int:
     """The depth of forward-mode differentiation, or −1 outside it."""
     return getattr(forward_ad, "_current_level", -1)

@@ -3,6 +3,7 @@
 import ctypes
 import sys
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,7 +35,7 @@ def by_tile(function: Callable[..., Tensor], *tiles: Sequence[Tensor]) -> list[T
             _TRIM(0)
         return function(*tile)
 
-    numbered = [(place, *[own[place] for own in tiles]) for place in range(len(tiles[0]))]
+    numbered: list[tuple[Any, ...]] = [(place, *[own[place] for own in tiles]) for place in range(len(tiles[0]))]
     if not recomputes(tiles[0]):
         return [run(*tile) for tile in numbered]
     return [checkpoint(run, *tile, use_reentrant=False, preserve_rng_state=False) for tile in numbered]

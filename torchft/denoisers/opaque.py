@@ -236,6 +236,6 @@ def _fake(y: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
 
 
 denoise_op_backward = define(
-    _denoise_op_backward, lambda g, place, *inputs: inputs[place].new_empty(inputs[place].shape)
+    _denoise_op_backward, lambda g, place, *inputs: inputs[place].new_empty(inputs[place].shape), waits=True
 )
-denoise_op = define(_denoise_op, _fake, _differentiate)
+denoise_op = define(_denoise_op, _fake, _differentiate, waits=True)

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_indices, as_numbers, as_points, require, require_float64
+from torchft._checks import as_count, as_indices, as_numbers, as_points, require
 from torchft._runtime.cache import Cache, Inputs
 from torchft._runtime.modes import constants, detach, requires_grad
+from torchft._runtime.narrow import lacks_float64, narrowed, require_float64
 from torchft._types import Array
 from torchft.domains.padding import EvenPadding, Padding
 from torchft.linalg.normalized import NormalizedLaplacian, with_zero_row_sums
@@ -91,6 +92,8 @@ class Domain:
     @property
     def mass(self) -> Tensor:
         """Quadrature weights ``(n,)``."""
+        if self._mass is None and lacks_float64(self.device):
+            return self.set_up_on_host("mass", lambda domain: domain.mass).clone()
         return self.cached("mass", self._measured).clone() if self._mass is None else self._mass
 
     @mass.setter
@@ -271,6 +274,17 @@ class Domain:
         """A value without gradients, kept while the domain stays the same."""
         return self._cache.constant(key, self.cache_inputs(), build)
 
+    def set_up_on_host(self, key: Hashable, build: Callable[["Domain"], T]) -> T:
+        """For a device without float64: what ``build`` makes of the domain on the host, kept here in float32."""
+        if requires_grad(*self.cache_inputs()):
+            require_float64(self.device)
+
+        def moved() -> T:
+            with torch.device("cpu"):
+                return narrowed(build(self.cached_constant("on the host", lambda: self.to("cpu"))), self.device)
+
+        return self.cached_constant(("from the host", key), moved)
+
     def cached_keys(self) -> set[Hashable]:
         """The keys under which something is kept."""
         return set(self._cache.entries)
@@ -303,19 +317,19 @@ class Domain:
         if all(new[name] is old[name] for name in old):
             return self
         other = self.replaced(new)
-        require_float64(other.device)
         other._cache = self._cache_for(other, move)
         return other
 
     def _cache_for(self, other: "Domain", move: Callable[[Tensor], Tensor] | None) -> Cache:
         return (
             self._cache.moved(move or (lambda tensor: tensor.to(other.device)))
-            if other.dtype == self.dtype
+            if other.dtype == self.dtype and not lacks_float64(other.device)
             else Cache()
         )
 
     def normalized_laplacian(self) -> NormalizedLaplacian:
         """The Laplacian as the solvers take it."""
+        require_float64(self.device)
 
         def build() -> NormalizedLaplacian:
             return NormalizedLaplacian.of(

@@ -150,7 +150,7 @@ class Laplacian(Domain):
         try:
             from torch_sparse import SparseTensor
         except ImportError as error:
-            raise ImportError("this needs the extra: pip install 'torch-ftransform[torch-sparse]'") from error
+            raise ImportError("this needs: pip install --no-build-isolation torch-scatter torch-sparse") from error
         values = self._values.to(self.dtype)
         sizes = (len(self), len(self))
         return SparseTensor(

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchft._runtime.define import define
 from torchft._runtime.modes import detach, full_precision, is_compiling, requires_grad
+from torchft._runtime.narrow import lacks_float64
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.domains.batch import block_diagonal
@@ -52,6 +53,8 @@ def tangent_gradient(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
 
 def gradient_operators(domain: Domain) -> tuple[Csr, Csr]:
     """Derivatives along two axes of each tangent plane, fitted over the neighbours by least squares."""
+    if lacks_float64(domain.device):
+        return domain.set_up_on_host("gradients", gradient_operators)
 
     def build() -> tuple[Tensor, ...]:
         if not domain.is_stack and domain.members:
@@ -85,7 +88,7 @@ def _fake_gradients(points: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor, Ten
     return crow, col, points.new_empty(room), points.new_empty(room)
 
 
-gradients_of_clouds = define(_gradients_of_clouds, _fake_gradients)
+gradients_of_clouds = define(_gradients_of_clouds, _fake_gradients, waits=True)
 
 
 def _unit(vectors: Tensor) -> Tensor:

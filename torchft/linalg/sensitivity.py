@@ -56,6 +56,7 @@ class Frozen:
 
     def __init__(self, response: Response, probes: Tensor) -> None:
         self._response = response
+        self._device = probes.device
         self._originals: list[Tensor] = []  # held, so that their identities stay their own
         self._values: dict[int, Tensor] = {}
         with _Swapping(self._freeze):
@@ -66,7 +67,7 @@ class Frozen:
     def _freeze(self, tensor: Tensor) -> Tensor:
         if id(tensor) not in self._values and (tensor.requires_grad or requires_grad(tensor)):
             self._originals.append(tensor)
-            self._values[id(tensor)] = detach(tensor)
+            self._values[id(tensor)] = detach(tensor).cpu() if self._device.type == "cpu" else detach(tensor)
         return self._values.get(id(tensor), tensor)
 
     def _at(self, eigenvalues: Tensor, changes: dict[int, Tensor]) -> Tensor:

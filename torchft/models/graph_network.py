@@ -1,9 +1,12 @@
 """A network for the nodes of a graph."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count
+from torchft._runtime.narrow import lacks_float64
 from torchft._types import Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.holder import reset_modules
@@ -95,6 +98,8 @@ class GraphNetwork(nn.Module):
 
 
 def _with_spectrum_to_two(domain: Domain) -> Domain:
+    if lacks_float64(domain.device):
+        return domain.set_up_on_host("to two", _with_spectrum_to_two)
     if is_graph(domain):
         return domain.cached("symmetric", lambda: laplacian(domain, normalized="sym", self_loops=True))
     return rescaled(domain, 0.5, to_bound=True)
@@ -119,7 +124,9 @@ class _PageRank(SpectralFilter):
 
     def __init__(self, channels: int, terms: int, restart: float, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__(channels, "nodes", terms=terms, scale=2.0, shared=True, device=device, dtype=dtype)
-        gains = restart / (restart + (1 - restart) * self._nodes(self.weight.device).flip(0))
+        angles = math.pi / terms * (torch.arange(terms, dtype=torch.float64, device=self.weight.device) + 0.5)
+        eigenvalues = 1 - angles.cos()  # Chebyshev's nodes on [0, 2], where this kind keeps its gains
+        gains = restart / (restart + (1 - restart) * eigenvalues)
         self.register_buffer("start", gains[:, None].to(self.weight.dtype))
 
     @torch.no_grad()

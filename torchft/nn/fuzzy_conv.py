@@ -85,7 +85,7 @@ class FuzzyConv(DomainLayer):
     def extra_repr(self) -> str:
         return f"nodes={self.nodes}"
 
-    def forward(self, x: Array | None, domain: DomainLike, target: DomainLike | None = None) -> Tensor:  # type: ignore[override]
+    def forward(self, x: Array | None, domain: DomainLike, target: DomainLike | None = None) -> Tensor:
         """The result on the ``domain``, or on a ``target``: one domain for all shapes, or a batch of as many."""
         return super().forward(x, domain) if target is None else self.inverse(self.components(x, domain), target)
 

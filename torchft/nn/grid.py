@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchft._checks import as_count, as_floating, working_dtype
 from torchft._runtime.cache import Cache
 from torchft._runtime.modes import full_precision, is_compiling, is_recorded, is_tracing, transformed
+from torchft._runtime.narrow import lacks_float64, narrowed
 from torchft.partitions import Partition, Triangular
 from torchft.transforms.moments import Analysis
 
@@ -59,6 +60,9 @@ class _OnGrid(nn.Module):
         dtype = working_dtype(like.dtype) if self.degree < 2 else torch.float64
 
         def build() -> Analysis:
+            if lacks_float64(like.device) and dtype == torch.float32:
+                with torch.device("cpu"):
+                    return narrowed(self._analysis(size, torch.empty(0)), like.device)
             return Analysis(self.partition.links_on_pixels(size, like.device), self.degree, dtype, None)
 
         if is_compiling():

@@ -214,19 +214,11 @@ class SpectralFilter(DomainLayer):
             r = ((u + 1) * (self.terms - 3) / 2 + 1 - torch.arange(self.terms, device=s.device)).abs()
             return (torch.relu(2 - r) ** 3 - 4 * torch.relu(1 - r) ** 3) / 6
         table = torch.cat(list(polynomials(lambda term: u * term, torch.ones_like(u), self.terms)), -1)
-        return (
-            table
-            if self.kind in ("chebyshev", "rational")
-            else table @ to_chebyshev(self.kind, self.terms, s.device).to(s)
-        )
+        return table if self.kind in ("chebyshev", "rational") else table @ to_chebyshev(self.kind, self.terms, s)
 
-    def _chebyshev_coefficients(self) -> Tensor:
-        weights = self._weights()
-        return (
-            weights
-            if self.kind == "chebyshev"
-            else to_chebyshev(self.kind, self.terms, weights.device) @ weights.double()
-        )
+    def _chebyshev_coefficients(self, dtype: torch.dtype) -> Tensor:
+        weights = self._weights().to(dtype)
+        return weights if self.kind == "chebyshev" else to_chebyshev(self.kind, self.terms, weights) @ weights
 
     @property
     def _has_own_response(self) -> bool:
@@ -265,6 +257,6 @@ class SpectralFilter(DomainLayer):
         is_plain = is_polynomial and self._has_own_response and self.method in ("auto", "chebyshev")
         if is_plain and (self.scale == "auto" or self._covers(domain)):
             return apply_polynomial(
-                domain, self._chebyshev_coefficients(), x, self._unit
+                domain, self._chebyshev_coefficients(x.dtype), x, self._unit
             )  # Σ c_k T_k(2 L / scale − I) x
         return self.filter_by_series(self.response, x, domain, self.method, self.tol)  # g(L) x

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require
+from torchft._runtime.narrow import lacks_float64
 from torchft.domains.base import Domain, coordinates
 from torchft.domains.grid import Grid
 from torchft.ops.sparse import Csr
@@ -53,6 +54,8 @@ def _grid_places(grid: Grid, box: Box | None) -> list[Tensor]:
 
 def places_of(domain: Domain, box: Box | None, dim: int) -> Tensor:
     """The points ``(n, dim)`` in the unit box. A flat shape may come with a last coordinate of zero."""
+    if lacks_float64(domain.device):
+        return domain.set_up_on_host(("places", box, dim), lambda twin: places_of(twin, box, dim))
     if isinstance(domain, Grid) and len(domain.shape) == dim:
         return torch.stack(torch.meshgrid(_grid_places(domain, box), indexing="ij"), -1).view(-1, dim).to(domain.dtype)
     if not domain.is_stack and domain.is_batch and any(isinstance(member, Grid) for member in domain.members):
@@ -89,6 +92,9 @@ class Memberships(NamedTuple):
     @staticmethod
     def of(domain: Domain, nodes: tuple[int, ...], order: int, box: Box | None, weighs: bool) -> "Memberships":
         """Unless it ``weighs``, it serves the inverse alone, and never asks for the mass."""
+        if lacks_float64(domain.device):
+            key = "lattice", nodes, order, box, weighs
+            return domain.set_up_on_host(key, lambda twin: Memberships.of(twin, nodes, order, box, weighs))
 
         def build() -> Memberships:
             is_grid = isinstance(domain, Grid) and len(domain.shape) == len(nodes)

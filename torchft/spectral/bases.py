@@ -14,16 +14,16 @@ POLYNOMIALS = ("chebyshev", "nodes", "bernstein", "jacobi")
 _ALPHA, _BETA = 1.0, -0.9
 
 
-def to_chebyshev(kind: str, terms: int, device: torch.device) -> Tensor:
-    """``(terms, terms)`` in float64: column ``k`` holds the Chebyshev coefficients of the ``k``-th function."""
+def to_chebyshev(kind: str, terms: int, like: Tensor) -> Tensor:
+    """``(terms, terms)``: column ``k`` holds the Chebyshev coefficients of the ``k``-th function."""
     if is_compiling():
-        return torch.tensor(_entries(kind, terms), dtype=torch.float64, device=device)
-    return _kept(kind, terms, device)
+        return like.new_tensor(_entries(kind, terms))
+    return _kept(kind, terms, like.dtype, like.device)
 
 
 @per_shape
-def _kept(kind: str, terms: int, device: torch.device) -> Tensor:
-    return torch.tensor(_entries(kind, terms), dtype=torch.float64, device=device)
+def _kept(kind: str, terms: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(_entries(kind, terms), dtype=dtype, device=device)
 
 
 @constant_result

@@ -10,6 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchft._runtime.define import define
 from torchft._runtime.modes import constants, is_compiling, requires_grad
+from torchft._runtime.narrow import lacks_float64
 from torchft.domains.base import Domain
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.laplacian import as_domain
@@ -40,6 +41,8 @@ class Pairs(NamedTuple):
 def lowest_pairs(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Pairs:
     """The first ``k`` of each shape, accurate enough for signals of that type. Kept unless they carry gradients."""
     dtype = torch.promote_types(dtype, domain.dtype)
+    if lacks_float64(domain.device):
+        return domain.set_up_on_host(("eigenpairs", k), lambda twin: lowest_pairs(twin, k, dtype, warn))
     inputs = domain.cache_inputs()
 
     def build() -> Pairs:
@@ -101,7 +104,7 @@ def _fake_modes(points: Tensor, k: int, is_wide: bool) -> tuple[Tensor, Tensor, 
     return values, points.new_empty(clouds, count, k, dtype=dtype), points.new_empty(clouds, count, 1, dtype=dtype)
 
 
-modes_of_clouds = define(_modes_of_clouds, _fake_modes, items=0)
+modes_of_clouds = define(_modes_of_clouds, _fake_modes, items=0, waits=True)
 
 
 def _stack(parts: Sequence[Pairs]) -> Pairs:

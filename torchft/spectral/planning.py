@@ -27,7 +27,8 @@ TOO_SHARP = "the filter is too sharp for it"
 _UNSEEN = "the filter is zero wherever it was probed, so any band that it has is too narrow to be found"
 _NOT_ELEMENTWISE = "the filter is random, or its gain at one eigenvalue depends on the others"
 _UNKNOWN_NULL_SPACE = "the filter jumps at zero, and some eigenvalues cannot be told from zero"
-_FACTOR_COST, _SOLVE_COST = 250, 10  # in products with the matrix
+# Of a factor and of a solve, in products with the matrix. On a device a product is one launch, and a solve about 200.
+_COSTS = {False: (250, 10), True: (1000, 200)}
 _ROUNDING = 1e-13  # the share of a filter's largest gain that float64 can be trusted with
 
 
@@ -75,13 +76,21 @@ def planned(laplacian: NormalizedLaplacian, request: Request) -> Plan:
     request = _with_plain_features(request, detached)
     geometry_requires_grad = laplacian.requires_grad
     with constants():
-        probes = probe_points(0.0, detached.bound(), detached.root_mass.device, request.features)
+        probes = probe_points(0.0, detached.bound(), _where_to_plan(request, detached), request.features)
         frozen = Frozen(request.response, probes)
         require_finite(frozen.gains, NOT_FINITE)
         inputs = [frozen.gains, *frozen.parameters, geometry_requires_grad]
         return detached.memo.decision(
-            key, inputs, lambda: _Planner(detached, request, frozen, geometry_requires_grad).plan(probes, previous)
+            key,
+            inputs,
+            lambda: _Planner(detached, request, frozen, geometry_requires_grad).plan(probes, previous),
+            bool(frozen.parameters),
         )
+
+
+def _where_to_plan(request: Request, laplacian: NormalizedLaplacian) -> torch.device:
+    """Planning is thousands of tiny steps. A built-in filter can take them on the host, and a user's may not."""
+    return torch.device("cpu") if request.features.complete else laplacian.root_mass.device
 
 
 def of_fixed_length(laplacian: NormalizedLaplacian, request: Request, terms: int) -> Series:
@@ -189,7 +198,8 @@ class _Planner:
         polynomial = [Series(least, bound)]
         rational = None
         rationals = ladder(least, bound, self.laplacian.rounding_scale())
-        if method == "auto" and (short := fit(polynomial, goal, _FACTOR_COST)):
+        factor_cost, solve_cost = _COSTS[not self.laplacian.root_mass.is_cpu]
+        if method == "auto" and (short := fit(polynomial, goal, factor_cost)):
             return short
         if method != "chebyshev":
             # A pole at zero is matched to rounding by a few solves with a shift far below the gap.
@@ -198,7 +208,7 @@ class _Planner:
             rational = fit(rationals, goal, MOST_RATIONAL_TERMS)
         if method == "rational":
             return rational
-        most = MOST_POLYNOMIAL_TERMS if rational is None else _FACTOR_COST + _SOLVE_COST * rational.terms
+        most = MOST_POLYNOMIAL_TERMS if rational is None else factor_cost + solve_cost * rational.terms
         return fit(polynomial, goal, min(most, MOST_POLYNOMIAL_TERMS)) or rational
 
     def _finished(self, series: Series, goal: Goal) -> Plan:

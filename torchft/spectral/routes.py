@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError, require
 from torchft._runtime.modes import is_compiling
+from torchft._runtime.narrow import lacks_float64
 from torchft.domains.base import Domain
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.lowest import capacity, lowest
@@ -61,7 +62,7 @@ def apply_filter(domain: Domain, request: Request, x: Tensor, k: int | None = No
     if automatic and longest <= _DENSE_IF_NEEDED:
         return filter_by_pairs(domain, lowest_pairs(domain, longest, x.dtype), request.response, x)
     # The value alone may still be within reach, for a caller who never asks for the gradient.
-    fallback = planning.planned(laplacian, request._replace(derivatives=False))
+    fallback = planning.planned(laplacian, request._replace(derivatives=False, basis=None))
     if fallback.series is not None:
         guarded = request._replace(response=lambda eigenvalues: _without_gradient(request.response(eigenvalues)))
         return _by_series(laplacian, fallback, guarded, x)
@@ -120,8 +121,12 @@ class Polynomial(NamedTuple):
 
 def apply_polynomial(domain: Domain, coefficients: Tensor, x: Tensor, top: float = 1.0) -> Tensor:
     """``Σ_k c_k T_k(2 λ / top − 1)``, for ``coefficients (terms, channels or 1)``, with no eigenvalue above ``top``."""
-    laplacian = domain.normalized_laplacian()
-    matrix = laplacian.scaled(0.0, top, x.dtype)
+    if lacks_float64(domain.device):
+        matrix, laplacian = domain.set_up_on_host(
+            ("polynomial", top), lambda twin: _for_polynomials(twin, top, x.dtype)
+        )
+    else:
+        matrix, laplacian = _for_polynomials(domain, top, x.dtype)
     by_column = as_columns(coefficients.to(x.dtype).expand(*x.shape[:-2], -1, x.shape[-1]))
 
     def series(y: Tensor) -> Tensor:
@@ -130,8 +135,15 @@ def apply_polynomial(domain: Domain, coefficients: Tensor, x: Tensor, top: float
     return in_orthonormal_coordinates(laplacian, at_free_points(domain, x), series)
 
 
+def _for_polynomials(domain: Domain, top: float, dtype: torch.dtype) -> tuple[Csr, NormalizedLaplacian]:
+    laplacian = domain.normalized_laplacian()
+    return laplacian.scaled(0.0, top, dtype), laplacian
+
+
 def lies_under(domain: Domain, top: float) -> bool:
     """Whether the spectrum is known to end by ``top``, within rounding."""
+    if lacks_float64(domain.device):
+        return domain.set_up_on_host(("lies under", top), lambda twin: lies_under(twin, top))
     laplacian = domain.normalized_laplacian()
     reach = laplacian.cached("gershgorin", lambda: float(laplacian.detached.gershgorin().max()))
     return laplacian.trusted and reach <= top * (1 + 1e-6)

@@ -2,6 +2,7 @@
 
 import torch
 
+from torchft._runtime.narrow import lacks_float64
 from torchft.domains.base import Domain
 from torchft.domains.laplacian import Laplacian, laplacian
 from torchft.linalg.basics import reciprocal
@@ -13,6 +14,8 @@ def rescaled(domain: Domain, share: float, to_bound: bool) -> Laplacian:
     With ``to_bound`` that top is Gershgorin's ``max Σ_j |L_ij| / w_i``, which no eigenvalue exceeds. Without, it is
     the mean of those by mass, which a sliver or a hub cannot move. Both are 2 on a normalised graph.
     """
+    if lacks_float64(domain.device):
+        return domain.set_up_on_host(("rescaled", share, to_bound), lambda twin: rescaled(twin, share, to_bound))
 
     def build() -> Laplacian:
         own = laplacian(domain)

@@ -2,6 +2,7 @@
 
 import torch
 
+from torchft._runtime.narrow import lacks_float64
 from torchft.domains.base import Domain
 from torchft.domains.laplacian import is_graph
 from torchft.linalg.basics import reciprocal
@@ -12,6 +13,9 @@ from torchft.spectral.scales import rescaled
 
 def graph_shift(domain: Domain, normalized: str | None, self_loops: bool, dtype: torch.dtype) -> Csr:
     """The Laplacian with its spectrum in [−1, 1]: on a graph, minus the normalised adjacency."""
+    if lacks_float64(domain.device):
+        key = "shift", normalized, self_loops
+        return domain.set_up_on_host(key, lambda twin: graph_shift(twin, normalized, self_loops, dtype))
 
     def of_a_graph() -> Csr:
         matrix = domain.assemble()[0]

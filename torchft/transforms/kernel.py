@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, holds, require_choice
 from torchft._runtime.cache import Cache, Inputs
+from torchft._runtime.deferred import must_not_wait
 from torchft._runtime.modes import (
     detach,
     full_precision,
@@ -94,7 +95,7 @@ class KernelTransform(Transform):
     def summed_to(self) -> float | None:
         return self.tol
 
-    def entries(self) -> Entries | None:
+    def matrix_entries(self) -> Entries | None:
         source, target = self.end_domains()
         if self.normalize or self.landmarks or source.is_batch or target is not source or source.points.ndim > 2:
             return None
@@ -216,6 +217,7 @@ class KernelTransform(Transform):
     def _can_be_checked(self, out: Tensor) -> bool:
         source = self.held_domain()
         is_plain = self.normalize is None and self.landmarks is None and not source.is_batch and is_plain_call()
+        is_plain = is_plain and not must_not_wait()
         is_small = len(source) * len(self.end_domains()[1]) < _CHECKED_FROM
         is_inexact = self.tol is not None or out.dtype != torch.float64
         is_radial = is_plain and not is_small and isinstance(source, Grid) <= self.holds_domain("target")

@@ -57,7 +57,7 @@ class Operator(DomainModule):
         """All that determines the map; None if a user's function may hide some of it."""
         return None
 
-    def entries(self) -> Entries | None:
+    def matrix_entries(self) -> Entries | None:
         """Small blocks of its kernel's matrix, where those are cheap, and near points matter most."""
         return None
 

@@ -219,7 +219,7 @@ class _Item:
             yield Nystrom.identity(self.system.size, self.roots)
             return
         makers: list[Callable[[], Preconditioner]] = [lambda: Nystrom.with_shifts(self._rows, self.order, self.shifts)]
-        if (plain := self.system.transform.entries()) is not None and not self.lead:
+        if (plain := self.system.transform.matrix_entries()) is not None and not self.lead:
             blocks = plain.blocks
             entries = plain._replace(blocks=lambda index: self.roots[index] * blocks(index) * self.roots[index].mT)
             is_smooth = left_by_nystrom(entries, self.order, float(self.shifts.mean())) < _LOW_RANK

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchft._runtime.modes import constants, detach, requires_grad
 from torchft._runtime.tiles import by_tile
-from torchft.linalg.basics import median
+from torchft.linalg.basics import median, small_eigh
 from torchft.ops.neighbors import nearest_among
 
 _SIZES = (6, 12, 24, 48, 96, 192, 384)  # of the neighbourhoods in which the noise is measured
@@ -39,7 +39,7 @@ def terms(dim: int) -> int:
 
 def _axes(covariance: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
     """Normal axes, tangent axes, and the least tangent variance. The gradient stays finite where tangents tie."""
-    values, vectors = torch.linalg.eigh(detach(covariance))
+    values, vectors = small_eigh(detach(covariance))
     split = covariance.shape[-1] - dim
     normals, tangents = vectors[..., :split], vectors[..., split:]
     if requires_grad(covariance):

@@ -1,0 +1,45 @@
+"""Devices without float64, such as Apple's. Set-up runs on the host, and its result goes there in float32."""
+
+import copy
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+NO_FLOAT64 = "torchft needs float64 for this, which {device} lacks; keep these tensors on the CPU"
+
+
+def lacks_float64(device: torch.device) -> bool:
+    return device.type not in ("cpu", "cuda", "meta") and not _has_float64(device)
+
+
+@functools.cache
+def _has_float64(device: torch.device) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def require_float64(device: torch.device) -> None:
+    """Geometry and solves need it, whatever the signal's type."""
+    if lacks_float64(device):
+        raise ValueError(NO_FLOAT64.format(device=device))
+
+
+def narrowed(value: Any, device: torch.device) -> Any:
+    """A copy on the device of a tensor, or of a record of the package's that holds tensors."""
+    if isinstance(value, Tensor):
+        return (value.float() if value.is_floating_point() else value).to(device)
+    if isinstance(value, tuple | list):
+        parts = [narrowed(part, device) for part in value]
+        return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+    if hasattr(value, "entries") and hasattr(value, "changing"):  # a cache starts empty there
+        return type(value)(value.size)
+    if type(value).__module__.startswith("torchft.") and hasattr(value, "__dict__"):
+        other = copy.copy(value)
+        vars(other).update({name: narrowed(part, device) for name, part in vars(value).items()})
+        return other
+    return value
