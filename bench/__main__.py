@@ -17,6 +17,7 @@ from bench import (  # noqa: F401  (they register their rows)
     graphs,
     harm,
     images,
+    kernels,
     learning,
     operators,
     quality,
@@ -92,7 +93,9 @@ def describe_machine(device):
 def read_options():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all but {SLOW}: {' '.join([*RACES, *FIGURES])}")
-    parser.add_argument("--device", default="cpu", help="for our side of the speed table; peers run on the CPU")
+    parser.add_argument(
+        "--device", default="cpu", help="for our side of the speed table; the kernel_ rows' peers run there too"
+    )
     parser.add_argument("--json", type=Path, default=Path("out/bench.json"), help="its other rows are kept")
     options = parser.parse_args()
     if unknown := set(options.names) - {*RACES, *FIGURES}:
@@ -108,7 +111,8 @@ def main():
     report["machine"] = describe_machine(options.device)
     print(report["machine"])
 
-    for name in options.names or [name for name in (*RACES, *FIGURES) if name not in SLOW]:
+    usual = [name for name in (*RACES, *FIGURES) if name not in SLOW]
+    for name in options.names or [name for name in usual if options.device != "cpu" or not name.startswith("kernel_")]:
         torch.manual_seed(0)
         data.USED.clear()
         if name in RACES:

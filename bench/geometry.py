@@ -32,6 +32,13 @@ def knn(device, scale):
 
 
 @race
+def knn_cube(device, scale):
+    points = torch.rand(int(1e6 * scale), 3)
+    there, peers = points.to(device), {"pykdtree": lambda: tree_search(points)}
+    return Race("16 neighbours of 1,000,000 points in a cube", lambda: ft.knn(there, 16)[0], peers, relative, 10)
+
+
+@race
 def knn_wide(device, scale):
     points = torch.randn(8, int(1024 * scale), 256)
     there, peers = (
@@ -126,12 +133,35 @@ def eigen_race(device, method, dtype, least):
 
 @race
 def eigen(device, scale):
-    return eigen_race(device, "auto", torch.float32, 10)
+    return eigen_race(device, "auto", torch.float32, 12)
 
 
 @race
 def eigen_wide(device, scale):
     return eigen_race(device, "auto", torch.float64, 5)
+
+
+@race
+def eigen_graph(device, scale):
+    """By preferential attachment: each new node picks four ends of the edges so far."""
+    count, random, ends = int(20_000 * scale), np.random.default_rng(0), [0, 1]
+    for node in range(2, count):
+        ends += [
+            end for other in {ends[place] for place in random.integers(len(ends), size=4)} for end in (node, other)
+        ]
+    edges = torch.tensor(ends).view(-1, 2).mT.to(device)
+    adjacency = scipy.sparse.eye_array(count) - ft.laplacian(edges, normalized="sym").matrix.scipy()
+
+    def peer():
+        return np.sort(1 - scipy.sparse.linalg.eigsh(adjacency.astype(np.float32), 16, which="LA", ncv=48, tol=5e-6)[0])
+
+    return Race(
+        "16 eigenpairs of a scale-free graph of 20,000 nodes",
+        lambda: ft.eigenpairs(ft.laplacian(edges.clone(), normalized="sym"), 16)[0],
+        {"eigsh without a factor": peer},
+        relative,
+        1,
+    )
 
 
 @race

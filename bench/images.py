@@ -9,7 +9,7 @@ from torch.nn.functional import conv2d
 import torchft as ft
 from bench import data, specialists
 from bench.measure import Figure, Race, figures, race, relative, timed
-from bench.quality import decibels, non_local_means
+from bench.quality import non_local_means
 
 
 def grid_race(device, side, degree, least):
@@ -130,10 +130,10 @@ def inpainting(device, scale):
     known = torch.rand_like(clean) < 0.8
     there = (clean * known).to(device), ft.Grid(clean.shape).to(device), known.to(device)
     peers = {"scikit-image's biharmonic": lambda: inpaint_biharmonic((clean * known).numpy(), ~known.numpy())}
-    ours, theirs = (
-        decibels((torch.as_tensor(out).cpu() - clean)[~known])
-        for out in (ft.inpaint(*there), *(peer() for peer in peers.values()))
-    )
-    return Race(
-        f"Inpainting a fifth of 512² ({ours:.1f} dB; the peer has {theirs:.1f})", lambda: ft.inpaint(*there), peers
-    )
+
+    def excess(*results):
+        """Of our error in the holes over the peer's."""
+        ours, theirs = ((torch.as_tensor(out).cpu() - clean)[~known].norm() for out in results)
+        return float(ours / theirs - 1)
+
+    return Race("Inpainting a fifth of 512²", lambda: ft.inpaint(*there), peers, excess, 2)

@@ -138,7 +138,7 @@ def chebyshev_race(device, count, columns, least):
 
 @race
 def chebyshev(device, scale):
-    return chebyshev_race(device, int(50_000 * scale), 64, 2.5)
+    return chebyshev_race(device, int(50_000 * scale), 64, 3)
 
 
 @race
@@ -149,6 +149,20 @@ def chebyshev_one(device, scale):
 @race
 def chebyshev_small(device, scale):
     return chebyshev_race(device, int(1000 * scale), 1, None)
+
+
+@race
+def ready_filter(device, scale):
+    mesh, x = ft.shapes.sphere(1000).to(device), torch.randn(1000, 8, device=device)
+    layer = ft.nn.SpectralFilter(8, k=36, device=device).requires_grad_(False)
+    values, vectors = ft.eigenpairs(mesh, 36)
+    weighted = (mesh.mass[:, None] * vectors).mT.contiguous()
+
+    def by_hand():
+        return vectors @ (torch.exp(-values[:, None] / 100 * layer.log_time.exp()) * (weighted @ x))
+
+    peers = {yardstick("its two products by hand"): by_hand}
+    return Race("A ready SpectralFilter, 36 pairs, 1,000 points × 8", lambda: layer(x, mesh), peers, relative, 0.6)
 
 
 @race

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 import torchft as ft
-from bench.measure import Figure, Race, figures, peak, race, timed, yardstick
-from bench.speed import keops
+from bench import data
+from bench.measure import Figure, Race, figures, peak, race, relative, timed, yardstick
 
 TOL, SIGMA = 1e-5, 0.1
 
@@ -50,12 +50,22 @@ def finufft_way(count):
 CASES = {
     "Gaussian, σ = 0.1, in a cube": lambda: ft.kernels.Gaussian(SIGMA),
     "multiquadric, c = 0.3, on a sphere": lambda: ft.kernels.Multiquadric(0.3),
-    "Gaussian, σ = 0.002, on a sphere": lambda: ft.kernels.Gaussian(0.002),
-    "exponential, h = 0.1, on a sphere": lambda: ft.kernels.Exponential(0.1),
+    "Gaussian, σ = 0.002, on a CAD part": lambda: ft.kernels.Gaussian(0.002),
+    "exponential, h = 0.1, on a CAD part": lambda: ft.kernels.Exponential(0.1),
 }
 
 
+def on_a_cad_part(count):
+    mesh = data.load("meshes/fandisk.obj")[0]
+    corners = ((mesh.points - mesh.points.amin(0)) / max(mesh.extents())).float()[mesh.faces]
+    areas = torch.linalg.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]).norm(dim=1)
+    shares = torch.nn.functional.normalize(-torch.rand(count, 3, 1).log(), p=1, dim=1)
+    return (shares * corners[areas.multinomial(count, True)]).sum(1)
+
+
 def points_of(title, count):
+    if "CAD" in title:
+        return on_a_cad_part(count)
     return torch.rand(count, 3) if "cube" in title else torch.nn.functional.normalize(torch.randn(count, 3), dim=1)
 
 
@@ -76,7 +86,7 @@ def sum_race(device, scale, place, least):
 
 @race
 def sum_wide(device, scale):
-    return sum_race(device, scale, 0, 1)
+    return sum_race(device, scale, 0, 2)
 
 
 @race
@@ -86,12 +96,22 @@ def sum_growing(device, scale):
 
 @race
 def sum_narrow(device, scale):
-    return sum_race(device, scale, 2, 1 / 10)
+    return sum_race(device, scale, 2, 1 / 2.5)
 
 
 @race
 def sum_cusp(device, scale):
-    return sum_race(device, scale, 3, 1 / 30)
+    return sum_race(device, scale, 3, 1 / 6.5)
+
+
+@race
+def sum_ragged(device, scale):
+    clouds = [ft.PointCloud(torch.rand(size, 3), mass=torch.ones(size)).to(device) for size in (6000, *[80] * 50)]
+    f, kernel = torch.randn(10_000, 1, device=device), ft.kernels.Gaussian(0.1)
+    T, each = ft.KernelTransform(kernel, ft.batch(clouds)), [ft.KernelTransform(kernel, cloud) for cloud in clouds]
+    parts = f.split([len(cloud) for cloud in clouds])
+    peers = {"a loop": lambda: torch.cat([own(part) for own, part in zip(each, parts, strict=True)])}
+    return Race("Kernel sum on a cloud of 6,000 points and fifty of 80", lambda: T(f), peers, relative, 1)
 
 
 @race
@@ -121,8 +141,9 @@ def sum_backward():
             clock.append(time.perf_counter())
 
         used, (forward, backward) = peak(run)[0], np.diff(clock)
-        title = f"{title}, with gradients ({forward:.2f} s, {used / 1e9:.1f} GB): backward over forward"
-        yield Figure(title, backward / forward, most=4)
+        yield Figure(f"{title}, with gradients, forward: s", forward)
+        yield Figure(f"{title}, with gradients, backward: s", backward, most=4 * forward)
+        yield Figure(f"{title}, with gradients, memory: GB", used / 1e9)
 
 
 @figures
@@ -132,17 +153,5 @@ def solve():
     seconds, x = timed(lambda: ft.KernelTransform(kernel, points, tol=1e-4).solve(f, shift))
     fine = ft.KernelTransform(kernel, points, tol=1e-9)
     residual = float((fine(x) + shift * x - f).norm() / f.norm())
-    # Plain conjugate gradients take the same steps with any product, so they are counted with ours, up to a bound.
-    left, direction, steps = f, f, 0
-    while left.norm() > residual * f.norm() and steps < 200:
-        image = fine(direction) + shift * direction
-        shorter = left - left @ left / (direction @ image) * image
-        left, direction, steps = shorter, shorter + shorter @ shorter / (left @ left) * direction, steps + 1
-    some = points[:20_000].float(), f[:20_000, None].float()
-    keops(some[0][:9], some[1][:9])
-    step = timed(lambda: keops(*some))[0] * (count / 20_000) ** 2
-    title = (
-        f"solve on 100,000 points, in {seconds:.1f} s to {residual:.0e}: lead over the first {steps} steps of "
-        "conjugate gradients on KeOps, extrapolated from one product of 20,000 points"
-    )
-    yield Figure(title, steps * step / seconds, least=20)
+    yield Figure("`solve` for a Gaussian on 100,000 points in a cube: s", seconds, most=25.5 / 3)
+    yield Figure("the same: residual", residual, most=1e-4)
