@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torchft._runtime.define import define
-from torchft._runtime.modes import constants, is_compiling, requires_grad
+from torchft._runtime.modes import constants, is_compiling, is_plain_call, requires_grad
 from torchft._runtime.narrow import lacks_float64
 from torchft.domains.base import Domain
 from torchft.domains.dense_batch import DenseBatch
@@ -132,5 +132,6 @@ def filter_by_pairs(domain: Domain, found: Pairs, response: Response, x: Tensor)
         x = padding.pad(x)
     coefficients = vectors.mT @ (mass * x)
     filtered = vectors @ found.weigh(response, coefficients)
-    out = torch.addcmul(filtered, x, (mass == 0).to(x.dtype))
+    all_have_mass = mass.is_cpu and is_plain_call() and bool(mass.all())  # elsewhere, asking costs more than it saves
+    out = filtered if all_have_mass else torch.addcmul(filtered, x, (mass == 0).to(x.dtype))
     return out if padding is None else padding.unpad(out)
