@@ -207,3 +207,11 @@ def test_a_graph_network_learns_from_its_neighbours(device, depth):
         torch.nn.functional.cross_entropy(model(x, edges)[::2], labels[::2]).backward()
         optimiser.step()
     assert (model.eval()(x, edges).argmax(1) == labels)[1::2].float().mean() > 0.85
+
+
+def test_a_fitted_filter_stays_bounded_between_the_eigenvalues():
+    coarse = ft.shapes.torus(40, 16)
+    x = torch.randn(8, len(coarse), 1)
+    y = ft.SpectralTransform(ft.filters.BandPass(12.0, 5.0), coarse)(x)
+    layer = ft.nn.SpectralFilter(1, "spline", k=48, terms=12, scale=15.0).fit(x, y, coarse)
+    assert layer.response(torch.linspace(0, 30, 200)).abs().max() < 2

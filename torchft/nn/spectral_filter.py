@@ -179,8 +179,7 @@ class SpectralFilter(DomainLayer):
         columns = [roots * torch.func.functional_call(self, {"weight": weight}, (given, flat)) for weight in alone]
         table = torch.stack([*columns, wanted], -1).movedim(-2, 0).reshape(self.weight.shape[1], -1, self.terms + 1)
         triangle = torch.linalg.qr(table, "r").R
-        inverse = torch.linalg.pinv(triangle[..., :-1], rtol=torch.finfo(self.weight.dtype).eps)
-        self.weight.copy_((inverse @ triangle[..., -1:])[..., 0].mT)
+        self.weight.copy_(_ridge(triangle, table.shape[1], torch.finfo(self.weight.dtype).eps).mT)
         return self
 
     def extra_repr(self) -> str:
@@ -260,3 +259,19 @@ class SpectralFilter(DomainLayer):
                 domain, self._chebyshev_coefficients(x.dtype), x, self._unit
             )  # Σ c_k T_k(2 L / scale − I) x
         return self.filter_by_series(self.response, x, domain, self.method, self.tol)  # g(L) x
+
+
+def _ridge(triangle: Tensor, rows: int, rounding: float) -> Tensor:
+    """Weights ``(filters, terms)``, from the factor ``R`` of a table of that many ``rows`` of ``[X y]``.
+
+    A weight that the signals barely show, as between two eigenvalues, could grow without bound and spoil the filter on
+    another domain. So the weights get a Gaussian prior, as wide as the gain from ``x`` to ``y``. It counts as much as
+    one row, which leaves all that the signals do determine.
+    """
+    design, target = triangle[..., :-1], triangle[..., -1:]
+    residual = target - design @ (torch.linalg.pinv(design, rtol=rounding) @ target)
+    left, values, right = torch.linalg.svd(design, full_matrices=False)
+    prior = target.square().sum(-2) / values[..., :1].square()
+    penalty = residual.square().sum(-2) / rows / prior + (rounding * values[..., :1]) ** 2
+    gains = (values / (values.square() + penalty)).nan_to_num(0.0)  # all zeros in, all zeros out
+    return (right.mT @ (gains[..., None] * (left.mT @ target)))[..., 0]
