@@ -177,8 +177,9 @@ def _iterative(
         for precision in (torch.float32, torch.float64)[tol < 1e-6 :]:
             if (found := lowest_unfactored(laplacian, null.to(precision), wanted, tol)) is not None:
                 return _join(null, *found)
-    # A float32 basis is twice as fast, and is kept if its residuals pass.
-    tries = [(torch.float32, 1.0)] if tol >= 1e-6 and laplacian.size * wanted > _QUICK_FROM else []
+    # A float32 basis is twice as fast, and is kept if its residuals pass. torch.lobpcg stalls in it.
+    is_worth_trying = solver is lanczos and tol >= 1e-6 and laplacian.size * wanted > _QUICK_FROM
+    tries = [(torch.float32, 1.0)] if is_worth_trying else []
     # Weak links can put the eigenvalues far under the shift, where they crowd together; the last try lowers it.
     tries += [(torch.float64, 1.0), (torch.float64, 1e-4)]
     for precision, fraction in tries:
