@@ -123,6 +123,13 @@ def _stack(parts: Sequence[Pairs]) -> Pairs:
     )
 
 
+def _times(matrix: Tensor, x: Tensor) -> Tensor:
+    """``matrix @ x``. Signals of few channels share one product, where torch would read the matrix for each."""
+    if matrix.ndim == 2 and x.ndim > 2 and x.shape[-1] < 16:
+        return (x.mT.flatten(0, -2) @ matrix.mT).unflatten(0, x.mT.shape[:-1]).mT.contiguous()
+    return matrix @ x
+
+
 def filter_by_pairs(domain: Domain, found: Pairs, response: Response, x: Tensor) -> Tensor:
     """``Φ φ(Λ) Φᵀ W x`` for ``x (..., n, c)``. Points without mass keep their value."""
     padding = domain.padding()
@@ -130,8 +137,8 @@ def filter_by_pairs(domain: Domain, found: Pairs, response: Response, x: Tensor)
     mass = found.mass.to(x.dtype)
     if padding is not None:
         x = padding.pad(x)
-    coefficients = vectors.mT @ (mass * x)
-    filtered = vectors @ found.weigh(response, coefficients)
+    coefficients = _times(vectors.mT, mass * x)
+    filtered = _times(vectors, found.weigh(response, coefficients))
     all_have_mass = mass.is_cpu and is_plain_call() and bool(mass.all())  # elsewhere, asking costs more than it saves
     out = filtered if all_have_mass else torch.addcmul(filtered, x, (mass == 0).to(x.dtype))
     return out if padding is None else padding.unpad(out)
