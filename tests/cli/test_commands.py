@@ -171,7 +171,8 @@ def test_many_files_over_two_ranks(run, tmp_path):
     inputs = [tmp_path / name for name in ("bad.ply", "mesh.ply", "image.png", "series.csv")]
     launch = ["torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     done = python("-m", *launch, "-m", "torchft", "denoise", *inputs, "-o", tmp_path / "out", "--json")
-    assert done.returncode and "bad.ply" in done.stderr and len(done.stdout.splitlines()) == 4
+    lines = [line for line in done.stdout.splitlines() if not line.startswith("[Gloo]")]  # torch 2.10 prints those
+    assert done.returncode and "bad.ply" in done.stderr and len(lines) == 4
     os.remove("out/image.png")
     assert [
         "skipped" in summary for summary in run("denoise mesh.ply image.png series.csv -o out --skip-existing")

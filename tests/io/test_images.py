@@ -74,7 +74,10 @@ def test_a_tiff_keeps_its_profile_and_its_metadata(tmp_path, compression):
 
 def test_twelve_bits_keep_their_brightness(tmp_path):
     pixels = np.linspace(0, 4095, 48).astype(np.uint16).reshape(6, 8)
-    tifffile.imwrite(tmp_path / "in.tif", pixels, bitspersample=12)
+    try:
+        tifffile.imwrite(tmp_path / "in.tif", pixels, bitspersample=12)
+    except NotImplementedError:
+        pytest.skip("this imagecodecs cannot write the sample")
     grid, fields = ft.load(tmp_path / "in.tif")
     close(fields["image"], pixels / 4095, 1e-6)
     ft.save(tmp_path / "out.tif", grid, fields)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from types import MethodType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -111,7 +112,8 @@ class DomainLayer(nn.Module):
             gains = in_float64_if_it_can(response, eigenvalues, dtype).double()
             return gains[..., None] if gains.ndim == eigenvalues.ndim else gains
 
-        key = self._key, getattr(response, "__name__", None)
+        function = response.__func__ if isinstance(response, MethodType) else response  # for torch 2.10's compiler
+        key = self._key, getattr(function, "__name__", None)
         with full_precision(x.device):
             return apply_filter(domain, Request(key, table, self._features(), method, tol, basis=self._basis()), x)
 

@@ -60,7 +60,7 @@ def run_trial(function: str, device: torch.device, dtype: torch.dtype, variant: 
 
 
 def like_columns(count: int, *bounds: int) -> int:
-    """A small number of columns that takes the same variant: the first of the ``bounds`` that holds them, or one more."""
+    """A few columns that take the same variant: the first of the ``bounds`` that holds them, or one more."""
     return next((bound for bound in bounds if count <= bound), bounds[-1] + 1)
 
 

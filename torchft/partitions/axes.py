@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_positive, require
 from torchft._runtime.cache import Inputs
+from torchft._runtime.modes import is_compiling
 from torchft._types import Array
 from torchft.domains.base import Domain, coordinates
 from torchft.ops.sparse import require_room
@@ -33,6 +34,8 @@ class Partition(Covering):
         >>> DiscreteTransform(Step(3), Grid(4))(torch.tensor([1.0, 3.0, 5.0, 7.0]))
         tensor([2., 6.])
     """
+
+    _number_names: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -109,8 +112,10 @@ class Partition(Covering):
         return Cover(*self.memberships(x.clamp(nodes[0], nodes[-1]), nodes))
 
     def cache_inputs(self) -> Inputs:
-        # A subclass keeps its own numbers, such as a degree, in plain attributes.
-        numbers = [value for value in vars(self).values() if type(value) in (int, float, str)]
+        # A subclass keeps its own numbers, such as a degree, in plain attributes. The compiler cannot list those.
+        if not is_compiling():
+            self._number_names = tuple(name for name, value in vars(self).items() if type(value) in (int, float, str))
+        numbers = [getattr(self, name) for name in self._number_names]
         return self.own_inputs(tuple(self.spacing or ()), tuple(self.count or ()), *numbers)
 
     def axes_on(self, domain: Domain, degree: int) -> int:

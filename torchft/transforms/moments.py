@@ -111,8 +111,9 @@ class Chain:
         before = 1
         after = x.shape[-2] * x.shape[-1]
         for way in self.matrices:
-            after //= way.matrix.height
-            x = way.matmul(x.reshape(*lead, before, way.matrix.height, after), transpose=True)
+            height = len(way.matrix.crow) - 1  # torch 2.10's compiler cannot follow the property here
+            after //= height
+            x = way.matmul(x.reshape(*lead, before, height, after), transpose=True)
             before *= way.matrix.width
         return x.reshape(*lead, before, channels)
 
@@ -127,7 +128,7 @@ class Chain:
         for way in self.matrices[::-1]:
             before //= way.matrix.width
             y = way.matmul(y.reshape(*lead, before, way.matrix.width, after * channels))
-            after *= way.matrix.height
+            after *= len(way.matrix.crow) - 1
         return y.reshape(*lead, after, channels)
 
 
