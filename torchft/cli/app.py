@@ -226,7 +226,7 @@ def demo(
     json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
     view: Annotated[tuple[float, float], Option(help="Azimuth and elevation, in degrees.")] = (0, 45),
 ) -> int:
-    """Draw a noisy signal on a generated shape, its F-transform, and the signal denoised."""
+    """Learn a filter on a coarse mesh, denoise a signal and a photograph, and draw the results."""
     from torchft.cli import demo
 
     return demo.run(output, device, json, view)
@@ -239,6 +239,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         gc.set_threshold(_YOUNG_OBJECTS)
         atexit.register(gc.freeze)
     with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # those of other libraries are not the user's concern
         warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
             code = app(arguments, prog_name="torchft", standalone_mode=False)
