@@ -5,9 +5,12 @@ TORCH ?= 2.13.0
 NEWEST_TORCH ?= 2.14.1
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# One build folder serves the demo and the tests, so that nothing is compiled twice.
+BUILD := $(PIP) --editable . --no-build-isolation --config-settings=build-dir=$(VENV)/build
+DEFINE := --config-settings=cmake.define.TORCHFT
 SOURCES := pyproject.toml $(wildcard csrc/*.* csrc/*/*)
 
-.PHONY: demo test lint docs bench sanitize gpu-check torch-sparse torch-versions install-check
+.PHONY: demo test lint docs bench sanitize gpu-check torch-sparse torch-versions lowest-versions install-check
 
 demo: $(if $(wildcard $(VENV)/.package),$(VENV)/.package,$(VENV)/.demo)
 	$(BIN)/torchft demo
@@ -48,23 +51,26 @@ torch-sparse: $(VENV)/.extra-test
 torch-versions: $(VENV)/.package
 	.ci/torch-versions $(BIN) $(TORCH) $(NEWEST_TORCH)
 
+lowest-versions: $(VENV)/.torch
+	.ci/lowest-versions $(BIN)
+
 install-check: $(VENV)/.package
 	.ci/install-check $(BIN) $(TORCH)
 
 $(VENV)/.torch:
 	@echo "Making $(VENV) and installing torch $(TORCH)..."
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) torch==$(TORCH)
+	$(PIP) torch==$(TORCH) "scikit-build-core>=0.11" "nanobind>=2.9" cmake ninja
 	touch $@
 
 $(VENV)/.demo: $(VENV)/.torch $(SOURCES)
 	@echo "Installing the other dependencies, and compiling the kernels for this processor (a minute or so)..."
-	$(PIP) --editable . --config-settings=cmake.define.TORCHFT_THIS_CPU=ON --config-settings=cmake.define.TORCHFT_CUDA=OFF
+	$(BUILD) $(DEFINE)_THIS_CPU=ON $(DEFINE)_CUDA=OFF
 	touch $@
 
 $(VENV)/.package: $(VENV)/.torch $(SOURCES)
-	@echo "Compiling the kernels for every instruction set, and for CUDA if there is nvcc (a few minutes)..."
-	$(PIP) --editable . --config-settings=cmake.define.TORCHFT_EMULATOR=ON
+	@echo "Compiling the kernels for the other instruction sets, and for CUDA if there is nvcc (a few minutes)..."
+	$(BUILD) $(DEFINE)_THIS_CPU=OFF $(DEFINE)_CUDA=ON $(DEFINE)_EMULATOR=ON
 	touch $@
 
 .PRECIOUS: $(VENV)/.extra-%
