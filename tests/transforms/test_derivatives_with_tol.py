@@ -4,7 +4,7 @@ import os
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import torchft as ft
@@ -61,6 +61,7 @@ def plans_pay(monkeypatch):
     st.sampled_from([0.05, 0.3]),
     st.integers(0, 1000),
 )
+@example("InverseMultiquadric", None, 1e-5, "lost", 2, 0.05, 1)  # the width's gradient crosses a smoothed part
 def test_values_and_gradients(name, normalize, tol, kind, dim, size, seed):
     torch.manual_seed(seed)
     points = cloud(kind, 500, dim)

@@ -122,7 +122,7 @@ class Trial:
     def _smoothed(self, smoothing: Smoothing | None) -> np.ndarray:
         if smoothing is None:
             return self.values
-        polynomial = smoothing.from_samples(self.budget.profile.sampled(smoothing.nodes()))
+        polynomial = smoothing.coefficients(self.budget.profile)
         inside = self.radii[self.radii < smoothing.radius]
         return np.r_[np.polyval(polynomial, 1 - (inside / smoothing.radius) ** 2), self.values[len(inside) :]]
 

@@ -20,7 +20,8 @@ _TABLE_SIZES = (256, 4096, 65536)
 class Profile(NamedTuple):
     """The kernel ``factor · function(|(p − q) / width|)``.
 
-    ``name`` is that of a fused profile. Any other may depend on further ``parameters``.
+    ``name`` is that of a fused profile. Any other may depend on further ``parameters``. One that ``stretch`` has made
+    knows its ``source``.
     """
 
     function: Callable[[Tensor], Tensor]
@@ -28,6 +29,7 @@ class Profile(NamedTuple):
     factor: Tensor | None = None
     name: str | None = None
     parameters: Sequence[Tensor] = ()
+    source: "Profile | None" = None
 
     def at(self, distances: Tensor) -> Tensor:
         """The whole kernel, if it has one width."""
@@ -53,6 +55,7 @@ class Profile(NamedTuple):
         return Profile(
             lambda r: (self.function(r * (1 + _NUDGE)) - self.function(r * (1 - _NUDGE))) / (2 * _NUDGE),
             detach(self.width),
+            source=self,
         )
 
 
@@ -65,8 +68,15 @@ class Smoothing(NamedTuple):
     def nodes(self) -> np.ndarray:
         return self.radius * _fit(self.terms)[0]
 
-    def from_samples(self, values: np.ndarray) -> np.ndarray:
-        return _fit(self.terms)[1] @ values
+    def coefficients(self, profile: Profile) -> np.ndarray:
+        """Those of ``polynomial``, with no derivative.
+
+        The width's gradient sums the stretch of the smoothed profile, which is rougher than the smoothed stretch. In
+        ``u = 1 − r² / radius²`` that is ``r dp/dr = 2 (u − 1) p′(u)``.
+        """
+        if profile.source is not None:
+            return np.polymul([2, -2], np.polyder(self.coefficients(profile.source)))
+        return _fit(self.terms)[1] @ profile.sampled(self.nodes())
 
     def polynomial(self, profile: Profile) -> Tensor:
         """In ``1 − r² / radius²``, highest power first."""
