@@ -390,6 +390,12 @@ def reject(options: dict[str, Any], domain: Domain) -> None:
         raise ValueError(f"the Laplacian of a {type(domain).__name__} takes no option {', '.join(options)}")
 
 
+def degree_mass(matrix: Csr) -> Tensor:
+    """With the degrees as its mass, ``D − A`` has the spectrum of the normalised Laplacian."""
+    degrees = matrix.diagonal()
+    return torch.where(degrees > 0, degrees, 1)
+
+
 def from_edges(crow: Tensor, col: Tensor, slots: Tensor, weights: Tensor) -> Csr:
     """``D − A`` on the pattern from ``edge_pattern``. Repeated edges add up."""
     count = crow.shape[0] - 1

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require
 from torchft._runtime.modes import detach
 from torchft._types import Array, Matrix
-from torchft.domains.base import Domain, from_edges, reject
+from torchft.domains.base import Domain, degree_mass, from_edges, reject
 from torchft.domains.matrices import entries, require_symmetric, stored_values
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr, require_room
@@ -146,7 +146,4 @@ class Graph(Domain):
         weights = weights[edges[:, 0], edges[:, 1]] if self._edges is None else weights
         require((weights >= 0) & weights.isfinite(), "edge weights must be finite and not negative")
         matrix = from_edges(crow, col, slots, weights * shares)
-        if not normalized:
-            return matrix, self.mass
-        degrees = matrix.diagonal()  # with these as its mass, D − A has the spectrum of the normalised Laplacian
-        return matrix, torch.where(degrees > 0, degrees, 1)
+        return matrix, degree_mass(matrix) if normalized else self.mass

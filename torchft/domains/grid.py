@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_positive
-from torchft.domains.base import Domain, from_edges, reject
+from torchft.domains.base import Domain, degree_mass, from_edges, reject
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr
 
@@ -60,7 +60,7 @@ class Grid(Domain):
     def mass(self) -> Tensor:
         return self._kind.new_ones(len(self))
 
-    def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
+    def assemble(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
         index = torch.arange(len(self), dtype=torch.int32, device=self.device).view(self.shape)
         edges = [
@@ -71,4 +71,4 @@ class Grid(Domain):
             self._kind.new_full((len(along),), step**-2) for along, step in zip(edges, self.spacing, strict=True)
         ]
         matrix = from_edges(*edge_pattern(torch.cat(edges), len(self)), torch.cat(weights))
-        return matrix, self.mass
+        return matrix, degree_mass(matrix) if normalized else self.mass
