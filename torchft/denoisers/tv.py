@@ -31,6 +31,7 @@ class TotalVariation(Method):
         steps: The number of iterations. A series takes three times as many.
 
     Examples:
+        >>> import torch
         >>> from torchft import Grid
         >>> jump = (torch.arange(200) >= 100).float()
         >>> y = jump + 0.1 * torch.randn(200, generator=torch.Generator().manual_seed(0))

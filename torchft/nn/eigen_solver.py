@@ -3,7 +3,6 @@
 from torch import Tensor, nn
 
 from torchft._checks import as_count, require_choice
-from torchft._runtime.modes import detach
 from torchft._types import Array
 from torchft.domains.base import DomainLike
 from torchft.domains.laplacian import as_domain
@@ -44,7 +43,7 @@ class EigenSolver(nn.Module):
         if guess is None and self._last is not None and self._last.shape[:-1].numel() == len(domain):
             guess = self._last.flatten(0, -2)
         values, vectors = eigenpairs(domain, self.k, self.method, tol=self.tol, guess=guess)
-        self._last = detach(vectors).clone()
+        self._last = vectors.detach().clone()
         return values, vectors
 
     def extra_repr(self) -> str:

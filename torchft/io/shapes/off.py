@@ -87,7 +87,7 @@ def read(data: bytes, options: Options) -> Shape:
         (counts >= 3) & (counts < polygons.counts), "a face needs its size, then that many corners, at least 3"
     )
     faces = triangulate(table[:, :3], whole(rows.values[spans(polygons.starts + 1, counts)], "a face's corner"), counts)
-    inline = _fields(table, textured, normals)
+    inline = _vertex_fields(table, textured, normals)
     points, fields = notes.appended(original, table[:, :3].copy(), inline)
     document = _Text(data, options, points, faces, fields)
     document.inline = inline
@@ -96,7 +96,7 @@ def read(data: bytes, options: Options) -> Shape:
     return document
 
 
-def _fields(table: np.ndarray, textured: bool, normals: bool) -> Fields:
+def _vertex_fields(table: np.ndarray, textured: bool, normals: bool) -> Fields:
     colours = table.shape[1] - 3 - 3 * normals - 2 * textured
     names = [*NORMALS[: 3 * normals], *(COLOURS[:colours] if colours > 2 else ["color", "alpha"][:colours]), "s", "t"]
     fields = dict(zip(names, table.T[3:], strict=False))
@@ -130,7 +130,9 @@ def _read_binary(
             table = np.frombuffer(data, order + "f4", width * count, 12).reshape(count, width).astype(np.float32)
             first = np.array(starts, np.int64)
             faces = triangulate(table[:, :3], body[spans(first + 1, body[first])], body[first])
-            document = _Binary(whole_file, options, table[:, :3].copy(), faces, _fields(table, textured, normals))
+            document = _Binary(
+                whole_file, options, table[:, :3].copy(), faces, _vertex_fields(table, textured, normals)
+            )
             document.start = start + 12
             document.order = order
             document.lost = ["polygons (they become triangles)"] * (len(faces) > len(first))
