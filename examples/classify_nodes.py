@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 import torch
+from matplotlib.figure import Figure
 
 import torchft as ft
 from examples.common import arguments
@@ -85,7 +86,7 @@ def score(scores, labels):
 
 
 def train(task, setting, split, epochs):
-    """The best validation score, the test score at that epoch, and the model."""
+    """The best validation score, and the test score at that epoch."""
     known, validation, test = task.splits[split]
     features = prepared(task.features)
     model = ft.models.GraphNetwork(features.shape[1], int(task.labels.max()) + 1, **setting.model)
@@ -103,23 +104,22 @@ def train(task, setting, split, epochs):
             best, best_epoch, kept = found, epoch, scores
         if epoch > best_epoch + PATIENCE:
             break
-    return best, score(kept[test], task.labels[test]), model
+    return best, score(kept[test], task.labels[test])
 
 
 def run(task, epochs, runs=None, say=print):
-    """Chooses a setting by its validation scores, and returns its test scores and its last model."""
+    """Chooses a setting by validation. Returns its test scores, and the mean validation score of each setting."""
     splits = [place % len(task.splits) for place in range(runs or len(task.splits))]
     tried = [place % len(task.splits) for place in range(1 if len(task.labels) > LARGE else TRIED)]
-    trials = {}
+    trials, validation = {}, {}
     for name, setting in SETTINGS.items():
         trials[name] = [train(task, setting, split, epochs) for split in tried]
-        say(f"{name}: validation {np.mean([trial[0] for trial in trials[name]]):.1f}")
-    chosen = max(trials, key=lambda name: sum(trial[0] for trial in trials[name]))
+        validation[name] = np.mean([found for found, _ in trials[name]])
+        say(f"{name}: validation {validation[name]:.1f}")
+    chosen = max(validation, key=validation.get)
     say(f"chosen: {chosen}")
-    results = trials[chosen][: len(splits)] + [
-        train(task, SETTINGS[chosen], split, epochs) for split in splits[len(tried) :]
-    ]
-    return [result[1] for result in results], results[-1][2]
+    others = [train(task, SETTINGS[chosen], split, epochs) for split in splits[len(tried) :]]
+    return [test for _, test in trials[chosen][: len(splits)] + others], validation
 
 
 if __name__ == "__main__":
@@ -128,16 +128,14 @@ if __name__ == "__main__":
         tasks = {"neighbours alike": generate(0.7), "neighbours different": generate(0.05)}
     else:
         tasks = {options.data.stem: read(options.data)}
-    means, responses = [], {}
-    for name, task in tasks.items():
+    figure, means = Figure((3 + 4 * len(tasks), 3), layout="constrained"), []
+    panels = figure.subplots(1, len(tasks), sharey=True, squeeze=False)[0]
+    for axes, (name, task) in zip(panels, tasks.items(), strict=True):
         print(name)
-        scores, model = run(task, options.steps, runs=10 if options.data and len(task.splits) == 1 else None)
+        scores, validation = run(task, options.steps, runs=10 if options.data and len(task.splits) == 1 else None)
         means.append(np.mean(scores))
-        responses[name] = torch.ones_like if model.filter is None else model.filter.response
-    axes = None
-    for response in responses.values():
-        axes = ft.plot.response(lambda values, own=response: own(values).reshape(values.shape), 2.0, ax=axes).axes[0]
-    axes.legend([f"{name}: {mean:.1f}" for name, mean in zip(tasks, means, strict=True)])
-    axes.set_ylabel("gain of the last filter")
-    axes.figure.savefig(options.output)
+        axes.bar_label(axes.barh(list(validation), list(validation.values())), fmt="%.1f", padding=-28, color="white")
+        axes.set_title(f"{name}: test score {means[-1]:.1f}", parse_math=False)
+        axes.set_xlabel("validation score")
+    figure.savefig(options.output)
     print(f"test score: {np.mean(means):.1f}")

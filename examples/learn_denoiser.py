@@ -42,5 +42,5 @@ if __name__ == "__main__":
             "both, blended": ft.denoise(noisy, mesh, method=["auto", network]),
         }
     shown = {f"{name}: error {(out - clean).square().mean().sqrt():.3f}": out[0] for name, out in results.items()}
-    ft.plot.panels({"clean": clean[0], **shown}, mesh, levels=0, limits=(-1.5, 1.5)).savefig(options.output)
+    ft.plot.panels({"clean": clean[0], **shown}, mesh, columns=5, levels=0, limits=(-1.5, 1.5)).savefig(options.output)
     print(*shown, sep="\n")
