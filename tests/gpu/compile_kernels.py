@@ -20,6 +20,8 @@ from torchft.ops import gpu
 
 ARCHITECTURES = (75, 80, 90)
 BUDGETS = {1: 14, 64: 110}  # instructions for each pair, by the number of columns
+# A T4 has no matrix instructions for float64, and BM3D's second pass then needs more than the 255 registers.
+KNOWN_SPILL = ("shrinking_kernel", "*fp64", 32, 75)
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int64: "*i64"}
 
 
@@ -117,7 +119,9 @@ def instructions_for_each_pair(code):
 def faults(job):
     (module, name, types, constants, *_), architecture = job
     code, title = machine_code(*job), f"{module}.{name} {constants} {list(types.values())[4]} on sm_{architecture}"
-    found = [f"{title} spills"] * any(re.search(r"\b(STL|LDL)\b", text) for _, text in code)
+    spills = any(re.search(r"\b(STL|LDL)\b", text) for _, text in code)
+    is_known = (name, types.get("IMAGES"), constants.get("ROWS"), architecture) == KNOWN_SPILL
+    found = [f"{title} spills" if spills else f"{title} no longer spills"] * (spills != is_known)
     is_gaussian = name == "product_kernel" and constants.get("KIND") == 0 and not constants["MORE_AXES"]
     if is_gaussian and types["X"] == "*fp32" and (budget := BUDGETS.get(constants["COLUMNS"])):
         count = instructions_for_each_pair(code)

@@ -56,10 +56,8 @@ def matching_kernel(
 
 
 @triton.jit
-def _basis(PACKED: tl.tensor, SIDE: tl.constexpr) -> tl.tensor:
-    """The matrix that multiplies flat patches from the right."""
-    p = tl.arange(0, 64)[:, None]
-    q = tl.arange(0, 64)[None, :]
+def _basis(PACKED: tl.tensor, p: tl.tensor, q: tl.tensor, SIDE: tl.constexpr) -> tl.tensor:
+    """Rows ``p`` and columns ``q`` of the matrix that multiplies flat patches from the right."""
     left = tl.load(PACKED + q // (64 // SIDE) * SIDE + p // (64 // SIDE))
     return left * tl.load(PACKED + SIDE * SIDE + p % (64 // SIDE) * (64 // SIDE) + q % (64 // SIDE))
 
@@ -74,6 +72,20 @@ def _haar(rows: tl.tensor, steps: tl.tensor, members: int, dtype: tl.constexpr) 
     signs = tl.where(steps // length == rows - first, tl.where(steps % length < length // 2, 1, -1), 0)
     signs = tl.where((rows < members) & (steps < members), tl.where(rows == 0, 1, signs), 0)
     return signs.to(dtype) / tl.sqrt(length.to(dtype))
+
+
+@triton.jit
+def _analysed(
+    PATCHES: tl.tensor, across: tl.tensor, BASES: tl.tensor, height: int, width: int, SIDE: tl.constexpr
+) -> tl.tensor:
+    """The coefficients of the group with those corners. A product over all 64 samples at once would spill."""
+    out = tl.zeros((PATCHES.shape[0], 64), BASES.dtype.element_ty)
+    for start in range(0, 64, 16):
+        samples = start + tl.arange(0, 16)
+        values = tl.load(PATCHES + _offsets(samples[None, :], height, width, SIDE))
+        values = tl.dot(across, values, input_precision="ieee")
+        out += tl.dot(values, _basis(BASES, samples[:, None], tl.arange(0, 64)[None, :], SIDE), input_precision="ieee")
+    return out
 
 
 @triton.jit(do_not_specialize=["references", "sharing", "members"])
@@ -104,16 +116,13 @@ def shrinking_kernel(
     rows = tl.arange(0, ROWS)[:, None]
     columns = tl.arange(0, ROWS)[None, :]
     samples = tl.arange(0, 64)[None, :]
-    corners = tl.load(GROUPS + group * members + rows, rows < members, 0)
-    places = item * size + corners + _offsets(samples, height, width, SIDE)
+    corners = item * size + tl.load(GROUPS + group * members + rows, rows < members, 0)
 
     across = _haar(rows, columns, members, dtype)
-    analysis = _basis(BASES, SIDE)
-    values = tl.dot(tl.dot(across, tl.load(IMAGES + places), input_precision="ieee"), analysis, input_precision="ieee")
+    values = _analysed(IMAGES + corners, across, BASES, height, width, SIDE)
     noise = tl.load(VARIANCE + tl.program_id(0)) * tl.load(POWERS + item * 128 + tl.minimum(rows, 1) * 64 + samples)
     if IS_GUIDED:
-        pilot = tl.dot(across, tl.load(GUIDE + places), input_precision="ieee")
-        pilot = tl.dot(pilot, analysis, input_precision="ieee")
+        pilot = _analysed(GUIDE + corners, across, BASES, height, width, SIDE)
         odds = pilot * pilot / (THRESHOLD * THRESHOLD * noise)
     else:
         odds = tl.minimum(values * values / (THRESHOLD * THRESHOLD * noise), 100)
@@ -122,20 +131,23 @@ def shrinking_kernel(
     gains = tl.where((rows == 0) & (samples == 0), 1, odds / (1 + odds))
     weight = 1 / tl.sum(noise * gains * gains)
 
-    synthesis = _basis(BASES + SIDE * SIDE + (64 // SIDE) * (64 // SIDE), SIDE)
-    patches = tl.dot(_haar(columns, rows, members, dtype), gains * values, input_precision="ieee")
-    patches = tl.dot(patches, synthesis, input_precision="ieee")
-    shares = tl.broadcast_to(weight * tl.load(TAPER + samples), (ROWS, 64))
-    tl.atomic_add(SUMS + places, shares * patches, rows < members, sem="relaxed")
-    tl.atomic_add(WEIGHTS + places, shares, rows < members, sem="relaxed")
+    synthesis = BASES + SIDE * SIDE + (64 // SIDE) * (64 // SIDE)
+    shrunk = gains * values
+    for start in range(0, 64, 16):
+        part = start + tl.arange(0, 16)[None, :]
+        patches = tl.dot(shrunk, _basis(synthesis, tl.arange(0, 64)[:, None], part, SIDE), input_precision="ieee")
+        patches = tl.dot(_haar(columns, rows, members, dtype), patches, input_precision="ieee")
+        places = corners + _offsets(part, height, width, SIDE)
+        shares = tl.broadcast_to(weight * tl.load(TAPER + part), (ROWS, 16))
+        tl.atomic_add(SUMS + places, shares * patches, rows < members, sem="relaxed")
+        tl.atomic_add(WEIGHTS + places, shares, rows < members, sem="relaxed")
 
 
 def match_patches(images: Tensor, corners: Tensor, deep: int, tall: int, wide: int, side: int, out: Tensor) -> None:
     items, references, members = out.shape
     slots = max(128, triton.next_power_of_2(deep * tall * wide))
-    matching_kernel[items * references,](
-        images, corners, out, references, *images.shape[1:], deep, tall, wide, members, SIDE=side, SLOTS=slots
-    )
+    sizes = references, *images.shape[1:], deep, tall, wide, members
+    matching_kernel[items * references,](images, corners, out, *sizes, SIDE=side, SLOTS=slots, num_warps=8)
 
 
 def shrink_groups(
