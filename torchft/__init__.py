@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from torchft import _moved
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Batch": "domains.batch",
