@@ -37,9 +37,8 @@ def public_things():
 
 
 def test_the_reference_lists_what_is_public():
-    entries = re.findall(
-        r"::: torchft\.(\S+)\n(?: +options:\n +members: \[(.*)\])?", (ROOT / "docs/reference.md").read_text()
-    )
+    pages = "".join(page.read_text() for page in (ROOT / "docs/reference").glob("*.md"))
+    entries = re.findall(r"::: torchft\.(\S+)\n(?: +options:\n +members: \[(.*)\])?", pages)
     things = public_things()
     assert {name for name, _ in entries if not inspect.ismodule(getattr(ft, name, None))} == set(things)
     for name, members in entries:
