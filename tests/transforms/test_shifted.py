@@ -6,6 +6,7 @@ import torch
 import torchft as ft
 from tests.helpers import blob, close, rand, randn
 from torchft import kernels
+from torchft.linalg import symmetric
 from torchft.transforms import shifted
 
 
@@ -82,3 +83,24 @@ def test_refusals(way):
         ft.KernelTransform(kernels.Multiquadric(0.5), points).logdet(0.1, 8 if way == "iterated" else None)
     with pytest.raises(ValueError, match="signal must be finite"):
         ft.KernelTransform(kernels.Gaussian(0.5), points).solve(torch.full((300,), torch.nan), 0.1)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_likelihood_from_bands_and_one_factor(weighted, monkeypatch):
+    monkeypatch.setattr(symmetric, "_IN_CACHE", 40)
+    factors, factorise = [], torch.linalg.cholesky_ex
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda matrix: factors.append(matrix) or factorise(matrix))
+    points, f = torch.rand(11, 2, dtype=torch.float64), torch.randn(11, dtype=torch.float64)
+    mass = 0.5 + torch.rand(11, dtype=torch.float64) if weighted else torch.ones(11, dtype=torch.float64)
+    shifts = 0.1 + torch.rand(11, dtype=torch.float64)
+
+    def likelihood(points, f, shifts):
+        T = ft.KernelTransform(ft.kernels.Gaussian(0.3), points, mass=mass)
+        return f @ T.solve(f, shifts) + T.logdet(shifts)
+
+    inputs = [part.requires_grad_() for part in (points, f, shifts)]
+    matrix = ft.kernels.Gaussian(0.3)(points, points) * mass + shifts.diag()
+    assert torch.isclose(likelihood(*inputs), f @ torch.linalg.solve(matrix, f) + matrix.logdet())
+    assert len(factors) == 1
+    assert torch.autograd.gradcheck(likelihood, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(likelihood, inputs, fast_mode=True)

@@ -1,5 +1,6 @@
 """The continuous F-transform of a kernel."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,12 @@ class KernelTransform(Transform):
         if (form := self.kernel.radial_form(points)) is None:
             return None
         return Entries(points / detach(form.width), lambda index: self.kernel(points[index], points[index]))
+
+    def symmetric_entries(self) -> Callable[[slice, slice], Tensor] | None:
+        if self.matrix_entries() is None:
+            return None
+        points = self.held_domain().points.double()
+        return lambda rows, columns: self.kernel(points[rows], points[columns])
 
     def at(self, points: DomainLike) -> Transform:
         return KernelTransform(

@@ -61,6 +61,10 @@ class Operator(DomainModule):
         """Small blocks of its kernel's matrix, where those are cheap, and near points matter most."""
         return None
 
+    def symmetric_entries(self) -> Callable[[slice, slice], Tensor] | None:
+        """Some rows and columns of its kernel's matrix in float64, with derivatives, if that is surely symmetric."""
+        return None
+
     def summed_to(self) -> float | None:
         """The tolerance of its own fast sums, if it has any."""
         return None

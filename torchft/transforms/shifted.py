@@ -27,6 +27,7 @@ from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.krylov import Linear
 from torchft.linalg.preconditioners import Nystrom, Preconditioner, Vecchia, left_by_nystrom
 from torchft.linalg.shifted import MOST_STEPS, NOT_DEFINITE, Shifted
+from torchft.linalg.symmetric import Cholesky, from_lower_half
 from torchft.ops.gram import safe_sqrt
 from torchft.summation.planning import PAIR
 from torchft.transforms.linear_operator import LinearOperator
@@ -96,21 +97,6 @@ class _Last(torch.autograd.Function):
         raise NotImplementedError("an iterative solve or logdet has no second derivative in the transform or the shift")
 
 
-class _Logdet(torch.autograd.Function):
-    """Its gradient is the inverse, which costs a third of the backward of Cholesky's ``factor``."""
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, factor: Tensor) -> Tensor:
-        ctx.save_for_backward(matrix, factor)
-        return 2 * factor.diagonal(0, -2, -1).log().sum(-1)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
-        matrix, factor = ctx.saved_tensors
-        inverse = torch.linalg.inv(matrix) if torch.is_grad_enabled() else torch.cholesky_inverse(factor)
-        return grads[0][..., None, None] * inverse.mT, None
-
-
 def _as_shift(shift: Any, transform: Operator, action: LinearOperator) -> Tensor:
     """As ``(..., n or 1, 1)``."""
     value = shift() if isinstance(shift, Number) else shift
@@ -153,6 +139,9 @@ class System:
         raise ValueError(f"{self.purpose} needs a self-adjoint transform, and this one is not; use pinv")
 
     def dense(self) -> Tensor:
+        is_one = self.shift.ndim == self.roots.ndim == 2 and is_plain_call()
+        if is_one and (entries := self.transform.symmetric_entries()) is not None:
+            return self._from_entries(entries)
         matrix = self.roots * self.action.dense() * reciprocal(self.roots).mT
         require_finite(matrix, "the transform's matrix is not finite")
         values = matrix.detach()
@@ -162,6 +151,16 @@ class System:
         require(is_symmetric, f"{self.purpose} needs a self-adjoint transform, and this one is not; use pinv")
         diagonal = matrix.diagonal(0, -2, -1) + self.shift[..., 0]
         return matrix.expand(*diagonal.shape, -1).diagonal_scatter(diagonal, 0, -2, -1)
+
+    def _from_entries(self, entries: Callable[[slice, slice], Tensor]) -> Tensor:
+        has_unit_mass = not self.roots.requires_grad and holds(self.roots == 1)
+
+        def weighted(rows: slice, columns: slice) -> Tensor:
+            return self.roots[rows] * entries(rows, columns) * self.roots[columns].mT
+
+        matrix = from_lower_half(entries if has_unit_mass else weighted, self.shift[:, 0].expand(self.size))
+        require_finite(matrix, "the transform's matrix is not finite")
+        return matrix
 
     def prepare_iterations(self) -> tuple[tuple[int, ...], list["_Item"]]:
         """The shape of the batch, and its items with no derivatives. Fast sums become as fine as the shift needs."""
@@ -261,11 +260,8 @@ class _Item:
 
 def _factored(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     """Cholesky's factor, or else one with pivots."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    if holds(failed == 0):
-        return lambda rhs: torch.linalg.solve_triangular(
-            factor.mT, torch.linalg.solve_triangular(factor, rhs, upper=False), upper=True
-        )
+    if (factor := Cholesky(matrix)).exists:
+        return factor.inverse_times
     lu, pivots, _ = torch.linalg.lu_factor_ex(matrix)
     return lambda rhs: torch.linalg.lu_solve(lu, pivots, rhs)
 
@@ -280,7 +276,9 @@ def _checked(matrix: Tensor, x: Tensor, rhs: Tensor) -> Tensor:
 
 def _solve_densely(matrix: Tensor, rhs: Tensor) -> Tensor:
     shape, rhs = rhs.shape, as_columns(rhs) if matrix.ndim == 2 else rhs  # so that one factor serves every signal
-    if requires_grad(matrix):  # the backward of this is an outer product, where that of a factor costs as much as it
+    if matrix.requires_grad and matrix.ndim == 2 and is_plain_call() and (factor := Cholesky.of(matrix)).exists:
+        x = factor.solve(matrix, rhs)
+    elif requires_grad(matrix):  # the backward of this is an outer product, where that of a factor costs as much as it
         x = torch.linalg.solve_ex(matrix, rhs.expand(*broadcast_shapes(matrix.shape[:-2], rhs.shape[:-2]), -1, -1))[0]
     else:
         x = _factored(matrix)(rhs)
@@ -333,10 +331,11 @@ def logdet(transform: Operator, shift: Any, probes: int | None) -> Tensor:
     system = System(transform, shift, "logdet")
     if probes is None and system.size <= _EXACT_LOGDET:
         matrix = system.dense()
-        is_plain = is_plain_call() and matrix.requires_grad
-        factor, failed = torch.linalg.cholesky_ex(matrix.detach() if is_plain else matrix)
+        if is_plain_call() and (factor := Cholesky.of(matrix)).exists:
+            return factor.logdet(matrix)
+        lower, failed = torch.linalg.cholesky_ex(matrix)
         require(failed == 0, NOT_DEFINITE)
-        return _Logdet.apply(matrix, factor) if is_plain else 2 * factor.diagonal(0, -2, -1).log().sum(-1)
+        return 2 * lower.diagonal(0, -2, -1).log().sum(-1)
     if probes is None:
         warnings.warn(
             f"the logdet of {system.size} points is estimated from {_DEFAULT_PROBES} probes; give probes to choose",
