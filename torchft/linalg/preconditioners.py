@@ -112,6 +112,7 @@ class Vecchia(NamedTuple):
     """
 
     factor: Csr
+    transposed: Csr
     diagonal: Tensor
 
     @staticmethod
@@ -130,13 +131,14 @@ class Vecchia(NamedTuple):
             solved = solved * solved[:, -1:].abs().rsqrt()
             rows.append(torch.where(solved.isfinite().all(1, keepdim=True), solved, last.mT))
         values = torch.cat(rows)
-        return Vecchia(Csr.from_rows(index, values, size), values[:, -1])
+        factor = Csr.from_rows(index, values, size)
+        return Vecchia(factor, factor.transposed(), values[:, -1])
 
     def left(self, x: Tensor) -> Tensor:
         return self.factor.matmul(x)
 
     def right(self, x: Tensor) -> Tensor:
-        return self.factor.matmul(x, transpose=True)
+        return self.transposed.matmul(x)
 
     def logdet(self) -> Tensor:
         return -2 * self.diagonal.abs().log().sum()

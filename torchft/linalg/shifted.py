@@ -5,6 +5,8 @@ Saunders, 1975). The log-determinant is ``tr log B − log det Gᵀ G``, with th
 probes (Ubaru, Chen and Saad, 2017).
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -16,6 +18,7 @@ from torchft.linalg.preconditioners import Preconditioner
 
 MOST_STEPS, _RESTARTS = 3000, 5
 _ROUNDING = 1e-15  # of a product, beside the operator's norm
+_OVERSHOOT = 2.0  # by which a run aims under the residual that is wanted
 _QUADRATURE = 1e-5  # the residual at which a probe's quadrature is done; its error is about the square of this
 _MOST_NODES = 1000  # of a quadrature
 NOT_DEFINITE = "logdet needs T + shift·I to be positive definite, and it is not; raise the shift"
@@ -30,8 +33,15 @@ class Run(NamedTuple):
     converged: bool
 
 
-def minres(operator: Operator, rhs: Tensor, tol: float, steps: int) -> Run:
-    """Minimises the residual over a growing Krylov space, column by column, until it is ``tol`` of the start."""
+def minres(
+    operator: Operator, rhs: Tensor, tol: float, steps: int, excess: Callable[[Tensor], float] | None = None
+) -> Run:
+    """Minimises the residual over a growing Krylov space, column by column, until it is ``tol`` of the start.
+
+    ``excess(solution)`` may then say by what factor another measure is still too large. For as long as that falls, the
+    run goes on, which takes fewer steps than a new one.
+    """
+    last_excess = math.inf
     residual = rhs.norm(dim=0)
     enough = tol * residual
     zero = torch.zeros_like(residual)
@@ -68,8 +78,12 @@ def minres(operator: Operator, rhs: Tensor, tol: float, steps: int) -> Run:
         residual = sine * residual
         previous = vector
         vector = image * reciprocal(beta)
-        if not (residual > enough).any():
+        if (residual > enough).any():
+            continue
+        if excess is None or not 1 < (factor := excess(solution)) < 0.5 * last_excess:
             break
+        last_excess = factor
+        enough = residual / (_OVERSHOOT * factor)
     return Run(solution, torch.stack(diagonal), torch.stack(beside), not (residual > enough).any())
 
 
@@ -92,13 +106,20 @@ class Shifted(NamedTuple):
         residual = rhs
         share = 1.0
         steps = self.steps
+
+        def share_of(residual: Tensor) -> float:
+            return float((residual.norm(dim=0) * reciprocal(norms)).max())
+
+        def excess(update: Tensor) -> float:
+            return share_of(residual - self.matmul(self.preconditioner.right(update))) / tol
+
         for _ in range(_RESTARTS):
-            run = minres(self._split, self.preconditioner.left(residual), min(0.1, 0.3 * tol / share), steps)
+            run = minres(self._split, self.preconditioner.left(residual), min(0.1, 0.3 * tol / share), steps, excess)
             steps -= len(run.diagonal)
             solution = solution + self.preconditioner.right(run.solution)
             residual = rhs - self.matmul(solution)
             before = share
-            share = float((residual.norm(dim=0) * reciprocal(norms)).max())
+            share = share_of(residual)
             is_stuck = not share < 0.5 * before
             if share <= tol or (is_stuck and run.converged and share <= 1e-7):
                 return solution * sizes
