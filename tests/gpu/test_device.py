@@ -244,6 +244,20 @@ def test_the_cost_of_the_default_filter(monkeypatch):
     assert launches <= 200 and waits <= 3
 
 
+def test_the_cost_of_gradients_in_small_clouds(monkeypatch):
+    clouds, x = torch.nn.functional.normalize(torch.randn(4, 512, 3), dim=2), torch.randn(4, 512, 8)
+    layer, gradients = ft.nn.ShapeBlock(8, 32), []
+
+    def step(device=DEVICE):
+        points = clouds.clone().to(device).requires_grad_()
+        layer.to(device)(x.to(device), points).square().sum().backward()
+        gradients.append(points.grad)
+
+    step("cpu")
+    assert cost_of(step, monkeypatch)[0] <= 3000
+    close(gradients[-1], gradients[0], 1e-3)
+
+
 def test_deterministic_mode_and_many_tangent_planes():
     torch.use_deterministic_algorithms(True)
     try:

@@ -26,6 +26,8 @@ from torchft.ops.sparse import Csr
 
 METHODS = ("auto", "lanczos", "lobpcg", "dense")
 _QUICK_FROM = 500_000  # entries of the eigenvectors, from which float32 is worth its loss
+# Points, up to which all pairs are found for a gradient: the iterations would take some 8,000 launches. Not yet timed.
+_DENSE_ON_A_DEVICE = 1024
 _CROWDED = 0.95  # σ / (λ + σ) for the last pair, above which the shift hides the differences between the pairs
 Solver = Callable[[Operator, Tensor, int, float, Tensor | None], tuple[Tensor, Tensor]]
 
@@ -50,9 +52,10 @@ def lowest(
     total = capacity(laplacian)
     k = min(k, total)
     tol = tol or tolerance(dtype)
-    if method == "auto" or total == 0:
-        method = "dense" if is_small(total, k) else "lanczos"
     differentiable = laplacian.requires_grad
+    if method == "auto" or total == 0:
+        saves_launches = differentiable and not laplacian.root_mass.is_cpu and total <= _DENSE_ON_A_DEVICE
+        method = "dense" if is_small(total, k) or saves_launches else "lanczos"
     # The gradient takes differences of the vectors, and magnifies their rounding; beside a sliver, beyond all measure.
     precision = (
         torch.float64 if differentiable and (laplacian.is_graded() or detached.size * k <= _QUICK_FROM) else dtype
