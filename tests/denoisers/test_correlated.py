@@ -1,5 +1,6 @@
 """Noise that neighbouring samples share, few photons, angles, and pictures as they come."""
 
+import io
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image
 
 import torchft as ft
 from torchft._progress import listening
@@ -64,6 +66,29 @@ def test_correlated_noise_in_a_volume_and_in_colour():
     noisy = clean + 0.03 * blurred_noise(64, 64, 3)
     assert gain(ft.denoise_image(noisy, -1, correlated=True), noisy, clean) > 6
     assert gain(ft.denoise_image(noisy, -1, correlated=True, noise=0.03), noisy, clean) > 6
+
+
+def developed(grain):
+    """A tinted scene with that grain in its luminance, slow mottle in its colours, and JPEG's losses."""
+    clean = 255 * disc(128)[..., None] * torch.tensor([1.0, 0.8, 0.6])
+    mottle = F.avg_pool2d(F.avg_pool2d(randn(3, 134, 134, seed=2), 4, 1), 4, 1).movedim(0, -1)
+    file = io.BytesIO()
+    pixels = (clean + grain[..., None] + 15 * mottle).round().clamp(0, 255).byte()
+    Image.fromarray(pixels.numpy()).save(file, "JPEG", quality=95)
+    return torch.tensor(np.array(Image.open(file))).float(), clean
+
+
+def test_a_cameras_noise_is_found_by_its_colours():
+    noisy, clean = developed(4 * blurred_noise(128, 128))
+    with warnings.catch_warnings(action="error"):
+        assert gain(ft.denoise_image(noisy, -1), noisy, clean) > 6
+
+
+def test_a_strong_texture_in_a_jpeg_is_left_with_a_word():
+    slow = F.avg_pool2d(F.avg_pool2d(randn(1, 132, 132, seed=1), 3, 1), 3, 1)[0]
+    picture, _ = developed(10 * blurred_noise(128, 128) + 80 * slow)
+    with pytest.warns(UserWarning, match="correlated=True"):
+        assert (ft.denoise_image(picture, -1) - picture).std() < 1
 
 
 def test_a_doubtful_grain_is_left_with_a_word():

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft.denoisers.noise import cameras
 from torchft.denoisers.noise.record import TINY
 from torchft.linalg.basics import cosine_matrix, median
 
@@ -22,7 +23,7 @@ _MOST_BLOCKS = 1024
 _LEAST_BLOCKS = 16
 _FLAT, _NEAR = 0.1, 2.0  # a block is flat if it is within that factor of that quantile of loudness
 _BLOCKS_IN_A_BIN, _MOST_BINS = 100, 8  # of brightness
-_MARGIN = 1.25  # on the power: the flattest blocks are also those where a camera has smoothed most
+_MARGIN = 1.25  # on the power, since BM3D gains from a little more than the truth
 _LOUDEST = 20.0  # times the picture's floor: a brightness that is louder still holds nothing but texture
 _STEEPEST = (1.2, 3.0)  # exponents of the power's rise toward low frequencies, in luminance and in chrominance
 # Bands, as shares of the highest frequency along an axis.
@@ -30,11 +31,8 @@ _LOW, _MIDDLE, _FINE = (0.11, 0.24), (0.3, 0.5), (0.75, 2.0)
 _SLOW, _UPPER = (0.08, 0.5), (0.4, 0.8)
 # The rise is the low band's power over the middle one's, and the fall is that over the fine one's.
 _PLATEAU = (0.9, 3.5)  # the rise of noise. A texture has more; or less, if it is periodic.
-_RISES = 13.0  # the most, in a scene whose colours speak for a camera
-_DIES = 8.0  # the least fall of a camera's noise
+_RISES = 13.0  # the most that leaves a doubt
 _FALLS = ((1.4, 2.0), (1.55, 4.0), (3.5, 8.0))  # a typical block's loudness over a flat one's, and fall over rise
-_ROUNDED, _FAINT = 12.0, 15.0  # fine chrominance is empty under that many roundings, or that far under the luminance
-_MOTTLE = 20.0  # its low band over its fine one
 _MOST_COLOURS = 4
 
 
@@ -146,7 +144,7 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
 
     # The upper band shows the noise even under some texture, so it tells how the level follows the brightness.
     upper = bands.mean(energies[..., leading] / typical(energies[..., leading]), _UPPER).mean(2)
-    brightnesses, levels = _by_brightness(brightness, upper, valid)
+    brightnesses, levels, floor = _by_brightness(brightness, upper, valid)
     standard = energies / _interpolated(brightness, brightnesses, levels)[:, :, None, None]
 
     # One half of the coefficients picks the blocks that the other measures, which leaves that measure unbiased.
@@ -160,11 +158,22 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
 
     loudness = bands.mean(whitened, _SLOW).mean(2)
     unevenness = (_quantile(loudness, valid, 0.4) / _quantile(loudness, valid, 0.05))[:, 0]
-    rounding = _rounding(samples, units.detach()) if is_coloured else None
-    verdicts = _judged(power[:, 0].detach(), unevenness, bands, rounding)
-    is_noise, may_be_noise = (verdict & (valid.sum(1) >= _LEAST_BLOCKS) for verdict in verdicts)
-    power = _MARGIN * _levelled(power[:, 0], bands, is_coloured)
-    return Measured(units, axes, power.unflatten(1, sizes), brightnesses, levels, is_noise, may_be_noise)
+    flat = power[:, 0]
+    means = cameras.Bands(*(bands.mean(flat.detach(), band) for band in (_LOW, _MIDDLE, _FINE)))
+    is_level, is_noise, may_be_noise = _judged(means, unevenness)
+    power = _MARGIN * _levelled(flat, bands, is_coloured)
+
+    if is_coloured:
+        rounding, grey_level = cameras.rounding_of(samples, units.detach())
+        is_developed = cameras.is_developed(means, rounding)
+        is_noise = is_noise | (is_developed & cameras.is_noise(means, unevenness, is_level, grey_level))
+        may_be_noise = may_be_noise | is_developed
+        power = torch.where(is_developed[:, None, None], cameras.power_of(flat, bands.mean(flat, _MIDDLE)), power)
+        levels = torch.where(is_developed[:, None], cameras.levels_of(levels, floor), levels)
+
+    is_enough = valid.sum(1) >= _LEAST_BLOCKS
+    verdicts = is_noise & is_enough, may_be_noise & is_enough
+    return Measured(units, axes, power.unflatten(1, sizes), brightnesses, levels, *verdicts)
 
 
 def _mean_without_edges(energies: Tensor, chosen: Tensor) -> Tensor:
@@ -192,46 +201,29 @@ def _levelled(power: Tensor, bands: _Bands, is_coloured: bool) -> Tensor:
     return torch.cat([(beside_zero @ power / beside_zero.sum())[:, None], power[:, 1:]], 1)
 
 
-def _judged(power: Tensor, unevenness: Tensor, bands: _Bands, rounding: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Whether the flat blocks surely hold correlated noise, and whether they may.
-
-    ``rounding`` is the power that whole numbers leave in the chrominance, for a picture that has one.
-    """
-    low, middle, fine = (bands.mean(power, band) for band in (_LOW, _MIDDLE, _FINE))
+def _judged(means: cameras.Bands, unevenness: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Whether the flat blocks' spectrum levels off, whether they surely hold correlated noise, and whether they may."""
+    low, middle, fine = means
     rise = low[:, 0] / middle[:, 0]
     fall = middle[:, 0] / fine[:, 0]
     # The more even the blocks are, the less their spectrum needs to fall for a texture to be ruled out.
     is_level = (rise < _PLATEAU[1]) & (rise > _PLATEAU[0])
     is_noise = is_level & torch.stack([(unevenness < most) & (fall > least * rise) for most, least in _FALLS]).any(0)
-    may_be_noise = (rise < _RISES) & (fall > rise.clamp(min=_DIES)) & (unevenness < 2 * _FALLS[-1][0])
+    may_be_noise = (rise < _RISES) & (fall > rise.clamp(min=cameras.DIES)) & (unevenness < 2 * _FALLS[-1][0])
     may_be_noise = may_be_noise | (is_level & (fall > _FALLS[0][1] * rise) & (unevenness < _FALLS[1][0]))
-    if rounding is None:
-        return is_noise, may_be_noise
-
-    # A camera leaves no fine grain in the chrominance, where noise that came later would show, but much slow mottle.
-    chroma = fine[:, 1:].mean(1)
-    is_empty = (chroma < _ROUNDED * rounding) | (_FAINT * chroma < fine[:, 0])
-    is_a_cameras = is_empty & (low[:, 1:].mean(1) > _MOTTLE * chroma) & (fall > _DIES)
-    return is_noise | (is_a_cameras & (rise < _RISES)), may_be_noise | is_a_cameras
+    return is_level, is_noise, may_be_noise
 
 
-def _rounding(samples: Tensor, units: Tensor) -> Tensor:
-    """The variance ``step² / 12`` of rounding, in those units. The step is the least difference between neighbours."""
-    gaps = samples.diff(dim=2).abs().flatten(1, 2)
-    steps = torch.where(gaps > 1e-5, gaps, torch.inf).amin(1).nan_to_num(posinf=0.0)
-    return (steps / units[:, 0]).square().mean(1) / 12
-
-
-def _by_brightness(brightness: Tensor, loudness: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """The middle of each bin of brightness, and the loudness of its flat blocks, both as ``(batch, bins)``."""
+def _by_brightness(brightness: Tensor, loudness: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The middle of each bin of brightness and its flat blocks' loudness, ``(batch, bins)``; and that over all bins."""
     bins = max(1, min(_MOST_BINS, brightness.shape[1] // _BLOCKS_IN_A_BIN))
     order = brightness.detach().masked_fill(~valid, torch.inf).argsort(1)
     ranks = torch.arange(brightness.shape[1] // bins * bins, device=valid.device)
     spread = order.gather(1, ranks * valid.sum(1, keepdim=True) // len(ranks))
     brightness, loudness = (part.gather(1, spread).unflatten(1, (bins, -1)) for part in (brightness, loudness))
     levels = loudness.quantile(0.15, 2) + TINY
-    floor = _quantile(loudness.flatten(1), torch.ones_like(spread, dtype=torch.bool), 0.15)
-    return brightness.mean(2), torch.minimum(levels, _LOUDEST * floor + TINY)
+    floor = _quantile(loudness.flatten(1), torch.ones_like(spread, dtype=torch.bool), 0.15) + TINY
+    return brightness.mean(2), torch.minimum(levels, _LOUDEST * floor), floor
 
 
 def _interpolated(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
