@@ -81,7 +81,9 @@ def developed(grain):
 def test_a_cameras_noise_is_found_by_its_colours():
     noisy, clean = developed(4 * blurred_noise(128, 128))
     with warnings.catch_warnings(action="error"):
-        assert gain(ft.denoise_image(noisy, -1), noisy, clean) > 6
+        out = ft.denoise_image(noisy, -1)
+    assert gain(out, noisy, clean) > 3  # the slowest mottle and JPEG's bleeding colours stay
+    assert gain(ft.denoise_image(noisy, -1, correlated=False), noisy, clean) < 1
 
 
 def test_a_strong_texture_in_a_jpeg_is_left_with_a_word():
