@@ -7,7 +7,8 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
+hooks: [docs/formulas.py]
+markdown_extensions: [tables, {pymdownx.arithmatex: {generic: true}}, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
 validation: {anchors: warn}
 plugins:
   - search
@@ -29,9 +30,21 @@ plugins:
             extensions: [docs/properties.py]
             docstring_options: {warnings: false}
 nav:
-  - Home: index.md
+  - index.md
   - tutorial.md
+  - gallery.md
   - Tasks: [tasks/sensors.md, tasks/cortex.md, tasks/scan.md, tasks/stack.md]
   - Topics: [concepts.md, denoising.md, kernels.md, learning.md, graphs.md, operators.md, command-line.md, gpu.md, own-layers.md, extending.md]
-  - Background: [performance.md, paper.md, migrating.md, internals.md]
-  - reference.md
+  - Background: [performance.md, support.md, theory.md, paper.md, migrating.md, internals.md]
+  - Reference:
+      - reference.md
+      - reference/top.md
+      - reference/nn.md
+      - reference/models.md
+      - reference/denoisers.md
+      - reference/kernels.md
+      - reference/filters.md
+      - reference/partitions.md
+      - reference/shapes.md
+      - reference/plot.md
+      - reference/testing.md
