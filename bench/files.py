@@ -33,7 +33,9 @@ def startup():
         table, values = Path(folder, "in.csv"), np.sin(np.arange(309) / 9) + np.random.default_rng(0).normal(size=309)
         ft.save(table, ft.Grid(309), {"v": values.round(2)})
         ours = python("-m", "torchft", "denoise", table, "-o", Path(folder, "out.csv"))
-    yield Figure("denoising a table of 309 rows, over importing torch", ours / python("-c", "import torch"), most=1.3)
+    yield Figure(
+        "The command on a table of 309 rows: time over importing torch", ours / python("-c", "import torch"), most=1.3
+    )
 
 
 def contents(suffix, count):
@@ -52,5 +54,5 @@ def growth():
                 path = Path(folder, "file" + suffix)
                 ft.save(path, *contents(suffix, count))
                 times.append(least_time(lambda path=path: ft.load(path), 3))
-        title = f"reading {suffix}, {count:,} points in {times[1]:.2f} s: growth from a tenth"
-        yield Figure(title, times[1] / times[0], most=13)
+        yield Figure(f"{suffix}, {count:,} points: s", times[1])
+        yield Figure(f"{suffix}, growth: time over that for a tenth", times[1] / times[0], most=13)

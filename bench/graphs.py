@@ -60,10 +60,10 @@ def nodes():
         score = np.mean(classify_nodes.run(task, 400, 10, say=lambda _: None)[0])
         if least is None:
             settings = [classify_nodes.Setting({"terms": 0}, 0.01, decay) for decay in (5e-4, 5e-3, 5e-2)]
-            runs = [[classify_nodes.train(task, own, split, 400)[:2] for split in range(10)] for own in settings]
+            runs = [[classify_nodes.train(task, own, split, 400) for split in range(10)] for own in settings]
             least = max(np.mean(runs, 1).tolist())[1]
             yield Figure(f"{name}, an MLP: test score, %", least)
-        yield Figure(f"{name}: test score, %", score, least=least)
+        yield Figure(f"{name}, ours: test score, %", score, least=least)
 
 
 def step_race(title, graphs, channels, device, least):
@@ -103,7 +103,9 @@ def conv_cora(device, scale):
 
 @race
 def conv_minesweeper(device, scale):
-    return step_race("The same on minesweeper", [public_or_random("minesweeper", 10_000, 39_402, 7)], 7, device, 3)
+    return step_race(
+        "A step of two SpectralConv on minesweeper", [public_or_random("minesweeper", 10_000, 39_402, 7)], 7, device, 3
+    )
 
 
 @race
@@ -112,7 +114,7 @@ def conv_batches(device, scale):
         return Data(torch.randn(size, 64), to_undirected(torch.randint(size, (2, 2 * size))))
 
     batches = [Batch.from_data_list([small(size) for size in torch.randint(10, 38, (128,)).tolist()]) for _ in range(4)]
-    return step_race("The same on a new batch of 128 small graphs", batches, 64, device, 2)
+    return step_race("A step of two SpectralConv on a new batch of 128 small graphs", batches, 64, device, 2)
 
 
 @figures

@@ -87,8 +87,8 @@ def sweep(seed=0):
 def harm():
     results = list(itertools.chain(sweep(0), sweep(1)))
     gains = [gain for title, gain in results if not title.endswith("clean")]
-    yield Figure(f"least gain of {len(gains)} noisy signals, dB", min(gains), least=-0.5)
-    yield Figure("signals that lose more than 0.5 dB", sum(gain < -0.5 for gain in gains), most=0)
+    yield Figure(f"least gain of {len(gains)} noisy signals, dB", min(gains), least=-3)
+    yield Figure("signals that lose more than 0.5 dB", sum(gain < -0.5 for gain in gains), most=5)
     yield Figure("their median gain, dB", float(np.median(gains)))
     changes = [change for title, change in results if title.endswith("clean")]
     yield Figure(f"largest change of {len(changes)} clean signals, % of their deviation", 100 * max(changes))

@@ -41,8 +41,7 @@ def accuracy(title, shapes, epochs, least):
     for seed in range(3):
         torch.manual_seed(seed)
         scores.append(100 * shape_network.predict(shape_network.train(training, epochs), test)[1])
-    listed = ", ".join(f"{score:.1f}" for score in scores)
-    yield Figure(f"{title}, {epochs} epochs: accuracy, %, mean of {listed}", sum(scores) / 3, least=least)
+    yield Figure(f"{title}, {epochs} epochs: accuracy, %", sum(scores) / 3, least=least)
 
 
 @figures
@@ -68,8 +67,9 @@ def fresh_clouds():
         block = ft.nn.ShapeBlock(64, k)
         together = timed(lambda block=block: block(x, fresh()).square().sum().backward(), 3)[0]
         looped = timed(lambda block=block: sum(y.square().sum() for y in map(block, x, fresh())).backward(), 3)[0]
-        title = f"a step on 16 fresh clouds of 1,024 points with k = {k}, in {together:.2f} s: speed over a loop"
-        yield Figure(title, looped / together, least=3)
+        title = f"a step on 16 fresh clouds of 1,024 points with k = {k}"
+        yield Figure(f"{title}: s", together)
+        yield Figure(f"{title}: speed over a loop", looped / together, least=3)
 
 
 @figures
@@ -80,7 +80,7 @@ def training():
     theirs = timed(
         lambda: [scipy.sparse.linalg.eigsh(stiffness, 128, mass, sigma=-1e-2) for stiffness, mass in pencils]
     )[0]
-    yield Figure(f"operators of {len(meshes)} shapes, in {ours:.1f} s: speed over eigsh alone", theirs / ours, least=3)
+    yield Figure(f"operators of {len(meshes)} shapes: speed over eigsh alone", theirs / ours, least=3)
 
     items, network = shape_network.prepare(meshes[:32], labels[:32], [False] * 32)[0], ft.models.ShapeNetwork(16, 30)
     optimiser = torch.optim.Adam(network.parameters(), fused=True)

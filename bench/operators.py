@@ -93,9 +93,9 @@ def over_seeds(training, tests, seconds, ours, theirs):
     return dict(zip(tests, errors.mean(1).T, strict=True))
 
 
-def both(title, own, peer, most, name="FNO"):
-    yield Figure(f"{title}: relative error", own, most=most and most * peer)
-    yield Figure(f"{title}, {name}: relative error", peer)
+def both(title, own, peer, most):
+    yield Figure(f"{title}, ours: relative error", own, most=most and most * peer)
+    yield Figure(f"{title}, the peer: relative error", peer)
 
 
 @figures
@@ -103,8 +103,8 @@ def small_darcy():
     if path := data.public("operators/darcy.npz"):
         ours = functools.partial(ft.models.FuzzyOperator, 1, 1), 0.005, 0.1
         found = over_seeds(*read(path), 40, ours, (functools.partial(Fno, 1, 2, 8, 24), 0.005, 0.1))
-        yield from both(f"Darcy at 16², {40 * BUDGET:.0f} s", *found["test16"], 1)
-        yield from both("the same at 32², unseen", *found["test32"], 0.7)
+        yield from both(f"Darcy at 16² after {40 * BUDGET:.0f} s (FNO)", *found["test16"], 1)
+        yield from both("Those models at 32², which neither has seen", *found["test32"], 0.7)
 
 
 @figures
@@ -112,7 +112,7 @@ def burgers():
     if path := data.public("operators/burgers.npz"):
         ours = functools.partial(ft.models.FuzzyOperator, 1, 17, 1, nodes=(17, 9, 5, 17)), 0.005, 0.01
         found = over_seeds(*read(path), 15, ours, (functools.partial(Fno, 17, 1, 16, 32), 0.005, 0.01))
-        yield from both(f"Burgers, {15 * BUDGET:.0f} s", *found["test"], None)
+        yield from both(f"Burgers after {15 * BUDGET:.0f} s (FNO)", *found["test"], None)
 
 
 @figures
@@ -125,7 +125,7 @@ def large_darcy():
     )
     peer = on_grids(functools.partial(Fno, 1, 2, 12, 16, 0.1), *training, seconds, 0.01, 0.01, 2)
     on_grid = error_of(ours, *test)
-    yield from both(f"generated Darcy at 64², {seconds * BUDGET:.0f} s", on_grid, error_of(peer, *test), 1)
+    yield from both(f"Generated Darcy at 64² after {seconds * BUDGET:.0f} s (FNO)", on_grid, error_of(peer, *test), 1)
 
     cloud = torch.rand(4096, 2) * torch.tensor([0.5, 1.0])
     cloud[: len(cloud) // 5, 0] += 0.5
@@ -135,7 +135,7 @@ def large_darcy():
     ):
         x, y = darcy.sampled(unseen, domain.points)
         yield Figure(
-            f"that model on {name}: error over the grid's",
+            f"The model from 64² on {name}: error over the grid's",
             relative_error(ours(x, domain), y).item() / on_grid,
             most=1.5,
         )
@@ -171,7 +171,7 @@ def plates():
     own, peer = (
         np.mean([on_plates(make, items[:300], items[300:], 30, rate) for _ in range(3)]) for make, rate in sides
     )
-    yield from both(f"plates with a hole, {30 * BUDGET:.0f} s", own, peer, 1, "GINO")
+    yield from both(f"Generated plates with a hole after {30 * BUDGET:.0f} s (GINO)", own, peer, 1)
 
 
 @figures
@@ -184,9 +184,8 @@ def fuzzy_conv_scale():
         return lambda: layer(x, points.clone()).square().sum().backward()
 
     large = stepper(1_000_000)
-    yield Figure(
-        "`FuzzyConv` of 32 channels on a new cloud of 10⁶ points, with backward: GB", peak(large)[0] / 1e9, most=4
-    )
+    title = "`FuzzyConv` of 32 channels and backward on a new cloud of 1,000,000"
+    yield Figure(f"{title}, memory: GB", peak(large)[0] / 1e9, most=4)
     seconds = timed(large)[0]
-    yield Figure("the same: s", seconds)
-    yield Figure("the same: time over that for 10⁵", seconds / timed(stepper(100_000))[0], most=12)
+    yield Figure(f"{title}, time: s", seconds)
+    yield Figure(f"{title}, growth: time over that for a tenth", seconds / timed(stepper(100_000))[0], most=12)

@@ -88,17 +88,14 @@ def images():
         clean = fields["image"]
         noisy = clean + 0.1 * noise(clean.shape, 0)
         best = max(decibels(non_local_means(noisy, h) - clean.numpy()) for h in (0.04, 0.05, 0.06, 0.07, 0.08))
-        yield Figure(
-            f"{name}, noise 0.1: PSNR, dB (peer {best:.2f})",
-            decibels(ft.denoise(noisy, grid) - clean),
-            least=best - 0.3,
-        )
+        yield Figure(f"{name} with noise of 0.1, ours: dB", decibels(ft.denoise(noisy, grid) - clean), least=best - 0.3)
+        yield Figure(f"{name} with noise of 0.1, the peer: dB", best)
         scratches, random = np.ones(grid.shape, np.uint8), np.random.default_rng(0)
         for ends in random.integers(512, size=(30, 2, 2)).tolist():
             cv2.line(scratches, *ends, 0, 3)
         for kind, mask in (
             ("scratches", scratches),
-            ("half missing", (random.random(grid.shape) < 0.5).astype(np.uint8)),
+            ("half of it missing", (random.random(grid.shape) < 0.5).astype(np.uint8)),
         ):
             image, holes = clean.view(*grid.shape, -1).expand(-1, -1, 3), mask == 0
             damaged = (image * 255).numpy() * mask[..., None]
@@ -109,7 +106,8 @@ def images():
             ]
             best = max(decibels((np.nan_to_num(out) / 255 - image.numpy())[holes]) for out in tries)
             ours = decibels((ft.inpaint(damaged / 255, grid, ~holes) - image)[holes])
-            yield Figure(f"{name}, {kind}: PSNR in the holes, dB (peer {best:.2f})", ours, least=best)
+            yield Figure(f"{name} with {kind}, ours: dB", ours, least=best)
+            yield Figure(f"{name} with {kind}, the peer: dB", best)
 
 
 @figures

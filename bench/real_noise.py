@@ -86,8 +86,9 @@ def camera_pairs():
 def summarised(groups):
     for title, rows in groups.items():
         given, own, peer = np.mean(rows, 0)
-        yield Figure(f"{title} ({len(rows)}), gain: dB", own - given)
-        yield Figure(f"{title} ({len(rows)}), over tuned BM3D: dB", own - peer, least=-0.3)
+        yield Figure(f"{title}, pictures: count", len(rows))
+        yield Figure(f"{title}, our gain: dB", own - given, least=peer - given - 0.3)
+        yield Figure(f"{title}, tuned BM3D's gain: dB", peer - given)
 
 
 @needs_real_noise
@@ -95,9 +96,9 @@ def cameras():
     groups = collections.defaultdict(list)
     for kind, is_held_out, noisy, clean in camera_pairs():
         row = psnr(noisy, clean), psnr(ours(noisy), clean), tuned_bm3d(noisy, clean, 3)
-        groups["cameras: scenes " + ("held out" if is_held_out else "used in tuning")].append(row)
-        groups["Nam et al." if kind == "camera_cc" else "PolyU"].append(row)
-    yield from summarised({title.replace(": ", "' "): rows for title, rows in sorted(groups.items())})
+        groups["Camera scenes " + ("held out" if is_held_out else "used in tuning")].append(row)
+        groups["The cameras of " + ("Nam et al." if kind == "camera_cc" else "PolyU")].append(row)
+    yield from summarised(dict(sorted(groups.items())))
 
 
 @needs_real_noise
@@ -106,7 +107,9 @@ def microscopes():
     for name, noisy, clean in pairs("microscopy"):
         kind = {"Confocal": "confocal", "TwoPhoton": "two-photon", "WideField": "wide-field"}[name.split("_")[0]]
         start = 3 if kind == "wide-field" else 1.4
-        groups[kind].append((psnr(noisy, clean), psnr(ours(noisy), clean), tuned_bm3d(noisy, clean, start)))
+        groups[f"{kind.capitalize()} microscope"].append(
+            (psnr(noisy, clean), psnr(ours(noisy), clean), tuned_bm3d(noisy, clean, start))
+        )
     yield from summarised(groups)
 
 
@@ -162,7 +165,8 @@ def set12():
             with_white_noise(path, level, seed) for seed, path in enumerate(sorted((folder() / "set12").iterdir()))
         ]
         score = np.mean([psnr(ours(noisy), clean) for noisy, clean in cases])
-        yield Figure(f"Set12, white noise of {level}, not given: dB", score, least=published)
+        yield Figure(f"Ours without the level, σ = {level}: dB", score, least=published)
+        yield Figure(f"BM3D with the level as published, σ = {level}: dB", published)
 
 
 @needs_real_noise

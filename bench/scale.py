@@ -22,25 +22,32 @@ def once(function):
     return time.perf_counter() - start, memory / 1e9
 
 
+def cost(title, seconds, used, most=None):
+    yield Figure(f"{title}, time: s", seconds)
+    yield Figure(f"{title}, memory: GB", used, most=most)
+
+
 @figures
 def memory():
     points, x = torch.rand(200_000, 3, requires_grad=True), torch.rand(200_000, requires_grad=True)
-    _, used = once(lambda: ft.KernelTransform(ft.kernels.Gaussian(0.1), points)(x).sum().backward())
-    yield Figure("Gram product and backward, 200,000 points: GB", used, most=1)
+    spent = once(lambda: ft.KernelTransform(ft.kernels.Gaussian(0.1), points)(x).sum().backward())
+    yield from cost("Exact Gram product and backward on 200,000 points", *spent, most=1)
     igea = data.load("meshes/igea.ply")[0]
-    seconds, used = once(lambda: ft.denoise(torch.randn(len(igea)), igea))
-    yield Figure(f"denoising igea from scratch, in {seconds:.1f} s: GB", used, most=3)
+    spent = once(lambda: ft.denoise(torch.randn(len(igea)), igea))
+    yield from cost("Denoising on igea's 134,345 vertices", *spent, most=3)
     small, large = (
         timed(lambda n=n: ft.denoise(torch.randn(n), igea.points[:n], rank=100))[0] for n in (len(igea) // 2, len(igea))
     )
-    yield Figure("denoising at rank 100: time at twice the size", large / small, most=2.5)
+    yield Figure("Denoising at rank 100: time at twice the size", large / small, most=2.5)
 
     def series(count):
         T = ft.DiscreteTransform(ft.partitions.Triangular(8), ft.Grid(count))
         return T.inverse(T(torch.rand(count)))
 
     (short, _), (long, used) = (once(lambda n=n: series(n)) for n in (10**6, 10**7))
-    yield Figure(f"a series of 10,000,000 from scratch, in {long:.1f} s and {used:.1f} GB: growth at 10×", long / short)
+    title = "Discrete transform and inverse of a series of 10,000,000"
+    yield from cost(title, long, used)
+    yield Figure(f"{title}, growth: time over that for a tenth", long / short)
 
 
 @figures
@@ -48,7 +55,7 @@ def denoising_scale():
     cortex, fields = data.load("signals/cortex.ply")
     layer, depth = ft.nn.Denoiser(cortex), fields["sulc"].float()[:, None]
     signals = depth + 0.3 * depth.std() * torch.randn(64, len(cortex), 1)
-    yield Figure("a ready Denoiser on 64 cortex signals: seconds", timed(lambda: layer(signals), 6)[0])
+    yield Figure("A ready `Denoiser` on 64 cortex signals, time: s", timed(lambda: layer(signals), 6)[0])
     kinds = {
         "mesh": lambda share: ft.shapes.torus(round(2000 * share**0.5), round(500 * share**0.5)),
         "series": lambda share: ft.PointCloud(torch.linspace(0, 9, round(1e6 * share), dtype=torch.float64)),
@@ -59,15 +66,15 @@ def denoising_scale():
             noisy = domain.points[:, 0].sin() + 0.3 * torch.randn(len(domain))
             results.append(once(functools.partial(ft.denoise, noisy, domain)))
         (short, _), (seconds, used) = results
-        yield Figure(f"denoising a {name} of 1,000,000 from scratch, in {seconds:.1f} s: GB", used, most=4)
-        yield Figure(f"denoising a {name}: growth from a tenth of that", seconds / short, most=12)
+        title = f"Denoising on a {name} of 1,000,000"
+        yield from cost(title, seconds, used, most=4)
+        yield Figure(f"{title}, growth: time over that for a tenth", seconds / short, most=12)
 
 
 @figures
 def million():
     mesh = ft.shapes.torus(2000, 500)
-    seconds, used = once(lambda: ft.eigenpairs(mesh, 64))
-    yield Figure(f"64 eigenpairs of 1,000,000 vertices, in {seconds:.0f} s: GB", used, most=8)
+    yield from cost("64 eigenpairs of 1,000,000 vertices", *once(lambda: ft.eigenpairs(mesh, 64)), most=8)
 
 
 @figures
@@ -94,11 +101,11 @@ def reading():
                 lambda path=small: meshio.read(path),
             )
             yield Figure(
-                f"reading {suffix}, 100,000 vertices: time over the faster peer's",
+                f"{suffix.upper()}, time over the faster peer's: ratio",
                 ours / min(timed(p, 1)[0] for p in peers),
                 most=2,
             )
-            yield Figure(f"reading {suffix}: growth to 1,000,000", timed(lambda path=large: ft.load(path), 1)[0] / ours)
+            yield Figure(f"{suffix.upper()}, growth: ratio", timed(lambda path=large: ft.load(path), 1)[0] / ours)
 
 
 @figures

@@ -43,11 +43,11 @@ def solve_by_size():
             seconds[count] = timed(ours, 0.5)[0]
             if count <= DENSE_UP_TO:
                 over_dense.append(seconds[count] / timed(dense, 0.5)[0])
-        yield Figure(f"`solve` for {name}, 100,000 points: s", seconds[100_000])
+        yield Figure(f"{name}, seconds at 100,000 points: s", seconds[100_000])
         yield Figure(
-            f"{name}, the worst step of 10%: times as long", max(seconds[b] / seconds[a] for a, b in STEPS), most=2
+            f"{name}, worst growth in a step of 10%: ratio", max(seconds[b] / seconds[a] for a, b in STEPS), most=2
         )
-        yield Figure(f"{name}, at worst: time over a dense solve's", max(over_dense), most=2)
+        yield Figure(f"{name}, worst time over a dense solve's: ratio", max(over_dense), most=2)
 
 
 def by_gpytorch(places, heights, queries, steps, is_iterative):

@@ -141,9 +141,9 @@ def sum_backward():
             clock.append(time.perf_counter())
 
         used, (forward, backward) = peak(run)[0], np.diff(clock)
-        yield Figure(f"{title}, with gradients, forward: s", forward)
-        yield Figure(f"{title}, with gradients, backward: s", backward, most=4 * forward)
-        yield Figure(f"{title}, with gradients, memory: GB", used / 1e9)
+        yield Figure(f"{title}, forward: s", forward)
+        yield Figure(f"{title}, backward: s", backward, most=4 * forward)
+        yield Figure(f"{title}, memory: GB", used / 1e9)
 
 
 @figures

@@ -1,11 +1,10 @@
 """``python -m bench.tables`` writes the recorded run into the pages, after marks such as ``<!-- speed knn -->``."""
 
-import json
 import re
-from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
-RESULTS = ROOT / "bench/results.json"
+from bench import headlines
+from bench.record import ROOT, ratio, recorded
+
 PAGES = [ROOT / "README.md", ROOT / "docs/performance.md"]
 CREDITS = {
     "meshes/koala.obj": "YahooJAPAN, through Oded Stein; CC BY 3.0",
@@ -35,44 +34,42 @@ def table(heading, rows):
     return "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
 
 
-def ratio(value):
-    return f"{value:.0f}×" if value >= 10 else f"{value:.2g}×" if value < 1 else f"{value:.1f}×"
-
-
 def speed(report, names):
     rows = []
     for row in map(report["speed"].__getitem__, names):
         seconds = row["seconds"]
-        others = [
-            f"{ratio(time / seconds)} {peer}" for peer, time in row["peer_seconds"].items() if peer != row["peer"]
-        ]
+        peer = row["peer"].replace("a yardstick, not a peer", "yardstick")
+        others = [f"{ratio(time / seconds)} {own}" for own, time in row["peer_seconds"].items() if own != row["peer"]]
         time = f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
         error = "" if row["error"] is None else f"{row['error']:.0e}"
-        rows.append([row["title"], time, f"**{ratio(row['ratio'])}** {row['peer']}", ", ".join(others), error])
-    return table(["Operation", "Time", "Speed over the fastest peer", "Over others", "Error"], rows)
+        rows.append([row["title"], time, f"**{ratio(row['ratio'])}**", peer, ", ".join(others), error])
+    return table(["Operation", "Time", "Speed", "Fastest peer", "Over others", "Error"], rows)
 
 
-def headlines(report, names):
-    rows = [[row["title"], f"{ratio(row['ratio'])} {row['peer']}"] for row in map(report["speed"].__getitem__, names)]
-    return table(["Operation", "Speed over the fastest peer that we know"], rows)
+def comparison(report, _):
+    return table(["If you use", "You get", "Measured on two CPU cores"], headlines.rows(report))
+
+
+def chosen(report, name):
+    """A name may end in ``/pattern``, which picks the figures whose titles match it."""
+    name, _, pattern = name.partition("/")
+    return [own for own in report["figures"][name] if re.search(pattern, own["title"])]
 
 
 def figures(report, names):
-    """A name may end in ``/word``, which picks the figures whose titles have that word."""
-    rows = []
-    for name, _, word in (name.partition("/") for name in names):
-        rows += [[own["title"], f"{own['value']:.3g}"] for own in report["figures"][name] if word in own["title"]]
+    rows = [[own["title"], f"{own['value']:.3g}"] for name in names for own in chosen(report, name)]
     return table(["Figure", "Value"], rows)
 
 
 def crossed(report, names):
-    """Figures with titles ``row, column: unit``, as rows by columns."""
+    """Figures with titles ``row, column: unit``, as rows by columns. The first name is the numbers' format."""
+    form, *names = names
     cells = {}
-    for own in (own for name in names for own in report["figures"][name]):
+    for own in (own for name in names for own in chosen(report, name)):
         row, _, column = own["title"].partition(":")[0].rpartition(", ")
-        cells.setdefault(row, {})[column] = f"{own['value']:.1f}"
-    columns = list(next(iter(cells.values())))
-    return table(["", *columns], [[row, *map(own.__getitem__, columns)] for row, own in cells.items()])
+        cells.setdefault(row, {})[column] = format(own["value"], "d" if isinstance(own["value"], int) else form)
+    columns = list(dict.fromkeys(column for own in cells.values() for column in own))
+    return table(["", *columns], [[row, *(own.get(column, "") for column in columns)] for row, own in cells.items()])
 
 
 def machine(report, _):
@@ -93,8 +90,8 @@ def files(report, _):
 
 
 def filled(page):
-    report = json.loads(RESULTS.read_text())
-    makers = {maker.__name__: maker for maker in (speed, headlines, figures, crossed, machine, files)}
+    report = recorded()
+    makers = {maker.__name__: maker for maker in (speed, comparison, figures, crossed, machine, files)}
 
     def fill(found):
         kind, *names = found[1].split()

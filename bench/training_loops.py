@@ -33,8 +33,8 @@ def denoising_backward():
         def plain(noisy=noisy, layer=layer):
             layer(noisy)
 
-        yield Figure(f"{title}, with backward: time in plain calls", timed(both, 3)[0] / timed(plain, 2)[0], most=4)
-        yield Figure(f"{title}, with backward: memory in plain calls", peak(both)[0] / peak(plain)[0], most=3)
+        yield Figure(f"{title}, time: in plain calls", timed(both, 3)[0] / timed(plain, 2)[0], most=4)
+        yield Figure(f"{title}, memory: in plain calls", peak(both)[0] / peak(plain)[0], most=3)
 
 
 @figures
