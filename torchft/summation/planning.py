@@ -30,6 +30,7 @@ _RADII = ((2.5, 3), (3.5, 4), (4.5, 5), (5.5, 6), (7, 7), (9, 8), (12, 10), (16,
 _SPLIT_FROM = 0.05  # seconds that a set of points must cost, and as much again for each 30,000 points, to be split
 _CLUSTER_CELLS = (4096, 64, 16)  # across a set, by dimension, when clusters are looked for
 _DEEPEST = 6
+_FOLD = 256  # points that are taken as one row
 _TRIAL, _TRIAL_NODE = 1e-3, 4e-6  # of trying a step: for each profile, and for each of its radii
 _PLANNING = 0.5  # of the direct sum's cost, that the trials may take
 
@@ -85,6 +86,15 @@ class Trials(NamedTuple):
         return all(trial.passes(order, smoothing) for trial in self.each)
 
 
+def _bounds(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest of each coordinate. torch reduces long rows far faster than rows of three."""
+    whole = len(points) // _FOLD * _FOLD
+    if whole:
+        folded = points[:whole].reshape(whole // _FOLD, -1)
+        points = torch.cat([folded.amin(0).view(_FOLD, -1), folded.amax(0).view(_FOLD, -1), points[whole:]])
+    return points.amin(0), points.amax(0)
+
+
 class Block:
     """The pairs of some ``rows`` with some ``columns``."""
 
@@ -97,9 +107,7 @@ class Block:
             self.y = self.x
         else:
             self.y = task.y if columns is None else task.y[columns]
-        bounds = [
-            points.mT.contiguous().aminmax(dim=1) for points in ([self.x] if self.x is self.y else [self.x, self.y])
-        ]
+        bounds = [_bounds(points) for points in ([self.x] if self.x is self.y else [self.x, self.y])]
         self.low = torch.stack([low for low, _ in bounds]).amin(0)
         self.extents = (torch.stack([high for _, high in bounds]).amax(0) - self.low).tolist()
         self.diameter, self.points = math.hypot(*self.extents), len(self.x) + len(self.y)

@@ -96,7 +96,10 @@ class Scattered:
         self.cache.size = max(self.cache.size, 8 * (item + 1) * len(self._places))
 
         def in_widths(parts: list[Tensor], centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-            scaled = [(points - centre) / width for points in parts]
+            if requires_grad(*parts):
+                scaled = [(points - centre) / width for points in parts]
+            else:  # a large array's fresh pages cost more than its arithmetic
+                scaled = [points.to(centre.dtype, copy=True).sub_(centre).div_(width) for points in parts]
             return scaled[0], scaled[-1]
 
         def build() -> tuple[Tensor, planning.Task, list[planning.Term] | None]:

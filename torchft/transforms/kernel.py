@@ -215,8 +215,12 @@ class KernelTransform(Transform):
             return out
         source, target = self.signal_spaces()
         x, form = source.read(signal, "signal", self._device)
-        excess = self._error(x, target.read(out, "result", self._device)[0]) / (self.tol or _ROUNDING)
-        if not excess > _SLACK:
+        result = target.read(out, "result", self._device)[0]
+        # A fast sum and one in float32 err in different ways, so their agreement is proof enough.
+        is_narrow = self.tol is not None and x.dtype == self.held_domain().dtype == torch.float32
+        if is_narrow and self._excess(x, result, torch.float32) <= 1:
+            return out
+        if not (excess := self._excess(x, result, torch.float64)) > _SLACK:
             return out
         with finer(1 / (10 * excess)), full_precision(x.device):
             return target.write(self.bind_action(torch.float64).forward(x.double()), form)
@@ -231,18 +235,20 @@ class KernelTransform(Transform):
         return is_radial and is_inexact and out.numel() > 0 and self.kernel.radial_form(source.points) is not None
 
     @torch.no_grad()
-    def _error(self, x: Tensor, out: Tensor) -> float:
-        """In a few rows, against their exact sum, as a share of the result; in the worst signal."""
+    def _excess(self, x: Tensor, out: Tensor, dtype: torch.dtype) -> float:
+        """The worst signal's relative error over the tolerance, in a few rows, against their direct sum."""
         source, target = self.end_domains()
         count = len(target)
         rows = torch.arange(_CHECKED_ROWS, device=x.device) * count // _CHECKED_ROWS
-        weighted = source.mass.double()[..., None] * x
-        exact = self.kernel.gram_product(target.points[..., rows, :].double(), source.points.double(), weighted)
+        weighted = source.mass.to(dtype)[..., None] * x
+        with full_precision(x.device):
+            exact = self.kernel.gram_product(target.points[..., rows, :].to(dtype), source.points.to(dtype), weighted)
+        exact = exact.double()
         errors = (out[..., rows, :] - exact).square().mean(-2)
         sizes = torch.maximum(
             out[..., :: 1 + count // 4096, :].double().square().mean(-2) - errors, exact.square().mean(-2)
         )
-        return float((errors / sizes.clamp(min=1e-300)).max().sqrt())
+        return float((errors / sizes.clamp(min=1e-300)).max().sqrt()) / (self.tol or _ROUNDING)
 
     def _tolerance(self) -> float | None:
         return None if self.tol is None else max(self.tol * finer_by(), LEAST_TOL[torch.float64])
