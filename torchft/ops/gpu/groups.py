@@ -75,15 +75,12 @@ def _haar(rows: tl.tensor, steps: tl.tensor, members: int, dtype: tl.constexpr) 
 
 
 @triton.jit
-def _analysed(
-    PATCHES: tl.tensor, across: tl.tensor, BASES: tl.tensor, height: int, width: int, SIDE: tl.constexpr
-) -> tl.tensor:
-    """The coefficients of the group with those corners. A product over all 64 samples at once would spill."""
+def _analysed(PATCHES: tl.tensor, BASES: tl.tensor, height: int, width: int, SIDE: tl.constexpr) -> tl.tensor:
+    """The coefficients of the patches with those corners. A product over all 64 samples at once would spill."""
     out = tl.zeros((PATCHES.shape[0], 64), BASES.dtype.element_ty)
     for start in range(0, 64, 16):
         samples = start + tl.arange(0, 16)
         values = tl.load(PATCHES + _offsets(samples[None, :], height, width, SIDE))
-        values = tl.dot(across, values, input_precision="ieee")
         out += tl.dot(values, _basis(BASES, samples[:, None], tl.arange(0, 64)[None, :], SIDE), input_precision="ieee")
     return out
 
@@ -119,10 +116,10 @@ def shrinking_kernel(
     corners = item * size + tl.load(GROUPS + group * members + rows, rows < members, 0)
 
     across = _haar(rows, columns, members, dtype)
-    values = _analysed(IMAGES + corners, across, BASES, height, width, SIDE)
+    values = tl.dot(across, _analysed(IMAGES + corners, BASES, height, width, SIDE), input_precision="ieee")
     noise = tl.load(VARIANCE + tl.program_id(0)) * tl.load(POWERS + item * 128 + tl.minimum(rows, 1) * 64 + samples)
     if IS_GUIDED:
-        pilot = _analysed(GUIDE + corners, across, BASES, height, width, SIDE)
+        pilot = tl.dot(across, _analysed(GUIDE + corners, BASES, height, width, SIDE), input_precision="ieee")
         odds = pilot * pilot / (THRESHOLD * THRESHOLD * noise)
     else:
         odds = tl.minimum(values * values / (THRESHOLD * THRESHOLD * noise), 100)
@@ -132,11 +129,10 @@ def shrinking_kernel(
     weight = 1 / tl.sum(noise * gains * gains)
 
     synthesis = BASES + SIDE * SIDE + (64 // SIDE) * (64 // SIDE)
-    shrunk = gains * values
+    shrunk = tl.dot(_haar(columns, rows, members, dtype), gains * values, input_precision="ieee")
     for start in range(0, 64, 16):
         part = start + tl.arange(0, 16)[None, :]
         patches = tl.dot(shrunk, _basis(synthesis, tl.arange(0, 64)[:, None], part, SIDE), input_precision="ieee")
-        patches = tl.dot(_haar(columns, rows, members, dtype), patches, input_precision="ieee")
         places = corners + _offsets(part, height, width, SIDE)
         shares = tl.broadcast_to(weight * tl.load(TAPER + part), (ROWS, 16))
         tl.atomic_add(SUMS + places, shares * patches, rows < members, sem="relaxed")
