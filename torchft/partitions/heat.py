@@ -88,7 +88,7 @@ class Diffusion(Covering):
         t = self._time(laplacian, seeds)
 
         def heat(eigenvalues: Tensor) -> Tensor:
-            return torch.exp(-t * eigenvalues)[..., None]
+            return torch.exp(-t.to(eigenvalues) * eigenvalues)[..., None]
 
         request = planning.Request(("partition", self.count), heat, Features(complete=True), "auto", 1e-8)
         series = planning.planned(laplacian, request).series
