@@ -47,7 +47,9 @@ def speed(report, names):
 
 
 def comparison(report, _):
-    return table(["If you use", "You get", "Measured on two CPU cores"], headlines.rows(report))
+    own = report["machine"]
+    measured = f"Measured on {own['threads']} CPU cores with {own['backend'].upper()}"
+    return table(["If you use", "You get", measured], headlines.rows(report))
 
 
 def chosen(report, name):
