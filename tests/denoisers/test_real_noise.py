@@ -277,3 +277,18 @@ def test_showers_are_no_outliers():
     rain = 8 * torch.rand(400) * (torch.rand(400) < 0.15)
     out, choice = ft.denoise(rain, ft.Grid(400), return_choice=True)
     assert choice.outliers == 0 and rms(out - rain) < 0.1 * rms(rain)
+
+
+def test_the_tops_of_like_peaks_are_not_stuck():
+    centres = torch.tensor([90, 263, 421, 552, 800, 1163])
+    clean = 9 * torch.exp(-(torch.arange(1500)[:, None] - centres).abs().amin(1) / 3)
+    noisy = ((clean + 0.03 * randn(1500) * (clean < 9)) / 0.03).round() * 0.03
+    out, choice = ft.denoise(noisy, ft.Grid(1500), return_choice=True)
+    assert choice.outliers == 0 and (out - clean).std() < 0.7 * (noisy - clean).std()
+
+
+def test_noise_that_is_rounded_to_its_own_size_is_measured():
+    cloud = ft.PointCloud(rand(2000, 2))
+    clean = 30.0 * (cloud.points[:, 0] > 0.5).double()
+    noisy = (clean + 0.8 * randn(2000)).round()
+    assert (ft.denoise(noisy, cloud) - clean).std() < 0.5 * (noisy - clean).std()

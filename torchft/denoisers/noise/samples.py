@@ -14,6 +14,8 @@ from torchft.linalg.basics import median
 _ISLANDS = 0.005  # the share of a flat area that must differ by a step or two for it to hold counts, or rounded noise
 _DRY, _FREQUENT = 0.4, 0.01  # shares of the samples: at the least value, and standing alone above it
 _MOST = 0.4  # of the samples: any more are no outliers
+_SOME = 20  # of stuck samples, at least one in that many is glaring
+_TIES, _HARDLY = 0.2, 0.1  # shares of the samples: equal to a neighbour, or a step from it; and equal to all of theirs
 _CROWDED = 0.003  # the share of sure outliers from which less sure ones are taken too
 
 
@@ -55,12 +57,17 @@ def find_constant_regions(neighbors: Neighborhood, x: Tensor, known: Tensor, ext
     level = (extremes.highest == extremes.lowest) & extremes.high.isfinite() & known
     exact = level & (x == extremes.highest)
     step = torch.zeros_like(x[:, :1])
-    if not exact.any():
+    differences = (x - next(neighbors.around(x))).abs()
+    has_ties = _share((differences == 0) & known) > _TIES
+    if not (exact.any() | has_ties.any()):
         return ConstantRegions(exact, step)
     gaps = torch.maximum(extremes.highest - x, x - extremes.lowest)
     smallest = torch.where((gaps > 0) & known, gaps, torch.inf).amin(1, keepdim=True)
     islands = (level & ~exact & (gaps <= 3.5 * smallest)).sum(1, keepdim=True)
     stepped = (islands >= 3) & (islands > _ISLANDS * level.sum(1, keepdim=True))
+    # Rounded noise of about one step leaves many ties, and yet hardly an area of one value.
+    has_steps = _share((differences > 0) & (differences < 1.5 * smallest) & known) > _TIES
+    stepped = stepped | (has_ties & has_steps & (_share(exact) < _HARDLY))
     for _ in range(2):  # out to the rim of each area
         for value, flag in zip(neighbors.around(x), neighbors.around(exact), strict=True):
             exact = exact | (flag & (value == x))
@@ -69,6 +76,10 @@ def find_constant_regions(neighbors: Neighborhood, x: Tensor, known: Tensor, ext
     inner = (neighbors.all_around(~exact & ~_dry(x, known)) & known).sum(1, keepdim=True)
     drawn = exact.any(1, keepdim=True) & ((inner < 0.2 * (known & ~exact).sum(1, keepdim=True)) | (inner < 8))
     return ConstantRegions((exact | drawn) & ~stepped, torch.where(stepped, smallest, 0))
+
+
+def _share(flags: Tensor) -> Tensor:
+    return flags.sum(1, keepdim=True) / flags.shape[1]
 
 
 def _dry(x: Tensor, known: Tensor) -> Tensor:
@@ -171,12 +182,15 @@ def _stuck(
 ) -> Tensor:
     """Samples that hold the one value that many high suspects share, such as 255, or many low ones, and stand out."""
     flags = torch.zeros_like(suspects)
+    is_glaring = glaring(x, extremes, deviation)
     for side, share in ((suspects & (x > extremes.high), 0.85), (suspects & (x < extremes.low), 0.15)):
         # Stuck values are extreme, so they fill the outer end of the suspects' range.
         outer = x.masked_fill(~side, torch.nan).nanquantile(share, 1, keepdim=True, interpolation="nearest")
         holds_it = (x == outer) & eligible
         shared = (holds_it & side).sum(1, keepdim=True)
         common = (shared >= 5) & (5 * shared > side.sum(1, keepdim=True)) & (4 * shared > holds_it.sum(1, keepdim=True))
+        # Like peaks share a value too, but each has shoulders. Of samples that stick at random, many have none.
+        common = common & (_SOME * (holds_it & is_glaring).sum(1, keepdim=True) >= shared)
         if common.any():
             flags = flags | (holds_it & common & (neighbors.average(holds_it.to(x.dtype)) < 0.6))
     return flags & ((replaced(neighbors, x, flags) - x).abs() > 1.5 * deviation)
