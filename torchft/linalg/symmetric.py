@@ -44,7 +44,7 @@ class _Mirrored(torch.autograd.Function):
 class Cholesky:
     """``A = L Lᵀ``, without derivatives. ``solve`` and ``logdet`` attach them."""
 
-    _last: "Callable[[], Cholesky | None]" = staticmethod(lambda: None)
+    _latest: "Callable[[], Cholesky | None]" = staticmethod(lambda: None)
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix.detach()
@@ -54,10 +54,10 @@ class Cholesky:
     @classmethod
     def of(cls, matrix: Tensor) -> "Cholesky":
         """A likelihood takes a solve and a logdet of one matrix. The first one's graph keeps the factor for both."""
-        if (last := cls._last()) is not None and same(last.matrix, matrix.detach()):
+        if (last := cls._latest()) is not None and same(last.matrix, matrix.detach()):
             return last
         factor = cls(matrix)
-        cls._last = weakref.ref(factor)
+        cls._latest = weakref.ref(factor)
         return factor
 
     def inverse_times(self, rhs: Tensor) -> Tensor:
