@@ -282,7 +282,8 @@ def test_showers_are_no_outliers():
 def test_the_tops_of_like_peaks_are_not_stuck():
     centres = torch.tensor([90, 263, 421, 552, 800, 1163])
     clean = 9 * torch.exp(-(torch.arange(1500)[:, None] - centres).abs().amin(1) / 3)
-    noisy = ((clean + 0.03 * randn(1500) * (clean < 9)) / 0.03).round() * 0.03
+    noisy = ((clean + 0.03 * randn(1500).float()) / 0.03).round() * 0.03
+    noisy[centres] = 9.0
     out, choice = ft.denoise(noisy, ft.Grid(1500), return_choice=True)
     assert choice.outliers == 0 and (out - clean).std() < 0.7 * (noisy - clean).std()
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy
 import torch
 
 import torchft as ft
@@ -92,6 +93,8 @@ def test_layers_compute_what_they_did(recorded, layer):
 
 @pytest.mark.parametrize("name", outputs.NAMED_ROUTES)
 def test_denoisers_compute_what_they_did(recorded, name):
+    if name == "laplacian, given" and np.lib.NumpyVersion(scipy.__version__) < "1.17.0":
+        pytest.skip("the record follows the way in which SciPy 1.17 breaks ties between nearest known points")
     close(outputs.NAMED_ROUTES[name](), recorded[name], 1e-6)
 
 

@@ -1,6 +1,5 @@
 """What all domains share."""
 
-import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self, TypeAlias, TypeVar
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_indices, as_numbers, as_points, require
 from torchft._runtime.cache import Cache, Inputs
+from torchft._runtime.copies import shallow_copy
 from torchft._runtime.modes import constants, detach, requires_grad
 from torchft._runtime.narrow import lacks_float64, narrowed, require_float64
 from torchft._types import Array
@@ -291,8 +291,9 @@ class Domain:
 
     def replaced(self, attributes: dict[str, Any]) -> Self:
         """A copy with other values for some attributes. It shares the cache, which notices the difference."""
-        other = copy.copy(self)
-        vars(other).update(attributes)
+        other = shallow_copy(self)
+        for name, value in attributes.items():
+            other.__dict__[name] = value
         return other
 
     def sharing(self, cache: Cache) -> Self:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchft._runtime.modes import is_compiling
 from torchft.domains.base import Domain
 from torchft.domains.batch import block_diagonal
 from torchft.domains.cloud import PointCloud
@@ -35,6 +36,15 @@ class DenseBatch(PointCloud):
     @property
     def members(self) -> tuple[Domain, ...]:
         return self.cached("members", lambda: tuple(PointCloud(cloud, self.k) for cloud in self.clouds.clone()))
+
+    def flattened(self) -> "DenseBatch":
+        """Made anew, since compiled code takes in points that no plain call has seen, and may be unable to copy."""
+        if not is_compiling():
+            return super().flattened()
+        other = DenseBatch(self._points.unflatten(0, self.shape)).sharing(self._cache)
+        other._points = self._points
+        other.prefers_flat = True
+        return other
 
     def shape_offsets(self) -> tuple[int, ...]:
         return tuple(range(0, len(self) + 1, self.shape[-1]))

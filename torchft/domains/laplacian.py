@@ -349,7 +349,7 @@ def is_graph(domain: Domain) -> bool:
     """Whether its Laplacian is ``D − A`` of edges that were given, and so can be normalised."""
     if isinstance(domain, Graph | Grid | GraphBatch):
         return True
-    return bool(domain.members) and all(map(is_graph, domain.members))
+    return len(domain.members) > 0 and all(is_graph(member) for member in domain.members)
 
 
 def _as_mask(fixed: Array, domain: Domain) -> Tensor:

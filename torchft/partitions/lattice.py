@@ -142,7 +142,8 @@ def _by_point(domain: Domain, nodes: tuple[int, ...], order: int, box: Box | Non
 def _along_axes(factors: tuple[Csr, ...], x: Tensor, transpose: bool) -> Tensor:
     """The product with their Kronecker product. The points' side is met with the first axis, whose rows are longest."""
     leading, channels = x.shape[:-2], x.shape[-1]
-    sizes = [factor.height if transpose else factor.width for factor in factors]
+    # torch 2.10 cannot compile arithmetic on a named tuple's property, such as the height.
+    sizes = [factor.crow.shape[0] - 1 if transpose else factor.width for factor in factors]
     for axis in range(len(factors)) if transpose else reversed(range(len(factors))):
         x = x.reshape(*leading, math.prod(sizes[:axis]), sizes[axis], math.prod(sizes[axis + 1 :]) * channels)
         x = factors[axis].matmul(x, transpose)
