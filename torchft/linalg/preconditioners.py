@@ -16,7 +16,7 @@ from torchft.ops.sparse import Csr
 _FIRST_RANK = 64
 _MOST_ENTRIES = 1 << 26  # of Nyström's vectors
 _ENOUGH = 3.0  # times the shift: an eigenvalue that is no longer worth finding
-_NEIGHBORS = (10, 30, 40)  # of Vecchia's, along a line, in a plane and beyond
+_NEIGHBORS = (10, 30)  # of Vecchia's, along a line and beyond. In a volume 40 were no faster.
 _AT_ONCE = 1 << 20  # entries of its small systems
 
 
@@ -118,7 +118,7 @@ class Vecchia(NamedTuple):
     @staticmethod
     def of(entries: Entries, order: Tensor, shifts: Tensor) -> "Vecchia":
         size, dimension = entries.points.shape
-        index, is_real = _predecessors(entries.points, order, min(size - 1, _NEIGHBORS[min(dimension, 3) - 1]))
+        index, is_real = _predecessors(entries.points, order, min(size - 1, _NEIGHBORS[dimension > 1]))
         length = index.shape[1]
         last = (torch.arange(length, device=order.device) == length - 1).double()[:, None]
         rows = []
