@@ -391,9 +391,9 @@ def reject(options: dict[str, Any], domain: Domain) -> None:
         raise ValueError(f"the Laplacian of a {type(domain).__name__} takes no option {', '.join(options)}")
 
 
-def degree_mass(matrix: Csr) -> Tensor:
+def degree_mass(matrix: Csr, self_loops: bool = False) -> Tensor:
     """With the degrees as its mass, ``D − A`` has the spectrum of the normalised Laplacian."""
-    degrees = matrix.diagonal()
+    degrees = matrix.diagonal() + self_loops
     return torch.where(degrees > 0, degrees, 1)
 
 

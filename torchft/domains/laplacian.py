@@ -11,7 +11,7 @@ from torchft._checks import as_numbers, as_points, as_tensor, holds, require, re
 from torchft._runtime.cache import Cache
 from torchft._runtime.modes import full_precision, is_compiling, requires_grad
 from torchft._types import Array, Matrix
-from torchft.domains.base import Domain, DomainLike, Points, from_edges, reject
+from torchft.domains.base import Domain, DomainLike, Points, degree_mass, from_edges, reject
 from torchft.domains.cloud import PointCloud
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.graph import Graph
@@ -101,8 +101,7 @@ class Laplacian(Domain):
 
         A loop adds one to both ``D`` and ``A``, and so leaves their difference as it is.
         """
-        degrees = self.matrix.diagonal() + self_loops
-        degrees = torch.where(degrees > 0, degrees, 1)
+        degrees = degree_mass(self.matrix, self_loops)
         if kind == "rw":
             self._mass = degrees
         else:

@@ -213,13 +213,9 @@ class _Product(_Pair):
 
     def support(self, like: Tensor) -> Tensor | None:
         known = [own for part in (self.first, self.second) if (own := part.support(like)) is not None]
-        return (
-            None
-            if not known
-            else known[0]
-            if len(known) == 1 or known[0].ndim + known[1].ndim
-            else torch.minimum(*known)
-        )
+        if len(known) == 2 and known[0].ndim == known[1].ndim == 0:
+            return torch.minimum(*known)
+        return known[0] if known else None  # either factor's support holds the product's
 
 
 class _Sum(_Pair):

@@ -220,17 +220,17 @@ class SpectralFilter(DomainLayer):
         return weights if self.kind == "chebyshev" else to_chebyshev(self.kind, self.terms, weights) @ weights
 
     @property
-    def _has_own_response(self) -> bool:
+    def _has_built_in_response(self) -> bool:
         return type(self).response is SpectralFilter.response
 
     def _basis(self) -> Callable[[Tensor], Tensor] | None:
-        is_linear = self.kind not in ("diffusion", "network") and self._has_own_response
+        is_linear = self.kind not in ("diffusion", "network") and self._has_built_in_response
         return self._functions if is_linear and self.weight.requires_grad else None
 
     def _features(self) -> Features:
         """Every kind varies most up to its scale, where the Chebyshev kind has a corner."""
         shares = torch.linspace(0, 1, 4 * self.terms + 1, dtype=torch.float64, device="cpu")
-        return Features([self._unit * shares], complete=self._has_own_response)
+        return Features([self._unit * shares], complete=self._has_built_in_response)
 
     def _takes_whole_spectrum(self) -> bool:
         return self.k is None
@@ -253,7 +253,7 @@ class SpectralFilter(DomainLayer):
 
         if self.scale == "auto":
             domain = rescaled(domain, share, to_bound=is_polynomial)
-        is_plain = is_polynomial and self._has_own_response and self.method in ("auto", "chebyshev")
+        is_plain = is_polynomial and self._has_built_in_response and self.method in ("auto", "chebyshev")
         if is_plain and (self.scale == "auto" or self._covers(domain)):
             return apply_polynomial(
                 domain, self._chebyshev_coefficients(x.dtype), x, self._unit

@@ -127,11 +127,14 @@ def torch_csr(crow: Tensor, col: Tensor, values: Tensor, shape: tuple[int, int])
         return torch.sparse_csr_tensor(crow, col, values, shape, check_invariants=False)
 
 
+def _cache_of(col: Tensor) -> Cache:
+    storage = col.untyped_storage()
+    return _CACHES.get(storage) or _CACHES.setdefault(storage, Cache(8))
+
+
 def for_pattern(key: Hashable, crow: Tensor, col: Tensor, build: Callable[[], T], *more: Tensor) -> T:
     """Keeps what was derived from a matrix while its pattern lives. It is held here, so no pickle contains it."""
-    storage = col.untyped_storage()
-    cache = _CACHES.get(storage) or _CACHES.setdefault(storage, Cache(8))
-    return cache.constant(key, (crow, col, *more), build)
+    return _cache_of(col).constant(key, (crow, col, *more), build)
 
 
 def _transpose_pattern(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -157,9 +160,7 @@ def _transposed_once(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Ten
     if col.is_cpu:
         return for_pattern(("transpose", width), crow, col, build)
     place = [(part.data_ptr(), len(part), private.version_of(part)) for part in (crow, col)]
-    storage = col.untyped_storage()
-    cache = _CACHES.get(storage) or _CACHES.setdefault(storage, Cache(8))
-    return cache.constant(("transpose", width), place, build)
+    return _cache_of(col).constant(("transpose", width), place, build)
 
 
 def _sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height: int, transpose: bool) -> Tensor:

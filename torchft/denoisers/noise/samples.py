@@ -182,16 +182,16 @@ def _stuck(
 ) -> Tensor:
     """Samples that hold the one value that many high suspects share, such as 255, or many low ones, and stand out."""
     flags = torch.zeros_like(suspects)
-    is_glaring = glaring(x, extremes, deviation)
     for side, share in ((suspects & (x > extremes.high), 0.85), (suspects & (x < extremes.low), 0.15)):
         # Stuck values are extreme, so they fill the outer end of the suspects' range.
         outer = x.masked_fill(~side, torch.nan).nanquantile(share, 1, keepdim=True, interpolation="nearest")
         holds_it = (x == outer) & eligible
         shared = (holds_it & side).sum(1, keepdim=True)
         common = (shared >= 5) & (5 * shared > side.sum(1, keepdim=True)) & (4 * shared > holds_it.sum(1, keepdim=True))
-        # Like peaks share a value too, but each has shoulders. Of samples that stick at random, many have none.
-        common = common & (_SOME * (holds_it & is_glaring).sum(1, keepdim=True) >= shared)
         if common.any():
+            # Like peaks share a value too, but each has shoulders. Of samples that stick at random, many have none.
+            abrupt = (holds_it & glaring(x, extremes, deviation)).sum(1, keepdim=True)
+            common = common & (_SOME * abrupt >= shared)
             flags = flags | (holds_it & common & (neighbors.average(holds_it.to(x.dtype)) < 0.6))
     return flags & ((replaced(neighbors, x, flags) - x).abs() > 1.5 * deviation)
 
