@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import lzma
 import pickle
 import shutil
 from pathlib import Path
@@ -13,7 +14,7 @@ import torch
 
 import torchft as ft
 from tests.helpers import close
-from tests.release import interface, outputs, samples
+from tests.release import interface, operators, outputs, samples
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 
@@ -104,11 +105,11 @@ CAUTIOUS = pytest.mark.xfail(
 )
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[CAUTIOUS] * (name == "cloud")) for name in outputs.AUTOMATIC_ROUTES]
-)
-def test_the_default_is_no_worse_than_it_was(recorded, name, monkeypatch):
+@pytest.mark.parametrize("name", outputs.AUTOMATIC_ROUTES)
+def test_the_default_is_no_worse_than_it_was(recorded, name, monkeypatch, request):
     """Within the half of a decibel by which one draw of the noise may favour either."""
+    if (name, request.node.callspec.params["recorded"].name) == ("cloud", "6f5dd80"):
+        request.applymarker(CAUTIOUS)
     found = outputs.AUTOMATIC_ROUTES[name]()
     if name.startswith("shape"):  # a point may slide along the shape
         clean, faces = outputs.egg(300).points, outputs.egg(300).faces
@@ -136,3 +137,38 @@ def test_pickles_load_and_work(path):
     for name, module in stored["modules"].items():
         close(module(outputs.signal_on(mesh)), stored["results"][name], 1e-6)
     close(stored["default"](outputs.noisy(mesh)), ft.denoise(outputs.noisy(mesh), outputs.egg()), 1e-6)
+
+
+@pytest.fixture(
+    scope="module", params=sorted(Path(__file__).parent.glob("*/operators.npz")), ids=lambda p: p.parent.name
+)
+def stored(request):
+    """A release's folder, its results, and its pickled modules."""
+    folder = request.param.parent
+    with np.load(request.param) as file:
+        return folder, dict(file), pickle.loads(lzma.decompress((folder / "operators.pickle.xz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", operators.EXACT)
+def test_operators_and_their_pickles_compute_what_they_did(stored, name):
+    _, results, pickled = stored
+    module, x = operators.EXACT[name]()
+    for own in (module, pickled[name], pickle.loads(pickle.dumps(pickled[name]))):
+        close(own(x), results[name], 1e-7)
+
+
+@pytest.mark.parametrize("name", operators.ESTIMATES)
+def test_estimates_and_their_pickles_are_no_worse_than_they_were(stored, name):
+    _, results, pickled = stored
+    module, x = operators.ESTIMATES[name]()
+    clean = x - 0.2 * outputs.normal(*x.shape)
+    close(pickled[name](x), module(x), 1e-7)
+    assert (module(x) - clean).norm() < 1.01 * (torch.from_numpy(results[name]) - clean).norm()
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch reads no export that a later torch has saved")
+@pytest.mark.parametrize("name", operators.EXPORTED)
+def test_saved_exports_load_and_work(stored, name):
+    module, x = (operators.EXACT | operators.ESTIMATES)[name]()
+    program = torch.export.load(stored[0] / f"{name.replace(' ', '_')}.pt2")
+    close(program.module()(x), module(x), 1e-7)
