@@ -7,11 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.amp import is_autocast_available
 from torch.autograd import forward_ad
 
-from torchft._runtime import private
+from torchft._runtime import private, tf32
 
-_MATMUL: Any = torch.backends.cuda.matmul
+_AUTOCAST_DEVICES = [
+    kind for kind in ("cpu", "cuda", "mps", "xpu", "hpu", "mtia", "xla") if is_autocast_available(kind)
+]
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 is_compiling = torch.compiler.is_compiling  # under torch.compile or torch.export
@@ -98,27 +101,18 @@ def outside_transforms() -> AbstractContextManager[object]:
 
 
 def is_autocast(device: torch.device) -> bool:
-    return device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
+    return device.type in _AUTOCAST_DEVICES and torch.is_autocast_enabled(device.type)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Suspends autocast and TF32: distances, solves and eigenvectors survive neither sixteen bits nor nineteen."""
-    is_cast = is_autocast(device)
-    if device.type != "cpu" and not is_compiling() and _MATMUL.fp32_precision == "tf32":
-        return _without_tf32(torch.autocast(device.type, enabled=False) if is_cast else nullcontext())
-    return torch.autocast(device.type, enabled=False) if is_cast else nullcontext()
+    uncast = torch.autocast(device.type, enabled=False) if is_autocast(device) else nullcontext()
+    return uncast if device.type == "cpu" or is_compiling() or not tf32.is_asked_for() else _without_tf32(uncast)
 
 
 @contextmanager
 def _without_tf32(inner: AbstractContextManager[object]) -> Iterator[None]:
-    """torch has two switches, and refuses a mixture, so the one that the user set is the one that is turned."""
-    with ExitStack() as restoring, inner:
-        try:
-            restoring.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-            torch.set_float32_matmul_precision("highest")
-        except RuntimeError:
-            restoring.callback(setattr, _MATMUL, "fp32_precision", "tf32")
-            _MATMUL.fp32_precision = "ieee"
+    with tf32.suspended(), inner:
         yield
 
 
@@ -156,10 +150,28 @@ def outside_trace() -> Iterator[None]:
 @contextmanager
 def constants() -> Iterator[None]:
     """Tensors made here are ordinary ones, which any later call may use in any mode."""
-    cpu = full_precision(torch.device("cpu"))
-    cuda = full_precision(torch.device("cuda"))
-    with outside_transforms(), outside_trace(), torch.inference_mode(False), torch.no_grad(), cpu, cuda:
+    exact = tf32.suspended() if tf32.is_asked_for() else nullcontext()
+    uncast = private.without_autocast
+    with outside_transforms(), outside_trace(), torch.inference_mode(False), torch.no_grad(), uncast(), exact:
         yield
+
+
+def derivative(function: Callable[[Tensor], Tensor], point: Tensor, direction: Tensor) -> Tensor:
+    """A function's derivative along a direction, as a constant: the transpose of its backward.
+
+    Forward mode would open a level that belongs to the process, and so break every other thread that opens one.
+    """
+    if in_torch_func():
+        value, pull = torch.func.vjp(function, point)[:2]
+        return torch.func.vjp(pull, torch.zeros_like(value))[1]((direction,))[0].detach()
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):  # not the user's
+        leaf = point.detach().requires_grad_()
+        value = function(leaf)
+        weights = torch.zeros_like(value, requires_grad=True)
+        pulled = torch.autograd.grad(value, leaf, weights, True, True, allow_unused=True)[0] if value.grad_fn else None
+        if pulled is None or not pulled.requires_grad:
+            return weights.detach()
+        return torch.autograd.grad(pulled, weights, direction, materialize_grads=True)[0]
 
 
 def constant_result(function: Decorated) -> Decorated:

@@ -56,9 +56,11 @@ are_saved_tensor_hooks_enabled = _find("_C._autograd._saved_tensors_hooks_is_ena
 excluding_key = _find("_C._SetExcludeDispatchKeyGuard", _needed_for("differentiate a compiled denoiser"))
 DispatchKey = _find("_C.DispatchKey", None)
 no_torch_function = _find("_C._disabled_torch_function_impl", torch.Tensor.__torch_function__)
+without_autocast = _find("_C._DisableAutocast", functools.partial(torch.autocast, "cpu", enabled=False))
+precision_of = _find("_C._get_fp32_precision_getter", _needed_for("suspend TF32"))
+set_precision = _find("_C._set_fp32_precision_setter", _needed_for("suspend TF32"))
 FakeTensor = _find("_subclasses.FakeTensor", ())
 assert_async = _find("_assert_async", _needed_for("check values in compiled code"))
-_make_dual = _find("_make_dual", None)
 
 # torch.jit.trace
 is_tracing = _find("_C._is_tracing", torch.jit.is_tracing)
@@ -75,13 +77,6 @@ def version_of(tensor: torch.Tensor) -> int:
 def forward_level() -> int:
     """The depth of forward-mode differentiation, or −1 outside it."""
     return getattr(forward_ad, "_current_level", -1)
-
-
-def make_dual(value: torch.Tensor, tangent: torch.Tensor) -> torch.Tensor:
-    """The public ``make_dual`` first loads TorchScript, which takes a second."""
-    if _make_dual is None or forward_level() < 0:
-        return forward_ad.make_dual(value, tangent)
-    return _make_dual(value, tangent, forward_level())
 
 
 def graph_break(message: str) -> None:

@@ -11,11 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
-from torchft._runtime import private
-from torchft._runtime.modes import detach, forward_mode, requires_grad
+from torchft._runtime.modes import derivative, detach, requires_grad
 from torchft.linalg.basics import seeded_randn
 
 Response = Callable[[Tensor], Tensor]  # eigenvalues (m,) to gains (..., m, c or 1)
@@ -99,11 +97,8 @@ class Frozen:
     def _derivative(self, eigenvalues: Tensor, key: int, direction: Tensor) -> Tensor:
         value = self._values[key]
         try:
-            with nullcontext() if forward_mode() else forward_ad.dual_level():
-                dual = private.make_dual(value.clone(), direction)
-                gains, tangent = forward_ad.unpack_dual(self._at(eigenvalues, {key: dual}))
-                return torch.zeros_like(gains) if tangent is None else tangent
-        except NotImplementedError:  # an operation without a forward derivative
+            return derivative(lambda moved: self._at(eigenvalues, {key: moved}), value, direction)
+        except RuntimeError:  # an operation whose backward has no derivative
             return (self._at(eigenvalues, {key: value + _STEP * direction}) - self(eigenvalues)) / _STEP
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import holds
-from torchft._runtime.modes import constants
+from torchft._runtime.modes import constants, derivative
 from torchft.linalg.basics import Operator, reciprocal
 from torchft.linalg.krylov import deflated_solve
 
@@ -71,7 +71,8 @@ class Spectrum(NamedTuple):
     def _differences(self, function: Function) -> Tensor:
         """``(φ(λ_i) − φ(λ_j)) / (λ_i − λ_j)`` as ``(..., k, k, c)``."""
         values = self.values
-        gains, slopes = torch.func.jvp(function, (values,), (torch.ones_like(values),))[:2]
+        gains = function(values)
+        slopes = derivative(function, values, torch.ones_like(values))
         slopes = torch.where(slopes.isfinite(), slopes, 0)
         gaps = (values[..., :, None] - values[..., None, :])[..., None]
         # The quotient's rounding falls with the gap, and the mean slope's error grows with its square.
