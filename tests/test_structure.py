@@ -75,10 +75,9 @@ def test_no_package_opens_anothers_cache():
     for own, tree in TREES.items():
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute):
-                assert node.attr != "memo" or own[0] in ("linalg", "spectral"), own
                 assert node.attr != "entries" or own[0] in ("_runtime", "domains"), own
                 if node.attr == "_cache" and own[0] != "domains":
-                    assert ast.unparse(node.value) == "self", own
+                    assert ast.unparse(node.value) in ("self", "self.detached"), own
 
 
 def test_one_package_knows_torchs_modes_and_private_names():
@@ -91,7 +90,7 @@ def test_one_package_knows_torchs_modes_and_private_names():
         assert own == ("_runtime", "private") or not [path for path in found if "._" in path], own
 
 
-MACHINERY = {"cached", "cached_constant", "cache_inputs", "memo", "_cache", "padding"}
+MACHINERY = {"cached", "cached_constant", "cache_inputs", "_cache", "padding"}
 NO_LAYERS_OF_DOMAINS = {"__init__", "base", "data", "distributed", "grid", "pooling"}
 OPEN = [own for own in TREES if own[0] == "nn" and own[1] not in NO_LAYERS_OF_DOMAINS]
 OPEN += [("denoisers", name) for name in ("bm3d", "lowrank", "nlm", "tikhonov", "tv", "wavelets")]

@@ -1,8 +1,9 @@
 """Lets the pickles of earlier releases load, although the modules and classes that they name have moved.
 
-Caches are dropped, and so are the records inside them. The operators are built again on their first use.
+The records inside a cache are dropped. The operators are built again on their first use.
 """
 
+import functools
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -13,7 +14,9 @@ from typing import Any
 
 # Each module that is gone, with the new home of what a domain or a layer may hold of it outside a cache.
 MOVED: dict[str, dict[str, str]] = {
-    "torchft._cache": {"Cache": "torchft._runtime.cache.Emptied", "Ready": "torchft._runtime.cache.Ready"},
+    "torchft._cache": {
+        "Cache": "torchft._runtime.cache.Emptied",
+    },
     "torchft.denoising": {},
     "torchft.denoising.denoiser": {"Choice": "torchft.Choice", "Denoiser": "torchft.nn.Denoiser"},
     "torchft.domains.stack": {"Stack": "torchft.domains.dense_batch.DenseBatch"},
@@ -53,17 +56,21 @@ class _OldModules(MetaPathFinder, Loader):
         return ModuleSpec(name, self, is_package=True) if is_gone else None
 
     def exec_module(self, module: ModuleType) -> None:
-        homes = MOVED.get(module.__name__, {})
+        module.__getattr__ = functools.partial(_find, module.__name__, None)  # type: ignore[method-assign]
 
-        def find(name: str) -> Any:
-            if name in homes:
-                home, _, new_name = homes[name].rpartition(".")
-                return getattr(import_module(home), new_name)
-            if name.lstrip("_")[:1].isupper():
-                return _Dropped
-            raise AttributeError(f"{module.__name__} was private, and is gone; the reference lists the public names")
 
-        module.__getattr__ = find  # type: ignore[method-assign]
+def _find(module: str, gone: Sequence[str] | None, name: str) -> Any:
+    if name in MOVED.get(module, {}):
+        home, _, new_name = MOVED[module][name].rpartition(".")
+        return getattr(import_module(home), new_name)
+    if name.lstrip("_")[:1].isupper() if gone is None else name in gone:
+        return _Dropped
+    raise AttributeError(f"{module} is private, and has no {name}; the reference lists the public names")
+
+
+def forget(module: str, *records: str) -> None:
+    """For a module that stays, and has lost those classes."""
+    setattr(sys.modules[module], "__getattr__", functools.partial(_find, module, records))  # noqa: B010
 
 
 def install() -> None:

@@ -16,7 +16,7 @@ from torchft._runtime.cache import Inputs, unique_key
 from torchft.domains.base import Domain
 from torchft.domains.holder import Formula, Number, Scalar, Scalars
 from torchft.linalg.basics import reciprocal
-from torchft.spectral.planning import Request, of_fixed_length
+from torchft.spectral.planning import Request, planned
 from torchft.spectral.series import Features
 
 __all__ = ["BandPass", "Biharmonic", "CommuteTime", "Diffusion", "Filter", "Tikhonov", "Wavelets"]
@@ -292,9 +292,9 @@ def polynomial_gains(filter: Filter, domain: Domain, terms: int | None, key: str
     def response(eigenvalues: Tensor) -> Tensor:
         return gains(eigenvalues)[..., None]
 
-    series = of_fixed_length(
-        domain.normalized_laplacian(), Request(key, response, filter.declared_features(), "chebyshev", 0.0), terms
-    )
+    request = Request(key, response, filter.declared_features(), "chebyshev", 0.0, terms=terms)
+    series = planned(domain.normalized_laplacian(), request).series
+    assert series is not None
 
     def polynomial(eigenvalues: Tensor) -> Tensor:
         values = series.evaluate(series.coefficients(response, eigenvalues.device), eigenvalues.flatten().double())

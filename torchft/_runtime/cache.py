@@ -1,4 +1,4 @@
-"""Results kept for as long as the contents of their inputs stay the same.
+"""The one cache: results that are kept for as long as the contents of their inputs stay the same.
 
 Optimisers, ``.data`` and NumPy all change a tensor without telling autograd, so only a comparison with a copy
 can show that an entry is still good.
@@ -6,6 +6,7 @@ can show that an entry is still good.
 
 import ctypes
 import functools
+import operator
 import sys
 import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -14,7 +15,9 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
+from torchft import _moved
 from torchft._checks import require
 from torchft._runtime import private
 from torchft._runtime.deferred import STALE, assume, is_deferred, must_not_wait, strictly
@@ -39,6 +42,8 @@ TRACED = (
     "torch.jit.trace would freeze an operator that depends on the traced arguments; "
     "keep the geometry and the filter out of the arguments, or use torch.compile"
 )
+_PLANS = "plans"
+_VERSION = 2  # of a pickled cache. Raise it when a record that caches hold is changed.
 _ORDINARY = Tensor, torch.nn.Parameter
 _COMPARE = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
 _COMPARE.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
@@ -49,40 +54,32 @@ def unique_key() -> str:
     return uuid.uuid4().hex
 
 
-def same(first: object, second: object) -> bool:
-    """Whether two inputs have the same contents."""
-    if not isinstance(first, Tensor) or not isinstance(second, Tensor):
-        return type(first) is type(second) and first == second
-    if (first.shape, first.dtype, first.device) != (second.shape, second.dtype, second.device):
+def same(copy: object, given: object) -> bool:
+    """Whether an input still has the contents of its copy."""
+    if _surely_same([copy], [given]):
+        return True
+    if not isinstance(copy, Tensor) or not isinstance(given, Tensor):
         return False
-    if _is_readable(first) and _is_readable(second):
-        return _same_bytes(first, second)  # many times faster than torch.equal
-    return torch.equal(first, second)
+    return (copy.shape, copy.dtype, copy.device) == (given.shape, given.dtype, given.device) and copy.equal(given)
 
 
-def _same_on_the_host(copies: Sequence[Any], inputs: Inputs) -> bool:
-    """A quick way to be sure, for ordinary tensors. False only means that the full comparison is needed."""
+def _surely_same(copies: Sequence[Any], inputs: Inputs) -> bool:
+    """By their bytes, which is many times faster than ``torch.equal``. For unusual tensors False is only a doubt."""
     if len(copies) != len(inputs):
         return False
     for copy, given in zip(copies, inputs, strict=True):
         if type(copy) is not Tensor:
             if type(copy) is not type(given) or isinstance(given, Tensor) or copy != given:
                 return False
-        elif not isinstance(given, Tensor) or not _same_bytes(copy, given):
+        elif not (
+            isinstance(given, Tensor)
+            and type(given) in _ORDINARY
+            and (copy.is_cpu and given.is_cpu and copy.dtype is given.dtype and copy.shape == given.shape)
+            and (private.has_storage(given) and copy.is_contiguous() and given.is_contiguous() and not given.is_neg())
+            and not _COMPARE(copy.data_ptr(), given.data_ptr(), copy.nbytes)
+        ):
             return False
     return True
-
-
-def _same_bytes(copy: Tensor, given: Tensor) -> bool:
-    is_alike = copy.dtype == given.dtype and copy.shape == given.shape
-    if not (is_alike and copy.is_cpu and copy.is_contiguous() and _is_readable(given)):
-        return False
-    return not _COMPARE(copy.data_ptr(), given.data_ptr(), copy.nbytes)
-
-
-def _is_readable(tensor: Tensor) -> bool:
-    is_ordinary = type(tensor) in _ORDINARY and tensor.is_cpu and private.has_storage(tensor)
-    return is_ordinary and tensor.is_contiguous() and not tensor.is_neg()
 
 
 def _presumably_same(first: object, second: object) -> bool:
@@ -116,7 +113,10 @@ def eagerly(function: Callable[[], T]) -> T:
 
 
 class Cache:
-    """Holds up to ``size`` entries, and never an autograd graph."""
+    """Holds up to ``size`` entries, and never an autograd graph. ``get`` is the usual way in.
+
+    ``constant`` and ``decision`` differ from it in what compiled code and gradients do with the same entries.
+    """
 
     changing: frozenset[Hashable] = frozenset()  # the keys whose inputs had changed when they were last compared
     stamps: Mapping[Hashable, object] = MappingProxyType({})  # of the inputs then, where those are on a GPU
@@ -125,12 +125,29 @@ class Cache:
         self.size = size
         self.entries: dict[Hashable, tuple[list[Any], Any]] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Plans are closures over the original's tensors, so no copy and no pickle takes them along."""
+        entries = {key: entry for key, entry in self.entries.items() if key != _PLANS}
+        return {**vars(self), "entries": entries, "version": _VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Of an earlier release's entries, those of plain tensors are still good, such as eigenpairs."""
+        vars(self).update(state)
+        if state.get("version") != _VERSION:
+            self.entries = self.moved(lambda tensor: tensor).entries
+
+    def get(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
+        """A differentiable value: built afresh whenever a gradient may flow to the inputs."""
+        if requires_grad(*inputs) or follows_trace_input(*inputs) or (is_compiling() and key not in self.entries):
+            return build()
+        return self.constant(key, inputs, build)
+
     def constant(self, key: Hashable, inputs: Inputs, build: Callable[[], T], rounded: int = 0) -> T:
         """A value through which no gradient flows. Compiled code cannot rebuild it, and fails if it is stale.
 
         The last ``rounded`` inputs are computed ones, which compiled code may round differently.
         """
-        if is_plain_call() and (entry := self.entries.get(key)) and _same_on_the_host(entry[0], inputs):
+        if is_plain_call() and (entry := self.entries.get(key)) and _surely_same(entry[0], inputs):
             return entry[1]
         if not is_compiling():
             return self._fresh(key, inputs, lambda: constants()(build)())
@@ -147,16 +164,45 @@ class Cache:
                 require((copy - given).abs() <= 1e-5 * copy.abs().max(), CHANGED)
         return value
 
-    def last(self, key: Hashable) -> Any:
-        """The latest value under a key, whether or not it is still good; None if there is none."""
-        return self.entries[key][1] if key in self.entries else None
+    def decision(
+        self, key: Hashable, inputs: Callable[[], Inputs], decide: Callable[[Any], T], may_change: bool = False
+    ) -> T:
+        """What follows from the values of tensors, in the caller's mode. ``decide`` gets its last result, or None.
 
-    def decision(self, key: Hashable, inputs: Inputs, build: Callable[[], T], is_learned: bool = False) -> T:
-        """Python numbers, worked out in the caller's mode. Compiled code takes the last ones as they are."""
-        if not is_compiling():
-            self.changing = self.changing | {key} if is_learned else self.changing
-            return self._fresh(key, inputs, build)
-        return self.entries[key][1] if key in self.entries else eagerly(lambda: self._fresh(key, inputs, build))
+        Compiled code cannot look at values, so it takes that last result as it is, and never asks for the ``inputs``.
+        If those ``may_change`` at every step, a device compares them at once.
+        """
+        last: Any = self.entries[key][1] if key in self.entries else None
+        if is_compiling():
+            return last if key in self.entries else eagerly(lambda: self.decision(key, inputs, decide, may_change))
+        self.changing = self.changing | {key} if may_change else self.changing
+        return self._fresh(key, inputs(), lambda: decide(last))
+
+    def plans(self, inputs: Callable[[], Inputs | None], on_any_device: bool = False) -> Callable[..., Any]:
+        """The guard in front of an operator's plans. Returns ``keep(key, prepare)``, which gives one of them.
+
+        A plan is prepared afresh if any of torch's tools is watching, if a gradient may flow to the inputs, or if they
+        are not known. On a device, where comparing costs launches or a wait, it is kept only if that is asked for.
+        """
+        given = inputs() if is_plain_call() else None
+        if given is None:
+            return _afresh
+        copies, (originals, kept) = self.entries.get(_PLANS, ((), ((), None)))
+        tensors = [value for value in given if isinstance(value, Tensor)]
+        if torch.is_grad_enabled() and True in [tensor.requires_grad for tensor in tensors]:
+            return _afresh
+        # A plan may read the very tensors that it was made from, so equal ones in their place need those unchanged too.
+        is_intact = all(map(operator.is_, originals, tensors)) or all(
+            map(_presumably_same, [copy for copy in copies if isinstance(copy, Tensor)], originals)
+        )
+        if kept is not None and is_intact and _surely_same(copies, given):
+            return kept
+        if not on_any_device and False in [tensor.is_cpu for tensor in tensors]:
+            return _afresh
+        if _PLANS not in self.entries or not is_intact:  # an operator that is called once is not worth the copies
+            self.entries[_PLANS] = [], ((), None)
+            return _afresh
+        return self._fresh(_PLANS, given, lambda: (tensors, functools.partial(_once, {})))[1]
 
     def _fresh(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         if follows_trace_input(*inputs):
@@ -190,12 +236,6 @@ class Cache:
             self.entries.pop(old, None)
         return entry[1]
 
-    def get(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
-        """A differentiable value: built afresh whenever a gradient may flow to the inputs."""
-        if requires_grad(*inputs) or follows_trace_input(*inputs) or (is_compiling() and key not in self.entries):
-            return build()
-        return self.constant(key, inputs, build)
-
     def moved(self, move: Callable[[Tensor], Tensor]) -> "Cache":
         """A cache on another device, with the entries that are plain tuples of tensors."""
         other = Cache(self.size)
@@ -205,58 +245,42 @@ class Cache:
         return other
 
 
-class Ready:
-    """What an operator has bound for its last call on the CPU, such as closures over its tensors.
+def _afresh(key: Hashable, prepare: Callable[[], T]) -> T:
+    return prepare()
 
-    Those would follow the old tensors, so they last only while the inputs are the very same objects, with the same
-    contents. No copy and no pickle takes them along.
-    """
 
-    def __init__(self) -> None:
-        self._state: tuple[Inputs, list[Any] | None, dict[Hashable, Any]] = (), None, {}
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Ready, ()
-
-    def kept_for(self, inputs: Inputs | None) -> dict[Hashable, Any] | None:
-        """Where to keep things for these inputs; None if nothing may be kept, or if it would not be used again."""
-        if inputs is None or requires_grad(*inputs):
-            return None
-        earlier, copies, kept = self._state
-        if len(earlier) != len(inputs) or any(
-            isinstance(a, Tensor) and a is not b for a, b in zip(inputs, earlier, strict=True)
-        ):
-            self._state = inputs, None, {}
-            return None
-        if copies is not None and _same_on_the_host(copies, inputs):
-            return kept
-        if not all(_is_readable(value) for value in inputs if isinstance(value, Tensor)):
-            return None
+def _once(kept: dict[Hashable, Any], key: Hashable, prepare: Callable[[], T]) -> T:
+    if key not in kept:
         with constants():
-            kept = {}
-            self._state = inputs, _on_tensors(torch.clone, inputs), kept
-        return kept
+            kept[key] = strictly(prepare)
+    return kept[key]
 
 
 class Emptied(Cache):
-    """What a cache in the pickle of an earlier release becomes."""
+    """What a cache in the pickle of release 0.2.0 becomes."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.size = state["size"]
-        self.entries = {}
+        Cache.__init__(self, state["size"])
         self.__class__ = Cache  # type: ignore[assignment]
+
+
+_OF_OTHERS = WeakIdKeyDictionary()
+
+
+def cache_of(owner: object) -> Cache:
+    """The cache of an object that is not ours, such as a tensor. It lasts as long, and is in no pickle."""
+    return _OF_OTHERS.get(owner) or _OF_OTHERS.setdefault(owner, Cache(8))
 
 
 def per_shape(build: Callable[..., T]) -> Callable[..., T]:
     """Keeps the last few constants that follow from sizes, types and devices alone, and so can never be stale."""
-
-    @functools.lru_cache(6)
-    def kept(*key: Hashable) -> T:
-        with constants():
-            return strictly(lambda: build(*key))
+    cache = Cache(8)
 
     @functools.wraps(build)
     def get(*key: Hashable) -> T:
-        return kept(*key) if is_plain_call() else build(*key)
+        return cache.constant(key, (), lambda: build(*key)) if is_plain_call() else build(*key)
 
     return get
+
+
+_moved.forget(__name__, "Ready")

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from contextvars import ContextVar
 
 import torch
 from torch import Tensor
 
 from torchft._checks import require_finite, surely_finite
 from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.modes import full_precision, is_autocast, is_compiling
+from torchft._runtime.modes import Ambient, full_precision, is_autocast, is_compiling
 
-_WITHIN_AUTOCAST = ContextVar("within autocast", default=False)  # which full precision hides from the inner calls
+_HOST = torch.device("cpu")
+_WITHIN_AUTOCAST = Ambient(False)  # which full precision hides from the inner calls
 
 
 def checked(result: Tensor, signal: Tensor | None = None) -> Tensor:
@@ -27,7 +27,7 @@ def checked(result: Tensor, signal: Tensor | None = None) -> Tensor:
 
 def overflow_is_expected(device: torch.device) -> bool:
     """Under autocast an activation may overflow. It must pass through, so that ``GradScaler`` can skip the step."""
-    return is_autocast(device) or (not is_compiling() and _WITHIN_AUTOCAST.get())
+    return is_autocast(device) or _WITHIN_AUTOCAST.get()
 
 
 def checked_call(
@@ -35,13 +35,10 @@ def checked_call(
 ) -> Tensor:
     """``compute()``, which raises if its result is not finite, unless that is expected."""
     passes_overflow = overflow_is_expected(device)
+    if device == _HOST and not passes_overflow:  # where there is nothing to suspend, and nothing to wait for
+        return checked(compute(), signal)
     with nullcontext() if allows_autocast else full_precision(device):
         if not passes_overflow:
             return with_one_wait(device, lambda: checked(compute(), signal))
-        if is_compiling():
-            return compute()
-        token = _WITHIN_AUTOCAST.set(True)
-        try:
+        with nullcontext() if is_compiling() else _WITHIN_AUTOCAST.set(True):
             return with_one_wait(device, compute)
-        finally:
-            _WITHIN_AUTOCAST.reset(token)

@@ -8,13 +8,12 @@ before a cache builds anything, the flags so far are settled.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import is_compiling, transformed
+from torchft._runtime.modes import Ambient, is_compiling, transformed
 from torchft._runtime.narrow import NO_FLOAT64
 
 Result = TypeVar("Result")
@@ -43,7 +42,7 @@ class _Assumptions:
 
 
 _MOST_FLAGS = 256
-_OPEN: ContextVar[_Assumptions | None] = ContextVar("assumptions", default=None)
+_OPEN = Ambient[_Assumptions | None](None)
 
 
 class _Stale(RuntimeError):
@@ -52,27 +51,18 @@ class _Stale(RuntimeError):
 
 def is_deferred(tensor: Tensor) -> bool:
     """Whether a check on this tensor may wait."""
-    return not tensor.is_cpu and not is_compiling() and _OPEN.get() is not None
+    return not tensor.is_cpu and _OPEN.get() is not None
 
 
 def must_not_wait() -> bool:
     """Whether the user has deferred the checks."""
-    return not is_compiling() and (assumptions := _OPEN.get()) is not None and assumptions.is_asked_for
+    return (assumptions := _OPEN.get()) is not None and assumptions.is_asked_for
 
 
 def assume(condition: Tensor, message: str) -> None:
     assumptions = _OPEN.get()
     assert assumptions is not None
     assumptions.add(condition, message)
-
-
-@contextmanager
-def _collecting(assumptions: _Assumptions | None) -> Iterator[None]:
-    token = _OPEN.set(assumptions)
-    try:
-        yield
-    finally:
-        _OPEN.reset(token)
 
 
 @contextmanager
@@ -93,7 +83,7 @@ def deferred_checks() -> Iterator[None]:
         ...     nn.SpectralFilter(1, k=3)(torch.ones(5, 1), Grid(5)).sum().backward()
     """
     assumptions = _Assumptions(is_asked_for=True)
-    with _collecting(assumptions):
+    with _OPEN.set(assumptions):
         yield
     assumptions.settle()
 
@@ -103,7 +93,7 @@ def strictly(build: Callable[[], Result]) -> Result:
     if (assumptions := _OPEN.get()) is None:
         return build()
     assumptions.settle()
-    with _collecting(None):
+    with _OPEN.set(None):
         return build()
 
 
@@ -112,7 +102,7 @@ def with_one_wait(device: torch.device, call: Callable[[], Result]) -> Result:
         return call()
     assumptions = _Assumptions()
     try:
-        with _collecting(assumptions):
+        with _OPEN.set(assumptions):
             try:
                 return call()
             except TypeError as error:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any, TypeVar
+from contextvars import ContextVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torchft._runtime import private, tf32
 _AUTOCAST_DEVICES = [
     kind for kind in ("cpu", "cuda", "mps", "xpu", "hpu", "mtia", "xla") if is_autocast_available(kind)
 ]
+T = TypeVar("T")
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 is_compiling = torch.compiler.is_compiling  # under torch.compile or torch.export
@@ -22,6 +24,25 @@ can_break_the_graph = torch.compiler.is_dynamo_compiling
 outside_compiler = torch.compiler.disable
 is_tracing = torch.jit.is_tracing
 in_torch_func = private.are_transforms_active
+
+
+class Ambient(Generic[T]):
+    """What a call tells those within it, in its own thread. Compiled code sees the default."""
+
+    def __init__(self, default: T) -> None:
+        self.default = default
+        self._variable = ContextVar("torchft", default=default)
+
+    def get(self) -> T:
+        return self.default if is_compiling() else self._variable.get()
+
+    @contextmanager
+    def set(self, value: T) -> Iterator[None]:
+        token = self._variable.set(value)
+        try:
+            yield
+        finally:
+            self._variable.reset(token)
 
 
 def is_recorded() -> bool:
@@ -66,7 +87,7 @@ def requires_grad(*values: object) -> bool:
 
 def is_batched(*values: object) -> bool:
     """Whether ``vmap`` runs over any of the values that are tensors."""
-    for value in values:
+    for value in () if is_compiling() else values:
         while isinstance(value, Tensor) and private.is_wrapped(value):
             if private.is_batched(value):
                 return True

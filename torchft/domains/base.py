@@ -203,11 +203,11 @@ class Domain:
         """The sides of the box around the points."""
         points = self.points
 
-        def build() -> list[float]:
+        def measure(_: object) -> list[float]:
             with constants():
                 return (detach(points).amax(0).double() - detach(points).amin(0).double()).tolist()
 
-        return self._cache.decision("extents", [points], build)
+        return self._cache.decision("extents", lambda: [points], measure)
 
     def vertex_normals(self) -> Tensor | None:
         """Normals ``(n, 3)`` of any length, if the domain knows its own."""

@@ -5,10 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from torchft._checks import as_numbers, as_points, as_tensor, holds, require, require_choice
-from torchft._runtime.cache import Cache
+from torchft._runtime.cache import Cache, cache_of
 from torchft._runtime.modes import full_precision, is_compiling, requires_grad
 from torchft._types import Array, Matrix
 from torchft.domains.base import Domain, DomainLike, Points, degree_mass, from_edges, reject
@@ -30,7 +29,6 @@ SINGULAR = (
     "shift must be positive here, because a constant on a connected component has no energy; "
     "to solve with a shift of zero, hold a point of each at zero with ft.laplacian(domain, fixed=...)"
 )
-_OF_TENSORS = WeakIdKeyDictionary()  # the operators of bare points, edges or data, for as long as those live
 
 
 class Laplacian(Domain):
@@ -257,9 +255,7 @@ def _remembered(domain: Domain, source: object) -> Domain:
     if is_compiling():
         return domain
     kind = type(domain), domain.shape_offsets(), domain.device
-    if (kept := _OF_TENSORS.get(source)) is None or kept[0] != kind:
-        kept = _OF_TENSORS[source] = kind, Cache()
-    return domain.sharing(kept[1])
+    return domain.sharing(cache_of(source).constant("operators", [kind], Cache))
 
 
 def is_edge_index(value: object) -> bool:

@@ -35,7 +35,7 @@ Solver = Callable[[Operator, Tensor, int, float, Tensor | None], tuple[Tensor, T
 def capacity(laplacian: NormalizedLaplacian) -> int:
     """How many eigenpairs there are."""
     detached = laplacian.detached
-    return detached.memo.constant("capacity", (), lambda: int(detached.root_mass.count_nonzero()))
+    return detached.cached("capacity", lambda: int(detached.root_mass.count_nonzero()))
 
 
 def lowest(
@@ -105,7 +105,7 @@ def first_gap(laplacian: NormalizedLaplacian) -> float:
                 break
         return max(gap, 1e-15 * detached.rounding_scale())
 
-    return detached.memo.constant("gap", (), build)
+    return detached.cached("gap", build)
 
 
 def _largest_outside(inverse: Operator, null: Csr) -> float:

@@ -8,7 +8,7 @@ symmetric Laplacian has the roots of the degrees, its *balance*, in the place of
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy
@@ -56,7 +56,7 @@ class NormalizedLaplacian:
         self.offsets = tuple(offsets)
         self.trusted = trusted  # whether it is positive semi-definite by construction
         self.constant_copy: NormalizedLaplacian | None = None
-        self.memo = Cache(128)
+        self._cache = Cache(128)
 
     @staticmethod
     def of(
@@ -78,7 +78,11 @@ class NormalizedLaplacian:
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """A constant that is derived from this normalised Laplacian, built once."""
-        return self.detached.memo.constant(key, (), build)
+        return self.detached._cache.constant(key, (), build)
+
+    def decided(self, key: Hashable, *arguments: Any) -> Any:
+        """``Cache.decision``, kept with this normalised Laplacian."""
+        return self.detached._cache.decision(key, *arguments)
 
     def has_unit_mass(self) -> bool:
         """Whether the mass is a constant 1 everywhere, so that signals need no weighting."""
@@ -109,7 +113,7 @@ class NormalizedLaplacian:
         if len(self.offsets) == 2:
             return [self]
         if self.constant_copy is None:
-            return self.memo.constant("shapes", (), self._split)
+            return self.cached("shapes", self._split)
         parts = self._split()
         for part, constant_copy in zip(parts, self.constant_copy.shapes(), strict=True):
             part.constant_copy = constant_copy
@@ -154,7 +158,7 @@ class NormalizedLaplacian:
             columns = torch.as_tensor(labels * present, device=detached.root_mass.device)
             return Csr.from_rows(columns[:, None], detached.root_mass.sign(), max(1, len(kinds)))
 
-        return detached.memo.constant("components", (), build)
+        return detached.cached("components", build)
 
     def _free_components(self) -> tuple[Csr, int]:
         """The indicator of the components on which a constant has no energy, and their number.
@@ -176,7 +180,7 @@ class NormalizedLaplacian:
             columns = (free.cumsum(0) - 1).clamp(min=0)[owner]
             return Csr.from_rows(columns, components.values * free[owner, 0], max(1, count)), count
 
-        return detached.memo.constant("free components", (), build)
+        return detached.cached("free components", build)
 
     def nullity(self) -> int:
         """The number of vectors in ``null_space``."""
@@ -208,7 +212,7 @@ class NormalizedLaplacian:
                 vector = (image / bound).clamp(min=1e-100)
             return 2 ** ((math.floor(16 * math.log2(bound) + 0.37) + 0.7) / 16)
 
-        return detached.memo.constant("bound", (), build)
+        return detached.cached("bound", build)
 
     def rounding_scale(self) -> float:
         """Rounding moves low eigenvalues by about ε times this: a component's greatest mean diagonal, by mass.
@@ -223,7 +227,7 @@ class NormalizedLaplacian:
             totals = components.matmul(torch.cat([mass * detached.diagonal()[:, None], mass], 1), transpose=True)
             return min(detached.bound(), 2 * float((totals[:, 0] * reciprocal(totals[:, 1])).max())) or detached.bound()
 
-        return detached.memo.constant("rounding scale", (), build)
+        return detached.cached("rounding scale", build)
 
     def is_graded(self) -> bool:
         """Whether a few points, such as a sliver's, are far stiffer than the rest."""
@@ -238,4 +242,4 @@ class NormalizedLaplacian:
                 ((2 * self.matrix.values - (greatest + least) * diagonal) / (greatest - least)).to(dtype)
             )
 
-        return self.memo.get(("scaled", least, greatest, dtype), (), build) if self.constant_copy is None else build()
+        return self.cached(("scaled", least, greatest, dtype), build) if self.constant_copy is None else build()

@@ -3,7 +3,6 @@
 import functools
 import math
 import warnings
-import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,13 +12,12 @@ import torch
 from torch import Tensor
 
 from torchft._runtime import private
-from torchft._runtime.cache import Cache
+from torchft._runtime.cache import cache_of
 from torchft._runtime.define import define
 from torchft.ops.backend import launch, like_columns, trial_of
 
 T = TypeVar("T")
 MOST_ENTRIES = 2**31 - 1
-_CACHES: weakref.WeakKeyDictionary[Any, Cache] = weakref.WeakKeyDictionary()
 
 
 class Csr(NamedTuple):
@@ -127,14 +125,9 @@ def torch_csr(crow: Tensor, col: Tensor, values: Tensor, shape: tuple[int, int])
         return torch.sparse_csr_tensor(crow, col, values, shape, check_invariants=False)
 
 
-def _cache_of(col: Tensor) -> Cache:
-    storage = col.untyped_storage()
-    return _CACHES.get(storage) or _CACHES.setdefault(storage, Cache(8))
-
-
 def for_pattern(key: Hashable, crow: Tensor, col: Tensor, build: Callable[[], T], *more: Tensor) -> T:
     """Keeps what was derived from a matrix while its pattern lives. It is held here, so no pickle contains it."""
-    return _cache_of(col).constant(key, (crow, col, *more), build)
+    return cache_of(col.untyped_storage()).constant(key, (crow, col, *more), build)
 
 
 def _transpose_pattern(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -160,7 +153,7 @@ def _transposed_once(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Ten
     if col.is_cpu:
         return for_pattern(("transpose", width), crow, col, build)
     place = [(part.data_ptr(), len(part), private.version_of(part)) for part in (crow, col)]
-    return _cache_of(col).constant(("transpose", width), place, build)
+    return cache_of(col.untyped_storage()).constant(("transpose", width), place, build)
 
 
 def _sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height: int, transpose: bool) -> Tensor:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require_finite
-from torchft._runtime.cache import eagerly
-from torchft._runtime.modes import constants, detach, is_compiling
+from torchft._runtime.cache import Inputs
+from torchft._runtime.modes import constants, detach
 from torchft.linalg.lowest import first_gap
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.sensitivity import Frozen, Response
@@ -40,6 +40,8 @@ class Request(NamedTuple):
     features: Features
     method: str
     tol: float
+    k: int | None = None  # truncates the spectrum
+    terms: int | None = None  # fixes the length of a polynomial, whatever its error
     derivatives: bool = True  # whether those in the filter's parameters must meet the tolerance too
     basis: Response | None = None  # of a filter that is a learned combination of these, and so needs one plan for good
 
@@ -69,75 +71,33 @@ def planned(laplacian: NormalizedLaplacian, request: Request) -> Plan:
     """The plan for a filter, made again whenever the filter changes. Compiled code takes the last as it is."""
     if request.basis is not None:
         request = request._replace(response=request.basis, basis=None)
-    detached, key = laplacian.detached, (request.key, request.method, request.tol, request.derivatives)
-    previous = detached.memo.last(key)
-    if is_compiling():
-        return previous or eagerly(lambda: planned(laplacian, request))
-    request = _with_plain_features(request, detached)
-    geometry_requires_grad = laplacian.requires_grad
-    with constants():
-        probes = probe_points(0.0, detached.bound(), _where_to_plan(request, detached), request.features)
-        frozen = Frozen(request.response, probes)
-        require_finite(frozen.gains, NOT_FINITE)
-        inputs = [frozen.gains, *frozen.parameters, geometry_requires_grad]
-        return detached.memo.decision(
-            key,
-            inputs,
-            lambda: _Planner(detached, request, frozen, geometry_requires_grad).plan(probes, previous),
-            bool(frozen.parameters),
-        )
-
-
-def _where_to_plan(request: Request, laplacian: NormalizedLaplacian) -> torch.device:
-    """Planning is thousands of tiny steps. A built-in filter can take them on the host, and a user's may not."""
-    return torch.device("cpu") if request.features.complete else laplacian.root_mass.device
-
-
-def of_fixed_length(laplacian: NormalizedLaplacian, request: Request, terms: int) -> Series:
-    """The polynomial of ``terms`` terms, whatever its error."""
-    detached, key = laplacian.detached, (request.key, terms)
-    if is_compiling():
-        return detached.memo.last(key) or eagerly(lambda: of_fixed_length(laplacian, request, terms))
-    request = _with_plain_features(request, detached)
-    with constants():
-        frozen = Frozen(
-            request.response, probe_points(0.0, detached.bound(), detached.root_mass.device, request.features)
-        )
-        require_finite(frozen.gains, NOT_FINITE)
-
-        def build() -> Series:
-            least = _least(detached, jumps_at_zero(frozen, frozen.gains, detached))
-            return Series(least, detached.bound(), samples=max(64, 4 * terms), terms=terms)
-
-        return detached.memo.decision(key, [frozen.gains], build)
-
-
-def _with_plain_features(request: Request, laplacian: NormalizedLaplacian) -> Request:
-    """Beside a sliver the usual probes stop short of the low eigenvalues, so more are added."""
-    points = [detach(part) for part in request.features.eigenvalues]
-    with constants():
-        if laplacian.is_graded():
-            points.append(
-                probe_points(
-                    0.0,
-                    laplacian.rounding_scale(),
-                    laplacian.root_mass.device,
-                    request.features._replace(eigenvalues=()),
-                )
-            )
-    return request._replace(features=request.features._replace(eigenvalues=points))
+    planner = _Planner(laplacian, request)
+    key = request.key, request.method, request.tol, request.derivatives, request.terms
+    return laplacian.decided(key, planner.examine, planner.plan, not request.features.complete)
 
 
 class _Planner:
-    """One search for a series. ``geometry_requires_grad`` says that the gradient in the geometry is wanted too."""
+    """One search for a series."""
 
-    def __init__(
-        self, laplacian: NormalizedLaplacian, request: Request, frozen: Frozen, geometry_requires_grad: bool
-    ) -> None:
-        self.laplacian = laplacian
+    def __init__(self, laplacian: NormalizedLaplacian, request: Request) -> None:
+        self.laplacian = laplacian.detached
         self.request = request
-        self.frozen = frozen
-        self.geometry_requires_grad = geometry_requires_grad
+        self.geometry_requires_grad = laplacian.requires_grad
+
+    @constants()
+    def examine(self) -> Inputs:
+        """Probes the filter, and returns all that determines its plan."""
+        laplacian, features = self.laplacian, self.request.features
+        # Planning is thousands of tiny steps. A built-in filter can take them on the host, and a user's may not.
+        device = torch.device("cpu") if features.complete else laplacian.root_mass.device
+        points = [detach(part) for part in features.eigenvalues]
+        if laplacian.is_graded():  # beside a sliver the usual probes stop short of the low eigenvalues
+            points.append(probe_points(0.0, laplacian.rounding_scale(), device, features._replace(eigenvalues=())))
+        self.request = self.request._replace(features=features._replace(eigenvalues=points))
+        self.probes = probe_points(0.0, laplacian.bound(), device, self.request.features)
+        self.frozen = Frozen(self.request.response, self.probes)
+        require_finite(self.frozen.gains, NOT_FINITE)
+        return [self.frozen.gains, *self.frozen.parameters, self.geometry_requires_grad]
 
     def _table(self, eigenvalues: Tensor) -> Tensor:
         derivatives = self.frozen.derivatives(eigenvalues) if self.request.derivatives else []
@@ -159,9 +119,13 @@ class _Planner:
         allowed[:, :filters] *= min(1.0, max(tol, _ROUNDING) / self.request.tol)
         return goal._replace(allowed=allowed)
 
-    def plan(self, probes: Tensor, previous: Plan | None) -> Plan:
-        goal = self._goal(probes)
+    @constants()
+    def plan(self, previous: Plan | None) -> Plan:
         bound = self.laplacian.bound()
+        if terms := self.request.terms:
+            least = _least(self.laplacian, jumps_at_zero(self.frozen, self.frozen.gains, self.laplacian))
+            return Plan(Series(least, bound, samples=max(64, 4 * terms), terms=terms), allows_float32=True)
+        goal = self._goal(self.probes)
         if obstacle := self._obstacle(goal):
             return Plan(None, obstacle=obstacle)
         flat_from = _flat_from(goal)
@@ -169,7 +133,7 @@ class _Planner:
         if least:
             if least < 1e-13 * self.laplacian.rounding_scale():
                 return Plan(None, obstacle=_UNKNOWN_NULL_SPACE)
-            goal = self._goal(probe_points(least, bound, probes.device, self.request.features))
+            goal = self._goal(probe_points(least, bound, self.probes.device, self.request.features))
         # A filter that is being learned changes little in a step, so what served it last is tried first.
         if previous is not None and self.frozen.parameters:
             if previous.series is None and flat_from <= previous.flat_from < math.inf:

@@ -90,7 +90,7 @@ class Polynomial(NamedTuple):
         plan = (
             planning.planned(laplacian, request)
             if terms is None
-            else Plan(planning.of_fixed_length(laplacian, request, terms), True)
+            else planning.planned(laplacian, request._replace(terms=terms))
         )
         if (
             plan.series is None

@@ -73,7 +73,7 @@ def decompose(action: LinearOperator, k: int | None, inputs: Inputs | None, cach
     dtype = action.source_mass.dtype
     differentiable = requires_grad(*inputs)
 
-    def solve() -> tuple[tuple[int, ...], bool, list[tuple[Tensor, Tensor]]]:
+    def solve(_: object = None) -> tuple[tuple[int, ...], bool, list[tuple[Tensor, Tensor]]]:
         with torch.no_grad():
             lead = tuple(action.forward(action.probe()).shape[:-2])
             symmetric = action.is_self_adjoint()
@@ -82,7 +82,9 @@ def decompose(action: LinearOperator, k: int | None, inputs: Inputs | None, cach
             return lead, symmetric, [(detach(values).clone(), detach(vectors).clone()) for values, vectors in found]
 
     def build() -> tuple[Spectrum, bool]:
-        lead, symmetric, found = cache.decision(("pairs", k, dtype), inputs, solve) if differentiable else solve()
+        lead, symmetric, found = (
+            cache.decision(("pairs", k, dtype), lambda: inputs, solve) if differentiable else solve()
+        )
         items = [
             leading(matrix, *pairs, k, differentiable, warn or differentiable)
             for matrix, pairs in zip(action.matrices(lead, symmetric), found, strict=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchft._checks import as_count, require
 from torchft._runtime.cache import Inputs
 from torchft._runtime.calls import checked
-from torchft._runtime.modes import full_precision, requires_grad
+from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
@@ -133,8 +133,6 @@ class DiscreteTransform(Transform):
 
     def _synthesis(self, dtype: torch.dtype) -> moments.Synthesis:
         inputs = self.cache_inputs()
-        if self._cache.last(("analysis", dtype)) is not None and not requires_grad(*inputs):
-            return self._analysis(dtype)  # which holds one already
 
         def build() -> moments.Synthesis:
             return moments.Synthesis(self._links(self.held_domain()), self.degree, dtype)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchft._checks import holds, require
 from torchft._runtime.cache import Cache, Inputs
-from torchft._runtime.modes import constants, follows_trace_input, in_torch_func, is_compiling
+from torchft._runtime.modes import constants, detach, follows_trace_input, is_batched
 from torchft._runtime.tiles import by_tile
 from torchft.domains.base import Domain
 from torchft.domains.padding import EvenPadding, Padding
@@ -139,7 +139,7 @@ class NormalizedGram(Gram):
             return 0.0
         tol = fast.tol
 
-        def least_share() -> float:
+        def least_share(_: object = None) -> float:
             share = _FIRST_SHARE
             while True:
                 fast.tol = max(tol * share, LEAST_TOL[torch.float64])
@@ -154,7 +154,7 @@ class NormalizedGram(Gram):
                     return share
                 share = max(10 ** math.floor(math.log10(max(float(low), fast.tol))), _FINEST / tol)
 
-        share = least_share() if inputs is None else cache.decision("least share", [*inputs, tol], least_share)
+        share = least_share() if inputs is None else cache.decision("least share", lambda: [*inputs, tol], least_share)
         fast.tol = max(tol * share, LEAST_TOL[torch.float64])
         return share
 
@@ -168,20 +168,20 @@ class NormalizedGram(Gram):
             is_far = (sizes < self.least_share * sizes.amax(-1, keepdim=True)) | (
                 is_far & (self.log_kernel is not None)
             )
-        if is_compiling():
-            return cache.last("far rows")
         # The rows may differ between the calls of a trace, or the items of a vmap, so all of them are taken.
-        if follows_trace_input(sums) or (in_torch_func() and not holds(~is_far)):
+        is_mapped = is_batched(is_far)
+        if is_mapped and holds(~is_far):
+            return None
+        if is_mapped or follows_trace_input(sums):
             with constants():
                 return torch.arange(int(sums.shape[-2]), device=sums.device)
-        if in_torch_func():
-            return None
 
-        def build() -> Tensor | None:
+        def rows(_: object) -> Tensor | None:
+            flags = detach(is_far)
             with constants():
-                return is_far.reshape(-1, is_far.shape[-1]).any(0).nonzero()[:, 0] if is_far.any() else None
+                return flags.reshape(-1, flags.shape[-1]).any(0).nonzero()[:, 0] if flags.any() else None
 
-        return cache.decision("far rows", [is_far], build)
+        return cache.decision("far rows", lambda: [is_far], rows)
 
     @staticmethod
     def _near(sums: Tensor, far: Tensor | None) -> Tensor | None:

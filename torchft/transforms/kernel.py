@@ -32,7 +32,7 @@ from torchft.transforms.base import Transform
 from torchft.transforms.gram import Gram, NormalizedGram, SeparableRows, Side
 from torchft.transforms.interpolation import as_target
 from torchft.transforms.linear_operator import LinearOperator
-from torchft.transforms.shifted import finer, finer_by
+from torchft.transforms.shifted import FINER
 
 _CONVOLVED_FROM = 1024  # points of a grid
 _WASTED_PAIRS = 2e6  # of a ragged batch's padding, from which its shapes go in groups
@@ -191,7 +191,7 @@ class KernelTransform(Transform):
             index = torch.tensor(shapes, device=source.points.device)
             columns = source.of_shapes(index, width)
             rows = columns if target is source else target.of_shapes(index, height)
-            cache = self._plans.decision(("group", place), (), Cache)
+            cache = self._plans.constant(("group", place), (), Cache)
             grams.append(self._normalized(Gram(self.kernel, rows, columns, self._scattered(cache)), cache))
 
         def in_order(parts: list[Tensor], sides: list[Side]) -> Tensor:
@@ -222,7 +222,7 @@ class KernelTransform(Transform):
             return out
         if not (excess := self._excess(x, result, torch.float64)) > _SLACK:
             return out
-        with finer(1 / (10 * excess)), full_precision(x.device):
+        with FINER.set(1 / (10 * excess)), full_precision(x.device):
             return target.write(self.bind_action(torch.float64).forward(x.double()), form)
 
     def _can_be_checked(self, out: Tensor) -> bool:
@@ -251,7 +251,7 @@ class KernelTransform(Transform):
         return float((errors / sizes.clamp(min=1e-300)).max().sqrt()) / (self.tol or _ROUNDING)
 
     def _tolerance(self) -> float | None:
-        return None if self.tol is None else max(self.tol * finer_by(), LEAST_TOL[torch.float64])
+        return None if self.tol is None else max(self.tol * FINER.get(), LEAST_TOL[torch.float64])
 
     def _sums(self, source: Domain, target: Domain) -> Sums:
         """What may sum the kernel faster than pair by pair."""

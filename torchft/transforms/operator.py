@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._runtime.cache import Cache, Inputs, Ready
-from torchft._runtime.modes import constants, is_plain_call
+from torchft._runtime.cache import Cache, Inputs
 from torchft.domains.base import Domain
 from torchft.domains.holder import DomainModule
 from torchft.domains.signals import Space
@@ -26,19 +25,7 @@ class Operator(DomainModule):
 
     def kept_between_calls(self) -> Callable[[Hashable, Callable[[], Any]], Any]:
         """Compares the inputs once, and returns ``keep(key, build)``, which builds only what it has not kept."""
-        kept = None
-        if is_plain_call() and self._device.type == "cpu":
-            kept = vars(self).setdefault("_ready", Ready()).kept_for(self.cache_inputs())
-
-        def keep(key: Hashable, build: Callable[[], Any]) -> Any:
-            if kept is None:
-                return build()
-            if key not in kept:
-                with constants():
-                    kept[key] = build()
-            return kept[key]
-
-        return keep
+        return self._cache.plans(self.cache_inputs)
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         """The map at its present parameters, for flat signals of that type."""
@@ -81,7 +68,9 @@ class Operator(DomainModule):
         """Up to ``rank`` orthonormal columns, in float64, that span its leading right singular vectors."""
         rank = min(rank, self.signal_spaces()[1].size)
         _, values, vectors = self.decompose(rank, torch.float64, warn).triplets()
-        count = self._cache.decision(("significant", rank), [values], lambda: max(1, int(values.count_nonzero())))
+        count = self._cache.decision(
+            ("significant", rank), lambda: [values], lambda _: max(1, int(values.count_nonzero()))
+        )
         return self._cache.get("basis", [vectors], lambda: orthonormal(vectors[:, :count]))
 
     @property

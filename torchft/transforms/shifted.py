@@ -12,15 +12,20 @@ All of it runs in float64, since the sum is often badly conditioned.
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError, as_numbers, holds, require, require_finite
-from torchft._runtime.modes import broadcast_shapes, constants, detach, is_compiling, is_plain_call, requires_grad
+from torchft._runtime.modes import (
+    Ambient,
+    broadcast_shapes,
+    constants,
+    detach,
+    is_plain_call,
+    requires_grad,
+)
 from torchft.domains.holder import Number
 from torchft.linalg import basics
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
@@ -44,21 +49,7 @@ _FINEST = 1e-11  # the tolerance of the fast sums in a solve
 _SINGULAR = "T + shift·I is singular, or too nearly so to be solved; change the shift"
 _ROUNDED_BY = 2e-3
 _ROUNDED = "the solution is too large for {dtype}, whose rounding would show in a prediction; give a float64 signal"
-_FINER: ContextVar[float] = ContextVar("finer", default=1.0)
-
-
-def finer_by() -> float:
-    """The factor for the tolerance of any fast sum that is bound now."""
-    return 1.0 if is_compiling() else _FINER.get()
-
-
-@contextmanager
-def finer(factor: float) -> Iterator[None]:
-    token = _FINER.set(factor)
-    try:
-        yield
-    finally:
-        _FINER.reset(token)
+FINER = Ambient(1.0)  # the factor for the tolerance of any fast sum that is bound now
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -172,7 +163,7 @@ class System:
             lead = tuple(broadcast_shapes(image.shape[:-2], self.shift.shape[:-2]))
             typical = float(image.square().mean().sqrt())
         if self.tol and shift < typical:  # the solution is up to 1 / shift times the signal, and so is the error
-            with finer(max(shift / typical, _FINEST / self.tol)):
+            with FINER.set(max(shift / typical, _FINEST / self.tol)):
                 self.action = self.transform.bind_action(torch.float64)
         with constants():
             return lead, [_Item(self, lead, index) for index in range(torch.Size(lead).numel())]

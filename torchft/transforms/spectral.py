@@ -109,7 +109,7 @@ class SpectralTransform(Transform):
         if self.terms is None:
             return apply_filter(domain, request, x, self.k, warn=True)
         laplacian = domain.normalized_laplacian()
-        series = planning.of_fixed_length(laplacian, request, self.terms)
+        series = planning.planned(laplacian, request._replace(terms=self.terms)).series
         return in_orthonormal_coordinates(
             laplacian,
             at_free_points(domain, x),
