@@ -39,6 +39,11 @@ def holds(condition: Tensor) -> bool:
         return bool(condition.all())
 
 
+def is_seen_to_fail(condition: Tensor) -> bool:
+    """For a precaution or a shortcut that compiled code, which cannot look at values, may do without."""
+    return not is_compiling() and not holds(condition)
+
+
 def require(condition: Tensor, message: str) -> None:
     """Raises ``ValueError`` unless the condition holds. Compiled code raises ``RuntimeError`` when it runs."""
     if is_compiling():
@@ -91,7 +96,7 @@ def as_floating(value: Any, name: str, rounding: float = _SIGNAL_ROUNDING) -> Te
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, not {tensor.dtype}")
     if not tensor.is_floating_point():
-        large = tensor.element_size() >= 4 and not is_compiling() and not holds(tensor.double().abs() <= 2**24)
+        large = tensor.element_size() >= 4 and is_seen_to_fail(tensor.double().abs() <= 2**24)
         return tensor.to(torch.float64 if large else torch.get_default_dtype())
     if isinstance(value, Tensor | np.ndarray) or not tensor.numel():
         return tensor

@@ -1,5 +1,6 @@
 """What all domains share."""
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self, TypeAlias, TypeVar
@@ -92,9 +93,7 @@ class Domain:
     @property
     def mass(self) -> Tensor:
         """Quadrature weights ``(n,)``."""
-        if self._mass is None and lacks_float64(self.device):
-            return self.set_up_on_host("mass", lambda domain: domain.mass).clone()
-        return self.cached("mass", self._measured).clone() if self._mass is None else self._mass
+        return _measured(self).clone() if self._mass is None else self._mass
 
     @mass.setter
     def mass(self, value: Any) -> None:
@@ -112,9 +111,6 @@ class Domain:
             raise ValueError(f"mass must have shape ({len(self)},), got {tuple(mass.shape)}")
         require(mass >= 0, "mass must not be negative")
         return mass
-
-    def _measured(self) -> Tensor:
-        return self.measure() if self._TENSORS else self._as_mass(self.measure()).to(self.device, self.dtype)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -353,6 +349,31 @@ class Domain:
 
 DomainLike: TypeAlias = Domain | Array
 """A domain, or bare points: times ``(n,)``, one cloud ``(n, d)``, or clouds of one size ``(..., n, d)``."""
+
+
+def per_domain(name: str, is_constant: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Has the domain keep ``build(domain, *settings)``, as ``cached`` or ``cached_constant`` does.
+
+    For a device without float64 it is built on the host. Keywords must not change the value.
+    """
+
+    def decorate(build: Callable[..., T]) -> Callable[..., T]:
+        @functools.wraps(build)
+        def kept(domain: Domain, *settings: Hashable, **keywords: Any) -> T:
+            key = (name, *settings) if settings else name
+            if lacks_float64(domain.device):
+                return domain.set_up_on_host(key, lambda twin: kept(twin, *settings, **keywords))
+            keep = domain.cached_constant if is_constant else domain.cached
+            return keep(key, lambda: build(domain, *settings, **keywords))
+
+        return kept
+
+    return decorate
+
+
+@per_domain("mass")
+def _measured(domain: Domain) -> Tensor:
+    return domain.measure() if domain.is_built_in else domain._as_mass(domain.measure()).to(domain.device, domain.dtype)
 
 
 def _comparable(value: Any) -> Hashable:

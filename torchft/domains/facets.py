@@ -5,8 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchft._checks import holds
-from torchft._runtime.modes import constants, detach, is_compiling
+from torchft._checks import is_seen_to_fail
+from torchft._runtime.modes import constants, detach
 
 # The corners of each facet of a triangle and of a tetrahedron, in the order that faces outward.
 _FACETS = {3: [[1, 2], [2, 0], [0, 1]], 4: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]}
@@ -45,7 +45,7 @@ def on_boundary(cells: Tensor, count: int) -> Tensor:
 
 def warn_of_flat_cells(sizes: Tensor, noun: str, warned: set[str]) -> None:
     """Warns once for a mesh and its copies, which share the set ``warned``."""
-    if is_compiling() or "flat" in warned or holds(sizes > 0):
+    if "flat" in warned or not is_seen_to_fail(sizes > 0):
         return
     warned.add("flat")
     with constants():

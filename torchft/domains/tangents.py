@@ -5,9 +5,8 @@ from torch import Tensor
 
 from torchft._runtime.define import define
 from torchft._runtime.modes import detach, full_precision, is_compiling, requires_grad
-from torchft._runtime.narrow import lacks_float64
 from torchft._types import Array
-from torchft.domains.base import Domain, DomainLike, coordinates
+from torchft.domains.base import Domain, DomainLike, coordinates, per_domain
 from torchft.domains.batch import block_diagonal
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.laplacian import as_domain, as_layer_domain
@@ -53,21 +52,20 @@ def tangent_gradient(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
 
 def gradient_operators(domain: Domain) -> tuple[Csr, Csr]:
     """Derivatives along two axes of each tangent plane, fitted over the neighbours by least squares."""
-    if lacks_float64(domain.device):
-        return domain.set_up_on_host("gradients", gradient_operators)
-
-    def build() -> tuple[Tensor, ...]:
-        if not domain.is_stack and domain.members:
-            first, second = map(block_diagonal, zip(*map(gradient_operators, domain.members), strict=True))
-        else:
-            first, second = _fit(domain)
-        return first.crow, first.col, first.values, second.values
-
     if isinstance(domain, DenseBatch) and is_compiling() and not requires_grad(domain.points):
         crow, col, along, across = gradients_of_clouds(domain.clouds.detach(), domain.k)
     else:
-        crow, col, along, across = domain.cached("gradients", build)
+        crow, col, along, across = _gradients(domain)
     return Csr(crow, col, along, crow.shape[0] - 1), Csr(crow, col, across, crow.shape[0] - 1)
+
+
+@per_domain("gradients")
+def _gradients(domain: Domain) -> tuple[Tensor, ...]:
+    if not domain.is_stack and domain.members:
+        first, second = map(block_diagonal, zip(*map(gradient_operators, domain.members), strict=True))
+    else:
+        first, second = _fit(domain)
+    return first.crow, first.col, first.values, second.values
 
 
 def _gradients_of_clouds(points: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:

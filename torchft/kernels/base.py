@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import COORDINATE_ROUNDING, as_floating, holds, placed, working_dtype
+from torchft._checks import COORDINATE_ROUNDING, as_floating, holds, is_seen_to_fail, placed, working_dtype
 from torchft._runtime.cache import Inputs
-from torchft._runtime.modes import full_precision, is_compiling, is_recorded
+from torchft._runtime.modes import full_precision, is_recorded
 from torchft._runtime.tiles import by_tile, recomputes
 from torchft._types import Array
 from torchft.domains.holder import Formula, Number
@@ -74,7 +74,8 @@ class Kernel(Formula):
 
     def may_cancel(self) -> bool:
         """Whether some part of it is subtracted, and so may be far larger than the whole."""
-        return any(isinstance(part, _Scaled) and not holds(part.scalar("factor") >= 0) for part in self.modules())
+        factors = [part.scalar("factor") for part in self.modules() if isinstance(part, _Scaled)]
+        return True in [is_seen_to_fail(factor >= 0) for factor in factors]
 
     def require_pointwise(self, x: Tensor, y: Tensor, transpose: bool = False, repeat_only: bool = False) -> None:
         """Raises unless a row of ``K(x, y)`` is the same whenever, and beside whichever other rows, it is evaluated.
@@ -252,7 +253,7 @@ class _Scaled(Kernel):
     def log_kernel(self) -> PairFunction | None:
         inner = self.kernel.log_kernel()
         factor = self.scalar("factor")
-        if inner is None or not (is_compiling() or holds(factor > 0)):
+        if inner is None or is_seen_to_fail(factor > 0):
             return None
         return lambda x, y: inner(x, y) + factor.to(x).log()
 

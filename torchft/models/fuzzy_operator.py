@@ -97,11 +97,8 @@ class FuzzyOperator(nn.Module):
             there = block(there, block.conv.inverse(components, end))
         return Space.of(given).write(self.last(there), Form(form.dtype, False))
 
-    def _places(self, domain: Domain) -> Tensor:
-        return domain.cached(("places", self.box, self.dim), lambda: places_of(domain, self.box, self.dim))
-
     def _lifted(self, x: Tensor, domain: Domain) -> Tensor:
-        centred = (4 * self._places(domain) - 2).to(x.dtype)  # of about unit variance, as x is
+        centred = (4 * places_of(domain, self.box, self.dim) - 2).to(x.dtype)  # of about unit variance, as x is
         return self.first(torch.cat([x, centred.expand(*x.shape[:-1], -1)], -1))
 
     def _interpolated(self, x: Tensor, source: Domain, target: Domain) -> Tensor:
@@ -123,7 +120,7 @@ class FuzzyOperator(nn.Module):
 
     def _side_by_side(self, domain: Domain, count: int) -> Tensor:
         """The places of ``count`` shapes, each moved to a box of its own. A single domain stands for them all."""
-        places, owners = self._places(domain).double(), domain.owners()
+        places, owners = places_of(domain, self.box, self.dim).double(), domain.owners()
         if not domain.is_batch:
             places = places.repeat(count, 1)
             owners = torch.arange(count, device=places.device).repeat_interleave(len(domain))

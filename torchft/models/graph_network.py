@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count
-from torchft._runtime.narrow import lacks_float64
 from torchft._types import Device
-from torchft.domains.base import Domain, DomainLike
+from torchft.domains.base import Domain, DomainLike, per_domain
 from torchft.domains.holder import reset_modules
 from torchft.domains.laplacian import as_domain, graph_of, is_edge_index, is_graph, laplacian
 from torchft.nn.spectral_conv import SpectralConv
@@ -97,12 +96,9 @@ class GraphNetwork(nn.Module):
         return scores if self.filter is None else self.filter(scores, _with_spectrum_to_two(graph))
 
 
+@per_domain("spectrum to two")
 def _with_spectrum_to_two(domain: Domain) -> Domain:
-    if lacks_float64(domain.device):
-        return domain.set_up_on_host("to two", _with_spectrum_to_two)
-    if is_graph(domain):
-        return domain.cached("symmetric", lambda: laplacian(domain, normalized="sym", self_loops=True))
-    return rescaled(domain, 0.5, to_bound=True)
+    return laplacian(domain, normalized="sym", self_loops=True) if is_graph(domain) else rescaled(domain, 0.5, True)
 
 
 class _Block(nn.Module):

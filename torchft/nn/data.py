@@ -18,7 +18,7 @@ from torchft._runtime.modes import requires_grad
 from torchft.domains.base import Domain
 from torchft.domains.batch import Batch, batch
 from torchft.domains.tangents import gradient_operators
-from torchft.spectral.pairs import Pairs, cached_pairs, lowest_pairs
+from torchft.spectral.pairs import Pairs, kept_pairs, lowest_pairs
 
 D = TypeVar("D", bound=Domain)
 Item: TypeAlias = Any
@@ -57,7 +57,7 @@ def precompute(domain: D, k: int = 128, cache: str | os.PathLike[str] | None = N
         if cache is not None and not domain.members:
             path = Path(cache) / f"{_digest(domain, k)}.npz"
             if (stored := _read(path, domain, k)) is not None:
-                cached_pairs(domain, k, domain.dtype, lambda: stored)
+                kept_pairs(domain, k, domain.dtype, stored=stored)
             else:
                 _write(path, lowest_pairs(domain, k, domain.dtype))
         lowest_pairs(domain, k, domain.dtype)

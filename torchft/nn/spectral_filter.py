@@ -213,11 +213,19 @@ class SpectralFilter(DomainLayer):
             r = ((u + 1) * (self.terms - 3) / 2 + 1 - torch.arange(self.terms, device=s.device)).abs()
             return (torch.relu(2 - r) ** 3 - 4 * torch.relu(1 - r) ** 3) / 6
         table = torch.cat(list(polynomials(lambda term: u * term, torch.ones_like(u), self.terms)), -1)
-        return table if self.kind in ("chebyshev", "rational") else table @ to_chebyshev(self.kind, self.terms, s)
+        return (
+            table
+            if self.kind in ("chebyshev", "rational")
+            else table @ to_chebyshev(self.kind, self.terms, s.dtype, s.device)
+        )
 
     def _chebyshev_coefficients(self, dtype: torch.dtype) -> Tensor:
         weights = self._weights().to(dtype)
-        return weights if self.kind == "chebyshev" else to_chebyshev(self.kind, self.terms, weights) @ weights
+        return (
+            weights
+            if self.kind == "chebyshev"
+            else to_chebyshev(self.kind, self.terms, dtype, weights.device) @ weights
+        )
 
     @property
     def _has_built_in_response(self) -> bool:
@@ -252,7 +260,7 @@ class SpectralFilter(DomainLayer):
             return basis.filter(lambda values: self.response(values / scales), x)
 
         if self.scale == "auto":
-            domain = rescaled(domain, share, to_bound=is_polynomial)
+            domain = rescaled(domain, share, is_polynomial)
         is_plain = is_polynomial and self._has_built_in_response and self.method in ("auto", "chebyshev")
         if is_plain and (self.scale == "auto" or self._covers(domain)):
             return apply_polynomial(

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define
-from torchft._runtime.modes import is_compiling
-from torchft.ops.backend import backend_without_gradients, launch, trial_of
+from torchft.ops.backend import backend_for_constants, launch, trial_of
 
 
 def _window(image: Tensor, margin: int, offset: Sequence[int]) -> Tensor:
@@ -62,8 +61,7 @@ def _differentiate(
 
     The torch version goes through the offsets one by one, so that memory stays at a few images.
     """
-    is_plain = image.ndim == 4 and not is_compiling() and type(g) is Tensor and g.numel()
-    if is_plain and (native := backend_without_gradients(image, rate, bias, g)):
+    if image.ndim == 4 and type(g) is Tensor and g.numel() and (native := backend_for_constants(image, rate, bias, g)):
         by_pixel = image.new_zeros(image.shape)
         by_number = image.new_zeros(len(image), image.shape[2], 2)
         native("patch_average_backward", image, rate, bias, patch, search, out, g, by_pixel, by_number)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchft._checks import require
 from torchft._runtime.narrow import lacks_float64
-from torchft.domains.base import Domain, coordinates
+from torchft.domains.base import Domain, coordinates, per_domain
 from torchft.domains.grid import Grid
 from torchft.ops.sparse import Csr
 from torchft.ops.splines import spline_pieces
@@ -52,10 +52,9 @@ def _grid_places(grid: Grid, box: Box | None) -> list[Tensor]:
     return [_in_unit_box(axis[:, None], ((low,), (high,)))[:, 0] for axis, (low, high) in zip(axes, ends, strict=True)]
 
 
+@per_domain("places")
 def places_of(domain: Domain, box: Box | None, dim: int) -> Tensor:
     """The points ``(n, dim)`` in the unit box. A flat shape may come with a last coordinate of zero."""
-    if lacks_float64(domain.device):
-        return domain.set_up_on_host(("places", box, dim), lambda twin: places_of(twin, box, dim))
     if isinstance(domain, Grid) and len(domain.shape) == dim:
         return torch.stack(torch.meshgrid(_grid_places(domain, box), indexing="ij"), -1).view(-1, dim).to(domain.dtype)
     if not domain.is_stack and domain.is_batch and any(isinstance(member, Grid) for member in domain.members):

@@ -7,22 +7,16 @@ from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from torchft._runtime.cache import per_shape
-from torchft._runtime.modes import constant_result, is_compiling
+from torchft._runtime.modes import constant_result
 
 POLYNOMIALS = ("chebyshev", "nodes", "bernstein", "jacobi")
 # Of Jacobi's weight (1 − u)^α (1 + u)^β. It is heaviest at the eigenvalue zero, as the energy of a natural signal is.
 _ALPHA, _BETA = 1.0, -0.9
 
 
-def to_chebyshev(kind: str, terms: int, like: Tensor) -> Tensor:
-    """``(terms, terms)``: column ``k`` holds the Chebyshev coefficients of the ``k``-th function."""
-    if is_compiling():
-        return like.new_tensor(_entries(kind, terms))
-    return _kept(kind, terms, like.dtype, like.device)
-
-
 @per_shape
-def _kept(kind: str, terms: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def to_chebyshev(kind: str, terms: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """``(terms, terms)``: column ``k`` holds the Chebyshev coefficients of the ``k``-th function."""
     return torch.tensor(_entries(kind, terms), dtype=dtype, device=device)
 
 

@@ -1,6 +1,6 @@
 """Finds and caches the lowest eigenpairs of each shape of a domain."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -10,8 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchft._runtime.define import define
 from torchft._runtime.modes import constants, is_compiling, is_plain_call, requires_grad
-from torchft._runtime.narrow import lacks_float64
-from torchft.domains.base import Domain
+from torchft.domains.base import Domain, per_domain
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.laplacian import as_domain
 from torchft.linalg.basics import reciprocal
@@ -41,29 +40,29 @@ class Pairs(NamedTuple):
 def lowest_pairs(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Pairs:
     """The first ``k`` of each shape, accurate enough for signals of that type. Kept unless they carry gradients."""
     dtype = torch.promote_types(dtype, domain.dtype)
-    if lacks_float64(domain.device):
-        return domain.set_up_on_host(("eigenpairs", k), lambda twin: lowest_pairs(twin, k, dtype, warn))
-    inputs = domain.cache_inputs()
-
-    def build() -> Pairs:
-        if domain.is_stack and domain.is_batch and can_solve_together(domain.normalized_laplacian(), k):
-            return solve_together(domain.normalized_laplacian(), k, dtype)
-        if not domain.is_stack and domain.members:
-            return _stack([lowest_pairs(member, k, dtype, warn) for member in domain.members])
-        parts = [_solve(shape, k, dtype, warn) for shape in domain.normalized_laplacian().shapes()]
-        return _stack(parts) if domain.is_batch else parts[0]
-
-    if requires_grad(*inputs):
-        return build()
+    if requires_grad(*domain.cache_inputs()):
+        return _of_each_shape(domain, k, dtype, warn)
     if isinstance(domain, DenseBatch) and is_compiling():
         parts = modes_of_clouds(domain.clouds.detach(), min(k, domain.shape[-1]), dtype == torch.float64)
         return Pairs(*parts) if domain.is_batch else Pairs(parts[0][0], parts[1][0], parts[2][0])
-    return cached_pairs(domain, k, dtype, lambda: build()[:3])
+    return Pairs(*kept_pairs(domain, k, dtype, warn=warn))
 
 
-def cached_pairs(domain: Domain, k: int, dtype: torch.dtype, build: Callable[[], tuple[Any, ...]]) -> Pairs:
-    """The domain's kept modes. If it has none, it keeps the values, vectors and mass that ``build`` gives."""
-    return Pairs(*domain.cached_constant(("eigenpairs", k, dtype), build))
+@per_domain("eigenpairs", is_constant=True)
+def kept_pairs(
+    domain: Domain, k: int, dtype: torch.dtype, *, warn: bool = False, stored: tuple[Tensor, ...] | None = None
+) -> tuple[Any, ...]:
+    """The values, vectors and mass, as plain tensors that follow the domain to a device. They may be ``stored``."""
+    return stored or _of_each_shape(domain, k, dtype, warn)[:3]
+
+
+def _of_each_shape(domain: Domain, k: int, dtype: torch.dtype, warn: bool) -> Pairs:
+    if domain.is_stack and domain.is_batch and can_solve_together(domain.normalized_laplacian(), k):
+        return solve_together(domain.normalized_laplacian(), k, dtype)
+    if not domain.is_stack and domain.members:
+        return _stack([lowest_pairs(member, k, dtype, warn) for member in domain.members])
+    parts = [_solve(shape, k, dtype, warn) for shape in domain.normalized_laplacian().shapes()]
+    return _stack(parts) if domain.is_batch else parts[0]
 
 
 def _solve(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, warn: bool) -> Pairs:

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError, require
 from torchft._runtime.modes import is_compiling
-from torchft._runtime.narrow import lacks_float64
-from torchft.domains.base import Domain
+from torchft.domains.base import Domain, per_domain
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.lowest import capacity, lowest
 from torchft.linalg.normalized import NormalizedLaplacian
@@ -121,12 +120,7 @@ class Polynomial(NamedTuple):
 
 def apply_polynomial(domain: Domain, coefficients: Tensor, x: Tensor, top: float = 1.0) -> Tensor:
     """``Σ_k c_k T_k(2 λ / top − 1)``, for ``coefficients (terms, channels or 1)``, with no eigenvalue above ``top``."""
-    if lacks_float64(domain.device):
-        matrix, laplacian = domain.set_up_on_host(
-            ("polynomial", top), lambda twin: _for_polynomials(twin, top, x.dtype)
-        )
-    else:
-        matrix, laplacian = _for_polynomials(domain, top, x.dtype)
+    matrix, laplacian = _for_polynomials(domain, top, x.dtype)
     by_column = as_columns(coefficients.to(x.dtype).expand(*x.shape[:-2], -1, x.shape[-1]))
 
     def series(y: Tensor) -> Tensor:
@@ -135,15 +129,15 @@ def apply_polynomial(domain: Domain, coefficients: Tensor, x: Tensor, top: float
     return in_orthonormal_coordinates(laplacian, at_free_points(domain, x), series)
 
 
+@per_domain("polynomial")
 def _for_polynomials(domain: Domain, top: float, dtype: torch.dtype) -> tuple[Csr, NormalizedLaplacian]:
     laplacian = domain.normalized_laplacian()
     return laplacian.scaled(0.0, top, dtype), laplacian
 
 
+@per_domain("lies under")
 def lies_under(domain: Domain, top: float) -> bool:
     """Whether the spectrum is known to end by ``top``, within rounding."""
-    if lacks_float64(domain.device):
-        return domain.set_up_on_host(("lies under", top), lambda twin: lies_under(twin, top))
     laplacian = domain.normalized_laplacian()
     reach = laplacian.cached("gershgorin", lambda: float(laplacian.detached.gershgorin().max()))
     return laplacian.trusted and reach <= top * (1 + 1e-6)

@@ -2,34 +2,28 @@
 
 import torch
 
-from torchft._runtime.narrow import lacks_float64
-from torchft.domains.base import Domain
+from torchft.domains.base import Domain, per_domain
 from torchft.domains.laplacian import Laplacian, laplacian
 from torchft.linalg.basics import reciprocal
 
 
+@per_domain("rescaled")
 def rescaled(domain: Domain, share: float, to_bound: bool) -> Laplacian:
     """The Laplacian with each shape's eigenvalues divided by a ``share`` of the top of its spectrum.
 
     With ``to_bound`` that top is Gershgorin's ``max Σ_j |L_ij| / w_i``, which no eigenvalue exceeds. Without, it is
     the mean of those by mass, which a sliver or a hub cannot move. Both are 2 on a normalised graph.
     """
-    if lacks_float64(domain.device):
-        return domain.set_up_on_host(("rescaled", share, to_bound), lambda twin: rescaled(twin, share, to_bound))
+    own = laplacian(domain)
+    mass = own.mass.double()
+    balance = torch.ones_like(mass) if (given := own.balance()) is None else given.double()
+    magnitudes = own.matrix.with_values(own.matrix.values.abs().double())
+    sums = magnitudes.matmul(balance[:, None])[:, 0] / balance * (mass > 0)
 
-    def build() -> Laplacian:
-        own = laplacian(domain)
-        mass = own.mass.double()
-        balance = torch.ones_like(mass) if (given := own.balance()) is None else given.double()
-        magnitudes = own.matrix.with_values(own.matrix.values.abs().double())
-        sums = magnitudes.matmul(balance[:, None])[:, 0] / balance * (mass > 0)
-
-        owners = own.owners()
-        zeros = mass.new_zeros(len(own.shape_offsets()) - 1)
-        if to_bound:
-            top = zeros.scatter_reduce(0, owners, sums * reciprocal(mass), "amax")
-        else:
-            top = zeros.index_add(0, owners, sums) * reciprocal(zeros.index_add(0, owners, mass))
-        return own.with_mass(mass * share * torch.where(top > 0, top, 1).index_select(0, owners))
-
-    return domain.cached(("rescaled", share, to_bound), build)
+    owners = own.owners()
+    zeros = mass.new_zeros(len(own.shape_offsets()) - 1)
+    if to_bound:
+        top = zeros.scatter_reduce(0, owners, sums * reciprocal(mass), "amax")
+    else:
+        top = zeros.index_add(0, owners, sums) * reciprocal(zeros.index_add(0, owners, mass))
+    return own.with_mass(mass * share * torch.where(top > 0, top, 1).index_select(0, owners))

@@ -13,7 +13,6 @@ from torchft._runtime.deferred import must_not_wait
 from torchft._runtime.modes import (
     detach,
     full_precision,
-    is_compiling,
     is_plain_call,
     is_recorded,
     is_tracing,
@@ -262,7 +261,7 @@ class KernelTransform(Transform):
 
     def _scattered(self, cache: Cache) -> Scattered:
         tol = self._tolerance()
-        if tol is not None and not is_compiling() and self.kernel.may_cancel():
+        if tol is not None and self.kernel.may_cancel():
             tol = max(tol * _CANCELLING, LEAST_TOL[torch.float64])
         return Scattered(cache, tol)
 

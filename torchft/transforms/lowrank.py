@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchft._checks import holds, require
-from torchft._runtime.modes import is_compiling, requires_grad
+from torchft._checks import is_seen_to_fail, require
+from torchft._runtime.modes import requires_grad
 from torchft.domains.holder import Formula
 from torchft.linalg.basics import reciprocal, tolerance
 from torchft.linalg.krylov import Linear, least_squares
@@ -128,7 +128,7 @@ class Inverse(Function, Formula):
     def _is_damped_and_complete(self) -> bool:
         if self.regularization is None or self.rank not in (None, min(space.size for space in self.signal_spaces())):
             return False
-        return not is_compiling() and holds(self.regularization > 0)
+        return is_seen_to_fail(self.regularization == 0)
 
     def _by_dense_solve(self, action: LinearOperator) -> LinearOperator:
         """``(SᵀS + α)⁻¹ Sᵀ = R⁻¹ Q₁ᵀ``, where ``[S; √α I] = [Q₁; Q₂] R`` and ``S`` is in orthonormal coordinates.

@@ -122,6 +122,7 @@ class System:
         self.size = self.action.width
         self.roots = safe_sqrt(self.action.source_mass)
         self.purpose = purpose
+        self.is_plain = is_plain_call()  # torch's tools cannot follow the shortcuts that a plain call takes
         if self.action.height != self.size:
             self._refuse()
         self.tol = max((own.summed_to() or 0 for own in transform.modules() if isinstance(own, Operator)), default=0)
@@ -130,7 +131,7 @@ class System:
         raise ValueError(f"{self.purpose} needs a self-adjoint transform, and this one is not; use pinv")
 
     def dense(self) -> Tensor:
-        is_one = self.shift.ndim == self.roots.ndim == 2 and is_plain_call()
+        is_one = self.shift.ndim == self.roots.ndim == 2 and self.is_plain
         if is_one and (entries := self.transform.symmetric_entries()) is not None:
             return self._from_entries(entries)
         matrix = self.roots * self.action.dense() * reciprocal(self.roots).mT
@@ -265,9 +266,10 @@ def _checked(matrix: Tensor, x: Tensor, rhs: Tensor) -> Tensor:
     return x
 
 
-def _solve_densely(matrix: Tensor, rhs: Tensor) -> Tensor:
+def _solve_densely(system: System, rhs: Tensor) -> Tensor:
+    matrix = system.dense()
     shape, rhs = rhs.shape, as_columns(rhs) if matrix.ndim == 2 else rhs  # so that one factor serves every signal
-    if matrix.requires_grad and matrix.ndim == 2 and is_plain_call() and (factor := Cholesky.of(matrix)).exists:
+    if matrix.requires_grad and matrix.ndim == 2 and system.is_plain and (factor := Cholesky.of(matrix)).exists:
         x = factor.solve(matrix, rhs)
     elif requires_grad(matrix):  # the backward of this is an outer product, where that of a factor costs as much as it
         x = torch.linalg.solve_ex(matrix, rhs.expand(*broadcast_shapes(matrix.shape[:-2], rhs.shape[:-2]), -1, -1))[0]
@@ -298,13 +300,13 @@ def solve(transform: Operator, f: Tensor, shift: Any) -> Tensor:
     wide = f.double()
     is_massless = system.roots == 0
     if system.size <= _SOLVED_DENSELY:
-        x = _solve_densely(system.dense(), system.roots * wide)
+        x = _solve_densely(system, system.roots * wide)
     else:
         x = _solve_by_iteration(system, system.roots * wide, system.tol or basics.tolerance(f.dtype) / 10)
     x = x * reciprocal(system.roots)
     if not holds(~is_massless):  # such a point acts on no other, so its own row gives its value
         x = torch.where(is_massless, (wide - system.action.forward(x)) / system.shift, x)
-    if f.dtype != torch.float64 and is_plain_call() and not _survives_rounding(system, x, wide):
+    if f.dtype != torch.float64 and system.is_plain and not _survives_rounding(system, x, wide):
         warnings.warn(_ROUNDED.format(dtype=f.dtype), stacklevel=3)
     return x.to(f.dtype)
 
@@ -322,7 +324,7 @@ def logdet(transform: Operator, shift: Any, probes: int | None) -> Tensor:
     system = System(transform, shift, "logdet")
     if probes is None and system.size <= _EXACT_LOGDET:
         matrix = system.dense()
-        if is_plain_call() and (factor := Cholesky.of(matrix)).exists:
+        if system.is_plain and (factor := Cholesky.of(matrix)).exists:
             return factor.logdet(matrix)
         lower, failed = torch.linalg.cholesky_ex(matrix)
         require(failed == 0, NOT_DEFINITE)

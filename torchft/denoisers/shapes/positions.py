@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import holds
-from torchft._runtime.modes import constants, detach, is_batched, is_compiling, requires_grad
+from torchft._checks import is_seen_to_fail
+from torchft._runtime.modes import constants, detach, is_batched, requires_grad
 from torchft.denoisers.base import EPSILON, Denoised
 from torchft.denoisers.blend import weigh
 from torchft.denoisers.inpaint import fill
@@ -34,9 +34,9 @@ NO_SURFACE = "the points fill space and lie on no curve or surface, so they are 
 
 def own_points(x: Tensor, domain: Domain) -> bool:
     """Whether all flat signals ``(..., n, c)`` are the points of a mesh. Compiled code cannot ask."""
-    if is_compiling() or is_batched(x) or not isinstance(domain, Mesh):
+    if is_batched(x) or not isinstance(domain, Mesh):
         return False
-    return x.shape[-2:] == domain.points.shape and holds(x.to(domain.dtype) == domain.points)
+    return x.shape[-2:] == domain.points.shape and is_seen_to_fail((x.to(domain.dtype) != domain.points).any())
 
 
 def connectivity(mesh: Any) -> Domain:
