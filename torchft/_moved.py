@@ -35,6 +35,7 @@ MOVED: dict[str, dict[str, str]] = {
     "torchft.summation.terms": {},
     "torchft.transforms.action": {},
     "torchft.transforms.filtering": {},
+    "torchft.transforms.moments": {},
 }
 
 

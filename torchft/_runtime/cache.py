@@ -42,7 +42,7 @@ TRACED = (
     "torch.jit.trace would freeze an operator that depends on the traced arguments; "
     "keep the geometry and the filter out of the arguments, or use torch.compile"
 )
-_PLANS = "plans"
+_PLANS, _MOST_PLANS = "plans", 8
 _VERSION = 2  # of a pickled cache. Raise it when a record that caches hold is changed.
 _ORDINARY = Tensor, torch.nn.Parameter
 _COMPARE = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
@@ -199,7 +199,7 @@ class Cache:
             return kept
         if not on_any_device and False in [tensor.is_cpu for tensor in tensors]:
             return _afresh
-        if _PLANS not in self.entries or not is_intact:  # an operator that is called once is not worth the copies
+        if tensors and (_PLANS not in self.entries or not is_intact):  # one call is not worth the copies
             self.entries[_PLANS] = [], ((), None)
             return _afresh
         return self._fresh(_PLANS, given, lambda: (tensors, functools.partial(_once, {})))[1]
@@ -250,10 +250,12 @@ def _afresh(key: Hashable, prepare: Callable[[], T]) -> T:
 
 
 def _once(kept: dict[Hashable, Any], key: Hashable, prepare: Callable[[], T]) -> T:
-    if key not in kept:
+    if (plan := kept.get(key)) is None:
+        if len(kept) >= _MOST_PLANS:
+            kept.clear()
         with constants():
-            kept[key] = strictly(prepare)
-    return kept[key]
+            plan = kept[key] = strictly(prepare)
+    return plan
 
 
 class Emptied(Cache):

@@ -20,7 +20,7 @@ from torchft.ops.neighbors import nearest_among
 from torchft.ops.solve import solve
 from torchft.ops.sparse import Csr
 from torchft.partitions import Triangular
-from torchft.transforms.moments import Analysis
+from torchft.partitions.memberships import Memberships
 
 _STIFFNESS = 16.0  # the weight of bending against stretching, over one edge
 
@@ -123,9 +123,10 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
 
 
 @per_shape
-def _pyramid(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> dict[int, Analysis]:
-    """The transforms by their spacing, as far as any hole has needed them."""
-    return {}
+def _pyramid(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> list[Memberships]:
+    """Triangles of the spacings 2, 4, 8, …, up to the grid's size."""
+    spacings = [2**level for level in range(1, max(1, (max(shape) - 1).bit_length()) + 1)]
+    return [Memberships.of(Triangular(step).links_on_pixels(shape, device), 0, dtype).weighed() for step in spacings]
 
 
 @per_shape
@@ -139,14 +140,11 @@ def _stretching(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
 def _widen(x: Tensor, grid: Grid, known: Tensor) -> Tensor:
     """Doubles the spacing until every node covers a known pixel, then narrows it again, refitting the holes."""
     weights = known.to(x.dtype)
-    pyramid = _pyramid(grid.shape, x.dtype, x.device)
-    levels = list[tuple[Analysis, Tensor]]()
-    while not levels or (not bool((levels[-1][1] > 0).all()) and 2 ** len(levels) < max(grid.shape)):
-        if (spacing := 2 ** (len(levels) + 1)) not in pyramid:
-            with constants():
-                pyramid[spacing] = Analysis(Triangular(spacing).links_on_pixels(grid.shape, x.device), 0, x.dtype, None)
-        level = pyramid[spacing]
+    levels = []
+    for level in _pyramid(grid.shape, x.dtype, x.device):
         levels.append((level, level.direct(weights)))
+        if (levels[-1][1] > 0).all():
+            break
     estimate = (x.sum(-2, keepdim=True) / weights.sum(-2, keepdim=True)).expand_as(x)
     for level, coverage in reversed(levels):
         # A node takes the known pixels' mean, and falls back on the wider partition as they become scarce.

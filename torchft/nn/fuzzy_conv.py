@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, require_choice
+from torchft._checks import as_count, require_choice, working_dtype
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_layer_domain
 from torchft.domains.signals import Form, Space
 from torchft.nn.base import DomainLayer
-from torchft.partitions.lattice import ORDERS, Box, Memberships, as_box
+from torchft.partitions.lattice import ORDERS, Box, as_box, on_lattice
+from torchft.partitions.memberships import Memberships
 
 Bounds = tuple[float | Sequence[float], float | Sequence[float]]
 
@@ -91,11 +92,11 @@ class FuzzyConv(DomainLayer):
 
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
         with self.full_precision(x.device):
-            memberships = self.direct.memberships(domain)
-            components = memberships.direct(_wide(x)).to(x.dtype)
+            memberships = self.direct.memberships(domain, x)
+            components = memberships.direct(x)
         mixed = self._convolved(components.unflatten(-2, (-1, math.prod(self.nodes)))).flatten(-3, -2)
         with self.full_precision(x.device):
-            return memberships.inverse(_wide(mixed))
+            return memberships.inverse(mixed.to(memberships.dtype))
 
     def components(self, x: Array | None, domain: DomainLike) -> Tensor:
         """``G``, as ``(..., all nodes, out_channels)``. A batch puts an axis of shapes before that of the nodes."""
@@ -112,17 +113,13 @@ class FuzzyConv(DomainLayer):
                 raise ValueError(f"the target has {shapes} shapes, but there are {components.shape[-3]} to read")
             components = components.expand(*components.shape[:-3], shapes, -1, -1).flatten(-3, -2)
         with self.full_precision(components.device):
-            out = self.direct.memberships(domain, weighs=False).inverse(_wide(components))
+            out = self.direct.memberships(domain, components, weighs=False).inverse(components)
         return Space.of(domain).write(out, Form(components.dtype, False))
 
     def _convolved(self, components: Tensor) -> Tensor:
         images = components.reshape(math.prod(components.shape[:-2]), *self.nodes, components.shape[-1])
         mixed = self.conv(images.movedim(-1, 1)).movedim(1, -1)
         return mixed.reshape(*components.shape[:-1], mixed.shape[-1])
-
-
-def _wide(x: Tensor) -> Tensor:
-    return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
 class _Direct(DomainLayer):
@@ -137,10 +134,10 @@ class _Direct(DomainLayer):
         self.order = order
         self.box = box
 
-    def memberships(self, domain: Domain, weighs: bool = True) -> Memberships:
-        return Memberships.of(domain, self.nodes, self.order, self.box, weighs)
+    def memberships(self, domain: Domain, like: Tensor, weighs: bool = True) -> Memberships:
+        return on_lattice(domain, self.nodes, self.order, self.box, working_dtype(like.dtype), weighs)
 
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
         with self.full_precision(x.device):
-            components = self.memberships(domain).direct(x)
+            components = self.memberships(domain, x).direct(x)
         return components.unflatten(-2, (-1, math.prod(self.nodes))) if domain.is_batch else components

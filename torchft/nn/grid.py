@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torchft._checks import as_count, as_floating, working_dtype
 from torchft._runtime.cache import Cache
-from torchft._runtime.modes import full_precision, is_compiling, is_recorded, is_tracing, transformed
+from torchft._runtime.modes import full_precision, is_plain_call
 from torchft._runtime.narrow import lacks_float64, narrowed
 from torchft.partitions import Partition, Triangular
-from torchft.transforms.moments import Analysis
+from torchft.partitions.memberships import Memberships
 
 
 class _OnGrid(nn.Module):
@@ -26,7 +26,7 @@ class _OnGrid(nn.Module):
         self.partition.settings_by_axis(self._axes)
         self.degree = as_count(degree, "degree", 0)
         self.terms = math.comb(self._axes + degree, degree)
-        self._cache = Cache(4)
+        self._cache = Cache()
 
     def extra_repr(self) -> str:
         return f"spacing={self.partition.spacing}, degree={self.degree}"
@@ -41,7 +41,7 @@ class _OnGrid(nn.Module):
 
     def _is_channels_last(self, x: Tensor) -> bool:
         """Such a batch is filtered as it lies in memory, and its result lies so too."""
-        if x.ndim != self._axes + 2 or is_recorded() or transformed():
+        if x.ndim != self._axes + 2 or not is_plain_call():
             return False
         return not x.is_contiguous() and x.movedim(1, -1).is_contiguous()
 
@@ -56,33 +56,33 @@ class _OnGrid(nn.Module):
     def _counts(self, size: Sequence[int]) -> tuple[int, ...]:
         return self.partition.node_counts([length - 1 for length in size])
 
-    def _analysis(self, size: Sequence[int], like: Tensor) -> Analysis:
+    def _memberships(self, size: Sequence[int], like: Tensor) -> Memberships:
         dtype = working_dtype(like.dtype) if self.degree < 2 else torch.float64
 
-        def build() -> Analysis:
+        def prepare() -> Memberships:
             if lacks_float64(like.device) and dtype == torch.float32:
                 with torch.device("cpu"):
-                    return narrowed(self._analysis(size, torch.empty(0)), like.device)
-            return Analysis(self.partition.links_on_pixels(size, like.device), self.degree, dtype, None)
+                    return narrowed(self._memberships(size, torch.empty(0)), like.device)
+            return Memberships.of(self.partition.links_on_pixels(size, like.device), self.degree, dtype).weighed()
 
-        if is_compiling():
-            return build()
-        return self._cache.get((*size, self.degree, dtype, like.device), self.partition.cache_inputs(), build)
+        keep = self._cache.plans(self.partition.cache_inputs, on_any_device=True)
+        return keep((*size, self.degree, dtype, like.device), prepare)
+
+    def _size(self, x: Tensor) -> tuple[int, ...]:
+        return tuple([int(length) for length in x.shape[-self._axes :]])  # under torch.jit.trace they are tensors
 
 
 class _Direct(_OnGrid):
     def forward(self, x: Tensor) -> Tensor:
         x = self._read(x)
-        size = x.shape[-self._axes :]
-        if is_tracing():  # sizes are tensors there
-            size = torch.Size(map(int, size))
-        analysis = self._analysis(size, x)
+        size = self._size(x)
+        memberships = self._memberships(size, x)
         counts = self._counts(size)
         if self._is_channels_last(x):
             with full_precision(x.device):
-                return self._channels_first(analysis.direct(self._by_pixel(x)), counts)
+                return self._channels_first(memberships.direct(self._by_pixel(x)), counts)
         with full_precision(x.device):
-            out = analysis.direct(x.flatten(-self._axes)[..., None])
+            out = memberships.direct(x.flatten(-self._axes)[..., None])
         by_term = out.reshape(*out.shape[:-2], math.prod(counts), self.terms).movedim(-1, -3)
         return by_term.flatten(-3, -2).unflatten(-1, counts)
 
@@ -90,9 +90,7 @@ class _Direct(_OnGrid):
 class _Inverse(_OnGrid):
     def forward(self, x: Tensor, output_size: int | Sequence[int] | None = None) -> Tensor:
         x = self._read(x)
-        counts = tuple(x.shape[-self._axes :])
-        if is_tracing():  # sizes are tensors there
-            counts = tuple(map(int, counts))
+        counts = self._size(x)
         if output_size is None:
             if not self.partition.spacing:
                 raise ValueError("output_size is needed unless the partition has a spacing")
@@ -109,10 +107,10 @@ class _Inverse(_OnGrid):
         if self._is_channels_last(x):
             by_node = self._by_pixel(x).reshape(x.shape[0], -1, x.shape[1] // self.terms)
             with full_precision(x.device):
-                return self._channels_first(self._analysis(size, x).inverse(by_node), size)
+                return self._channels_first(self._memberships(size, x).inverse(by_node), size)
         by_node = x.flatten(-self._axes).unflatten(-2, (self.terms, -1)).movedim(-3, -1).flatten(-2)
         with full_precision(x.device):
-            return self._analysis(size, x).inverse(by_node[..., None])[..., 0].unflatten(-1, size)
+            return self._memberships(size, x).inverse(by_node[..., None])[..., 0].unflatten(-1, size)
 
 
 class FTransform1d(_Direct):

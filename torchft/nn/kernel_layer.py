@@ -10,6 +10,8 @@ from torchft.domains.laplacian import as_domain
 from torchft.nn.base import DomainLayer
 from torchft.nn.pooling import from_dense_batch, to_dense_batch
 from torchft.ops.gram import squared_distances
+from torchft.partitions.matrices import Dense
+from torchft.partitions.memberships import Memberships
 
 
 class KernelLayer(DomainLayer):
@@ -56,16 +58,16 @@ class KernelLayer(DomainLayer):
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
         exponents, mass = to_dense_batch(self._exponents(domain), domain)
         log_mass = torch.where(mass > 0, mass.clamp(min=torch.finfo(mass.dtype).tiny).log(), -torch.inf)
-        weights = torch.softmax(exponents + log_mass, -2)  # over the points
-        return weights.mT.to(x.dtype) @ to_dense_batch(x, domain)[0]
+        weights = torch.softmax(exponents + log_mass, -2)  # w A, scaled so that no node's underflows
+        return Memberships(Dense(weights.to(x.dtype)), x.dtype).weighed().direct(to_dense_batch(x, domain)[0])
 
     def inverse(self, components: Tensor, domain: DomainLike) -> Tensor:
         """Blends ``components (..., m, channels)`` back onto the points, by the Gaussians normalised to sum to one."""
         domain = as_domain(domain)
         with self.full_precision(components.device):
             exponents, _ = to_dense_batch(self._exponents(domain), domain)
-            weights = torch.softmax(exponents, -1)  # over the nodes
-            return from_dense_batch(weights.to(components.dtype) @ components, domain)
+            weights = torch.softmax(exponents, -1).to(components.dtype)  # over the nodes
+            return from_dense_batch(Memberships(Dense(weights), weights.dtype).inverse(components), domain)
 
     def _exponents(self, domain: Domain) -> Tensor:
         points = coordinates(domain, "a kernel layer")

@@ -12,7 +12,6 @@ from torchft._runtime.cache import Inputs
 from torchft._runtime.modes import is_compiling
 from torchft._types import Array
 from torchft.domains.base import Domain, coordinates
-from torchft.ops.sparse import require_room
 from torchft.partitions.covering import Cover, Covering, Link
 
 
@@ -156,13 +155,10 @@ class Partition(Covering):
         return [Link(self._cover(x, along), x[:, None], along[:, None]) for x, along in zip(axes, nodes, strict=True)]
 
     def _tensor_product(self, points: Tensor, nodes: Sequence[Tensor]) -> Link:
-        index, weights = self._cover(points[:, 0], nodes[0])
+        cover = self._cover(points[:, 0], nodes[0])
         for x, along in zip(points.unbind(1)[1:], nodes[1:], strict=True):
-            cover = self._cover(x, along)
-            require_room(index.numel() * cover.nodes.shape[1])
-            index = (index[:, :, None] * along.shape[0] + cover.nodes[:, None]).flatten(1)
-            weights = (weights[:, :, None] * cover.weights[:, None]).flatten(1)
-        return Link(Cover(index, weights), points, _lattice(nodes))
+            cover = cover.times(self._cover(x, along), along.shape[0])
+        return Link(cover, points, _lattice(nodes))
 
 
 def _lattice(nodes: Sequence[Tensor]) -> Tensor:

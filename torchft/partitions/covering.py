@@ -7,6 +7,7 @@ from torch import Tensor
 from torchft._runtime.cache import Inputs
 from torchft.domains.base import Domain
 from torchft.domains.holder import Formula
+from torchft.ops.sparse import require_room
 
 
 class Cover(NamedTuple):
@@ -14,6 +15,12 @@ class Cover(NamedTuple):
 
     nodes: Tensor
     weights: Tensor
+
+    def times(self, other: "Cover", count: int) -> "Cover":
+        """The tensor product with a further axis of ``count`` nodes."""
+        require_room(self.nodes.numel() * other.nodes.shape[1])
+        nodes = self.nodes[:, :, None] * count + other.nodes[:, None]
+        return Cover(nodes.flatten(1), (self.weights[:, :, None] * other.weights[:, None]).flatten(1))
 
 
 class Link(NamedTuple):

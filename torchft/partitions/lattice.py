@@ -5,17 +5,18 @@ its nodes. The memberships of a point sum to one. On a grid they are a product o
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchft._checks import require
-from torchft._runtime.narrow import lacks_float64
 from torchft.domains.base import Domain, coordinates, per_domain
 from torchft.domains.grid import Grid
 from torchft.ops.sparse import Csr
 from torchft.ops.splines import spline_pieces
+from torchft.partitions.covering import Cover
+from torchft.partitions.matrices import Sparse, product_of
+from torchft.partitions.memberships import Memberships
 
 Box = tuple[tuple[float, ...], tuple[float, ...]]  # the least and the greatest corner
 ORDERS = (2, 3, 4)
@@ -67,7 +68,7 @@ def places_of(domain: Domain, box: Box | None, dim: int) -> Tensor:
     return _in_unit_box(points[:, :dim], box or ((0.0,) * dim, (1.0,) * dim))
 
 
-def _stencil(places: Tensor, nodes: int, order: int) -> tuple[Tensor, Tensor]:
+def _stencil(places: Tensor, nodes: int, order: int) -> Cover:
     """The nodes ``(n, order)`` of places ``(n,)`` along one axis, and the memberships."""
     cells = nodes - order + 1
     first = (places.detach() * cells).clamp(max=cells - 1).int()
@@ -75,76 +76,35 @@ def _stencil(places: Tensor, nodes: int, order: int) -> tuple[Tensor, Tensor]:
     memberships = torch.zeros_like(offsets)
     for row in places.new_tensor(_PIECES[order]):  # by Horner's rule
         memberships = torch.addcmul(row, memberships, offsets)
-    return first[:, None] + torch.arange(order, dtype=torch.int32, device=places.device), memberships
+    return Cover(first[:, None] + torch.arange(order, dtype=torch.int32, device=places.device), memberships)
 
 
-class Memberships(NamedTuple):
-    """The ``factors``, points by nodes, whose Kronecker product is ``A``; and what the direct transform weighs by.
-
-    Components are ``(..., nodes, channels)``, with the lattices of a batch's shapes one after the other.
-    """
-
-    factors: tuple[Csr, ...]
-    weighted: tuple[Csr, ...]  # with the points' mass in their rows
-    scale: Tensor | None = None  # (nodes, 1): one over the mass that each node gets
-
-    @staticmethod
-    def of(domain: Domain, nodes: tuple[int, ...], order: int, box: Box | None, weighs: bool) -> "Memberships":
-        """Unless it ``weighs``, it serves the inverse alone, and never asks for the mass."""
-        if lacks_float64(domain.device):
-            key = "lattice", nodes, order, box, weighs
-            return domain.set_up_on_host(key, lambda twin: Memberships.of(twin, nodes, order, box, weighs))
-
-        def build() -> Memberships:
-            is_grid = isinstance(domain, Grid) and len(domain.shape) == len(nodes)
-            factors = _by_axis(domain, nodes, order, box) if is_grid else (_by_point(domain, nodes, order, box),)
-            if not weighs:
-                return Memberships(factors, ())
-            weighted = factors
-            if not is_grid:
-                values = factors[0].values.view(len(domain), -1) * domain.mass[:, None]
-                weighted = (factors[0].with_values(values.flatten()),)
-            ones = factors[0].values.new_ones(len(domain), 1)
-            totals = _along_axes(weighted, ones, True).view(-1, math.prod(nodes))
-            typical = totals.square().sum(1, keepdim=True) / totals.sum(1, keepdim=True).clamp(min=1e-30)
-            return Memberships(factors, weighted, 1 / torch.maximum(totals, _FAINT * typical + 1e-30).view(-1, 1))
-
-        return domain.cached(("lattice", nodes, order, box, weighs), build)
-
-    def direct(self, x: Tensor) -> Tensor:
-        """``F_j = Σ_i w_i A_j(p_i) x_i / Σ_i w_i A_j(p_i)``."""
-        assert self.scale is not None
-        return _along_axes(self.weighted, x, True) * self.scale.to(x.dtype)
-
-    def inverse(self, components: Tensor) -> Tensor:
-        """``Σ_j A_j(p) F_j``."""
-        return _along_axes(self.factors, components, False)
+@per_domain("lattice")
+def on_lattice(
+    domain: Domain, nodes: tuple[int, ...], order: int, box: Box | None, dtype: torch.dtype, weighs: bool
+) -> Memberships:
+    """A batch has the lattices of its shapes one after the other. Unless it ``weighs``, it serves the inverse alone."""
+    mass = None
+    if isinstance(domain, Grid) and len(domain.shape) == len(nodes):
+        covers = [_stencil(*axis, order) for axis in zip(_grid_places(domain, box), nodes, strict=True)]
+        matrix = product_of([_as_matrix(*axis, dtype) for axis in zip(covers, nodes, strict=True)])
+    else:
+        places = places_of(domain, box, len(nodes))
+        cover = Cover(domain.owners().int()[:, None], torch.ones_like(places[:, :1]))
+        for along, count in zip(places.unbind(1), nodes, strict=True):
+            cover = cover.times(_stencil(along, count, order), count)
+        matrix = Sparse(_as_matrix(cover, (len(domain.shape_offsets()) - 1) * math.prod(nodes), dtype))
+        mass = domain.mass if weighs else None
+    memberships = Memberships(matrix, dtype)
+    return memberships.weighed(mass, lambda totals: _faded(totals, math.prod(nodes))) if weighs else memberships
 
 
-def _by_axis(grid: Domain, nodes: tuple[int, ...], order: int, box: Box | None) -> tuple[Csr, ...]:
-    assert isinstance(grid, Grid)
-    pairs = zip(_grid_places(grid, box), nodes, strict=True)
-    return tuple([Csr.from_rows(*_stencil(places, count, order), count) for places, count in pairs])
+def _as_matrix(cover: Cover, count: int, dtype: torch.dtype) -> Csr:
+    return Csr.from_rows(cover.nodes, cover.weights.to(dtype), count)
 
 
-def _by_point(domain: Domain, nodes: tuple[int, ...], order: int, box: Box | None) -> Csr:
-    places = places_of(domain, box, len(nodes))
-    columns = domain.owners().int()[:, None]
-    values = torch.ones_like(places[:, :1])
-    for along, count in zip(places.unbind(1), nodes, strict=True):
-        own, memberships = _stencil(along, count, order)
-        columns = (columns[:, :, None] * count + own[:, None]).flatten(1)
-        values = (values[:, :, None] * memberships[:, None]).flatten(1)
-    return Csr.from_rows(columns, values, (len(domain.shape_offsets()) - 1) * math.prod(nodes))
-
-
-def _along_axes(factors: tuple[Csr, ...], x: Tensor, transpose: bool) -> Tensor:
-    """The product with their Kronecker product. The points' side is met with the first axis, whose rows are longest."""
-    leading, channels = x.shape[:-2], x.shape[-1]
-    # torch 2.10 cannot compile arithmetic on a named tuple's property, such as the height.
-    sizes = [factor.crow.shape[0] - 1 if transpose else factor.width for factor in factors]
-    for axis in range(len(factors)) if transpose else reversed(range(len(factors))):
-        x = x.reshape(*leading, math.prod(sizes[:axis]), sizes[axis], math.prod(sizes[axis + 1 :]) * channels)
-        x = factors[axis].matmul(x, transpose)
-        sizes[axis] = x.shape[-2]
-    return x.reshape(*leading, math.prod(sizes), channels)
+def _faded(node_mass: Tensor, count: int) -> Tensor:
+    """What the nodes divide by, on lattices of ``count`` nodes each."""
+    totals = node_mass.view(-1, count)
+    typical = totals.square().sum(1, keepdim=True) / totals.sum(1, keepdim=True).clamp(min=1e-30)
+    return torch.maximum(totals, _FAINT * typical + 1e-30).view(-1, 1)

@@ -16,8 +16,9 @@ from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.linalg.basics import reciprocal
 from torchft.partitions.covering import Covering, Link
+from torchft.partitions.memberships import Memberships
+from torchft.partitions.polynomials import Normals
 from torchft.partitions.products import RaisedCosine, Triangular
-from torchft.transforms import moments
 from torchft.transforms.base import Composed, Interpolated, Inverse, Transform
 from torchft.transforms.interpolation import as_target
 from torchft.transforms.linear_operator import LinearOperator
@@ -75,7 +76,7 @@ class DiscreteTransform(Transform):
         with full_precision(x.device):
             weights = self._weights(mask, x)
             dtype = torch.float64 if self.degree else x.dtype
-            out = moments.masked(self._synthesis(dtype), self._normals(), x, weights)
+            out = self._memberships(dtype).masked(x, weights, self._normals())
             require(x.isfinite() | (weights == 0), "signal must be finite wherever the mask marks it as known")
             return target.write(checked(out), form)
 
@@ -99,7 +100,8 @@ class DiscreteTransform(Transform):
         return Inverse(self, self._rank(rank), regularization, iterative=True)
 
     def smoothing(self, x: Tensor) -> Tensor:
-        return self._synthesis(self._precision(x.dtype)).inverse(self.bind_action(x.dtype).forward(x))
+        memberships = self._memberships(x.dtype)
+        return memberships.inverse(memberships.direct(x))
 
     def cache_inputs(self) -> Inputs:
         return [*self.held_domain().cache_inputs(), *self.partition.cache_inputs(), self.degree]
@@ -122,31 +124,19 @@ class DiscreteTransform(Transform):
         highest_in_float32 = 1 if self._on_grid else 0
         return dtype if self.degree <= highest_in_float32 else torch.float64
 
-    def _analysis(self, dtype: torch.dtype) -> moments.Analysis:
+    def _memberships(self, dtype: torch.dtype) -> Memberships:
+        """For signals of that type."""
+        domain, precision = self.held_domain(), self._precision(dtype)
+
+        def build() -> Memberships:
+            memberships = Memberships.of(self._links(domain), self.degree, precision)
+            return memberships.weighed(None if self._on_grid else domain.mass)
+
+        return self._cache.get(("memberships", precision), self.cache_inputs(), build)
+
+    def _normals(self) -> Normals:
         domain = self.held_domain()
-
-        def build() -> moments.Analysis:
-            mass = None if self._on_grid else domain.mass[:, None]
-            return moments.Analysis(self._links(domain), self.degree, dtype, mass)
-
-        return self._cache.get(("analysis", dtype), self.cache_inputs(), build)
-
-    def _synthesis(self, dtype: torch.dtype) -> moments.Synthesis:
-        inputs = self.cache_inputs()
-
-        def build() -> moments.Synthesis:
-            return moments.Synthesis(self._links(self.held_domain()), self.degree, dtype)
-
-        return self._cache.get(("synthesis", dtype), inputs, build)
-
-    def _normals(self) -> moments.Normals:
-        def build() -> moments.Normals:
-            links = self._links(self.held_domain())
-            return moments.Normals(
-                links, moments.monomials(sum([link.samples.shape[1] for link in links]), self.degree)
-            )
-
-        return self._cache.get("normals", self.cache_inputs(), build)
+        return self._cache.get("normals", self.cache_inputs(), lambda: Normals(self._links(domain), self.degree))
 
     def _weights(self, mask: Any, x: Tensor) -> Tensor:
         domain = self.held_domain()
@@ -154,22 +144,17 @@ class DiscreteTransform(Transform):
         return weights if self._on_grid else weights * domain.mass[:, None]
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
-        analysis = self._analysis(self._precision(dtype))
-        ones = analysis.node_mass.new_ones((), dtype=dtype).expand(len(self.held_domain()), 1)
-        return LinearOperator(
-            analysis.direct,
-            analysis.adjoint,
-            ones if analysis.mass is None else analysis.mass.to(dtype),
-            analysis.node_mass.to(dtype),
-        )
+        domain, memberships = self.held_domain(), self._memberships(dtype)
+        ones = memberships.node_mass.new_ones((), dtype=dtype).expand(len(domain), 1)
+        mass = ones if self._on_grid else domain.mass.to(dtype)[:, None]
+        return LinearOperator(memberships.direct, memberships.adjoint, mass, memberships.node_mass.to(dtype))
 
 
 def _blend(transform: DiscreteTransform, components: Any) -> Tensor:
     keep = transform.kept_between_calls()
     samples, nodes = keep("spaces", transform.signal_spaces)
     y, form = nodes.read(components, "components", transform._device)
-    synthesis = keep(("synthesis", y.dtype), lambda: transform._synthesis(transform._precision(y.dtype)))
-    out = synthesis.inverse(y)
+    out = keep(("memberships", y.dtype), lambda: transform._memberships(y.dtype)).inverse(y)
     is_even = type(transform.partition) in (Triangular, RaisedCosine) and transform.partition.spacing is not None
     if is_even and transform.degree == 0 and transform._on_grid:
         checked(y, y)  # a mean of finite numbers is finite, and the components are the fewer
@@ -202,14 +187,14 @@ class _Blend(Transform):
         (source, target) = self.end_domains()
         where = target if self.extension is None else source
         precision = base._precision(dtype)
-        synthesis = self._cache.get(
+        memberships = self._cache.get(
             precision,
             [*base.cache_inputs(), *target.cache_inputs()],
-            lambda: moments.Synthesis(base._links(where), base.degree, precision),
+            lambda: Memberships.of(base._links(where), base.degree, precision),
         )
         node_mass = base.bind_action(dtype).target_mass
         mass = where.mass.to(dtype)[:, None]
         blend = LinearOperator(
-            synthesis.inverse, lambda x: synthesis.moments(mass * x) * reciprocal(node_mass), node_mass, mass
+            memberships.inverse, lambda x: memberships.moments(mass * x) * reciprocal(node_mass), node_mass, mass
         )
         return blend if self.extension is None else blend.then(self.extension.bind_action(dtype))

@@ -1,0 +1,85 @@
+"""The matrix of memberships, samples by nodes: sparse, dense, or a Kronecker product with a factor for each axis."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchft._runtime.modes import exporting_to_onnx
+from torchft.ops.backend import backend_for_constants
+from torchft.ops.separable import Separable
+from torchft.ops.sparse import Csr
+
+
+class Sparse(NamedTuple):
+    """A matrix with rows of one length. Where it is ``flipped`` too, both of its products go by rows."""
+
+    matrix: Csr
+    flipped: Csr | None = None
+
+    @staticmethod
+    def both_ways(matrix: Csr) -> "Sparse":
+        """The transpose is laid out if the matrix is a constant of the native loops."""
+        return Sparse(matrix, None if backend_for_constants(matrix.values) is None else matrix.transposed())
+
+    def sizes(self) -> tuple[int, int]:
+        return self.matrix.crow.shape[0] - 1, self.matrix.width  # torch 2.10's compiler cannot follow the height here
+
+    def weighted(self, mass: Tensor) -> "Sparse":
+        """With each row times its sample's mass ``(n,)``."""
+        matrix, flipped = self.matrix, self.flipped
+        by_row = matrix.with_values((matrix.values.view(len(mass), -1) * mass[:, None]).flatten())
+        return Sparse(by_row, flipped and flipped.with_values(flipped.values * mass.index_select(0, flipped.col)))
+
+    def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
+        if exporting_to_onnx():
+            return self._by_gathering(x, transpose)
+        return self.flipped.matmul(x) if transpose and self.flipped is not None else self.matrix.matmul(x, transpose)
+
+    def _by_gathering(self, x: Tensor, transpose: bool) -> Tensor:
+        """The same, in ops that ONNX has."""
+        col = self.matrix.col.long()
+        values = self.matrix.values.to(x.dtype).view(self.matrix.height, -1, 1)
+        if not transpose:
+            return (x.index_select(-2, col).unflatten(-2, values.shape[:2]) * values).sum(-2)
+        terms = (x.unsqueeze(-2) * values).flatten(-3, -2)
+        zeros = x.new_zeros(*x.shape[:-2], self.matrix.width, x.shape[-1])
+        return zeros.scatter_add(-2, col[:, None].expand(terms.shape), terms)
+
+
+class Dense(NamedTuple):
+    """``(..., samples, nodes)``, for memberships that reach everywhere."""
+
+    matrix: Tensor
+
+    def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return (self.matrix.mT if transpose else self.matrix) @ x
+
+
+class Kronecker:
+    """On a grid: the product of a factor along each axis. An image's two are fused, where both are constants."""
+
+    def __init__(self, factors: Sequence[Sparse]) -> None:
+        self.factors = tuple(factors)
+        self.fused = None
+        if len(factors) == 2 and factors[0].flipped is not None and factors[1].flipped is not None:
+            self.fused = Separable(factors[0].matrix, factors[1].matrix, (factors[0].flipped, factors[1].flipped))
+
+    def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
+        """The samples' side is met with the first axis, whose rows are the longest."""
+        if self.fused is not None and self.fused.serves(x):
+            return (self.fused.transposed() if transpose else self.fused).matmul(x)
+        lead, channels = x.shape[:-2], x.shape[-1]
+        sizes = [factor.sizes()[0 if transpose else 1] for factor in self.factors]
+        for axis in range(len(sizes)) if transpose else reversed(range(len(sizes))):
+            x = x.reshape(*lead, math.prod(sizes[:axis]), sizes[axis], math.prod(sizes[axis + 1 :]) * channels)
+            x = self.factors[axis].matmul(x, transpose)
+            sizes[axis] = x.shape[-2]
+        return x.reshape(*lead, math.prod(sizes), channels)
+
+
+def product_of(factors: Sequence[Csr]) -> Sparse | Kronecker:
+    """Of one factor for scattered samples, or of one for each axis of a grid."""
+    parts = [Sparse.both_ways(factor) for factor in factors]
+    return Kronecker(parts) if len(parts) > 1 else parts[0]
