@@ -2,7 +2,8 @@
 
 import math
 import operator
-from collections.abc import Collection
+import re
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchft._runtime.narrow import require_float64
 # The shares of their extent by which float32 may move the numbers of a Python list.
 COORDINATE_ROUNDING = 1e-6
 _SIGNAL_ROUNDING = 1e-3  # looser, because a wider type for the signal also changes the type of the result
+_SINGLE, _DOUBLE = re.compile("[Ff]loat(?!64)"), re.compile("[Dd]ouble|float64")  # as torch's errors name the two
 
 
 class ConvergenceError(RuntimeError):
@@ -172,6 +174,17 @@ def as_positive(value: Any, name: str) -> float:
 def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def in_either_precision(function: Callable[[Tensor], Any], x: Tensor, name: str) -> Tensor:
+    """A user's real ``function(x)``. One that multiplies by weights of the other floating type gets ``x`` in that."""
+    try:
+        result = function(x)
+    except RuntimeError as error:
+        if not (_SINGLE.search(str(error)) and _DOUBLE.search(str(error))):
+            raise
+        result = function(x.float() if x.dtype == torch.float64 else x.double())
+    return as_floating(result, name).to(x)
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:

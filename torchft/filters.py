@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, cast
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_floating
+from torchft._checks import as_count, in_either_precision
 from torchft._runtime.cache import Inputs, unique_key
 from torchft.domains.base import Domain
 from torchft.domains.holder import Formula, Number, Scalar, Scalars
@@ -323,13 +323,8 @@ class _Function(Filter):
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
         weights = list(self.function.parameters()) if isinstance(self.function, nn.Module) else []
-        try:
-            gains = self.function(eigenvalues.to(weights[0].dtype) if any(w.ndim > 1 for w in weights) else eigenvalues)
-        except RuntimeError as error:
-            if "dtype" not in str(error) and "type" not in str(error):
-                raise
-            gains = self.function(eigenvalues.float())  # a closure over float32 weights
-        gains = as_floating(gains, "the filter's result").to(eigenvalues)
+        given = eigenvalues.to(weights[0].dtype) if any(w.ndim > 1 for w in weights) else eigenvalues
+        gains = in_either_precision(self.function, given, "the filter's result").to(eigenvalues)
         if gains.ndim and gains.shape[-eigenvalues.ndim :] != eigenvalues.shape:
             raise ValueError(f"filter must return a gain for each eigenvalue, got shape {tuple(gains.shape)}")
         return gains if gains.ndim else gains.expand_as(eigenvalues)

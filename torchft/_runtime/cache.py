@@ -6,7 +6,6 @@ can show that an entry is still good.
 
 import ctypes
 import functools
-import operator
 import sys
 import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -42,11 +41,10 @@ TRACED = (
     "torch.jit.trace would freeze an operator that depends on the traced arguments; "
     "keep the geometry and the filter out of the arguments, or use torch.compile"
 )
-_PLANS, _MOST_PLANS = "plans", 8
 _VERSION = 2  # of a pickled cache. Raise it when a record that caches hold is changed.
 _ORDINARY = Tensor, torch.nn.Parameter
-_COMPARE = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
-_COMPARE.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
+compare_bytes = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
+compare_bytes.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
 
 
 def unique_key() -> str:
@@ -56,33 +54,32 @@ def unique_key() -> str:
 
 def same(copy: object, given: object) -> bool:
     """Whether an input still has the contents of its copy."""
-    if _surely_same([copy], [given]):
-        return True
     if not isinstance(copy, Tensor) or not isinstance(given, Tensor):
+        return type(copy) is type(given) and copy == given
+    if copy.dtype != given.dtype or copy.shape != given.shape:
         return False
-    return (copy.shape, copy.dtype, copy.device) == (given.shape, given.dtype, given.device) and copy.equal(given)
+    if is_readable(copy) and is_readable(given):  # many times faster than torch.equal
+        return not compare_bytes(copy.data_ptr(), given.data_ptr(), copy.nbytes)
+    return copy.device == given.device and torch.equal(copy, given)
 
 
-def _surely_same(copies: Sequence[Any], inputs: Inputs) -> bool:
-    """By their bytes, which is many times faster than ``torch.equal``. For unusual tensors False is only a doubt."""
+def _same_on_the_host(copies: Sequence[Any], inputs: Inputs) -> bool:
+    """A quick way to be sure. False only means that the full comparison is needed."""
     if len(copies) != len(inputs):
         return False
     for copy, given in zip(copies, inputs, strict=True):
-        if type(copy) is not Tensor:
-            if type(copy) is not type(given) or isinstance(given, Tensor) or copy != given:
-                return False
-        elif not (
-            isinstance(given, Tensor)
-            and type(given) in _ORDINARY
-            and (copy.is_cpu and given.is_cpu and copy.dtype is given.dtype and copy.shape == given.shape)
-            and (private.has_storage(given) and copy.is_contiguous() and given.is_contiguous() and not given.is_neg())
-            and not _COMPARE(copy.data_ptr(), given.data_ptr(), copy.nbytes)
-        ):
+        if (isinstance(given, Tensor) and not given.is_cpu) or not same(copy, given):
             return False
     return True
 
 
-def _presumably_same(first: object, second: object) -> bool:
+def is_readable(tensor: Tensor) -> bool:
+    """Whether its bytes lie in one piece on the host."""
+    is_ordinary = type(tensor) in _ORDINARY and tensor.is_cpu and private.has_storage(tensor)
+    return is_ordinary and tensor.is_contiguous() and not tensor.is_neg()
+
+
+def presumably_same(first: object, second: object) -> bool:
     """As ``same``; but on a GPU, the answer about the contents may come at the end of the call."""
     if isinstance(first, Tensor) and isinstance(second, Tensor) and is_deferred(first):
         if is_alike := (first.shape, first.dtype, first.device) == (second.shape, second.dtype, second.device):
@@ -126,9 +123,7 @@ class Cache:
         self.entries: dict[Hashable, tuple[list[Any], Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plans are closures over the original's tensors, so no copy and no pickle takes them along."""
-        entries = {key: entry for key, entry in self.entries.items() if key != _PLANS}
-        return {**vars(self), "entries": entries, "version": _VERSION}
+        return {**vars(self), "version": _VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Of an earlier release's entries, those of plain tensors are still good, such as eigenpairs."""
@@ -147,7 +142,7 @@ class Cache:
 
         The last ``rounded`` inputs are computed ones, which compiled code may round differently.
         """
-        if is_plain_call() and (entry := self.entries.get(key)) and _surely_same(entry[0], inputs):
+        if is_plain_call() and (entry := self.entries.get(key)) and _same_on_the_host(entry[0], inputs):
             return entry[1]
         if not is_compiling():
             return self._fresh(key, inputs, lambda: constants()(build)())
@@ -178,32 +173,6 @@ class Cache:
         self.changing = self.changing | {key} if may_change else self.changing
         return self._fresh(key, inputs(), lambda: decide(last))
 
-    def plans(self, inputs: Callable[[], Inputs | None], on_any_device: bool = False) -> Callable[..., Any]:
-        """The guard in front of an operator's plans. Returns ``keep(key, prepare)``, which gives one of them.
-
-        A plan is prepared afresh if any of torch's tools is watching, if a gradient may flow to the inputs, or if they
-        are not known. On a device, where comparing costs launches or a wait, it is kept only if that is asked for.
-        """
-        given = inputs() if is_plain_call() else None
-        if given is None:
-            return _afresh
-        copies, (originals, kept) = self.entries.get(_PLANS, ((), ((), None)))
-        tensors = [value for value in given if isinstance(value, Tensor)]
-        if torch.is_grad_enabled() and True in [tensor.requires_grad for tensor in tensors]:
-            return _afresh
-        # A plan may read the very tensors that it was made from, so equal ones in their place need those unchanged too.
-        is_intact = all(map(operator.is_, originals, tensors)) or all(
-            map(_presumably_same, [copy for copy in copies if isinstance(copy, Tensor)], originals)
-        )
-        if kept is not None and is_intact and _surely_same(copies, given):
-            return kept
-        if not on_any_device and False in [tensor.is_cpu for tensor in tensors]:
-            return _afresh
-        if tensors and (_PLANS not in self.entries or not is_intact):  # one call is not worth the copies
-            self.entries[_PLANS] = [], ((), None)
-            return _afresh
-        return self._fresh(_PLANS, given, lambda: (tensors, functools.partial(_once, {})))[1]
-
     def _fresh(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
         if follows_trace_input(*inputs):
             raise RuntimeError(TRACED)
@@ -220,7 +189,7 @@ class Cache:
         if entry is not None and len(entry[0]) == len(inputs):
             with outside_transforms():
                 is_sure = key in self.changing and not must_not_wait()
-                is_fresh = all(map(same if is_sure else _presumably_same, entry[0], inputs))
+                is_fresh = all(map(same if is_sure else presumably_same, entry[0], inputs))
             if is_fresh == (key in self.changing):
                 self.changing = self.changing ^ {key}
             if is_fresh:
@@ -243,19 +212,6 @@ class Cache:
             if type(value) is tuple and all(isinstance(part, Tensor) for part in value):
                 other.entries[key] = _on_tensors(move, copies), tuple(map(move, value))
         return other
-
-
-def _afresh(key: Hashable, prepare: Callable[[], T]) -> T:
-    return prepare()
-
-
-def _once(kept: dict[Hashable, Any], key: Hashable, prepare: Callable[[], T]) -> T:
-    if (plan := kept.get(key)) is None:
-        if len(kept) >= _MOST_PLANS:
-            kept.clear()
-        with constants():
-            plan = kept[key] = strictly(prepare)
-    return plan
 
 
 class Emptied(Cache):

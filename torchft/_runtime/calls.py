@@ -1,5 +1,6 @@
 """How a layer's or a transform's arithmetic is run: in full precision, with one wait, and with its result checked."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 
@@ -42,3 +43,11 @@ def checked_call(
             return with_one_wait(device, lambda: checked(compute(), signal))
         with nullcontext() if is_compiling() else _WITHIN_AUTOCAST.set(True):
             return with_one_wait(device, compute)
+
+
+def quick_result(plan: Callable[[Tensor], Tensor], x: Tensor) -> Tensor | None:
+    """For a plan that the guard has passed, on the host. None if there is anything for ``checked_call`` to do."""
+    if type(x) is not Tensor or torch.is_autocast_enabled("cpu"):
+        return None
+    out = plan(x)
+    return out if math.isfinite(out.sum().item()) else None

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -195,6 +196,10 @@ class Domain:
         """The coordinates along each axis, in float64, if the points are their product."""
         return None
 
+    def grid_weights(self) -> tuple[tuple[int, ...], tuple[float, ...]] | None:
+        """If its Laplacian is that of a grid: the shape, and the weight of the edges along each axis, over the mass."""
+        return None
+
     def extents(self) -> list[float]:
         """The sides of the box around the points."""
         points = self.points
@@ -250,7 +255,9 @@ class Domain:
 
     def defining_tensors(self) -> list[Tensor]:
         """Strided tensors with the contents of ``named_tensors``."""
-        return list(self.named_tensors().values())
+        if self._TENSORS is None:
+            return list(self.named_tensors().values())
+        return [tensor for name in self._TENSORS if (tensor := getattr(self, name)) is not None]
 
     def defining_settings(self) -> tuple[Hashable, ...]:
         """The plain values on which the operators depend."""
@@ -369,6 +376,11 @@ def per_domain(name: str, is_constant: bool = False) -> Callable[[Callable[..., 
         return kept
 
     return decorate
+
+
+def identity_of(domain: Domain) -> Hashable:
+    """What a domain has in common with its copies, and with no other. It keeps nothing alive."""
+    return weakref.ref(domain._cache)
 
 
 @per_domain("mass")

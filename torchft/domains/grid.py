@@ -43,6 +43,10 @@ class Grid(Domain):
     def defining_settings(self) -> tuple[Hashable, ...]:
         return tuple(self.shape), tuple(self.spacing)
 
+    def grid_weights(self) -> tuple[tuple[int, ...], tuple[float, ...]] | None:
+        is_plain = type(self).assemble is Grid.assemble and type(self).mass is Grid.mass
+        return (tuple(self.shape), tuple([step**-2 for step in self.spacing])) if is_plain else None
+
     def extents(self) -> list[float]:
         return [(size - 1) * step for size, step in zip(self.shape, self.spacing, strict=True)]
 

@@ -53,6 +53,7 @@ class Laplacian(Domain):
     _potential: Tensor | None = None
     _semidefinite = False
     _grid_shape: tuple[int, ...] | None = None  # of the grid that it came from
+    _grid_weights: tuple[tuple[int, ...], tuple[float, ...]] | None = None  # at unit mass, while its stiffness is that
 
     def __init__(self, stiffness: Matrix, mass: Array | None = None) -> None:
         pairs, values, count = entries(stiffness, "stiffness")
@@ -75,6 +76,7 @@ class Laplacian(Domain):
         result._semidefinite = domain.is_semidefinite()
         result._free = domain.free_points()
         result._balance = domain.balance()
+        result._grid_weights = domain._grid_weights if isinstance(domain, Laplacian) else domain.grid_weights()
         result.is_batch, result.is_stack = domain.is_batch, domain.is_stack
         if domain.is_stack:
             result.shape = domain.shape
@@ -92,6 +94,7 @@ class Laplacian(Domain):
         self._potential = free * (lost if self._potential is None else lost + self._potential)
         self._values = matrix.values * (free[matrix.rows()] & free[matrix.col])
         self._mass = self.mass * free
+        self._grid_weights = None
         self._free = free if self._free is None else free & self._free
 
     def _normalize(self, kind: str, self_loops: bool) -> None:
@@ -103,12 +106,20 @@ class Laplacian(Domain):
         if kind == "rw":
             self._mass = degrees
         else:
+            self._grid_weights = None
             self._balance = degrees.sqrt()
             self._values = self.matrix.scaled(1 / self._balance).values
             self._mass = torch.ones_like(degrees)
 
     def balance(self) -> Tensor | None:
         return self._balance
+
+    def grid_weights(self) -> tuple[tuple[int, ...], tuple[float, ...]] | None:
+        if self._grid_weights is None or requires_grad(*self.cache_inputs()):
+            return None
+        least, greatest = self.cached_constant("masses", lambda: (float(self.mass.min()), float(self.mass.max())))
+        shape, weights = self._grid_weights
+        return (shape, tuple([weight / least for weight in weights])) if 0 < least == greatest else None
 
     def with_mass(self, mass: Tensor) -> "Laplacian":
         """A copy with another mass, and with operators of its own."""

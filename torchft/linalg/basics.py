@@ -95,6 +95,13 @@ def orthonormal(columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, columns, upper=True, left=False)
 
 
+def times(matrix: Tensor, x: Tensor) -> Tensor:
+    """``matrix @ x``. Signals of few channels share one product, where torch would read the matrix for each."""
+    if x.ndim > 2 and matrix.ndim == 2 and x.shape[-1] < 16:
+        return (x.mT.flatten(0, -2) @ matrix.mT).unflatten(0, x.mT.shape[:-1]).mT.contiguous()
+    return matrix @ x
+
+
 def as_columns(x: Tensor) -> Tensor:
     """``(..., n, c)`` to ``(n, all)``."""
     return x.movedim(-2, 0).flatten(1)

@@ -6,6 +6,7 @@ carries the derivative. Functions of the operator then use divided differences o
 eigenvalues.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -92,12 +93,15 @@ class Spectrum(NamedTuple):
         assert self.perturbation is not None
         return self.perturbation[..., None] * self._differences(function)
 
-    def weigh(self, function: Function, coefficients: Tensor) -> Tensor:
-        """Applies a function of the operator to ``coefficients (..., k, c)``. Its gains are ``(..., k, c or 1)``."""
-        out = function(self.values).to(coefficients.dtype) * coefficients
+    def weighing(self, function: Function, dtype: torch.dtype, precision: torch.dtype = torch.float64) -> Operator:
+        """A function of the operator, on coefficients ``(..., k, c)``. Its gains are ``(..., k, c or 1)``.
+
+        It is evaluated in that ``precision``, unless a derivative takes differences of it.
+        """
         if self.perturbation is None:
-            return out
-        return out + torch.einsum("...ijc,...jc->...ic", self.core(function).to(coefficients.dtype), coefficients)
+            return functools.partial(torch.mul, function(self.values.to(precision)).to(dtype))
+        gains, core = function(self.values).to(dtype), self.core(function).to(dtype)
+        return lambda coefficients: gains * coefficients + torch.einsum("...ijc,...jc->...ic", core, coefficients)
 
 
 def attach(values: Tensor, vectors: Tensor, image: Tensor, outside: Operator | None) -> Spectrum:

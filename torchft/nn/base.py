@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_floating, holds
-from torchft._runtime.cache import unique_key
-from torchft._runtime.calls import checked_call
-from torchft._runtime.modes import can_break_the_graph, full_precision, outside_compiler, requires_grad
+from torchft._checks import as_floating, holds, in_either_precision
+from torchft._runtime.cache import Inputs, unique_key
+from torchft._runtime.calls import checked_call, quick_result
+from torchft._runtime.guard import Guard, afresh
+from torchft._runtime.modes import can_break_the_graph, full_precision, is_compiling, outside_compiler, requires_grad
 from torchft._types import Array
-from torchft.domains.base import Domain, DomainLike
+from torchft.domains.base import Domain, DomainLike, identity_of
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.holder import reset_modules
 from torchft.domains.laplacian import as_domain, as_layer_domain, graph_of, is_edge_index
-from torchft.domains.signals import Space
-from torchft.spectral.eigenbasis import in_float64_if_it_can
+from torchft.domains.signals import Form, Space
 from torchft.spectral.planning import Request
-from torchft.spectral.routes import apply_filter
+from torchft.spectral.routes import choose
 from torchft.spectral.series import Features
 
 
@@ -52,15 +52,19 @@ class DomainLayer(nn.Module):
     allows_autocast: ClassVar[bool] = False
     needs_laplacian: ClassVar[bool] = True
     returns_signal: ClassVar[bool] = True
+    _turn: int | None = None  # the number of series in this call so far, by which compiled code tells them apart
+    _takes_turns = False
 
     def __init__(self) -> None:
         super().__init__()
         self._key = unique_key()  # under which a domain caches this layer's series
+        self._guard = Guard()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy will learn other weights than its original, and so needs series of its own."""
         super().__setstate__(state)
         self._key = unique_key()
+        self._guard = Guard()
 
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
         """For a subclass to define: the formula.
@@ -81,11 +85,24 @@ class DomainLayer(nn.Module):
         its ``edge_weight``. A layer that makes features of the domain alone passes None for ``x``, and its ``compute``
         gets no channels.
         """
-        if is_edge_index(domain):
-            domain = self._graph(x, domain, edge_weight)
-        elif edge_weight is not None:
-            raise ValueError("edge_weight goes with an edge_index of integers, of shape (2, e)")
-        return self._run(x, domain)
+        if edge_weight is not None or not isinstance(domain, Domain):
+            if is_edge_index(domain):
+                domain = self._graph(x, domain, edge_weight)
+            elif edge_weight is not None:
+                raise ValueError("edge_weight goes with an edge_index of integers, of shape (2, e)")
+            if self._leaves_the_graph(domain):
+                return outside_compiler(DomainLayer.forward)(self, x, domain)
+            domain = self._read_domain(domain)
+        elif domain.is_stack and self._leaves_the_graph(domain):
+            return outside_compiler(DomainLayer.forward)(self, x, domain)
+
+        keep = self._guard(self._inputs_on, domain)
+        if keep is afresh or not (isinstance(x, Tensor) and x.is_cpu and x.is_floating_point()):
+            return self._run(x, domain, self._compute)
+        plan, is_flat = keep((x.shape[-2:], x.dtype, x.layout), lambda: self._plan(x, domain))
+        if is_flat and (out := quick_result(plan, x)) is not None:
+            return out
+        return self._run(x, domain, lambda flat, _: plan(flat))
 
     def reset_parameters(self) -> None:
         """Gives the parameters their first values again. By default it resets every module within the layer."""
@@ -103,32 +120,31 @@ class DomainLayer(nn.Module):
             method: As for ``SpectralTransform``.
             tol: As for ``SpectralTransform``.
         """
-        if isinstance(domain, DenseBatch) and can_break_the_graph():  # a series is planned for particular points
+        if self._leaves_the_graph(domain, takes_series=True):
             return outside_compiler(self.filter_by_series)(response, x, domain, method, tol)
-
-        dtype = x.dtype
-
-        def table(eigenvalues: Tensor) -> Tensor:
-            gains = in_float64_if_it_can(response, eigenvalues, dtype).double()
-            return gains[..., None] if gains.ndim == eigenvalues.ndim else gains
-
         function = response.__func__ if isinstance(response, MethodType) else response  # for torch 2.10's compiler
-        key = self._key, getattr(function, "__name__", None)
+        turn = self._turn
+        self._turn, self._takes_turns = None if turn is None else turn + 1, True
+        key = self._key, getattr(function, "__name__", None), turn
         with full_precision(x.device):
-            return apply_filter(domain, Request(key, table, self._features(), method, tol, basis=self._basis()), x)
+            return choose(domain, Request(key, as_table(response), Features(), method, tol)).prepare(x.dtype)(x)
 
     @staticmethod
     def full_precision(device: torch.device) -> AbstractContextManager[object]:
         """Suspends autocast and TF32, as they are within ``compute``, for a layer's other methods."""
         return full_precision(device)
 
-    def _features(self) -> Features:
-        """Where a series is checked. Nothing is known of a user's response, so it is probed densely."""
-        return Features()
-
-    def _basis(self) -> Callable[[Tensor], Tensor] | None:
-        """Fixed functions of which the response is a combination that is being learned, if there are such."""
+    def _plan_inputs(self) -> Inputs | None:
+        """All that determines the layer, if that is known."""
         return None
+
+    def _prepare(self, domain: Domain, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        """For a layer that is an operator: what applies it to flat signals of that type."""
+        raise NotImplementedError
+
+    def _inputs_on(self, domain: Domain) -> Inputs | None:
+        own = self._plan_inputs()
+        return own and [*own, *domain.cache_inputs(), identity_of(domain)]
 
     def _takes_whole_spectrum(self) -> bool:
         return any(child._takes_whole_spectrum() for child in self.children() if isinstance(child, DomainLayer))
@@ -144,30 +160,54 @@ class DomainLayer(nn.Module):
     def _read_domain(self, domain: DomainLike) -> Domain:
         return as_layer_domain(domain) if self.needs_laplacian else as_domain(domain)
 
-    def _leaves_the_graph(self, domain: DomainLike) -> bool:
-        """Bare points may change between calls, and only some uses of them are ops."""
-        if isinstance(domain, Domain) or not self.needs_laplacian or not can_break_the_graph():
+    def _leaves_the_graph(self, domain: DomainLike, takes_series: bool = False) -> bool:
+        """Bare points may change between calls. Only some uses of them are ops, and a series is planned anew."""
+        if not can_break_the_graph() or not self.needs_laplacian:
             return False
+        if isinstance(domain, Domain):
+            return isinstance(domain, DenseBatch) and (takes_series or self._takes_whole_spectrum())
         is_cloud = isinstance(domain, Tensor) and domain.ndim >= 2
         return not is_cloud or requires_grad(domain) or self._takes_whole_spectrum()
 
-    def _run(self, x: Array | None, given: DomainLike) -> Tensor:
-        if self._leaves_the_graph(given):
-            return outside_compiler(self._run)(x, given)
-        domain = self._read_domain(given)
+    def _compute(self, x: Tensor, domain: Domain) -> Tensor:
+        if not self._takes_turns and is_compiling():  # a layer without series is spared the side effect
+            return self.compute(x, domain)
+        self.__dict__["_turn"] = 0
+        try:
+            return self.compute(x, domain)
+        finally:
+            self.__dict__["_turn"] = None
+
+    def _read(self, x: Array | None, domain: Domain) -> tuple[Tensor, Form]:
         if x is None:
             x = torch.empty(*domain.shape, 0, dtype=domain.dtype, device=domain.device)
-        space = Space.of(domain)
-        flat, form = space.read(x, "x", domain.device)
+        flat, form = Space.of(domain).read(x, "x", domain.device)
         if self.channels is not None and flat.shape[-1] != self.channels:
             raise ValueError(f"x must have {self.channels} channels, got shape {tuple(as_floating(x, 'x').shape)}")
+        return flat, form
 
-        domain = domain.flattened()
+    def _plan(self, x: Tensor, domain: Domain) -> tuple[Callable[[Tensor], Tensor], bool]:
+        """The operator, and whether signals like this one are flat as they come."""
+        flat, _ = self._read(x, domain)
+        return self._prepare(domain.flattened(), flat.dtype), flat is x
+
+    def _run(self, x: Array | None, domain: Domain, compute: Callable[[Tensor, Domain], Tensor]) -> Tensor:
+        flat, form = self._read(x, domain)
         signal = flat.to(form.dtype) if self.allows_autocast else flat
-        out = checked_call(lambda: self.compute(signal, domain), flat, flat.device, self.allows_autocast)
+        out = checked_call(lambda: compute(signal, domain.flattened()), flat, flat.device, self.allows_autocast)
 
         if form.bare and out.shape[-1] != 1:
             form = form._replace(bare=False)
         if self.returns_signal and out.shape[-2:-1] == (len(domain),):
-            return space.write(out, form)
+            return Space.of(domain).write(out, form)
         return (out[..., 0] if form.bare else out).to(form.dtype)
+
+
+def as_table(response: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """The response as the routes call it, with an axis of channels."""
+
+    def table(eigenvalues: Tensor) -> Tensor:
+        gains = in_either_precision(response, eigenvalues, "the response's result")
+        return gains[..., None] if gains.ndim == eigenvalues.ndim else gains
+
+    return table

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count, as_floating, working_dtype
-from torchft._runtime.cache import Cache
+from torchft._runtime.guard import Guard
 from torchft._runtime.modes import full_precision, is_plain_call
 from torchft._runtime.narrow import lacks_float64, narrowed
 from torchft.partitions import Partition, Triangular
@@ -26,7 +26,10 @@ class _OnGrid(nn.Module):
         self.partition.settings_by_axis(self._axes)
         self.degree = as_count(degree, "degree", 0)
         self.terms = math.comb(self._axes + degree, degree)
-        self._cache = Cache()
+        self._guard = Guard()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_guard": Guard(), **state})  # which a pickle of an earlier release lacks
 
     def extra_repr(self) -> str:
         return f"spacing={self.partition.spacing}, degree={self.degree}"
@@ -65,7 +68,7 @@ class _OnGrid(nn.Module):
                     return narrowed(self._memberships(size, torch.empty(0)), like.device)
             return Memberships.of(self.partition.links_on_pixels(size, like.device), self.degree, dtype).weighed()
 
-        keep = self._cache.plans(self.partition.cache_inputs, on_any_device=True)
+        keep = self._guard(self.partition.cache_inputs, on_any_device=True)
         return keep((*size, self.degree, dtype, like.device), prepare)
 
     def _size(self, x: Tensor) -> tuple[int, ...]:

@@ -3,22 +3,22 @@
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_numbers, as_positive, require_choice, require_finite
+from torchft._checks import as_count, as_numbers, as_positive, in_either_precision, require_choice, require_finite
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import is_edge_index
 from torchft.domains.signals import Space
-from torchft.nn.base import DomainLayer
+from torchft.nn.base import DomainLayer, as_table
 from torchft.ops.chebyshev import polynomials
 from torchft.spectral.bases import POLYNOMIALS, to_chebyshev
-from torchft.spectral.eigenbasis import eigenbasis, in_float64_if_it_can
-from torchft.spectral.routes import apply_polynomial, lies_under
-from torchft.spectral.scales import rescaled
+from torchft.spectral.planning import Request
+from torchft.spectral.routes import choose
+from torchft.spectral.scales import lies_under, rescaled
 from torchft.spectral.series import Features
 
 KINDS = ("diffusion", *POLYNOMIALS, "rational", "spline", "network")
@@ -127,7 +127,7 @@ class SpectralFilter(DomainLayer):
 
     def _gains_to_start_from(self, init: Callable[[Tensor], Tensor], filters: int) -> Tensor:
         nodes = self._nodes("cpu")
-        gains = as_numbers(in_float64_if_it_can(init, nodes, torch.float32), "init's result").detach().double()
+        gains = as_numbers(in_either_precision(init, nodes, "init's result"), "init's result").detach()
         if gains.shape not in (nodes.shape, (len(nodes), 1), (len(nodes), filters)):
             raise ValueError(
                 f"init must return a gain for each eigenvalue, or {filters} of them; got {tuple(gains.shape)}"
@@ -231,42 +231,44 @@ class SpectralFilter(DomainLayer):
     def _has_built_in_response(self) -> bool:
         return type(self).response is SpectralFilter.response
 
-    def _basis(self) -> Callable[[Tensor], Tensor] | None:
-        is_linear = self.kind not in ("diffusion", "network") and self._has_built_in_response
-        return self._functions if is_linear and self.weight.requires_grad else None
-
-    def _features(self) -> Features:
-        """Every kind varies most up to its scale, where the Chebyshev kind has a corner."""
-        shares = torch.linspace(0, 1, 4 * self.terms + 1, dtype=torch.float64, device="cpu")
-        return Features([self._unit * shares], complete=self._has_built_in_response)
-
     def _takes_whole_spectrum(self) -> bool:
         return self.k is None
 
-    def _covers(self, domain: Domain) -> bool:
-        """Whether the spectrum ends by the scale. That of points which compiled code takes in is not known."""
-        return not domain.is_stack and lies_under(domain, self._unit)
+    def _plan_inputs(self) -> list[Any] | None:
+        if type(self) is not SpectralFilter or "response" in self.__dict__ or "compute" in self.__dict__:
+            return None  # a formula of the user's may depend on anything
+        settings = self.kind, self.k, self.terms, self.scale, self.method, self.tol, self.channels
+        if self.kind == "network":
+            return [settings, *[part for layer in self.network for part in (layer.weight, layer.bias)]]
+        return [settings, self.log_time if self.kind == "diffusion" else self.weight]
 
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
+        return self._prepare(domain, x.dtype)(x)
+
+    def _prepare(self, domain: Domain, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        """``g(L)``, on the route that ``SpectralTransform`` would take."""
+        request = Request(
+            self._key, as_table(self.response), Features(), self.method, self.tol, self.k, precision=dtype
+        )
         is_polynomial = self.kind in POLYNOMIALS
         share = 1.0 if is_polynomial else _SHARE_OF_THE_TOP
-
-        if self.k is not None:  # Φ g(Λ) Φᵀ W x
-            basis = eigenbasis(domain, self.k, dtype=x.dtype)
-            if self.scale != "auto":
-                return basis.filter(self.response, x)
-            highest = basis.values.amax(-1, keepdim=True)
-            scales = share * torch.where(highest > 0, highest, 1)
-            return basis.filter(lambda values: self.response(values / scales), x)
+        if self.k is not None:
+            return choose(domain, request._replace(share=share if self.scale == "auto" else None)).prepare(dtype)
 
         if self.scale == "auto":
             domain = rescaled(domain, share, is_polynomial)
         is_plain = is_polynomial and self._has_built_in_response and self.method in ("auto", "chebyshev")
-        if is_plain and (self.scale == "auto" or self._covers(domain)):
-            return apply_polynomial(
-                domain, self._chebyshev_coefficients(x.dtype), x, self._unit
-            )  # Σ c_k T_k(2 L / scale − I) x
-        return self.filter_by_series(self.response, x, domain, self.method, self.tol)  # g(L) x
+        # The spectrum of points that compiled code takes in is not known to end by the scale.
+        if is_plain and (self.scale == "auto" or (not domain.is_stack and lies_under(domain, self._unit))):
+            polynomial = self._chebyshev_coefficients(dtype), self._unit  # Σ c_k T_k(2 L / scale − I)
+            return choose(domain, request._replace(polynomial=polynomial)).prepare(dtype)
+
+        # Every kind varies most up to its scale, where the Chebyshev kind has a corner.
+        shares = torch.linspace(0, 1, 4 * self.terms + 1, dtype=torch.float64, device="cpu")
+        features = Features([self._unit * shares], complete=self._has_built_in_response)
+        is_linear = self.kind not in ("diffusion", "network") and self._has_built_in_response
+        basis = self._functions if is_linear and self.weight.requires_grad else None
+        return choose(domain, request._replace(features=features, basis=basis)).prepare(dtype)
 
 
 def _ridge(triangle: Tensor, rows: int, rounding: float) -> Tensor:

@@ -95,7 +95,7 @@ class Diffusion(Covering):
         assert series is not None  # a rational series serves heat at any time
         scale = reciprocal(laplacian.root_mass)[:, None]
         impulses = (torch.arange(laplacian.size, device=t.device)[:, None] == seeds.indices) * scale
-        spread = evaluation.apply_series(laplacian, series, heat, impulses) * scale
+        spread = evaluation.series_of(laplacian, series, heat)(impulses) * scale
         # What the series cannot resolve is dropped, and a point that no heat reaches goes to its nearest seed.
         own = seeds.nearest[:, None] == torch.arange(self.count, device=t.device)
         weights = torch.relu(spread - 1e-6 * spread.amax(0)) + 1e-9 * spread.amax(0) * own

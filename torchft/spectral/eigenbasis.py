@@ -5,15 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_floating, working_dtype
+from torchft._checks import as_count, as_floating, in_either_precision, working_dtype
 from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_layer_domain
 from torchft.domains.signals import Form, Space
-from torchft.linalg.spectrum import Spectrum
-from torchft.spectral.pairs import Pairs, filter_by_pairs, lowest_pairs
-from torchft.spectral.routes import at_free_points
+from torchft.spectral.pairs import Pairs, filter_of, lowest_pairs
 
 Gains = Callable[[Tensor], Tensor]
 
@@ -44,9 +42,7 @@ class EigenBasis:
     @property
     def values(self) -> Tensor:
         """The ascending eigenvalues ``(k,)``, or ``(shapes, k)`` with zeros where a shape has too few points."""
-        values, _, _, perturbation = self._pairs
-        if perturbation is not None:
-            values = values + perturbation.diagonal(dim1=-2, dim2=-1)
+        values = self._pairs.differentiable_values()
         return self._by_shape(values.to(self._pairs.vectors.dtype, copy=True), -2)
 
     @property
@@ -93,24 +89,22 @@ class EigenBasis:
         """
         flat, form = self._space.read(x, "x", self._domain.device)
         with full_precision(flat.device):
-            gains = self._as_table(response, flat.dtype)
-            out = filter_by_pairs(self._domain, self._pairs, gains, at_free_points(self._domain, flat))
+            out = filter_of(self._domain, self._pairs, self._as_table(response), flat.dtype, flat.dtype)(flat)
         return self._space.write(out, form)
 
     def diagonal(self, response: Gains) -> Tensor:
         """``Σ g(λ_i) φ_i(p)²`` at each point, as ``(n, channels)``: the diagonal of the filter's kernel."""
         values, vectors, _, perturbation = self._pairs
-        gains = self._as_table(response, vectors.dtype)
+        gains = self._as_table(response)
         with full_precision(vectors.device):
-            out = vectors.square() @ gains(values).to(vectors.dtype)
+            out = vectors.square() @ gains(values.to(vectors.dtype))
             if perturbation is not None:
-                cores = Spectrum(values, vectors, perturbation).core(gains).to(vectors.dtype)
+                cores = self._pairs.spectrum().core(gains).to(vectors.dtype)
                 out = out + torch.stack([(vectors @ core * vectors).sum(-1) for core in cores.unbind(-1)], -1)
         return self._space.write(self._packed(out), Form(vectors.dtype, False))
 
     def _differentiable_vectors(self) -> Tensor:
-        values, vectors, _, perturbation = self._pairs
-        return Spectrum(values, vectors, perturbation).pairs()[1]
+        return self._pairs.spectrum().pairs()[1]
 
     def _packed(self, by_shape: Tensor) -> Tensor:
         padding = self._domain.padding()
@@ -121,31 +115,18 @@ class EigenBasis:
         leading = self._domain.shape[:-1]
         return tensor.unflatten(axis, leading) if self._domain.is_stack and len(leading) > 1 else tensor
 
-    def _as_table(self, response: Gains, dtype: torch.dtype) -> Gains:
-        """The response as the solvers call it: from float64 values ``(..., k)`` to gains ``(..., k, c or 1)``."""
+    def _as_table(self, response: Gains) -> Gains:
+        """The response as the solvers call it: from values ``(..., k)`` to gains ``(..., k, c or 1)``."""
 
         def table(values: Tensor) -> Tensor:
             eigenvalues = self._by_shape(values, -2)
-            if self._pairs.perturbation is None:
-                gains = response(eigenvalues.to(dtype))
-            else:  # the derivative takes differences of the gains
-                gains = in_float64_if_it_can(response, eigenvalues, dtype)
+            gains = in_either_precision(response, eigenvalues, "the response's result")
             if gains.shape != eigenvalues.shape and gains.shape[:-1] != eigenvalues.shape:
                 shape = tuple(eigenvalues.shape)
                 raise ValueError(f"response must return shape {shape}, or that and channels; got {tuple(gains.shape)}")
             return gains.reshape(*values.shape, -1)
 
         return table
-
-
-def in_float64_if_it_can(response: Gains, eigenvalues: Tensor, dtype: torch.dtype) -> Tensor:
-    """A response that multiplies by matrices of float32 cannot."""
-    try:
-        return response(eigenvalues)
-    except RuntimeError as error:
-        if "type" not in str(error):
-            raise
-    return response(eigenvalues.to(dtype))
 
 
 def eigenbasis(domain: DomainLike, k: int, *, dtype: torch.dtype | None = None) -> EigenBasis:

@@ -8,17 +8,22 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
+from torchft._checks import is_seen_to_fail
 from torchft._runtime.define import define
-from torchft._runtime.modes import constants, is_compiling, is_plain_call, requires_grad
+from torchft._runtime.modes import constants, is_compiling, requires_grad
 from torchft.domains.base import Domain, per_domain
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.laplacian import as_domain
-from torchft.linalg.basics import reciprocal
+from torchft.linalg.basics import Operator, reciprocal, times
 from torchft.linalg.lowest import lowest
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.sensitivity import Response
 from torchft.linalg.spectrum import Spectrum
 from torchft.linalg.together import LARGEST, lowest_together
+
+_FOLDED_UP_TO = (
+    1 << 17
+)  # numbers in a basis, up to which a copy with the mass in it costs less than weighing the signals
 
 
 def widened(tensor: Tensor, k: int) -> Tensor:
@@ -33,8 +38,11 @@ class Pairs(NamedTuple):
     mass: Tensor  # (..., n, 1)
     perturbation: Tensor | None = None
 
-    def weigh(self, response: Response, coefficients: Tensor) -> Tensor:
-        return Spectrum(self.values, self.vectors, self.perturbation).weigh(response, coefficients)
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.values, self.vectors, self.perturbation)
+
+    def differentiable_values(self) -> Tensor:
+        return self.values if self.perturbation is None else self.values + self.perturbation.diagonal(0, -2, -1)
 
 
 def lowest_pairs(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False) -> Pairs:
@@ -122,22 +130,26 @@ def _stack(parts: Sequence[Pairs]) -> Pairs:
     )
 
 
-def _times(matrix: Tensor, x: Tensor) -> Tensor:
-    """``matrix @ x``. Signals of few channels share one product, where torch would read the matrix for each."""
-    if matrix.ndim == 2 and x.ndim > 2 and x.shape[-1] < 16:
-        return (x.mT.flatten(0, -2) @ matrix.mT).unflatten(0, x.mT.shape[:-1]).mT.contiguous()
-    return matrix @ x
-
-
-def filter_by_pairs(domain: Domain, found: Pairs, response: Response, x: Tensor) -> Tensor:
-    """``Φ φ(Λ) Φᵀ W x`` for ``x (..., n, c)``. Points without mass keep their value."""
+def filter_of(domain: Domain, found: Pairs, response: Response, dtype: torch.dtype, precision: torch.dtype) -> Operator:
+    """``x ↦ Φ φ(Λ) Φᵀ W x``, on ``(..., n, c)`` of that type. Points without mass keep their value."""
     padding = domain.padding()
-    vectors = found.vectors.to(x.dtype)
-    mass = found.mass.to(x.dtype)
-    if padding is not None:
-        x = padding.pad(x)
-    coefficients = _times(vectors.mT, mass * x)
-    filtered = _times(vectors, found.weigh(response, coefficients))
-    all_have_mass = mass.is_cpu and is_plain_call() and bool(mass.all())  # elsewhere, asking costs more than it saves
-    out = filtered if all_have_mass else torch.addcmul(filtered, x, (mass == 0).to(x.dtype))
-    return out if padding is None else padding.unpad(out)
+    vectors = found.vectors.to(dtype)
+    mass = found.mass.to(dtype)
+    weigh = found.spectrum().weighing(response, dtype, precision)
+    # On a device, asking would cost more than it saves.
+    massless = None if mass.is_cpu and is_seen_to_fail((mass == 0).any()) else (mass == 0).to(dtype)
+
+    is_folded = not torch.is_grad_enabled() and vectors.numel() <= _FOLDED_UP_TO and mass.is_cpu
+    analysis = (mass * vectors if is_folded else vectors).mT
+
+    def by_shape(x: Tensor) -> Tensor:
+        filtered = times(vectors, weigh(times(analysis, x if is_folded else mass * x)))
+        return filtered if massless is None else torch.addcmul(filtered, x, massless)
+
+    return at_free_points(domain, by_shape if padding is None else lambda x: padding.unpad(by_shape(padding.pad(x))))
+
+
+def at_free_points(domain: Domain, filter: Operator) -> Operator:
+    """Zeroes the fixed points first. They have no mass, so the filter then leaves them so."""
+    free = domain.free_points()
+    return filter if free is None else lambda x: filter(x * free[:, None])

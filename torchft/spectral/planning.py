@@ -33,7 +33,7 @@ _ROUNDING = 1e-13  # the share of a filter's largest gain that float64 can be tr
 
 
 class Request(NamedTuple):
-    """A filter, and how well it is to be applied. ``key`` tells apart the filters that share a normalised Laplacian."""
+    """A filter, and how it is to be applied. ``key`` tells apart the filters that share a normalised Laplacian."""
 
     key: Hashable
     response: Response
@@ -44,6 +44,11 @@ class Request(NamedTuple):
     terms: int | None = None  # fixes the length of a polynomial, whatever its error
     derivatives: bool = True  # whether those in the filter's parameters must meet the tolerance too
     basis: Response | None = None  # of a filter that is a learned combination of these, and so needs one plan for good
+    precision: torch.dtype = torch.float64  # of the eigenvalues, on a route that knows them
+    warns: bool = False  # if k cuts a repeated eigenvalue
+    share: float | None = None  # of the k-th eigenvalue, as the unit in which the response takes them
+    times: Tensor | None = None  # of heat flow
+    polynomial: tuple[Tensor, float] | None = None  # its Chebyshev coefficients from zero to a top, if it is one there
 
 
 class Plan(NamedTuple):

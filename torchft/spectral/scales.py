@@ -27,3 +27,11 @@ def rescaled(domain: Domain, share: float, to_bound: bool) -> Laplacian:
     else:
         top = zeros.index_add(0, owners, sums) * reciprocal(zeros.index_add(0, owners, mass))
     return own.with_mass(mass * share * torch.where(top > 0, top, 1).index_select(0, owners))
+
+
+@per_domain("lies under")
+def lies_under(domain: Domain, top: float) -> bool:
+    """Whether the spectrum is known to end by ``top``, within rounding."""
+    laplacian = domain.normalized_laplacian()
+    reach = laplacian.cached("gershgorin", lambda: float(laplacian.detached.gershgorin().max()))
+    return laplacian.trusted and reach <= top * (1 + 1e-6)

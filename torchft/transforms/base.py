@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_indices
 from torchft._runtime.calls import checked, checked_call
+from torchft._runtime.deferred import with_one_wait
 from torchft._runtime.modes import full_precision
 from torchft._runtime.tiles import by_tile
 from torchft._types import Array
@@ -37,16 +38,26 @@ class Transform(Operator):
 
     def forward(self, signal: Array) -> Tensor:
         """Applies the transform to ``(..., *domain_shape, channels)``, or to one signal without channels."""
-        keep = self.kept_between_calls()
-        source, target = keep("spaces", self.signal_spaces)
         device = self._device
-        x, form = source.read(signal, "signal", device)
 
         def apply() -> Tensor:
-            action = keep(x.dtype, lambda: self.bind_action(x.dtype))
-            return action.forward(x)
+            keep = self.kept_between_calls()
+            source, target = keep("spaces", self.signal_spaces)
+            x, form = source.read(signal, "signal", device)
+            return target.write(checked_call(lambda: self._apply_plan(keep, x), x, device), form)
 
-        return target.write(checked_call(apply, x, device), form)
+        return with_one_wait(device, apply)
+
+    @property
+    def route(self) -> str:
+        """A word for how it is applied, such as ``"cosine"``, ``"chebyshev"`` or ``"direct"``. ``repr`` shows it."""
+        return "direct"
+
+    def extra_repr(self) -> str:
+        try:
+            return f"route={self.route!r}"
+        except (ValueError, RuntimeError) as error:  # a transform that cannot be applied can still be printed
+            return f"no route: {error}"
 
     def dense(self) -> Tensor:
         """Forms the matrix, unless it has more than 2³⁰ entries.

@@ -55,7 +55,7 @@ class Decomposition(NamedTuple):
 
         def apply(x: Tensor, start: int, end: int) -> Tensor:
             coefficients = self._half(self.spectrum.basis, start).mT @ (safe_sqrt(self.masses[start]) * x)
-            weighted = self.spectrum.weigh(lambda values: gain(values)[..., None], coefficients)
+            weighted = self.spectrum.weighing(lambda values: gain(values)[..., None], coefficients.dtype)(coefficients)
             return (self._half(self.spectrum.basis, end) @ weighted) * reciprocal(safe_sqrt(self.masses[end]))
 
         return LinearOperator(

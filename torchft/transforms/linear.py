@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import as_floating, holds
+from torchft._checks import holds, in_either_precision
 from torchft._runtime.modes import is_compiling
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
@@ -87,17 +87,11 @@ def _apply(function: SignalFunction, name: str, x: Tensor, start: Domain, end: D
     if not columns.numel():
         return x.new_zeros(*x.shape[:-2], len(end), x.shape[-1])
     signal = columns.unflatten(0, start.shape)
-    try:
-        result = function(signal)
-    except RuntimeError as error:
-        if "type" not in str(error):
-            raise
-        result = function(signal.float() if x.dtype == torch.float64 else signal.double())  # its weights' type
-    result = as_floating(result, f"the result of {name}")
+    result = in_either_precision(function, signal, f"the result of {name}")
     expected = (*end.shape, columns.shape[1])
     if result.shape != expected:
         raise ValueError(f"{name} must take shape {tuple(signal.shape)} to {expected}, got {tuple(result.shape)}")
-    return from_columns(result.to(x.dtype).reshape(len(end), -1), x.shape)
+    return from_columns(result.reshape(len(end), -1), x.shape)
 
 
 def _require_adjoint(action: LinearOperator) -> None:

@@ -1,12 +1,13 @@
 """The inner interface of a transform: what a kind defines, and what the other packages may ask of it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchft._runtime.cache import Cache, Inputs
+from torchft._runtime.guard import Guard, Keep
 from torchft.domains.base import Domain
 from torchft.domains.holder import DomainModule
 from torchft.domains.signals import Space
@@ -17,15 +18,26 @@ from torchft.transforms.linear_operator import LinearOperator
 
 
 class Operator(DomainModule):
-    """A linear map between signals. A kind defines the first two methods, and may refine the others."""
+    """A linear map between signals. A kind defines ``bind_action`` and ``end_domains``, and may refine the rest."""
 
     def __init__(self, **domains: Domain) -> None:
         super().__init__(**domains)
         self._cache = Cache(8)
+        self._guard = Guard()
 
-    def kept_between_calls(self) -> Callable[[Hashable, Callable[[], Any]], Any]:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_guard": Guard(), **state})  # which a pickle of an earlier release lacks
+
+    def kept_between_calls(self) -> Keep:
         """Compares the inputs once, and returns ``keep(key, build)``, which builds only what it has not kept."""
-        return self._cache.plans(self.cache_inputs)
+        return self._guard(self.cache_inputs)
+
+    def prepare(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        """The plan: what applies the map to flat signals with the type and the number of axes of that one."""
+        return self.bind_action(like.dtype).forward
+
+    def _apply_plan(self, keep: Keep, x: Tensor) -> Tensor:
+        return keep((x.dtype, x.ndim), lambda: self.prepare(x))(x)
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         """The map at its present parameters, for flat signals of that type."""

@@ -1,28 +1,25 @@
 """The data-driven F-transform: a filter of a domain's Laplacian."""
 
 import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_positive, require, require_choice, require_finite
-from torchft._runtime.cache import unique_key
-from torchft._runtime.calls import checked_call
-from torchft._runtime.modes import is_recorded, requires_grad
-from torchft._types import Array
+from torchft._checks import as_count, as_floating, as_positive, require, require_choice, require_finite
+from torchft._runtime.cache import Inputs, unique_key
+from torchft._runtime.guard import Keep
+from torchft._runtime.modes import full_precision, requires_grad
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
-from torchft.domains.signals import Space
 from torchft.filters import Combined, Diffusion, Filter, FilterLike, Gains, Successive, as_filter, polynomial_gains
 from torchft.linalg.basics import negligible, reciprocal
 from torchft.linalg.lowest import capacity
-from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.spectrum import Spectrum
 from torchft.ops.gram import safe_sqrt
-from torchft.spectral import evaluation, planning
-from torchft.spectral.pade import poles_for
+from torchft.spectral import planning
 from torchft.spectral.pairs import lowest_pairs
-from torchft.spectral.routes import Polynomial, apply_filter, at_free_points, in_orthonormal_coordinates
+from torchft.spectral.routes import choose
 from torchft.spectral.series import Features, probe_points
 from torchft.transforms import lowrank
 from torchft.transforms.base import Transform
@@ -40,7 +37,8 @@ class SpectralTransform(Transform):
         domain: A domain, a ``Laplacian``, or a tensor of points ``(..., n, d)``.
         method: How it is applied.
 
-            - ``"auto"`` takes the cheapest way that meets ``tol``, and truncates only if ``k`` is given.
+            - ``"auto"`` takes the cheapest way that meets ``tol``, and truncates only if ``k`` is given. On a ``Grid``
+              that is the cosine transform, which is exact. ``route`` tells the choice.
             - ``"chebyshev"`` is a polynomial of the Laplacian.
             - ``"rational"`` takes a few solves with one sparse factor, however stiff the Laplacian.
             - ``"pade"`` is the paper's Padé–Chebyshev form, for ``Diffusion`` alone.
@@ -85,75 +83,48 @@ class SpectralTransform(Transform):
             )
 
     def extra_repr(self) -> str:
-        return f"{self.held_domain()}, method={self.method!r}, k={self.k}"
+        return f"{self.held_domain()}, method={self.method!r}, k={self.k}, {super().extra_repr()}"
+
+    @property
+    def route(self) -> str:
+        """How it is applied: ``"cosine"``, ``"eigen"``, ``"chebyshev"``, ``"rational"`` or ``"pade"``."""
+        with full_precision(self._device):
+            return choose(self.held_domain(), self._request(2)).name
 
     def end_domains(self) -> tuple[Domain, Domain]:
         return self.held_domain(), self.held_domain()
+
+    def cache_inputs(self) -> Inputs | None:
+        own = self.filter.cache_inputs()
+        settings = self.method, self.k, self.tol, self.terms
+        return None if own is None else [*own, *self.held_domain().cache_inputs(), settings]
+
+    def kept_between_calls(self) -> Keep:
+        return self._guard(self.cache_inputs, on_any_device=self.k is None)  # a series is planned on the host
+
+    def prepare(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        return choose(self.held_domain(), self._request(like.ndim)).prepare(like.dtype)
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         mass = self.held_domain().mass.to(dtype)[:, None]
         return LinearOperator(self.smoothing, self.smoothing, mass, mass)
 
-    def forward(self, signal: Array) -> Tensor:
-        space = Space.of(self.held_domain())
-        x, form = space.read(signal, "signal", self._device)
-        return space.write(checked_call(lambda: self.smoothing(x), x, x.device), form)
-
     def smoothing(self, x: Tensor) -> Tensor:
-        domain = self.held_domain()
-        if self.method == "pade":
-            return self._pade(domain.normalized_laplacian(), at_free_points(domain, x))
-        if (polynomial := self._ready_polynomial(domain, x.dtype)) is not None:
-            return polynomial.apply(x)
-        request = self._request(domain, x.ndim)
-        if self.terms is None:
-            return apply_filter(domain, request, x, self.k, warn=True)
-        laplacian = domain.normalized_laplacian()
-        series = planning.planned(laplacian, request._replace(terms=self.terms)).series
-        return in_orthonormal_coordinates(
-            laplacian,
-            at_free_points(domain, x),
-            lambda y: evaluation.apply_series(laplacian, series, request.response, y, True),
-        )
+        return self._apply_plan(self.kept_between_calls(), x)
 
-    def _request(self, domain: Domain, signal_axes: int) -> planning.Request:
-        gains_at = self.filter.gains_on(domain)
+    def _request(self, signal_axes: int) -> planning.Request:
+        gains_at = self.filter.gains_on(self.held_domain())
 
         def response(eigenvalues: Tensor) -> Tensor:
-            gains = gains_at(eigenvalues)
+            gains = as_floating(gains_at(eigenvalues), "the filter's result")
             bank = gains.shape[: gains.ndim - eigenvalues.ndim]
             return gains.reshape(*bank, *(1,) * (signal_axes - 2), *eigenvalues.shape, 1) if bank else gains[..., None]
 
         features = self.filter.declared_features() if self.k is None else Features()  # only a series needs them
-        return planning.Request(self._key, response, features, self.method, self.tol)
-
-    def _ready_polynomial(self, domain: Domain, dtype: torch.dtype) -> Polynomial | None:
-        """The whole operator, if it is one fixed polynomial. It is kept, so that a call only compares its inputs."""
-        own = self.filter.cache_inputs()
-        if own is None or self.k is not None or is_recorded():
-            return None
-        inputs = [*own, *domain.cache_inputs(), (self.method, self.tol, self.terms)]
-        if requires_grad(*inputs):
-            return None
-        return self._cache.constant(
-            ("polynomial", dtype), inputs, lambda: Polynomial.of(domain, self._request(domain, 2), self.terms, dtype)
+        times = self.filter.scalar("t") if self.method == "pade" else None
+        return planning.Request(
+            self._key, response, features, self.method, self.tol, self.k, self.terms, warns=True, times=times
         )
-
-    def _pade(self, laplacian: NormalizedLaplacian, x: Tensor) -> Tensor:
-        times = self.filter.scalar("t").to(laplacian.root_mass)
-        require(times >= 0, "t must be at least 0")
-        poles = poles_for(self.tol * (1e-3 if requires_grad(times) or laplacian.requires_grad else 1))
-        matrices = [laplacian.matrix]
-        count = times.numel()
-        if count > 1:  # factors are kept with their pattern, a few for each, so every time gets a copy of it
-            pattern = laplacian.detached.matrix.col
-            copies = self._cache.constant("patterns", [pattern, count], lambda: [pattern.clone() for _ in range(count)])
-            matrices = [laplacian.matrix._replace(col=col) for col in copies]
-        flows = [
-            in_orthonormal_coordinates(laplacian, x, functools.partial(evaluation.apply_pade, matrix, t, poles))
-            for matrix, t in zip(matrices, times.flatten(), strict=True)
-        ]
-        return flows[0] if count == 1 else torch.stack(flows).unflatten(0, times.shape)
 
     def _gains(self) -> Gains:
         """The gains that the transform really has: with ``terms``, those of its polynomial."""

@@ -12,29 +12,9 @@ from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.banks.laplacian import BANDS, flat_floor
 from torchft.denoisers.noise.record import NORMAL_MAD
 from torchft.linalg.basics import as_columns, median
+from torchft.spectral import cosine
 
 _OCTAVE_BINS = 12  # a gain changes by under 10% across such a bin, at the steepest order
-
-
-@per_shape
-def _phases(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    steps = torch.arange(size, dtype=torch.float64, device=device)
-    scales = torch.where(steps > 0, 2.0, 4.0).double().mul(size).rsqrt()
-    return torch.polar(scales, -math.pi / (2 * size) * steps).to(dtype.to_complex())
-
-
-def _cosine_transform(x: Tensor, axes: int, inverse: bool = False) -> Tensor:
-    """The orthonormal DCT-II along the last axes, through the Fourier transform of the mirrored signal."""
-    for axis in range(-axes, 0):
-        x = x.movedim(axis, -1)
-        size = x.shape[-1]
-        phases = _phases(size, x.dtype, x.device)
-        if inverse:
-            x = torch.fft.irfft(x / phases, 2 * size)[..., :size]
-        else:
-            x = (torch.fft.rfft(torch.cat([x, x.flip(-1)], -1))[..., :size] * phases).real
-        x = x.movedim(-1, axis)
-    return x
 
 
 class _Filters(NamedTuple):
@@ -51,11 +31,7 @@ class _Filters(NamedTuple):
 
 @per_shape
 def _filters(shape: tuple[int, ...], weights: tuple[float, ...], device: torch.device) -> _Filters:
-    eigenvalues = torch.zeros((), dtype=torch.float64, device=device)
-    for size, weight in zip(shape, weights, strict=True):
-        angles = math.pi / (2 * size) * torch.arange(size, dtype=torch.float64, device=device)
-        eigenvalues = eigenvalues[..., None] + angles.sin().square() * (weight / sum(weights))
-    eigenvalues = eigenvalues.flatten()
+    eigenvalues = cosine.eigenvalues(shape, tuple([weight / sum(weights) / 4 for weight in weights]), device)  # up to 1
     upper = (eigenvalues[1:] >= min(0.15, float(eigenvalues.max()))).nonzero()[:, 0]
 
     bins = (-_OCTAVE_BINS * eigenvalues[1:].log2()).long()
@@ -73,15 +49,14 @@ def cosine_filters(shape: tuple[int, ...], y: Tensor, spacing: Sequence[float] |
     x = as_columns(y)
     weights = [1.0] * len(shape) if spacing is None else [max(1e-6, min(spacing) / step) ** 2 for step in spacing]
     filters = _filters(tuple(shape), tuple(weights), x.device)
-    energies = _cosine_transform(x.mT.reshape(-1, *shape), len(shape)).flatten(1).mT[1:].square().double()
+    energies = cosine.transform(x, shape)[1:].square().double()
     by_bin = energies.new_zeros(filters.losses.shape[1], x.shape[1]).index_add(0, filters.bins, energies.detach())
 
     def apply(choice: Tensor, given: Tensor | None) -> Tensor:
         columns = x if given is None else given
         scaled = (filters.strengths[choice, None] * filters.eigenvalues).to(x.dtype)
         gains = 1 / (1 + scaled ** filters.orders[choice, None].to(x.dtype))
-        spectrum = _cosine_transform(columns.mT.reshape(-1, *shape), len(shape))
-        return _cosine_transform(spectrum * gains.view(spectrum.shape), len(shape), inverse=True).flatten(1).mT
+        return cosine.filtered(shape, gains.mT, columns)
 
     return FilterBank(filters.losses @ by_bin, filters.dof, _spectral_floor(energies, filters, len(shape)), apply)
 
