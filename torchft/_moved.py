@@ -37,6 +37,17 @@ MOVED: dict[str, dict[str, str]] = {
     "torchft.transforms.filtering": {},
     "torchft.transforms.moments": {},
 }
+# The same for each module that stays, and calls ``serve``. A class without a home is gone.
+LEFT: dict[str, dict[str, str]] = {
+    "torchft._runtime.cache": {"Ready": ""},
+    "torchft.spectral.routes": {"Polynomial": ""},
+    "torchft.transforms.base": {
+        **{name: f"torchft.transforms.algebra.{name}" for name in ("Adjoint", "Scaled", "Sum", "Composed")},
+        **{name: f"torchft.transforms.lowrank.{name}" for name in ("Truncated", "Power", "Inverse")},
+        **{f"_{name}": f"torchft.transforms.lowrank.{name}" for name in ("Quotient", "Projection")},
+        "Interpolated": "torchft.transforms.interpolation.Interpolation",
+    },
+}
 
 
 class _Dropped:
@@ -57,21 +68,22 @@ class _OldModules(MetaPathFinder, Loader):
         return ModuleSpec(name, self, is_package=True) if is_gone else None
 
     def exec_module(self, module: ModuleType) -> None:
-        module.__getattr__ = functools.partial(_find, module.__name__, None)  # type: ignore[method-assign]
+        serve(module.__name__)
 
 
-def _find(module: str, gone: Sequence[str] | None, name: str) -> Any:
-    if name in MOVED.get(module, {}):
-        home, _, new_name = MOVED[module][name].rpartition(".")
+def _find(module: str, name: str) -> Any:
+    homes = MOVED.get(module) or LEFT.get(module, {})
+    if homes.get(name):
+        home, _, new_name = homes[name].rpartition(".")
         return getattr(import_module(home), new_name)
-    if name.lstrip("_")[:1].isupper() if gone is None else name in gone:
+    if name in homes or (module not in LEFT and name.lstrip("_")[:1].isupper()):
         return _Dropped
     raise AttributeError(f"{module} is private, and has no {name}; the reference lists the public names")
 
 
-def forget(module: str, *records: str) -> None:
-    """For a module that stays, and has lost those classes."""
-    setattr(sys.modules[module], "__getattr__", functools.partial(_find, module, records))  # noqa: B010
+def serve(module: str) -> None:
+    """Lets a module answer for the classes that have left it."""
+    vars(sys.modules[module])["__getattr__"] = functools.partial(_find, module)
 
 
 def install() -> None:

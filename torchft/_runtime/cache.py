@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchft import _moved
 from torchft._checks import require
+from torchft._moved import serve
 from torchft._runtime import private
 from torchft._runtime.deferred import STALE, assume, is_deferred, must_not_wait, strictly
 from torchft._runtime.modes import (
@@ -241,4 +241,4 @@ def per_shape(build: Callable[..., T]) -> Callable[..., T]:
     return get
 
 
-_moved.forget(__name__, "Ready")
+serve(__name__)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft import _moved
 from torchft._checks import ConvergenceError, require_finite
+from torchft._moved import serve
 from torchft._runtime.modes import is_compiling
 from torchft.domains.base import Domain, per_domain
 from torchft.linalg.basics import Operator
@@ -191,4 +191,4 @@ def _refuse(gradient: Tensor) -> None:
     )
 
 
-_moved.forget(__name__, "Polynomial")
+serve(__name__)

@@ -1,5 +1,9 @@
 """The ``Transform`` algebra, and its kernel, spectral, discrete and low-rank forms.
 
-``operator`` is the inner interface. ``algebra``, ``lowrank`` and ``interpolation`` make operators from operators.
-``base`` gives all of these the public methods of a ``Transform``, and the other modules hold its kinds.
+``operator`` is the inner interface, and ``base`` adds the public methods. Those return the kinds in ``algebra``,
+``interpolation`` and ``lowrank``, which it finds here when they are called. The other modules hold the public kinds.
 """
+
+from torchft.transforms import algebra, interpolation, lowrank
+
+__all__ = ["algebra", "interpolation", "lowrank"]

@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchft.domains.base import Domain
+from torchft.domains.base import Domain, DomainLike
 from torchft.domains.holder import Formula
 from torchft.domains.signals import Space
+from torchft.transforms.base import Transform
 from torchft.transforms.linear_operator import LinearOperator
-from torchft.transforms.operator import Operator
 
 
-def require_alike(first: Operator, second: Operator) -> None:
+def require_alike(first: Transform, second: Transform) -> None:
     """Raises unless the two act between the same domains."""
-    if not isinstance(second, Operator):
+    if not isinstance(second, Transform):
         raise ValueError(f"other must be a Transform, got {type(second).__name__}")
     if first.signal_spaces() != second.signal_spaces():
         shapes = [" to ".join(str(space.shape) for space in part.signal_spaces()) for part in (first, second)]
@@ -24,12 +24,12 @@ def require_alike(first: Operator, second: Operator) -> None:
             raise ValueError("the transforms act on different domains: their masses differ")
 
 
-class Derived(Operator):
+class Derived(Transform):
     """A transform made from one other. ``_sides`` says which of that one's ends are its source and its target."""
 
     _sides = (0, 1)
 
-    def __init__(self, base: Operator) -> None:
+    def __init__(self, base: Transform) -> None:
         super().__init__()
         self.base = base
 
@@ -41,6 +41,10 @@ class Derived(Operator):
         spaces = self.base.signal_spaces()
         return spaces[self._sides[0]], spaces[self._sides[1]]
 
+    @property
+    def route(self) -> str:
+        return self.base.route
+
 
 class Adjoint(Derived):
     _sides = (1, 0)
@@ -48,13 +52,19 @@ class Adjoint(Derived):
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         return self.base.bind_action(dtype).flipped()
 
+    def adjoint(self) -> Transform:
+        return self.base
+
 
 class Scaled(Derived, Formula):
     factor: Tensor
 
-    def __init__(self, base: Operator, factor: float | Tensor) -> None:
+    def __init__(self, base: Transform, factor: float | Tensor) -> None:
         super().__init__(base)
         self.register_scalar("factor", factor)
+
+    def at(self, points: DomainLike) -> Transform:
+        return self.base.at(points) * self.factor
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         base = self.base.bind_action(dtype)
@@ -67,10 +77,15 @@ class Scaled(Derived, Formula):
 
 
 class Sum(Derived):
-    def __init__(self, base: Operator, other: Operator) -> None:
+    route = "sum"
+
+    def __init__(self, base: Transform, other: Transform) -> None:
         require_alike(base, other)
         super().__init__(base)
         self.other = other
+
+    def at(self, points: DomainLike) -> Transform:
+        return self.base.at(points) + self.other.at(points)
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         first = self.base.bind_action(dtype)
@@ -84,10 +99,12 @@ class Sum(Derived):
         )
 
 
-class Composed(Operator):
+class Composed(Transform):
     """``second`` after ``first``."""
 
-    def __init__(self, second: Operator, first: Operator) -> None:
+    route = "composition"
+
+    def __init__(self, second: Transform, first: Transform) -> None:
         given = first.signal_spaces()[1]
         taken = second.signal_spaces()[0]
         if given != taken:
@@ -96,6 +113,9 @@ class Composed(Operator):
             )
         super().__init__()
         self.second, self.first = second, first
+
+    def at(self, points: DomainLike) -> Transform:
+        return Composed(self.second.at(points), self.first)
 
     def end_domains(self) -> tuple[Domain, Domain]:
         return self.first.end_domains()[0], self.second.end_domains()[1]

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchft import transforms
 from torchft._checks import as_count, as_indices
+from torchft._moved import serve
 from torchft._runtime.calls import checked, checked_call
 from torchft._runtime.deferred import with_one_wait
 from torchft._runtime.modes import full_precision
@@ -17,8 +19,7 @@ from torchft.domains.holder import Scalar
 from torchft.domains.signals import Form, Space
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import safe_sqrt
-from torchft.transforms import algebra, lowrank, shifted
-from torchft.transforms.interpolation import Interpolation
+from torchft.transforms import shifted
 from torchft.transforms.operator import Operator
 
 
@@ -90,7 +91,7 @@ class Transform(Operator):
 
     def adjoint(self) -> "Transform":
         """The adjoint in the mass-weighted products."""
-        return Adjoint(self)
+        return transforms.algebra.Adjoint(self)
 
     def at(self, points: DomainLike) -> "Transform":
         """Reads the transform at other points. Where it has no formula between its own, it is interpolated.
@@ -103,7 +104,7 @@ class Transform(Operator):
         """
         if self.signal_spaces()[1] != Space(self.end_domains()[1].shape):
             raise ValueError("this transform gives components on nodes, which cannot be read at other points")
-        return Composed(Interpolated(self.end_domains()[1], points), self)
+        return transforms.interpolation.Interpolation(self.end_domains()[1], points) @ self
 
     def spectrum(self, k: int) -> tuple[Tensor, Tensor]:
         """Finds the eigenpairs of largest magnitude of a self-adjoint transform.
@@ -151,7 +152,7 @@ class Transform(Operator):
         Returns:
             The transform of that rank which is nearest to this one.
         """
-        return Truncated(self, self._rank(rank))
+        return transforms.lowrank.Truncated(self, self._rank(rank))
 
     def pinv(self, rank: int | None = None, regularization: float | Tensor | None = None) -> "Transform":
         """Makes the pseudo-inverse. Values under 1e-6 of the largest, or 1e-13 in float64, count as zero.
@@ -163,7 +164,7 @@ class Transform(Operator):
         Returns:
             A transform in the other direction.
         """
-        return Inverse(self, self._rank(rank), regularization)
+        return transforms.lowrank.Inverse(self, self._rank(rank), regularization)
 
     def inverse(self, components: Array, rank: int | None = None) -> Tensor:
         """Applies the pseudo-inverse.
@@ -230,7 +231,7 @@ class Transform(Operator):
         """
         is_whole = exponent >= 1 and float(exponent).is_integer()
         if rank is not None or not is_whole:
-            return Power(self, self._rank(rank), exponent)
+            return transforms.lowrank.Power(self, self._rank(rank), exponent)
         if exponent == 1:
             return self
         half = self.power(int(exponent) // 2)
@@ -246,7 +247,7 @@ class Transform(Operator):
         Returns:
             One number.
         """
-        algebra.require_alike(self, other)
+        transforms.algebra.require_alike(self, other)
         dtype = torch.promote_types(self._dtype, other._dtype)
         with full_precision(self._device):
             first = self.bind_action(dtype)
@@ -300,7 +301,7 @@ class Transform(Operator):
         return None if rank is None else as_count(rank, name, 1, min(space.size for space in self.signal_spaces()))
 
     def __add__(self, other: "Transform") -> "Transform":
-        return Sum(self, other) if isinstance(other, Transform) else NotImplemented
+        return transforms.algebra.Sum(self, other) if isinstance(other, Transform) else NotImplemented
 
     def __radd__(self, other: int) -> "Transform":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # where sum() starts
@@ -309,7 +310,7 @@ class Transform(Operator):
         return self + -other if isinstance(other, Transform) else NotImplemented
 
     def __mul__(self, factor: float | Tensor) -> "Transform":
-        return NotImplemented if isinstance(factor, Transform) else Scaled(self, factor)
+        return NotImplemented if isinstance(factor, Transform) else transforms.algebra.Scaled(self, factor)
 
     __rmul__ = __mul__
 
@@ -320,76 +321,10 @@ class Transform(Operator):
         return self * -1
 
     def __matmul__(self, other: "Transform") -> "Transform":
-        return Composed(self, other) if isinstance(other, Transform) else NotImplemented
+        return transforms.algebra.Composed(self, other) if isinstance(other, Transform) else NotImplemented
 
     def __pow__(self, exponent: float) -> "Transform":
         return self.power(exponent)
 
 
-# What the methods above return. Each takes its arithmetic from an operator, and adds the shortcuts that it knows.
-
-
-class Adjoint(algebra.Adjoint, Transform):
-    base: Transform
-
-    def adjoint(self) -> Transform:
-        return self.base
-
-
-class Scaled(algebra.Scaled, Transform):
-    base: Transform
-
-    def at(self, points: DomainLike) -> Transform:
-        return Scaled(self.base.at(points), self.factor)
-
-
-class Sum(algebra.Sum, Transform):
-    base: Transform
-    other: Transform
-
-    def at(self, points: DomainLike) -> Transform:
-        return Sum(self.base.at(points), self.other.at(points))
-
-
-class Composed(algebra.Composed, Transform):
-    second: Transform
-
-    def at(self, points: DomainLike) -> Transform:
-        return Composed(self.second.at(points), self.first)
-
-
-class Interpolated(Interpolation, Transform):
-    def at(self, points: DomainLike) -> Transform:
-        return Interpolated(self.held_domain(), points)
-
-
-class _Function(lowrank.Function, Transform):
-    base: Transform
-
-    def at(self, points: DomainLike) -> Transform:
-        """Nyström's extension: ``g(T) = T (g(T) / T)``, and ``T`` can be read anywhere."""
-        return Composed(self.base.at(points), _Quotient(self)) if self.extends_by_base() else super().at(points)
-
-
-class _Quotient(lowrank.Quotient, _Function):
-    pass
-
-
-class _Projection(lowrank.Projection, _Function):
-    pass
-
-
-class Truncated(lowrank.Truncated, _Function):
-    pass
-
-
-class Power(lowrank.Power, _Function):
-    pass
-
-
-class Inverse(lowrank.Inverse, _Function):
-    def __matmul__(self, other: Transform) -> Transform:
-        learned = self.regularization is not None and self.regularization.requires_grad
-        if other is self.base and not self.iterative and not learned:
-            return _Projection(self)
-        return super().__matmul__(other)
+serve(__name__)

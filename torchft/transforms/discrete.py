@@ -15,13 +15,15 @@ from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import as_domain
 from torchft.domains.signals import Space
 from torchft.linalg.basics import reciprocal
+from torchft.partitions.axes import Partition
 from torchft.partitions.covering import Covering, Link
 from torchft.partitions.memberships import Memberships
 from torchft.partitions.polynomials import Normals
 from torchft.partitions.products import RaisedCosine, Triangular
-from torchft.transforms.base import Composed, Interpolated, Inverse, Transform
-from torchft.transforms.interpolation import as_target
+from torchft.transforms.base import Transform
+from torchft.transforms.interpolation import Interpolation, as_target
 from torchft.transforms.linear_operator import LinearOperator
+from torchft.transforms.lowrank import Inverse
 
 
 class DiscreteTransform(Transform):
@@ -60,7 +62,13 @@ class DiscreteTransform(Transform):
         self.node_shape()
 
     def extra_repr(self) -> str:
-        return f"{self.held_domain()}, degree={self.degree}"
+        return f"{self.held_domain()}, degree={self.degree}, {super().extra_repr()}"
+
+    @property
+    def route(self) -> str:
+        """``"separable"`` where it goes axis by axis, as on a grid, and else ``"sparse"``."""
+        is_separable = isinstance(self.partition, Partition) and self.partition.is_separable()
+        return "separable" if self._on_grid and is_separable else "sparse"
 
     @property
     def nodes(self) -> Tensor:
@@ -93,7 +101,7 @@ class DiscreteTransform(Transform):
 
     def at(self, points: DomainLike) -> Transform:
         """The direct transform and then the inverse at ``points``: smooths a signal and resamples it."""
-        return Composed(_Blend(self, points), self)
+        return _Blend(self, points) @ self
 
     def pinv(self, rank: int | None = None, regularization: float | Tensor | None = None) -> Transform:
         """Gives the least signal whose components are nearest to the given ones."""
@@ -171,7 +179,7 @@ class _Blend(Transform):
             raise ValueError("points must be one set of shape (m, d), not a batch")
         super().__init__(target=target)
         self.base = base
-        self.extension = Interpolated(base.held_domain(), target) if base.partition.follows_laplacian else None
+        self.extension = Interpolation(base.held_domain(), target) if base.partition.follows_laplacian else None
 
     def end_domains(self) -> tuple[Domain, Domain]:
         return self.base.held_domain(), self.held_domain("target")

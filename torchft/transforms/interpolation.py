@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_floating
 from torchft._runtime.modes import broadcast_shapes, detach
-from torchft.domains.base import Domain, Points, coordinates
+from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import safe_sqrt, squared_distances
 from torchft.ops.neighbors import nearest_among
 from torchft.ops.sparse import Csr
+from torchft.transforms.base import Transform
 from torchft.transforms.linear_operator import LinearOperator
-from torchft.transforms.operator import Operator
 
 DEFAULT_NEIGHBORS = 16
 _SYSTEMS_AT_ONCE = 8192
@@ -41,7 +41,7 @@ def require_single(*domains: Domain) -> None:
         raise ValueError(f"the leading axes of the two sets of points must broadcast, got {leads}") from None
 
 
-class Interpolation(Operator):
+class Interpolation(Transform):
     """Each of the ``points`` is interpolated from its nearest samples."""
 
     neighbors: int | None
@@ -54,6 +54,9 @@ class Interpolation(Operator):
 
     def end_domains(self) -> tuple[Domain, Domain]:
         return self.held_domain(), self.held_domain("target")
+
+    def at(self, points: DomainLike) -> Transform:
+        return Interpolation(self.held_domain(), points)
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         source, target = self.end_domains()

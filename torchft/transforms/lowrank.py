@@ -7,14 +7,15 @@ from torch import Tensor
 
 from torchft._checks import is_seen_to_fail, require
 from torchft._runtime.modes import requires_grad
+from torchft.domains.base import DomainLike
 from torchft.domains.holder import Formula
 from torchft.linalg.basics import reciprocal, tolerance
 from torchft.linalg.krylov import Linear, least_squares
 from torchft.ops.gram import safe_sqrt
-from torchft.transforms.algebra import Derived
+from torchft.transforms.algebra import Composed, Derived
+from torchft.transforms.base import Transform
 from torchft.transforms.decomposition import SOURCE, TARGET, Decomposition
 from torchft.transforms.linear_operator import LinearOperator
-from torchft.transforms.operator import Operator
 
 _ITERATE_FROM = 2048  # points
 
@@ -22,7 +23,9 @@ _ITERATE_FROM = 2048  # points
 class Function(Derived):
     """Applies ``_gain`` to the ``rank`` largest values, and drops the rest."""
 
-    def __init__(self, base: Operator, rank: int | None) -> None:
+    route = "eigen"
+
+    def __init__(self, base: Transform, rank: int | None) -> None:
         super().__init__(base)
         self.rank = rank
 
@@ -37,12 +40,14 @@ class Function(Derived):
         self._check(found)
         return found.function(self._gain, *self._sides)
 
-    def extends_by_base(self) -> bool:
-        """Whether its results lie in the range of the base transform, which can then read them anywhere."""
-        return self._sides[1] != SOURCE or self.base.decompose(self.rank, self._dtype).symmetric
+    def at(self, points: DomainLike) -> Transform:
+        """Nyström's extension, for results in the range of ``T``: ``g(T) = T (g(T) / T)``, and ``T`` reads anywhere."""
+        if self._sides[1] != SOURCE or self.base.decompose(self.rank, self._dtype).symmetric:
+            return Composed(self.base.at(points), Quotient(self))
+        return super().at(points)
 
     def extra_repr(self) -> str:
-        return f"rank={self.rank}"
+        return f"rank={self.rank}, {super().extra_repr()}"
 
 
 class Quotient(Function):
@@ -62,7 +67,7 @@ class Truncated(Function):
 
 
 class Power(Function):
-    def __init__(self, base: Operator, rank: int | None, exponent: float) -> None:
+    def __init__(self, base: Transform, rank: int | None, exponent: float) -> None:
         super().__init__(base, rank)
         self.exponent = as_exponent(exponent)
 
@@ -96,7 +101,7 @@ class Inverse(Function, Formula):
     regularization: Tensor | None
 
     def __init__(
-        self, base: Operator, rank: int | None, regularization: float | Tensor | None, iterative: bool = False
+        self, base: Transform, rank: int | None, regularization: float | Tensor | None, iterative: bool = False
     ) -> None:
         super().__init__(base, rank)
         self.iterative = iterative or (regularization is not None and bool(regularization > 0))
@@ -124,6 +129,12 @@ class Inverse(Function, Formula):
             if requires_grad(*(self.base.cache_inputs() or [action.forward(action.probe())])):
                 return self._by_dense_solve(action)
         return super().bind_action(dtype)
+
+    def __matmul__(self, other: Transform) -> Transform:
+        learned = self.regularization is not None and self.regularization.requires_grad
+        if other is self.base and not self.iterative and not learned:
+            return Projection(self)
+        return super().__matmul__(other)
 
     def _is_damped_and_complete(self) -> bool:
         if self.regularization is None or self.rank not in (None, min(space.size for space in self.signal_spaces())):

@@ -53,7 +53,7 @@ class Sampling(Transform):
         return LinearOperator.of_matrix(lambda x: x.index_select(-2, self.indices), scatter, source, target, dtype)
 
 
-class Extension(Interpolation, Transform):
+class Extension(Interpolation):
     """``E f``: the radial-basis interpolant of a signal, read at other points.
 
     Args:
