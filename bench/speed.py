@@ -172,7 +172,7 @@ def denoiser(device, scale):
         ft.nn.Denoiser(shape, method="lowrank"),
         shape.points[:, :1].sin() + torch.randn(256, len(shape), 1, device=device),
     )
-    basis = basis_of(shape, None, MOST_RANK, torch.float32)
+    basis = basis_of(shape, None, MOST_RANK, torch.float32).columns
     peers = {yardstick("two matrix products"): lambda: x[..., 0] @ basis @ basis.mT}
     return Race(
         "Ready low-rank Denoiser, 20,000 points × 256",

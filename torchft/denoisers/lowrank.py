@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchft._checks import as_count
 from torchft.denoisers.banks.base import FilterBank
-from torchft.denoisers.banks.projection import MOST_RANK, basis_of, default_projections, projections
+from torchft.denoisers.banks.projection import basis_of, default_projections, most_rank, projections
 from torchft.denoisers.base import Candidate, Denoised, Problem
 from torchft.denoisers.direct import on_flat_signals
 from torchft.denoisers.linear import LinearMethod, best_filter
@@ -14,8 +14,8 @@ from torchft.denoisers.neighbors.graph import points_with_mass
 from torchft.domains.base import Domain, coordinates
 from torchft.kernels import Kernel, as_kernel
 from torchft.kernels.base import KernelLike
-from torchft.linalg.basics import as_columns, from_columns
 from torchft.transforms.base import Transform
+from torchft.transforms.decomposition import Basis
 
 
 class LowRank(LinearMethod):
@@ -50,18 +50,13 @@ class LowRank(LinearMethod):
         coordinates(domain, "a low-rank projection")
         if self.kernel is None:
             return [default_projections(domain, y)]
-        return [projections(basis_of(domain, self.kernel, _most_rank(len(domain)), y.dtype), y, None, len(domain))]
+        return [projections(basis_of(domain, self.kernel, most_rank(len(domain)), y.dtype), y, None, len(domain))]
 
     def candidates(self, problem: Problem) -> list[Candidate]:
         if self.rank is None:
             return self.best_of_each_bank(problem)
         found = project(problem.copies.flatten(0, 1), None, problem.neighbors.domain, self.rank, self.kernel)
         return [Candidate(found.values.reshape(problem.copies.shape), found.rank[: problem.copies.shape[1]])]
-
-
-def _most_rank(count: int) -> int:
-    """Half of the samples are left over, to measure the noise."""
-    return max(1, min(MOST_RANK, count // 2))
 
 
 def project(
@@ -75,15 +70,15 @@ def project(
     """On the leading vectors of a kernel or of a transform. Points without mass keep their value."""
     has_mass, count = points_with_mass(domain)
     if transform is None:
-        basis = basis_of(domain, kernel, rank or _most_rank(count), y.dtype)
+        basis = basis_of(domain, kernel, rank or most_rank(count), y.dtype)
     else:
-        basis = transform.leading_basis(rank or _most_rank(count), warn=rank is not None).to(y.dtype)
+        basis = Basis(transform.leading_basis(rank or most_rank(count), warn=rank is not None).to(y.dtype))
     x = y if has_mass is None else y * has_mass[:, None]
 
     if rank is None:
         bank = projections(basis, x, has_mass, count, centre=transform is None, exact=False)
         found = best_filter(bank, x, sigma)
     else:
-        size = y.new_full((), basis.shape[1])
-        found = Denoised.of(from_columns(basis @ (basis.mT @ as_columns(x)), y.shape), rank=size, dof=size)
+        size = y.new_full((), basis.columns.shape[1])
+        found = Denoised.of(basis.synthesise(basis.analyse(x)), rank=size, dof=size)
     return found if has_mass is None else found._replace(values=torch.where(has_mass[:, None], found.values, y))

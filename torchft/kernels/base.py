@@ -151,6 +151,13 @@ def joined_inputs(kind: Kernel, *parts: Kernel) -> Inputs | None:
     return [type(kind).__name__, *[value for own in inputs for value in own or ()]]
 
 
+def radial_terms(kernel: Kernel, like: Tensor) -> list[Profile]:
+    """The terms of a sum of kernels that its product offers to a fast sum."""
+    if isinstance(kernel, _Sum | _Scaled):
+        return [form for part in kernel.children() if isinstance(part, Kernel) for form in radial_terms(part, like)]
+    return [] if (form := kernel.radial_form(like)) is None else [form]
+
+
 def as_kernel(kernel: Any) -> Kernel:
     if not callable(kernel) or isinstance(kernel, type):
         raise ValueError(f"kernel must be a kernel or a function of two point sets, got {kernel!r}")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.cache import Cache, eagerly
-from torchft._runtime.modes import broadcast_shapes, detach, is_batched, is_compiling, is_tracing, requires_grad
+from torchft._runtime.modes import broadcast_shapes, detach, is_batched, is_compiling, requires_grad
 from torchft.linalg.basics import as_columns, from_columns, median
 from torchft.summation import lattice, planning
 from torchft.summation.profiles import Profile
@@ -47,7 +47,7 @@ class Scattered:
         self._places: dict[object, int] = {}
 
     def may_serve(self, name: str | None, x: Tensor, y: Tensor) -> bool:
-        if self.tol is None and (name not in COMPACT or is_compiling()):
+        if self.tol is None and name not in COMPACT:
             return False
         each = planning.PAIR if name else planning.PAIR_IN_TORCH
         return x.shape[-1] <= 3 and each * x.shape[-2] * y.shape[-2] >= _PLANNED_FROM
@@ -56,8 +56,8 @@ class Scattered:
         if not self.may_serve(profile.name, x, y) or not v.numel():
             return None
         if is_compiling():  # a plan depends on the values of the points
-            return eagerly(lambda: self.product(profile, x, y, v, transpose))
-        if is_batched(x, y, profile.width, *profile.parameters) or is_tracing():
+            return None if self.tol is None else eagerly(lambda: self.product(profile, x, y, v, transpose))
+        if is_batched(x, y, profile.width, *profile.parameters):
             return None
         if x.ndim == y.ndim == 2:
             out = self._for_one_set(profile, x, y, as_columns(v), transpose, 0)

@@ -8,13 +8,27 @@ from torch import Tensor
 
 from torchft._runtime.cache import Cache, Inputs
 from torchft._runtime.modes import constants, detach, requires_grad
-from torchft.linalg.basics import reciprocal
+from torchft.linalg.basics import reciprocal, times
 from torchft.linalg.dominant import dominant, leading
 from torchft.linalg.spectrum import Spectrum
 from torchft.ops.gram import safe_sqrt
 from torchft.transforms.linear_operator import LinearOperator
 
 SOURCE, TARGET = 0, 1
+
+
+class Basis(NamedTuple):
+    """Orthonormal ``columns (..., n, k)``, in the coordinates ``W^½ x``. Without the mass's ``roots``, it is 1."""
+
+    columns: Tensor
+    roots: Tensor | None = None
+
+    def analyse(self, x: Tensor) -> Tensor:
+        return times(self.columns.mT, x if self.roots is None else self.roots * x)
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        out = times(self.columns, coefficients)
+        return out if self.roots is None else out * reciprocal(self.roots)
 
 
 class Decomposition(NamedTuple):
@@ -52,14 +66,15 @@ class Decomposition(NamedTuple):
 
     def function(self, gain: Callable[[Tensor], Tensor], start: int, end: int) -> LinearOperator:
         """A function of the values, from one side to another. It must be odd between sides and even within one."""
-
-        def apply(x: Tensor, start: int, end: int) -> Tensor:
-            coefficients = self._half(self.spectrum.basis, start).mT @ (safe_sqrt(self.masses[start]) * x)
-            weighted = self.spectrum.weighing(lambda values: gain(values)[..., None], coefficients.dtype)(coefficients)
-            return (self._half(self.spectrum.basis, end) @ weighted) * reciprocal(safe_sqrt(self.masses[end]))
-
+        first, last = (
+            Basis(self._half(self.spectrum.basis, side), safe_sqrt(self.masses[side])) for side in (start, end)
+        )
+        weigh = self.spectrum.weighing(lambda values: gain(values)[..., None], self.spectrum.basis.dtype)
         return LinearOperator(
-            lambda x: apply(x, start, end), lambda y: apply(y, end, start), self.masses[start], self.masses[end]
+            lambda x: last.synthesise(weigh(first.analyse(x))),
+            lambda y: first.synthesise(weigh(last.analyse(y))),
+            self.masses[start],
+            self.masses[end],
         )
 
 

@@ -1,7 +1,6 @@
 """The continuous F-transform of a kernel."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +13,6 @@ from torchft._runtime.modes import (
     detach,
     full_precision,
     is_plain_call,
-    is_recorded,
     is_tracing,
 )
 from torchft._types import Array
@@ -22,8 +20,8 @@ from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.domains.grid import Grid
 from torchft.domains.laplacian import as_domain
 from torchft.domains.padding import Padding
-from torchft.kernels import Kernel, Radial, as_kernel
-from torchft.kernels.base import KernelLike
+from torchft.kernels import Radial, as_kernel
+from torchft.kernels.base import KernelLike, radial_terms
 from torchft.linalg.preconditioners import Entries
 from torchft.summation.separable import Separable
 from torchft.summation.sums import LEAST_TOL, OnGrid, Scattered, Sums
@@ -31,6 +29,7 @@ from torchft.transforms.base import Transform
 from torchft.transforms.gram import Gram, NormalizedGram, SeparableRows, Side
 from torchft.transforms.interpolation import as_target
 from torchft.transforms.linear_operator import LinearOperator
+from torchft.transforms.nystrom import Nystrom, NystromKernel
 from torchft.transforms.shifted import FINER
 
 _CONVOLVED_FROM = 1024  # points of a grid
@@ -92,6 +91,20 @@ class KernelTransform(Transform):
         self.tol = tol
         self._plans = Cache(8)
 
+    def extra_repr(self) -> str:
+        return f"{self.held_domain()}, {super().extra_repr()}"
+
+    @property
+    def route(self) -> str:
+        """How it is applied: ``"landmarks"``, ``"convolution"`` on a grid, ``"planned"`` fast sums, or ``"direct"``."""
+        if self.landmarks is not None:
+            return "landmarks"
+        sums = self._sums(*self.end_domains())
+        y, x = (Side.of(domain, domain.dtype).points for domain in self.end_domains())
+        if sums is None or not any(sums.may_serve(form.name, x, y) for form in radial_terms(self.kernel, x)):
+            return "direct"
+        return "convolution" if isinstance(sums, OnGrid) else "planned"
+
     def summed_to(self) -> float | None:
         return self.tol
 
@@ -136,10 +149,14 @@ class KernelTransform(Transform):
             return action
         source = Side.of(source_domain, dtype)
         target = source if target_domain is source_domain else Side.of(target_domain, dtype)
-        kernel = self.kernel if self.landmarks is None else self._approximation(source.points)
-        if (groups := self._groups_of_like_size(source_domain, target_domain)) is not None:
+        kernel = self.kernel
+        if self.landmarks is not None:
+            kernel = NystromKernel(Nystrom(kernel, source.points, self.landmarks, self._cache), self._cache)
+        plain = Gram(kernel, target, source, sums)
+        is_plain = is_plain_call()  # the next two ways look at the sizes and the values
+        if is_plain and (groups := self._groups_of_like_size(source_domain, target_domain)) is not None:
             return self._group_by_group(groups, target, source)
-        gram = self._normalized(Gram(kernel, target, source, sums), self._cache)
+        gram = (self._from_outside(plain) if is_plain else None) or self._normalized(plain, self._cache)
         return LinearOperator(
             lambda x: target.joined(gram.forward(source.laid_out(x))),
             lambda y: source.joined(gram.adjoint(target.laid_out(y))),
@@ -149,16 +166,14 @@ class KernelTransform(Transform):
         )
 
     def _normalized(self, plain: Gram, cache: Cache) -> Gram:
-        if self.normalize is None:
-            return plain
-        return self._from_outside(plain) or NormalizedGram(plain, self.normalize, cache, self.cache_inputs())
+        return plain if self.normalize is None else NormalizedGram(plain, self.normalize, cache, self.cache_inputs())
 
     def _from_outside(self, plain: Gram) -> Gram | None:
         """A Gaussian's normalised rows, if many are so far from the data that a convolution would lose them."""
         x, y, tol = plain.target.points, plain.source.points, self._tolerance()
         if tol is None or self.normalize != "row" or x is y or x.ndim + y.ndim + plain.source.mass.ndim > 6:
             return None
-        if not is_plain_call() or plain.sums is None or not plain.sums.may_serve(None, x, y):
+        if plain.sums is None or not plain.sums.may_serve(None, x, y):
             return None
         if (form := self.kernel.radial_form(x)) is None or form.name != "gaussian" or not holds(plain.source.mass > 0):
             return None
@@ -169,7 +184,7 @@ class KernelTransform(Transform):
 
     def _groups_of_like_size(self, source: Domain, target: Domain) -> list[tuple[list[int], int, int]] | None:
         """The shapes of each group, and its longest target and source; or None, if padding all alike wastes little."""
-        if not isinstance(source.padding(), Padding) or not isinstance(target.padding(), Padding) or is_recorded():
+        if not isinstance(source.padding(), Padding) or not isinstance(target.padding(), Padding):
             return None
         if any(number.ndim > 2 for _, number in self.kernel.named_numbers()):  # one for each shape
             return None
@@ -252,10 +267,11 @@ class KernelTransform(Transform):
     def _tolerance(self) -> float | None:
         return None if self.tol is None else max(self.tol * FINER.get(), LEAST_TOL[torch.float64])
 
-    def _sums(self, source: Domain, target: Domain) -> Sums:
-        """What may sum the kernel faster than pair by pair."""
-        is_large = target is source and len(source) >= _CONVOLVED_FROM
-        if isinstance(source, Grid) and is_large and not is_tracing():
+    def _sums(self, source: Domain, target: Domain) -> Sums | None:
+        """What may sum the kernel faster than pair by pair. ``torch.jit.trace`` can follow none of them."""
+        if is_tracing():
+            return None
+        if isinstance(source, Grid) and target is source and len(source) >= _CONVOLVED_FROM:
             return OnGrid(self._plans, source.shape, source.spacing)
         return self._scattered(self._plans)
 
@@ -282,17 +298,6 @@ class KernelTransform(Transform):
         mass = like.new_ones(1, 1).expand(len(grid), 1)
         return LinearOperator(product, product, mass, mass, rows)
 
-    def _approximation(self, points: Tensor) -> Kernel:
-        order = self._cache.constant(
-            "landmarks", [self.landmarks], lambda: spread_out(points.shape[-2], self.landmarks or 1)
-        )
-        landmarks = points[..., order.to(points.device), :].double()
-        self.kernel.require_pointwise(points.double(), landmarks)
-        gram = self.kernel(landmarks, landmarks)
-        return _Nystrom(
-            self.kernel, landmarks, self._cache.get("core", [gram], lambda: torch.linalg.pinv(gram, rtol=1e-11))
-        )
-
 
 def _require_approximation(tol: object, landmarks: int | None) -> None:
     if tol is None:
@@ -318,33 +323,3 @@ def _target_of(points: DomainLike, source: Domain) -> Domain:
     if target.is_batch != source.is_batch or len(target.shape_offsets()) != len(source.shape_offsets()):
         raise ValueError("a batch of shapes must be read at a batch of as many")
     return target
-
-
-def spread_out(total: int, count: int) -> Tensor:
-    """A fixed random choice of indices."""
-    return torch.randperm(total, device="cpu", generator=torch.Generator().manual_seed(0))[:count]
-
-
-class _Nystrom(Kernel):
-    """``K(x, z) K(z, z)⁺ K(z, y)``, in float64 because the middle factor is badly conditioned."""
-
-    def __init__(self, kernel: Kernel, landmarks: Tensor, core: Tensor) -> None:
-        super().__init__()
-        self.kernel, self.landmarks, self.core = kernel, landmarks, core
-
-    def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.kernel(x, self.landmarks) @ self.core @ self.kernel(self.landmarks, y)
-
-    def require_pointwise(self, *arguments: Any, **keywords: Any) -> None:
-        """The kernel within has been checked."""
-
-    def gram_product(
-        self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
-    ) -> Tensor:
-        if transpose:
-            at_landmarks = self.kernel.gram_product(x, self.landmarks, v.double(), transpose=True)
-            out = self.kernel.gram_product(self.landmarks, y, self.core.mT @ at_landmarks, transpose=True)
-        else:
-            at_landmarks = self.kernel.gram_product(self.landmarks, y, v.double())
-            out = self.kernel.gram_product(x, self.landmarks, self.core @ at_landmarks)
-        return out.to(v.dtype)
