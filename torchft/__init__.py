@@ -31,7 +31,7 @@ _HOMES = {
     "SpectralTransform": "transforms.spectral",
     "TetMesh": "domains.tetrahedra",
     "Transform": "transforms.base",
-    "batch": "domains.batch",
+    "batch": "domains.reading",
     "deferred_checks": "_runtime.deferred",
     "denoise": "denoisers.api",
     "denoise_image": "denoisers.images",
@@ -68,7 +68,6 @@ if TYPE_CHECKING:
     from torchft.denoisers.inpaint import inpaint as inpaint
     from torchft.domains.base import Domain as Domain
     from torchft.domains.batch import Batch as Batch
-    from torchft.domains.batch import batch as batch
     from torchft.domains.cloud import PointCloud as PointCloud
     from torchft.domains.graph import Graph as Graph
     from torchft.domains.grid import Grid as Grid
@@ -77,6 +76,7 @@ if TYPE_CHECKING:
     from torchft.domains.laplacian import laplacian as laplacian
     from torchft.domains.mesh import Mesh as Mesh
     from torchft.domains.pyg import from_pyg as from_pyg
+    from torchft.domains.reading import batch as batch
     from torchft.domains.tetrahedra import TetMesh as TetMesh
     from torchft.io.files import load as load
     from torchft.io.files import save as save

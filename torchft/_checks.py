@@ -75,9 +75,12 @@ def require_finite(tensor: Tensor, message: str) -> None:
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """Shares a NumPy array's memory where torch can."""
+    """Shares a NumPy array's memory where torch can. One that hides values under a mask is refused."""
     if isinstance(value, Tensor):
         return value
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(part, np.ndarray) and np.ma.is_masked(part) for part in parts):
+        raise ValueError(f"{name} is a masked array, and there is no mask here for what it hides; fill it in first")
     try:
         if not isinstance(value, np.ndarray):
             return torch.as_tensor(value)

@@ -18,8 +18,8 @@ from torchft._types import Array, Device
 from torchft.denoisers import lowrank, named
 from torchft.denoisers.angles import on_a_circle
 from torchft.denoisers.base import Denoised, Method
-from torchft.denoisers.direct import broadcasts, on_device_of, split_points
-from torchft.denoisers.inpaint import fill, read_known
+from torchft.denoisers.direct import broadcasts, split_points
+from torchft.denoisers.inpaint import fill
 from torchft.denoisers.neighbors.series import is_series
 from torchft.denoisers.noise.model import Assumptions
 from torchft.denoisers.opaque import Methods, denoise_automatically
@@ -29,7 +29,7 @@ from torchft.denoisers.shapes.positions import connectivity, own_points
 from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.domains.grid import Grid
 from torchft.domains.holder import DomainModule, reset_modules
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import as_domain, domain_of
 from torchft.domains.signals import Space
 from torchft.kernels import as_kernel
 from torchft.kernels.base import KernelLike
@@ -173,17 +173,17 @@ class Denoiser(DomainModule):
 
     def _denoise(self, domain: Domain, signal: Any, mask: Any, return_choice: bool) -> Result:
         space = Space.of(domain)
-        x, form = space.read(signal, "signal", domain.device)
+        x, form, weights = space.read_masked(signal, mask, "signal", domain.device)
         space = space.as_in(form)
         overflow = None
-        if mask is None and overflow_is_expected(x.device):
+        if weights is None and overflow_is_expected(x.device):
             finite = x.nan_to_num(0.0, 0.0, 0.0)
             x, overflow = finite, (x - finite).detach()
-        elif mask is None:
+        elif weights is None:
             require_finite(x, "signal must be finite; mark missing values with a mask")
 
         with full_precision(x.device):
-            known = None if mask is None else read_known(space, mask, x).expand_as(x)
+            known = None if weights is None else (weights > 0).expand_as(x)
             sigma = self._sigma(space, x, form.bare)
             count = math.prod(x.shape[:-2])
             y, known, sigma = [
@@ -342,7 +342,7 @@ def denoise(
         >>> bool((denoise(noisy, mesh) - mesh.points[:, 0]).std() < 0.02)
         True
     """
-    domain = on_device_of(signal, as_domain(domain, linked=True))
+    domain = domain_of(signal, domain)
     denoiser = Denoiser(
         domain,
         method=method,

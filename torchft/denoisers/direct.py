@@ -11,7 +11,7 @@ from torchft._checks import as_floating, require
 from torchft._runtime.calls import checked_call
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import domain_of
 from torchft.domains.signals import Form, Space
 
 Self = TypeVar("Self")
@@ -30,7 +30,7 @@ def on_flat_signals(
 
     @functools.wraps(forward)
     def read_and_run(self: Self, y: Array, sigma: Array, domain: DomainLike) -> Tensor:
-        domain = on_device_of(y, as_domain(domain, linked=True))
+        domain = domain_of(y, domain)
         space = Space.of(domain)
         flat, form = space.read(y, "y", domain.device)
         if not flat.numel():
@@ -84,10 +84,3 @@ def read_sigma(sigma: Array, space: Space, flat: Tensor, form: Form) -> Tensor:
 def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     pairs = zip(shape[::-1], target[::-1], strict=False)
     return len(shape) <= len(target) and not [size for size, wanted in pairs if size not in (1, wanted)]
-
-
-def on_device_of(signal: Array, domain: Domain) -> Domain:
-    """The domain where the signal is. The copy is cached, so that its operators are built once."""
-    if not isinstance(signal, Tensor) or signal.device == domain.device:
-        return domain
-    return domain.cached(("on", signal.device), lambda: domain.to(signal.device))

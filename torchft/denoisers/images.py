@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchft._checks import as_floating
+from torchft._checks import as_floating, as_tensor
 from torchft._types import Array
 from torchft.denoisers.api import MethodLike, denoise
 from torchft.denoisers.direct import broadcasts
 from torchft.domains.grid import Grid
+from torchft.domains.signals import unmasked
 
 _MOST_COLOURS = 4
 
@@ -35,7 +36,8 @@ def denoise_image(
         image: A tensor or a NumPy array. Its last two axes beside that of the channels are the picture, and any others
             are a batch.
         channel_axis: -1 for ``(H, W, C)``, 1 for ``(B, C, H, W)``, or None for grey pictures.
-        mask: True where a pixel is known. It broadcasts to ``image``, or to its shape without the channels.
+        mask: True where a pixel is known. It broadcasts to ``image``, or to its shape without the channels. A
+            masked array brings its own.
         method: As for ``denoise``.
         noise: The deviation, in the image's own units: a number, or an array that broadcasts to ``image``, such as
             ``(B, 1, 1, 1)``. By default it is measured.
@@ -52,7 +54,8 @@ def denoise_image(
         >>> denoise_image(np.full((32, 32, 3), 200, np.uint8), channel_axis=-1).dtype
         dtype('uint8')
     """
-    given = as_floating(image, "image")
+    values, shown = unmasked(image)
+    given = as_floating(values, "image")
     _check_axes(given.shape, channel_axis)
 
     def channels_last(values: Tensor) -> Tensor:
@@ -67,13 +70,15 @@ def denoise_image(
         noise = channels_last(noise)
         noise = noise[..., 0, 0, :] if noise.shape[-3:-1] == (1, 1) else noise.expand_as(pixels)
     if mask is not None:
-        mask = torch.as_tensor(mask, device=given.device)
+        mask = as_tensor(mask, "mask").to(given.device)
         if mask.ndim < given.ndim and broadcasts(mask.shape, pixels.shape[:-1]):
             mask = mask[..., None].expand_as(pixels)
         elif broadcasts(mask.shape, given.shape):
             mask = channels_last(mask).expand_as(pixels)
         else:
             raise ValueError(f"mask must broadcast to the image, {tuple(given.shape)}; got {tuple(mask.shape)}")
+    if shown is not None:
+        mask = channels_last(as_tensor(shown, "mask")) & (True if mask is None else mask > 0)
 
     grid = Grid(tuple(pixels.shape[-3:-1]))
     out = denoise(pixels, grid, mask, method=method, noise=noise, correlated=correlated, keep_outliers=keep_outliers)

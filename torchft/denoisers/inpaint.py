@@ -2,18 +2,17 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
-from torchft._checks import require
 from torchft._runtime.cache import per_shape
 from torchft._runtime.modes import constants, detach, full_precision
 from torchft._types import Array
-from torchft.denoisers.direct import on_device_of
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.ops.neighbors import nearest_among
@@ -25,7 +24,7 @@ from torchft.partitions.memberships import Memberships
 _STIFFNESS = 16.0  # the weight of bending against stretching, over one edge
 
 
-def inpaint(signal: Array, domain: DomainLike, mask: Array) -> Tensor:
+def inpaint(signal: Array, domain: DomainLike, mask: Array | None = None) -> Tensor:
     """Fills in missing values.
 
     On an image or a volume, a partition widens until it covers every hole. Elsewhere the result is a spline in
@@ -34,7 +33,7 @@ def inpaint(signal: Array, domain: DomainLike, mask: Array) -> Tensor:
     Args:
         signal: ``(..., *domain_shape, channels)``. Missing values may be anything, NaN too.
         domain: A mesh, a cloud, a graph, a grid or a batch; or a tensor of points or times.
-        mask: True where a value is known. Each connected component needs one known value.
+        mask: True where a value is known. Each connected component needs one. A masked array brings its own.
 
     Returns:
         A tensor shaped like ``signal``, with the known values as they were.
@@ -46,17 +45,13 @@ def inpaint(signal: Array, domain: DomainLike, mask: Array) -> Tensor:
         >>> inpaint(signal, series, signal.isfinite())
         tensor([0., 1., 2., 3., 4.])
     """
-    domain = on_device_of(signal, as_domain(domain, linked=True))
+    domain = domain_of(signal, domain)
     space = Space.of(domain)
-    x, form = space.read(signal, "signal", domain.device)
+    x, form, weights = space.read_masked(signal, mask, "signal", domain.device)
+    if weights is None and not isinstance(signal, np.ma.MaskedArray):
+        raise ValueError("inpaint needs a mask, or a masked array")
     with full_precision(x.device):
-        return space.write(fill(x, domain, read_known(space.as_in(form), mask, x)), form)
-
-
-def read_known(space: Space, mask: Array, x: Tensor) -> Tensor:
-    known = space.read_mask(mask, x) > 0
-    require(x.isfinite() | ~known, "signal must be finite wherever the mask marks it as known")
-    return known
+        return space.write(x.clone() if weights is None else fill(x, domain, weights > 0), form)
 
 
 def by_mask(known: Tensor, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]]:

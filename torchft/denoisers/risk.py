@@ -9,13 +9,13 @@ from torch import Tensor
 from torchft._checks import require_finite
 from torchft._runtime.modes import is_compiling, outside_compiler
 from torchft._types import Array
-from torchft.denoisers.direct import on_device_of, read_sigma
+from torchft.denoisers.direct import read_sigma
 from torchft.denoisers.missing import denoise_fields
 from torchft.denoisers.neighbors.series import SeriesNeighborhood, is_series
 from torchft.denoisers.noise.model import Assumptions
 from torchft.denoisers.pipeline import Options
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space
 
 _STEP = 0.05  # of the noise: small enough for a derivative, and large enough for float32
@@ -57,7 +57,7 @@ def sure(
         >>> round(float(sure(lambda y, sigma, domain: y / 2, y, 1.0, Grid(5000))) * 4)
         1
     """
-    domain = on_device_of(y, as_domain(domain, linked=True))
+    domain = domain_of(y, domain)
     space = Space.of(domain)
     flat, form = space.read(y, "y", domain.device)
     space = space.as_in(form)

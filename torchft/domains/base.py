@@ -355,7 +355,7 @@ class Domain:
 
 
 DomainLike: TypeAlias = Domain | Array
-"""A domain, or bare points: times ``(n,)``, one cloud ``(n, d)``, or clouds of one size ``(..., n, d)``."""
+"""A domain; times ``(n,)``, one cloud ``(n, d)`` or clouds ``(..., n, d)``; or an ``edge_index`` or an adjacency."""
 
 
 def per_domain(name: str, is_constant: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:

@@ -1,13 +1,13 @@
 """Several domains as one."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchft.domains.base import Domain, DomainLike, Points
+from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
 from torchft.domains.cloud_weights import heat_stiffness
 from torchft.domains.graph import Graph
@@ -25,7 +25,7 @@ class Batch(Domain):
         members: The domains, on one device and of one type.
 
     Examples:
-        >>> batch([PointCloud([0.0, 1.0]), PointCloud([0.0, 1.0, 2.0])]).owner
+        >>> Batch([PointCloud([0.0, 1.0]), PointCloud([0.0, 1.0, 2.0])]).owner
         tensor([0, 0, 1, 1, 1])
     """
 
@@ -212,31 +212,3 @@ def block_diagonal(blocks: Sequence[Csr]) -> Csr:
         entries = entries + block.col.shape[0]
         width = width + block.width
     return Csr(torch.cat(crow), torch.cat(col), torch.cat([block.values for block in blocks]), width)
-
-
-def batch(domains: Iterable[DomainLike]) -> Batch:
-    """Joins domains of any sizes. Signals on the batch are theirs, concatenated along the points.
-
-    Args:
-        domains: Meshes, clouds, graphs, grids or batches, on one device. A tensor ``(n, d)`` stands for a cloud.
-
-    Returns:
-        One domain, in float64 if any of them is.
-
-    Examples:
-        >>> batch([PointCloud([0.0, 1.0]), PointCloud([0.0, 1.0, 2.0])]).offsets
-        tensor([0, 2, 5])
-    """
-    members: list[Domain] = []
-    for given in domains:
-        domain = PointCloud(given) if isinstance(given, Tensor) and given.ndim == 2 else given
-        if not isinstance(domain, Domain) or isinstance(domain, Points):
-            raise ValueError(f"domains must be meshes, clouds, graphs or grids, got {type(domain).__name__}")
-        members += domain.members or [domain]
-    if not members:
-        raise ValueError("domains must not be empty")
-    if len({member.device for member in members}) > 1:
-        raise ValueError("domains must all be on one device")
-    if any(member.dtype == torch.float64 for member in members):
-        members = [member if member.dtype == torch.float64 else member.to(torch.float64) for member in members]
-    return Batch(members)

@@ -10,7 +10,7 @@ from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require
 from torchft._runtime.modes import detach
 from torchft._types import Array, Matrix
 from torchft.domains.base import Domain, degree_mass, from_edges, reject
-from torchft.domains.matrices import entries, require_symmetric, stored_values
+from torchft.domains.matrices import entries, is_sparse, require_symmetric, stored_values
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr, require_room
 
@@ -36,7 +36,7 @@ class Graph(Domain):
     _points: Any
 
     def __init__(self, adjacency: Matrix, *, mass: Array | None = None, points: Array | None = None) -> None:
-        if not hasattr(adjacency, "tocoo") and not hasattr(adjacency, "coo"):
+        if not is_sparse(adjacency):
             adjacency = as_tensor(adjacency, "adjacency")
             if adjacency.ndim == 2 and len(adjacency) == 2 != adjacency.shape[1] and not adjacency.is_floating_point():
                 vars(self).update(vars(Graph.from_edges(adjacency, mass=mass, points=points)))

@@ -6,7 +6,7 @@ from typing import Any, Self, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_numbers, require
+from torchft._checks import as_floating, as_numbers, require
 from torchft._runtime.cache import Inputs
 from torchft.domains.base import Domain
 
@@ -20,6 +20,16 @@ Scalar: TypeAlias = float | Tensor | Number
 
 Scalars: TypeAlias = Scalar | Sequence[float]
 """The same, with one number or several."""
+
+
+def value_of(number: Any) -> Any:
+    """The present value of a ``Number``, and anything else as it is."""
+    return number() if isinstance(number, Number) else number
+
+
+def as_shift(shift: Any) -> Tensor:
+    """Real numbers in float64, with all the digits that they came with."""
+    return as_floating(value_of(shift), "shift", rounding=0.0).double()
 
 
 class Formula(nn.Module):
@@ -52,8 +62,7 @@ class Formula(nn.Module):
 
     def scalar(self, name: str) -> Tensor:
         """The present value of a number that was registered."""
-        value = getattr(self, name)
-        return value() if isinstance(value, Number) else value
+        return value_of(getattr(self, name))
 
     def named_numbers(self) -> list[tuple[str, Tensor]]:
         """Its parameters and buffers, and any plain attributes that are tensors."""

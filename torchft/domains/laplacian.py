@@ -6,19 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import as_numbers, as_points, as_tensor, holds, require, require_choice
-from torchft._runtime.cache import Cache, cache_of
-from torchft._runtime.modes import full_precision, is_compiling, requires_grad
+from torchft._checks import as_numbers, as_tensor, holds, require, require_choice
+from torchft._runtime.cache import Cache
+from torchft._runtime.modes import full_precision, requires_grad
 from torchft._types import Array, Matrix
-from torchft.domains.base import Domain, DomainLike, Points, degree_mass, from_edges, reject
-from torchft.domains.cloud import PointCloud
-from torchft.domains.dense_batch import DenseBatch
+from torchft.domains.base import Domain, DomainLike, degree_mass, from_edges, reject
 from torchft.domains.graph import Graph
 from torchft.domains.graph_batch import GraphBatch
 from torchft.domains.grid import Grid
+from torchft.domains.holder import Scalar, as_shift, value_of
 from torchft.domains.matrices import entries, require_symmetric
-from torchft.domains.pyg import from_pyg, is_pyg
-from torchft.domains.signals import Space
+from torchft.domains.reading import as_domain
+from torchft.domains.signals import Space, takes_complex
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.dense import INDEFINITE
 from torchft.ops.assembly import edge_pattern
@@ -165,13 +164,15 @@ class Laplacian(Domain):
             rowptr=self._crow.long(), col=self._col.long(), value=values, sparse_sizes=sizes, is_sorted=True
         )
 
+    @takes_complex("signal")
     def __matmul__(self, signal: Array) -> Tensor:
         """The stiffness times a signal."""
         space = Space.of(self)
         x, form = space.read(signal, "signal", self.device)
         return space.write(self.matrix.matmul(x), form)
 
-    def solve(self, rhs: Array, shift: float | Tensor) -> Tensor:
+    @takes_complex("rhs")
+    def solve(self, rhs: Array, shift: Scalar) -> Tensor:
         """``(L + shift W)⁻¹ rhs``. The factor is kept, and points without mass get zero.
 
         The ``shift`` is positive. It may be zero, for Poisson's equation, if every connected component has a fixed
@@ -180,7 +181,7 @@ class Laplacian(Domain):
         space = Space.of(self)
         normalized = self.normalized_laplacian()
         x, form = space.read(rhs, "rhs", self.device)
-        amount = torch.as_tensor(shift, dtype=torch.float64, device=self.device)
+        amount = as_shift(shift).to(self.device)
         require((amount >= 0) & amount.isfinite(), "shift must be positive and finite, or zero")
         require((amount > 0) | normalized.is_definite(), SINGULAR)
 
@@ -246,47 +247,6 @@ class _AsTorch(torch.autograd.Function):
         return None, None, values.new_zeros(len(keys)).index_add(0, places, values * (keys[places] == wanted))
 
 
-def as_domain(domain: DomainLike, linked: bool = False) -> Domain:
-    """Bare points become a domain: a cloud, or a stack of them, if they must be ``linked`` by a Laplacian."""
-    if isinstance(domain, Domain):
-        return domain
-    if is_pyg(domain):
-        return _remembered(from_pyg(domain), domain)
-    if isinstance(domain, Tensor) and domain.layout != torch.strided:
-        return _remembered(Graph(domain), domain)
-    points = Points(domain)
-    if not linked:
-        return points
-    cloud = PointCloud(points.points) if points.points.ndim == 2 else DenseBatch(points.points)
-    return _remembered(cloud, domain) if isinstance(domain, Tensor) else cloud
-
-
-def _remembered(domain: Domain, source: object) -> Domain:
-    """So the layers of a network, which are all given the same tensor or data, build its operators once."""
-    if is_compiling():
-        return domain
-    kind = type(domain), domain.shape_offsets(), domain.device
-    return domain.sharing(cache_of(source).constant("operators", [kind], Cache))
-
-
-def is_edge_index(value: object) -> bool:
-    """Whether it is a tensor of integers ``(2, e)``."""
-    is_dense = isinstance(value, Tensor) and value.layout == torch.strided
-    return is_dense and value.ndim == 2 and len(value) == 2 and value.dtype in (torch.int32, torch.int64)  # type: ignore[attr-defined, arg-type]
-
-
-def graph_of(edge_index: Tensor, weights: Tensor | None = None, count: int | None = None) -> Domain:
-    """The graph of PyTorch Geometric's arguments."""
-    return _remembered(Graph.from_edges(edge_index, weights, count), edge_index)
-
-
-def as_layer_domain(domain: DomainLike) -> Domain:
-    """A domain with a Laplacian. Under the compiler bare points make a dense batch, whose operators are ops."""
-    if isinstance(domain, Tensor) and domain.ndim >= 2 and is_compiling():
-        return DenseBatch(as_points(domain, "domain", batched=True))
-    return as_domain(domain, linked=True)
-
-
 def laplacian(
     domain: DomainLike,
     *,
@@ -294,7 +254,7 @@ def laplacian(
     normalized: bool | str = False,
     self_loops: bool = False,
     weights: str | None = None,
-    t: float | Tensor | None = None,
+    t: Scalar | None = None,
     mass: str | None = None,
     dim: int | None = None,
 ) -> Laplacian:
@@ -304,7 +264,8 @@ def laplacian(
     A cloud has adaptive weights, which approach the Laplace–Beltrami operator of its shape under uneven sampling.
 
     Args:
-        domain: A mesh, a cloud, a graph, a grid, a batch, PyTorch Geometric's data, or points ``(..., n, d)``.
+        domain: A mesh, a cloud, a graph, a grid, a batch, PyTorch Geometric's data, an ``edge_index``, an
+            adjacency, or points ``(..., n, d)``.
         fixed: A mask of the domain's shape, such as ``mesh.boundary``. Eigenvectors and filters are zero where it is
             True, which is Dirichlet's condition. Those points get no mass, and empty rows and columns.
         normalized: For a graph or a grid. ``"sym"`` gives ``I − D^(−1/2) A D^(−1/2)`` with unit mass. ``"rw"``, or
@@ -321,16 +282,16 @@ def laplacian(
         shape or flat, and returns them as they came.
 
     Examples:
-        >>> laplacian(PointCloud([0.0, 1.0, 3.0])).stiffness.to_dense()
+        >>> laplacian([0.0, 1.0, 3.0]).stiffness.to_dense()
         tensor([[ 1.0000, -1.0000,  0.0000],
                 [-1.0000,  1.5000, -0.5000],
                 [ 0.0000, -0.5000,  0.5000]])
     """
     kind = normalization(normalized, self_loops)
-    domain = graph_of(domain) if kind and is_edge_index(domain) else as_domain(domain, linked=True)  # type: ignore[arg-type]
+    domain = as_domain(domain, linked=True)
     if kind and not is_graph(domain):
         reject({"normalized": kind}, (domain.members or [domain])[0])
-    given = {"weights": weights, "t": t, "mass": mass, "dim": dim}
+    given = {"weights": weights, "t": value_of(t), "mass": mass, "dim": dim}
     options = {name: value for name, value in given.items() if value is not None}
     with full_precision(domain.device):
         result = Laplacian._of(domain, *domain.assemble(**options))

@@ -9,6 +9,15 @@ from torch import Tensor
 
 from torchft._checks import as_tensor, require
 
+SYMMETRY = 1e-4  # of the largest entry: it leaves room for rounding and for finite differences
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether it is one of torch's sparse matrices, SciPy's or ``torch_sparse``'s."""
+    if isinstance(matrix, Tensor):
+        return matrix.layout != torch.strided
+    return type(matrix).__module__.startswith("torch_sparse") or hasattr(matrix, "tocoo")
+
 
 def entries(matrix: Any, name: str) -> tuple[Tensor, Tensor, int]:
     """Index pairs ``(e, 2)``, values ``(e,)`` and the size of a square matrix."""
@@ -48,9 +57,8 @@ def stored_values(matrix: Tensor) -> Tensor:
 
 
 def require_symmetric(pairs: Tensor, values: Tensor, count: int, message: str) -> None:
-    """Symmetric to a fraction of the largest entry that leaves room for rounding and for finite differences."""
     if len(pairs):
         values = values.detach().double()
         keys, place = (pairs.amin(1) * count + pairs.amax(1)).unique(return_inverse=True)
         excess = values.new_zeros(len(keys)).index_add(0, place, values * (pairs[:, 0] - pairs[:, 1]).sign())
-        require(excess.abs() <= 1e-4 * values.abs().max(), message)
+        require(excess.abs() <= SYMMETRY * values.abs().max(), message)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchft._checks import require
 from torchft.domains.base import Domain
-from torchft.domains.batch import batch
+from torchft.domains.batch import Batch
 from torchft.domains.cloud import PointCloud
 from torchft.domains.graph import Graph
 from torchft.domains.graph_batch import GraphBatch
@@ -48,10 +48,10 @@ def from_pyg(data: PyGData, k: int = 16) -> Domain:
 
     clouds = points.split([end - start for start, end in itertools.pairwise(starts)])
     if faces is None:
-        return batch([PointCloud(cloud, k) for cloud in clouds])
+        return Batch([PointCloud(cloud, k) for cloud in clouds])
     owners, order = data.batch[faces[0]].sort(stable=True)
     by_mesh = faces.mT[order].split(owners.bincount(minlength=len(clouds)).tolist())
-    return batch([Mesh(cloud, own - start) for cloud, own, start in zip(clouds, by_mesh, starts, strict=False)])
+    return Batch([Mesh(cloud, own - start) for cloud, own, start in zip(clouds, by_mesh, starts, strict=False)])
 
 
 def is_pyg(value: object) -> bool:

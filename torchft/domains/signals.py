@@ -1,14 +1,21 @@
 """The shapes and types of signals, at the entry points."""
 
+import functools
+import inspect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchft._checks import as_floating, as_tensor, require, working_dtype
 from torchft.domains.base import Domain
+
+_NONE_KNOWN = "mask marks no value of a signal as known"
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Form(NamedTuple):
@@ -83,9 +90,23 @@ class Space:
         # A result that gained leading axes keeps its channel, or it would not read back as a signal.
         return out[..., 0] if form.bare and self.terms == 1 and x.ndim == 2 else out
 
+    def read_masked(
+        self, signal: Any, mask: Any, name: str, device: torch.device
+    ) -> tuple[Tensor, Form, Tensor | None]:
+        """``read``, and the weights from ``mask`` and from a masked array's own, if there are any."""
+        values, shown = unmasked(signal)
+        x, form = self.read(values, name, device)
+        weights = None if mask is None else self.as_in(form).read_mask(mask, x)
+        if shown is not None:
+            weights = self.read(shown, name, device)[0].to(x.dtype) * (1 if weights is None else weights)
+            require(weights.amax(-2) > 0, _NONE_KNOWN)
+        if weights is not None:
+            require(x.isfinite() | (weights == 0), f"{name} must be finite wherever the mask marks it as known")
+        return x, form, weights
+
     def read_mask(self, mask: Any, like: Tensor) -> Tensor:
         """Weights that broadcast against the flat signal ``like``. Axes like its leading ones are not channels."""
-        weights = as_tensor(mask, "mask").to(like.device)
+        weights = as_floating(mask, "mask").to(like.device)
         axes = len(self.shape)
         ends_in_shape = tuple(weights.shape[-axes:]) == self.shape
         if ends_in_shape and (
@@ -97,10 +118,50 @@ class Space:
         if not fits or weights.ndim > like.ndim:
             raise ValueError(f"mask must broadcast to the signal's shape, got {tuple(as_tensor(mask, 'mask').shape)}")
         require((weights >= 0) & weights.isfinite(), "mask must be finite and not negative")
-        require(weights.amax(-2) > 0, "mask marks no value of a signal as known")
+        require(weights.amax(-2) > 0, _NONE_KNOWN)
         return weights
 
 
 def _lies_on(x: Tensor, shape: tuple[int, ...]) -> bool:
     """Whether it is ``shape`` or ``(..., *shape, channels)``."""
     return tuple(x.shape if x.ndim == len(shape) else x.shape[-len(shape) - 1 : -1]) == shape
+
+
+def unmasked(signal: Any) -> tuple[Any, np.ndarray | None]:
+    """A masked array's values, and True where it shows them. Any other signal, and None."""
+    is_masked = isinstance(signal, np.ndarray) and np.ma.is_masked(signal)
+    return (signal.data, ~signal.mask) if is_masked else (signal, None)
+
+
+def is_complex(signal: Any) -> bool:
+    if isinstance(signal, Tensor):
+        return signal.is_complex()
+    return signal is not None and as_tensor(unmasked(signal)[0], "signal").is_complex()
+
+
+def by_parts(operator: Callable[[Any], Any], signal: Any) -> Any:
+    """A real linear operator on a complex signal, as on two real ones."""
+    values = signal if isinstance(signal, np.ndarray) else as_tensor(signal, "signal")
+    real, imaginary = operator(values.real), operator(values.imag)
+    return tuple(map(torch.complex, real, imaginary)) if isinstance(real, tuple) else torch.complex(real, imaginary)
+
+
+def takes_complex(name: str) -> Callable[[Function], Function]:
+    """For a function that is linear in the argument of that name."""
+
+    def decorate(function: Function) -> Function:
+        place = list(inspect.signature(function).parameters).index(name)
+
+        @functools.wraps(function)
+        def call(*given: Any, **keywords: Any) -> Any:
+            if place < len(given) and is_complex(given[place]):
+                return by_parts(
+                    lambda part: function(*given[:place], part, *given[place + 1 :], **keywords), given[place]
+                )
+            if is_complex(keywords.get(name)):
+                return by_parts(lambda part: function(*given, **{**keywords, name: part}), keywords[name])
+            return function(*given, **keywords)
+
+        return cast(Function, call)
+
+    return decorate

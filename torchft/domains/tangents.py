@@ -9,8 +9,8 @@ from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, coordinates, per_domain
 from torchft.domains.batch import block_diagonal
 from torchft.domains.dense_batch import DenseBatch
-from torchft.domains.laplacian import as_domain, as_layer_domain
-from torchft.domains.signals import Space
+from torchft.domains.reading import as_domain
+from torchft.domains.signals import Space, takes_complex
 from torchft.linalg.basics import eigenvalues_of_three, reciprocal, small_eigh
 from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
@@ -22,6 +22,7 @@ _OFF_CENTRE = 1e-3  # of a cloud's size: far above the rounding of a normal in f
 _RIDGE = 1e-6  # keeps the fit regular where all edges lie along one line
 
 
+@takes_complex("x")
 def tangent_gradient(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
     """The derivatives of a signal along two perpendicular axes of each point's tangent plane.
 
@@ -42,7 +43,7 @@ def tangent_gradient(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
         >>> torch.hypot(along, across).mean().round()
         tensor(5.)
     """
-    domain = as_layer_domain(domain)
+    domain = as_domain(domain, linked=True, in_layer=True)
     space = Space.of(domain)
     flat, form = space.read(x, "x", domain.device)
     with full_precision(flat.device):

@@ -16,7 +16,7 @@ from torchft._checks import as_tensor, require_choice
 from torchft._files import atomic
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import as_domain
 from torchft.io.contents import Fields, Options
 from torchft.io.document import Document
 from torchft.io.formats import FORMATS, MOST_BYTES, TABLES, PathLike, is_gzipped, require_file, suffix_of

@@ -9,8 +9,9 @@ from torchft._checks import as_count
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.holder import reset_modules
-from torchft.domains.laplacian import as_layer_domain
+from torchft.domains.reading import as_domain
 from torchft.domains.signals import Form, Space
+from torchft.nn.base import promoted
 from torchft.nn.fuzzy_conv import Bounds, FuzzyConv
 from torchft.ops.neighbors import nearest_among
 from torchft.partitions.lattice import as_box, places_of
@@ -73,7 +74,7 @@ class FuzzyOperator(nn.Module):
         At a target the components still come from the domain. Only the pointwise networks need ``x`` there, and take it
         from the nearest samples.
         """
-        source = as_layer_domain(domain)
+        source = as_domain(domain, linked=True, in_layer=True, is_points=True)
         space = Space.of(source)
         flat, form = space.read(x, "x", source.device)
         if flat.shape[-1] != self.in_channels:
@@ -84,10 +85,10 @@ class FuzzyOperator(nn.Module):
             for block in self.blocks:
                 assert isinstance(block, _Block)
                 hidden = block(hidden, block.conv(hidden, source))
-            out = self.last(hidden)
+            out = promoted(self.last, hidden)
             return space.write(out, form._replace(bare=form.bare and out.shape[-1] == 1))
 
-        given = as_layer_domain(target)
+        given = as_domain(target, linked=True, in_layer=True, is_points=True)
         end = given.flattened()
         there = self._lifted(self._interpolated(flat, source, end), end)
         for block in self.blocks:
@@ -95,11 +96,11 @@ class FuzzyOperator(nn.Module):
             components = block.conv.components(hidden, source)
             hidden = block(hidden, block.conv.inverse(components, source))
             there = block(there, block.conv.inverse(components, end))
-        return Space.of(given).write(self.last(there), Form(form.dtype, False))
+        return Space.of(given).write(promoted(self.last, there), Form(form.dtype, False))
 
     def _lifted(self, x: Tensor, domain: Domain) -> Tensor:
         centred = (4 * places_of(domain, self.box, self.dim) - 2).to(x.dtype)  # of about unit variance, as x is
-        return self.first(torch.cat([x, centred.expand(*x.shape[:-1], -1)], -1))
+        return promoted(self.first, torch.cat([x, centred.expand(*x.shape[:-1], -1)], -1))
 
     def _interpolated(self, x: Tensor, source: Domain, target: Domain) -> Tensor:
         """By Shepard's weights on the nearest samples of the same shape, which is exact at a sample."""
@@ -144,4 +145,4 @@ class _Block(nn.Module):
 
     def forward(self, x: Tensor, context: Tensor) -> Tensor:
         """``context`` is the convolution's result at the same points."""
-        return x + self.mix(nn.functional.gelu(self.own(x) + context))
+        return x + promoted(self.mix, nn.functional.gelu(promoted(self.own, x) + context))

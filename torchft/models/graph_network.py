@@ -5,11 +5,13 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count
-from torchft._types import Device
+from torchft._checks import as_count, as_floating
+from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike, per_domain
 from torchft.domains.holder import reset_modules
-from torchft.domains.laplacian import as_domain, graph_of, is_edge_index, is_graph, laplacian
+from torchft.domains.laplacian import is_graph, laplacian
+from torchft.domains.reading import as_domain
+from torchft.nn.base import promoted
 from torchft.nn.spectral_conv import SpectralConv
 from torchft.nn.spectral_filter import SpectralFilter
 from torchft.ops.sparse import sparse_linear
@@ -78,21 +80,17 @@ class GraphNetwork(nn.Module):
 
     def _embedded(self, x: Tensor) -> Tensor:
         if x.layout == torch.strided:
-            return self.first(x if self.blocks else self._dropped(x))
+            return promoted(self.first, x if self.blocks else self._dropped(x))
         return sparse_linear(x, self.first.weight.mT, self._dropped) + self.first.bias
 
-    def forward(self, x: Tensor, domain: DomainLike, edge_weight: Tensor | None = None) -> Tensor:
+    def forward(self, x: Array, domain: DomainLike, edge_weight: Tensor | None = None) -> Tensor:
         """Takes features ``(n, in_channels)`` to scores ``(n, out_channels)``."""
-        if is_edge_index(domain):
-            domain = graph_of(domain, edge_weight, x.shape[-2])  # type: ignore[arg-type]
-        elif edge_weight is not None:
-            raise ValueError("edge_weight goes with an edge_index of integers, of shape (2, e)")
-        graph = as_domain(domain, linked=True)
-
+        graph = as_domain(domain, True, x, edge_weight)
+        x = x if isinstance(x, Tensor) else as_floating(x, "x").to(graph.device)
         hidden = self._embedded(x).relu()
         for block in self.blocks:
             hidden = hidden + self._dropped(block(hidden, graph))
-        scores = self.last(self.norm(hidden) if self.blocks else self._dropped(hidden))
+        scores = promoted(self.last, promoted(self.norm, hidden) if self.blocks else self._dropped(hidden))
         return scores if self.filter is None else self.filter(scores, _with_spectrum_to_two(graph))
 
 
@@ -110,7 +108,7 @@ class _Block(nn.Module):
         self.conv = SpectralConv(width, width, 2, device=device, dtype=dtype)
 
     def forward(self, x: Tensor, domain: Domain) -> Tensor:
-        return self.conv(self.norm(x), domain).relu()
+        return self.conv(promoted(self.norm, x), domain).relu()
 
 
 class _PageRank(SpectralFilter):

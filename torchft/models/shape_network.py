@@ -5,10 +5,11 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count
-from torchft._types import Device
+from torchft._checks import as_count, as_floating
+from torchft._types import Array, Device
 from torchft.domains.base import DomainLike
 from torchft.domains.holder import reset_modules
+from torchft.nn.base import promoted
 from torchft.nn.pooling import pool
 from torchft.nn.shape_block import ShapeBlock
 
@@ -62,9 +63,10 @@ class ShapeNetwork(nn.Module):
         """Gives the parameters their first values again."""
         reset_modules(self)
 
-    def forward(self, x: Tensor, shapes: DomainLike) -> Tensor:
+    def forward(self, x: Array, shapes: DomainLike) -> Tensor:
         """Takes ``x (..., n, in_channels)`` to scores for each point, or for each shape."""
-        x = self.first(x)
+        x = x if isinstance(x, Tensor) else as_floating(x, "x").to(self.first.weight.device)
+        x = promoted(self.first, x)
         for block in self.blocks:
             x = block(x, shapes)
-        return self.last(x if self.per_point else pool(x, shapes))
+        return promoted(self.last, x if self.per_point else pool(x, shapes))

@@ -5,11 +5,10 @@ from contextlib import AbstractContextManager
 from types import MethodType
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_floating, holds, in_either_precision
+from torchft._checks import as_floating, in_either_precision
 from torchft._runtime.cache import Inputs, unique_key
 from torchft._runtime.calls import checked_call, quick_result
 from torchft._runtime.guard import Guard, afresh
@@ -18,8 +17,8 @@ from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, identity_of
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.holder import reset_modules
-from torchft.domains.laplacian import as_domain, as_layer_domain, graph_of, is_edge_index
-from torchft.domains.signals import Form, Space
+from torchft.domains.reading import as_domain
+from torchft.domains.signals import Form, Space, by_parts, is_complex
 from torchft.spectral.planning import Request
 from torchft.spectral.routes import choose
 from torchft.spectral.series import Features
@@ -52,7 +51,7 @@ class DomainLayer(nn.Module):
     allows_autocast: ClassVar[bool] = False
     needs_laplacian: ClassVar[bool] = True
     returns_signal: ClassVar[bool] = True
-    _turn: int | None = None  # the number of series in this call so far, by which compiled code tells them apart
+    _series_turn: int | None = None  # the number of series in this call so far, by which compiled code tells them apart
     _takes_turns = False
 
     def __init__(self) -> None:
@@ -81,20 +80,14 @@ class DomainLayer(nn.Module):
     def forward(self, x: Array | None, domain: DomainLike, edge_weight: Tensor | None = None) -> Tensor:
         """Applies the layer to ``x (..., *domain_shape, channels)``, or to one signal without channels.
 
-        The domain may also be PyTorch Geometric's ``Data`` or ``Batch``, a sparse adjacency, or an ``edge_index`` with
+        The domain may also be PyTorch Geometric's ``Data`` or ``Batch``, an adjacency, or an ``edge_index`` with
         its ``edge_weight``. A layer that makes features of the domain alone passes None for ``x``, and its ``compute``
         gets no channels.
         """
-        if edge_weight is not None or not isinstance(domain, Domain):
-            if is_edge_index(domain):
-                domain = self._graph(x, domain, edge_weight)
-            elif edge_weight is not None:
-                raise ValueError("edge_weight goes with an edge_index of integers, of shape (2, e)")
+        if edge_weight is not None or not isinstance(domain, Domain) or domain.is_stack:
             if self._leaves_the_graph(domain):
-                return outside_compiler(DomainLayer.forward)(self, x, domain)
-            domain = self._read_domain(domain)
-        elif domain.is_stack and self._leaves_the_graph(domain):
-            return outside_compiler(DomainLayer.forward)(self, x, domain)
+                return outside_compiler(DomainLayer.forward)(self, x, domain, edge_weight)
+            domain = as_domain(domain, self.needs_laplacian, x, edge_weight, in_layer=True)
 
         keep = self._guard(self._inputs_on, domain)
         if keep is afresh or not (isinstance(x, Tensor) and x.is_cpu and x.is_floating_point()):
@@ -123,8 +116,8 @@ class DomainLayer(nn.Module):
         if self._leaves_the_graph(domain, takes_series=True):
             return outside_compiler(self.filter_by_series)(response, x, domain, method, tol)
         function = response.__func__ if isinstance(response, MethodType) else response  # for torch 2.10's compiler
-        turn = self._turn
-        self._turn, self._takes_turns = None if turn is None else turn + 1, True
+        turn = self._series_turn
+        self._series_turn, self._takes_turns = None if turn is None else turn + 1, True
         key = self._key, getattr(function, "__name__", None), turn
         with full_precision(x.device):
             return choose(domain, Request(key, as_table(response), Features(), method, tol)).prepare(x.dtype)(x)
@@ -133,6 +126,9 @@ class DomainLayer(nn.Module):
     def full_precision(device: torch.device) -> AbstractContextManager[object]:
         """Suspends autocast and TF32, as they are within ``compute``, for a layer's other methods."""
         return full_precision(device)
+
+    def _is_linear(self) -> bool:
+        return False
 
     def _plan_inputs(self) -> Inputs | None:
         """All that determines the layer, if that is known."""
@@ -149,34 +145,24 @@ class DomainLayer(nn.Module):
     def _takes_whole_spectrum(self) -> bool:
         return any(child._takes_whole_spectrum() for child in self.children() if isinstance(child, DomainLayer))
 
-    def _graph(self, x: Any, edge_index: Any, edge_weight: Tensor | None) -> DomainLike:
-        """Whole numbers ``(2, d)`` are two points instead, if the signal has two rows and they name no such nodes."""
-        sizes = () if x is None else np.shape(x)
-        count = sizes[-min(2, len(sizes))] if sizes else None
-        if count == 2 and edge_weight is None and not holds((edge_index == 0) | (edge_index == 1)):
-            return edge_index
-        return graph_of(edge_index, edge_weight, count)
-
-    def _read_domain(self, domain: DomainLike) -> Domain:
-        return as_layer_domain(domain) if self.needs_laplacian else as_domain(domain)
-
     def _leaves_the_graph(self, domain: DomainLike, takes_series: bool = False) -> bool:
         """Bare points may change between calls. Only some uses of them are ops, and a series is planned anew."""
         if not can_break_the_graph() or not self.needs_laplacian:
             return False
         if isinstance(domain, Domain):
             return isinstance(domain, DenseBatch) and (takes_series or self._takes_whole_spectrum())
-        is_cloud = isinstance(domain, Tensor) and domain.ndim >= 2
-        return not is_cloud or requires_grad(domain) or self._takes_whole_spectrum()
+        if not isinstance(domain, Tensor) or domain.ndim < 2 or domain.shape[-1] == domain.shape[-2] > 3:
+            return True
+        return domain.is_floating_point() and (requires_grad(domain) or self._takes_whole_spectrum())
 
     def _compute(self, x: Tensor, domain: Domain) -> Tensor:
         if not self._takes_turns and is_compiling():  # a layer without series is spared the side effect
             return self.compute(x, domain)
-        self.__dict__["_turn"] = 0
+        self.__dict__["_series_turn"] = 0
         try:
             return self.compute(x, domain)
         finally:
-            self.__dict__["_turn"] = None
+            self.__dict__["_series_turn"] = None
 
     def _read(self, x: Array | None, domain: Domain) -> tuple[Tensor, Form]:
         if x is None:
@@ -192,6 +178,8 @@ class DomainLayer(nn.Module):
         return self._prepare(domain.flattened(), flat.dtype), flat is x
 
     def _run(self, x: Array | None, domain: Domain, compute: Callable[[Tensor, Domain], Tensor]) -> Tensor:
+        if self._is_linear() and is_complex(x):
+            return by_parts(lambda part: self._run(part, domain, compute), x)
         flat, form = self._read(x, domain)
         signal = flat.to(form.dtype) if self.allows_autocast else flat
         out = checked_call(lambda: compute(signal, domain.flattened()), flat, flat.device, self.allows_autocast)
@@ -211,3 +199,14 @@ def as_table(response: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]
         return gains[..., None] if gains.ndim == eigenvalues.ndim else gains
 
     return table
+
+
+def promoted(module: nn.Module, x: Tensor) -> Tensor:
+    """``module(x)`` in the type of ``x``, computed in the wider of that and its weights'."""
+    weight = next(module.parameters(), x)
+    if weight.dtype == x.dtype:
+        return module(x)
+    if torch.promote_types(weight.dtype, x.dtype) == weight.dtype:
+        return module(x.to(weight.dtype)).to(x.dtype)
+    weights = {name: own.to(x.dtype) for name, own in module.named_parameters()}
+    return torch.func.functional_call(module, weights, (x,))

@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count
+from torchft._checks import as_count, as_tensor
 from torchft._files import atomic
 from torchft._runtime.modes import requires_grad
 from torchft.domains.base import Domain
-from torchft.domains.batch import Batch, batch
+from torchft.domains.batch import Batch
+from torchft.domains.reading import batch
 from torchft.domains.tangents import gradient_operators
 from torchft.spectral.pairs import Pairs, kept_pairs, lowest_pairs
 
@@ -139,7 +140,7 @@ def collate(items: Sequence[Item], *, per_point: Collection[Key] = (), per_shape
         if key not in per_point and _could_be_targets(column, domains):
             warnings.warn(_EITHER.format(key=key), stacklevel=3)
         pairs = zip(column, domains, strict=True)
-        return torch.cat([torch.as_tensor(value).flatten(0, len(domain.shape) - 1) for value, domain in pairs])
+        return torch.cat([as_tensor(value, "a value").flatten(0, len(domain.shape) - 1) for value, domain in pairs])
 
     merged = [merge(key) for key in keys]
     return dict(zip(keys, merged, strict=True)) if isinstance(first, Mapping) else tuple(merged)

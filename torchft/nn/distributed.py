@@ -12,8 +12,8 @@ from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.domains.base import DomainLike, coordinates
 from torchft.domains.holder import DomainModule
-from torchft.domains.laplacian import as_domain
-from torchft.domains.signals import Space
+from torchft.domains.reading import as_domain
+from torchft.domains.signals import Space, takes_complex
 from torchft.kernels import Kernel, as_kernel
 from torchft.kernels.base import KernelLike
 
@@ -45,6 +45,7 @@ class ShardedKernelTransform(DomainModule):
         self.product = _Product(as_kernel(kernel))
         self.group = group
 
+    @takes_complex("signal")
     def forward(self, signal: Array) -> Tensor:
         if not dist.is_initialized():
             raise ValueError("call torch.distributed.init_process_group first")

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torchft._checks import as_count, require_choice
 from torchft._types import Array
 from torchft.domains.base import DomainLike
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import as_domain
 from torchft.linalg.lowest import METHODS
 from torchft.spectral.eigenpairs import eigenpairs
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, require_choice, working_dtype
+from torchft._checks import as_count, as_floating, require_choice, working_dtype
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import as_layer_domain
+from torchft.domains.reading import as_domain
 from torchft.domains.signals import Form, Space
-from torchft.nn.base import DomainLayer
+from torchft.nn.base import DomainLayer, promoted
 from torchft.partitions.lattice import ORDERS, Box, as_box, on_lattice
 from torchft.partitions.memberships import Memberships
 
@@ -104,9 +104,10 @@ class FuzzyConv(DomainLayer):
         has_no_channels = found.shape[-1] != self.channels
         return self._convolved(found[..., None] if has_no_channels else found)
 
-    def inverse(self, components: Tensor, target: DomainLike) -> Tensor:
+    def inverse(self, components: Array, target: DomainLike) -> Tensor:
         """Reads what ``components`` gave at the points of a ``target``."""
-        domain = as_layer_domain(target)
+        domain = as_domain(target, linked=True, in_layer=True, is_points=True)
+        components = as_floating(components, "components").to(domain.device)
         shapes = len(domain.shape_offsets()) - 1
         if domain.is_batch:
             if components.ndim > 2 and components.shape[-3] != shapes:
@@ -118,7 +119,7 @@ class FuzzyConv(DomainLayer):
 
     def _convolved(self, components: Tensor) -> Tensor:
         images = components.reshape(math.prod(components.shape[:-2]), *self.nodes, components.shape[-1])
-        mixed = self.conv(images.movedim(-1, 1)).movedim(1, -1)
+        mixed = promoted(self.conv, images.movedim(-1, 1)).movedim(1, -1)
         return mixed.reshape(*components.shape[:-1], mixed.shape[-1])
 
 

@@ -7,7 +7,7 @@ from torchft._checks import as_count
 from torchft._types import Device
 from torchft.domains.base import Domain
 from torchft.domains.tangents import tangent_gradient
-from torchft.nn.base import DomainLayer
+from torchft.nn.base import DomainLayer, promoted
 
 
 class GradientFeatures(DomainLayer):
@@ -40,14 +40,12 @@ class GradientFeatures(DomainLayer):
         self.turn = nn.Linear(channels, channels, bias=False, device=device, dtype=dtype) if rotation else None
 
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
-        dtype = self.stretch.weight.dtype
-        along, across = tangent_gradient(x.to(torch.promote_types(x.dtype, dtype)), domain)
-        along, across = along.to(dtype), across.to(dtype)
+        along, across = tangent_gradient(x.to(torch.promote_types(x.dtype, self.stretch.weight.dtype)), domain)
 
         # With gradients as complex numbers, A = stretch + i turn.
-        first = self.stretch(along)
-        second = self.stretch(across)
+        first = promoted(self.stretch, along)
+        second = promoted(self.stretch, across)
         if self.turn is not None:
-            first = first - self.turn(across)
-            second = second + self.turn(along)
+            first = first - promoted(self.turn, across)
+            second = second + promoted(self.turn, along)
         return torch.tanh(torch.addcmul(along * first, across, second))

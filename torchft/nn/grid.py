@@ -11,6 +11,7 @@ from torchft._checks import as_count, as_floating, working_dtype
 from torchft._runtime.guard import Guard
 from torchft._runtime.modes import full_precision, is_plain_call
 from torchft._runtime.narrow import lacks_float64, narrowed
+from torchft.domains.signals import takes_complex
 from torchft.partitions import Partition, Triangular
 from torchft.partitions.memberships import Memberships
 
@@ -76,6 +77,7 @@ class _OnGrid(nn.Module):
 
 
 class _Direct(_OnGrid):
+    @takes_complex("x")
     def forward(self, x: Tensor) -> Tensor:
         x = self._read(x)
         size = self._size(x)
@@ -91,6 +93,7 @@ class _Direct(_OnGrid):
 
 
 class _Inverse(_OnGrid):
+    @takes_complex("x")
     def forward(self, x: Tensor, output_size: int | Sequence[int] | None = None) -> Tensor:
         x = self._read(x)
         counts = self._size(x)

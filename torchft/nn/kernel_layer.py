@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_numbers, as_points, require
+from torchft._checks import as_floating, as_numbers, as_points, require
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike, coordinates
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import as_domain
+from torchft.domains.signals import takes_complex
 from torchft.nn.base import DomainLayer
 from torchft.nn.pooling import from_dense_batch, to_dense_batch
 from torchft.ops.gram import squared_distances
@@ -55,15 +56,20 @@ class KernelLayer(DomainLayer):
             self.nodes.copy_(self._first_nodes)
             self.log_width.copy_(self._first_widths.log())
 
+    def _is_linear(self) -> bool:
+        return type(self).compute is KernelLayer.compute
+
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
         exponents, mass = to_dense_batch(self._exponents(domain), domain)
         log_mass = torch.where(mass > 0, mass.clamp(min=torch.finfo(mass.dtype).tiny).log(), -torch.inf)
         weights = torch.softmax(exponents + log_mass, -2)  # w A, scaled so that no node's underflows
         return Memberships(Dense(weights.to(x.dtype)), x.dtype).weighed().direct(to_dense_batch(x, domain)[0])
 
-    def inverse(self, components: Tensor, domain: DomainLike) -> Tensor:
+    @takes_complex("components")
+    def inverse(self, components: Array, domain: DomainLike) -> Tensor:
         """Blends ``components (..., m, channels)`` back onto the points, by the Gaussians normalised to sum to one."""
         domain = as_domain(domain)
+        components = as_floating(components, "components").to(domain.device)
         with self.full_precision(components.device):
             exponents, _ = to_dense_batch(self._exponents(domain), domain)
             weights = torch.softmax(exponents, -1).to(components.dtype)  # over the nodes

@@ -2,13 +2,20 @@
 
 from torch import Tensor
 
-from torchft._checks import require, require_choice
+from torchft._checks import as_tensor, require, require_choice
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import as_shapes
 from torchft.domains.signals import Form, Space
 
 _NO_MASS = "domain has a shape without mass"
+
+
+def _read(x: Array, shapes: DomainLike) -> tuple[Tensor, Form, Domain]:
+    """The flat signal, in the order of its shapes."""
+    domain, order = as_shapes(shapes)
+    flat, form = Space.of(domain).read(x, "x", domain.device)
+    return flat if order is None else flat.index_select(-2, order), form, domain
 
 
 def to_dense_batch(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
@@ -16,7 +23,7 @@ def to_dense_batch(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
 
     Args:
         x: ``(..., n, channels)``.
-        domain: A domain or a batch.
+        domain: A domain, a batch, or PyTorch Geometric's ``batch`` vector.
 
     Returns:
         The signal ``(..., shapes, longest, channels)`` and the mass ``(shapes, longest, 1)``. A shorter shape repeats
@@ -29,8 +36,7 @@ def to_dense_batch(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
         tensor([[1., 1.],
                 [1., 0.]])
     """
-    domain = as_domain(domain)
-    flat, _ = Space.of(domain).read(x, "x", domain.device)
+    flat, _, domain = _read(x, domain)
     mass = domain.mass.to(flat.dtype)[..., None]
     padding = domain.padding()
     if padding is None:
@@ -38,7 +44,7 @@ def to_dense_batch(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
     return padding.pad(flat), padding.pad(mass) * padding.real[..., None]
 
 
-def from_dense_batch(x: Tensor, domain: DomainLike) -> Tensor:
+def from_dense_batch(x: Array, domain: DomainLike) -> Tensor:
     """Undoes ``to_dense_batch``.
 
     Args:
@@ -54,9 +60,11 @@ def from_dense_batch(x: Tensor, domain: DomainLike) -> Tensor:
         >>> from_dense_batch(torch.ones(2, 2, 8), batch([Grid(2), Grid(1)])).shape
         torch.Size([3, 8])
     """
-    domain = as_domain(domain)
+    domain, order = as_shapes(domain)
+    x = as_tensor(x, "x")
     padding = domain.padding()
-    return Space.of(domain).write(x if padding is None else padding.unpad(x), Form(x.dtype, False))
+    flat = x if padding is None else padding.unpad(x)
+    return Space.of(domain).write(flat if order is None else flat[..., order.argsort(), :], Form(x.dtype, False))
 
 
 def pool(x: Array, domain: DomainLike, reduce: str = "mean") -> Tensor:
@@ -64,7 +72,7 @@ def pool(x: Array, domain: DomainLike, reduce: str = "mean") -> Tensor:
 
     Args:
         x: ``(..., n, channels)``.
-        domain: A domain, a batch, or a tensor of points ``(..., n, d)``.
+        domain: A domain, a batch, points ``(..., n, d)``, or PyTorch Geometric's ``batch`` vector.
         reduce: ``"mean"`` or ``"sum"``, both weighted by mass, or ``"max"``.
 
     Returns:
@@ -78,8 +86,7 @@ def pool(x: Array, domain: DomainLike, reduce: str = "mean") -> Tensor:
                 [5.]])
     """
     require_choice(reduce, "reduce", ("mean", "sum", "max"))
-    domain = as_domain(domain)
-    flat, form = Space.of(domain).read(x, "x", domain.device)
+    flat, form, domain = _read(x, domain)
     out = _by_owner(flat, domain, reduce) if domain.is_batch and not domain.is_stack else _by_axis(flat, domain, reduce)
     return (out[..., 0] if form.bare else out).to(form.dtype)
 

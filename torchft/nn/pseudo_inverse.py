@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 
 from torchft._types import Array
+from torchft.domains.holder import Scalar
 from torchft.transforms.base import Transform
 
 
@@ -20,9 +21,7 @@ class PseudoInverse(nn.Module):
         tensor([1., 2.])
     """
 
-    def __init__(
-        self, transform: Transform, rank: int | None = None, regularization: float | Tensor | None = None
-    ) -> None:
+    def __init__(self, transform: Transform, rank: int | None = None, regularization: Scalar | None = None) -> None:
         super().__init__()
         if not isinstance(transform, Transform):
             raise ValueError(f"transform must be a Transform, got {type(transform).__name__}")

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchft._types import Device
 from torchft.domains.base import Domain
-from torchft.nn.base import DomainLayer
+from torchft.nn.base import DomainLayer, promoted
 from torchft.nn.gradient_features import GradientFeatures
 from torchft.nn.spectral_filter import SpectralFilter
 
@@ -58,4 +58,4 @@ class ShapeBlock(DomainLayer):
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
         diffused = self.filter(x, domain)
         features = self.features(diffused, domain)
-        return x + self.network(torch.cat([x, diffused, features], -1))
+        return x + promoted(self.network, torch.cat([x, diffused, features], -1))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchft._checks import as_count, as_numbers, as_positive, in_either_precision, require_choice, require_finite
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import is_edge_index
+from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space
 from torchft.nn.base import DomainLayer, as_table
 from torchft.ops.chebyshev import polynomials
@@ -162,12 +162,13 @@ class SpectralFilter(DomainLayer):
         """
         if self.kind in ("diffusion", "network"):
             raise ValueError(f"the kind {self.kind!r} is not linear in its weights; train it by gradient descent")
-        domain = self._read_domain(self._graph(x, domain, None) if is_edge_index(domain) else domain)
+        domain = as_domain(domain, linked=True, signal=x)
         space = Space.of(domain)
-        given, wanted = (space.read(part, name, domain.device)[0].double() for part, name in ((x, "x"), (y, "y")))
+        given = space.read(x, "x", domain.device)[0].double()
+        wanted, _, weights = space.read_masked(y, mask, "y", domain.device)
         if wanted.shape != given.shape:
             raise ValueError(f"y must have the shape of x, {tuple(given.shape)}; got {tuple(wanted.shape)}")
-        roots = torch.ones_like(given) if mask is None else space.read_mask(mask, given).sqrt()
+        roots = torch.ones_like(given) if weights is None else weights.double().sqrt()
         wanted = torch.where(roots > 0, roots * wanted, 0)
         require_finite(wanted, "y must be finite where it counts")
 
@@ -233,6 +234,9 @@ class SpectralFilter(DomainLayer):
 
     def _takes_whole_spectrum(self) -> bool:
         return self.k is None
+
+    def _is_linear(self) -> bool:
+        return type(self).compute is SpectralFilter.compute
 
     def _plan_inputs(self) -> list[Any] | None:
         if type(self) is not SpectralFilter or "response" in self.__dict__ or "compute" in self.__dict__:

@@ -111,7 +111,7 @@ def sparse_linear(x: Tensor, weight: Tensor, change: Callable[[Tensor], Tensor] 
     else:
         crow, col = torch.searchsorted(rows.indices()[0], torch.arange(len(x) + 1, device=x.device)), rows.indices()[1]
     values = rows.values() if change is None else change(rows.values())
-    return Csr(crow.int(), col.int(), values, x.shape[1]).matmul(weight)
+    return Csr(crow.int(), col.int(), values, x.shape[1]).matmul(weight.to(torch.promote_types(x.dtype, weight.dtype)))
 
 
 def require_room(entries: int) -> None:

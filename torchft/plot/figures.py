@@ -19,7 +19,7 @@ from torchft._checks import as_count, as_floating, as_positive, require_choice
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space
 from torchft.domains.tetrahedra import TetMesh
 from torchft.filters import FilterLike, as_filter

@@ -9,8 +9,8 @@ from torchft._checks import as_count, as_floating, in_either_precision, working_
 from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import as_layer_domain
-from torchft.domains.signals import Form, Space
+from torchft.domains.reading import as_domain
+from torchft.domains.signals import Form, Space, takes_complex
 from torchft.spectral.pairs import Pairs, filter_of, lowest_pairs
 
 Gains = Callable[[Tensor], Tensor]
@@ -51,6 +51,7 @@ class EigenBasis:
         vectors = self._packed(self._differentiable_vectors()).clone()
         return vectors.unflatten(0, self._space.shape) if self._domain.is_stack else vectors
 
+    @takes_complex("x")
     def analyze(self, x: Array) -> Tensor:
         """The coefficients ``Φᵀ W x`` of ``x (..., n, c)``: ``(..., k, c)``, or ``(..., shapes, k, c)``."""
         flat, form = self._space.read(x, "x", self._domain.device)
@@ -61,6 +62,7 @@ class EigenBasis:
             coefficients = self._by_shape(self._differentiable_vectors().to(flat.dtype).mT @ weighted, -3)
         return (coefficients[..., 0] if form.bare else coefficients).to(form.dtype)
 
+    @takes_complex("coefficients")
     def synthesize(self, coefficients: Array) -> Tensor:
         """The signal ``Φ c``, in the domain's shape, for coefficients that are shaped as ``analyze`` gives them."""
         given = as_floating(coefficients, "coefficients")
@@ -76,6 +78,7 @@ class EigenBasis:
             by_shape = self._differentiable_vectors().to(columns.dtype) @ columns
         return self._space.write(self._packed(by_shape), form)
 
+    @takes_complex("x")
     def filter(self, response: Gains, x: Array) -> Tensor:
         """``Φ g(Λ) Φᵀ W x``. Points without mass keep their value, and fixed points are zero.
 
@@ -151,6 +154,6 @@ def eigenbasis(domain: DomainLike, k: int, *, dtype: torch.dtype | None = None) 
         >>> basis.filter(lambda values: torch.exp(-0.5 * values), torch.tensor([0.0, 3.0, 0.0]))
         tensor([0.7769, 1.4463, 0.7769])
     """
-    domain = as_layer_domain(domain)
+    domain = as_domain(domain, linked=True, in_layer=True)
     with full_precision(domain.device):
         return EigenBasis(domain, lowest_pairs(domain, as_count(k, "k"), working_dtype(dtype or domain.dtype)))

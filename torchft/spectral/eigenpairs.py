@@ -9,7 +9,7 @@ from torchft._checks import as_count, as_numbers, as_positive, require_choice
 from torchft._runtime.modes import full_precision, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import as_domain
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.lowest import METHODS, capacity, lowest
 from torchft.linalg.normalized import NormalizedLaplacian

@@ -13,7 +13,7 @@ from torchft._runtime.define import define
 from torchft._runtime.modes import constants, is_compiling, requires_grad
 from torchft.domains.base import Domain, per_domain
 from torchft.domains.dense_batch import DenseBatch
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import as_domain
 from torchft.linalg.basics import Operator, reciprocal, times
 from torchft.linalg.lowest import lowest
 from torchft.linalg.normalized import NormalizedLaplacian

@@ -16,7 +16,7 @@ from torchft._runtime.tiles import by_tile
 from torchft._types import Array
 from torchft.domains.base import DomainLike
 from torchft.domains.holder import Scalar
-from torchft.domains.signals import Form, Space
+from torchft.domains.signals import Form, Space, takes_complex
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import safe_sqrt
 from torchft.transforms import shifted
@@ -37,6 +37,7 @@ class Transform(Operator):
         tensor([21., 12.])
     """
 
+    @takes_complex("signal")
     def forward(self, signal: Array) -> Tensor:
         """Applies the transform to ``(..., *domain_shape, channels)``, or to one signal without channels."""
         device = self._device
@@ -154,7 +155,7 @@ class Transform(Operator):
         """
         return transforms.lowrank.Truncated(self, self._rank(rank))
 
-    def pinv(self, rank: int | None = None, regularization: float | Tensor | None = None) -> "Transform":
+    def pinv(self, rank: int | None = None, regularization: Scalar | None = None) -> "Transform":
         """Makes the pseudo-inverse. Values under 1e-6 of the largest, or 1e-13 in float64, count as zero.
 
         Args:
@@ -178,6 +179,7 @@ class Transform(Operator):
         """
         return self.pinv(rank)(components)
 
+    @takes_complex("signal")
     def solve(self, signal: Array, shift: Scalar) -> Tensor:
         """``(T + shift · I)⁻¹ signal``, for a self-adjoint transform. The sum may be indefinite.
 

@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, require
+from torchft._checks import as_count
 from torchft._runtime.cache import Inputs
 from torchft._runtime.calls import checked
 from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import as_domain
-from torchft.domains.signals import Space
+from torchft.domains.holder import Scalar
+from torchft.domains.reading import as_domain
+from torchft.domains.signals import Space, takes_complex, unmasked
 from torchft.linalg.basics import reciprocal
 from torchft.partitions.axes import Partition
 from torchft.partitions.covering import Covering, Link
@@ -75,26 +76,26 @@ class DiscreteTransform(Transform):
         """Their coordinates ``(*node_shape, d)``; for a diffusion partition, the indices of its seeds."""
         return self.partition.nodes_on(self.held_domain())
 
+    @takes_complex("signal")
     def forward(self, signal: Array, mask: Array | None = None) -> Tensor:
         """The components. ``mask`` is True where a value is known, or holds a weight for each value."""
-        if mask is None:
+        if mask is None and unmasked(signal)[1] is None:
             return super().forward(signal)
         source, target = self.signal_spaces()
-        x, form = source.read(signal, "signal", self._device)
+        x, form, weights = source.read_masked(signal, mask, "signal", self._device)
+        assert weights is not None
         with full_precision(x.device):
-            weights = self._weights(mask, x)
-            dtype = torch.float64 if self.degree else x.dtype
-            out = self._memberships(dtype).masked(x, weights, self._normals())
-            require(x.isfinite() | (weights == 0), "signal must be finite wherever the mask marks it as known")
-            return target.write(checked(out), form)
+            memberships = self._memberships(torch.float64 if self.degree else x.dtype)
+            return target.write(checked(memberships.masked(x, self._with_mass(weights), self._normals())), form)
 
     def covered(self, mask: Array | None = None) -> Tensor:
         """True at the nodes that cover a known sample: ``node_shape``, for a mask of the domain's shape."""
         domain = self.held_domain()
         ones = torch.ones(len(domain), 1, dtype=torch.float64, device=domain.device)
-        weights = self._weights(ones.view(domain.shape) if mask is None else mask, ones)
-        return self._normals()(weights)[0, 0].view(self.node_shape()) > 0
+        weights = ones if mask is None else Space.of(domain).read_mask(mask, ones)
+        return self._normals()(self._with_mass(weights))[0, 0].view(self.node_shape()) > 0
 
+    @takes_complex("components")
     def inverse(self, components: Array, points: DomainLike | None = None) -> Tensor:
         """``Σ_i A_i(p) F_i(p)`` at the samples, or at other ``points``, which may be a ``Grid``."""
         return _Blend(self, points)(components) if points is not None else _blend(self, components)
@@ -103,7 +104,7 @@ class DiscreteTransform(Transform):
         """The direct transform and then the inverse at ``points``: smooths a signal and resamples it."""
         return _Blend(self, points) @ self
 
-    def pinv(self, rank: int | None = None, regularization: float | Tensor | None = None) -> Transform:
+    def pinv(self, rank: int | None = None, regularization: Scalar | None = None) -> Transform:
         """Gives the least signal whose components are nearest to the given ones."""
         return Inverse(self, self._rank(rank), regularization, iterative=True)
 
@@ -146,10 +147,8 @@ class DiscreteTransform(Transform):
         domain = self.held_domain()
         return self._cache.get("normals", self.cache_inputs(), lambda: Normals(self._links(domain), self.degree))
 
-    def _weights(self, mask: Any, x: Tensor) -> Tensor:
-        domain = self.held_domain()
-        weights = Space.of(domain).read_mask(mask, x)
-        return weights if self._on_grid else weights * domain.mass[:, None]
+    def _with_mass(self, weights: Tensor) -> Tensor:
+        return weights if self._on_grid else weights * self.held_domain().mass[:, None]
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         domain, memberships = self.held_domain(), self._memberships(dtype)

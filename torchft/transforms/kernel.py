@@ -18,8 +18,9 @@ from torchft._runtime.modes import (
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.domains.grid import Grid
-from torchft.domains.laplacian import as_domain
 from torchft.domains.padding import Padding
+from torchft.domains.reading import as_domain
+from torchft.domains.signals import takes_complex
 from torchft.kernels import Radial, as_kernel
 from torchft.kernels.base import KernelLike, radial_terms
 from torchft.linalg.preconditioners import Entries
@@ -222,6 +223,7 @@ class KernelTransform(Transform):
             target.given_mass,
         )
 
+    @takes_complex("signal")
     def forward(self, signal: Array) -> Tensor:
         """Applies the transform to ``(..., *domain_shape, channels)``, or to one signal without channels."""
         out = super().forward(signal)

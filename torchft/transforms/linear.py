@@ -10,7 +10,7 @@ from torchft._checks import holds, in_either_precision
 from torchft._runtime.modes import is_compiling
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import as_domain
 from torchft.linalg.basics import as_columns, from_columns
 from torchft.transforms.base import Transform
 from torchft.transforms.linear_operator import LinearOperator

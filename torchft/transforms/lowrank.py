@@ -8,7 +8,7 @@ from torch import Tensor
 from torchft._checks import is_seen_to_fail, require
 from torchft._runtime.modes import requires_grad
 from torchft.domains.base import DomainLike
-from torchft.domains.holder import Formula
+from torchft.domains.holder import Formula, Scalar, value_of
 from torchft.linalg.basics import reciprocal, tolerance
 from torchft.linalg.krylov import Linear, least_squares
 from torchft.ops.gram import safe_sqrt
@@ -98,31 +98,32 @@ def power(values: Tensor, exponent: float) -> Tensor:
 
 class Inverse(Function, Formula):
     _sides = (TARGET, SOURCE)
-    regularization: Tensor | None
 
     def __init__(
-        self, base: Transform, rank: int | None, regularization: float | Tensor | None, iterative: bool = False
+        self, base: Transform, rank: int | None, regularization: Scalar | None, iterative: bool = False
     ) -> None:
         super().__init__(base, rank)
-        self.iterative = iterative or (regularization is not None and bool(regularization > 0))
+        self.iterative = iterative or (regularization is not None and bool(value_of(regularization) > 0))
         if regularization is None:
             self.regularization = None
         else:
             self.register_scalar("regularization", regularization, minimum=0.0)
 
+    @property
+    def _damping(self) -> Tensor | None:
+        return value_of(self.regularization)
+
     def _gain(self, values: Tensor) -> Tensor:
-        if self.regularization is None:
+        if self._damping is None:
             return reciprocal(values)
-        return values * reciprocal(values**2 + self.regularization.to(values))
+        return values * reciprocal(values**2 + self._damping.to(values))
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         large = max(space.size for space in self.signal_spaces()) > _ITERATE_FROM
         if self.rank is None and self.iterative and large:
             action = self.base.bind_action(torch.float64)
             image = action.forward(action.probe())
-            if image.ndim == 2 and not requires_grad(
-                image, *([] if self.regularization is None else [self.regularization])
-            ):
+            if image.ndim == 2 and not requires_grad(image, *([] if self._damping is None else [self._damping])):
                 return self._by_iteration(action, dtype)
         if self._is_damped_and_complete():
             action = self.base.bind_action(dtype)
@@ -131,28 +132,28 @@ class Inverse(Function, Formula):
         return super().bind_action(dtype)
 
     def __matmul__(self, other: Transform) -> Transform:
-        learned = self.regularization is not None and self.regularization.requires_grad
+        learned = self._damping is not None and self._damping.requires_grad
         if other is self.base and not self.iterative and not learned:
             return Projection(self)
         return super().__matmul__(other)
 
     def _is_damped_and_complete(self) -> bool:
-        if self.regularization is None or self.rank not in (None, min(space.size for space in self.signal_spaces())):
+        if self._damping is None or self.rank not in (None, min(space.size for space in self.signal_spaces())):
             return False
-        return is_seen_to_fail(self.regularization == 0)
+        return is_seen_to_fail(self._damping == 0)
 
     def _by_dense_solve(self, action: LinearOperator) -> LinearOperator:
         """``(SᵀS + α)⁻¹ Sᵀ = R⁻¹ Q₁ᵀ``, where ``[S; √α I] = [Q₁; Q₂] R`` and ``S`` is in orthonormal coordinates.
 
         Unlike the singular vectors, this has a derivative where singular values vanish.
         """
-        assert self.regularization is not None
+        assert self._damping is not None
         source = safe_sqrt(action.source_mass)
         target = safe_sqrt(action.target_mass)
         matrix = (target * action.dense() * reciprocal(source).mT).double()
         tall = matrix if action.height >= action.width else matrix.mT
         size = tall.shape[-1]
-        damping = self.regularization.to(tall).sqrt() * torch.eye(size, dtype=tall.dtype, device=tall.device)
+        damping = self._damping.to(tall).sqrt() * torch.eye(size, dtype=tall.dtype, device=tall.device)
         q, r = torch.linalg.qr(torch.cat([tall, damping.expand(*tall.shape[:-2], -1, -1)], -2))
         inverse = torch.linalg.solve_triangular(r, q[..., :-size, :].mT, upper=True).to(source.dtype)
         inverse = inverse if tall is matrix else inverse.mT
@@ -166,7 +167,7 @@ class Inverse(Function, Formula):
     def _by_iteration(self, action: LinearOperator, dtype: torch.dtype) -> LinearOperator:
         """Well-posed problems need no matrix."""
         matrix = action.matrices((), False)[0]
-        damping = 0.0 if self.regularization is None else float(self.regularization)
+        damping = 0.0 if self._damping is None else float(self._damping)
         assert matrix.transpose is not None
         times = matrix.matmul
         transpose = matrix.transpose

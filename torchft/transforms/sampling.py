@@ -10,7 +10,7 @@ from torchft._runtime.modes import constants, detach
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points
 from torchft.domains.knn import knn
-from torchft.domains.laplacian import as_domain
+from torchft.domains.reading import as_domain
 from torchft.kernels import Kernel, Multiquadric, as_kernel
 from torchft.kernels.base import KernelLike
 from torchft.linalg.basics import median

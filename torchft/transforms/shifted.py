@@ -26,7 +26,7 @@ from torchft._runtime.modes import (
     is_plain_call,
     requires_grad,
 )
-from torchft.domains.holder import Number
+from torchft.domains.holder import as_shift
 from torchft.linalg import basics
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.krylov import Linear
@@ -90,8 +90,7 @@ class _Last(torch.autograd.Function):
 
 def _as_shift(shift: Any, transform: Operator, action: LinearOperator) -> Tensor:
     """As ``(..., n or 1, 1)``."""
-    value = shift() if isinstance(shift, Number) else shift
-    given = as_numbers(torch.as_tensor(value, dtype=torch.float64), "shift").to(action.source_mass.device)
+    given = as_numbers(as_shift(shift), "shift").to(action.source_mass.device)
     if given.numel() == 1:
         return given.reshape(1, 1)
     domain = transform.end_domains()[0]

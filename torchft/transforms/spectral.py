@@ -11,7 +11,8 @@ from torchft._runtime.cache import Inputs, unique_key
 from torchft._runtime.guard import Keep
 from torchft._runtime.modes import full_precision, requires_grad
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import as_domain
+from torchft.domains.holder import Scalar, value_of
+from torchft.domains.reading import as_domain
 from torchft.filters import Combined, Diffusion, Filter, FilterLike, Gains, Successive, as_filter, polynomial_gains
 from torchft.linalg.basics import negligible, reciprocal
 from torchft.linalg.lowest import capacity
@@ -184,12 +185,12 @@ class SpectralTransform(Transform):
     def adjoint(self) -> Transform:
         return self
 
-    def pinv(self, rank: int | None = None, regularization: float | Tensor | None = None) -> Transform:
+    def pinv(self, rank: int | None = None, regularization: Scalar | None = None) -> Transform:
         if rank is not None:
             return super().pinv(rank, regularization)
         if regularization is None:
             return self.power(-1)
-        require(torch.as_tensor(regularization) >= 0, "regularization must be at least 0")
+        require(torch.as_tensor(value_of(regularization)) >= 0, "regularization must be at least 0")
         return self._with(Combined(_regularized, self.filter, regularization, terms=self.terms), self.k)
 
     def power(self, exponent: float, rank: int | None = None) -> Transform:
