@@ -93,7 +93,7 @@ def test_one_package_knows_torchs_modes_and_private_names():
 MACHINERY = {"cached", "cached_constant", "cache_inputs", "_cache", "padding"}
 NO_LAYERS_OF_DOMAINS = {"__init__", "base", "data", "distributed", "grid", "pooling"}
 OPEN = [own for own in TREES if own[0] == "nn" and own[1] not in NO_LAYERS_OF_DOMAINS]
-OPEN += [("denoisers", name) for name in ("bm3d", "lowrank", "nlm", "tikhonov", "tv", "wavelets")]
+OPEN += [("denoisers", "methods", name) for name in ("bm3d", "lowrank", "nlm", "tikhonov", "tv", "wavelets")]
 
 
 @pytest.mark.parametrize("own", OPEN, ids="/".join)

@@ -17,6 +17,14 @@ MOVED: dict[str, dict[str, str]] = {
     "torchft._cache": {
         "Cache": "torchft._runtime.cache.Emptied",
     },
+    **{
+        f"torchft.denoisers.{module}": {name: f"torchft.denoisers.{name}"}
+        for module, name in zip(
+            ("bm3d", "lowrank", "nlm", "tikhonov", "tv", "wavelets"),
+            ("BM3D", "LowRank", "NonLocalMeans", "Tikhonov", "TotalVariation", "Wavelets"),
+            strict=True,
+        )
+    },
     "torchft.denoising": {},
     "torchft.denoising.denoiser": {"Choice": "torchft.Choice", "Denoiser": "torchft.nn.Denoiser"},
     "torchft.domains.stack": {"Stack": "torchft.domains.dense_batch.DenseBatch"},

@@ -13,7 +13,7 @@ from PIL import Image
 
 import torchft as ft
 from torchft._progress import listening
-from torchft.denoisers import tiling
+from torchft.denoisers.combine import tiles
 
 
 def randn(*shape, seed=0):
@@ -204,8 +204,8 @@ def test_a_large_picture_goes_tile_by_tile(monkeypatch, is_correlated):
     clean = disc(128)
     noisy = clean + 0.03 * (blurred_noise(128, 128) if is_correlated else randn(128, 128))
     whole = gain(ft.denoise_image(noisy), noisy, clean)
-    monkeypatch.setattr(tiling, "_LARGE", 5000)
-    monkeypatch.setattr(tiling, "_TILE", 5000)
+    monkeypatch.setattr(tiles, "_LARGE", 5000)
+    monkeypatch.setattr(tiles, "_TILE", 5000)
     shares = []
     with listening(shares.append):
         out, choice = ft.denoise(noisy, ft.Grid((128, 128)), return_choice=True)

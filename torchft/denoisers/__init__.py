@@ -1,12 +1,12 @@
 """Denoising methods. Each is a module that is called as ``method(y, sigma, domain)``, or given to ``ft.denoise``."""
 
 from torchft.denoisers.base import Method
-from torchft.denoisers.bm3d import BM3D
-from torchft.denoisers.lowrank import LowRank
-from torchft.denoisers.nlm import NonLocalMeans
+from torchft.denoisers.methods.bm3d import BM3D
+from torchft.denoisers.methods.lowrank import LowRank
+from torchft.denoisers.methods.nlm import NonLocalMeans
+from torchft.denoisers.methods.tikhonov import Tikhonov
+from torchft.denoisers.methods.tv import TotalVariation
+from torchft.denoisers.methods.wavelets import Wavelets
 from torchft.denoisers.risk import sure
-from torchft.denoisers.tikhonov import Tikhonov
-from torchft.denoisers.tv import TotalVariation
-from torchft.denoisers.wavelets import Wavelets
 
 __all__ = ["BM3D", "LowRank", "Method", "NonLocalMeans", "Tikhonov", "TotalVariation", "Wavelets", "sure"]

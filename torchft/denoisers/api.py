@@ -15,11 +15,12 @@ from torchft._runtime.calls import overflow_is_expected
 from torchft._runtime.deferred import with_one_wait
 from torchft._runtime.modes import can_break_the_graph, full_precision, is_compiling, outside_compiler
 from torchft._types import Array, Device
-from torchft.denoisers import lowrank, named
+from torchft.denoisers import named
 from torchft.denoisers.angles import on_a_circle
 from torchft.denoisers.base import Denoised, Method
-from torchft.denoisers.direct import broadcasts, split_points
 from torchft.denoisers.inpaint import fill
+from torchft.denoisers.methods import lowrank
+from torchft.denoisers.methods.base import broadcasts, split_points
 from torchft.denoisers.neighbors.series import is_series
 from torchft.denoisers.noise.model import Assumptions
 from torchft.denoisers.opaque import Methods, denoise_automatically

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.neighbors.base import Neighborhood
-from torchft.denoisers.noise.record import Noise
+from torchft.denoisers.noise.field import NoiseField
 from torchft.domains.base import Domain
 
 FIGURES = ("rank", "dof", "sigma", "outliers")  # the fields of a result after its values
@@ -37,7 +37,7 @@ class Problem(NamedTuple):
 
     copies: Tensor
     probes: Tensor
-    noise: Noise
+    noise: NoiseField
     neighbors: Neighborhood
     first_channel_leads: bool = False  # whether it holds most of the structure, as a first principal component does
     is_measured: bool = False  # whether the noise is an estimate, which a good fit may correct

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchft._checks import as_floating, as_tensor
 from torchft._types import Array
 from torchft.denoisers.api import MethodLike, denoise
-from torchft.denoisers.direct import broadcasts
+from torchft.denoisers.methods.base import broadcasts
 from torchft.domains.grid import Grid
 from torchft.domains.signals import unmasked
 

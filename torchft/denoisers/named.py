@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchft.denoisers.banks.laplacian import laplacian_filters
 from torchft.denoisers.base import Denoised
-from torchft.denoisers.channels import channels_apart, channels_together
+from torchft.denoisers.combine.channels import channels_apart, channels_together
 from torchft.denoisers.contraction import contract
 from torchft.denoisers.inpaint import by_mask, fill
-from torchft.denoisers.linear import best_filter
+from torchft.denoisers.methods.linear import best_filter
+from torchft.denoisers.methods.nlm import finest_sigma, non_local_means
 from torchft.denoisers.neighbors.graph import points_with_mass
-from torchft.denoisers.nlm import finest_sigma, non_local_means
 from torchft.domains.base import Domain
 
 Estimator = Callable[[Tensor, Tensor | None, Domain], Denoised]  # of a signal, its deviation or None, and the domain

@@ -17,9 +17,9 @@ from torchft._runtime.cache import Cache, unique_key
 from torchft._runtime.define import define
 from torchft._runtime.modes import is_batched, is_compiling, is_recorded, with_autograd
 from torchft.denoisers.base import FIGURES, Denoised
-from torchft.denoisers.missing import denoise_fields
 from torchft.denoisers.noise.model import Assumptions
 from torchft.denoisers.pipeline import Options
+from torchft.denoisers.samples import denoise_fields
 from torchft.denoisers.shapes import positions
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud

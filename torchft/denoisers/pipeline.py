@@ -9,23 +9,23 @@ from torch import Tensor
 
 from torchft._progress import each, stage
 from torchft._runtime.cache import per_shape
-from torchft.denoisers import bm3d
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.base import EPSILON, Candidate, Denoised, Method, Problem, offers_candidates
-from torchft.denoisers.blend import Blend, blend
-from torchft.denoisers.channels import across_channels
-from torchft.denoisers.linear import LinearMethod
-from torchft.denoisers.lowrank import LowRank
+from torchft.denoisers.combine.blend import Blend, blend
+from torchft.denoisers.combine.channels import across_channels
+from torchft.denoisers.combine.tiles import in_tiles, is_large
+from torchft.denoisers.methods import bm3d
+from torchft.denoisers.methods.linear import LinearMethod
+from torchft.denoisers.methods.lowrank import LowRank
+from torchft.denoisers.methods.tikhonov import Tikhonov
+from torchft.denoisers.methods.tv import TotalVariation
+from torchft.denoisers.methods.wavelets import Wavelets
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.grid import GridNeighborhood
 from torchft.denoisers.neighbors.series import SeriesNeighborhood
 from torchft.denoisers.noise import correlated, model
-from torchft.denoisers.noise.record import TINY, Noise
+from torchft.denoisers.noise.field import TINY, NoiseField
 from torchft.denoisers.own import Frame, Units, own_candidate
-from torchft.denoisers.tikhonov import Tikhonov
-from torchft.denoisers.tiling import in_tiles, is_large
-from torchft.denoisers.tv import TotalVariation
-from torchft.denoisers.wavelets import Wavelets
 from torchft.linalg import basics
 
 # Tuned on `python -m bench harm specialist`.
@@ -166,7 +166,7 @@ def _doubt(dof: Tensor, count: Tensor) -> Tensor:
     return share**2 * _SURE_FROM / (_SURE_FROM + count * (1 - share))
 
 
-def _crowding(neighbors: Neighborhood, x: Tensor, noise: Noise, kept: Tensor) -> Tensor:
+def _crowding(neighbors: Neighborhood, x: Tensor, noise: NoiseField, kept: Tensor) -> Tensor:
     """The share of the change that is taken back, because detail may have passed for noise.
 
     Off a grid, no high-pass filter is blind to a slope or avoids every jump. If most of what the filter passes is
@@ -224,13 +224,13 @@ class _Solver:
         variances = [bank.variance for banks in self.banks.values() for bank in banks]
         return torch.stack(variances).amin(0).view(len(y), 1, -1)
 
-    def solve(self, fitted: model.Model) -> tuple[Blend, Noise]:
+    def solve(self, fitted: model.Model) -> tuple[Blend, NoiseField]:
         """The result, and the noise, which the channels may have corrected."""
         if fitted.extended.shape[2] == 1 or not self.built_in:
             return self._blended(fitted.extended, fitted.noise, fitted.sources, False), fitted.noise
         return across_channels(self._blended, fitted, self.neighbors, self.is_measured, tries_both=bool(self.own))
 
-    def _blended(self, y: Tensor, noise: Noise, known: Tensor, is_rotated: bool) -> Blend:
+    def _blended(self, y: Tensor, noise: NoiseField, known: Tensor, is_rotated: bool) -> Blend:
         problem = self._perturbed(y, noise, known)
         problem = problem._replace(first_channel_leads=is_rotated, banks={} if is_rotated else self.banks)
         offers = each(lambda method: _candidates(method, problem), self.built_in)
@@ -239,7 +239,7 @@ class _Solver:
             candidates += [method(problem) for method in self.own]
         return blend(problem, candidates, may_leave_alone=self.options.is_blended)
 
-    def _perturbed(self, y: Tensor, noise: Noise, known: Tensor) -> Problem:
+    def _perturbed(self, y: Tensor, noise: NoiseField, known: Tensor) -> Problem:
         signs = _signs(self.neighbors.size, y.dtype, y.device)
         probes = _as_noise(signs[:, None, :, None], noise, self.neighbors)
         copies = torch.stack([y.mT, *((y + EPSILON * _filled(self.neighbors, known, probe)).mT for probe in probes)]).mT
@@ -249,7 +249,7 @@ class _Solver:
         return Problem(copies, probes, noise, self.neighbors, is_measured=self.is_measured)
 
 
-def _as_noise(signs: Tensor, noise: Noise, neighbors: Neighborhood) -> Tensor:
+def _as_noise(signs: Tensor, noise: NoiseField, neighbors: Neighborhood) -> Tensor:
     return correlated.coloured(signs, noise, neighbors.shape) * noise.variance.sqrt() * noise.mask
 
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchft._checks import require_finite
 from torchft._runtime.modes import is_compiling, outside_compiler
 from torchft._types import Array
-from torchft.denoisers.direct import read_sigma
-from torchft.denoisers.missing import denoise_fields
+from torchft.denoisers.methods.base import read_sigma
 from torchft.denoisers.neighbors.series import SeriesNeighborhood, is_series
 from torchft.denoisers.noise.model import Assumptions
 from torchft.denoisers.pipeline import Options
+from torchft.denoisers.samples import denoise_fields
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space

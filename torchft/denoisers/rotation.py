@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft.denoisers.noise.record import TINY, Noise
+from torchft.denoisers.noise.field import TINY, NoiseField
 
 _LEAST_GAIN = 0.1  # in nats for each channel: what a rotation must save. Tuned on `python -m bench channels`.
 
@@ -27,7 +27,7 @@ class Rotation(NamedTuple):
     units: Tensor
 
     @staticmethod
-    def of(x: Tensor, noise: Noise) -> tuple["Rotation", Tensor]:
+    def of(x: Tensor, noise: NoiseField) -> tuple["Rotation", Tensor]:
         """To the principal components, largest first; and whether the channels are correlated enough to try that."""
         means = x.mean(1, keepdim=True)
         units = (noise.mean_variance() + 1e-8).sqrt()  # a clean channel must not drown the others in rounding
@@ -50,14 +50,14 @@ class Rotation(NamedTuple):
     def backward(self, components: Tensor) -> Tensor:
         return self.means + self.units * _mixed(components, self.axes.mT)
 
-    def noise(self, noise: Noise) -> Noise:
+    def noise(self, noise: NoiseField) -> NoiseField:
         """The noise of the components."""
         shares = self.axes.square()
         spectrum = None if noise.spectrum is None else (noise.spectrum.flatten(1, -2) @ shares).view_as(noise.spectrum)
         variance = _mixed(noise.variance / self.units**2, shares) + TINY
         is_sparse = None if noise.is_sparse is None else ~in_any_channel(~noise.is_sparse)
-        return Noise(variance, in_any_channel(noise.mask), spectrum, is_sparse)
+        return NoiseField(variance, in_any_channel(noise.mask), spectrum, is_sparse)
 
-    def variance(self, noise: Noise) -> Tensor:
+    def variance(self, noise: NoiseField) -> Tensor:
         """The variance in the channels, of that noise in the components."""
         return self.units**2 * _mixed(noise.variance, self.axes.mT.square())

@@ -30,7 +30,8 @@ class _OnGrid(nn.Module):
         self._guard = Guard()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_guard": Guard(), **state})  # which a pickle of an earlier release lacks
+        super().__setstate__(state)
+        self._guard = Guard()  # which a pickle of an earlier release lacks
 
     def extra_repr(self) -> str:
         return f"spacing={self.partition.spacing}, degree={self.degree}"

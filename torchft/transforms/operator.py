@@ -26,7 +26,8 @@ class Operator(DomainModule):
         self._guard = Guard()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_guard": Guard(), **state})  # which a pickle of an earlier release lacks
+        super().__setstate__(state)
+        self._guard = Guard()  # which a pickle of an earlier release lacks
 
     def kept_between_calls(self) -> Keep:
         """Compares the inputs once, and returns ``keep(key, build)``, which builds only what it has not kept."""

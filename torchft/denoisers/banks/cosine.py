@@ -10,7 +10,7 @@ from torch import Tensor
 from torchft._runtime.cache import per_shape
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.banks.laplacian import BANDS, flat_floor
-from torchft.denoisers.noise.record import NORMAL_MAD
+from torchft.denoisers.noise.field import NORMAL_MAD
 from torchft.linalg.basics import as_columns, median
 from torchft.spectral import cosine
 

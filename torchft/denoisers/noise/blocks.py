@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.noise import cameras
-from torchft.denoisers.noise.record import TINY
+from torchft.denoisers.noise.field import TINY
 from torchft.linalg.basics import cosine_matrix, median
 
 _SIDES = {2: 16, 3: 8}  # of a block, by the number of axes that it spans

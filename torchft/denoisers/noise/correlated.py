@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.noise import blocks, octaves
-from torchft.denoisers.noise.record import TINY, Noise
+from torchft.denoisers.noise.field import TINY, NoiseField
 from torchft.denoisers.rotation import Rotation, in_any_channel
 
 UNDECIDED = (
@@ -48,8 +48,8 @@ def decided(measured: Measured | None, insists: bool) -> list[bool]:
 class Correlation(NamedTuple):
     """The ``noise`` in the channels; and, for colours, the ``opponent`` ones and the noise in those."""
 
-    noise: Noise
-    opponent: tuple[Rotation, Noise] | None = None
+    noise: NoiseField
+    opponent: tuple[Rotation, NoiseField] | None = None
 
     @staticmethod
     def of(measured: Measured, neighbors: Neighborhood, x: Tensor, usable: Tensor) -> "Correlation":
@@ -78,15 +78,15 @@ class Correlation(NamedTuple):
         return Correlation(noise, (rotation, theirs._replace(variance=theirs.variance * factor + TINY)))
 
 
-def _as_noise(power: Tensor, level: Tensor, mask: Tensor) -> Noise:
+def _as_noise(power: Tensor, level: Tensor, mask: Tensor) -> NoiseField:
     """The variance is the power's mean over all frequencies: what the filter of one tap passes."""
-    unscaled = Noise(power.new_ones(len(power), 1, power.shape[-1]), mask, power)
+    unscaled = NoiseField(power.new_ones(len(power), 1, power.shape[-1]), mask, power)
     total = unscaled.power_of(*[power.new_ones(1, 1)] * (power.ndim - 2)) + TINY
     variance = (total.flatten(1, -2).mT * level.mT).mT
-    return Noise(variance + TINY, mask, (power / total).clamp(min=1e-8))
+    return NoiseField(variance + TINY, mask, (power / total).clamp(min=1e-8))
 
 
-def coloured(draws: Tensor, noise: Noise, shape: tuple[int, ...] | None) -> Tensor:
+def coloured(draws: Tensor, noise: NoiseField, shape: tuple[int, ...] | None) -> Tensor:
     """Gives white ``draws (p, 1, n, 1)`` the spectrum of each signal's noise."""
     if noise.spectrum is None or shape is None:
         return draws

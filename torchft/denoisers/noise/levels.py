@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.neighbors.base import Detail, Details, Neighborhood
-from torchft.denoisers.noise.record import TINY
+from torchft.denoisers.noise.field import TINY
 
 _CUT = 7.0  # a square of this many variances has half its weight
 KEPT = 0.8869  # the weighted mean of the squares of unit normal noise, with those weights

@@ -14,9 +14,9 @@ from torch import Tensor
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.noise import samples
 from torchft.denoisers.noise.correlated import Correlation, Measured
+from torchft.denoisers.noise.field import NORMAL_MAD, TINY, NoiseField
 from torchft.denoisers.noise.levels import estimate_variance
 from torchft.denoisers.noise.photons import shot_noise
-from torchft.denoisers.noise.record import NORMAL_MAD, TINY, Noise
 from torchft.denoisers.rotation import Rotation
 from torchft.linalg.basics import median
 
@@ -44,8 +44,8 @@ class Model(NamedTuple):
     outliers: Tensor
     extended: Tensor
     sources: Tensor
-    noise: Noise
-    opponent: tuple[Rotation, Noise] | None = None  # colours in which correlated noise has been measured
+    noise: NoiseField
+    opponent: tuple[Rotation, NoiseField] | None = None  # colours in which correlated noise has been measured
 
 
 def fit_correlated(
@@ -137,7 +137,7 @@ def fit_white(
     extended, sources = _extended(neighbors, x, known, usable)
     whole = (usable.sum(1, keepdim=True) >= 0.98 * neighbors.size) & ~is_given
     variance = torch.where(whole, _bounded(variance, varies, bound(extended), neighbors.size), variance)
-    noise = Noise(variance * trust + TINY, usable)
+    noise = NoiseField(variance * trust + TINY, usable)
     if step.any():
         noise = noise._replace(is_sparse=noise.mean_variance() < _FEW_COUNTS * step**2)
     return Model(x, outliers, extended, sources, noise)

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.neighbors.base import Detail, reflected
+from torchft.denoisers.noise.field import TINY
 from torchft.denoisers.noise.levels import KEPT, inlier_weights, robust_level
-from torchft.denoisers.noise.record import TINY
 from torchft.denoisers.stft import mirrored
 from torchft.ops.wavelets import LOWPASS, filtered, highpass
 

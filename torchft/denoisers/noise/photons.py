@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.neighbors.base import Neighborhood
+from torchft.denoisers.noise.field import TINY
 from torchft.denoisers.noise.levels import for_few_counts
-from torchft.denoisers.noise.record import TINY
 
 _BELOW = 0.53  # the share of the samples that lie under their local mean, from which noise is skewed: at 5 photons
 _WHITE = 1.8  # the most energy in the coarse band over that in the fine one; detail has far more

@@ -11,7 +11,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft.denoisers.noise.record import NORMAL_MAD
+from torchft.denoisers.noise.field import NORMAL_MAD
 from torchft.ops.normals import filter_normals, fit_vertices
 from torchft.ops.sparse import Csr
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_positive
 from torchft.denoisers.base import Candidate, Method, Problem
-from torchft.denoisers.direct import on_flat_signals
+from torchft.denoisers.methods.base import on_flat_signals
 from torchft.denoisers.neighbors import in_order_of_time, neighborhood_edges
 from torchft.denoisers.neighbors.base import Edges
 from torchft.domains.base import Domain

@@ -6,8 +6,8 @@ from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.banks.cosine import cosine_filters
 from torchft.denoisers.banks.laplacian import laplacian_filters
 from torchft.denoisers.base import Candidate, Problem
-from torchft.denoisers.direct import on_flat_signals
-from torchft.denoisers.linear import LinearMethod, best_filter
+from torchft.denoisers.methods.base import on_flat_signals
+from torchft.denoisers.methods.linear import LinearMethod, best_filter
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.grid import GridNeighborhood
 from torchft.denoisers.neighbors.series import SeriesNeighborhood

@@ -10,18 +10,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchft.denoisers.blend import Blend, as_table, least_risk
+from torchft.denoisers.combine.blend import Blend, as_table, least_risk
 from torchft.denoisers.neighbors.base import Neighborhood
+from torchft.denoisers.noise.field import TINY, NoiseField
 from torchft.denoisers.noise.levels import robust_level
 from torchft.denoisers.noise.model import Model
-from torchft.denoisers.noise.record import TINY, Noise
 from torchft.denoisers.rotation import Rotation, in_any_channel
 
 _SHARED_NOISE = 0.15  # a component with less than this share of the expected noise shows that channels share theirs
 _PARTLY_KNOWN = 0.15  # the share of the samples that some channels may lack while others have them
 _MOST_COLOURS = 4
 
-Solve = Callable[[Tensor, Noise, Tensor, bool], Blend]  # a signal, its noise, its known samples, and if it is rotated
+Solve = Callable[
+    [Tensor, NoiseField, Tensor, bool], Blend
+]  # a signal, its noise, its known samples, and if it is rotated
 
 
 def channels_apart(x: Tensor) -> Tensor:
@@ -40,14 +42,14 @@ def _have_like_holes(known: Tensor) -> Tensor:
     return partial.sum(1, keepdim=True) <= _PARTLY_KNOWN * known.shape[1]
 
 
-def _divergence(rotation: Rotation, found: Blend, components: Tensor, noise: Noise) -> Tensor:
+def _divergence(rotation: Rotation, found: Blend, components: Tensor, noise: NoiseField) -> Tensor:
     """The channels', from the components'. Each axis that is kept has fitted one more number to a channel."""
     kept = found.values[0].square().sum(1, keepdim=True) / (components.square().sum(1, keepdim=True) + TINY)
     own = rotation.units**2 * (found.divergence @ rotation.axes.mT.square())
     return own + kept.sum(2, keepdim=True) * noise.mean_variance()
 
 
-def _remeasured(neighbors: Neighborhood, components: Tensor, noise: Noise) -> Noise:
+def _remeasured(neighbors: Neighborhood, components: Tensor, noise: NoiseField) -> NoiseField:
     """Corrects the components' noise by what they show themselves.
 
     Detail that the channels share has passed for noise in each of them, but is absent from the later components. And a
@@ -62,7 +64,7 @@ def _remeasured(neighbors: Neighborhood, components: Tensor, noise: Noise) -> No
 
 def across_channels(
     solve: Solve, fitted: Model, neighbors: Neighborhood, is_measured: bool, tries_both: bool
-) -> tuple[Blend, Noise]:
+) -> tuple[Blend, NoiseField]:
     """Denoises the channels apart and along their principal components, and takes the best blend of the two.
 
     The colours of a picture are always better off together, so they are tried apart only if it ``tries_both``. Their

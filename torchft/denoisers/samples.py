@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.base import Denoised
-from torchft.denoisers.channels import channels_apart, channels_together
+from torchft.denoisers.combine.channels import channels_apart, channels_together
 from torchft.denoisers.contraction import contract
 from torchft.denoisers.inpaint import fill
 from torchft.denoisers.neighbors.base import Detail

@@ -9,7 +9,7 @@ TINY = 1e-16  # a variance that counts as none, for a signal of unit spread
 NORMAL_MAD = 0.6744897501960817  # the median size of a standard normal variable
 
 
-class Noise(NamedTuple):
+class NoiseField(NamedTuple):
     """Noise on signals ``(batch, n, channels)``."""
 
     variance: Tensor  # (batch, n or 1, channels), positive
@@ -18,8 +18,8 @@ class Noise(NamedTuple):
     is_sparse: Tensor | None = None  # (batch, 1, channels): mostly zero with a few whole steps, and so not Gaussian
 
     @staticmethod
-    def white(y: Tensor, sigma: Tensor) -> "Noise":
-        return Noise(sigma.square(), torch.ones((), dtype=torch.bool, device=y.device).expand(y.shape))
+    def white(y: Tensor, sigma: Tensor) -> "NoiseField":
+        return NoiseField(sigma.square(), torch.ones((), dtype=torch.bool, device=y.device).expand(y.shape))
 
     def mean_variance(self) -> Tensor:
         """``(batch, 1, channels)``, over the samples that hold noise."""

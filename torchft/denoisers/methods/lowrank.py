@@ -7,8 +7,8 @@ from torchft._checks import as_count
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.banks.projection import basis_of, default_projections, most_rank, projections
 from torchft.denoisers.base import Candidate, Denoised, Problem
-from torchft.denoisers.direct import on_flat_signals
-from torchft.denoisers.linear import LinearMethod, best_filter
+from torchft.denoisers.methods.base import on_flat_signals
+from torchft.denoisers.methods.linear import LinearMethod, best_filter
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.graph import points_with_mass
 from torchft.domains.base import Domain, coordinates

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.base import Candidate, Method, Problem
-from torchft.denoisers.direct import on_flat_signals
+from torchft.denoisers.methods.base import on_flat_signals
 from torchft.denoisers.neighbors.base import reflected
-from torchft.denoisers.noise.record import NORMAL_MAD
+from torchft.denoisers.noise.field import NORMAL_MAD
 from torchft.domains.base import Domain
 from torchft.linalg.basics import median
 from torchft.ops.patches import patch_average

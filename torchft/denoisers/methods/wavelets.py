@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchft._checks import require_choice
 from torchft.denoisers.base import Candidate, Method, Problem
-from torchft.denoisers.blend import blend
-from torchft.denoisers.direct import on_flat_signals
+from torchft.denoisers.combine.blend import blend
+from torchft.denoisers.methods.base import on_flat_signals
 from torchft.denoisers.neighbors import in_order_of_time
 from torchft.denoisers.neighbors.series import SeriesNeighborhood, is_series
-from torchft.denoisers.noise.record import Noise
+from torchft.denoisers.noise.field import NoiseField
 from torchft.denoisers.stft import Stft, mirrored
 from torchft.domains.base import Domain
 from torchft.ops.wavelets import LOWPASS, shrink_wavelets
@@ -59,7 +59,7 @@ class Wavelets(Method):
 
     def _two_passes(self, y: Tensor, sigma: Tensor) -> Tensor:
         size = y.shape[1]
-        noise = Noise.white(y, mirrored(sigma))
+        noise = NoiseField.white(y, mirrored(sigma))
         series = mirrored(y)
         pilot = _in_wavelets(self.moments, size, noise, series, None)
         return _in_wavelets(self.moments, size, noise, series, pilot)[:, :size]
@@ -80,14 +80,14 @@ class Wavelets(Method):
         return [pilot, *in_every_basis(mirrored(pilot.values))]
 
 
-def _in_wavelets(moments: int, size: int, noise: Noise, x: Tensor, guide: Tensor | None) -> Tensor:
+def _in_wavelets(moments: int, size: int, noise: NoiseField, x: Tensor, guide: Tensor | None) -> Tensor:
     levels = torch.arange(min(_MOST_LEVELS, max(1, int(math.log2(size)) - 1)), dtype=x.dtype, device=x.device)
     powers = noise.power_at(2 ** (-1.5 - levels))
     threshold = math.sqrt(2 * math.log(max(size, 2))) if guide is None else _WIENER
     return shrink_wavelets(x, guide, noise.variance, powers, moments, threshold)
 
 
-def _in_windows(length: int, size: int, noise: Noise, x: Tensor, guide: Tensor | None) -> Tensor:
+def _in_windows(length: int, size: int, noise: NoiseField, x: Tensor, guide: Tensor | None) -> Tensor:
     """The same two shrinkages, of short-time Fourier coefficients."""
     stft = Stft(length, size, x)
     variance = noise.variance

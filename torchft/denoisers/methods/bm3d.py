@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.base import Candidate, Method, Problem
-from torchft.denoisers.direct import on_flat_signals
-from torchft.denoisers.noise.record import Noise
+from torchft.denoisers.methods.base import on_flat_signals
+from torchft.denoisers.noise.field import NoiseField
 from torchft.denoisers.patches import Patches
 from torchft.domains.base import Domain
 from torchft.linalg.basics import cosine_matrix
@@ -42,10 +42,10 @@ class BM3D(Method):
         shape = tuple([size for size in domain.shape if size > 1]) if domain.grid_axes() is not None else None
         channels = y.shape[2]
         if not 1 < channels <= _MOST_COLOURS:
-            return _two_passes(y[None], Noise.white(y, sigma), shape, False)[0]
+            return _two_passes(y[None], NoiseField.white(y, sigma), shape, False)[0]
 
         opponent = cosine_matrix(channels, y)  # orthonormal, and its first row is constant
-        noise = Noise.white(y, (sigma.square() @ opponent.mT.square()).sqrt())
+        noise = NoiseField.white(y, (sigma.square() @ opponent.mT.square()).sqrt())
         return _two_passes((y @ opponent.mT)[None], noise, shape, True)[0] @ opponent
 
     def candidates(self, problem: Problem) -> list[Candidate]:
@@ -57,7 +57,7 @@ def suits(shape: tuple[int, ...] | None) -> bool:
     return shape is not None and len(shape) in (2, 3) and sorted(shape)[-2] >= 8
 
 
-def _two_passes(copies: Tensor, noise: Noise, shape: tuple[int, ...] | None, first_channel_leads: bool) -> Tensor:
+def _two_passes(copies: Tensor, noise: NoiseField, shape: tuple[int, ...] | None, first_channel_leads: bool) -> Tensor:
     """For ``copies (copies, batch, n, channels)``, which all take the groups of the first."""
     if shape is None or not suits(shape):
         raise ValueError("BM3D needs a Grid of two or three axes, of which two have at least 8 samples")
@@ -85,7 +85,7 @@ def _two_passes(copies: Tensor, noise: Noise, shape: tuple[int, ...] | None, fir
     return patches.from_images(pilot, (count, batch, channels))
 
 
-def _powers(noise: Noise, patches: Patches, step: int) -> Tensor:
+def _powers(noise: NoiseField, patches: Patches, step: int) -> Tensor:
     """The noise's relative variance in each coefficient of a patch (Mäkinen, Azzari and Foi, 2020)."""
     powers = patches.in_patch_order(noise.power_of(*patches.filters(step)))
     if noise.spectrum is None:

@@ -1,0 +1,1 @@
+"""Methods around methods: their blend, principal channels, and tiles."""

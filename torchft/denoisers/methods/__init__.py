@@ -1,0 +1,1 @@
+"""The built-in methods: one formula each, which serves alone and within ``ft.denoise``."""
