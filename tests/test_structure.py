@@ -77,7 +77,7 @@ def test_no_package_opens_anothers_cache():
             if isinstance(node, ast.Attribute):
                 assert node.attr != "entries" or own[0] in ("_runtime", "domains"), own
                 if node.attr == "_cache" and own[0] != "domains":
-                    assert ast.unparse(node.value) in ("self", "self.detached"), own
+                    assert ast.unparse(node.value) == "self", own
 
 
 def test_one_package_knows_torchs_modes_and_private_names():

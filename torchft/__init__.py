@@ -26,6 +26,7 @@ _HOMES = {
     "Laplacian": "domains.laplacian",
     "LinearTransform": "transforms.linear",
     "Mesh": "domains.mesh",
+    "Noise": "denoisers.noise.value",
     "PointCloud": "domains.cloud",
     "Sampling": "transforms.sampling",
     "SpectralTransform": "transforms.spectral",
@@ -38,6 +39,7 @@ _HOMES = {
     "denoise_shape": "denoisers.api",
     "eigenbasis": "spectral.eigenbasis",
     "eigenpairs": "spectral.eigenpairs",
+    "estimate_noise": "denoisers.risk",
     "from_pyg": "domains.pyg",
     "inpaint": "denoisers.inpaint",
     "knn": "domains.knn",
@@ -66,6 +68,8 @@ if TYPE_CHECKING:
     from torchft.denoisers.api import denoise_shape as denoise_shape
     from torchft.denoisers.images import denoise_image as denoise_image
     from torchft.denoisers.inpaint import inpaint as inpaint
+    from torchft.denoisers.noise.value import Noise as Noise
+    from torchft.denoisers.risk import estimate_noise as estimate_noise
     from torchft.domains.base import Domain as Domain
     from torchft.domains.batch import Batch as Batch
     from torchft.domains.cloud import PointCloud as PointCloud

@@ -23,7 +23,7 @@ class _Plans:
 
     def __init__(self, inputs: Inputs) -> None:
         self.plans: dict[Hashable, Any] = {}
-        self.inputs = inputs
+        self.inputs: Any = inputs
         self.layouts = [_layout(own) if isinstance(own, Tensor) and is_readable(own) else None for own in inputs]
         self.copies: list[Any] = []
 

@@ -3,7 +3,6 @@
 import copy
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,23 +12,27 @@ from torch import Tensor
 from torchft._checks import as_count, as_numbers, as_positive, require, require_choice, require_finite
 from torchft._runtime.calls import overflow_is_expected
 from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.modes import can_break_the_graph, full_precision, is_compiling, outside_compiler
+from torchft._runtime.modes import can_break_the_graph, full_precision, outside_compiler
 from torchft._types import Array, Device
-from torchft.denoisers import named
 from torchft.denoisers.angles import on_a_circle
-from torchft.denoisers.base import Denoised, Method
+from torchft.denoisers.base import Candidate, Denoised, Method, Problem
+from torchft.denoisers.combine.blend import Blend
 from torchft.denoisers.inpaint import fill
-from torchft.denoisers.methods import lowrank
-from torchft.denoisers.methods.base import broadcasts, split_points
-from torchft.denoisers.neighbors.series import is_series
+from torchft.denoisers.methods.base import BuiltIn
+from torchft.denoisers.methods.lowrank import LowRank, Projection
+from torchft.denoisers.methods.nlm import NonLocalMeans
+from torchft.denoisers.methods.tikhonov import LaplacianFilters
+from torchft.denoisers.neighbors.series import is_ordered
+from torchft.denoisers.noise.field import NoiseField
 from torchft.denoisers.noise.model import Assumptions
+from torchft.denoisers.noise.value import Level, Noise, read_noise
 from torchft.denoisers.opaque import Methods, denoise_automatically
 from torchft.denoisers.own import may_hide_gradients
 from torchft.denoisers.pipeline import Options
+from torchft.denoisers.samples import each_shape, on_points
 from torchft.denoisers.shapes.positions import connectivity, own_points
 from torchft.domains.base import Domain, DomainLike, coordinates
-from torchft.domains.grid import Grid
-from torchft.domains.holder import DomainModule, reset_modules
+from torchft.domains.holder import DomainModule, Number, reset_modules, value_of
 from torchft.domains.reading import as_domain, domain_of
 from torchft.domains.signals import Space
 from torchft.kernels import as_kernel
@@ -37,10 +40,6 @@ from torchft.kernels.base import KernelLike
 from torchft.transforms.base import Transform
 
 METHODS = ("auto", "lowrank", "laplacian", "patches")
-_TWO_READINGS = (
-    "noise has {count} values, and there are as many signals as channels: it is read as one for each channel; "
-    "give it the shape ({count}, 1) for one to each signal, or (1, {count}) for one to each channel"
-)
 
 
 class _Chosen(NamedTuple):
@@ -82,7 +81,7 @@ class Denoiser(DomainModule):
     Args:
         domain: A mesh, a cloud, a graph, a grid or a batch; or a tensor of points or times.
         method: ``"auto"``, ``"lowrank"``, ``"laplacian"``, ``"patches"``; or methods, as for ``ft.denoise``.
-        noise: Its deviation. By default it is measured. An ``nn.Parameter`` is learned.
+        noise: Its deviation. By default it is measured. An ``nn.Parameter`` or an ``ft.nn.Positive`` is learned.
         rank: The rank of the projection to use.
         kernel: The projection's kernel, in place of the multiquadric.
         transform: A transform to smooth or to project with.
@@ -98,7 +97,8 @@ class Denoiser(DomainModule):
         torch.Size([8, 200, 1])
     """
 
-    noise: Tensor | None
+    noise: Any
+    _may_be_correlated = False  # for a ``Noise`` whose signals differ in that
     period: float | None = None
     _methods: Methods | None
 
@@ -107,7 +107,7 @@ class Denoiser(DomainModule):
         domain: DomainLike,
         *,
         method: MethodLike | Sequence[MethodLike] = "auto",
-        noise: Array | None = None,
+        noise: Level | None = None,
         rank: int | None = None,
         kernel: KernelLike | None = None,
         transform: Transform | None = None,
@@ -119,9 +119,10 @@ class Denoiser(DomainModule):
     ) -> None:
         domain = as_domain(domain, linked=True)
         super().__init__(domain=domain)
+        method = list(method.methods) if type(method) is Blend else method
         self.method, self.own_methods, self._built_in = _read_methods(method)
         self.networks = torch.nn.ModuleList(own for own in self.own_methods if isinstance(own, torch.nn.Module))
-        self._choose_methods(is_blended=not isinstance(method, Method))
+        self._choose_methods(is_blended=isinstance(method, Blend) or not isinstance(method, Method))
         if rank is not None or kernel is not None or transform is not None:
             is_projection = self.method in ("auto", "lowrank") and not self.own_methods
             if not is_projection or (kernel is not None and transform is not None):
@@ -137,16 +138,25 @@ class Denoiser(DomainModule):
             transform = copy.deepcopy(transform).to(domain.device)  # the caller's own stays where it is
         self.kernel = None if kernel is None else as_kernel(kernel)
         self.transform = transform
-        if noise is not None:
+        self._keep_noise(noise)
+        if device is not None or dtype is not None:
+            self.to(device=device, dtype=dtype)
+
+    def _keep_noise(self, noise: Any) -> None:
+        if isinstance(noise, Noise):
+            verdicts = {verdict for part in noise._parts for verdict in part.is_correlated}
+            if self.correlated is None and True in verdicts:
+                self.correlated, self._may_be_correlated = (None, True) if False in verdicts else (True, False)
+            noise = noise.sigma
+        if noise is not None and not isinstance(noise, Number):
             noise = as_numbers(noise, "noise")
             require(noise >= 0, "noise must not be negative")
         if isinstance(noise, torch.nn.Parameter):
-            self.noise = noise
             self._first_noise = noise.detach().to("cpu", copy=True)
+        if isinstance(noise, torch.nn.Parameter | Number):
+            self.noise = noise
         else:
             self.register_buffer("noise", noise)
-        if device is not None or dtype is not None:
-            self.to(device=device, dtype=dtype)
 
     def _choose_methods(self, is_blended: bool) -> None:
         options = Options(methods=self.own_methods, has_defaults=self._built_in, is_blended=is_blended)
@@ -161,6 +171,8 @@ class Denoiser(DomainModule):
     def reset_parameters(self) -> None:
         """Gives a learned ``noise``, and the modules among its methods, their first values again."""
         reset_modules(self.networks)
+        if hasattr(self.noise, "reset_parameters"):
+            self.noise.reset_parameters()
         if isinstance(self.noise, torch.nn.Parameter):
             with torch.no_grad():
                 self.noise.copy_(self._first_noise)
@@ -184,13 +196,11 @@ class Denoiser(DomainModule):
             require_finite(x, "signal must be finite; mark missing values with a mask")
 
         with full_precision(x.device):
-            known = None if weights is None else (weights > 0).expand_as(x)
-            sigma = self._sigma(space, x, form.bare)
-            count = math.prod(x.shape[:-2])
-            y, known, sigma = [
-                None if part is None else part.reshape(count, *part.shape[-2:]) for part in (x, known, sigma)
-            ]
-            assert y is not None
+            sigma = None
+            if self.noise is not None:  # an optimiser may take a learned one past zero
+                sigma = read_noise(value_of(self.noise).to(x).abs(), space, x, form, domain.is_stack)
+            y = x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])
+            known = None if weights is None else (weights > 0).expand_as(x).reshape(y.shape)
             if not x.numel():
                 found = Denoised.of(y)
             elif self.period is None:
@@ -201,52 +211,41 @@ class Denoiser(DomainModule):
         out = space.write(out if overflow is None else out + overflow, form)
         return (out, _choice(found, x, domain, form.bare)) if return_choice else out
 
-    def _sigma(self, space: Space, x: Tensor, bare: bool) -> Tensor | None:
-        """The given noise as ``(..., 1 or n, channels)``. A shape that gives each signal one value is read so."""
-        if self.noise is None:
-            return None
-        noise = self.noise.to(x).abs()  # an optimiser may take a learned one past zero
-        each = (*x.shape[:-2], x.shape[-1])
-        if broadcasts(noise.shape, each):
-            if len(each) > 1 and noise.ndim == 1 and 1 < len(noise) == each[-2] and not is_compiling():
-                warnings.warn(_TWO_READINGS.format(count=len(noise)), stacklevel=2)
-            return noise.expand(each)[..., None, :]
-        each_cloud = (*x.shape[:-2], *space.shape[:-1], x.shape[-1])
-        if self.held_domain().is_stack and broadcasts(noise.shape, each_cloud):
-            return noise.expand(each_cloud)[..., None, :].expand(*each_cloud[:-1], space.shape[-1], -1).reshape(x.shape)
-        full = space.shape if bare else (*x.shape[:-2], *space.shape, x.shape[-1])
-        if noise.ndim <= len(space.shape) - bare or not broadcasts(noise.shape, full):
-            raise ValueError(
-                f"noise must broadcast to one value for each signal, shape {each}, or have the signal's shape, {full}"
-            )
-        return noise.expand(full).reshape(x.shape)
-
     def _run(self, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain) -> Denoised:
         """On a batch of shapes, the figures have a row for each shape."""
         if domain.members and self.transform is None:
-            sizes = [len(member) for member in domain.members]
-            parts = zip(
-                y.split(sizes, 1), split_points(known, sizes), split_points(sigma, sizes), domain.members, strict=True
-            )
-            results = [self._run(*part) for part in parts]
+            results = each_shape(self._run, domain, y, known, sigma)
             return Denoised(*[torch.cat(column, 1) for column in zip(*results, strict=True)])
-
         if self.method == "auto":
             assumptions = Assumptions(self.correlated, self.keep_outliers)
-            return denoise_automatically(y, known, sigma, domain, assumptions, self._methods)
-        if self.method == "patches":
-            return named.by_patches(y, known, sigma, domain)
-        if self.method == "laplacian":
-            if own_points(y, domain):
-                domain = connectivity(domain)  # cotangents of the noisy positions would reproduce their noise
-            return named.on_known_samples(named.by_laplacian, y, known, sigma, domain, fills_first=False)
+            return denoise_automatically(y, known, sigma, domain, assumptions, self._methods, self._may_be_correlated)
 
         if self.rank is None and self.transform is not None:
             smooth = self.transform.smoothing(y if known is None else fill(y, domain, known))
             if smooth is not None:
                 return Denoised.of(smooth)
-        project = functools.partial(lowrank.project, rank=self.rank, kernel=self.kernel, transform=self.transform)
-        return named.on_known_samples(project, y, known, sigma, domain, fills_first=self.transform is not None)
+        if self.method == "laplacian" and own_points(y, domain):
+            domain = connectivity(domain)  # cotangents of the noisy positions would reproduce their noise
+        level = None if sigma is None else sigma.double().square().mean(1, keepdim=True).sqrt()
+        fills = self.method == "patches" or self.transform is not None
+        return on_points(self._by_name, y, known, level, domain, fills)
+
+    def _by_name(self, problem: Problem) -> list[Candidate]:
+        """These methods assume white noise of one size, and the compiler follows them."""
+        method: BuiltIn
+        if self.method == "lowrank":
+            method = (
+                LowRank(self.rank, self.kernel) if self.transform is None else Projection(self.rank, self.transform)
+            )
+        else:
+            method = NonLocalMeans() if self.method == "patches" else LaplacianFilters()
+        if self.rank is not None:
+            return method.candidates(problem)
+        if problem.sigma is None:
+            problem = method._measured(problem)
+        else:
+            problem = problem._replace(noise=NoiseField.white(problem.copies[0], problem.sigma))
+        return [method.candidates(problem)[0]._replace(sigma=problem.noise.variance.sqrt())]
 
 
 def _choice(found: Denoised, x: Tensor, domain: Domain, bare: bool) -> Choice:
@@ -277,8 +276,7 @@ def _require_suitable(domain: Domain, method: str, transform: object, correlated
         raise ValueError("method 'patches' needs a Grid")
     if method == "lowrank" and transform is None:
         coordinates(domain, "a low-rank projection")
-    is_ordered = is_series(domain) or all(isinstance(part, Grid) for part in domain.members or [domain])
-    if correlated and not (method == "auto" and is_ordered):
+    if correlated and not (method == "auto" and is_ordered(domain)):
         raise ValueError("correlated=True is for method 'auto' on a series or a Grid")
 
 
@@ -302,7 +300,7 @@ def denoise(
     *,
     return_choice: bool = False,
     method: MethodLike | Sequence[MethodLike] = "auto",
-    noise: Array | None = None,
+    noise: Level | None = None,
     rank: int | None = None,
     kernel: KernelLike | None = None,
     transform: Transform | None = None,
@@ -319,12 +317,13 @@ def denoise(
     Args:
         signal: ``(..., *domain_shape, channels)``. Signals along the leading axes never influence each other.
         domain: A mesh, a cloud, a graph, a grid or a batch; or a tensor of points or times.
-        mask: True where a value is known. The others may be NaN, and are filled in.
+        mask: True where a value is known. The others may be NaN, and are filled in. A masked array brings its own.
         return_choice: Whether to return a ``Choice`` too.
         method: ``"auto"``; or ``"lowrank"``, ``"laplacian"`` or ``"patches"``, which assume white noise of one size; or
             an ``ft.denoisers.Method``, which is then applied; or a list of those, of functions ``(y, sigma)`` and of
             ``"auto"``, which is blended. A function alone counts as a list.
         noise: Its deviation: one number, one for each signal and channel, or one for each sample in the signal's shape.
+            Or an ``ft.Noise``. By default it is measured.
         correlated: Whether neighbouring samples share their noise, on a series or any grid. None decides from the data.
         keep_outliers: Whether isolated spikes are part of the signal.
         period: That of angles, such as 360. The result lies in the turn that the signal uses.
@@ -359,7 +358,7 @@ def denoise(
 
 
 def denoise_shape(
-    domain: DomainLike, mask: Array | None = None, *, noise: Array | None = None, return_choice: bool = False
+    domain: DomainLike, mask: Array | None = None, *, noise: Level | None = None, return_choice: bool = False
 ) -> Result:
     """Removes noise from the points of a mesh or a cloud.
 

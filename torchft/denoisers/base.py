@@ -9,16 +9,19 @@ noise it is the mean of ``⟨z, f(y + ε z) − f(y)⟩ / ε`` (Ramani, Blu and 
 perturbed copies of the signal, and a method needs to know nothing of its own derivative.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
+from torchft._checks import as_floating, require_finite
 from torchft.denoisers.banks.base import FilterBank
+from torchft.denoisers.frames import Frame
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.noise.field import NoiseField
+from torchft.denoisers.rotation import Rotation
 from torchft.domains.base import Domain
 
 FIGURES = ("rank", "dof", "sigma", "outliers")  # the fields of a result after its values
@@ -26,22 +29,40 @@ EPSILON = 0.2  # of the perturbation: large enough to average over a rounded thr
 
 
 class Candidate(NamedTuple):
-    """An estimate ``values (copies, batch, n, channels)``, and the ``rank (batch, 1, channels)`` of a projection."""
+    """An estimate ``values (copies, batch, n, channels)``, with those figures of ``Denoised`` that its method has."""
 
     values: Tensor
     rank: Tensor | None = None
+    dof: Tensor | None = None
+    sigma: Tensor | None = None
+    outliers: Tensor | None = None
+
+    def denoised(self) -> "Denoised":
+        return Denoised.of(self.values[0], **{name: getattr(self, name) for name in FIGURES})
 
 
 class Problem(NamedTuple):
     """``copies (1 + p, batch, n, channels)`` holds the signal, and then its perturbation by each of ``p`` probes."""
 
     copies: Tensor
-    probes: Tensor
-    noise: NoiseField
+    known: Any  # (batch, n, channels): False where the signal has only been filled in. None if that is nowhere.
+    sigma: Tensor | None  # (batch, n or 1, channels), as it was given. NaN there means unknown.
     neighbors: Neighborhood
-    first_channel_leads: bool = False  # whether it holds most of the structure, as a first principal component does
-    is_measured: bool = False  # whether the noise is an estimate, which a good fit may correct
+    frame: Frame
+    # The rest is added on the way down to the methods.
+    noise: NoiseField = cast(NoiseField, None)
+    probes: Any = None
+    opponent: tuple[Rotation, NoiseField] | None = None  # colours in which correlated noise has been measured
+    is_rotated: bool = False  # whether the channels are principal components, of which the first leads
     banks: Mapping["Method", list[FilterBank]] = MappingProxyType({})  # that are measured on the signal already
+    solve: Callable[["Method", Tensor, Tensor], Candidate] | None = None  # see ``own.Given``
+
+    def as_given(self) -> tuple[Tensor, Tensor]:
+        """All copies of all signals as one batch in the user's terms, and their deviation."""
+        units, shape = self.frame.units, self.frame.domain.shape
+        deviations = (units.spread * self.noise.variance.sqrt()).expand_as(self.copies)
+        y, sigma = (self.frame.outward(part) for part in (units.centre + units.spread * self.copies, deviations))
+        return y.unflatten(1, shape).contiguous(), sigma.unflatten(1, shape).contiguous()
 
 
 def divergence(probes: Tensor, values: Tensor) -> Tensor:
@@ -64,6 +85,9 @@ class Method(nn.Module):
                 [0.]])
     """
 
+    _may_be_rotated = False  # whether it takes principal components in place of the user's channels
+    _needs_gaussian_noise = False  # for SURE to hold
+
     def forward(self, y: Tensor, sigma: float | Tensor, domain: Domain) -> Tensor:
         """For a subclass to define: the estimate, shaped like ``y``. It must treat the leading axes apart.
 
@@ -75,14 +99,19 @@ class Method(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define forward(y, sigma, domain)")
 
     def candidates(self, problem: Problem) -> list[Candidate]:
-        """What a built-in method offers to the blend. It may share its work among the copies, and offer several."""
-        raise NotImplementedError
+        """What it offers to a blend: by default ``forward``, called once on all copies of all signals."""
+        y, sigma = problem.as_given()
+        result = checked_result(self(y, sigma, problem.frame.domain), y)
+        require_finite(result, "a method returned a NaN or an infinity")
+        copies = problem.frame.inward(result.to(y.dtype).flatten(1, -2), len(problem.copies))
+        return [Candidate((copies - problem.frame.units.centre) / problem.frame.units.spread)]
 
 
-def offers_candidates(method: object) -> bool:
-    """Whether a method has ``candidates``, and no subclass has given it another ``forward`` since."""
-    owners = [kind for kind in type(method).__mro__ if {"forward", "candidates"} & vars(kind).keys()]
-    return isinstance(method, Method) and owners[0] is not Method and "candidates" in vars(owners[0])
+def checked_result(result: object, y: Tensor) -> Tensor:
+    if not isinstance(result, Tensor) or result.shape != y.shape:
+        got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(f"a method must return a tensor of its signal's shape, {tuple(y.shape)}; got {got}")
+    return as_floating(result, "a method's result")
 
 
 class Denoised(NamedTuple):
@@ -95,10 +124,10 @@ class Denoised(NamedTuple):
     outliers: Tensor
 
     @staticmethod
-    def of(values: Tensor, **figures: Tensor) -> "Denoised":
+    def of(values: Tensor, **figures: Tensor | None) -> "Denoised":
         """The figures that are not given are zero."""
         zeros = values.new_zeros(values.shape[0], 1, values.shape[2], dtype=torch.float64)
-        parts = [zeros + figures[name].detach() if name in figures else zeros for name in FIGURES]
+        parts = [zeros if (figure := figures.get(name)) is None else zeros + figure.detach() for name in FIGURES]
         return Denoised(values, *parts)
 
     def with_items(self, index: Tensor, other: "Denoised") -> "Denoised":

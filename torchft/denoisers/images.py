@@ -1,6 +1,8 @@
 """Denoising of pictures as they come: in any order of axes, as whole numbers, and from NumPy."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,11 +12,11 @@ from torch import Tensor
 from torchft._checks import as_floating, as_tensor
 from torchft._types import Array
 from torchft.denoisers.api import MethodLike, denoise
-from torchft.denoisers.methods.base import broadcasts
+from torchft.denoisers.noise.field import MOST_COLOURS
+from torchft.denoisers.noise.value import TWO_READINGS, Level, Noise, broadcasts
 from torchft.domains.grid import Grid
+from torchft.domains.holder import value_of
 from torchft.domains.signals import unmasked
-
-_MOST_COLOURS = 4
 
 Picture: TypeAlias = Any
 """A tensor for a tensor, and a NumPy array for one of those. Type checkers accept either use."""
@@ -26,7 +28,7 @@ def denoise_image(
     *,
     mask: Array | None = None,
     method: MethodLike | Sequence[MethodLike] = "auto",
-    noise: Array | None = None,
+    noise: Level | None = None,
     correlated: bool | None = None,
     keep_outliers: bool = False,
 ) -> Picture:
@@ -40,7 +42,7 @@ def denoise_image(
             masked array brings its own.
         method: As for ``denoise``.
         noise: The deviation, in the image's own units: a number, or an array that broadcasts to ``image``, such as
-            ``(B, 1, 1, 1)``. By default it is measured.
+            ``(B, 1, 1, 1)``; or an ``ft.Noise``. By default it is measured.
         correlated: Whether neighbouring pixels share their noise, as a camera's do. None decides from the data.
         keep_outliers: Whether isolated bright or dark pixels are part of the picture.
 
@@ -63,8 +65,13 @@ def denoise_image(
         return values[..., None] if channel_axis is None else values.movedim(channel_axis, -1)
 
     pixels = channels_last(given)
-    if noise is not None and not isinstance(noise, int | float):
-        noise = as_floating(noise, "noise").to(given.device)
+    if isinstance(noise, Noise):  # which was measured with its channels last, or without any
+        noise = replace(noise, sigma=noise.sigma[..., None]) if noise._signal[1].bare else noise
+    elif noise is not None and not isinstance(noise, int | float):
+        noise = as_floating(value_of(noise), "noise").to(given.device)
+        if noise.ndim == 1 and pixels.ndim > 3 and 1 < (count := len(noise)) == pixels.shape[-4] == given.shape[-1]:
+            shapes = {"each_signal": (count, *[1] * (given.ndim - 1)), "each_channel": (1, count)}
+            warnings.warn(TWO_READINGS.format(count=count, **shapes), stacklevel=2)
         if not broadcasts(noise.shape, given.shape):
             raise ValueError(f"noise must broadcast to the image, {tuple(given.shape)}; got {tuple(noise.shape)}")
         noise = channels_last(noise)
@@ -90,7 +97,7 @@ def _check_axes(shape: tuple[int, ...], channel_axis: int | None) -> None:
         raise ValueError(f"an image needs two axes beside that of its channels, got shape {tuple(shape)}")
     if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
         raise ValueError(f"channel_axis {channel_axis} is no axis of an image of shape {tuple(shape)}")
-    if channel_axis is None and len(shape) > 2 and shape[-1] <= _MOST_COLOURS:
+    if channel_axis is None and len(shape) > 2 and shape[-1] <= MOST_COLOURS:
         raise ValueError(
             f"an image of shape {tuple(shape)} would be read as a batch of grey pictures {shape[-1]} pixels wide; "
             "if its last axis holds colours, give channel_axis=-1"

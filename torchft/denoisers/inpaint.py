@@ -54,7 +54,7 @@ def inpaint(signal: Array, domain: DomainLike, mask: Array | None = None) -> Ten
         return space.write(x.clone() if weights is None else fill(x, domain, weights > 0), form)
 
 
-def by_mask(known: Tensor, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]]:
+def _by_mask(known: Tensor, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]]:
     """Each distinct mask ``(n,)``, with the columns that have it."""
     masks = as_columns(detach(known.expand(shape)))
     with constants():
@@ -73,7 +73,7 @@ def fill(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
     if isinstance(domain, Grid) and len(domain.shape) > 1:
         return _widen(x, domain, known)
     columns = as_columns(x)
-    for mask, group in by_mask(known, x.shape):
+    for mask, group in _by_mask(known, x.shape):
         columns = columns.index_copy(1, group, _spline(columns[:, group].double(), domain, mask).to(x.dtype))
     return torch.where(known, x, from_columns(columns, x.shape))
 

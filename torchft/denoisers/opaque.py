@@ -18,8 +18,8 @@ from torchft._runtime.define import define
 from torchft._runtime.modes import is_batched, is_compiling, is_recorded, with_autograd
 from torchft.denoisers.base import FIGURES, Denoised
 from torchft.denoisers.noise.model import Assumptions
-from torchft.denoisers.pipeline import Options
-from torchft.denoisers.samples import denoise_fields
+from torchft.denoisers.pipeline import Automatic, Options
+from torchft.denoisers.samples import on_samples
 from torchft.denoisers.shapes import positions
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
@@ -86,11 +86,16 @@ def denoise_automatically(
     domain: Domain,
     assumptions: Assumptions,
     methods: Methods | None,
+    may_be_correlated: bool,
 ) -> Denoised:
     if not is_recorded() and not is_batched(y, known, sigma):
         options = Options() if methods is None else methods.options
-        return _denoise(y, known, sigma, domain, options._replace(assumptions=assumptions))
+        return _denoise(
+            y, known, sigma, domain, options._replace(assumptions=assumptions, may_be_correlated=may_be_correlated)
+        )
 
+    if may_be_correlated:  # which the op cannot be told
+        assumptions = assumptions._replace(correlated=True)
     key = "" if methods is None else methods.key
     if methods is not None and not is_compiling():
         key = _Key(key)
@@ -103,14 +108,15 @@ def denoise_automatically(
 
 def _denoise(y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain, options: Options) -> Denoised:
     """Signals that are the domain's own points are its shape, and the others are fields on it."""
+    run = Automatic(options).candidates
     is_shape = None if options.methods else positions.which_are_points(y, known, domain)
     if is_shape is None or not is_shape.any():
-        return denoise_fields(y, known, sigma, domain, options)
+        return on_samples(run, y, known, sigma, domain)
     shapes = is_shape.nonzero()[:, 0]
     found = positions.denoise_points(y[shapes], *positions.items_of(shapes, known, sigma), domain)
     result = Denoised.of(y).with_items(shapes, found)
     if len(fields := (~is_shape).nonzero()[:, 0]):
-        found = denoise_fields(y[fields], *positions.items_of(fields, known, sigma), domain, options)
+        found = on_samples(run, y[fields], *positions.items_of(fields, known, sigma), domain)
         result = result.with_items(fields, found)
     return result
 

@@ -1,48 +1,52 @@
-"""Shows a user's method the signal as the user knows it: in its own units, and on the whole domain."""
+"""A method or a function that the user has given. It sees the signal in its own units, and on the whole domain."""
 
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import cast
 
-import torch
 from torch import Tensor, nn
 
-from torchft._checks import require_finite
 from torchft.denoisers.base import Candidate, Method, Problem
+from torchft.denoisers.methods.base import WITHIN_DENOISE, BuiltIn
 from torchft.domains.base import Domain
-from torchft.linalg.basics import median
 
 
-class Units(NamedTuple):
-    """Each channel's median and typical distance from it.
+class Given(Method):
+    """Calls a function, or a built-in method, through its ``forward``. So a subclass fares as the class does.
 
-    The result follows any such change of units, gradients too.
+    When that call reaches the built-in formula, all that the pipeline knows of the noise still serves it: the
+    problem's ``solve(method, y, factor)`` runs it on the signal that has come, with that factor on the variance.
     """
 
-    centre: Tensor
-    spread: Tensor
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.function = function
 
-    @staticmethod
-    def of(y: Tensor) -> "Units":
-        some = y.detach()[:, :: 1 + 2 * (y.shape[1] // 4096)]
-        centre = median(some, 1, keepdim=True)
-        distances = (some - centre).abs()
-        typical = distances.masked_fill(distances == 0, torch.nan).nanquantile(0.75, 1, True, interpolation="lower")
-        widest = (y.detach() - centre).abs().amax(1, keepdim=True)
-        spread = torch.where(typical > 0, typical, widest)
-        return Units(centre, torch.where(spread > 0, spread, 1))
+    def forward(self, y: Tensor, sigma: float | Tensor, domain: Domain) -> Tensor:
+        return self.function(y, sigma, domain) if takes_domain(self.function) else self.function(y, sigma)
+
+    def candidates(self, problem: Problem) -> list[Candidate]:
+        method, solve, frame, count = self.function, problem.solve, problem.frame, len(problem.copies)
+        if solve is None or not isinstance(method, BuiltIn):
+            return super().candidates(problem)
+        shown = problem.as_given()[1].flatten(1, -2)
+        ranks: list[Tensor | None] = [None]
+
+        def in_full(y: Tensor, sigma: Tensor) -> Tensor:
+            copies = frame.units.scaled(frame.inward(y, count))
+            factor = frame.inward(sigma / shown, count)[0].nan_to_num(1.0).square()
+            found = solve(method, copies[:1], factor[:, :1] if (factor == factor[:, :1]).all() else factor)
+            ranks.append(found.rank)
+            # To the first order, the estimate keeps its share of the freedom of any perturbation.
+            kept = cast(Tensor, found.dof) / problem.noise.mask.sum(1, keepdim=True).clamp(min=1)
+            return frame.outward(frame.units.centre + frame.units.spread * (found.values + kept * (copies - copies[0])))
+
+        with WITHIN_DENOISE.set(((id(method), id(frame.domain), shown.shape), in_full)):
+            return [super().candidates(problem)[0]._replace(rank=ranks[-1])]
 
 
-def _unchanged(y: Tensor) -> Tensor:
-    return y
-
-
-class Frame(NamedTuple):
-    """The user's ``domain``, and the maps to it from the samples that are denoised, and back."""
-
-    domain: Domain
-    expand: Callable[[Tensor], Tensor] = _unchanged
-    restrict: Callable[[Tensor], Tensor] = _unchanged
+def as_method(given: Callable[..., Tensor]) -> Method:
+    return given if isinstance(given, Method) and not isinstance(given, BuiltIn) else Given(given)
 
 
 def takes_domain(method: Callable[..., Tensor]) -> bool:
@@ -58,28 +62,10 @@ def takes_domain(method: Callable[..., Tensor]) -> bool:
     return False
 
 
-def own_candidate(method: Callable[..., Tensor], frame: Frame, units: Units, problem: Problem) -> Candidate:
-    """Calls the method once, on all copies of all signals as ``(batch, *domain.shape, channels)``."""
-
-    def as_given(copies: Tensor) -> Tensor:
-        return frame.expand(copies.transpose(0, 1).flatten(0, 1)).unflatten(1, frame.domain.shape).contiguous()
-
-    y = as_given(units.centre + units.spread * problem.copies)
-    sigma = as_given((units.spread * problem.noise.variance.sqrt()).expand_as(problem.copies))
-    result = method(y, sigma, frame.domain) if takes_domain(method) else method(y, sigma)
-    if not isinstance(result, Tensor) or result.shape != y.shape:
-        got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise ValueError(f"a method must return a tensor of its signal's shape, {tuple(y.shape)}; got {got}")
-    require_finite(result, "a method returned a NaN or an infinity")
-
-    copies = frame.restrict(result.to(y.dtype).flatten(1, -2)).unflatten(0, (-1, len(problem.copies))).transpose(0, 1)
-    return Candidate((copies - units.centre) / units.spread)
-
-
 def may_hide_gradients(method: Callable[..., Tensor]) -> bool:
     """Whether a function can reach a module, or a tensor that requires a gradient."""
     if isinstance(method, nn.Module):
-        return False
+        return isinstance(method, Given) and may_hide_gradients(method.function)
     if not inspect.isfunction(method):
         return True
     reached = inspect.getclosurevars(method)

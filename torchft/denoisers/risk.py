@@ -1,5 +1,7 @@
-"""Stein's unbiased risk estimate, as a loss that needs no clean data."""
+"""Measuring the noise, and Stein's unbiased risk estimate, as a loss that needs no clean data."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from contextlib import nullcontext
 
@@ -7,24 +9,28 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require_finite
-from torchft._runtime.modes import is_compiling, outside_compiler
+from torchft._runtime.modes import full_precision, is_compiling, outside_compiler
 from torchft._types import Array
-from torchft.denoisers.methods.base import read_sigma
-from torchft.denoisers.neighbors.series import SeriesNeighborhood, is_series
-from torchft.denoisers.noise.model import Assumptions
-from torchft.denoisers.pipeline import Options
-from torchft.denoisers.samples import denoise_fields
+from torchft.denoisers.base import Candidate, Problem, checked_result
+from torchft.denoisers.neighbors.graph import points_with_mass
+from torchft.denoisers.neighbors.series import SeriesNeighborhood, is_ordered, is_series
+from torchft.denoisers.noise import choose
+from torchft.denoisers.noise.field import TINY
+from torchft.denoisers.noise.value import Colour, Level, Noise, Part, read_sigma
+from torchft.denoisers.samples import each_shape, on_samples
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space
+from torchft.ops.gram import safe_sqrt
 
+_KINDS = "white", "varying", "shot", "correlated", "camera"
 _STEP = 0.05  # of the noise: small enough for a derivative, and large enough for float32
 
 
 def sure(
     method: Callable[[Tensor, Tensor, Domain], Tensor],
     y: Array,
-    sigma: Array | None,
+    sigma: Level | None,
     domain: DomainLike,
     *,
     correlated: bool | None = None,
@@ -43,8 +49,8 @@ def sure(
         method: An ``ft.denoisers.Method``, or any callable with its three arguments. It is called twice, from the same
             random state, so that dropout does not pass for a response to ``z``.
         y: The noisy signals, ``(..., *domain.shape, channels)``.
-        sigma: The deviation of white noise: a number, or a tensor that broadcasts to ``y``. With None the noise is
-            measured at each call as in ``ft.denoise``, with its spectrum and its change from place to place.
+        sigma: The deviation of white noise: a number, or a tensor that broadcasts to ``y``. Or the ``ft.Noise`` of
+            ``y``, with its spectrum and its change from place to place. With None, that is measured at each call.
         domain: Where the signals lie.
         correlated: As for ``ft.denoise``, where the noise is measured.
 
@@ -62,36 +68,108 @@ def sure(
     flat, form = space.read(y, "y", domain.device)
     space = space.as_in(form)
     require_finite(flat, "y must be finite")
-    signals = flat.reshape(-1, *flat.shape[-2:])
-    if sigma is None:
-        draw, deviation = outside_compiler(_measured)(signals.detach(), domain, correlated)
-    elif correlated:
+    if sigma is not None and correlated:
         raise ValueError("correlated=True measures the noise, so it goes with sigma=None")
+    noisy = space.write(flat, form)
+    if sigma is None or isinstance(sigma, Noise):
+        z, each = outside_compiler(_probe)(noisy.detach(), sigma, domain, correlated)
     else:
-        deviation = read_sigma(sigma, space, flat, form)
-        draw = deviation * (2 * torch.randint_like(signals, 2) - 1)
-    noisy, z, each = (
-        space.write(part.expand_as(signals).reshape(flat.shape), form) for part in (signals, draw, deviation)
-    )
+        deviation = read_sigma(sigma, space, flat, form).expand(-1, *flat.shape[-2:]).reshape(flat.shape)
+        z, each = (space.write(part, form) for part in (deviation * (2 * torch.randint_like(flat, 2) - 1), deviation))
 
     cards = [noisy.device] if noisy.is_cuda else []
     with nullcontext() if is_compiling() else torch.random.fork_rng(cards):
         perturbed = method(noisy + _STEP * z, each, domain)
-    estimate = method(noisy, each, domain)
-    if not isinstance(estimate, Tensor) or estimate.shape != noisy.shape:
-        got = tuple(estimate.shape) if isinstance(estimate, Tensor) else type(estimate).__name__
-        raise ValueError(f"a method must return a tensor of its signal's shape, {tuple(noisy.shape)}; got {got}")
+    estimate = checked_result(method(noisy, each, domain), noisy)
     return ((estimate - noisy).square() + 2 / _STEP * z * (perturbed - estimate) - z.square()).mean()
 
 
-def _measured(signals: Tensor, domain: Domain, correlated: bool | None) -> tuple[Tensor, Tensor]:
-    """A draw of the signals' noise, and its root mean square."""
-    if domain.members:
-        parts = zip(signals.split([len(member) for member in domain.members], 1), domain.members, strict=True)
-        found = [torch.broadcast_tensors(*_measured(part, member, correlated)) for part, member in parts]
-        return torch.cat([draw for draw, _ in found], 1), torch.cat([deviation for _, deviation in found], 1)
-    if is_series(domain) and SeriesNeighborhood(domain).places.bincount().max() > 1:
+def _probe(y: Tensor, noise: Noise | None, domain: Domain, correlated: bool | None) -> tuple[Tensor, Tensor]:
+    """A draw of the noise from random signs, which give the least variance; and its root mean square."""
+    series = [own for own in domain.members or [domain] if is_series(own)]
+    if any(SeriesNeighborhood(own).places.bincount().max() > 1 for own in series) and noise is None:
         raise ValueError("sure cannot measure the noise of a series with repeated times; give sigma")
-    options = Options(Assumptions(correlated, keep_outliers=True), adds_noise=True)
-    noisier = denoise_fields(signals, None, None, domain, options)
-    return noisier.values - signals, noisier.sigma.to(signals.dtype)
+    noise = noise or estimate_noise(y, domain, correlated=correlated)
+    z = noise._joined([part.drawn(as_signs=True) for part in noise._parts])
+    if z.shape != y.shape:
+        raise ValueError(
+            f"this Noise was measured on shape {tuple(z.shape)}, and y has {tuple(y.shape)}; give its sigma"
+        )
+    return z.to(y), noise._joined([part.level() for part in noise._parts]).to(y)
+
+
+def estimate_noise(y: Array, domain: DomainLike, mask: Array | None = None, *, correlated: bool | None = None) -> Noise:
+    """Measures the noise as ``ft.denoise`` does, from each noisy signal alone. Isolated outliers do not count.
+
+    Args:
+        y: The noisy signals, ``(..., *domain_shape, channels)``.
+        domain: Where they lie.
+        mask: True where a value is known. A masked array brings its own.
+        correlated: Whether neighbouring samples share their noise, on a series or any grid. None decides from the data.
+
+    Returns:
+        Its deviation, its kind, and fresh draws of it.
+
+    Examples:
+        >>> from torchft import Grid
+        >>> noise = estimate_noise(2 * torch.randn(5000, generator=torch.Generator().manual_seed(0)), Grid(5000))
+        >>> noise.kind, noise.sigma.round()
+        ('white', tensor([2.]))
+    """
+    domain = domain_of(y, domain)
+    flat, form, weights = Space.of(domain).read_masked(y, mask, "y", domain.device)
+    space = Space.of(domain).as_in(form)
+    if weights is None:
+        require_finite(flat, "y must be finite; mark missing values with a mask")
+    if correlated and not is_ordered(domain):
+        raise ValueError("correlated=True is for a series or a Grid")
+    if not flat.numel():
+        raise ValueError("y is empty")
+    signals = flat.reshape(-1, *flat.shape[-2:])
+    known = None if weights is None else (weights > 0).expand_as(flat).reshape(signals.shape)
+    with full_precision(flat.device):
+        parts = each_shape(functools.partial(_on_one_shape, correlated), domain, signals, known)
+
+    noise = Noise(flat, max((part.kind for part in parts), key=_KINDS.index), parts, (space, form, flat.shape))
+    sigma = noise._joined([part.level() if part.kind == "white" else part.deviation for part in parts])
+    if noise.kind == "white" and len(parts) == 1:
+        sigma = Space((1,) * len(space.shape)).write(
+            parts[0].level().reshape(*flat.shape[:-2], 1, -1), form._replace(in_other_shape=False)
+        )
+    return dataclasses.replace(noise, sigma=sigma)
+
+
+def _on_one_shape(said: bool | None, y: Tensor, known: Tensor | None, domain: Domain) -> Part:
+    kinds, verdicts, colour = ["white"], [False], None
+
+    def deviation(problem: Problem) -> list[Candidate]:
+        nonlocal verdicts, colour
+        neighbors = problem.neighbors
+        if neighbors.size < 3:
+            return [Candidate(torch.zeros_like(problem.copies))]
+        problem = choose.normalised(problem)
+        measured, verdicts = choose.colour(problem, said)
+        is_coloured = torch.tensor(verdicts, device=y.device).view(-1, 1, 1)
+        variance = torch.zeros_like(problem.copies)
+        for verdict in set(verdicts):
+            model, _ = choose.modelled(problem, measured if verdict else None, False, choose.default_methods(neighbors))
+            is_noisy = (model.noise.mask | ~problem.known) & (model.noise.mean_variance() > 2 * TINY)
+            variance = torch.where(is_noisy & (is_coloured == verdict), model.noise.variance, variance)
+            flags = {"varying": model.varies, "shot": model.is_shot, "correlated": is_coloured}
+            flags["camera"] = getattr(measured, "is_developed", None) if verdict else None
+            kinds.extend(kind for kind, own in flags.items() if own is not None and own.any())
+            if (spectrum := model.noise.spectrum) is not None:
+                spectrum = torch.where(is_coloured.view(-1, *[1] * (spectrum.ndim - 1)), spectrum, 1)
+                colour = Colour(spectrum, neighbors.shape or (), getattr(neighbors, "places", None))
+        if problem.sigma is not None and isinstance(
+            neighbors, SeriesNeighborhood
+        ):  # that of a mean of several readings
+            variance = variance * torch.where(
+                problem.sigma.isnan(), 1, neighbors.places.bincount()[:, None].clamp(min=1)
+            )
+        return [Candidate(problem.frame.units.spread * safe_sqrt(variance))]
+
+    has_mass, _ = points_with_mass(domain)
+    found = on_samples(deviation, y, known, None, domain).values.relu()
+    found = found if has_mass is None else found * has_mass[:, None]
+    return Part(found, max(kinds, key=_KINDS.index), verdicts, colour)

@@ -1,40 +1,67 @@
-"""Brings signals to the pipeline on the samples that count: masks, points without mass, and repeated times."""
+"""Brings signals to a method on the samples that count: shapes of a batch, masks, no mass, and repeated times."""
 
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
-from torchft.denoisers.base import Denoised
-from torchft.denoisers.combine.channels import channels_apart, channels_together
-from torchft.denoisers.contraction import contract
+from torchft._runtime.modes import constants, detach
+from torchft.denoisers.base import Candidate, Denoised, Problem
+from torchft.denoisers.frames import Frame
 from torchft.denoisers.inpaint import fill
-from torchft.denoisers.neighbors.base import Detail
+from torchft.denoisers.neighbors.base import Detail, Neighborhood
 from torchft.denoisers.neighbors.graph import GraphNeighborhood, points_with_mass
 from torchft.denoisers.neighbors.grid import GridNeighborhood
+from torchft.denoisers.neighbors.plain import PlainNeighborhood
 from torchft.denoisers.neighbors.series import SeriesNeighborhood, is_series
 from torchft.denoisers.noise.levels import robust_level
-from torchft.denoisers.own import Frame
-from torchft.denoisers.pipeline import Options, denoise_signals
 from torchft.domains.base import Domain
+from torchft.domains.graph import Graph
 from torchft.domains.grid import Grid
 from torchft.ops.gram import safe_sqrt
+from torchft.ops.sparse import Csr
 
 _LEAST_REPEATED = 12  # readings, and a third of all, from which their scatter measures the noise better than a filter
 
+T = TypeVar("T")
+Run = Callable[[Problem], list[Candidate]]
 
-def denoise_fields(y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain, options: Options) -> Denoised:
-    """``known`` is shaped like ``y``, and so is ``sigma``, or it has one sample."""
+
+def each_shape(function: Callable[..., T], domain: Domain, *tensors: Tensor | None) -> list[T]:
+    """``function(*tensors, shape)`` on each shape's part of tensors ``(batch, n or 1, channels)``."""
+    members = domain.members
+    if not members:
+        return [function(*tensors, domain)]
+    sizes = [len(member) for member in members]
+    parts = [[own] * len(sizes) if own is None or own.shape[1] == 1 else own.split(sizes, 1) for own in tensors]
+    return [function(*part) for part in zip(*parts, members, strict=True)]
+
+
+def on_samples(run: Run, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain) -> Denoised:
+    """For the noise model. ``known`` is shaped like ``y``, and so is ``sigma``, or it has one sample."""
     if known is not None:
         y = torch.where(known, y, 0)
     if is_series(domain):
-        return _on_series(y, known, sigma, domain, options)
+        return _on_series(run, y, known, sigma, domain)
     if isinstance(domain, Grid):
-        return denoise_signals(y, known, sigma, GridNeighborhood(domain), Frame(domain), options)
-    if known is None:
-        return _on_graph(y, None, sigma, domain, options)
-    return _mask_by_mask(y, known, sigma, domain, options)
+        return run(Problem(y[None], known, sigma, GridNeighborhood(domain), Frame(domain)))[0].denoised()
+    has_mass, _ = points_with_mass(domain)
+    return _mask_by_mask(functools.partial(_on_graph, run, domain, GraphNeighborhood, has_mass), y, known, sigma)
 
 
-def _on_series(y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain, options: Options) -> Denoised:
+def on_points(run: Run, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain, fills: bool) -> Denoised:
+    """For a method without that model: on the known points alone, or on all, if it ``fills`` the others in first."""
+    if known is None or fills:
+        y = y if known is None else fill(y, domain, known)
+        return run(Problem(y[None], known, sigma, PlainNeighborhood(domain), Frame(domain)))[0].denoised()
+    return _mask_by_mask(functools.partial(_on_graph, run, domain, PlainNeighborhood, None), y, known, sigma)
+
+
+def _on_series(run: Run, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain) -> Denoised:
     """The readings at one time are averaged into their slot, and all get its result."""
     neighbors = SeriesNeighborhood(domain)
     places = neighbors.places
@@ -61,7 +88,7 @@ def _on_series(y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Do
     if sigma is not None and (has_repeats or sigma.shape[1] > 1):
         variances = summed(weights * sigma.square()) / counts.clamp(min=1) ** 2
         sigma = safe_sqrt(torch.where(counts > 0, variances, variances.amax(1, keepdim=True)))
-    found = denoise_signals(means, counts > 0, sigma, neighbors, Frame(domain, expand, restrict), options)
+    found = run(Problem(means[None], counts > 0, sigma, neighbors, Frame(domain, expand, restrict)))[0].denoised()
     return found._replace(values=expand(found.values))
 
 
@@ -75,14 +102,22 @@ def _scatter_at_one_time(offsets: Tensor, counts: Tensor, known: Tensor) -> Tens
     return torch.where(enough, unit * level.clamp(min=1e-30).sqrt(), torch.nan)
 
 
-def _on_graph(y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain, options: Options) -> Denoised:
+def _on_graph(
+    run: Run,
+    domain: Domain,
+    neighborhood: Callable[[Domain], Neighborhood],
+    has_mass: Tensor | None,
+    y: Tensor,
+    known: Tensor | None,
+    sigma: Tensor | None,
+) -> Denoised:
     """Denoises on the points that have mass and, by one mask ``(n,)``, are known. The others pass, or are filled in."""
-    has_mass, _ = points_with_mass(domain)
     used = known if has_mass is None else has_mass
-    if used is not None and known is not None:
-        used = used & known
+    if has_mass is not None and known is not None:
+        with constants():
+            used = has_mass & known
     if used is None or used.all():
-        return denoise_signals(y, None, sigma, GraphNeighborhood(domain), Frame(domain), options)
+        return run(Problem(y[None], None, sigma, neighborhood(domain), Frame(domain)))[0].denoised()
     if not used.any():
         raise ValueError("mask marks no value as known at a point with mass")
     index = used.nonzero()[:, 0]
@@ -96,24 +131,56 @@ def _on_graph(y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Dom
     def restrict(values: Tensor) -> Tensor:
         return values if values.shape[1] == 1 else values.index_select(1, index)
 
-    inner_sigma = None if sigma is None else restrict(sigma)
-    found = denoise_signals(
-        y[:, index], None, inner_sigma, GraphNeighborhood(inner), Frame(domain, expand, restrict), options
-    )
+    samples = restrict(y)[None], None, None if sigma is None else restrict(sigma)
+    found = run(Problem(*samples, neighborhood(inner), Frame(domain, expand, restrict)))[0].denoised()
     return found._replace(values=expand(found.values, y))
 
 
-def _mask_by_mask(y: Tensor, known: Tensor, sigma: Tensor | None, domain: Domain, options: Options) -> Denoised:
+def _mask_by_mask(denoise: Callable[..., Denoised], y: Tensor, known: Tensor | None, sigma: Tensor | None) -> Denoised:
     """Each distinct mask makes a graph of its own. A signal's channels stay together if they have the same."""
-    channels = y.shape[2]
-    together = (known == known[..., :1]).flatten(1).all(1).repeat_interleave(channels)
-    kinds, kind_of = torch.cat([together[:, None], channels_apart(known)[..., 0]], 1).unique(dim=0, return_inverse=True)
-    signals = channels_apart(y)
+    if known is None:
+        return denoise(y, None, sigma)
+    channels, signals, masks = y.shape[2], _apart(y), detach(known)
+    with constants():
+        together = (masks == masks[..., :1]).flatten(1).all(1).repeat_interleave(channels)
+        kinds, kind_of = torch.cat([together[:, None], _apart(masks)[..., 0]], 1).unique(dim=0, return_inverse=True)
+        groups = [(bool(kind[0]), kind[1:], (kind_of == place).nonzero()[:, 0]) for place, kind in enumerate(kinds)]
     result = Denoised.of(signals)
-    for place, kind in enumerate(kinds):
-        index = (kind_of == place).nonzero()[:, 0]
-        width = channels if kind[0] else 1
-        own_sigma = None if sigma is None else channels_together(channels_apart(sigma)[index], width)
-        found = _on_graph(channels_together(signals[index], width), kind[1:], own_sigma, domain, options)
-        result = result.with_items(index, Denoised(*map(channels_apart, found)))
-    return Denoised(*(channels_together(part, channels) for part in result))
+    for are_together, mask, index in groups:
+        width = channels if are_together else 1
+        own_sigma = None if sigma is None else _together(_apart(sigma)[index], width)
+        found = denoise(_together(signals[index], width), mask, own_sigma)
+        result = result.with_items(index, Denoised(*map(_apart, found)))
+    return Denoised(*(_together(part, channels) for part in result))
+
+
+def _apart(x: Tensor) -> Tensor:
+    """Each channel as a signal of its own: ``(batch × channels, n, 1)``."""
+    return x.mT.reshape(-1, x.shape[1], 1)
+
+
+def _together(x: Tensor, channels: int) -> Tensor:
+    """Undoes ``_apart``."""
+    return x.reshape(-1, channels, x.shape[1]).mT
+
+
+def contract(domain: Domain, known: Tensor) -> Graph:
+    """Merges each missing point into its nearest known one, so that paths through the holes survive as edges."""
+    matrix, mass = domain.assemble()
+    weights = torch.relu(-matrix.values)
+    rows = detach(matrix.rows())
+    col = detach(matrix.col)
+    with constants():
+        links = Csr(detach(matrix.crow), col, detach(weights), len(known)).scipy()
+        links.eliminate_zeros()
+        sources = np.flatnonzero(known.numpy(force=True))
+        hops, _, nearest = scipy.sparse.csgraph.dijkstra(
+            links, indices=sources, unweighted=True, min_only=True, return_predecessors=True
+        )
+        owner = (known.cumsum(0) - 1)[torch.from_numpy(nearest.clip(min=0)).to(known.device).long()]
+        hops = torch.from_numpy(hops).to(known.device)
+        kept = ((hops[rows] + hops[col]).isfinite() & (owner[rows] != owner[col])).nonzero()[:, 0]
+        edges = torch.stack([owner[rows[kept]], owner[col[kept]]])
+        lengths = 1 + hops[rows[kept]] + hops[col[kept]]
+    points = None if domain.points is None else domain.points[known]
+    return Graph.from_edges(edges, weights[kept] / lengths, len(sources), mass=mass[known], points=points)

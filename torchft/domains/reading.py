@@ -64,7 +64,7 @@ def as_domain(
     if is_compiled or not type(value).__weakrefoffset__:
         return domain
     # The layers of a network are all given the same object, and so build its operators once.
-    kind = type(domain), domain.shape_offsets(), domain.device
+    kind: Any = type(domain), domain.shape_offsets(), domain.device
     return domain.sharing(cache_of(value).constant("operators", [kind], Cache))
 
 

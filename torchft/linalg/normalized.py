@@ -78,11 +78,11 @@ class NormalizedLaplacian:
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """A constant that is derived from this normalised Laplacian, built once."""
-        return self.detached._cache.constant(key, (), build)
+        return self.constant_copy.cached(key, build) if self.constant_copy else self._cache.constant(key, (), build)
 
-    def decided(self, key: Hashable, *arguments: Any) -> Any:
+    def decided(self, key: Hashable, *given: Any) -> Any:
         """``Cache.decision``, kept with this normalised Laplacian."""
-        return self.detached._cache.decision(key, *arguments)
+        return self.constant_copy.decided(key, *given) if self.constant_copy else self._cache.decision(key, *given)
 
     def has_unit_mass(self) -> bool:
         """Whether the mass is a constant 1 everywhere, so that signals need no weighting."""

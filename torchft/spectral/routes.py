@@ -61,7 +61,7 @@ def _planned(domain: Domain, request: Request) -> Route:
         plan, request = _without_derivatives(laplacian, request, plan.obstacle)
     if is_compiling() and request.terms is None:
         evaluation.require_still_fits(plan, request, laplacian.bound(), domain.device)
-    if plan.series is None:
+    if count is not None:
         return Route("eigen", partial(_by_low_pairs, domain, laplacian, request, count))
     return Route(
         "rational" if plan.series.shift else "chebyshev", partial(_by_series, domain, laplacian, request, plan)

@@ -15,8 +15,9 @@ from torchft.denoisers.neighbors.graph import has_mass, stiffness_of
 from torchft.domains.base import Domain
 from torchft.linalg.basics import as_columns, reciprocal, seeded_randn
 from torchft.linalg.normalized import NormalizedLaplacian, with_zero_row_sums
-from torchft.ops.chebyshev import chebyshev, chebyshev_moments, polynomials
+from torchft.ops.chebyshev import chebyshev_moments, polynomials
 from torchft.ops.sparse import Csr
+from torchft.spectral.evaluation import polynomial
 
 _TERMS = 128  # of each filter: enough for the strongest in the bank
 _ROUNDING = 2e-6  # of moments that are summed in float32, as a share of the signal's energy
@@ -33,12 +34,12 @@ def _tamed(stiffness: Csr) -> Csr:
     return with_zero_row_sums(weights.with_values(-weights.values / (limits * typical)))
 
 
-def laplacian_filters(domain: Domain, y: Tensor, differentiable: bool = True) -> FilterBank:
-    """Heat and Tikhonov filters. The variance carries gradients only if it is to be ``differentiable``."""
+def laplacian_filters(domain: Domain, y: Tensor) -> FilterBank:
+    """Heat and Tikhonov filters."""
     x = as_columns(y)
     smoother = domain.cached("smoother", lambda: Smoother(stiffness_of(domain), has_mass(domain)))
     precision = torch.float64 if x.is_cpu else x.dtype  # most GPUs are dozens of times slower in float64
-    moments = smoother.moments(smoother.detrend((x if differentiable else x.detach()).to(precision)))
+    moments = smoother.moments(smoother.detrend(x.to(precision)))
 
     def apply(choice: Tensor, given: Tensor | None) -> Tensor:
         columns = x if given is None else given
@@ -114,8 +115,8 @@ class Smoother:
         return self.losses.mT @ moments
 
     def apply(self, choice: Tensor, x: Tensor) -> Tensor:
-        crow, col, values, _ = self.matrix
-        return chebyshev(crow, col, values.to(x.dtype), self.filters[:, choice].to(x.dtype), x)
+        matrix = self.matrix.with_values(self.matrix.values.to(x.dtype))
+        return polynomial(matrix, self.filters[:, choice].to(x.dtype), x)
 
 
 def _gains(eigenvalues: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torchft._runtime.cache import Cache
 from torchft._runtime.modes import constants, detach
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.neighbors.graph import has_mass
-from torchft.domains.base import Domain
+from torchft.domains.base import Domain, coordinates
 from torchft.kernels import Kernel, Multiquadric
 from torchft.linalg.basics import as_columns
 from torchft.ops.gram import safe_sqrt
@@ -155,7 +155,7 @@ def most_rank(count: int) -> int:
 
 def default_projections(domain: Domain, y: Tensor) -> FilterBank:
     """The automatic method's. A large domain is fitted on cells of points, and never stores the basis."""
-    count = len(domain)
+    count = len(coordinates(domain, "a low-rank projection"))
     if count <= MOST_STORED:
         return projections(basis_of(domain, None, most_rank(count), y.dtype, is_thrifty=True), y, None, count)
     return projections(domain.cached("cell basis", lambda: CellBasis.of(domain.points)), y, None, count, centre=False)

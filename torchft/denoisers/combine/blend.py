@@ -1,116 +1,99 @@
-"""The convex combination of candidates that has the least SURE. Each channel of each signal gets its own.
-
-With changes ``d_k = f_k(y) − y`` and divergences ``o_k``, the blend ``y + Σ a_k d_k`` has, up to a constant, the risk
-
-    R(a) = |Σ a_k d_k|² + 2 Σ a_k o_k.
-
-It is minimised over weights that are not negative and sum to one. Leaving the signal alone is a candidate too, so the
-estimated risk never exceeds that of the input.
-
-The difference of two risks is itself uncertain, by about ``2σ |d_j − d_k|``. So each candidate is charged in proportion
-to its distance from the best single one, and joins that only for a clear gain.
-
-The numbers here were tuned on `python -m bench harm specialist`.
-"""
+"""The blend of several methods that has the least SURE."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchft.denoisers.base import Candidate, Problem, divergence
+from torchft._progress import each
+from torchft._runtime.cache import per_shape
+from torchft.denoisers.base import EPSILON, Candidate, Method, Problem, divergence
+from torchft.denoisers.combine.weights import as_table, weigh
+from torchft.denoisers.methods.base import BuiltIn
+from torchft.denoisers.noise.correlated import coloured
+from torchft.denoisers.own import Given, as_method
+from torchft.linalg import basics
 from torchft.ops.gram import safe_sqrt
 
-_CAUTION = 1.5  # the charge, in deviations of the difference
+# Tuned on `python -m bench harm specialist`.
 _TIERS_FROM = 3.0  # a ratio of variances, from which quiet and loud samples get blends of their own
-_LOOSEST = 0.7  # the share of the degrees of freedom above which a fit's residual says nothing of the noise
+_PROBED = 4096  # short signals take several probes, up to this many values in all
+_MOST_PROBES = 8
+_SPARSEST = 0.3  # of known samples, under which interpolation spreads their noise no further
 
 
-class Blend(NamedTuple):
-    """The ``values`` for every copy, and for each channel the ``divergence`` and the ``rank`` of a projection."""
+class Blend(BuiltIn):
+    """The convex combination of some methods, and of the signal itself, whose estimated error is least.
 
-    values: Tensor
-    divergence: Tensor
-    rank: Tensor
+    Each signal and channel gets its own weights, from SURE (Ramani, Blu and Unser, 2008). ``ft.denoise`` takes it as it
+    takes the list. The weights follow the data, so to compile it or to map it, put it in an ``ft.nn.Denoiser``.
 
+    Args:
+        methods: ``Method``s, other blends among them, or functions ``(y, sigma)`` or ``(y, sigma, domain)``.
 
-def least_risk(changes: Tensor, divergences: Tensor, variance: Tensor) -> Tensor:
-    """The weights of ``changes (signals, k, n)``, for ``divergences (signals, k)`` and a ``variance (signals,)``."""
-    gram = (changes @ changes.mT).double()
-    gradients = divergences.double()
-    sizes = gram.diagonal(dim1=1, dim2=2)
-    best = (sizes + 2 * gradients).argmin(1, keepdim=True)
-    overlaps = gram.gather(2, best[:, None].expand(-1, gram.shape[1], 1))[..., 0]
-    distances = safe_sqrt((sizes - 2 * overlaps + sizes.gather(1, best)).relu() * variance[:, None])
-    gradients = gradients + _CAUTION * distances
-    unit = gradients.abs().amax(1, keepdim=True).detach().clamp(min=1e-100)
-    # The small ridge covers rounding in the products, and shares the weight between candidates that are the same.
-    gram = (gram + torch.diag_embed(1e-5 * sizes + 1e-9 * unit)) / unit[..., None]
-    gradients = gradients / unit
-    with torch.no_grad():
-        active = _active_set(gram, gradients)
-    return _on_face(gram, gradients, active).to(changes.dtype)
-
-
-def _on_face(gram: Tensor, gradients: Tensor, active: Tensor) -> Tensor:
-    """The least risk with weight on the ``active`` candidates alone: ``G a + o = μ 1`` and ``Σ a = 1``."""
-    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    system = torch.where(active[:, :, None] & active[:, None], gram, identity)
-    rhs = torch.stack([active.to(gram.dtype), gradients * active], 2)
-    along, against = torch.linalg.solve(system, rhs).unbind(2)
-    multiplier = (1 + against.sum(1, keepdim=True)) / along.sum(1, keepdim=True)
-    return multiplier * along - against
-
-
-def _active_set(gram: Tensor, gradients: Tensor) -> Tensor:
-    """Lawson and Hanson's search: add what lowers the risk fastest, and drop any whose weight runs out."""
-    count = gram.shape[1]
-    places = torch.arange(count, device=gram.device)
-    active = (gram.diagonal(dim1=1, dim2=2) + 2 * gradients).argmin(1, keepdim=True) == places
-    weights = active.to(gram.dtype)
-    for _ in range(2 * count):
-        gradient = (gram @ weights[..., None])[..., 0] + gradients
-        gains = (gradient - (weights * gradient).sum(1, keepdim=True)).masked_fill(active, 0)
-        settled = (gradient * active - (weights * gradient).sum(1, keepdim=True) * active).abs().amax(1) < 1e-9
-        joins = (gains.argmin(1, keepdim=True) == places) & (gains < -1e-9) & settled[:, None]
-        if not joins.any() and settled.all():
-            break
-        active = active | joins
-        step = _on_face(gram, gradients, active) - weights
-        room = torch.where(step < 0, weights / -step, torch.inf).amin(1, keepdim=True).clamp(max=1)
-        weights = weights + room * step
-        active = weights > 1e-12
-    return active
-
-
-def _correction(changes: Tensor, divergences: Tensor, total: Tensor) -> Tensor:
-    """A factor for the ``total`` variance, from what a close fit with few degrees of freedom leaves over.
-
-    A variance that is too low by a share δ keeps that share of the noise, which would undo a large gain. The residual
-    of such a fit measures the noise far better than a high-pass filter does. The fit is picked by cross-validation.
+    Examples:
+        >>> from torchft import Grid
+        >>> y = torch.randn(500, 1, generator=torch.Generator().manual_seed(0))
+        >>> bool(Blend([lambda y, sigma: 2 * y, lambda y, sigma: 0 * y])(y, 1.0, Grid(500)).std() < 0.1)
+        True
     """
-    shares = (divergences / total).clamp(0, _LOOSEST)
-    residuals = changes.square().sum(2) / total
-    scores = (residuals / (1 - shares) ** 2).masked_fill(shares >= _LOOSEST, torch.inf)
-    best = scores.argmin(1, keepdim=True)
-    share = shares.gather(1, best)
-    factor = (residuals / (1 - 1.2 * shares)).gather(1, best)
-    confidence = ((0.4 - share) / 0.2).clamp(0, 1) * ((1.7 - factor) / 0.2).clamp(0, 1)
-    return 1 + confidence * (factor - 1)
+
+    _may_be_rotated = _needs_gaussian_noise = False
+
+    def __init__(self, methods: Sequence[Callable[..., Tensor]]) -> None:
+        super().__init__()
+        if not isinstance(methods, list | tuple | nn.ModuleList) or not methods or not all(map(callable, methods)):
+            raise ValueError(
+                f"methods must be a list of methods or functions; 'auto' is for ft.denoise. Got {methods!r}"
+            )
+        self.methods = nn.ModuleList(own if isinstance(own, nn.Module) else Given(own) for own in methods)
+
+    def candidates(self, problem: Problem) -> list[Candidate]:
+        return LeastRisk(list(map(as_method, self.methods))).candidates(problem)
 
 
-def weigh(
-    changes: Tensor, divergences: Tensor, total: Tensor, count: Tensor, is_measured: bool, inert: float = 0.0
-) -> Tensor:
-    """``least_risk``, under noise of a ``total (signals, 1)`` variance on ``count (signals,)`` samples.
+class LeastRisk(BuiltIn):
+    """The same, of all that the ``methods`` offer. Unless it ``may_leave_alone``, it takes them whatever their risk."""
 
-    ``inert`` is the share of the noise that no candidate can touch, such as that along a shape.
-    """
-    if is_measured:
-        divergences = divergences * _correction(changes, divergences - inert * total, (1 - inert) * total)
-    return least_risk(changes, divergences, total[:, 0] / count.clamp(min=1))
+    def __init__(self, methods: Sequence[Method], may_leave_alone: bool = True) -> None:
+        super().__init__()
+        self.methods = methods
+        self.may_leave_alone = may_leave_alone
+
+    def candidates(self, problem: Problem) -> list[Candidate]:
+        perturbed = _perturbed(problem) if problem.probes is None else problem
+        methods = [method for method in self.methods if method._may_be_rotated or not problem.is_rotated]
+        offers = each(lambda method: _offered(method, perturbed), methods)
+        unchanged = [Candidate(perturbed.copies)] if self.may_leave_alone else []
+        values, total, rank = _blended(perturbed, [*unchanged, *(own for offer in offers for own in offer)])
+        variance = problem.noise.mean_variance()
+        return [Candidate(values[: len(problem.copies)], rank, total / variance, variance.sqrt())]
+
+
+def _perturbed(problem: Problem) -> Problem:
+    y, known, noise, neighbors = problem.copies[0], problem.known, problem.noise, problem.neighbors
+    signs = _signs(neighbors.size, y.dtype, y.device)
+    probes = coloured(signs[:, None, :, None], noise.spectrum, neighbors.shape) * noise.variance.sqrt() * noise.mask
+    has_holes = known is not None and not known.all()
+    steps = [neighbors.fill(probe, known) if has_holes else probe for probe in probes]
+    copies = torch.stack([y.mT, *((y + EPSILON * step).mT for step in steps)]).mT
+    if has_holes:  # interpolation spreads a sample's noise over the missing ones beside it
+        noise = noise._replace(variance=noise.variance / neighbors.average(known.to(y.dtype)).clamp(min=_SPARSEST))
+    return problem._replace(copies=copies, probes=probes, noise=noise)
+
+
+@per_shape
+def _signs(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return basics.probes(min(_MOST_PROBES, -(-_PROBED // size)), size, torch.empty(0, dtype=dtype, device=device))
+
+
+def _offered(method: Method, problem: Problem) -> list[Candidate]:
+    """SURE holds for a linear filter under any noise, but for the others only under nearly Gaussian noise."""
+    offered, is_sparse = method.candidates(problem), problem.noise.is_sparse
+    if is_sparse is None or not method._needs_gaussian_noise:
+        return offered
+    return [Candidate(problem.copies.where(is_sparse, candidate.values)) for candidate in offered]
 
 
 def _tiers(variance: Tensor) -> list[Tensor]:
@@ -126,19 +109,13 @@ def _tiers(variance: Tensor) -> list[Tensor]:
     return [(1 - (places - tier).abs()).relu() for tier in range(3 if varied.any() else 1)]
 
 
-def as_table(parts: Sequence[Tensor]) -> Tensor:
-    """``k`` tensors ``(batch, m, channels)`` as ``(batch × channels, k, m)``: one small problem for each channel."""
-    return torch.stack([part.mT for part in parts], 2).flatten(0, 1)
-
-
-def blend(problem: Problem, offered: Sequence[Candidate], may_leave_alone: bool = True) -> Blend:
-    """The best convex combination, for every copy of the signal."""
+def _blended(problem: Problem, candidates: Sequence[Candidate]) -> tuple[Tensor, Tensor, Tensor]:
+    """The best convex combination, for every copy of the signal; its divergence; and the rank of a projection."""
     copies, mask = problem.copies, problem.noise.mask
-    candidates = [Candidate(copies), *offered] if may_leave_alone else list(offered)
     changes = as_table([(candidate.values[0] - copies[0]) * mask for candidate in candidates])
-    each = (copies.shape[1], 1, copies.shape[3])
+    by_channel = (copies.shape[1], 1, copies.shape[3])
     values = copies
-    total_divergence = copies.new_zeros(each)
+    total_divergence = copies.new_zeros(by_channel)
     mean_weights = torch.zeros_like(changes[..., 0])
 
     tiers = _tiers(problem.noise.variance)
@@ -148,15 +125,15 @@ def blend(problem: Problem, offered: Sequence[Candidate], may_leave_alone: bool 
             own, probes = changes * as_table([safe_sqrt(tier)]), probes * tier
         divergences = torch.stack([divergence(probes, candidate.values).flatten() for candidate in candidates], 1)
         total = (probes * problem.probes).sum(2).mean(0).view(-1, 1) + 1e-30
-        weights = weigh(own, divergences, total, (tier * mask).sum(1).flatten(), problem.is_measured)
+        weights = weigh(own, divergences, total, (tier * mask).sum(1).flatten(), problem.sigma is None)
         for weight, candidate in zip(weights.unbind(1), candidates, strict=True):
             if candidate.values is not copies:
-                values = torch.addcmul(values, weight.view(each) * tier, candidate.values - copies)
-        total_divergence = total_divergence + (weights * divergences).sum(1).view(each)
+                values = torch.addcmul(values, weight.view(by_channel) * tier, candidate.values - copies)
+        total_divergence = total_divergence + (weights * divergences).sum(1).view(by_channel)
         mean_weights = mean_weights + weights * tier.mean(1).view(-1, 1)
 
     rank = torch.zeros_like(total_divergence)
     for place, candidate in enumerate(candidates):
         if candidate.rank is not None:
-            rank = torch.where(mean_weights.argmax(1).view(each) == place, candidate.rank.to(rank), rank)
-    return Blend(values, total_divergence, rank)
+            rank = torch.where(mean_weights.argmax(1).view(by_channel) == place, candidate.rank.to(rank), rank)
+    return values, total_divergence, rank

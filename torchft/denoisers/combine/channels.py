@@ -5,35 +5,20 @@ principal components gathers the signal into a few of them, and the noise in the
 The numbers here were tuned on `python -m bench channels specialist`.
 """
 
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchft.denoisers.combine.blend import Blend, as_table, least_risk
+from torchft.denoisers.base import Candidate, Method, Problem
+from torchft.denoisers.combine.weights import as_table, least_risk
 from torchft.denoisers.neighbors.base import Neighborhood
-from torchft.denoisers.noise.field import TINY, NoiseField
+from torchft.denoisers.noise.field import MOST_COLOURS, TINY, NoiseField
 from torchft.denoisers.noise.levels import robust_level
-from torchft.denoisers.noise.model import Model
 from torchft.denoisers.rotation import Rotation, in_any_channel
 
 _SHARED_NOISE = 0.15  # a component with less than this share of the expected noise shows that channels share theirs
 _PARTLY_KNOWN = 0.15  # the share of the samples that some channels may lack while others have them
-_MOST_COLOURS = 4
-
-Solve = Callable[
-    [Tensor, NoiseField, Tensor, bool], Blend
-]  # a signal, its noise, its known samples, and if it is rotated
-
-
-def channels_apart(x: Tensor) -> Tensor:
-    """Each channel as a signal of its own: ``(batch × channels, n, 1)``."""
-    return x.mT.reshape(-1, x.shape[1], 1)
-
-
-def channels_together(x: Tensor, channels: int) -> Tensor:
-    """Undoes ``channels_apart``."""
-    return x.reshape(-1, channels, x.shape[1]).mT
 
 
 def _have_like_holes(known: Tensor) -> Tensor:
@@ -42,10 +27,10 @@ def _have_like_holes(known: Tensor) -> Tensor:
     return partial.sum(1, keepdim=True) <= _PARTLY_KNOWN * known.shape[1]
 
 
-def _divergence(rotation: Rotation, found: Blend, components: Tensor, noise: NoiseField) -> Tensor:
+def _divergence(rotation: Rotation, found: Any, components: Tensor, noise: NoiseField) -> Tensor:
     """The channels', from the components'. Each axis that is kept has fitted one more number to a channel."""
     kept = found.values[0].square().sum(1, keepdim=True) / (components.square().sum(1, keepdim=True) + TINY)
-    own = rotation.units**2 * (found.divergence @ rotation.axes.mT.square())
+    own = rotation.units**2 * ((found.dof * found.sigma**2) @ rotation.axes.mT.square())
     return own + kept.sum(2, keepdim=True) * noise.mean_variance()
 
 
@@ -62,38 +47,45 @@ def _remeasured(neighbors: Neighborhood, components: Tensor, noise: NoiseField) 
     return noise._replace(variance=noise.variance * torch.where(is_shared, ratios, later) + TINY)
 
 
-def across_channels(
-    solve: Solve, fitted: Model, neighbors: Neighborhood, is_measured: bool, tries_both: bool
-) -> tuple[Blend, NoiseField]:
-    """Denoises the channels apart and along their principal components, and takes the best blend of the two.
+class PrincipalChannels(Method):
+    """Runs a blend on the channels apart and along their principal components, and takes the best mixture of the two.
 
     The colours of a picture are always better off together, so they are tried apart only if it ``tries_both``. Their
     correlated noise has been measured in opponent colours, which then take the place of the principal components.
     """
-    y, noise, known = fitted.extended, fitted.noise, fitted.sources
-    rotation, worthwhile = Rotation.of(y, noise)
-    are_colours = neighbors.shares_patches and y.shape[2] <= _MOST_COLOURS and not tries_both
-    worthwhile = (worthwhile | are_colours) & _have_like_holes(known)
-    if not worthwhile.any():
-        return solve(y, noise, known, False), noise
 
-    rotation, their_noise = fitted.opponent or (rotation, rotation.noise(noise))
-    components = rotation.forward(y)
-    if is_measured and noise.spectrum is None:
-        their_noise = _remeasured(neighbors, components, their_noise)
-        noise = noise._replace(variance=torch.where(worthwhile, rotation.variance(their_noise), noise.variance))
-    found = solve(components, their_noise, in_any_channel(known), True)
-    values = torch.where(worthwhile, rotation.backward(found.values[0]), y)
-    divergence = _divergence(rotation, found, components, noise)
-    if are_colours and worthwhile.all():
-        return Blend(values[None], divergence, torch.zeros_like(found.rank)), noise
+    def __init__(self, method: Method, tries_both: bool) -> None:
+        super().__init__()
+        self.method = method
+        self.tries_both = tries_both
 
-    apart = solve(y, noise, known, False)
-    divergence = torch.where(worthwhile, divergence, apart.divergence)
-    share = worthwhile.to(y.dtype)
-    if not are_colours:
-        changes = as_table([(part - y) * noise.mask for part in (apart.values[0], values)])
-        divergences = as_table([apart.divergence, divergence])[..., 0]
-        share = share * least_risk(changes, divergences, noise.mean_variance().flatten())[:, 1].view(divergence.shape)
-    values = torch.lerp(apart.values[0], values, share)
-    return Blend(values[None], torch.lerp(apart.divergence, divergence, share), apart.rank * (share < 0.5)), noise
+    def candidates(self, problem: Problem) -> list[Candidate]:
+        y, noise, neighbors = problem.copies[0], problem.noise, problem.neighbors
+        rotation, worthwhile = Rotation.of(y, noise)
+        are_colours = neighbors.shares_patches and y.shape[2] <= MOST_COLOURS and not self.tries_both
+        worthwhile = (worthwhile | are_colours) & _have_like_holes(problem.known)
+        if not worthwhile.any():
+            return self.method.candidates(problem)
+
+        rotation, their_noise = problem.opponent or (rotation, rotation.noise(noise))
+        components = rotation.forward(y)
+        if problem.sigma is None and noise.spectrum is None:
+            their_noise = _remeasured(neighbors, components, their_noise)
+            noise = noise._replace(variance=torch.where(worthwhile, rotation.variance(their_noise), noise.variance))
+        rotated = problem._replace(copies=components[None], known=in_any_channel(problem.known), noise=their_noise)
+        found: Any = self.method.candidates(rotated._replace(is_rotated=True, banks={}))[0]
+        values = torch.where(worthwhile, rotation.backward(found.values[0]), y)
+        variance = noise.mean_variance()
+        dof = _divergence(rotation, found, components, noise) / variance
+        if are_colours and worthwhile.all():
+            return [Candidate(values[None], None, dof, variance.sqrt())]
+
+        apart: Any = self.method.candidates(problem._replace(noise=noise))[0]
+        dof = torch.where(worthwhile, dof, apart.dof)
+        share = worthwhile.to(y.dtype)
+        if not are_colours:
+            changes = as_table([(part - y) * noise.mask for part in (apart.values[0], values)])
+            divergences = as_table([apart.dof * variance, dof * variance])[..., 0]
+            share = share * least_risk(changes, divergences, variance.flatten())[:, 1].view(dof.shape)
+        values = torch.lerp(apart.values, values, share)
+        return [Candidate(values, apart.rank * (share < 0.5), torch.lerp(apart.dof, dof, share), apart.sigma)]

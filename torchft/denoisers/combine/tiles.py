@@ -2,15 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchft._progress import stage
-from torchft.denoisers.base import Denoised
+from torchft.denoisers.base import Candidate, Denoised, Method, Problem
+from torchft.denoisers.frames import Frame
+from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.grid import GridNeighborhood
-from torchft.denoisers.own import Frame
 from torchft.domains.grid import Grid
 
 _LARGE = 1 << 21  # samples, from which a grid is cut
@@ -18,8 +19,8 @@ _TILE = 1 << 20  # the most samples in a tile, without its margins: enough to me
 _MARGIN = 12  # on each side of a cut. Tiles fade into each other across twice that, which is three of BM3D's patches.
 
 
-def is_large(neighbors: GridNeighborhood) -> bool:
-    return neighbors.size > _LARGE
+def is_large(neighbors: Neighborhood) -> bool:
+    return isinstance(neighbors, GridNeighborhood) and neighbors.size > _LARGE
 
 
 def _spans(shape: tuple[int, ...]) -> list[list[slice]]:
@@ -44,32 +45,36 @@ def _fade(tile: tuple[slice, ...], shape: tuple[int, ...], like: Tensor) -> Tens
     return weights[..., None]
 
 
-def in_tiles(
-    denoise: Callable[..., Denoised], y: Tensor, known: Tensor, sigma: Tensor | None, neighbors: GridNeighborhood
-) -> Denoised:
-    """``denoise(y, known, sigma, neighbors, frame)`` on each tile. The figures are the tiles', by their weights."""
-    shape = neighbors.shape
-    tiles = list(itertools.product(*_spans(shape)))
-    changes = y.new_zeros(len(y), *shape, y.shape[2])
-    dof = variance = outliers = Denoised.of(y).dof
+class Tiled(Method):
+    """Runs a method on each tile of a grid. The figures are the tiles', by their weights."""
 
-    def part_of(values: Tensor, tile: tuple[slice, ...]) -> Tensor:
-        if values.shape[1] == 1:
-            return values
-        return values.unflatten(1, shape)[:, *tile].flatten(1, -2).mT.contiguous().mT
+    def __init__(self, method: Method) -> None:
+        super().__init__()
+        self.method = method
 
-    for place, tile in enumerate(tiles):
-        grid = Grid([span.stop - span.start for span in tile], neighbors.spacing).to(y.device)
-        given = part_of(y, tile)
-        # A tile that lies wholly in a hole keeps what has been filled in.
-        seen = part_of(known, tile)
-        seen = seen | ~seen.any(1, keepdim=True)
-        with stage(place / len(tiles), (place + 1) / len(tiles)):
-            own_sigma = None if sigma is None else part_of(sigma, tile)
-            found = denoise(given, seen, own_sigma, GridNeighborhood(grid), Frame(grid))
-        weights = _fade(tile, shape, y)
-        changes[:, *tile] += weights * (found.values - given).unflatten(1, grid.shape)
-        dof = dof + weights.mean() * found.dof
-        outliers = outliers + weights.mean() * found.outliers
-        variance = variance + weights.sum() / neighbors.size * found.sigma.square()
-    return Denoised.of(y + changes.flatten(1, -2), dof=dof, sigma=variance.sqrt(), outliers=outliers.round())
+    def candidates(self, problem: Problem) -> list[Candidate]:
+        y, neighbors = problem.copies[0], problem.neighbors
+        assert isinstance(neighbors, GridNeighborhood)
+        shape = neighbors.shape
+        tiles = list(itertools.product(*_spans(shape)))
+        changes = y.new_zeros(len(y), *shape, y.shape[2])
+        dof = variance = outliers = Denoised.of(y).dof
+
+        def part_of(values: Any, tile: tuple[slice, ...]) -> Any:
+            if values is None or values.shape[1] == 1:
+                return values
+            return values.unflatten(1, shape)[:, *tile].flatten(1, -2).mT.contiguous().mT
+
+        for place, tile in enumerate(tiles):
+            grid = Grid([span.stop - span.start for span in tile], neighbors.spacing).to(y.device)
+            given, seen, sigma = (part_of(values, tile) for values in (y, problem.known, problem.sigma))
+            seen = seen | ~seen.any(1, keepdim=True)  # a tile that lies wholly in a hole keeps what has been filled in
+            own = Problem(given[None], seen, sigma, GridNeighborhood(grid), Frame(grid, units=problem.frame.units))
+            with stage(place / len(tiles), (place + 1) / len(tiles)):
+                found = self.method.candidates(own)[0].denoised()
+            weights = _fade(tile, shape, y)
+            changes[:, *tile] += weights * (found.values - given).unflatten(1, grid.shape)
+            dof = dof + weights.mean() * found.dof
+            outliers = outliers + weights.mean() * found.outliers
+            variance = variance + weights.sum() / neighbors.size * found.sigma.square()
+        return [Candidate((y + changes.flatten(1, -2))[None], None, dof, variance.sqrt(), outliers.round())]

@@ -1,35 +1,39 @@
-"""Lets a built-in method be called alone: reads its arguments, and gives its ``forward`` flat signals."""
+"""What the built-in methods share. Each has one body, ``candidates``, and ``forward`` poses a problem to it."""
 
-import functools
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchft._checks import as_floating, require
 from torchft._runtime.calls import checked_call
+from torchft._runtime.modes import Ambient
 from torchft._types import Array
+from torchft.denoisers.base import Method, Problem
+from torchft.denoisers.frames import Frame, Units
+from torchft.denoisers.neighbors.plain import PlainNeighborhood
+from torchft.denoisers.neighbors.series import is_series
+from torchft.denoisers.noise.field import NoiseField
+from torchft.denoisers.noise.value import Level, read_sigma
+from torchft.denoisers.samples import each_shape
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import domain_of
-from torchft.domains.signals import Form, Space
+from torchft.domains.signals import Space
 
-Self = TypeVar("Self")
 _LEAST_SIGMA = 1e-7  # of the signal's largest value: under that, the noise is float32's rounding
 _LEAST_SHARE = 1e-4  # of a signal's largest deviation, so that its square stays far from underflow
+# The call that ``own.Given`` waits for, and what answers it.
+WITHIN_DENOISE = Ambient[tuple[Hashable, Callable[[Tensor, Tensor], Tensor]] | None](None)
 
 
-def on_flat_signals(
-    forward: Callable[[Self, Tensor, Tensor, Domain], Tensor],
-) -> Callable[[Self, Array, Array, DomainLike], Tensor]:
-    """Wraps ``forward(y, sigma, domain)``, which must commute with a change of units.
+class BuiltIn(Method):
+    """A formula that commutes with a change of units."""
 
-    That gets ``y (batch, n, channels)``, a positive ``sigma (batch, n or 1, channels)`` that is at most 1, and one
-    shape at a time.
-    """
+    _may_be_rotated = _needs_gaussian_noise = True
+    _follows_time = False  # whether it needs the points of a series in order
 
-    @functools.wraps(forward)
-    def read_and_run(self: Self, y: Array, sigma: Array, domain: DomainLike) -> Tensor:
+    def forward(self, y: Array, sigma: Level, domain: DomainLike) -> Tensor:
+        """The estimate, shaped like ``y (..., *domain.shape, channels)``, under white noise of that deviation."""
         domain = domain_of(y, domain)
         space = Space.of(domain)
         flat, form = space.read(y, "y", domain.device)
@@ -39,48 +43,29 @@ def on_flat_signals(
         def compute() -> Tensor:
             deviation = read_sigma(sigma, space, flat, form)
             signals = flat.reshape(-1, *flat.shape[-2:])
+            if (within := WITHIN_DENOISE.get()) and within[0] == (id(self), id(domain), signals.shape):
+                return within[1](signals, deviation)
             rounding = _LEAST_SIGMA * signals.detach().abs().amax(1, keepdim=True) + torch.finfo(flat.dtype).tiny
             unit = torch.maximum(deviation.detach().amax(1, keepdim=True), rounding)
-            scaled = (deviation / unit).clamp(min=_LEAST_SHARE)
-            return unit * _shape_by_shape(functools.partial(forward, self), signals / unit, scaled, domain)
+            parts = each_shape(self._alone, domain, signals / unit, (deviation / unit).clamp(min=_LEAST_SHARE), unit)
+            return unit * (torch.cat(parts, 1) if domain.members else parts[0])
 
         return space.write(checked_call(compute, flat, flat.device).reshape(flat.shape), form)
 
-    return read_and_run
+    def _alone(self, y: Tensor, sigma: Tensor, unit: Tensor, domain: Domain) -> Tensor:
+        order: Any = None
+        if self._follows_time and domain.grid_axes() is None and is_series(domain):
+            order = domain.points[:, 0].argsort(stable=True)
+            y, sigma = y[:, order], sigma if sigma.shape[1] == 1 else sigma[:, order]
+        frame = Frame(domain, units=Units(unit.new_zeros(()), unit))
+        problem = Problem(y[None], None, sigma, PlainNeighborhood(domain), frame, NoiseField.white(y, sigma))
+        values = self.candidates(problem)[0].values[0]
+        return values if order is None else values[:, order.argsort()]
 
+    def _measured(self, problem: Problem) -> Problem:
+        """With white noise as this method sees it, for one that ``ft.denoise`` takes by name."""
+        raise NotImplementedError
 
-def _shape_by_shape(forward: Callable[..., Tensor], y: Tensor, sigma: Tensor, domain: Domain) -> Tensor:
-    if not domain.members:
-        return forward(y, sigma, domain)
-    sizes = [len(member) for member in domain.members]
-    parts = zip(y.split(sizes, 1), split_points(sigma, sizes), domain.members, strict=True)
-    return torch.cat([forward(*part) for part in parts], 1)
-
-
-def split_points(values: Tensor | None, sizes: list[int]) -> list[Tensor | None]:
-    """Each shape's part of something that has a value for each point, or one for all."""
-    return [values] * len(sizes) if values is None or values.shape[-2] == 1 else list(values.split(sizes, -2))
-
-
-def read_sigma(sigma: Array, space: Space, flat: Tensor, form: Form) -> Tensor:
-    """A deviation that broadcasts to the signal as it came, as ``(batch, n or 1, channels)``."""
-    if isinstance(sigma, int | float):
-        if not 0 <= sigma < float("inf"):
-            raise ValueError(f"sigma must be finite and not negative, got {sigma}")
-        return flat.new_full((flat[..., 0, 0].numel(), 1, flat.shape[-1]), sigma)
-
-    given = as_floating(sigma, "sigma").to(flat)
-    require((given >= 0) & given.isfinite(), "sigma must be finite and not negative")
-    axes = space.as_in(form).shape
-    full = (*flat.shape[:-2], *axes, flat.shape[-1])
-    wide = given[..., None] if form.bare else given
-    if not broadcasts(wide.shape, full):
-        raise ValueError(f"sigma must broadcast to y, of shape {full[: -1 if form.bare else None]}; got {given.shape}")
-    if all(size == 1 for size in wide.shape[-len(axes) - 1 : -1]):
-        return wide.expand(*flat.shape[:-2], *[1] * len(axes), full[-1]).reshape(-1, 1, full[-1])
-    return wide.expand(full).reshape(-1, *flat.shape[-2:])
-
-
-def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    pairs = zip(shape[::-1], target[::-1], strict=False)
-    return len(shape) <= len(target) and not [size for size, wanted in pairs if size not in (1, wanted)]
+    def _refined(self) -> Method:
+        """The form that ``ft.denoise`` blends."""
+        return self

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchft.denoisers.base import Candidate, Method, Problem
-from torchft.denoisers.methods.base import on_flat_signals
-from torchft.denoisers.noise.field import NoiseField
+from torchft.denoisers.base import Candidate, Problem
+from torchft.denoisers.methods.base import BuiltIn
+from torchft.denoisers.noise.field import MOST_COLOURS, NoiseField
 from torchft.denoisers.patches import Patches
-from torchft.domains.base import Domain
 from torchft.linalg.basics import cosine_matrix
 from torchft.ops.groups import shrink_groups
 from torchft.ops.matching import match_patches
@@ -19,10 +18,9 @@ _WIENER = 0.72  # the share of the deviation that the second pass assumes: the p
 _LED = 3.0  # a factor on that power in the chrominance, whose pilot is mostly its own errors. Tuned on scikit-image's.
 # Tuned on the cameras. Members overlap, and are picked for being alike, so correlated noise gathers in their mean.
 _CORRELATED = (4.5, 2.3)  # factors on its power, for that mean and for their differences
-_MOST_COLOURS = 4
 
 
-class BM3D(Method):
+class BM3D(BuiltIn):
     """Block matching and 3D filtering (Dabov, Foi, Katkovnik and Egiazarian, 2007). It suits edges and texture.
 
     Like patches are stacked into groups, transformed, shrunk, and averaged back into place. A first pass thresholds.
@@ -37,20 +35,14 @@ class BM3D(Method):
         True
     """
 
-    @on_flat_signals
-    def forward(self, y: Tensor, sigma: Tensor, domain: Domain) -> Tensor:
-        shape = tuple([size for size in domain.shape if size > 1]) if domain.grid_axes() is not None else None
-        channels = y.shape[2]
-        if not 1 < channels <= _MOST_COLOURS:
-            return _two_passes(y[None], NoiseField.white(y, sigma), shape, False)[0]
-
-        opponent = cosine_matrix(channels, y)  # orthonormal, and its first row is constant
-        noise = NoiseField.white(y, (sigma.square() @ opponent.mT.square()).sqrt())
-        return _two_passes((y @ opponent.mT)[None], noise, shape, True)[0] @ opponent
-
     def candidates(self, problem: Problem) -> list[Candidate]:
-        values = _two_passes(problem.copies, problem.noise, problem.neighbors.shape, problem.first_channel_leads)
-        return [Candidate(values)]
+        copies, noise, shape = problem.copies, problem.noise, problem.neighbors.shape
+        shape = None if shape is None else tuple([size for size in shape if size > 1])
+        if problem.neighbors.is_modelled or not 1 < copies.shape[3] <= MOST_COLOURS:
+            return [Candidate(_two_passes(copies, noise, shape, problem.is_rotated))]
+        opponent = cosine_matrix(copies.shape[3], copies)  # orthonormal, and its first row is constant
+        noise = noise._replace(variance=noise.variance @ opponent.mT.square())
+        return [Candidate(_two_passes(copies @ opponent.mT, noise, shape, True) @ opponent)]
 
 
 def suits(shape: tuple[int, ...] | None) -> bool:

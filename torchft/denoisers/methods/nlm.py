@@ -3,21 +3,19 @@
 import torch
 from torch import Tensor
 
-from torchft.denoisers.base import Candidate, Method, Problem
-from torchft.denoisers.methods.base import on_flat_signals
+from torchft.denoisers.base import Candidate, Problem
+from torchft.denoisers.methods.base import BuiltIn
 from torchft.denoisers.neighbors.base import reflected
-from torchft.denoisers.noise.field import NORMAL_MAD
-from torchft.domains.base import Domain
+from torchft.denoisers.noise.field import MOST_COLOURS, NORMAL_MAD, NoiseField
 from torchft.linalg.basics import median
 from torchft.ops.patches import patch_average
 
 # Tuned on `python -m bench images`.
 _RADII = {1: (4, 24), 2: (2, 6), 3: (1, 2)}  # of a patch and of the search, by the number of axes
 _RATE = 0.32  # of the weight's decay, for each root of a patch's size: the scatter of a distance grows by that root
-_MOST_COLOURS = 4
 
 
-class NonLocalMeans(Method):
+class NonLocalMeans(BuiltIn):
     """Averages the samples of a grid whose patches look alike (Buades, Coll and Morel, 2005).
 
     A sample weighs ``exp(−rate · max(0, d² − 2σ² m))``, where ``d`` is the distance of two patches of ``m`` values. Up
@@ -31,25 +29,30 @@ class NonLocalMeans(Method):
         True
     """
 
-    @on_flat_signals
-    def forward(self, y: Tensor, sigma: Tensor, domain: Domain) -> Tensor:
-        if domain.grid_axes() is None:
-            raise ValueError(f"NonLocalMeans needs a Grid, got a {type(domain).__name__}")
-        return non_local_means(y, sigma.square().mean(1, keepdim=True).sqrt(), domain.shape)
-
     def candidates(self, problem: Problem) -> list[Candidate]:
-        if problem.neighbors.shape is None:
-            raise ValueError("NonLocalMeans needs a Grid or a series")
-        copies = problem.copies
-        sigma = problem.noise.mean_variance().sqrt().repeat(len(copies), 1, 1)
-        return [Candidate(non_local_means(copies.flatten(0, 1), sigma, problem.neighbors.shape).reshape(copies.shape))]
+        copies, shape = problem.copies, problem.neighbors.shape
+        if shape is None:
+            raise ValueError(f"NonLocalMeans needs a Grid, got a {type(problem.neighbors.domain).__name__}")
+        sigma = problem.noise.mean_variance().sqrt().to(copies.dtype).repeat(copies.shape[0], 1, 1)
+        return [Candidate(non_local_means(copies.flatten(0, 1), sigma, shape).reshape(copies.shape))]
+
+    def _measured(self, problem: Problem) -> Problem:
+        """From the median size of the finest Haar detail (Donoho and Johnstone, 1994)."""
+        y, shape = problem.copies[0], problem.neighbors.domain.shape
+        detail = (y if problem.known is None else torch.where(problem.known, y, torch.nan)).unflatten(1, shape)
+        for axis, size in enumerate(shape, 1):
+            if pairs := size // 2:
+                first, second = detail.narrow(axis, 0, 2 * pairs).unflatten(axis, (pairs, 2)).unbind(axis + 1)
+                detail = (first - second) / 2**0.5
+        sigma = median(detail.abs().flatten(1, -2), 1, keepdim=True).nan_to_num(0.0) / NORMAL_MAD
+        return problem._replace(noise=NoiseField.white(y, sigma.double()))
 
 
 def non_local_means(y: Tensor, sigma: Tensor, shape: tuple[int, ...]) -> Tensor:
     """For ``y (batch, n, channels)`` on a grid of that shape, and ``sigma (batch, 1, channels)``."""
     axes = len(shape)
     patch, search = _RADII[min(axes, 3)]
-    colours = y.shape[2] if y.shape[2] <= _MOST_COLOURS and axes > 1 else 1
+    colours = y.shape[2] if y.shape[2] <= MOST_COLOURS and axes > 1 else 1
     patch = 1 if colours > 2 else patch  # colours give a small patch as many values
 
     centre = y.mean(1, keepdim=True)
@@ -65,13 +68,3 @@ def non_local_means(y: Tensor, sigma: Tensor, shape: tuple[int, ...]) -> Tensor:
     bias = images.new_full(images.shape[:1], 2.0 * size)
     averaged = patch_average(images, rate, bias, patch, search).view(y.mT.shape).mT
     return torch.addcmul(centre, averaged, unit)
-
-
-def finest_sigma(y: Tensor, mask: Tensor | None, shape: tuple[int, ...]) -> Tensor:
-    """``(batch, 1, channels)``, from the median size of the finest Haar detail (Donoho and Johnstone, 1994)."""
-    detail = (y if mask is None else torch.where(mask, y, torch.nan)).unflatten(1, shape)
-    for axis, size in enumerate(shape, 1):
-        if pairs := size // 2:
-            first, second = detail.narrow(axis, 0, 2 * pairs).unflatten(axis, (pairs, 2)).unbind(axis + 1)
-            detail = (first - second) / 2**0.5
-    return median(detail.abs().flatten(1, -2), 1, keepdim=True).nan_to_num(0.0) / NORMAL_MAD

@@ -5,13 +5,10 @@ from torch import Tensor
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.banks.cosine import cosine_filters
 from torchft.denoisers.banks.laplacian import laplacian_filters
-from torchft.denoisers.base import Candidate, Problem
-from torchft.denoisers.methods.base import on_flat_signals
-from torchft.denoisers.methods.linear import LinearMethod, best_filter
+from torchft.denoisers.methods.linear import LinearMethod
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.grid import GridNeighborhood
 from torchft.denoisers.neighbors.series import SeriesNeighborhood
-from torchft.domains.base import Domain
 from torchft.domains.grid import Grid
 
 
@@ -28,14 +25,6 @@ class Tikhonov(LinearMethod):
         True
     """
 
-    @on_flat_signals
-    def forward(self, y: Tensor, sigma: Tensor, domain: Domain) -> Tensor:
-        if isinstance(domain, Grid):
-            bank = cosine_filters(domain.shape, y, domain.spacing)
-        else:
-            bank = laplacian_filters(domain, y, differentiable=False)
-        return best_filter(bank, y, sigma).values
-
     def filter_banks(self, y: Tensor, neighbors: Neighborhood) -> list[FilterBank]:
         if isinstance(neighbors, GridNeighborhood):
             # Unequal voxels suit filters in true distances, unless the picture is blurred along the coarse axis.
@@ -45,7 +34,13 @@ class Tikhonov(LinearMethod):
         if isinstance(neighbors, SeriesNeighborhood):
             in_order = cosine_filters((neighbors.size,), y)
             return [in_order] if neighbors.is_regular else [in_order, laplacian_filters(neighbors.domain, y)]
+        if isinstance(neighbors.domain, Grid):
+            return [cosine_filters(neighbors.domain.shape, y, neighbors.domain.spacing)]
         return [laplacian_filters(neighbors.domain, y)]
 
-    def candidates(self, problem: Problem) -> list[Candidate]:
-        return self.best_of_each_bank(problem)
+
+class LaplacianFilters(Tikhonov):
+    """``method="laplacian"``, which takes a grid as any other graph."""
+
+    def filter_banks(self, y: Tensor, neighbors: Neighborhood) -> list[FilterBank]:
+        return [laplacian_filters(neighbors.domain, y)]

@@ -1,13 +1,8 @@
 """Total variation, and the data-driven F-transform that it guides."""
 
-from torch import Tensor
-
 from torchft._checks import as_count, as_positive
 from torchft.denoisers.base import Candidate, Method, Problem
-from torchft.denoisers.methods.base import on_flat_signals
-from torchft.denoisers.neighbors import in_order_of_time, neighborhood_edges
-from torchft.denoisers.neighbors.base import Edges
-from torchft.domains.base import Domain
+from torchft.denoisers.methods.base import BuiltIn
 from torchft.ops.edges import guided_filters, total_variation
 from torchft.spectral.series import tikhonov_series
 
@@ -19,7 +14,7 @@ _STRENGTHS = (3.0, 20.0, 150.0)  # of the Tikhonov filters, of order 2
 _CHAIN = 3  # along a chain, a mean of as many samples lies further off, so it takes this many times the steps
 
 
-class TotalVariation(Method):
+class TotalVariation(BuiltIn):
     """Minimises ``Σ (u_i − y_i)² / 2σ_i + Σ λ_ij |u_i − u_j|`` over the edges of any domain. It suits regions.
 
     The model is Rudin, Osher and Fatemi's (1992), and the iteration Chambolle and Pock's (2011). It puts jumps in the
@@ -39,29 +34,39 @@ class TotalVariation(Method):
         True
     """
 
+    _follows_time = True
+
     def __init__(self, strength: float = 1.0, steps: int = 40) -> None:
         super().__init__()
         self.strength = as_positive(strength, "strength")
         self.steps = as_count(steps, "steps")
 
-    @on_flat_signals
-    def forward(self, y: Tensor, sigma: Tensor, domain: Domain) -> Tensor:
-        edges = neighborhood_edges(domain)
-        return in_order_of_time(lambda y, sigma: self._minimise(y, sigma, edges), y, sigma, domain)
-
-    def _minimise(self, y: Tensor, sigma: Tensor, edges: Edges) -> Tensor:
-        shares = edges.shares.values.to(y.dtype)
+    def candidates(self, problem: Problem) -> list[Candidate]:
+        edges = problem.neighbors.edges
+        shares = edges.shares.values.to(problem.copies.dtype)
         weights = edges.shares.with_values(self.strength * shares * (_WEIGHTS[0] + _WEIGHTS[1] * shares))
         reach = _CHAIN if edges.is_chain else 1
-        return total_variation(weights, y, sigma, _STEP_SIZE / reach, self.steps * reach)
+        sigma = problem.noise.slow_variance().sqrt()
+        return [Candidate(total_variation(weights, problem.copies, sigma, _STEP_SIZE / reach, self.steps * reach))]
+
+    def _refined(self) -> Method:
+        return Guided(self, self.steps)
+
+
+class Guided(BuiltIn):
+    """Cuts the edges across the jumps of any pilot, and offers that and Tikhonov filters of the data on the rest."""
+
+    def __init__(self, pilot: Method, steps: int) -> None:
+        super().__init__()
+        self.pilot = pilot
+        self.steps = steps
 
     def candidates(self, problem: Problem) -> list[Candidate]:
         edges = problem.neighbors.edges
-        sigma = problem.noise.slow_variance().sqrt()
-        pilot = self._minimise(problem.copies, sigma, edges)
+        pilot = self.pilot.candidates(problem)[0].values
         reach = _CHAIN if edges.is_chain else 1
-        coefficients = tikhonov_series(
-            tuple(reach**2 * strength for strength in _STRENGTHS), reach * self.steps, pilot.device
-        )
-        filtered = guided_filters(edges.shares, problem.copies, pilot, _SHARPNESS * sigma, coefficients)
+        strengths = tuple(reach**2 * strength for strength in _STRENGTHS)
+        coefficients = tikhonov_series(strengths, reach * self.steps, pilot.device)
+        rise = _SHARPNESS * problem.noise.slow_variance().sqrt()
+        filtered = guided_filters(edges.shares, problem.copies, pilot, rise, coefficients)
         return [Candidate(values) for values in (pilot, *filtered)]

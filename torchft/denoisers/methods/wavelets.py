@@ -2,20 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchft._checks import require_choice
 from torchft.denoisers.base import Candidate, Method, Problem
-from torchft.denoisers.combine.blend import blend
-from torchft.denoisers.methods.base import on_flat_signals
-from torchft.denoisers.neighbors import in_order_of_time
-from torchft.denoisers.neighbors.series import SeriesNeighborhood, is_series
+from torchft.denoisers.combine.blend import LeastRisk
+from torchft.denoisers.methods.base import BuiltIn
+from torchft.denoisers.neighbors.series import is_series
 from torchft.denoisers.noise.field import NoiseField
 from torchft.denoisers.stft import Stft, mirrored
-from torchft.domains.base import Domain
 from torchft.ops.wavelets import LOWPASS, shrink_wavelets
 
 # Tuned on the series of `python -m bench specialist`.
@@ -23,12 +20,9 @@ _FOURIER_THRESHOLD = 2.3  # deviations, for complex coefficients, whose size var
 _WIENER = 1.2  # the deviation that the second pass assumes, in units of the true one
 _WINDOWS = (32, 128, 512)  # samples
 _MOST_LEVELS = 11  # what is slower is left to the linear filters
-_NO_SERIES = "Wavelets needs a series: a Grid with one axis, or a cloud of times. On an image, take BM3D"
-
-Shrink = Callable[[Tensor, Tensor | None], Tensor]  # a mirrored series, and a guide or None
 
 
-class Wavelets(Method):
+class Wavelets(BuiltIn):
     """Translation-invariant wavelet shrinkage of a series. It suits jumps, peaks and oscillations.
 
     Details under ``σ √(2 log n)`` are dropped (Donoho and Johnstone, 1994). That pilot then guides a Wiener filter
@@ -46,38 +40,44 @@ class Wavelets(Method):
         True
     """
 
+    _follows_time = True
+
     def __init__(self, moments: int = 4) -> None:
         super().__init__()
         require_choice(moments, "moments", LOWPASS)
         self.moments = moments
 
-    @on_flat_signals
-    def forward(self, y: Tensor, sigma: Tensor, domain: Domain) -> Tensor:
-        if not is_series(domain):
-            raise ValueError(_NO_SERIES)
-        return in_order_of_time(self._two_passes, y, sigma, domain)
-
-    def _two_passes(self, y: Tensor, sigma: Tensor) -> Tensor:
-        size = y.shape[1]
-        noise = NoiseField.white(y, mirrored(sigma))
-        series = mirrored(y)
+    def candidates(self, problem: Problem) -> list[Candidate]:
+        size, noise, series = _periodic(problem)
         pilot = _in_wavelets(self.moments, size, noise, series, None)
-        return _in_wavelets(self.moments, size, noise, series, pilot)[:, :size]
+        return [Candidate(_in_wavelets(self.moments, size, noise, series, pilot)[..., :size, :])]
+
+    def _refined(self) -> Method:
+        return InEveryBasis(pilot=LeastRisk([InEveryBasis()]))
+
+
+class InEveryBasis(BuiltIn):
+    """Offers a threshold in each basis; or, around any ``pilot``, that pilot and Wiener's filter in each."""
+
+    def __init__(self, pilot: Method | None = None) -> None:
+        super().__init__()
+        self.pilot = pilot
 
     def candidates(self, problem: Problem) -> list[Candidate]:
-        if not isinstance(problem.neighbors, SeriesNeighborhood):
-            raise ValueError(_NO_SERIES)
-        size = problem.neighbors.size
-        noise = problem.noise._replace(variance=mirrored(problem.noise.variance))
-        bases: list[Shrink] = [functools.partial(_in_wavelets, moments, size, noise) for moments in LOWPASS]
-        bases += [functools.partial(_in_windows, length, size, noise) for length in _WINDOWS if 2 * length <= size]
-        series = mirrored(problem.copies)
+        size, noise, series = _periodic(problem)
+        bases = [functools.partial(_in_wavelets, moments) for moments in LOWPASS]
+        bases += [functools.partial(_in_windows, length) for length in _WINDOWS if 2 * length <= size]
+        pilots = [] if self.pilot is None else self.pilot.candidates(problem)[:1]
+        guide = mirrored(pilots[0].values) if pilots else None
+        return pilots + [Candidate(shrink(size, noise, series, guide)[..., :size, :].clone()) for shrink in bases]
 
-        def in_every_basis(guide: Tensor | None) -> list[Candidate]:
-            return [Candidate(shrink(series, guide)[..., :size, :].clone()) for shrink in bases]
 
-        pilot = Candidate(blend(problem, in_every_basis(None)).values)
-        return [pilot, *in_every_basis(mirrored(pilot.values))]
+def _periodic(problem: Problem) -> tuple[int, NoiseField, Tensor]:
+    """The length of the series, and its noise and its copies with their mirror images."""
+    if not is_series(problem.neighbors.domain):
+        raise ValueError("Wavelets needs a series: a Grid with one axis, or a cloud of times. On an image, take BM3D")
+    noise = problem.noise._replace(variance=mirrored(problem.noise.variance))
+    return problem.neighbors.size, noise, mirrored(problem.copies)
 
 
 def _in_wavelets(moments: int, size: int, noise: NoiseField, x: Tensor, guide: Tensor | None) -> Tensor:

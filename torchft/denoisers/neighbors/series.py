@@ -30,6 +30,11 @@ def is_series(domain: Domain) -> bool:
     return isinstance(domain, PointCloud) and domain.points.shape[1] == 1
 
 
+def is_ordered(domain: Domain) -> bool:
+    """Whether its samples lie along axes, so that their noise can have a spectrum."""
+    return all(isinstance(part, Grid) or is_series(part) for part in domain.members or [domain])
+
+
 class _Slots(NamedTuple):
     places: Tensor  # (readings,): the slot of each
     times: PointCloud  # of the slots, in steps from the first

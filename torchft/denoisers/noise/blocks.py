@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.noise import cameras
-from torchft.denoisers.noise.field import TINY
+from torchft.denoisers.noise.field import MOST_COLOURS, TINY
 from torchft.linalg.basics import cosine_matrix, median
 
 _SIDES = {2: 16, 3: 8}  # of a block, by the number of axes that it spans
@@ -33,11 +33,10 @@ _SLOW, _UPPER = (0.08, 0.5), (0.4, 0.8)
 _PLATEAU = (0.9, 3.5)  # the rise of noise. A texture has more; or less, if it is periodic.
 _RISES = 13.0  # the most that leaves a doubt
 _FALLS = ((1.4, 2.0), (1.55, 4.0), (3.5, 8.0))  # a typical block's loudness over a flat one's, and fall over rise
-_MOST_COLOURS = 4
 
 
 def has_colours(x: Tensor) -> bool:
-    return 1 < x.shape[2] <= _MOST_COLOURS
+    return 1 < x.shape[2] <= MOST_COLOURS
 
 
 def block_sizes(shape: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -100,6 +99,7 @@ class Measured(NamedTuple):
     levels: Tensor
     is_noise: Tensor  # (batch,): whether the cues say that it is noise, and correlated
     may_be_noise: Tensor  # (batch,): whether they leave that open
+    is_developed: Tensor | None = None  # (batch,): whether it is a camera's, if it has colours
 
     def level_at(self, brightness: Tensor) -> Tensor:
         """The factor on the variance where the first component has that local mean ``(batch, n)``."""
@@ -163,6 +163,7 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
     is_level, is_noise, may_be_noise = _judged(means, unevenness)
     power = _MARGIN * _levelled(flat, bands, is_coloured)
 
+    is_developed = None
     if is_coloured:
         rounding, grey_level = cameras.rounding_of(samples, units.detach())
         is_developed = cameras.is_developed(means, rounding)
@@ -173,7 +174,7 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
 
     is_enough = valid.sum(1) >= _LEAST_BLOCKS
     verdicts = is_noise & is_enough, may_be_noise & is_enough
-    return Measured(units, axes, power.unflatten(1, sizes), brightnesses, levels, *verdicts)
+    return Measured(units, axes, power.unflatten(1, sizes), brightnesses, levels, *verdicts, is_developed)
 
 
 def _mean_without_edges(energies: Tensor, chosen: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.noise import blocks, octaves
-from torchft.denoisers.noise.field import TINY, NoiseField
+from torchft.denoisers.noise.field import TINY, NoiseField, interpolated_power
 from torchft.denoisers.rotation import Rotation, in_any_channel
 
 UNDECIDED = (
@@ -86,12 +86,12 @@ def _as_noise(power: Tensor, level: Tensor, mask: Tensor) -> NoiseField:
     return NoiseField(variance + TINY, mask, (power / total).clamp(min=1e-8))
 
 
-def coloured(draws: Tensor, noise: NoiseField, shape: tuple[int, ...] | None) -> Tensor:
-    """Gives white ``draws (p, 1, n, 1)`` the spectrum of each signal's noise."""
-    if noise.spectrum is None or shape is None:
+def coloured(draws: Tensor, spectrum: Tensor | None, shape: tuple[int, ...] | None) -> Tensor:
+    """Gives white ``draws (p, batch or 1, n, channels or 1)`` the spectrum of each signal's noise."""
+    if spectrum is None or shape is None:
         return draws
     axes = list(range(2, 2 + len(shape)))
     frequencies = [torch.fft.fftfreq(size, dtype=draws.dtype, device=draws.device) for size in shape]
     frequencies[-1] = frequencies[-1][: shape[-1] // 2 + 1]
-    spectra = torch.fft.rfftn(draws.unflatten(2, shape), dim=axes) * noise.power_at(*frequencies).sqrt()
+    spectra = torch.fft.rfftn(draws.unflatten(2, shape), dim=axes) * interpolated_power(spectrum, frequencies).sqrt()
     return torch.fft.irfftn(spectra, shape, dim=axes).flatten(2, -2)

@@ -1,11 +1,13 @@
 """What is known of the noise, as the methods get it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 TINY = 1e-16  # a variance that counts as none, for a signal of unit spread
+MOST_COLOURS = 4  # channels of a picture, up to which they are taken to be colours
 NORMAL_MAD = 0.6744897501960817  # the median size of a standard normal variable
 
 
@@ -38,14 +40,7 @@ class NoiseField(NamedTuple):
         """The relative power ``(batch, *sizes, channels)`` at frequencies along each axis, in cycles a sample."""
         if self.spectrum is None:
             return self.variance.new_ones(len(self.variance), *map(len, frequencies), self.variance.shape[2])
-        logarithms = self.spectrum.log()
-        for axis, along in enumerate(frequencies, 1):
-            bins = logarithms.shape[axis]
-            places = (2 * bins * along.abs()).clamp(max=bins - 1)
-            lower = places.floor().long()
-            below, above = (logarithms.index_select(axis, index) for index in (lower, (lower + 1).clamp(max=bins - 1)))
-            logarithms = torch.lerp(below, above, places.frac().view(-1, *[1] * (logarithms.ndim - axis - 1)))
-        return logarithms.exp()
+        return interpolated_power(self.spectrum, frequencies)
 
     def power_of(self, *filters: Tensor) -> Tensor:
         """The relative variance ``(batch, *counts, channels)`` behind products of ``filters (count, taps)`` by axis."""
@@ -56,6 +51,17 @@ class NoiseField(NamedTuple):
         for axis, taps in enumerate(filters, 1):
             powers = (powers.movedim(axis, -1) @ _responses(taps, powers.shape[axis]).mT).movedim(-1, axis)
         return powers
+
+
+def interpolated_power(spectrum: Tensor, frequencies: Sequence[Tensor]) -> Tensor:
+    logarithms = spectrum.log()
+    for axis, along in enumerate(frequencies, 1):
+        bins = logarithms.shape[axis]
+        places = (2 * bins * along.abs()).clamp(max=bins - 1)
+        lower = places.floor().long()
+        below, above = (logarithms.index_select(axis, index) for index in (lower, (lower + 1).clamp(max=bins - 1)))
+        logarithms = torch.lerp(below, above, places.frac().view(-1, *[1] * (logarithms.ndim - axis - 1)))
+    return logarithms.exp()
 
 
 def _responses(taps: Tensor, bins: int) -> Tensor:

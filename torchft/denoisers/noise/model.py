@@ -46,6 +46,8 @@ class Model(NamedTuple):
     sources: Tensor
     noise: NoiseField
     opponent: tuple[Rotation, NoiseField] | None = None  # colours in which correlated noise has been measured
+    varies: Tensor | None = None  # (batch, 1, channels), for white noise
+    is_shot: Tensor | None = None
 
 
 def fit_correlated(
@@ -140,7 +142,7 @@ def fit_white(
     noise = NoiseField(variance * trust + TINY, usable)
     if step.any():
         noise = noise._replace(is_sparse=noise.mean_variance() < _FEW_COUNTS * step**2)
-    return Model(x, outliers, extended, sources, noise)
+    return Model(x, outliers, extended, sources, noise, None, varies, photons and photons.is_found)
 
 
 def _steadied(neighbors: Neighborhood, x: Tensor, variance: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:

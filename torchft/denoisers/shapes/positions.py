@@ -14,7 +14,7 @@ from torch import Tensor
 from torchft._checks import is_seen_to_fail
 from torchft._runtime.modes import constants, detach, is_batched, requires_grad
 from torchft.denoisers.base import EPSILON, Denoised
-from torchft.denoisers.combine.blend import weigh
+from torchft.denoisers.combine.weights import weigh
 from torchft.denoisers.inpaint import fill
 from torchft.denoisers.neighbors.graph import has_mass
 from torchft.denoisers.shapes import quadrics
