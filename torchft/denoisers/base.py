@@ -127,7 +127,7 @@ class Denoised(NamedTuple):
     def of(values: Tensor, **figures: Tensor | None) -> "Denoised":
         """The figures that are not given are zero."""
         zeros = values.new_zeros(values.shape[0], 1, values.shape[2], dtype=torch.float64)
-        parts = [zeros if (figure := figures.get(name)) is None else zeros + figure.detach() for name in FIGURES]
+        parts = [zeros if figure is None else zeros + figure.detach() for figure in map(figures.get, FIGURES)]
         return Denoised(values, *parts)
 
     def with_items(self, index: Tensor, other: "Denoised") -> "Denoised":
