@@ -90,6 +90,21 @@ def test_one_package_knows_torchs_modes_and_private_names():
         assert own == ("_runtime", "private") or not [path for path in found if "._" in path], own
 
 
+def test_few_questions_about_modes_are_asked_outside_that_package():
+    questions = {
+        *("is_compiling", "is_recorded", "is_plain_call", "is_tracing", "transformed", "in_torch_func", "forward_mode"),
+        *("can_break_the_graph", "follows_trace_input", "is_batched", "exporting_to_onnx", "must_not_wait"),
+        "lacks_float64",
+    }
+    calls = [
+        (own, node.lineno)
+        for own, tree in TREES.items()
+        for node in ast.walk(tree)
+        if own[0] != "_runtime" and isinstance(node, ast.Call) and ast.unparse(node.func) in questions
+    ]
+    assert len(calls) <= 45, calls
+
+
 MACHINERY = {"cached", "cached_constant", "cache_inputs", "_cache", "padding"}
 NO_LAYERS_OF_DOMAINS = {"__init__", "base", "data", "distributed", "grid", "pooling"}
 OPEN = [own for own in TREES if own[0] == "nn" and own[1] not in NO_LAYERS_OF_DOMAINS]

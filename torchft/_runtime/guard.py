@@ -1,6 +1,6 @@
 """The guard in front of an operator's plans. It asks about torch's modes, the device and changed inputs."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -23,7 +23,7 @@ class _Plans:
 
     def __init__(self, inputs: Inputs) -> None:
         self.plans: dict[Hashable, Any] = {}
-        self.inputs: Any = inputs
+        self.inputs: Sequence[Any] = inputs
         self.layouts = [_layout(own) if isinstance(own, Tensor) and is_readable(own) else None for own in inputs]
         self.copies: list[Any] = []
 
@@ -35,7 +35,7 @@ class _Plans:
                 plan = self.plans[key] = strictly(prepare)
         return plan
 
-    def are_untouched(self, inputs: Inputs) -> bool:
+    def are_untouched(self, inputs: Sequence[Any]) -> bool:
         """The usual answer, in few steps: the inputs are the very same objects, with the same bytes."""
         is_recording = torch.is_grad_enabled()
         for given, value, copy, layout in zip(inputs, self.inputs, self.copies, self.layouts, strict=False):

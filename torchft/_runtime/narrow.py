@@ -2,11 +2,13 @@
 
 import copy
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+T = TypeVar("T")
 NO_FLOAT64 = "torchft needs float64 for this, which {device} lacks; keep these tensors on the CPU"
 
 
@@ -27,6 +29,14 @@ def require_float64(device: torch.device) -> None:
     """Geometry and solves need it, whatever the signal's type."""
     if lacks_float64(device):
         raise ValueError(NO_FLOAT64.format(device=device))
+
+
+def set_up_for(device: torch.device, dtype: torch.dtype, build: Callable[[torch.device], T]) -> T:
+    """``build(device)``, which needs float64 on the way to a result of that type."""
+    if not lacks_float64(device) or dtype != torch.float32:
+        return build(device)
+    with torch.device("cpu") as host:
+        return narrowed(build(host), device)
 
 
 def narrowed(value: Any, device: torch.device) -> Any:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchft._checks import as_count, as_floating, working_dtype
 from torchft._runtime.guard import Guard
 from torchft._runtime.modes import full_precision, is_plain_call
-from torchft._runtime.narrow import lacks_float64, narrowed
+from torchft._runtime.narrow import set_up_for
 from torchft.domains.signals import takes_complex
 from torchft.partitions import Partition, Triangular
 from torchft.partitions.memberships import Memberships
@@ -64,14 +64,11 @@ class _OnGrid(nn.Module):
     def _memberships(self, size: Sequence[int], like: Tensor) -> Memberships:
         dtype = working_dtype(like.dtype) if self.degree < 2 else torch.float64
 
-        def prepare() -> Memberships:
-            if lacks_float64(like.device) and dtype == torch.float32:
-                with torch.device("cpu"):
-                    return narrowed(self._memberships(size, torch.empty(0)), like.device)
-            return Memberships.of(self.partition.links_on_pixels(size, like.device), self.degree, dtype).weighed()
+        def prepare(device: torch.device) -> Memberships:
+            return Memberships.of(self.partition.links_on_pixels(size, device), self.degree, dtype).weighed()
 
         keep = self._guard(self.partition.cache_inputs, on_any_device=True)
-        return keep((*size, self.degree, dtype, like.device), prepare)
+        return keep((*size, self.degree, dtype, like.device), lambda: set_up_for(like.device, dtype, prepare))
 
     def _size(self, x: Tensor) -> tuple[int, ...]:
         return tuple([int(length) for length in x.shape[-self._axes :]])  # under torch.jit.trace they are tensors

@@ -63,9 +63,8 @@ def _planned(domain: Domain, request: Request) -> Route:
         evaluation.require_still_fits(plan, request, laplacian.bound(), domain.device)
     if count is not None:
         return Route("eigen", partial(_by_low_pairs, domain, laplacian, request, count))
-    return Route(
-        "rational" if plan.series.shift else "chebyshev", partial(_by_series, domain, laplacian, request, plan)
-    )
+    name = "rational" if plan.series is not None and plan.series.shift else "chebyshev"
+    return Route(name, partial(_by_series, domain, laplacian, request, plan))
 
 
 def _without_derivatives(laplacian: NormalizedLaplacian, request: Request, obstacle: str) -> tuple[Plan, Request]:
