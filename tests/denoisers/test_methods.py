@@ -60,6 +60,48 @@ def test_one_method_is_applied_and_a_list_is_blended():
     close(ft.denoise(noisy, grid, method=[Halved()]), noisy, 0.01)
 
 
+@pytest.mark.parametrize("name", METHODS)
+def test_a_subclass_that_changes_nothing_loses_nothing(name):
+    make, signal, _, kinds = METHODS[name]
+    calls = []
+
+    class Watched(make):
+        def forward(self, y, sigma, domain):
+            calls.append(y.shape)
+            return super().forward(y, sigma, domain)
+
+    domain = DOMAINS[kinds[0]]()
+    noisy = signal(domain) + 0.1 * randn(*domain.shape)
+    for wrap in (lambda method: method, lambda method: ["auto", method]):
+        close(ft.denoise(noisy, domain, method=wrap(Watched())), ft.denoise(noisy, domain, method=wrap(make())))
+    assert calls
+
+
+def test_a_blend_is_a_method(device):
+    grid, parts = ft.Grid(1000).to(torch.float64), [denoisers.Tikhonov(), denoisers.TotalVariation()]
+    clean = torch.stack([smooth(grid), steps(grid)])[..., None]
+    noisy = clean + 0.1 * torch.randn_like(clean)
+    blend = denoisers.Blend(parts)
+    for method in (blend, denoisers.Blend([blend, lambda y, sigma: y + 1])):
+        out = method(noisy, 0.1, grid)
+        for item in range(2):
+            best = max(gain(part(noisy, 0.1, grid)[item], noisy[item], clean[item]) for part in parts)
+            assert gain(out[item], noisy[item], clean[item]) > best - 1
+    close(ft.denoise(noisy, grid, method=blend), ft.denoise(noisy, grid, method=parts))
+    assert gain(ft.denoise(noisy, grid, method=["auto", blend]), noisy, clean) > 12
+
+
+def test_a_blend_holds_its_methods_parameters():
+    method = own_classes().SpectralShrinkage(20)
+    blend = denoisers.Blend([method, soft])
+    assert list(blend.parameters()) == [method.strength]
+    blend(3 * blob(200).points + randn(200, 3), 1.0, blob(200)).square().sum().backward()
+    assert method.strength.grad != 0
+    for methods in ([], ["auto"], method):
+        with pytest.raises(ValueError, match="must be a list"):
+            denoisers.Blend(methods)
+
+
 def soft(y, sigma):
     return y.sign() * (y.abs() - sigma).relu()
 

@@ -242,7 +242,7 @@ class Denoiser(DomainModule):
         if self.rank is not None:
             return method.candidates(problem)
         if problem.sigma is None:
-            problem = method._measured(problem)
+            problem = method._with_own_noise(problem)
         else:
             problem = problem._replace(noise=NoiseField.white(problem.copies[0], problem.sigma))
         return [method.candidates(problem)[0]._replace(sigma=problem.noise.variance.sqrt())]

@@ -1,8 +1,8 @@
 """Denoising of pictures as they come: in any order of axes, as whole numbers, and from NumPy."""
 
+import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -66,7 +66,8 @@ def denoise_image(
 
     pixels = channels_last(given)
     if isinstance(noise, Noise):  # which was measured with its channels last, or without any
-        noise = replace(noise, sigma=noise.sigma[..., None]) if noise._signal[1].bare else noise
+        noise = copy.copy(noise)
+        noise.sigma = noise.sigma[..., None] if noise._is_bare else noise.sigma
     elif noise is not None and not isinstance(noise, int | float):
         noise = as_floating(value_of(noise), "noise").to(given.device)
         if noise.ndim == 1 and pixels.ndim > 3 and 1 < (count := len(noise)) == pixels.shape[-4] == given.shape[-1]:

@@ -1,6 +1,5 @@
 """Measuring the noise, and Stein's unbiased risk estimate, as a loss that needs no clean data."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -16,14 +15,13 @@ from torchft.denoisers.neighbors.graph import points_with_mass
 from torchft.denoisers.neighbors.series import SeriesNeighborhood, is_ordered, is_series
 from torchft.denoisers.noise import choose
 from torchft.denoisers.noise.field import TINY
-from torchft.denoisers.noise.value import Colour, Level, Noise, Part, read_sigma
+from torchft.denoisers.noise.value import KINDS, Colour, Level, Noise, Part, read_sigma
 from torchft.denoisers.samples import each_shape, on_samples
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space
 from torchft.ops.gram import safe_sqrt
 
-_KINDS = "white", "varying", "shot", "correlated", "camera"
 _STEP = 0.05  # of the noise: small enough for a derivative, and large enough for float32
 
 
@@ -129,14 +127,7 @@ def estimate_noise(y: Array, domain: DomainLike, mask: Array | None = None, *, c
     known = None if weights is None else (weights > 0).expand_as(flat).reshape(signals.shape)
     with full_precision(flat.device):
         parts = each_shape(functools.partial(_on_one_shape, correlated), domain, signals, known)
-
-    noise = Noise(flat, max((part.kind for part in parts), key=_KINDS.index), parts, (space, form, flat.shape))
-    sigma = noise._joined([part.level() if part.kind == "white" else part.deviation for part in parts])
-    if noise.kind == "white" and len(parts) == 1:
-        sigma = Space((1,) * len(space.shape)).write(
-            parts[0].level().reshape(*flat.shape[:-2], 1, -1), form._replace(in_other_shape=False)
-        )
-    return dataclasses.replace(noise, sigma=sigma)
+    return Noise(parts, (space, form, flat.shape))
 
 
 def _on_one_shape(said: bool | None, y: Tensor, known: Tensor | None, domain: Domain) -> Part:
@@ -161,15 +152,12 @@ def _on_one_shape(said: bool | None, y: Tensor, known: Tensor | None, domain: Do
             if (spectrum := model.noise.spectrum) is not None:
                 spectrum = torch.where(is_coloured.view(-1, *[1] * (spectrum.ndim - 1)), spectrum, 1)
                 colour = Colour(spectrum, neighbors.shape or (), getattr(neighbors, "places", None))
-        if problem.sigma is not None and isinstance(
-            neighbors, SeriesNeighborhood
-        ):  # that of a mean of several readings
-            variance = variance * torch.where(
-                problem.sigma.isnan(), 1, neighbors.places.bincount()[:, None].clamp(min=1)
-            )
+        if problem.sigma is not None and isinstance(neighbors, SeriesNeighborhood):
+            readings = neighbors.places.bincount()[:, None].clamp(min=1)  # the model has the variance of their mean
+            variance = variance * torch.where(problem.sigma.isnan(), 1, readings)
         return [Candidate(problem.frame.units.spread * safe_sqrt(variance))]
 
     has_mass, _ = points_with_mass(domain)
     found = on_samples(deviation, y, known, None, domain).values.relu()
     found = found if has_mass is None else found * has_mass[:, None]
-    return Part(found, max(kinds, key=_KINDS.index), verdicts, colour)
+    return Part(found, max(kinds, key=KINDS.index), verdicts, colour)

@@ -62,7 +62,7 @@ class BuiltIn(Method):
         values = self.candidates(problem)[0].values[0]
         return values if order is None else values[:, order.argsort()]
 
-    def _measured(self, problem: Problem) -> Problem:
+    def _with_own_noise(self, problem: Problem) -> Problem:
         """With white noise as this method sees it, for one that ``ft.denoise`` takes by name."""
         raise NotImplementedError
 

@@ -42,7 +42,7 @@ class LinearMethod(BuiltIn):
             candidates.append(Candidate(values, rank, None if is_perturbed else bank.dof[choice]))
         return candidates
 
-    def _measured(self, problem: Problem) -> Problem:
+    def _with_own_noise(self, problem: Problem) -> Problem:
         y = problem.copies[0]
         has_mass, _ = points_with_mass(problem.neighbors.domain)
         banks = self.filter_banks(y if has_mass is None else y * has_mass[:, None], problem.neighbors)

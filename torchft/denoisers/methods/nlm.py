@@ -36,7 +36,7 @@ class NonLocalMeans(BuiltIn):
         sigma = problem.noise.mean_variance().sqrt().to(copies.dtype).repeat(copies.shape[0], 1, 1)
         return [Candidate(non_local_means(copies.flatten(0, 1), sigma, shape).reshape(copies.shape))]
 
-    def _measured(self, problem: Problem) -> Problem:
+    def _with_own_noise(self, problem: Problem) -> Problem:
         """From the median size of the finest Haar detail (Donoho and Johnstone, 1994)."""
         y, shape = problem.copies[0], problem.neighbors.domain.shape
         detail = (y if problem.known is None else torch.where(problem.known, y, torch.nan)).unflatten(1, shape)

@@ -1,6 +1,5 @@
 """``ft.Noise``, and the reading of any noise that a user gives."""
 
-import dataclasses
 import math
 import warnings
 from typing import NamedTuple, TypeAlias
@@ -15,6 +14,7 @@ from torchft.denoisers.noise.correlated import coloured
 from torchft.domains.holder import Number, value_of
 from torchft.domains.signals import Form, Space
 
+KINDS = "white", "varying", "shot", "correlated", "camera"
 TWO_READINGS = (
     "noise has {count} values, and there are as many signals as channels: it is read as one for each channel; "
     "give it the shape {each_signal} for one to each signal, or {each_channel} for one to each channel"
@@ -54,11 +54,14 @@ class Part(NamedTuple):
         return self.deviation * (draw if places is None else draw[:, places])
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Noise:
     """The noise that ``ft.estimate_noise`` has measured. It serves wherever a level does.
 
     ``ft.denoise`` then takes its deviation, and whether it is correlated. It reads the spectrum from the signal.
+
+    Args:
+        parts: What was found on each shape.
+        layout: The signal's space, its form as it came, and its flat shape.
 
     Attributes:
         sigma: The deviation, which broadcasts to the signal. One that varies is zero in flat areas, which hold none.
@@ -71,10 +74,19 @@ class Noise:
         torch.Size([8, 500, 2])
     """
 
-    sigma: Tensor
-    kind: str
-    _parts: list[Part] = dataclasses.field(repr=False)
-    _signal: tuple[Space, Form, torch.Size] = dataclasses.field(repr=False)  # as it came, and its flat shape
+    def __init__(self, parts: list[Part], layout: tuple[Space, Form, torch.Size]) -> None:
+        self._parts = parts
+        self._signal = space, form, shape = layout
+        self._is_bare = form.bare
+        self.kind = max((part.kind for part in parts), key=KINDS.index)
+        if self.kind == "white" and len(parts) == 1:
+            level = parts[0].level().reshape(*shape[:-2], 1, -1)
+            self.sigma = Space((1,) * len(space.shape)).write(level, form._replace(in_other_shape=False))
+        else:
+            self.sigma = self._joined([part.level() if part.kind == "white" else part.deviation for part in parts])
+
+    def __repr__(self) -> str:
+        return f"Noise(kind={self.kind!r}, sigma={self.sigma!r})"
 
     def draw(self) -> Tensor:
         """Fresh Gaussian noise of this size and spectrum, shaped like the signal. It is zero in flat areas."""
