@@ -5,8 +5,10 @@ import functools
 import io
 import warnings
 
+import cv2
 import numpy as np
 import pygsp
+import scipy.fft
 import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
@@ -149,6 +151,25 @@ def chebyshev_one(device, scale):
 @race
 def chebyshev_small(device, scale):
     return chebyshev_race(device, int(1000 * scale), 1, None)
+
+
+@race
+def grid_filter(device, scale):
+    side, t = int(512 * scale**0.5), 100.0
+    x = torch.randn(side, side)
+    T, there = ft.SpectralTransform(ft.filters.Tikhonov(t), ft.Grid((side, side))).to(device), x.to(device)
+    along = 4 * np.sin(np.pi / 2 * np.arange(side) / side) ** 2
+    gains = np.float32(1 / (1 + t * (along[:, None] + along)))
+
+    def by_scipy():
+        with scipy.fft.set_workers(torch.get_num_threads()):
+            return scipy.fft.idctn(gains * scipy.fft.dctn(x.numpy(), norm="ortho"), norm="ortho", overwrite_x=True)
+
+    def by_opencv():
+        return cv2.idct(gains * cv2.dct(x.numpy()))
+
+    peers = {"SciPy's DCT": by_scipy, "OpenCV's DCT": by_opencv}
+    return Race("Tikhonov filter, 512² grid", lambda: T(there), peers, relative, None)
 
 
 @race
