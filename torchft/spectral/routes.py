@@ -94,7 +94,7 @@ def _is_small(domain: Domain) -> bool:
 def _by_cosines(
     shape: tuple[int, ...], weights: tuple[float, ...], device: torch.device, request: Request, dtype: torch.dtype
 ) -> Operator:
-    gains = request.response(cosine.eigenvalues(shape, weights, device).to(request.precision))
+    gains = request.response(cosine.eigenvalues(shape, weights, device, True).to(request.precision))
     require_finite(gains, planning.NOT_FINITE)
     by_channel = gains.mT.contiguous().to(dtype).mT  # as the transform lays its coefficients out
     return lambda x: cosine.filtered(shape, by_channel, x).contiguous()

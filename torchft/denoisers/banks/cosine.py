@@ -21,6 +21,7 @@ class _Filters(NamedTuple):
     """What follows from the grid alone. The risk needs only the energy in narrow ``bins`` of the eigenvalue."""
 
     eigenvalues: Tensor
+    packed: Tensor  # the same, as a filter takes them
     bins: Tensor  # of each eigenvalue but the first
     upper: Tensor  # the places among those of the high frequencies
     strengths: Tensor
@@ -31,7 +32,8 @@ class _Filters(NamedTuple):
 
 @per_shape
 def _filters(shape: tuple[int, ...], weights: tuple[float, ...], device: torch.device) -> _Filters:
-    eigenvalues = cosine.eigenvalues(shape, tuple([weight / sum(weights) / 4 for weight in weights]), device)  # up to 1
+    shares = tuple([weight / sum(weights) / 4 for weight in weights])  # for eigenvalues up to 1
+    eigenvalues, packed = (cosine.eigenvalues(shape, shares, device, is_packed) for is_packed in (False, True))
     upper = (eigenvalues[1:] >= min(0.15, float(eigenvalues.max()))).nonzero()[:, 0]
 
     bins = (-_OCTAVE_BINS * eigenvalues[1:].log2()).long()
@@ -41,7 +43,7 @@ def _filters(shape: tuple[int, ...], weights: tuple[float, ...], device: torch.d
     strengths, orders = torch.cartesian_prod(strengths, strengths.new_tensor([1, 2, 3, 6])).unbind(1)
     gains = 1 / (1 + (strengths[:, None] * centres) ** orders[:, None])
     dof = 1 + gains @ bins.bincount(minlength=count).double()
-    return _Filters(eigenvalues, bins, upper, strengths, orders, (1 - gains) ** 2, dof)
+    return _Filters(eigenvalues, packed, bins, upper, strengths, orders, (1 - gains) ** 2, dof)
 
 
 def cosine_filters(shape: tuple[int, ...], y: Tensor, spacing: Sequence[float] | None = None) -> FilterBank:
@@ -54,7 +56,7 @@ def cosine_filters(shape: tuple[int, ...], y: Tensor, spacing: Sequence[float] |
 
     def apply(choice: Tensor, given: Tensor | None) -> Tensor:
         columns = x if given is None else given
-        scaled = (filters.strengths[choice, None] * filters.eigenvalues).to(x.dtype)
+        scaled = (filters.strengths[choice, None] * filters.packed).to(x.dtype)
         gains = 1 / (1 + scaled ** filters.orders[choice, None].to(x.dtype))
         return cosine.filtered(shape, gains.mT, columns)
 
