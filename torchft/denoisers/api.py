@@ -144,7 +144,7 @@ class Denoiser(DomainModule):
 
     def _keep_noise(self, noise: Any) -> None:
         if isinstance(noise, Noise):
-            verdicts = {verdict for part in noise._parts for verdict in part.is_correlated}
+            verdicts = {verdict for part in noise._on_shapes for verdict in part.is_correlated}
             if self.correlated is None and True in verdicts:
                 self.correlated, self._may_be_correlated = (None, True) if False in verdicts else (True, False)
             noise = noise.sigma

@@ -88,12 +88,12 @@ def _probe(y: Tensor, noise: Noise | None, domain: Domain, correlated: bool | No
     if any(SeriesNeighborhood(own).places.bincount().max() > 1 for own in series) and noise is None:
         raise ValueError("sure cannot measure the noise of a series with repeated times; give sigma")
     noise = noise or estimate_noise(y, domain, correlated=correlated)
-    z = noise._joined([part.drawn(as_signs=True) for part in noise._parts])
+    z = noise._as_signal([part.drawn(as_signs=True) for part in noise._on_shapes])
     if z.shape != y.shape:
         raise ValueError(
             f"this Noise was measured on shape {tuple(z.shape)}, and y has {tuple(y.shape)}; give its sigma"
         )
-    return z.to(y), noise._joined([part.level() for part in noise._parts]).to(y)
+    return z.to(y), noise._as_signal([part.level() for part in noise._on_shapes]).to(y)
 
 
 def estimate_noise(y: Array, domain: DomainLike, mask: Array | None = None, *, correlated: bool | None = None) -> Noise:

@@ -75,7 +75,7 @@ class Noise:
     """
 
     def __init__(self, parts: list[Part], layout: tuple[Space, Form, torch.Size]) -> None:
-        self._parts = parts
+        self._on_shapes = parts
         self._signal = space, form, shape = layout
         self._is_bare = form.bare
         self.kind = max((part.kind for part in parts), key=KINDS.index)
@@ -83,18 +83,18 @@ class Noise:
             level = parts[0].level().reshape(*shape[:-2], 1, -1)
             self.sigma = Space((1,) * len(space.shape)).write(level, form._replace(in_other_shape=False))
         else:
-            self.sigma = self._joined([part.level() if part.kind == "white" else part.deviation for part in parts])
+            self.sigma = self._as_signal([part.level() if part.kind == "white" else part.deviation for part in parts])
 
     def __repr__(self) -> str:
         return f"Noise(kind={self.kind!r}, sigma={self.sigma!r})"
 
     def draw(self) -> Tensor:
         """Fresh Gaussian noise of this size and spectrum, shaped like the signal. It is zero in flat areas."""
-        return self._joined([part.drawn(as_signs=False) for part in self._parts])
+        return self._as_signal([part.drawn(as_signs=False) for part in self._on_shapes])
 
-    def _joined(self, parts: list[Tensor]) -> Tensor:
+    def _as_signal(self, parts: list[Tensor]) -> Tensor:
         space, form, shape = self._signal
-        whole = [own.expand_as(part.deviation) for own, part in zip(parts, self._parts, strict=True)]
+        whole = [own.expand_as(part.deviation) for own, part in zip(parts, self._on_shapes, strict=True)]
         return space.write(torch.cat(whole, 1).reshape(shape), form)
 
 
