@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchft._progress import stage
+from torchft.denoisers import guards
 from torchft.denoisers.base import Candidate, Denoised, Method, Problem
 from torchft.denoisers.combine.blend import LeastRisk
 from torchft.denoisers.combine.channels import PrincipalChannels
 from torchft.denoisers.combine.tiles import Tiled, is_large
-from torchft.denoisers.guards import GUARDS, Outcome
 from torchft.denoisers.methods.base import BuiltIn
 from torchft.denoisers.noise import choose, correlated
 from torchft.denoisers.noise.model import Assumptions
@@ -74,8 +74,8 @@ class Guarded(Method):
             found: Any = _solve(methods, options.is_blended, posed)
 
         may_doubt = problem.sigma is None and options.is_blended
-        outcome = Outcome(found.values[0], problem, model, found.values[0], found.dof, found.sigma**2, may_doubt)
-        for guard in GUARDS:
+        outcome = guards.Outcome(found.values[0], problem, model, found.values[0], found.dof, found.sigma**2, may_doubt)
+        for guard in guards.GUARDS:
             outcome = guard(outcome)
 
         change = units.spread * (outcome.values - units.scaled(y))
