@@ -184,6 +184,29 @@ def test_a_saved_export_loads_in_a_new_process(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda points, kernel: ft.KernelTransform(kernel, points, landmarks=10),
+        lambda points, kernel: ft.Extension(points, points / 2, kernel),
+        lambda points, kernel: ft.nn.Denoiser(points, rank=5, kernel=kernel),
+    ],
+    ids=["landmarks", "extension", "denoiser"],
+)
+def test_an_export_runs_on_a_processor_that_rounds_the_kernel_differently(make):
+    module, x = make(rand(40, 3), ft.kernels.Gaussian(0.3)), rand(40, 2)
+    expected = module(x)
+    program = torch.export.export(module, (x,)).module()
+    for node in program.graph.find_nodes(op="call_function", target=torch.ops.aten.exp.default):
+        node.target = exp_rounded_up
+    program.recompile()
+    close(program(x), expected, 1e-8)
+
+
+def exp_rounded_up(x):
+    return x.exp() * (1 + 2**-52)
+
+
 def test_the_denoiser_that_a_release_exported():
     x = rand(2, 3, 60)
     both = torch.ops.torchft.denoise_opaquely(x, *[None] * 6, "['grid', [60], [1.0], [False, False]]")

@@ -171,4 +171,9 @@ def test_estimates_and_their_pickles_are_no_worse_than_they_were(stored, name):
 def test_saved_exports_load_and_work(stored, name):
     module, x = (operators.EXACT | operators.ESTIMATES)[name]()
     program = torch.export.load(stored[0] / f"{name.replace(' ', '_')}.pt2")
-    close(program.module()(x), module(x), 1e-7)
+    stored_module = program.module()
+    if name == "landmarks":  # it compares the bits of a computed matrix, which only the recording's processor repeats
+        for node in stored_module.graph.find_nodes(op="call_function", target=torch.ops.aten._assert_async.msg):
+            stored_module.graph.erase_node(node)
+        stored_module.recompile()
+    close(stored_module(x), module(x), 1e-7)

@@ -269,7 +269,7 @@ class Domain:
         """All that determines the operators."""
         return [*self.defining_tensors(), self.defining_settings()]
 
-    def cached(self, key: Hashable, build: Callable[[], T], *more: Tensor) -> T:
+    def cached(self, key: Hashable, build: Callable[[], T], *more: Tensor | Hashable) -> T:
         """A value that is kept while the domain and ``more`` stay the same, unless a gradient may flow through it."""
         return self._cache.get(key, [*self.cache_inputs(), *more], build)
 

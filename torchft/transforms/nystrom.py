@@ -70,7 +70,8 @@ class NystromKernel(Kernel):
     def __init__(self, nystrom: Nystrom, cache: Cache) -> None:
         super().__init__()
         self.nystrom, self.kernel, self.landmarks = nystrom, nystrom.kernel, nystrom.landmarks
-        self.core = cache.get("core", [nystrom.gram], lambda: torch.linalg.pinv(nystrom.gram, rtol=_ROUNDING))
+        inputs = [self.landmarks, *(self.kernel.cache_inputs() or [nystrom.gram])]  # its bits vary by processor
+        self.core = cache.get("core", inputs, lambda: torch.linalg.pinv(nystrom.gram, rtol=_ROUNDING))
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self.kernel(x, self.landmarks) @ self.core @ self.kernel(self.landmarks, y)

@@ -120,7 +120,8 @@ class Extension(Interpolation):
         kernel.require_pointwise(points, samples)
         require_dense(len(source), len(source))
         gram = kernel(samples, samples)
-        factor, pivots, _ = self._cache.get("factor", [gram], lambda: tuple(torch.linalg.lu_factor_ex(gram)))
+        inputs = [samples, *(kernel.cache_inputs() or [gram])]
+        factor, pivots, _ = self._cache.get("lu", inputs, lambda: tuple(torch.linalg.lu_factor_ex(gram)))
 
         def solve(x: Tensor, adjoint: bool) -> Tensor:
             weights = torch.linalg.lu_solve(factor, pivots, x, adjoint=adjoint)

@@ -50,8 +50,8 @@ def basis_of(domain: Domain, kernel: Kernel | None, rank: int, dtype: torch.dtyp
         columns = _nystrom(points, kernel, rank, is_thrifty).basis(points, rank).to(dtype)
         return columns.new_zeros(len(mask), columns.shape[1]).index_put((mask,), columns)
 
-    sample = [] if kernel is None else [kernel(domain.points[:8], domain.points)]  # which shows if it has changed
-    return Basis(domain.cached(("basis", rank, dtype, kernel is None, is_thrifty), build, *sample))
+    inputs = [] if kernel is None else kernel.cache_inputs() or [kernel(domain.points[:8], domain.points)]
+    return Basis(domain.cached(("basis", rank, dtype, kernel is None, is_thrifty), build, *inputs))
 
 
 class CellBasis(NamedTuple):
