@@ -1,5 +1,6 @@
 """Turns a nonlinear loop into an op whose backward stores nothing but its inputs, and computes the rest again."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -59,12 +60,9 @@ def define_loop(
         found = by_reference(g, *inputs) if torch.is_grad_enabled() else backward_op(g, *inputs)
         return dict(zip(differentiable, found, strict=True))
 
-    signature = inspect.signature(reference)
-    first = inspect.Parameter("g", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=Tensor)
     results = tuple[*[Tensor] * len(differentiable)]  # type: ignore[valid-type, misc]
-    of_backward = signature.replace(parameters=[first, *signature.parameters.values()], return_annotation=results)
-    backward_op = define(_named(gradients, "_".join([reference.__name__, "backward"]), of_backward), fake_gradients)
-    op = define(_named(compute, reference.__name__, signature), fake, differentiate)
+    backward_op = define(signed_as(reference, gradients, results, g=Tensor), fake_gradients)
+    op = define(functools.wraps(reference)(compute), fake, differentiate)
 
     def call(*inputs: Any) -> Tensor:
         return reference(*inputs) if forward_mode() else op(*inputs)
@@ -72,7 +70,10 @@ def define_loop(
     return call
 
 
-def _named(function: Any, name: str, signature: inspect.Signature) -> Function:
-    function.__name__ = name
-    function.__signature__ = signature
-    return function
+def signed_as(forward: Function, backward: Any, result: Any, **first: type) -> Function:
+    """Gives a ``backward`` the name and the schema of its op, with some arguments ``first``."""
+    signature, kind = inspect.signature(forward), inspect.Parameter.POSITIONAL_OR_KEYWORD
+    leading = [inspect.Parameter(name, kind, annotation=own) for name, own in first.items()]
+    backward.__name__ = "_".join([forward.__name__, "backward"])
+    backward.__signature__ = inspect.Signature([*leading, *signature.parameters.values()], return_annotation=result)
+    return backward

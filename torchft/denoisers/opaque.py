@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from torchft._runtime.cache import Cache, unique_key
 from torchft._runtime.define import define
+from torchft._runtime.loops import signed_as
 from torchft._runtime.modes import is_batched, is_compiling, is_recorded, with_autograd
 from torchft.denoisers.base import FIGURES, Denoised
 from torchft.denoisers.noise.model import Assumptions
@@ -90,9 +91,8 @@ def denoise_automatically(
 ) -> Denoised:
     if not is_recorded() and not is_batched(y, known, sigma):
         options = Options() if methods is None else methods.options
-        return _denoise(
-            y, known, sigma, domain, options._replace(assumptions=assumptions, may_be_correlated=may_be_correlated)
-        )
+        options = options._replace(assumptions=assumptions, may_be_correlated=may_be_correlated)
+        return _denoise(y, known, sigma, domain, options)
 
     if may_be_correlated:  # which the op cannot be told
         assumptions = assumptions._replace(correlated=True)
@@ -132,12 +132,8 @@ def _described(domain: Domain) -> tuple[str, list[int], list[float], list[Tensor
     if isinstance(domain, PointCloud):
         return "cloud", [domain.k, domain.dim or 0], [1.0], [domain.points, None, None, domain.given_mass]
     matrix, mass = domain.assemble()
-    return (
-        "graph",
-        [len(domain)],
-        [1.0],
-        [domain.points, torch.stack([matrix.rows(), matrix.col]), (-matrix.values).relu(), mass],
-    )
+    edges = torch.stack([matrix.rows(), matrix.col])
+    return "graph", [len(domain)], [1.0], [domain.points, edges, (-matrix.values).relu(), mass]
 
 
 def _rebuilt(
@@ -204,29 +200,12 @@ def _denoise_op(
     return values, report
 
 
-def _denoise_op_backward(
-    g: Tensor,
-    place: int,
-    y: Tensor,
-    known: Tensor | None,
-    sigma: Tensor | None,
-    parameters: Tensor | None,
-    points: Tensor | None,
-    index: Tensor | None,
-    weights: Tensor | None,
-    mass: Tensor | None,
-    kind: str,
-    sizes: Sequence[int],
-    spacing: Sequence[float],
-    correlated: bool | None,
-    keep_outliers: bool,
-    methods: str,
-) -> Tensor:
-    """The gradient in the tensor at that ``place``."""
+def _gradient(g: Tensor, place: int, *inputs: Any) -> Tensor:
+    """The gradient in the tensor at that ``place`` among the op's ``inputs``."""
     with with_autograd():
-        tensors = _detached([y, known, sigma, parameters, points, index, weights, mass])
-        leaf = tensors[place].requires_grad_()
-        values, _ = _evaluate([*tensors, kind, sizes, spacing, correlated, keep_outliers, methods])
+        detached = _detached(inputs)
+        leaf = detached[place].requires_grad_()
+        values, _ = _evaluate(detached)
         if not values.requires_grad:
             return leaf.new_zeros(leaf.shape)
         return torch.autograd.grad(values, leaf, g, materialize_grads=True)[0].contiguous()
@@ -241,7 +220,6 @@ def _fake(y: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     return y.new_empty(y.shape), y.new_empty(y.shape[0], len(FIGURES), y.shape[2], dtype=torch.float64)
 
 
-denoise_op_backward = define(
-    _denoise_op_backward, lambda g, place, *inputs: inputs[place].new_empty(inputs[place].shape), waits=True
-)
+_backward = signed_as(_denoise_op, _gradient, Tensor, g=Tensor, place=int)
+denoise_op_backward = define(_backward, lambda g, at, *inputs: inputs[at].new_empty(inputs[at].shape), waits=True)
 denoise_op = define(_denoise_op, _fake, _differentiate, waits=True)

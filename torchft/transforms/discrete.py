@@ -115,9 +115,6 @@ class DiscreteTransform(Transform):
     def cache_inputs(self) -> Inputs:
         return [*self.held_domain().cache_inputs(), *self.partition.cache_inputs(), self.degree]
 
-    def end_domains(self) -> tuple[Domain, Domain]:
-        return self.held_domain(), self.held_domain()  # nodes are no domain: _spaces gives their shape
-
     def signal_spaces(self) -> tuple[Space, Space]:
         return Space.of(self.held_domain()), Space(self.node_shape(), math.comb(self._axes + self.degree, self.degree))
 

@@ -52,9 +52,6 @@ class Interpolation(Transform):
         super().__init__(domain=source, target=target)
         self.neighbors = None if neighbors is None else min(as_count(neighbors, "neighbors"), len(source))
 
-    def end_domains(self) -> tuple[Domain, Domain]:
-        return self.held_domain(), self.held_domain("target")
-
     def at(self, points: DomainLike) -> Transform:
         return Interpolation(self.held_domain(), points)
 

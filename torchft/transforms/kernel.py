@@ -129,10 +129,6 @@ class KernelTransform(Transform):
             self.kernel, self.held_domain(), self.normalize, target=points, landmarks=self.landmarks, tol=self.tol
         )
 
-    def end_domains(self) -> tuple[Domain, Domain]:
-        source = self.held_domain()
-        return source, self.held_domain("target") if self.holds_domain("target") else source
-
     def cache_inputs(self) -> Inputs | None:
         if (own := self.kernel.cache_inputs()) is None:
             return None

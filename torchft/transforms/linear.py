@@ -54,10 +54,6 @@ class LinearTransform(Transform):
         self.function, self.adjoint_function = forward, adjoint
         self._adjoint_is_checked = False
 
-    def end_domains(self) -> tuple[Domain, Domain]:
-        source = self.held_domain()
-        return source, self.held_domain("target") if self.holds_domain("target") else source
-
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         source, target = self.end_domains()
         action = LinearOperator(

@@ -18,7 +18,7 @@ from torchft.transforms.linear_operator import LinearOperator
 
 
 class Operator(DomainModule):
-    """A linear map between signals. A kind defines ``bind_action`` and ``end_domains``, and may refine the rest."""
+    """A linear map between signals. A kind defines ``bind_action``, and may refine the rest."""
 
     def __init__(self, **domains: Domain) -> None:
         super().__init__(**domains)
@@ -45,8 +45,9 @@ class Operator(DomainModule):
         raise NotImplementedError
 
     def end_domains(self) -> tuple[Domain, Domain]:
-        """Where its signals come from, and where they go."""
-        raise NotImplementedError
+        """Where its signals come from, and where they go: by default the ``domain`` that it holds, or a ``target``."""
+        source = self.held_domain()
+        return source, self.held_domain("target") if self.holds_domain("target") else source
 
     def signal_spaces(self) -> tuple[Space, Space]:
         """The shapes of the signals that it takes and gives."""

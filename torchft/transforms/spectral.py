@@ -10,7 +10,7 @@ from torchft._checks import as_count, as_floating, as_positive, require, require
 from torchft._runtime.cache import Inputs, unique_key
 from torchft._runtime.guard import Keep
 from torchft._runtime.modes import full_precision, requires_grad
-from torchft.domains.base import Domain, DomainLike
+from torchft.domains.base import DomainLike
 from torchft.domains.holder import Scalar, value_of
 from torchft.domains.reading import as_domain
 from torchft.filters import Combined, Diffusion, Filter, FilterLike, Gains, Successive, as_filter, polynomial_gains
@@ -91,9 +91,6 @@ class SpectralTransform(Transform):
         """How it is applied: ``"cosine"``, ``"eigen"``, ``"chebyshev"``, ``"rational"`` or ``"pade"``."""
         with full_precision(self._device):
             return choose(self.held_domain(), self._request(2)).name
-
-    def end_domains(self) -> tuple[Domain, Domain]:
-        return self.held_domain(), self.held_domain()
 
     def cache_inputs(self) -> Inputs | None:
         own = self.filter.cache_inputs()
