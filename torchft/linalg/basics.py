@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.modes import outside_transforms
+from torchft.ops.sparse import Csr
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -100,6 +101,11 @@ def times(matrix: Tensor, x: Tensor) -> Tensor:
     if x.ndim > 2 and matrix.ndim == 2 and x.shape[-1] < 16:
         return (x.mT.flatten(0, -2) @ matrix.mT).unflatten(0, x.mT.shape[:-1]).mT.contiguous()
     return matrix @ x
+
+
+def deflated(null: Csr | None, x: Tensor) -> Tensor:
+    """``x`` less its part along the orthonormal columns of ``null``."""
+    return x if null is None else x - null.matmul(null.matmul(x, transpose=True))
 
 
 def as_columns(x: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError
 from torchft._runtime.modes import constants, detach
+from torchft.linalg import basics
 from torchft.linalg.basics import Operator, fix_signs, is_small, tolerance
 from torchft.linalg.dense import INDEFINITE, dense_pairs
 from torchft.linalg.lanczos import lanczos, verify
@@ -57,9 +58,8 @@ def lowest(
         saves_launches = differentiable and not laplacian.root_mass.is_cpu and total <= _DENSE_ON_A_DEVICE
         method = "dense" if is_small(total, k) or saves_launches else "lanczos"
     # The gradient takes differences of the vectors, and magnifies their rounding; beside a sliver, beyond all measure.
-    precision = (
-        torch.float64 if differentiable and (laplacian.is_graded() or detached.size * k <= _QUICK_FROM) else dtype
-    )
+    is_delicate = differentiable and (laplacian.is_graded() or detached.size * k <= _QUICK_FROM)
+    precision = torch.float64 if is_delicate else dtype
     tol = tol if precision == dtype else min(tol, 1e-8)
     # One more pair shows whether k cuts a cluster. The derivative of a dense solve uses them all.
     count = total if differentiable and method == "dense" else min(k + 1, total)
@@ -83,9 +83,8 @@ def lowest(
         values, vectors = detached.cached(("pairs", count, method, tol, precision), solve) if is_shared else solve()
     spectrum = Spectrum(values, vectors)
     if differentiable:
-        spectrum = attach(
-            values, vectors, laplacian.matrix.matmul(vectors.double()), outside if count < total else None
-        )
+        images = laplacian.matrix.matmul(vectors.double())
+        spectrum = attach(values, vectors, images, outside if count < total else None)
         spectrum = spectrum._replace(basis=spectrum.basis.to(dtype))
     return spectrum if k == count else spectrum.select(torch.arange(k, device=values.device), warn)
 
@@ -109,18 +108,14 @@ def first_gap(laplacian: NormalizedLaplacian) -> float:
 
 
 def _largest_outside(inverse: Operator, null: Csr) -> float:
-    def deflated(x: Tensor) -> Tensor:
-        x = inverse(x - null.matmul(null.matmul(x, transpose=True)))
-        return x - null.matmul(null.matmul(x, transpose=True))
-
-    return float(lanczos(deflated, null.values.new_empty(null.height, 0), 1, 1e-2)[0][0])
+    nothing = null.values.new_empty(null.height, 0)
+    return float(lanczos(lambda x: basics.deflated(null, inverse(basics.deflated(null, x))), nothing, 1, 1e-2)[0][0])
 
 
 def _null_vectors(laplacian: NormalizedLaplacian, most: int) -> Tensor:
     null = laplacian.null_space()
-    return null.matmul(
-        torch.eye(null.width, min(laplacian.nullity(), most), dtype=torch.float64, device=null.col.device)
-    )
+    count = min(laplacian.nullity(), most)
+    return null.matmul(torch.eye(null.width, count, dtype=torch.float64, device=null.col.device))
 
 
 def _dense(laplacian: NormalizedLaplacian, count: int, tol: float) -> tuple[Tensor, Tensor]:

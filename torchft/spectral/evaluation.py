@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchft._checks import require
 from torchft._runtime.modes import broadcast_shapes, constant_result, requires_grad
-from torchft.linalg.basics import Operator, as_columns, from_columns, reciprocal, seeded_randn
+from torchft.linalg.basics import Operator, as_columns, deflated, from_columns, reciprocal, seeded_randn
 from torchft.linalg.dense import INDEFINITE
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.sensitivity import Response
@@ -63,8 +63,8 @@ def series_of(
 
     def beside_a_gap(x: Tensor) -> Tensor:
         """The series holds above the gap, and the null space takes the gain at zero."""
-        rest = _deflated(null, x.to(dtype))
-        return (_deflated(null, summed(rest)) + at_zero * (x - rest)).to(x.dtype)
+        rest = deflated(null, x.to(dtype))
+        return (deflated(null, summed(rest)) + at_zero * (x - rest)).to(x.dtype)
 
     return beside_a_gap
 
@@ -76,10 +76,6 @@ def polynomial(matrix: Csr, coefficients: Tensor, x: Tensor) -> Tensor:
     shape = broadcast_shapes(x.shape, coefficients[..., :1, :].shape)
     weights = as_columns(coefficients.expand(*shape[:-2], -1, shape[-1]))
     return from_columns(chebyshev(*matrix[:3], weights, as_columns(x.expand(shape))), shape)
-
-
-def _deflated(null: Csr | None, x: Tensor) -> Tensor:
-    return x if null is None else x - null.matmul(null.matmul(x, transpose=True))
 
 
 def _summing(laplacian: NormalizedLaplacian, series: Series, coefficients: Tensor) -> Operator:
@@ -101,8 +97,8 @@ def _rational(laplacian: NormalizedLaplacian, series: Series, coefficients: Tens
         return from_columns(summed, x.shape)
 
     def times(y: Tensor) -> Tensor:
-        solved = from_columns(solve(laplacian.matrix, as_columns(_deflated(null, y)), series.shift), y.shape)
-        return _deflated(null, gain * solved - offset * y)
+        solved = from_columns(solve(laplacian.matrix, as_columns(deflated(null, y)), series.shift), y.shape)
+        return deflated(null, gain * solved - offset * y)
 
     out = torch.zeros_like(x)  # a bank shares the solves
     for weight, term in zip(coefficients.split(1, -2), polynomials(times, x, series.terms), strict=True):
@@ -112,14 +108,12 @@ def _rational(laplacian: NormalizedLaplacian, series: Series, coefficients: Tens
 
 def _require_bounded(laplacian: NormalizedLaplacian, series: Series) -> None:
     """``|T_k| ≤ 1`` on the series' interval, and grows fast outside it. So growth betrays a negative eigenvalue."""
-    probe = _deflated(
-        laplacian.null_space(),
-        seeded_randn(laplacian.size, 1, laplacian.root_mass) * laplacian.root_mass.sign()[:, None],
-    )
+    probe = seeded_randn(laplacian.size, 1, laplacian.root_mass) * laplacian.root_mass.sign()[:, None]
+    probe = deflated(laplacian.null_space(), probe)
     last = torch.zeros_like(probe[:1]).repeat(max(2, series.terms), 1)
     last[-1] = 1
     image = _summing(laplacian, series._replace(terms=len(last)), last)(probe)
-    if not _deflated(laplacian.null_space() if series.least else None, image).norm() <= 1.1 * probe.norm():
+    if not deflated(laplacian.null_space() if series.least else None, image).norm() <= 1.1 * probe.norm():
         raise ValueError(INDEFINITE)
 
 

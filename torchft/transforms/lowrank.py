@@ -1,5 +1,6 @@
 """Functions of a transform's eigenvalues or singular values: pseudo-inverses, powers and truncations."""
 
+import functools
 import math
 
 import torch
@@ -9,7 +10,7 @@ from torchft._checks import is_seen_to_fail, require
 from torchft._runtime.modes import requires_grad
 from torchft.domains.base import DomainLike
 from torchft.domains.holder import Formula, Scalar, value_of
-from torchft.linalg.basics import reciprocal, tolerance
+from torchft.linalg.basics import Operator, reciprocal, tolerance
 from torchft.linalg.krylov import Linear, least_squares
 from torchft.ops.gram import safe_sqrt
 from torchft.transforms.algebra import Composed, Derived
@@ -157,33 +158,28 @@ class Inverse(Function, Formula):
         q, r = torch.linalg.qr(torch.cat([tall, damping.expand(*tall.shape[:-2], -1, -1)], -2))
         inverse = torch.linalg.solve_triangular(r, q[..., :-size, :].mT, upper=True).to(source.dtype)
         inverse = inverse if tall is matrix else inverse.mT
-        return LinearOperator(
-            lambda y: inverse @ (target * y) * reciprocal(source),
-            lambda x: inverse.mT @ (source * x) * reciprocal(target),
-            action.target_mass,
-            action.source_mass,
-        )
+        return _backward(action, lambda y: inverse @ y, lambda x: inverse.mT @ x, source.dtype)
 
     def _by_iteration(self, action: LinearOperator, dtype: torch.dtype) -> LinearOperator:
         """Well-posed problems need no matrix."""
         matrix = action.matrices((), False)[0]
         damping = 0.0 if self._damping is None else float(self._damping)
         assert matrix.transpose is not None
-        times = matrix.matmul
-        transpose = matrix.transpose
-        tol = tolerance(dtype) / 100
-        source = safe_sqrt(action.source_mass)
-        target = safe_sqrt(action.target_mass)
-        maps = (
-            (lambda y: least_squares(times, transpose, y, damping, tol)),
-            (lambda x: least_squares(transpose, times, x, damping, tol)),
-        )
-        return LinearOperator(
-            lambda y: (Linear.apply(target * y, *maps) * reciprocal(source)).to(dtype),
-            lambda x: (Linear.apply(source * x, *maps[::-1]) * reciprocal(target)).to(dtype),
-            action.target_mass.to(dtype),
-            action.source_mass.to(dtype),
-        )
+        times, transpose, tol = matrix.matmul, matrix.transpose, tolerance(dtype) / 100
+        there = functools.partial(least_squares, times, transpose, damping=damping, tol=tol)
+        back = functools.partial(least_squares, transpose, times, damping=damping, tol=tol)
+        return _backward(action, lambda y: Linear.apply(y, there, back), lambda x: Linear.apply(x, back, there), dtype)
+
+
+def _backward(action: LinearOperator, times: Operator, transpose: Operator, dtype: torch.dtype) -> LinearOperator:
+    """From the action's target to its source, by a matrix between their orthonormal coordinates."""
+    source, target = safe_sqrt(action.source_mass), safe_sqrt(action.target_mass)
+    return LinearOperator(
+        lambda y: (times(target * y) * reciprocal(source)).to(dtype),
+        lambda x: (transpose(source * x) * reciprocal(target)).to(dtype),
+        action.target_mass.to(dtype),
+        action.source_mass.to(dtype),
+    )
 
 
 class Projection(Function):
