@@ -65,14 +65,9 @@ class Filter(Formula):
         if points is None:
             return Features()
         built_in = type(self).forward.__module__ == __name__
-        return Features(
-            [
-                points.detach()
-                if isinstance(points, Tensor)
-                else torch.tensor(points, dtype=torch.float64, device="cpu")
-            ],
-            complete=built_in,
-        )
+        if not isinstance(points, Tensor):
+            points = torch.tensor(points, dtype=torch.float64, device="cpu")
+        return Features([points.detach()], complete=built_in)
 
     def cache_inputs(self) -> Inputs | None:
         """All that determines a plain built-in filter; None for any other."""
@@ -202,9 +197,8 @@ class BandPass(Filter):
         self.register_scalar("width", width, positive=True, vector=True)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
-        offsets = (eigenvalues - _spread(self.scalar("center"), eigenvalues)) / _spread(
-            self.scalar("width"), eigenvalues
-        )
+        center, width = (_spread(self.scalar(name), eigenvalues) for name in ("center", "width"))
+        offsets = (eigenvalues - center) / width
         return torch.exp(-0.5 * offsets**2)
 
     def feature_eigenvalues(self) -> Tensor:

@@ -233,10 +233,10 @@ class Denoiser(DomainModule):
     def _by_name(self, problem: Problem) -> list[Candidate]:
         """These methods assume white noise of one size, and the compiler follows them."""
         method: BuiltIn
-        if self.method == "lowrank":
-            method = (
-                LowRank(self.rank, self.kernel) if self.transform is None else Projection(self.rank, self.transform)
-            )
+        if self.transform is not None:
+            method = Projection(self.rank, self.transform)
+        elif self.method == "lowrank":
+            method = LowRank(self.rank, self.kernel)
         else:
             method = NonLocalMeans() if self.method == "patches" else LaplacianFilters()
         if self.rank is not None:

@@ -94,10 +94,8 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
         unknown = (present & ~known).nonzero()[:, 0]
         stray = (~present & ~known).nonzero()[:, 0]
         rows = detached.matrix.scipy()[unknown.numpy(force=True)]
-        block = (
-            rows[:, unknown.numpy(force=True)]
-            + rows @ scipy.sparse.diags_array(detach(bending)[:, 0].numpy(force=True)) @ rows.T
-        )
+        diagonal = scipy.sparse.diags_array(detach(bending)[:, 0].numpy(force=True))
+        block = rows[:, unknown.numpy(force=True)] + rows @ diagonal @ rows.T
         system = Csr.from_nearly_symmetric(block, x.device)
     # Each further step refines the answer, and carries one more derivative in the geometry through the detached matrix.
     for _ in range(2 + laplacian.requires_grad if len(unknown) else 0):

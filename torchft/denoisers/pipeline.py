@@ -97,7 +97,6 @@ def _solve(methods: list[Method], may_leave_alone: bool, problem: Problem) -> Ca
 
 def _solve_again(problem: Problem, method: Any, y: Tensor, factor: Tensor) -> Candidate:
     """One built-in method on another signal, with a factor on the noise's variance."""
-    noise, opponent = correlated.Correlation(problem.noise, problem.opponent).with_variance(
-        factor * problem.noise.variance
-    )
+    variance = factor * problem.noise.variance
+    noise, opponent = correlated.Correlation(problem.noise, problem.opponent).with_variance(variance)
     return _solve([method._refined()], False, problem._replace(copies=y, noise=noise, opponent=opponent))

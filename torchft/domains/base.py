@@ -325,11 +325,9 @@ class Domain:
         return other
 
     def _cache_for(self, other: "Domain", move: Callable[[Tensor], Tensor] | None) -> Cache:
-        return (
-            self._cache.moved(move or (lambda tensor: tensor.to(other.device)))
-            if other.dtype == self.dtype and not lacks_float64(other.device)
-            else Cache()
-        )
+        if other.dtype != self.dtype or lacks_float64(other.device):
+            return Cache()
+        return self._cache.moved(move or (lambda tensor: tensor.to(other.device)))
 
     def normalized_laplacian(self) -> NormalizedLaplacian:
         """The Laplacian as the solvers take it."""

@@ -128,14 +128,11 @@ class Batch(Domain):
         }
 
     def replaced(self, tensors: dict[str, Tensor]) -> Self:
-        return type(self)(
-            [
-                member.replaced(
-                    {name: tensors.get(f"{i}:{name}", tensor) for name, tensor in member.named_tensors().items()}
-                )
-                for i, member in enumerate(self.members)
-            ]
-        )
+        members = []
+        for i, member in enumerate(self.members):
+            own = {name: tensors.get(f"{i}:{name}", tensor) for name, tensor in member.named_tensors().items()}
+            members.append(member.replaced(own))
+        return type(self)(members)
 
     def mapped(self, function: Callable[[Tensor], Tensor], move: Callable[[Tensor], Tensor] | None = None) -> Self:
         target = function(self._like().new_empty(0))
@@ -165,13 +162,10 @@ class Batch(Domain):
         if all(type(member) is Graph for member in self.members):
             return self._as_one_graph().assemble(**options)[0], self._masses()
         counts = {member.k if isinstance(member, PointCloud) else 0 for member in self.members}
-        fused = (
-            options.keys() == {"weights", "t"} and options["weights"] == "heat" and len(counts) == 1 and 0 not in counts
-        )
-        if fused and (points := self._points) is not None:
-            return heat_stiffness(points, self._starts, counts.pop(), options["t"], self._cache), points.new_ones(
-                len(self)
-            )
+        is_heat = options.keys() == {"weights", "t"} and options["weights"] == "heat"
+        if is_heat and len(counts) == 1 and 0 not in counts and (points := self._points) is not None:
+            matrix = heat_stiffness(points, self._starts, counts.pop(), options["t"], self._cache)
+            return matrix, points.new_ones(len(self))
         matrices, masses = zip(*(member.assemble(**options) for member in self.members), strict=True)
         return block_diagonal(matrices), torch.cat(masses)
 

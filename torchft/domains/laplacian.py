@@ -87,9 +87,8 @@ class Laplacian(Domain):
         """Empties those rows and columns. What linked a free point to them stays on its diagonal, as a potential."""
         matrix, free = self.matrix, ~fixed
         balance = torch.ones_like(self.mass) if self._balance is None else self._balance
-        lost = -matrix.matmul((fixed * balance).to(matrix.values.dtype)[:, None])[:, 0] / balance.to(
-            matrix.values.dtype
-        )
+        dtype = matrix.values.dtype
+        lost = -matrix.matmul((fixed * balance).to(dtype)[:, None])[:, 0] / balance.to(dtype)
         self._potential = free * (lost if self._potential is None else lost + self._potential)
         self._values = matrix.values * (free[matrix.rows()] & free[matrix.col])
         self._mass = self.mass * free

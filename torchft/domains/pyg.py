@@ -73,12 +73,8 @@ def _graph(data: PyGData, points: Tensor | None) -> Graph | None:
         return Graph.from_edges(pairs.mT, values, count, points=points)
 
     features = getattr(data, "edge_attr", None)
-    if (
-        weights is None
-        and features is not None
-        and features.is_floating_point()
-        and features.numel() == edges.shape[1] > 0
-    ):
+    could_be_weights = features is not None and features.is_floating_point() and features.numel() == edges.shape[1] > 0
+    if weights is None and could_be_weights:
         warnings.warn(_UNUSED, stacklevel=3)
     weights = weights[:, 0] if weights is not None and weights.shape == (edges.shape[1], 1) else weights
     count = len(data.batch) if hasattr(data, "to_data_list") else data.num_nodes

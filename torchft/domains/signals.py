@@ -71,11 +71,8 @@ class Space:
         wide = x[..., None] if form.bare else x
         if tuple(wide.shape[-axes - 1 : -1]) != self.shape or wide.shape[-1] % self.terms:
             sizes = ", ".join([str(size) for size in self.shape])
-            expected = (
-                f"(..., {sizes}, {self.terms} × channels)"
-                if self.terms > 1
-                else f"({sizes}) or (..., {sizes}, channels)"
-            )
+            plain = f"({sizes}) or (..., {sizes}, channels)"
+            expected = f"(..., {sizes}, {self.terms} × channels)" if self.terms > 1 else plain
             raise ValueError(f"{name} must have shape {expected}, got {tuple(x.shape)}")
         flat = wide.reshape(*wide.shape[: -axes - 1], self.size, wide.shape[-1] // self.terms)
         return flat.to(working_dtype(x.dtype)), form
@@ -109,9 +106,8 @@ class Space:
         weights = as_floating(mask, "mask").to(like.device)
         axes = len(self.shape)
         ends_in_shape = tuple(weights.shape[-axes:]) == self.shape
-        if ends_in_shape and (
-            weights.ndim < like.ndim - 1 + axes or tuple(weights.shape[-axes - 1 : -1]) != self.shape
-        ):
+        has_channels = weights.ndim >= like.ndim - 1 + axes and tuple(weights.shape[-axes - 1 : -1]) == self.shape
+        if ends_in_shape and not has_channels:
             weights = weights[..., None]
         weights = self.read(weights.to(like.dtype), "mask", like.device)[0]
         fits = all(size in (1, other) for size, other in zip(weights.shape[::-1], like.shape[::-1], strict=False))
@@ -155,9 +151,8 @@ def takes_complex(name: str) -> Callable[[Function], Function]:
         @functools.wraps(function)
         def call(*given: Any, **keywords: Any) -> Any:
             if place < len(given) and is_complex(given[place]):
-                return by_parts(
-                    lambda part: function(*given[:place], part, *given[place + 1 :], **keywords), given[place]
-                )
+                before, after = given[:place], given[place + 1 :]
+                return by_parts(lambda part: function(*before, part, *after, **keywords), given[place])
             if is_complex(keywords.get(name)):
                 return by_parts(lambda part: function(*given, **{**keywords, name: part}), keywords[name])
             return function(*given, **keywords)

@@ -104,9 +104,8 @@ class NormalizedLaplacian:
     def detached_copy(self) -> "NormalizedLaplacian":
         crow, col, values = (detach(part) for part in self.matrix[:3])
         balance = None if self.balance is None else detach(self.balance)
-        return NormalizedLaplacian(
-            Csr(crow, col, values, self.size), detach(self.root_mass), self.offsets, self.trusted, balance
-        )
+        matrix = Csr(crow, col, values, self.size)
+        return NormalizedLaplacian(matrix, detach(self.root_mass), self.offsets, self.trusted, balance)
 
     def shapes(self) -> list["NormalizedLaplacian"]:
         """The diagonal blocks of a batch."""
@@ -123,14 +122,11 @@ class NormalizedLaplacian:
         crow, col, values, _ = self.matrix
         entries = self.detached.matrix.crow.numpy(force=True)[list(self.offsets)]
         parts = []
-        for (first, last), (start, end) in zip(
-            itertools.pairwise(self.offsets), itertools.pairwise(entries.tolist()), strict=True
-        ):
+        for (first, start), (last, end) in itertools.pairwise(zip(self.offsets, entries.tolist(), strict=True)):
             block = Csr(crow[first : last + 1] - start, col[start:end] - first, values[start:end], last - first)
             balance = None if self.balance is None else self.balance[first:last]
-            parts.append(
-                NormalizedLaplacian(block, self.root_mass[first:last], (0, last - first), self.trusted, balance)
-            )
+            root_mass = self.root_mass[first:last]
+            parts.append(NormalizedLaplacian(block, root_mass, (0, last - first), self.trusted, balance))
         return parts
 
     def constant(self) -> Tensor:
@@ -238,8 +234,7 @@ class NormalizedLaplacian:
 
         def build() -> Csr:
             diagonal = (self.matrix.rows() == self.matrix.col).double()
-            return self.matrix.with_values(
-                ((2 * self.matrix.values - (greatest + least) * diagonal) / (greatest - least)).to(dtype)
-            )
+            values = (2 * self.matrix.values - (greatest + least) * diagonal) / (greatest - least)
+            return self.matrix.with_values(values.to(dtype))
 
         return self.cached(("scaled", least, greatest, dtype), build) if self.constant_copy is None else build()

@@ -25,9 +25,8 @@ _SECOND = "second derivatives of eigenpairs are supported in the signal, not in 
 
 def tied(first: Tensor, second: Tensor, dtype: torch.dtype) -> Tensor:
     """Whether eigenvalues found in that type are one repeated eigenvalue."""
-    return (first - second).abs() <= (1e-9 if dtype == torch.float64 else 1e-5) * torch.maximum(
-        first.abs(), second.abs()
-    )
+    share = 1e-9 if dtype == torch.float64 else 1e-5
+    return (first - second).abs() <= share * torch.maximum(first.abs(), second.abs())
 
 
 class Spectrum(NamedTuple):
@@ -48,9 +47,7 @@ class Spectrum(NamedTuple):
     def pairs(self) -> tuple[Tensor, Tensor]:
         if self.perturbation is None:
             return self.values, self.basis
-        return self.values + self.perturbation.diagonal(
-            dim1=-2, dim2=-1
-        ), self.basis + self.basis.detach() @ self._turn()
+        return self.values + self.perturbation.diagonal(0, -2, -1), self.basis + self.basis.detach() @ self._turn()
 
     def select(self, keep: Tensor, warn: bool = True) -> "Spectrum":
         """The pairs at the indices ``keep``."""

@@ -173,9 +173,8 @@ class SpectralFilter(DomainLayer):
         require_finite(wanted, "y must be finite where it counts")
 
         # One column for each weight: what the layer makes of x with that weight alone.
-        alone = torch.eye(self.terms, dtype=torch.float64, device=given.device)[..., None].expand(
-            -1, -1, self.weight.shape[1]
-        )
+        identity = torch.eye(self.terms, dtype=torch.float64, device=given.device)
+        alone = identity[..., None].expand(-1, -1, self.weight.shape[1])
         flat = domain.flattened()
         columns = [roots * torch.func.functional_call(self, {"weight": weight}, (given, flat)) for weight in alone]
         table = torch.stack([*columns, wanted], -1).movedim(-2, 0).reshape(self.weight.shape[1], -1, self.terms + 1)
@@ -214,19 +213,15 @@ class SpectralFilter(DomainLayer):
             r = ((u + 1) * (self.terms - 3) / 2 + 1 - torch.arange(self.terms, device=s.device)).abs()
             return (torch.relu(2 - r) ** 3 - 4 * torch.relu(1 - r) ** 3) / 6
         table = torch.cat(list(polynomials(lambda term: u * term, torch.ones_like(u), self.terms)), -1)
-        return (
-            table
-            if self.kind in ("chebyshev", "rational")
-            else table @ to_chebyshev(self.kind, self.terms, s.dtype, s.device)
-        )
+        if self.kind in ("chebyshev", "rational"):
+            return table
+        return table @ to_chebyshev(self.kind, self.terms, s.dtype, s.device)
 
     def _chebyshev_coefficients(self, dtype: torch.dtype) -> Tensor:
         weights = self._weights().to(dtype)
-        return (
-            weights
-            if self.kind == "chebyshev"
-            else to_chebyshev(self.kind, self.terms, dtype, weights.device) @ weights
-        )
+        if self.kind == "chebyshev":
+            return weights
+        return to_chebyshev(self.kind, self.terms, dtype, weights.device) @ weights
 
     @property
     def _has_built_in_response(self) -> bool:
@@ -251,9 +246,8 @@ class SpectralFilter(DomainLayer):
 
     def _prepare(self, domain: Domain, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
         """``g(L)``, on the route that ``SpectralTransform`` would take."""
-        request = Request(
-            self._key, as_table(self.response), Features(), self.method, self.tol, self.k, precision=dtype
-        )
+        response = as_table(self.response)
+        request = Request(self._key, response, Features(), self.method, self.tol, self.k, precision=dtype)
         is_polynomial = self.kind in POLYNOMIALS
         share = 1.0 if is_polynomial else _SHARE_OF_THE_TOP
         if self.k is not None:

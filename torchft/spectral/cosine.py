@@ -37,10 +37,8 @@ def _axis(size: int, dtype: torch.dtype, device: torch.device) -> _Axis:
     places = torch.where(2 * steps <= size, 2 * steps, 2 * (size - steps) + 1)
     scales = torch.where(low > 0, 2.0, 1.0).double().div(size).sqrt()
     angles = math.pi / (2 * size) * low.double()
-    phases = (
-        torch.complex((own * angles.cos()).to(dtype), (own * angles.sin()).to(dtype)) for own in (scales, 1 / scales)
-    )
-    forward, backward = phases
+    phases = torch.stack([angles.cos(), angles.sin()], 1)
+    forward, backward = (torch.view_as_complex((own[:, None] * phases).to(dtype)) for own in (scales, 1 / scales))
     order = torch.cat([steps[1::2], steps[::2].flip(0)]).roll(1)
     return _Axis(frequencies, places, forward, backward.conj_physical(), order, order.argsort())
 

@@ -88,11 +88,9 @@ def _shape_by_shape(
 
     values, vectors = [], []
     for shape, start in zip(shapes, starts, strict=True):
-        own_values, orthonormal = lowest(
-            shape, k, domain.dtype, method, tol, start, warn=normalized.requires_grad
-        ).pairs()
+        spectrum = lowest(shape, k, domain.dtype, method, tol, start, warn=normalized.requires_grad)
+        own_values, orthonormal = spectrum.pairs()
         values.append(widened(own_values.to(domain.dtype), k))
-        vectors.append(
-            widened(orthonormal * reciprocal(shape.root_mass).to(domain.dtype)[:, None], k)
-        )  # φ = W^(−1/2) v
+        own_vectors = orthonormal * reciprocal(shape.root_mass).to(domain.dtype)[:, None]  # φ = W^(−1/2) v
+        vectors.append(widened(own_vectors, k))
     return torch.stack(values), torch.cat(vectors) if domain.is_batch else vectors[0]

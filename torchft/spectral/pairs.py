@@ -21,9 +21,7 @@ from torchft.linalg.sensitivity import Response
 from torchft.linalg.spectrum import Spectrum
 from torchft.linalg.together import LARGEST, lowest_together
 
-_FOLDED_UP_TO = (
-    1 << 17
-)  # numbers in a basis, up to which a copy with the mass in it costs less than weighing the signals
+_FOLDED_UP_TO = 1 << 17  # numbers in a basis: up to these, a copy with the mass in it beats weighing the signals
 
 
 def widened(tensor: Tensor, k: int) -> Tensor:
@@ -122,12 +120,7 @@ def _stack(parts: Sequence[Pairs]) -> Pairs:
     if all(part.perturbation is None for part in parts):
         return Pairs(values, vectors, mass)
     perturbations = [values.new_zeros(0, 0) if part.perturbation is None else part.perturbation for part in parts]
-    return Pairs(
-        values,
-        vectors,
-        mass,
-        torch.stack([pad(perturbation, (0, k - len(perturbation)) * 2) for perturbation in perturbations]),
-    )
+    return Pairs(values, vectors, mass, torch.stack([pad(own, (0, k - len(own)) * 2) for own in perturbations]))
 
 
 def filter_of(domain: Domain, found: Pairs, response: Response, dtype: torch.dtype, precision: torch.dtype) -> Operator:

@@ -184,9 +184,7 @@ class _Planner:
         most_terms = series.terms * 3 // 2 + 8
         if series.least:  # beside a pole, the largest gain says little about the size of the result
             series = fit([series], self._gains_within(goal, 0.0), 3 * series.terms + 8) or series
-        if (
-            self.geometry_requires_grad
-        ):  # the gradient in the geometry follows dφ/dλ, whose series converges more slowly
+        if self.geometry_requires_grad:  # that gradient follows dφ/dλ, whose series converges more slowly
             for factor in (1e-2, 1e-4):
                 finer = fit([series], self._gains_within(goal, factor * self.request.tol), 2 * series.terms + 16)
                 series = finer if finer is not None and finer.terms > series.terms else series

@@ -129,9 +129,8 @@ def _by_series(
 ) -> Operator:
     assert plan.series is not None
     working = dtype if plan.allows_float32 and not plan.series.shift else torch.float64
-    return _on_signals(
-        domain, laplacian, evaluation.series_of(laplacian, plan.series, request.response, working), dtype
-    )
+    series = evaluation.series_of(laplacian, plan.series, request.response, working)
+    return _on_signals(domain, laplacian, series, dtype)
 
 
 def _by_pade(domain: Domain, request: Request, dtype: torch.dtype) -> Operator:

@@ -90,12 +90,11 @@ class Sum(Derived):
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         first = self.base.bind_action(dtype)
         second = self.other.bind_action(dtype)
+        has_rows = first.kernel_rows and second.kernel_rows
         return first._replace(
             forward=lambda x: first.forward(x) + second.forward(x),
             adjoint=lambda y: first.adjoint(y) + second.adjoint(y),
-            kernel_rows=first.kernel_rows
-            and second.kernel_rows
-            and (lambda index: first.rows(index) + second.rows(index)),
+            kernel_rows=has_rows and (lambda index: first.rows(index) + second.rows(index)),
         )
 
 

@@ -191,10 +191,9 @@ class _Blend(Transform):
         (source, target) = self.end_domains()
         where = target if self.extension is None else source
         precision = base._precision(dtype)
+        inputs = [*base.cache_inputs(), *target.cache_inputs()]
         memberships = self._cache.get(
-            precision,
-            [*base.cache_inputs(), *target.cache_inputs()],
-            lambda: Memberships.of(base._links(where), base.degree, precision),
+            precision, inputs, lambda: Memberships.of(base._links(where), base.degree, precision)
         )
         node_mass = base.bind_action(dtype).target_mass
         mass = where.mass.to(dtype)[:, None]

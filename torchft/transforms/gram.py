@@ -121,21 +121,16 @@ class NormalizedGram(Gram):
         at_targets = self._times(self.weights)
         if not self.symmetric or self.target is self.source:
             return at_targets, at_targets
-        return at_targets, self.kernel.gram_product(
-            self.source.points, self.source.points, self.weights, False, self.sums
-        )
+        points = self.source.points
+        return at_targets, self.kernel.gram_product(points, points, self.weights, False, self.sums)
 
     def _tighten(self, cache: Cache, inputs: Inputs | None) -> float:
         """A fast sum's error is a share of the largest row's, so it is made finer until only a few rows are too small.
 
         Returns the share of the largest sum under which a row is far.
         """
-        fast = self.sums
-        if (
-            not isinstance(fast, Scattered)
-            or fast.tol is None
-            or not fast.may_serve(None, self.target.points, self.source.points)
-        ):
+        fast, x, y = self.sums, self.target.points, self.source.points
+        if not isinstance(fast, Scattered) or fast.tol is None or not fast.may_serve(None, x, y):
             return 0.0
         tol = fast.tol
 
@@ -165,9 +160,8 @@ class NormalizedGram(Gram):
         is_far = sums[..., 0] < (0 if self.log_kernel is None else _FAR[sums.dtype])
         if self.least_share:
             sizes = sums[..., 0].detach().abs()
-            is_far = (sizes < self.least_share * sizes.amax(-1, keepdim=True)) | (
-                is_far & (self.log_kernel is not None)
-            )
+            is_small = sizes < self.least_share * sizes.amax(-1, keepdim=True)
+            is_far = is_small if self.log_kernel is None else is_small | is_far
         # The rows may differ between the calls of a trace, or the items of a vmap, so all of them are taken.
         is_mapped = is_batched(is_far)
         if is_mapped and holds(~is_far):

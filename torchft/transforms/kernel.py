@@ -9,12 +9,7 @@ from torch import Tensor
 from torchft._checks import as_count, holds, require_choice
 from torchft._runtime.cache import Cache, Inputs
 from torchft._runtime.deferred import must_not_wait
-from torchft._runtime.modes import (
-    detach,
-    full_precision,
-    is_plain_call,
-    is_tracing,
-)
+from torchft._runtime.modes import detach, full_precision, is_plain_call, is_tracing
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.domains.grid import Grid
@@ -189,9 +184,8 @@ class KernelTransform(Transform):
         waste = len(sizes[0]) * int(sizes[0].max()) * int(sizes[1].max()) - 1.5 * int(sizes[0] @ sizes[1])
         if waste < _WASTED_PAIRS or not (sizes[0] * sizes[1]).all():
             return None
-        kinds = np.unique(np.ceil(_KINDS_IN_AN_OCTAVE * np.log2(np.maximum(sizes, 32))).T, axis=0, return_inverse=True)[
-            1
-        ]
+        octaves = np.ceil(_KINDS_IN_AN_OCTAVE * np.log2(np.maximum(sizes, 32)))
+        kinds = np.unique(octaves.T, axis=0, return_inverse=True)[1]
         members = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
         return [(own.tolist(), int(sizes[0][own].max()), int(sizes[1][own].max())) for own in members]
 
@@ -257,9 +251,8 @@ class KernelTransform(Transform):
             exact = self.kernel.gram_product(target.points[..., rows, :].to(dtype), source.points.to(dtype), weighted)
         exact = exact.double()
         errors = (out[..., rows, :] - exact).square().mean(-2)
-        sizes = torch.maximum(
-            out[..., :: 1 + count // 4096, :].double().square().mean(-2) - errors, exact.square().mean(-2)
-        )
+        energies = out[..., :: 1 + count // 4096, :].double().square().mean(-2)
+        sizes = torch.maximum(energies - errors, exact.square().mean(-2))
         return float((errors / sizes.clamp(min=1e-300)).max().sqrt()) / (self.tol or _ROUNDING)
 
     def _tolerance(self) -> float | None:

@@ -83,7 +83,7 @@ class Operator(DomainModule):
         rank = min(rank, self.signal_spaces()[1].size)
         _, values, vectors = self.decompose(rank, torch.float64, warn).triplets()
         count = self._cache.decision(
-            ("significant", rank), lambda: [values], lambda _: max(1, int(values.count_nonzero()))
+            ("significant", rank), lambda: [values], lambda _: int(values.count_nonzero()) or 1
         )
         return self._cache.get("basis", [vectors], lambda: orthonormal(vectors[:, :count]))
 

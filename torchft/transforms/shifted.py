@@ -18,14 +18,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError, as_numbers, holds, require, require_finite
-from torchft._runtime.modes import (
-    Ambient,
-    broadcast_shapes,
-    constants,
-    detach,
-    is_plain_call,
-    requires_grad,
-)
+from torchft._runtime.modes import Ambient, broadcast_shapes, constants, detach, is_plain_call, requires_grad
 from torchft.domains.holder import as_shift
 from torchft.linalg import basics
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
@@ -136,9 +129,8 @@ class System:
         matrix = self.roots * self.action.dense() * reciprocal(self.roots).mT
         require_finite(matrix, "the transform's matrix is not finite")
         values = matrix.detach()
-        is_symmetric = ((values - values.mT).norm() <= max(1e-6, self.tol) * values.norm()) & torch.isclose(
-            self.action.source_mass, self.action.target_mass, atol=0
-        ).all()
+        has_one_mass = torch.isclose(self.action.source_mass, self.action.target_mass, atol=0).all()
+        is_symmetric = has_one_mass & ((values - values.mT).norm() <= max(1e-6, self.tol) * values.norm())
         require(is_symmetric, f"{self.purpose} needs a self-adjoint transform, and this one is not; use pinv")
         diagonal = matrix.diagonal(0, -2, -1) + self.shift[..., 0]
         return matrix.expand(*diagonal.shape, -1).diagonal_scatter(diagonal, 0, -2, -1)

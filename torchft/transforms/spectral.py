@@ -152,9 +152,8 @@ class SpectralTransform(Transform):
                 sizes, order = gains_at(found.values).abs().sort(descending=True, stable=True)
                 higher = gains_at(self._probes(float(found.values[-1]))).abs().max()
                 if count >= total or ((higher > 0 or sizes[0] > 0) and sizes[k] >= higher * (1 - 1e-12)):
-                    spectrum = Spectrum(
-                        found.values, (found.vectors * safe_sqrt(found.mass)).to(dtype), found.perturbation
-                    )
+                    basis = (found.vectors * safe_sqrt(found.mass)).to(dtype)
+                    spectrum = Spectrum(found.values, basis, found.perturbation)
                     kept = spectrum.select(order[:k], warn or requires_grad(*inputs)).mapped(gains_at)
                     return kept._replace(values=_significant(kept.values, negligible(dtype) * float(sizes[0].detach())))
                 count *= 2
@@ -173,9 +172,8 @@ class SpectralTransform(Transform):
         """The gain under which the filter counts as zero. One with a pole at zero has no natural largest gain."""
         gains_at = self._gains()
         gains = gains_at(self._probes()).detach()[..., None]
-        if planning.jumps_at_zero(
-            lambda values: gains_at(values)[..., None], gains, self.held_domain().normalized_laplacian()
-        ):
+        laplacian = self.held_domain().normalized_laplacian()
+        if planning.jumps_at_zero(lambda values: gains_at(values)[..., None], gains, laplacian):
             return 0.0
         return negligible(self._dtype) * float(gains.abs().max())
 
@@ -198,17 +196,12 @@ class SpectralTransform(Transform):
         return self._with(Combined(functools.partial(_power, exponent, floor), self.filter, terms=self.terms), self.k)
 
     def __matmul__(self, other: Transform) -> Transform:
-        if (
-            not isinstance(other, SpectralTransform)
-            or other.held_domain() is not self.held_domain()
-            or self.terms
-            or other.terms
-        ):
+        domain = self.held_domain()
+        if not isinstance(other, SpectralTransform) or other.held_domain() is not domain or self.terms or other.terms:
             return super().__matmul__(other)
         finer = self if self.tol <= other.tol else other
-        return finer._with(
-            Successive(self.filter, other.filter), min(self.k or other.k or 0, other.k or self.k or 0) or None
-        )
+        k = min(self.k or other.k or 0, other.k or self.k or 0) or None
+        return finer._with(Successive(self.filter, other.filter), k)
 
 
 def _significant(gains: Tensor, floor: float) -> Tensor:

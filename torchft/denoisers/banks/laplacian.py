@@ -64,9 +64,7 @@ class Smoother:
     def _tabulate(self, has_mass: Tensor) -> None:
         degrees = torch.arange(2 * _TERMS, dtype=torch.float64, device=has_mass.device)
         angles = math.pi * (degrees + 0.5) / (2 * _TERMS)
-        cosines = (
-            torch.cos(degrees[:, None] * angles) * (-1) ** degrees[:, None]
-        )  # T_k at the nodes, lowest eigenvalue first
+        cosines = torch.cos(degrees[:, None] * angles) * (-1) ** degrees[:, None]  # T_k at the ascending nodes
         analysis = cosines * torch.where(degrees > 0, 1 / _TERMS, 0.5 / _TERMS)[:, None]
         self.filters = (analysis @ _gains(torch.sin(angles / 2) ** 2))[:_TERMS]
         gains = cosines[:_TERMS].mT @ self.filters
@@ -75,11 +73,10 @@ class Smoother:
         bands = torch.softmax(-0.5 * ((angles[:, None] - centres) / (0.5 * math.pi / BANDS)) ** 2, 1)
         # Points without mass take no random numbers, so that they change nothing for the others.
         size = int(has_mass.sum())
-        probes = (
-            seeded_randn(size, _probe_count(size), has_mass).sign()
-            if size > 256
-            else torch.diag(has_mass[has_mass > 0]) * size**0.5
-        )
+        if size > 256:
+            probes = seeded_randn(size, _probe_count(size), has_mass).sign()
+        else:
+            probes = torch.diag(has_mass[has_mass > 0]) * size**0.5
         probes = probes.new_zeros(len(has_mass), probes.shape[1]).index_put((has_mass > 0,), probes)
         self.density = density = self.moments(self.detrend(probes)).mean(1)
         self.dof = density[:_TERMS] @ self.filters + self.sizes.count_nonzero()
@@ -89,9 +86,8 @@ class Smoother:
 
     def detrend(self, x: Tensor) -> Tensor:
         """Subtracts each component's mean."""
-        return x - self.components.matmul(
-            self.components.matmul(x, transpose=True) * reciprocal(self.sizes).to(x.dtype)
-        )
+        means = self.components.matmul(x, transpose=True) * reciprocal(self.sizes).to(x.dtype)
+        return x - self.components.matmul(means)
 
     def moments(self, x: Tensor) -> Tensor:
         """``xᵀ T_k(L) x`` in float64, as ``(terms, columns)``."""
@@ -103,9 +99,8 @@ class Smoother:
         if x.dtype == torch.float64:
             return moments
         # Rounding may empty a band, and so hide its noise. A white floor as high as that rounding prevents it.
-        return (
-            moments.double() + _ROUNDING * moments[:1].double() * (self.density * reciprocal(self.density[0]))[:, None]
-        )
+        white = (self.density * reciprocal(self.density[0]))[:, None]
+        return moments.double() + _ROUNDING * moments[:1].double() * white
 
     def variance(self, moments: Tensor) -> Tensor:
         return flat_floor((self.bands.mT @ moments).clamp(min=0), self.counts)
@@ -123,10 +118,8 @@ def _gains(eigenvalues: Tensor) -> Tensor:
     """Gains ``(eigenvalues, filters)`` on [0, 1]: none, then heat and Tikhonov of three orders, at many strengths."""
     scaled = eigenvalues[:, None] * torch.logspace(-2, 3.2, 79, dtype=torch.float64, device=eigenvalues.device)
     steep = scaled[:, :-8]
-    return torch.cat(
-        [torch.ones_like(scaled[:, :1]), 1 / (1 + scaled), torch.exp(-scaled), 1 / (1 + scaled**2), 1 / (1 + steep**3)],
-        1,
-    )
+    filters = 1 / (1 + scaled), torch.exp(-scaled), 1 / (1 + scaled**2), 1 / (1 + steep**3)
+    return torch.cat([torch.ones_like(scaled[:, :1]), *filters], 1)
 
 
 def _probe_count(size: int) -> int:
