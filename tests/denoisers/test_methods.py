@@ -140,3 +140,12 @@ def test_a_noise_that_is_a_parameter_is_learned(method):
     assert level != 0.1
     layer.reset_parameters()
     assert level == 0.1
+
+
+def test_points_without_mass_keep_their_values_and_pull_at_no_others():
+    points, noise = torch.rand(600, 2), 0.2 * torch.randn(600)
+    has_mass, clean = torch.arange(600) % 9 > 0, 100 + 5 * points[:, 0]
+    y, cloud = torch.where(has_mass, clean + noise, -7), ft.PointCloud(points, mass=has_mass)
+    for out in (ft.denoisers.Tikhonov()(y, 0.2, cloud), ft.denoise(y, cloud, method="laplacian", noise=0.2)):
+        close(out[~has_mass], y[~has_mass], 1e-6)
+        assert (out - clean)[has_mass].norm() < 0.6 * noise[has_mass].norm()

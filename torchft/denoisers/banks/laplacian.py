@@ -24,9 +24,10 @@ _ROUNDING = 2e-6  # of moments that are summed in float32, as a share of the sig
 BANDS = 48
 
 
-def _tamed(stiffness: Csr) -> Csr:
+def _tamed(stiffness: Csr, has_mass: Tensor) -> Csr:
     """Drops negative weights and caps large degrees: slivers would stretch the spectrum beyond a short series."""
-    weights = stiffness.with_values(torch.relu(-stiffness.values.double()))
+    counts = has_mass[stiffness.rows()] & has_mass[stiffness.col]  # a point without mass pulls at no other
+    weights = stiffness.with_values(torch.relu(-stiffness.values.double()) * counts)
     degrees = weights.row_sums()
     typical = degrees[degrees > 0].median() if degrees.any() else degrees.new_ones(())
     excess = (degrees / (2 * typical)).clamp(min=1)
@@ -53,7 +54,7 @@ class Smoother:
     """The bank of filters on one domain. Samples weigh alike, as their noise does."""
 
     def __init__(self, stiffness: Csr, has_mass: Tensor) -> None:
-        laplacian = NormalizedLaplacian(_tamed(stiffness), has_mass.double(), (0, len(has_mass)))
+        laplacian = NormalizedLaplacian(_tamed(stiffness, has_mass), has_mass.double(), (0, len(has_mass)))
         laplacian.constant_copy = laplacian.detached_copy()
         self.matrix = laplacian.scaled(0.0, laplacian.bound(), torch.float64)
         self.components = laplacian.components()
