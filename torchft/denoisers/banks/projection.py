@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._runtime.cache import Cache
+from torchft._runtime.cache import Cache, per_shape
 from torchft._runtime.modes import constants, detach
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.neighbors.graph import has_mass
@@ -22,6 +22,7 @@ _LANDMARKS = 1000
 _SERIES_LANDMARKS = 128  # on a line, the default kernel has only about thirty functions above rounding
 _WIDTH = 0.5  # of the default multiquadric, in the unit ball
 _CELLS = 16_000  # at least
+_PURPOSE = "a low-rank projection"
 
 
 def _in_unit_ball(points: Tensor) -> Tensor:
@@ -45,13 +46,15 @@ def basis_of(domain: Domain, kernel: Kernel | None, rank: int, dtype: torch.dtyp
 
     def build() -> Tensor:
         mask = has_mass(domain)
-        points = domain.points.double()[mask]
+        points = coordinates(domain, _PURPOSE).double()[mask]
         points = _in_unit_ball(points) if kernel is None else points
         columns = _nystrom(points, kernel, rank, is_thrifty).basis(points, rank).to(dtype)
         return columns.new_zeros(len(mask), columns.shape[1]).index_put((mask,), columns)
 
-    inputs = [] if kernel is None else kernel.cache_inputs() or [kernel(domain.points[:8], domain.points)]
-    return Basis(domain.cached(("basis", rank, dtype, kernel is None, is_thrifty), build, *inputs))
+    inputs = [] if kernel is None else kernel.cache_inputs()
+    if kernel is not None and inputs is None:  # some of its values show if it has changed
+        inputs = [kernel(coordinates(domain, _PURPOSE)[:8], domain.points)]
+    return Basis(domain.cached(("basis", rank, dtype, kernel is None, is_thrifty), build, *inputs or ()))
 
 
 class CellBasis(NamedTuple):
@@ -103,6 +106,7 @@ def _cells(points: Tensor) -> Tensor:
     return cells
 
 
+@per_shape
 def tapers(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Candidate ranks, and for each the gains of ``count`` vectors, ``(ranks, count)``. The last keeps them all.
 
@@ -155,7 +159,7 @@ def most_rank(count: int) -> int:
 
 def default_projections(domain: Domain, y: Tensor) -> FilterBank:
     """The automatic method's. A large domain is fitted on cells of points, and never stores the basis."""
-    count = len(coordinates(domain, "a low-rank projection"))
+    count = len(coordinates(domain, _PURPOSE))
     if count <= MOST_STORED:
         return projections(basis_of(domain, None, most_rank(count), y.dtype, is_thrifty=True), y, None, count)
     return projections(domain.cached("cell basis", lambda: CellBasis.of(domain.points)), y, None, count, centre=False)

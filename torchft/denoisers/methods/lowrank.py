@@ -10,7 +10,7 @@ from torchft.denoisers.base import Candidate, Problem
 from torchft.denoisers.methods.linear import LinearMethod
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.graph import points_with_mass
-from torchft.domains.base import Domain, coordinates
+from torchft.domains.base import Domain
 from torchft.kernels import as_kernel
 from torchft.kernels.base import KernelLike
 from torchft.transforms.base import Transform
@@ -42,7 +42,6 @@ class LowRank(LinearMethod):
         self.kernel = None if kernel is None else as_kernel(kernel)
 
     def _basis(self, domain: Domain, rank: int, dtype: torch.dtype) -> Basis:
-        coordinates(domain, "a low-rank projection")
         return basis_of(domain, self.kernel, rank, dtype)
 
     def filter_banks(self, y: Tensor, neighbors: Neighborhood) -> list[FilterBank]:
