@@ -178,12 +178,9 @@ def ready_filter(device, scale):
     layer = ft.nn.SpectralFilter(8, k=36, device=device).requires_grad_(False)
     values, vectors = ft.eigenpairs(mesh, 36)
     weighted = (mesh.mass[:, None] * vectors).mT.contiguous()
-
-    def by_hand():
-        return vectors @ (torch.exp(-values[:, None] / 100 * layer.log_time.exp()) * (weighted @ x))
-
-    peers = {yardstick("its two products by hand"): by_hand}
-    return Race("A ready SpectralFilter, 36 pairs, 1,000 points × 8", lambda: layer(x, mesh), peers, relative, 0.6)
+    gains = torch.exp(-values[:, None] / 100 * layer.log_time.exp())
+    peers = {yardstick("its two products by hand"): lambda: vectors @ (gains * (weighted @ x))}
+    return Race("A ready SpectralFilter, 36 pairs, 1,000 points × 8", lambda: layer(x, mesh), peers, relative, 0.4)
 
 
 @race
