@@ -144,11 +144,17 @@ def narrow(monkeypatch):
 
 
 def test_a_device_without_float64_gets_one_message(narrow):
-    points, mesh = torch.rand(50, 3, device=DEVICE), blob(50).to(torch.float32).to(DEVICE)
-    calls = [lambda: ft.PointCloud(points), lambda: ft.denoise(points, ft.Grid(50)), lambda: ft.knn(points, 3)]
+    points, mesh = torch.rand(300, 3, device=DEVICE), blob(300).to(torch.float32).to(DEVICE)
+    calls = [lambda: ft.PointCloud(points), lambda: ft.denoise(points, ft.Grid(300)), lambda: ft.knn(points, 3)]
     for call in (*calls, lambda: ft.denoise(points, mesh), lambda: ft.nn.SpectralFilter(3).to(DEVICE)(points, mesh)):
         with pytest.raises(ValueError, match="needs float64"):
             call()
+
+
+def test_a_small_shape_is_filtered_without_float64_by_all_its_pairs(narrow):
+    x, mesh, layer = torch.rand(50, 3), blob(50).to(torch.float32), ft.nn.SpectralFilter(3)
+    expected = layer(x, mesh)
+    close(layer.to(DEVICE)(x.to(DEVICE), mesh.to(DEVICE)), expected, 1e-5)
 
 
 READY = {
