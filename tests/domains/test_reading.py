@@ -49,8 +49,20 @@ def test_a_graph_in_any_form(use):
         close(results[-1], results[0], 1e-4)
 
 
+@pytest.mark.parametrize("array", [EDGES, DENSE])
+def test_lists_are_read_as_arrays_are(array):
+    close(ft.eigenpairs(array.tolist(), 4)[0], ft.eigenpairs(ft.Graph(DENSE), 4)[0], 1e-6)
+
+
 def test_the_signal_tells_of_nodes_without_edges():
-    assert ft.denoise(torch.randn(15), EDGES, noise=0.5).shape == (15,)
+    x = torch.randn(15)
+    assert ft.denoise(x, EDGES, noise=0.5).shape == (15,)
+    close(ft.nn.pool(x, EDGES), x.mean(), 1e-6)
+
+
+def test_only_a_domain_can_keep_its_operators():
+    with pytest.raises(ValueError, match="must be a Domain"):
+        ft.nn.precompute(EDGES, 4)
 
 
 def test_targets_and_the_points_of_a_kernel_are_points():
@@ -144,6 +156,8 @@ def test_all_else_refuses_complex_values():
     calls = [
         lambda: ft.denoise(1j * x, mesh),
         lambda: ft.nn.ShapeBlock(2, k=4)(1j * x, mesh),
+        lambda: ft.models.GraphNetwork(2, 2)(1j * x, mesh),
+        lambda: ft.models.ShapeNetwork(2, 2, k=4)(1j * x, mesh),
         lambda: ft.eigenbasis(mesh, 4).filter(lambda values: 1j * values, x),
         lambda: ft.eigenbasis(mesh, 4).diagonal(lambda values: 1j * values),
         lambda: ft.nn.DomainLayer().filter_by_series(lambda values: 1j * values, x, mesh),

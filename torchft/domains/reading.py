@@ -76,13 +76,18 @@ def domain_of(signal: Array, value: DomainLike) -> Domain:
     return domain.cached(("on", signal.device), lambda: domain.to(signal.device))
 
 
+def _as_array(value: Any) -> Tensor | None:
+    is_dense = isinstance(value, Tensor | np.ndarray | list | tuple) and not is_sparse(value)
+    return as_tensor(value, "domain") if is_dense else None
+
+
 def _is_whole(tensor: Tensor) -> bool:
     return not (tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool)
 
 
 def _as_graph(value: Any, linked: bool, signal: Any, edge_weight: Tensor | None) -> Domain | None:
     """None for points."""
-    array = as_tensor(value, "domain") if isinstance(value, Tensor | np.ndarray) and not is_sparse(value) else None
+    array = _as_array(value)
     if array is not None and array.ndim == 2 and len(array) == 2 and _is_whole(array):
         sizes = () if signal is None else np.shape(signal)
         count = sizes[-min(2, len(sizes))] if sizes else None
@@ -121,11 +126,11 @@ def _is_adjacency(array: Tensor) -> bool:
     return False
 
 
-def as_shapes(value: DomainLike) -> tuple[Domain, Tensor | None]:
+def as_shapes(value: DomainLike, signal: Any = None) -> tuple[Domain, Tensor | None]:
     """For pooling, where whole numbers with repeats are PyTorch Geometric's ``batch``. Also the order that sorts it."""
-    owners = as_tensor(value, "domain") if isinstance(value, Tensor | np.ndarray | list) else None
+    owners = _as_array(value)
     if owners is None or owners.ndim != 1 or not _is_whole(owners) or not len(owners):
-        return as_domain(value), None
+        return as_domain(value, signal=signal), None
     owners = owners.long()
     sizes = owners.bincount().tolist() if holds((owners >= 0) & (owners < _MOST_GRAPHS)) else [0]
     if max(sizes) < 2:

@@ -58,10 +58,8 @@ class Space:
         is_flat = type(signal) is Tensor and self.terms == 1 and signal.shape[-2:-1] == self.shape
         if is_flat and signal.dtype in (torch.float32, torch.float64) and signal.device == device:
             return signal, Form(signal.dtype, False)
-        x = as_floating(signal, name)
+        x = as_signal(signal, name, device)
         axes = len(self.shape)
-        if not isinstance(signal, Tensor):
-            x = x.to(device)
         if x.device != device:
             raise ValueError(f"{name} is on {x.device} but the domain is on {device}; move one of them with .to()")
         if self.other_shape and not _lies_on(x, self.shape) and _lies_on(x, self.other_shape):
@@ -116,6 +114,12 @@ class Space:
         require((weights >= 0) & weights.isfinite(), "mask must be finite and not negative")
         require(weights.amax(-2) > 0, _NONE_KNOWN)
         return weights
+
+
+def as_signal(signal: Any, name: str, device: torch.device) -> Tensor:
+    """Real numbers. An array or a list goes to the device, and a tensor stays where it is."""
+    values = as_floating(signal, name)
+    return values if isinstance(signal, Tensor) else values.to(device)
 
 
 def _lies_on(x: Tensor, shape: tuple[int, ...]) -> bool:

@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_floating
+from torchft._checks import as_count
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike, per_domain
 from torchft.domains.holder import reset_modules
 from torchft.domains.laplacian import is_graph, laplacian
 from torchft.domains.reading import as_domain
+from torchft.domains.signals import as_signal
 from torchft.nn.base import promoted
 from torchft.nn.spectral_conv import SpectralConv
 from torchft.nn.spectral_filter import SpectralFilter
@@ -86,7 +87,7 @@ class GraphNetwork(nn.Module):
     def forward(self, x: Array, domain: DomainLike, edge_weight: Tensor | None = None) -> Tensor:
         """Takes features ``(n, in_channels)`` to scores ``(n, out_channels)``."""
         graph = as_domain(domain, True, x, edge_weight)
-        x = x if isinstance(x, Tensor) else as_floating(x, "x").to(graph.device)
+        x = as_signal(x, "x", graph.device)
         hidden = self._embedded(x).relu()
         for block in self.blocks:
             hidden = hidden + self._dropped(block(hidden, graph))

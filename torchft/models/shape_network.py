@@ -5,10 +5,11 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_floating
+from torchft._checks import as_count
 from torchft._types import Array, Device
 from torchft.domains.base import DomainLike
 from torchft.domains.holder import reset_modules
+from torchft.domains.signals import as_signal
 from torchft.nn.base import promoted
 from torchft.nn.pooling import pool
 from torchft.nn.shape_block import ShapeBlock
@@ -65,8 +66,7 @@ class ShapeNetwork(nn.Module):
 
     def forward(self, x: Array, shapes: DomainLike) -> Tensor:
         """Takes ``x (..., n, in_channels)`` to scores for each point, or for each shape."""
-        x = x if isinstance(x, Tensor) else as_floating(x, "x").to(self.first.weight.device)
-        x = promoted(self.first, x)
+        x = promoted(self.first, as_signal(x, "x", self.first.weight.device))
         for block in self.blocks:
             x = block(x, shapes)
         return promoted(self.last, x if self.per_point else pool(x, shapes))

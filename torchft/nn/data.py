@@ -51,6 +51,8 @@ def precompute(domain: D, k: int = 128, cache: str | os.PathLike[str] | None = N
         >>> precompute(shapes.sphere(100), k=9)
         Mesh(100 points, 196 faces)
     """
+    if not isinstance(domain, Domain):
+        raise ValueError(f"domain must be a Domain, which can keep its operators; got {type(domain).__name__}")
     k = as_count(k, "k")
     for member in domain.members:
         precompute(member, k, cache)

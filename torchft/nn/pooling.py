@@ -13,7 +13,7 @@ _NO_MASS = "domain has a shape without mass"
 
 def _read(x: Array, shapes: DomainLike) -> tuple[Tensor, Form, Domain]:
     """The flat signal, in the order of its shapes."""
-    domain, order = as_shapes(shapes)
+    domain, order = as_shapes(shapes, x)
     flat, form = Space.of(domain).read(x, "x", domain.device)
     return flat if order is None else flat.index_select(-2, order), form, domain
 
