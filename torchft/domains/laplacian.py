@@ -182,7 +182,7 @@ class Laplacian(Domain):
         x, form = space.read(rhs, "rhs", self.device)
         amount = as_shift(shift).to(self.device)
         require((amount >= 0) & amount.isfinite(), "shift must be positive and finite, or zero")
-        require((amount > 0) | normalized.is_definite(), SINGULAR)
+        require((amount > 0) | (normalized.nullity() == 0), SINGULAR)
 
         # With A = W^(−1/2) L W^(−1/2), the inverse is W^(−1/2) (A + shift I)⁻¹ W^(−1/2). Empty rows get a one.
         scale = reciprocal(normalized.root_mass)[:, None]

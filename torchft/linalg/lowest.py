@@ -19,7 +19,7 @@ from torchft.linalg.basics import Operator, fix_signs, is_small, tolerance
 from torchft.linalg.dense import INDEFINITE, dense_pairs
 from torchft.linalg.lanczos import lanczos, verify
 from torchft.linalg.lobpcg import lobpcg
-from torchft.linalg.normalized import NormalizedLaplacian
+from torchft.linalg.normalized import NormalizedLaplacian, per_laplacian
 from torchft.linalg.spectrum import Spectrum, attach, beyond
 from torchft.linalg.unfactored import lowest_unfactored, would_fill_in
 from torchft.ops.solve import factor
@@ -33,10 +33,10 @@ _CROWDED = 0.95  # σ / (λ + σ) for the last pair, above which the shift hides
 Solver = Callable[[Operator, Tensor, int, float, Tensor | None], tuple[Tensor, Tensor]]
 
 
+@per_laplacian
 def capacity(laplacian: NormalizedLaplacian) -> int:
     """How many eigenpairs there are."""
-    detached = laplacian.detached
-    return detached.cached("capacity", lambda: int(detached.root_mass.count_nonzero()))
+    return int(laplacian.root_mass.count_nonzero())
 
 
 def lowest(
@@ -89,22 +89,18 @@ def lowest(
     return spectrum if k == count else spectrum.select(torch.arange(k, device=values.device), warn)
 
 
+@per_laplacian
 def first_gap(laplacian: NormalizedLaplacian) -> float:
     """The least eigenvalue outside the null space."""
-    detached = laplacian.detached
-
-    def build() -> float:
-        if detached.nullity() >= capacity(detached):
-            return detached.bound() / 2
-        # A gap far under the shift, as a weak link makes, is lost in it. So the shift is lowered until it is not.
-        for fraction in (1.0, 1e-3, 1e-6, 1e-9, 1e-12):
-            inverse, shift = _shifted_inverse(detached, 1, fraction)
-            gap = 1 / _largest_outside(inverse, detached.null_space()) - shift
-            if gap > shift / 2:
-                break
-        return max(gap, 1e-15 * detached.rounding_scale())
-
-    return detached.cached("gap", build)
+    if laplacian.nullity() >= capacity(laplacian):
+        return laplacian.bound() / 2
+    # A gap far under the shift, as a weak link makes, is lost in it. So the shift is lowered until it is not.
+    for fraction in (1.0, 1e-3, 1e-6, 1e-9, 1e-12):
+        inverse, shift = _shifted_inverse(laplacian, 1, fraction)
+        gap = 1 / _largest_outside(inverse, laplacian.null_space()) - shift
+        if gap > shift / 2:
+            break
+    return max(gap, 1e-15 * laplacian.rounding_scale())
 
 
 def _largest_outside(inverse: Operator, null: Csr) -> float:

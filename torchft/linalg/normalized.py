@@ -5,6 +5,7 @@ component gives a null vector ``W^(1/2) 1``. It is known exactly, so the solvers
 symmetric Laplacian has the roots of the degrees, its *balance*, in the place of that ``1``.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -31,6 +32,30 @@ def with_zero_row_sums(matrix: Csr, balance: Tensor | None = None) -> Csr:
     off = matrix.with_values(torch.where(diagonal, 0, matrix.values))
     sums = off.row_sums() if balance is None else off.matmul(balance[:, None])[:, 0] / balance
     return matrix.with_values(torch.where(diagonal, -sums.index_select(0, rows), matrix.values))
+
+
+def spectral_bounds(matrix: Csr, shapes: int, steps: int) -> Tensor:
+    """A bound ``(shapes,)`` on the spectrum of each of that many equal blocks.
+
+    Collatz–Wielandt: any positive vector gives one for ``|A|``, and power steps make it tight.
+    """
+    magnitudes = matrix.with_values(matrix.values.abs())
+    vector = matrix.values.new_ones(shapes, matrix.height // shapes)
+    for _ in range(steps):
+        image = magnitudes.matmul(vector.view(-1, 1)).view(shapes, -1)
+        bounds = (image / vector).amax(1, keepdim=True)
+        vector = (image / bounds).nan_to_num(1.0).clamp(min=1e-100)
+    return bounds[:, 0]
+
+
+def per_laplacian(build: Callable[["NormalizedLaplacian"], T]) -> Callable[["NormalizedLaplacian"], T]:
+    """For a constant that is derived from a normalised Laplacian: it is built once, from the detached copy."""
+
+    @functools.wraps(build)
+    def kept(laplacian: "NormalizedLaplacian") -> T:
+        return laplacian.cached(build.__name__, lambda: build(laplacian.detached))
+
+    return kept
 
 
 class NormalizedLaplacian:
@@ -141,50 +166,38 @@ class NormalizedLaplacian:
     def diagonal(self) -> Tensor:
         return self.matrix.diagonal()
 
+    @per_laplacian
     def components(self) -> Csr:
         """The indicator ``(n, components)`` of the connected components. Points without mass belong to none."""
-        detached = self.detached
+        links = self.matrix.scipy()
+        present = self.root_mass.numpy(force=True) > 0
+        links.eliminate_zeros()
+        labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+        kinds, labels[present] = np.unique(labels[present], return_inverse=True)
+        columns = torch.as_tensor(labels * present, device=self.root_mass.device)
+        return Csr.from_rows(columns[:, None], self.root_mass.sign(), max(1, len(kinds)))
 
-        def build() -> Csr:
-            links = detached.matrix.scipy()
-            present = detached.root_mass.numpy(force=True) > 0
-            links.eliminate_zeros()
-            labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
-            kinds, labels[present] = np.unique(labels[present], return_inverse=True)
-            columns = torch.as_tensor(labels * present, device=detached.root_mass.device)
-            return Csr.from_rows(columns[:, None], detached.root_mass.sign(), max(1, len(kinds)))
-
-        return detached.cached("components", build)
-
+    @per_laplacian
     def _free_components(self) -> tuple[Csr, int]:
         """The indicator of the components on which a constant has no energy, and their number.
 
         The others have a potential, or a link to a point without mass, which holds its neighbours toward zero.
         """
-        detached = self.detached
-
-        def build() -> tuple[Csr, int]:
-            matrix = detached.matrix
-            components = detached.components()
-            constant = detached.constant()[:, None]
-            sizes = matrix.with_values(matrix.values.abs()).matmul(constant)
-            rounding = torch.finfo(torch.float64).eps * (8 + matrix.crow.diff()[:, None]) * sizes
-            leaks = (matrix.matmul(constant).abs() > rounding).double()
-            free = (components.matmul(leaks, transpose=True) == 0) & (components.matmul(constant, transpose=True) > 0)
-            count = int(free.sum())
-            owner = components.col.long()
-            columns = (free.cumsum(0) - 1).clamp(min=0)[owner]
-            return Csr.from_rows(columns, components.values * free[owner, 0], max(1, count)), count
-
-        return detached.cached("free components", build)
+        matrix = self.matrix
+        components = self.components()
+        constant = self.constant()[:, None]
+        sizes = matrix.with_values(matrix.values.abs()).matmul(constant)
+        rounding = torch.finfo(torch.float64).eps * (8 + matrix.crow.diff()[:, None]) * sizes
+        leaks = (matrix.matmul(constant).abs() > rounding).double()
+        free = (components.matmul(leaks, transpose=True) == 0) & (components.matmul(constant, transpose=True) > 0)
+        count = int(free.sum())
+        owner = components.col.long()
+        columns = (free.cumsum(0) - 1).clamp(min=0)[owner]
+        return Csr.from_rows(columns, components.values * free[owner, 0], max(1, count)), count
 
     def nullity(self) -> int:
-        """The number of vectors in ``null_space``."""
+        """The number of vectors in ``null_space``. It is zero if no constant is free of energy."""
         return self._free_components()[1]
-
-    def is_definite(self) -> bool:
-        """Whether no constant is free of energy."""
-        return self.nullity() == 0
 
     def null_space(self) -> Csr:
         """The unit constants that have no energy, one column for each component; a column of zeros if none has."""
@@ -192,38 +205,22 @@ class NormalizedLaplacian:
         norms = safe_sqrt(components.matmul(self.constant()[:, None].square(), transpose=True))
         return components.with_values(self.constant() * components.matmul(reciprocal(norms))[:, 0])
 
+    @per_laplacian
     def bound(self) -> float:
         """A number above every eigenvalue, rounded up so that a small change of the matrix seldom moves it."""
-        detached = self.detached
+        bound = float(spectral_bounds(self.matrix, 1, steps=12))
+        return 2 ** ((math.floor(16 * math.log2(bound) + 0.37) + 0.7) / 16) if bound else 1.0
 
-        def build() -> float:
-            # Collatz–Wielandt: any positive vector bounds |A|, and power steps make the bound tight.
-            magnitudes = detached.matrix.with_values(detached.matrix.values.abs())
-            vector = torch.ones_like(detached.root_mass)[:, None]
-            for _ in range(12):
-                image = magnitudes.matmul(vector)
-                bound = float((image / vector).max())
-                if bound == 0:
-                    return 1.0
-                vector = (image / bound).clamp(min=1e-100)
-            return 2 ** ((math.floor(16 * math.log2(bound) + 0.37) + 0.7) / 16)
-
-        return detached.cached("bound", build)
-
+    @per_laplacian
     def rounding_scale(self) -> float:
         """Rounding moves low eigenvalues by about ε times this: a component's greatest mean diagonal, by mass.
 
         A sliver has little mass, so this can lie many decades under the largest eigenvalue.
         """
-        detached = self.detached
-
-        def build() -> float:
-            components = detached.components()
-            mass = detached.root_mass[:, None].square()
-            totals = components.matmul(torch.cat([mass * detached.diagonal()[:, None], mass], 1), transpose=True)
-            return min(detached.bound(), 2 * float((totals[:, 0] * reciprocal(totals[:, 1])).max())) or detached.bound()
-
-        return detached.cached("rounding scale", build)
+        components = self.components()
+        mass = self.root_mass[:, None].square()
+        totals = components.matmul(torch.cat([mass * self.diagonal()[:, None], mass], 1), transpose=True)
+        return min(self.bound(), 2 * float((totals[:, 0] * reciprocal(totals[:, 1])).max())) or self.bound()
 
     def is_graded(self) -> bool:
         """Whether a few points, such as a sliver's, are far stiffer than the rest."""

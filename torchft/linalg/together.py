@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchft.linalg.basics import fix_signs, seeded_randn, tolerance
-from torchft.linalg.normalized import NormalizedLaplacian
+from torchft.linalg.normalized import NormalizedLaplacian, spectral_bounds
 from torchft.ops.chebyshev import chebyshev
 from torchft.ops.sparse import Csr
 
@@ -98,17 +98,6 @@ def _orthonormal(blocks: Tensor) -> Tensor:
     return blocks @ torch.linalg.solve_triangular(factor, identity, upper=True).to(blocks.dtype)
 
 
-def _tops(matrix: Csr, shapes: int) -> Tensor:
-    """A bound ``(shapes,)`` on each spectrum. Collatz–Wielandt: any positive vector gives one for ``|A|``."""
-    magnitudes = matrix.with_values(matrix.values.abs())
-    vector = matrix.values.new_ones(shapes, matrix.height // shapes, 1)
-    for _ in range(6):
-        image = _times(magnitudes, vector)
-        tops = (image / vector).amax(1, keepdim=True).clamp(min=1e-100)
-        vector = (image / tops).clamp(min=1e-100)
-    return tops.flatten()
-
-
 def _iterate(
     laplacian: NormalizedLaplacian, k: int, width: int, dtype: torch.dtype, tol: float
 ) -> tuple[Tensor, Tensor]:
@@ -118,7 +107,8 @@ def _iterate(
     owner = (rows // size).long()
     is_diagonal = rows == laplacian.matrix.col
     # Each shape is scaled to a spectrum in [0, 1].
-    scaled = laplacian.matrix.with_values((laplacian.matrix.values / _tops(laplacian.matrix, shapes)[owner]).to(dtype))
+    tops = spectral_bounds(laplacian.matrix, shapes, steps=6).clamp(min=1e-100)
+    scaled = laplacian.matrix.with_values((laplacian.matrix.values / tops[owner]).to(dtype))
 
     def filtered(blocks: Tensor, cuts: Tensor, degree: int) -> Tensor:
         cut = cuts.to(dtype)[owner]
