@@ -139,6 +139,15 @@ def test_pickles_load_and_work(path):
     close(stored["default"](outputs.noisy(mesh)), ft.denoise(outputs.noisy(mesh), outputs.egg()), 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("module", "name", "fields"), [("denoisers.banks.projection", "CellBasis", 5), ("ops.separable", "Separable", 3)]
+)
+def test_a_cached_record_of_another_layout_does_not_stop_a_pickle(module, name, fields):
+    """A denoiser of release 0.3.0 keeps the first only on over 60,000 points, which is too large to record."""
+    stored = f"\x80\x02ctorchft.{module}\n{name}\n({'N' * fields}t\x81.".encode("latin-1")
+    assert not vars(pickle.loads(stored))
+
+
 @pytest.fixture(
     scope="module", params=sorted(Path(__file__).parent.glob("*/operators.npz")), ids=lambda p: p.parent.name
 )

@@ -1,7 +1,5 @@
 """Projections on a kernel's leading eigenfunctions: the paper's ``T† T`` at each rank."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -57,33 +55,24 @@ def basis_of(domain: Domain, kernel: Kernel | None, rank: int, dtype: torch.dtyp
     return Basis(domain.cached(("basis", rank, dtype, kernel is None, is_thrifty), build, *inputs or ()))
 
 
-class CellBasis(NamedTuple):
+class CellBasis:
     """The default basis of many points. It is so smooth that a small cell's mean stands for all of its samples."""
 
-    cells: Tensor  # (n,)
-    at_cells: Tensor  # (cells, rank): orthonormal when each cell counts once for each of its samples
-    points: Tensor  # in the unit ball
-    nystrom: Nystrom
-    weights: Tensor  # (landmarks, rank)
-    constants: Tensor  # (rank,)
-
-    @staticmethod
-    def of(given: Tensor) -> "CellBasis":
-        points = _in_unit_ball(given)
+    def __init__(self, given: Tensor) -> None:
+        self.points = _in_unit_ball(given)
         with constants():
-            cells = _cells(detach(points))
-            counts = cells.bincount()[:, None].double()
-        centres = points.new_zeros(len(counts), points.shape[1]).index_add(0, cells, points) / counts
-        nystrom = _nystrom(centres, None, MOST_RANK, is_thrifty=True)
-        weights = torch.nn.functional.pad(nystrom.eigenweights(MOST_RANK), (1, 0))
-        first = (torch.arange(weights.shape[1], device=points.device) == 0).double()
-        functions = nystrom.extend(centres, weights) + first
+            self.cells = _cells(detach(self.points))
+            counts = self.cells.bincount()[:, None].double()
+        centres = self.points.new_zeros(len(counts), given.shape[1]).index_add(0, self.cells, self.points) / counts
+        self.nystrom = _nystrom(centres, None, MOST_RANK, is_thrifty=True)
+        weights = torch.nn.functional.pad(self.nystrom.eigenweights(MOST_RANK), (1, 0))
+        constant = torch.eye(1, weights.shape[1], dtype=weights.dtype, device=given.device)
+        functions = self.nystrom.extend(centres, weights) + constant
+        # They become orthonormal when each cell counts once for each of its samples.
         upper = torch.linalg.qr(counts.sqrt() * functions).R
-        at_cells, weights, first = (
-            torch.linalg.solve_triangular(upper, part, upper=True, left=False)
-            for part in (functions, weights, first[None])
-        )
-        return CellBasis(cells, at_cells, points, nystrom, weights, first[0])
+        parts = functions, weights, constant
+        solved = [torch.linalg.solve_triangular(upper, part, upper=True, left=False) for part in parts]
+        self.at_cells, self.weights, self.constants = solved
 
     def analyse(self, x: Tensor) -> Tensor:
         sums = self.at_cells.new_zeros(len(self.at_cells), x.shape[1]).index_add(0, self.cells, x.double())
@@ -162,4 +151,4 @@ def default_projections(domain: Domain, y: Tensor) -> FilterBank:
     count = len(coordinates(domain, _PURPOSE))
     if count <= MOST_STORED:
         return projections(basis_of(domain, None, most_rank(count), y.dtype, is_thrifty=True), y, None, count)
-    return projections(domain.cached("cell basis", lambda: CellBasis.of(domain.points)), y, None, count, centre=False)
+    return projections(domain.cached("cell basis", lambda: CellBasis(domain.points)), y, None, count, centre=False)
