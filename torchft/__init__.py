@@ -112,5 +112,5 @@ def __dir__() -> list[str]:
 
 _moved.install()
 if "torch" in _sys.modules:  # so that torch.export.load finds the ops
-    for _module in ("denoisers.exported", "nn", "summation.sums", "ops.separable"):
+    for _module in ("denoisers.exported", "nn", "summation.sums"):
         _import(f"torchft.{_module}")

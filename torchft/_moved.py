@@ -40,6 +40,7 @@ MOVED: dict[str, dict[str, str]] = {
     "torchft.linalg.pencil": {},
     "torchft.linalg.planning": {},
     "torchft.linalg.series": {},
+    "torchft.ops.separable": {},
     "torchft.summation.terms": {},
     "torchft.transforms.action": {},
     "torchft.transforms.filtering": {},

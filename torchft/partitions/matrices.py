@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
+import torch
 from torch import Tensor
 
+from torchft._runtime.define import has_data
 from torchft._runtime.modes import exporting_to_onnx
 from torchft.ops.backend import backend_for_constants
-from torchft.ops.separable import Separable
 from torchft.ops.sparse import Csr
 
 
@@ -62,14 +63,24 @@ class Kronecker:
 
     def __init__(self, factors: Sequence[Sparse]) -> None:
         self.factors = tuple(factors)
-        self.fused = None
-        if len(factors) == 2 and factors[0].flipped is not None and factors[1].flipped is not None:
-            self.fused = Separable(factors[0].matrix, factors[1].matrix, (factors[0].flipped, factors[1].flipped))
+        self.may_fuse = len(factors) == 2 and factors[0].flipped is not None and factors[1].flipped is not None
 
     def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
-        """The samples' side is met with the first axis, whose rows are the longest."""
-        if self.fused is not None and self.fused.serves(x):
-            return (self.fused.transposed() if transpose else self.fused).matmul(x)
+        native = backend_for_constants(self.factors[0].matrix.values) if self.may_fuse else None
+        if native is None or not has_data(x):
+            return self._in_turn(x, transpose)
+        if x.requires_grad and torch.is_grad_enabled():
+            return _Fused.apply(x, self, transpose)
+        down, across = (cast(Csr, factor.flipped) if transpose else factor.matrix for factor in self.factors)
+        items, channels = x.shape[:-2].numel(), x.shape[-1]
+        out = x.new_empty(*x.shape[:-2], down.height * across.height, channels)
+        if out.numel():
+            images = x.reshape(items, down.width, across.width, channels)
+            native("separable", *down[:3], *across[:3], images, out.view(items, down.height, across.height, channels))
+        return out
+
+    def _in_turn(self, x: Tensor, transpose: bool) -> Tensor:
+        """Every one of torch's tools can follow this. The samples' side meets the first axis, whose rows are long."""
         lead, channels = x.shape[:-2], x.shape[-1]
         sizes = [factor.sizes()[0 if transpose else 1] for factor in self.factors]
         for axis in range(len(sizes)) if transpose else reversed(range(len(sizes))):
@@ -77,6 +88,19 @@ class Kronecker:
             x = self.factors[axis].matmul(x, transpose)
             sizes[axis] = x.shape[-2]
         return x.reshape(*lead, math.prod(sizes), channels)
+
+
+class _Fused(torch.autograd.Function):
+    """The backward of the fused loop is the product with the transpose."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, matrix: Kronecker, transpose: bool) -> Tensor:
+        ctx.matrix, ctx.transpose = matrix, transpose
+        return matrix.matmul(x, transpose)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.matrix.matmul(grads[0], not ctx.transpose), None, None
 
 
 def product_of(factors: Sequence[Csr]) -> Sparse | Kronecker:
