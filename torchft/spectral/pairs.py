@@ -36,6 +36,12 @@ class Pairs(NamedTuple):
     mass: Tensor  # (..., n, 1)
     perturbation: Tensor | None = None
 
+    @staticmethod
+    def of(found: Spectrum, root_mass: Tensor) -> "Pairs":
+        """From the pairs of the normalised Laplacian: ``φ = W^(−1/2) v``."""
+        values, basis, perturbation = found
+        return Pairs(values, basis * reciprocal(root_mass).to(basis), root_mass.square().to(basis), perturbation)
+
     def spectrum(self) -> Spectrum:
         return Spectrum(self.values, self.vectors, self.perturbation)
 
@@ -63,28 +69,38 @@ def kept_pairs(
 
 
 def _of_each_shape(domain: Domain, k: int, dtype: torch.dtype, warn: bool) -> Pairs:
-    if domain.is_stack and domain.is_batch and can_solve_together(domain.normalized_laplacian(), k):
-        return solve_together(domain.normalized_laplacian(), k, dtype)
-    if not domain.is_stack and domain.members:
+    if not domain.is_stack and domain.members:  # each keeps its own
         return _stack([lowest_pairs(member, k, dtype, warn) for member in domain.members])
-    parts = [_solve(shape, k, dtype, warn) for shape in domain.normalized_laplacian().shapes()]
+    return solved_pairs(domain, k, dtype, warn)
+
+
+def solved_pairs(
+    domain: Domain,
+    k: int,
+    dtype: torch.dtype,
+    warn: bool,
+    method: str = "auto",
+    tol: float | None = None,
+    guess: Tensor | None = None,
+) -> Pairs:
+    """Found afresh, by that method, and perhaps from a ``guess (n, columns)``."""
+    normalized = domain.normalized_laplacian()
+    are_alike = domain.is_stack and domain.is_batch and k <= domain.shape[-1] <= LARGEST
+    if are_alike and method == "auto" and guess is None and not normalized.requires_grad:
+        return _solve_together(normalized, k, dtype, tol)
+    parts = []
+    for shape, first in zip(normalized.shapes(), normalized.offsets, strict=False):
+        root_mass = shape.root_mass[:, None]
+        if not shape.size:  # a graph of a batch may have no nodes
+            found = Spectrum(shape.root_mass, root_mass.to(dtype).view(0, 0))
+        else:
+            start = None if guess is None else guess[first : first + shape.size] * root_mass
+            found = lowest(shape, k, dtype, method, tol, start, warn)
+        parts.append(Pairs.of(found, root_mass))
     return _stack(parts) if domain.is_batch else parts[0]
 
 
-def _solve(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, warn: bool) -> Pairs:
-    if not normalized.size:  # a graph of a batch may have no nodes
-        none = normalized.root_mass
-        return Pairs(none, none.to(dtype).view(0, 0), none.to(dtype)[:, None])
-    values, basis, perturbation = lowest(normalized, k, dtype, warn=warn)
-    root_mass = normalized.root_mass[:, None]
-    return Pairs(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype), perturbation)
-
-
-def can_solve_together(normalized: NormalizedLaplacian, k: int) -> bool:
-    return not normalized.requires_grad and k <= normalized.offsets[1] <= LARGEST
-
-
-def solve_together(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, tol: float | None = None) -> Pairs:
+def _solve_together(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, tol: float | None) -> Pairs:
     """For shapes of one size. Those that the joint iteration cannot finish are solved alone."""
     with constants():
         values, basis, is_done = lowest_together(normalized, k, dtype, tol)
@@ -92,8 +108,7 @@ def solve_together(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, 
             alone = lowest(normalized.shapes()[place], k, dtype, tol=tol, warn=False)
             values[place] = widened(alone.values, k)
             basis[place] = widened(alone.basis, k)
-        root_mass = normalized.root_mass.view(len(values), -1, 1)
-        return Pairs(values, basis * reciprocal(root_mass).to(dtype), root_mass.square().to(dtype))
+        return Pairs.of(Spectrum(values, basis), normalized.root_mass.view(len(values), -1, 1))
 
 
 def _modes_of_clouds(points: Tensor, k: int, is_wide: bool) -> tuple[Tensor, Tensor, Tensor]:
