@@ -49,8 +49,12 @@ class Batch(Domain):
         """The domains, in order."""
         return self._members
 
+    def _parts(self) -> Sequence[Domain]:
+        """The domains in which its points are stored."""
+        return self.members
+
     def __repr__(self) -> str:
-        return f"Batch({len(self.members)} shapes, {len(self)} points)"
+        return f"Batch({len(self._starts) - 1} shapes, {len(self)} points)"
 
     @property
     def _points(self) -> Tensor | None:  # type: ignore[override]
@@ -76,27 +80,24 @@ class Batch(Domain):
         return torch.cat([mesh.boundary for mesh in meshes])
 
     def free_points(self) -> Tensor | None:
-        parts = [member.free_points() for member in self.members]
-        return self._joined(parts, True)
+        return self._joined([part.free_points() for part in self._parts()], True)
 
-    def _joined(self, parts: Sequence[Tensor | None], default: float) -> Tensor | None:
-        """Each member's values in a row, unless no member has any."""
-        given = [part for part in parts if part is not None]
+    def _joined(self, values: Sequence[Tensor | None], default: float) -> Tensor | None:
+        """Each part's values in a row, unless no part has any."""
+        given = [own for own in values if own is not None]
         if not given:
             return None
-        pairs = zip(parts, self.members, strict=True)
-        return torch.cat(
-            [given[0].new_full((len(member),), default) if part is None else part for part, member in pairs]
-        )
+        pairs = zip(values, self._parts(), strict=True)
+        return torch.cat([given[0].new_full((len(part),), default) if own is None else own for own, part in pairs])
 
     def measure(self) -> Tensor:
-        return torch.cat([member.mass for member in self.members])
+        return torch.cat([part.mass for part in self._parts()])
 
     def shape_offsets(self) -> tuple[int, ...]:
         return self._starts
 
     def _like(self) -> Tensor:
-        return self.members[0]._like()
+        return self._parts()[0]._like()
 
     def defining_tensors(self) -> list[Tensor]:
         # Like tensors are joined, so that comparing them all takes a few calls however many shapes there are.
@@ -111,21 +112,17 @@ class Batch(Domain):
         return tuple([member.defining_settings() for member in self.members])
 
     def row_potential(self) -> Tensor | None:
-        parts = [member.row_potential() for member in self.members]
-        return self._joined(parts, 0.0)
+        return self._joined([part.row_potential() for part in self._parts()], 0.0)
 
     def balance(self) -> Tensor | None:
-        return self._joined([member.balance() for member in self.members], 1.0)
+        return self._joined([part.balance() for part in self._parts()], 1.0)
 
     def is_semidefinite(self) -> bool:
-        return all(member.is_semidefinite() for member in self.members)
+        return all(part.is_semidefinite() for part in self._parts())
 
     def named_tensors(self) -> dict[str, Tensor]:
-        return {
-            f"{i}:{name}": tensor
-            for i, member in enumerate(self.members)
-            for name, tensor in member.named_tensors().items()
-        }
+        by_member = enumerate([member.named_tensors() for member in self.members])
+        return {f"{i}:{name}": tensor for i, tensors in by_member for name, tensor in tensors.items()}
 
     def replaced(self, tensors: dict[str, Tensor]) -> Self:
         members = []

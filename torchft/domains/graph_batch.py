@@ -29,9 +29,6 @@ class GraphBatch(Batch):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
 
-    def __repr__(self) -> str:
-        return f"Batch({len(self._starts) - 1} shapes, {len(self)} points)"
-
     @property
     def members(self) -> tuple[Domain, ...]:
         edges, weights = self._graph.listed_edges()
@@ -48,23 +45,8 @@ class GraphBatch(Batch):
     def _points(self) -> Tensor | None:  # type: ignore[override]
         return self._graph.points
 
-    def measure(self) -> Tensor:
-        return self._graph.measure()
-
-    def free_points(self) -> None:
-        return None
-
-    def row_potential(self) -> None:
-        return None
-
-    def balance(self) -> None:
-        return None
-
-    def is_semidefinite(self) -> bool:
-        return True
-
-    def _like(self) -> Tensor:
-        return self._graph._like()
+    def _parts(self) -> Sequence[Domain]:
+        return [self._graph]
 
     def defining_tensors(self) -> list[Tensor]:
         return self._graph.defining_tensors()
