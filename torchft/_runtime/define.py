@@ -85,6 +85,22 @@ def _replaced(inputs: Sequence[Any], place: int, value: Tensor | None) -> list[A
     return [*inputs[:place], value, *inputs[place + 1 :]]
 
 
+def one_by_one(call: Function, info: Any, axes: Sequence[Any], inputs: Sequence[Any]) -> tuple[Any, int]:
+    """The rule for ``vmap`` that serves any function: a call for each item."""
+    results = []
+    for item in range(info.batch_size):
+        pairs = zip(inputs, axes, strict=True)
+        results.append(call(*[value.select(axis, item) if isinstance(axis, int) else value for value, axis in pairs]))
+    if isinstance(results[0], tuple):
+        return tuple(map(torch.stack, zip(*results, strict=True))), 0
+    return torch.stack(results), 0
+
+
+def shaped_like(place: int) -> Function:
+    """The ``fake`` of an op whose result has the shape and the type of that argument."""
+    return lambda *inputs: inputs[place].new_empty(inputs[place].shape)
+
+
 @dataclass
 class _Rules:
     """What ``define`` was told, and the rules that torch asks for."""
@@ -178,15 +194,4 @@ class _Rules:
             tall = inputs[self.items].movedim(mapped[self.items], 0)
             results = self.call(*_replaced(inputs, self.items, tall.flatten(0, 1)))
             return tuple(part.unflatten(0, tall.shape[:2]) for part in results), 0
-        return self._one_by_one(info.batch_size, mapped, inputs), 0
-
-    def _one_by_one(self, count: int, mapped: dict[int, int], inputs: Sequence[Any]) -> Any:
-        results = []
-        for item in range(count):
-            own = [
-                value.select(mapped[place], item) if place in mapped else value for place, value in enumerate(inputs)
-            ]
-            results.append(self.call(*own))
-        if isinstance(results[0], tuple):
-            return tuple(map(torch.stack, zip(*results, strict=True)))
-        return torch.stack(results)
+        return one_by_one(self.call, info, axes, inputs)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import holds
+from torchft._runtime.define import one_by_one
 from torchft._runtime.modes import constants, derivative
 from torchft.linalg.basics import Operator, reciprocal
 from torchft.linalg.krylov import deflated_solve
@@ -164,11 +165,7 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Any, *inputs: Any) -> tuple[Tensor, int]:
-        items = [
-            [x if axis is None else x.select(axis, i) for x, axis in zip(inputs, axes, strict=True)]
-            for i in range(info.batch_size)
-        ]
-        return torch.stack([_Gradient.apply(*item) for item in items]), 0
+        return one_by_one(_Gradient.apply, info, axes, inputs)
 
 
 def beyond(operator: Operator, values: Tensor, vectors: Tensor, rhs: Tensor, tol: float, dtype: torch.dtype) -> Tensor:

@@ -12,7 +12,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._runtime.define import define
+from torchft._runtime.define import define, shaped_like
 from torchft._runtime.modes import is_plain_call
 from torchft.ops.backend import device_has, host_backend, launch, like_columns, trial_of
 from torchft.ops.sparse import Csr, for_pattern, sampled_product, tiny_matrix
@@ -164,9 +164,7 @@ def _try_series(draw: Callable[..., Tensor], columns: int = 1) -> list[Tensor]:
     return [_chebyshev(*tiny_matrix(draw)[:3], draw(3, columns), draw(40, columns))]
 
 
-chebyshev = define(
-    _chebyshev, lambda crow, col, values, coefficients, x: x.new_empty(x.shape), _differentiate, linear=[3, 4]
-)
+chebyshev = define(_chebyshev, shaped_like(4), _differentiate, linear=[3, 4])
 chebyshev_moments = define(
     _chebyshev_moments,
     lambda crow, col, values, x, count: x.new_empty(count, x.shape[1]),

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import shaped_like
 from torchft._runtime.loops import define_loop
 from torchft._runtime.tiles import by_rounds
 from torchft.ops.backend import device_has, host_backend, launch, trial_of
@@ -166,7 +167,5 @@ def _try_series(draw: Callable[..., Tensor]) -> list[Tensor]:
     return [guided_series(*tiny_matrix(draw)[:3], *draw(4, 2, 40) + 0.5, draw(3, 3))]
 
 
-variation_flow = define_loop(
-    _variation_flow, lambda crow, col, bounds, x, *_: x.new_empty(x.shape), (3, 4), _flow_forward, _flow_backward
-)
+variation_flow = define_loop(_variation_flow, shaped_like(3), (3, 4), _flow_forward, _flow_backward)
 guided_series = define_loop(_guided_series, _fake_series, range(3, 7), _series_forward, _series_backward)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchft._runtime.define import define
+from torchft._runtime.define import define, shaped_like
 from torchft.ops.backend import device_has, host_backend, launch, trial_of
 from torchft.ops.gram import KINDS, PROFILES, TILE, safe_sqrt, squared_distances
 from torchft.ops.tilewise import Tilewise, gradients_by_place
@@ -178,9 +178,7 @@ def _try_nearby(draw: Callable[..., Tensor], kind: int = 1) -> list[Tensor]:
     return [_nearby_sum(list(KINDS)[kind], 0.6, draw(0, 4), draw(3), *points, draw(45, 2))]
 
 
-nearby_slopes = define(
-    _nearby_slopes, lambda *given: given[4].new_empty(given[4].shape), _differentiate_slopes, waits=True
-)
+nearby_slopes = define(_nearby_slopes, shaped_like(4), _differentiate_slopes, waits=True)
 nearby_sum = define(
     _nearby_sum,
     lambda *given: given[6].new_empty(given[4].shape[0], given[6].shape[1]),

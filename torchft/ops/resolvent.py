@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._runtime.define import define
+from torchft._runtime.define import define, shaped_like
 from torchft.ops.chebyshev import polynomials
 from torchft.ops.solve import factor, solve
 from torchft.ops.sparse import Csr, sampled_product
@@ -74,10 +74,4 @@ def _differentiate(
     return grads
 
 
-resolvent_series = define(
-    _resolvent_series,
-    lambda crow, col, values, coefficients, x, *_: x.new_empty(x.shape),
-    _differentiate,
-    linear=[3, 4],
-    waits=True,
-)
+resolvent_series = define(_resolvent_series, shaped_like(4), _differentiate, linear=[3, 4], waits=True)

@@ -11,7 +11,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._runtime.define import define
+from torchft._runtime.define import define, shaped_like
 from torchft._runtime.modes import constants
 from torchft.ops.backend import host_backend
 from torchft.ops.cholesky import NOT_DEFINITE, Cholesky
@@ -103,13 +103,7 @@ def _differentiate(
 
 
 sparse_solve = define(
-    _sparse_solve,
-    lambda crow, col, values, rhs, real, imaginary: rhs.new_empty(rhs.shape),
-    _differentiate,
-    linear=[3],
-    columns=3,
-    keep_output=True,
-    waits=True,
+    _sparse_solve, shaped_like(3), _differentiate, linear=[3], columns=3, keep_output=True, waits=True
 )
 
 

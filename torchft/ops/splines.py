@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchft._runtime.define import define
+from torchft._runtime.define import define, shaped_like
 from torchft.ops.backend import host_backend, launch, trial_of
 from torchft.ops.gram import TILE
 from torchft.ops.tilewise import Tilewise, gradients_by_place
@@ -161,7 +161,7 @@ def _try_splines(draw: Callable[..., Tensor], axes: int = 3, order: int = 4) -> 
     return [_spline_spread(*splines, values, layout_of(sizes)), _spline_read(*splines, draw(2, *sizes))]
 
 
-spline_slopes = define(_spline_slopes, lambda points, *_: points.new_empty(points.shape), _differentiate_slopes)
+spline_slopes = define(_spline_slopes, shaped_like(0), _differentiate_slopes)
 spline_read = define(
     _spline_read,
     lambda points, *rest: rest[3].new_empty(points.shape[0], rest[3].shape[0]),

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import one_by_one
 from torchft._runtime.modes import with_autograd
 
 
@@ -71,11 +72,7 @@ class _Sum(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Sequence[int | None], *inputs: Any) -> tuple[Any, Any]:
-        def item(index: int) -> list[Tensor]:
-            return [x if axis is None else x.select(axis, index) for x, axis in zip(inputs[1:], axes[1:], strict=True)]
-
-        results = [_Sum.apply(inputs[0], *item(index)) for index in range(info.batch_size)]
-        return tuple(map(torch.stack, zip(*results, strict=True))), 0
+        return one_by_one(_Sum.apply, info, axes, inputs)
 
 
 def gradients_by_place(

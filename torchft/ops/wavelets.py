@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchft._runtime.define import shaped_like
 from torchft._runtime.loops import define_loop
 from torchft.ops.backend import host_backend
 from torchft.ops.planes import as_rows, from_rows
@@ -105,4 +106,4 @@ def _backward(g: Tensor, *inputs: Any) -> list[Tensor] | None:
     return gradients
 
 
-wavelet_shrinkage = define_loop(_wavelet_shrinkage, lambda x, *_: x.new_empty(x.shape), range(4), _forward, _backward)
+wavelet_shrinkage = define_loop(_wavelet_shrinkage, shaped_like(0), range(4), _forward, _backward)
