@@ -6,6 +6,7 @@ first, and may be empty. Points ``(n, 3)`` are float64, and must come in ``spati
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -78,7 +79,7 @@ def _near_runs(x: Tensor, y: Tensor, radius: float) -> Tensor:
 def horner(polynomial: Tensor, u: Tensor) -> Tensor:
     value = torch.zeros_like(u)
     for coefficient in polynomial:
-        value = value * u + coefficient
+        value = torch.addcmul(coefficient, value, u)
     return value
 
 
@@ -136,18 +137,9 @@ def _nearby_slopes(
     return _by_tile(profile, radius, x, y, v.shape[1]).pulled_back(5, [2]).evaluate(*tensors)[0].contiguous()
 
 
-def _differentiate(
-    needs: Sequence[bool],
-    g: Tensor,
-    profile: str,
-    radius: float,
-    table: Tensor,
-    polynomial: Tensor,
-    x: Tensor,
-    y: Tensor | None,
-    v: Tensor,
-) -> dict[int, Tensor]:
+def _differentiate(needs: Sequence[bool], g: Tensor, *saved: Any) -> dict[int, Tensor]:
     """As for the Gram product: ``⟨g, K(x, y) v⟩ = ⟨v, K(y, x) g⟩``, so each gradient is again a sum over near pairs."""
+    profile, radius, table, polynomial, x, y, v = saved
     kernel, grads = (profile, radius, table, polynomial), {}
     if needs[2] or needs[3]:  # a profile's own parameters
         other = x if y is None else y
@@ -162,6 +154,10 @@ def _differentiate(
     if needs[6]:
         grads[6] = nearby_sum(*kernel, x, None, g) if y is None else nearby_sum(*kernel, y, x, g)
     return grads
+
+
+def _fake_sum(profile: str, radius: float, table: Tensor, polynomial: Tensor, x: Tensor, y: Any, v: Tensor) -> Tensor:
+    return v.new_empty(x.shape[0], v.shape[1])
 
 
 def _differentiate_slopes(
@@ -179,11 +175,4 @@ def _try_nearby(draw: Callable[..., Tensor], kind: int = 1) -> list[Tensor]:
 
 
 nearby_slopes = define(_nearby_slopes, shaped_like(4), _differentiate_slopes, waits=True)
-nearby_sum = define(
-    _nearby_sum,
-    lambda *given: given[6].new_empty(given[4].shape[0], given[6].shape[1]),
-    _differentiate,
-    linear=[6],
-    columns=6,
-    waits=True,
-)
+nearby_sum = define(_nearby_sum, _fake_sum, _differentiate, linear=[6], columns=6, waits=True)

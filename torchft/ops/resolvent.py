@@ -34,43 +34,27 @@ def _resolvent_series(
     return out
 
 
-def _terms(matrix: Csr, x: Tensor, count: int, shift: float, gain: float, offset: float) -> Iterator[Tensor]:
-    return polynomials(lambda y: gain * solve(matrix, y, shift) - offset * y, x, count)
+def _differentiate(needs: Sequence[bool], g: Tensor, *inputs: Any) -> dict[int, Tensor]:
+    crow, col, values, coefficients, x, shift, gain, offset = inputs
+    matrix = Csr(crow, col, values, x.shape[0])
 
+    def terms(count: int) -> Iterator[Tensor]:
+        return polynomials(lambda y: gain * solve(matrix, y, shift) - offset * y, x, count)
 
-def _matrix_gradient(
-    matrix: Csr, coefficients: Tensor, x: Tensor, g: Tensor, shift: float, gain: float, offset: float
-) -> Tensor:
-    lower = [solve(matrix, term, shift) for term in _terms(matrix, x, coefficients.shape[0] - 1, shift, gain, offset)]
-    total = torch.zeros_like(matrix.values)
-    newer = older = solved = torch.zeros_like(g)
-    for degree in range(len(lower), 0, -1):
-        newer, older = coefficients[degree] * g + 2 * (gain * solved - offset * newer) - older, newer
-        solved = solve(matrix, newer, shift)
-        total = total - gain * min(degree, 2) * sampled_product(
-            matrix.crow, matrix.col, solved[None], lower.pop()[None]
-        )
-    return total
-
-
-def _differentiate(
-    needs: Sequence[bool],
-    g: Tensor,
-    crow: Tensor,
-    col: Tensor,
-    values: Tensor,
-    coefficients: Tensor,
-    x: Tensor,
-    *rest: Any,
-) -> dict[int, Tensor]:
     grads = {}
     if needs[2]:
-        grads[2] = _matrix_gradient(Csr(crow, col, values, x.shape[0]), coefficients, x, g, *rest)
+        lower = [solve(matrix, term, shift) for term in terms(coefficients.shape[0] - 1)]
+        total = torch.zeros_like(values)
+        newer = older = solved = torch.zeros_like(g)
+        for degree in range(len(lower), 0, -1):
+            newer, older = coefficients[degree] * g + 2 * (gain * solved - offset * newer) - older, newer
+            solved = solve(matrix, newer, shift)
+            total = total - gain * min(degree, 2) * sampled_product(crow, col, solved[None], lower.pop()[None])
+        grads[2] = total
     if needs[3]:
-        terms = _terms(Csr(crow, col, values, x.shape[0]), x, coefficients.shape[0], *rest)
-        grads[3] = torch.stack([(term * g).sum(0) for term in terms])
+        grads[3] = torch.stack([(term * g).sum(0) for term in terms(coefficients.shape[0])])
     if needs[4]:
-        grads[4] = resolvent_series(crow, col, values, coefficients, g, *rest)
+        grads[4] = resolvent_series(crow, col, values, coefficients, g, shift, gain, offset)
     return grads
 
 

@@ -8,6 +8,7 @@ as polynomials in ``u − j``, highest power first. Points ``(n, d)`` are float6
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torch import Tensor
 from torchft._runtime.define import define, shaped_like
 from torchft.ops.backend import host_backend, launch, trial_of
 from torchft.ops.gram import TILE
+from torchft.ops.nearby import horner
 from torchft.ops.tilewise import Tilewise, gradients_by_place
 
 ORDERS = (4, 8, 12, 16)
@@ -53,9 +55,7 @@ def _stencils(
     for place, size in zip(places.unbind(1), sizes, strict=True):
         first = place.detach().nan_to_num().clamp(0, size - order).long()
         offset = (place - first).to(pieces.dtype)[:, None]
-        along = pieces[0]
-        for row in pieces[1:]:
-            along = along * offset + row
+        along = horner(pieces, offset)
         own = first[:, None] + torch.arange(order, device=points.device)
         nodes = (nodes[:, :, None] * size + own[:, None]).flatten(1)
         weights = (weights[:, :, None] * along[:, None]).flatten(1)
@@ -115,39 +115,30 @@ def _spline_slopes(
     return _slopes_by_tile(points, origin, rate, pieces, len(grid)).evaluate(*tensors)[0].contiguous()
 
 
-def _differentiate_spread(
-    needs: Sequence[bool],
-    g: Tensor,
-    points: Tensor,
-    origin: Tensor,
-    rate: float,
-    pieces: Tensor,
-    values: Tensor,
-    *_: object,
-) -> dict[int, Tensor]:
-    grads = {0: spline_slopes(points, origin, rate, pieces, g, values)} if needs[0] else {}
-    return grads | ({4: spline_read(points, origin, rate, pieces, g)} if needs[4] else {})
+def _differentiate_spread(needs: Sequence[bool], g: Tensor, *inputs: Any) -> dict[int, Tensor]:
+    *splines, values, _ = inputs
+    grads = {0: spline_slopes(*splines, g, values)} if needs[0] else {}
+    return grads | ({4: spline_read(*splines, g)} if needs[4] else {})
 
 
-def _differentiate_read(
-    needs: Sequence[bool], g: Tensor, points: Tensor, origin: Tensor, rate: float, pieces: Tensor, grid: Tensor
-) -> dict[int, Tensor]:
-    grads = {0: spline_slopes(points, origin, rate, pieces, grid, g)} if needs[0] else {}
-    return grads | ({4: spline_spread(points, origin, rate, pieces, g, layout_of(grid.shape[1:]))} if needs[4] else {})
+def _differentiate_read(needs: Sequence[bool], g: Tensor, *inputs: Any) -> dict[int, Tensor]:
+    *splines, grid = inputs
+    grads = {0: spline_slopes(*splines, grid, g)} if needs[0] else {}
+    return grads | ({4: spline_spread(*splines, g, layout_of(grid.shape[1:]))} if needs[4] else {})
 
 
-def _differentiate_slopes(
-    needs: Sequence[bool],
-    g: Tensor,
-    points: Tensor,
-    origin: Tensor,
-    rate: float,
-    pieces: Tensor,
-    grid: Tensor,
-    factors: Tensor,
-) -> dict[int, Tensor]:
-    inputs = {0: points, 4: grid, 5: factors, 6: grid.new_ones(())}
-    return gradients_by_place(_slopes_by_tile(points, origin, rate, pieces, len(grid)), inputs, [g], [*needs, False])
+def _differentiate_slopes(needs: Sequence[bool], g: Tensor, *inputs: Any) -> dict[int, Tensor]:
+    points, origin, rate, pieces, grid, factors = inputs
+    slopes = _slopes_by_tile(points, origin, rate, pieces, len(grid))
+    return gradients_by_place(slopes, {0: points, 4: grid, 5: factors, 6: grid.new_ones(())}, [g], [*needs, False])
+
+
+def _fake_read(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, grid: Tensor) -> Tensor:
+    return grid.new_empty(points.shape[0], grid.shape[0])
+
+
+def _fake_spread(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, values: Tensor, layout: str) -> Tensor:
+    return values.new_empty(values.shape[1], *_sizes(layout))
 
 
 @trial_of(
@@ -162,15 +153,5 @@ def _try_splines(draw: Callable[..., Tensor], axes: int = 3, order: int = 4) -> 
 
 
 spline_slopes = define(_spline_slopes, shaped_like(0), _differentiate_slopes)
-spline_read = define(
-    _spline_read,
-    lambda points, *rest: rest[3].new_empty(points.shape[0], rest[3].shape[0]),
-    _differentiate_read,
-    linear=[4],
-)
-spline_spread = define(
-    _spline_spread,
-    lambda *given: given[4].new_empty(given[4].shape[1], *_sizes(given[5])),
-    _differentiate_spread,
-    linear=[4],
-)
+spline_read = define(_spline_read, _fake_read, _differentiate_read, linear=[4])
+spline_spread = define(_spline_spread, _fake_spread, _differentiate_spread, linear=[4])

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchft._checks import require
 from torchft.domains.base import Domain, coordinates, per_domain
 from torchft.domains.grid import Grid
+from torchft.ops.nearby import horner
 from torchft.ops.sparse import Csr
 from torchft.ops.splines import spline_pieces
 from torchft.partitions.covering import Cover
@@ -73,9 +74,7 @@ def _stencil(places: Tensor, nodes: int, order: int) -> Cover:
     cells = nodes - order + 1
     first = (places.detach() * cells).clamp(max=cells - 1).int()
     offsets = (places * cells - first)[:, None]
-    memberships = torch.zeros_like(offsets)
-    for row in places.new_tensor(_PIECES[order]):  # by Horner's rule
-        memberships = torch.addcmul(row, memberships, offsets)
+    memberships = horner(places.new_tensor(_PIECES[order]), offsets)
     return Cover(first[:, None] + torch.arange(order, dtype=torch.int32, device=places.device), memberships)
 
 
