@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import constants, requires_grad
+from torchft._runtime.cache import Cache
+from torchft._runtime.modes import requires_grad
 from torchft.ops.nearby import TABLE, nearby_sum, spatial_order
 from torchft.ops.splines import layout_of, spline_pieces, spline_read, spline_spread
 from torchft.summation import accuracy, lattice
@@ -31,7 +32,7 @@ def _shrinkage(profile: Profile) -> Tensor | None:
 class Term:
     rows: Tensor | None
     columns: Tensor | None
-    kept: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
+    kept: Cache = dataclasses.field(default_factory=Cache, init=False)
 
     def wants_order(self) -> bool:
         return True
@@ -55,28 +56,20 @@ class Term:
 
     def _once(self, key: Any, is_live: bool, build: Any) -> Any:
         """Builds a value afresh where a gradient may flow through it, and else once."""
-        if is_live:
-            return build()
-        if key not in self.kept:
-            with constants():
-                self.kept[key] = build()
-        return self.kept[key]
+        return build() if is_live else self.kept.constant(key, (), build)
 
     def add_to(self, out: Tensor | None, profile: Profile, x: Tensor, y: Tensor, v: Tensor, transpose: bool) -> Tensor:
         own_x = self._once("x", requires_grad(x), lambda: _picked(x, self.rows))
         is_square = x is y and self.rows is self.columns
         own_y = own_x if is_square else self._once("y", requires_grad(y), lambda: _picked(y, self.columns))
-        if transpose:
-            rows = self.columns
-            count = len(y)
-            part = self.product(profile, own_y, own_x, _picked(v, self.rows))
-        else:
-            rows = self.rows
-            count = len(x)
-            part = self.product(profile, own_x, own_y, _picked(v, self.columns))
+        rows, columns = (self.columns, self.rows) if transpose else (self.rows, self.columns)
+        points = (own_y, own_x) if transpose else (own_x, own_y)
+        part = self.product(profile, *points, _picked(v, columns))
         if rows is None:
             return part if out is None else out + part
-        return (part.new_zeros(count, part.shape[1]) if out is None else out).index_add(0, rows, part)
+        return (part.new_zeros(len(y if transpose else x), part.shape[1]) if out is None else out).index_add(
+            0, rows, part
+        )
 
 
 @dataclasses.dataclass
@@ -142,11 +135,8 @@ class FarField(Term):
         return spectrum
 
     def product(self, profile: Profile, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        gains = self._once(
-            v.dtype,
-            requires_grad(profile.width, *profile.parameters),
-            lambda: lattice.unfolded(self._gains(profile).to(v.dtype)),
-        )
+        is_learned = requires_grad(profile.width, *profile.parameters)
+        gains = self._once(v.dtype, is_learned, lambda: lattice.unfolded(self._gains(profile).to(v.dtype)))
         pieces = self._once((v.dtype, "pieces"), False, lambda: v.new_tensor(spline_pieces(self.order)))
         splines = (self.origin, 1 / self.step, pieces)
         results = []
