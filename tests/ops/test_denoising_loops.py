@@ -6,7 +6,7 @@ import torch
 import torchft as ft
 from tests.helpers import blob, close, rand, randn
 from torchft.denoisers.neighbors.base import grid_edges
-from torchft.denoisers.patches import Patches
+from torchft.denoisers.patches import patches_of
 from torchft.denoisers.shapes.surface import Surface
 from torchft.ops import chebyshev, edges, groups, matching, wavelets
 
@@ -62,7 +62,7 @@ def test_bm3d(backend, shape, monkeypatch):
 
 
 def test_groups_under_a_spectrum(backend, monkeypatch):
-    patches, images = Patches.of((12, 15), torch.float64, torch.get_default_device()), randn(2, 1, 12, 15)
+    patches, images = patches_of((12, 15), torch.float64, torch.get_default_device()), randn(2, 1, 12, 15)
     found = matching.match_patches(images[:1], patches.corners, 8, 3, patches.window, 8)
     settings = found, patches.bands, patches.bases[0], patches.taper, 8, 1.0
     inputs = [images, images.roll(1, 2), rand(2, found.shape[1]) + 0.5, rand(2, 2, 64) + 0.5]

@@ -34,10 +34,6 @@ class Patches:
     bases: tuple[Tensor, ...]
     taper: Tensor
 
-    @staticmethod
-    def of(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> "Patches":
-        return _build(shape, dtype, device)
-
     @property
     def most_members(self) -> int:
         return 2 ** int(math.log2(math.prod(self.window)))
@@ -73,7 +69,7 @@ class Patches:
 
 
 @per_shape
-def _build(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Patches:
+def patches_of(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Patches:
     volume = (1,) * (3 - len(shape)) + shape
     thinnest = 0 if min(volume) >= 8 else volume.index(min(volume))
     sizes = (volume[thinnest], *volume[:thinnest], *volume[thinnest + 1 :])
@@ -93,10 +89,8 @@ def _build(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> 
     like = torch.empty(0, dtype=torch.float64, device=device)
     along = haar(side, like), cosine_matrix(side, like)
     rim = torch.kaiser_window(side, False, _TAPER, dtype=torch.float64, device=device)
-    taper = torch.kron(rim, rim if side == 8 else torch.kron(rim, rim))
+    taper = torch.kron(rim, rim if side == 8 else torch.kron(rim, rim)).to(dtype)
     spots = tuple([spot % side + (spot // side % side + spot // side**2 * sizes[1]) * sizes[2] for spot in _SPOTS])
     bases = tuple([packed_bases(matrix).to(dtype) for matrix in along])
     along = along[0].to(dtype), along[1].to(dtype)
-    return Patches(
-        volume, len(shape), thinnest, side, _STRIDE, window, corners, bands, spots, along, bases, taper.to(dtype)
-    )
+    return Patches(volume, len(shape), thinnest, side, _STRIDE, window, corners, bands, spots, along, bases, taper)

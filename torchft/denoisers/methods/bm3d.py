@@ -6,7 +6,7 @@ from torch import Tensor
 from torchft.denoisers.base import Candidate, Problem
 from torchft.denoisers.methods.base import BuiltIn
 from torchft.denoisers.noise.field import MOST_COLOURS, NoiseField
-from torchft.denoisers.patches import Patches
+from torchft.denoisers.patches import Patches, patches_of
 from torchft.linalg.basics import cosine_matrix
 from torchft.ops.groups import shrink_groups
 from torchft.ops.matching import match_patches
@@ -54,7 +54,7 @@ def _two_passes(copies: Tensor, noise: NoiseField, shape: tuple[int, ...] | None
     if shape is None or not suits(shape):
         raise ValueError("BM3D needs a Grid of two or three axes, of which two have at least 8 samples")
     count, batch, _, channels = copies.shape
-    patches = Patches.of(shape, copies.dtype, copies.device)
+    patches = patches_of(shape, copies.dtype, copies.device)
     images = patches.as_images(copies)
     variance = patches.as_images(noise.variance.expand(count, -1, -1, -1))
     sharing = count * (channels if first_channel_leads else 1)

@@ -59,16 +59,18 @@ class Details(NamedTuple):
 class Neighborhood:
     """The ``size`` samples of a ``domain``. It holds no signal. Its numbers were tuned on `python -m bench harm`."""
 
-    domain: Domain
-    size: int
     shape: tuple[int, ...] | None = None  # of the axes along which they lie in order, if there are any
-    device: torch.device
     few_samples = (16, 32)  # under the first, noise cannot be told from detail; from the second on, it can
     whiteness = 1.5  # the ratio of coarse to fine energy above which a loud area holds detail, not noise
     can_fill = True
     is_modelled = True  # whether the noise model has been here
     has_textures = False  # whether noise is best measured in the quietest areas
     shares_patches = False  # whether a few channels are always better off together
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        self.size = len(domain)
+        self.device = domain.device
 
     def around(self, x: Tensor) -> Iterator[Tensor]:
         """The value at each sample's first neighbour, then at its second, and so on."""
@@ -88,8 +90,8 @@ class Neighborhood:
 
     @property
     def edges(self) -> Edges:
-        """Between the nearest neighbours."""
-        raise NotImplementedError
+        """Between the nearest neighbours. By default those follow each other along the domain's axes."""
+        return self.domain.cached_constant("grid edges", lambda: grid_edges(self.domain.shape, self.device))
 
     def fill(self, x: Tensor, known: Tensor) -> Tensor:
         """A linear interpolation of the samples that are not ``known``."""

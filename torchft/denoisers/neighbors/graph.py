@@ -63,9 +63,7 @@ class GraphNeighborhood(Neighborhood):
     whiteness = 1.15  # the two bands overlap more than on a grid
 
     def __init__(self, domain: Domain) -> None:
-        self.domain = domain
-        self.size = len(domain)
-        self.device = domain.device
+        super().__init__(domain)
         self._stencils = domain.cached_constant("stencils", lambda: _stencils(domain))
 
     def around(self, x: Tensor) -> Iterator[Tensor]:

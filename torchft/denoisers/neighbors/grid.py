@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.inpaint import fill
-from torchft.denoisers.neighbors.base import Detail, Details, Edges, Neighborhood, grid_edges, reflected
+from torchft.denoisers.neighbors.base import Detail, Details, Neighborhood, reflected
 from torchft.domains.grid import Grid
 
 _CELL = 256  # samples
@@ -23,9 +23,7 @@ class GridNeighborhood(Neighborhood):
     shape: tuple[int, ...]
 
     def __init__(self, grid: Grid) -> None:
-        self.domain = grid
-        self.size = len(grid)
-        self.device = grid.device
+        super().__init__(grid)
         self.shape = tuple(size for size in grid.shape if size > 1)
         self.spacing = [step for size, step in zip(grid.shape, grid.spacing, strict=True) if size > 1]
         # Filters run along the two longest axes, which in a video are those of a frame.
@@ -35,11 +33,8 @@ class GridNeighborhood(Neighborhood):
         """The eight neighbours in the plane, and the two along each other axis."""
         every = itertools.product((-1, 0, 1), repeat=len(self.shape))
         across = [axis for axis in range(len(self.shape)) if axis not in self._plane]
-        return [
-            offset
-            for offset in every
-            if sum(map(abs, offset)) == 1 or (any(offset) and not any(offset[axis] for axis in across))
-        ]
+        moved = [offset for offset in every if any(offset)]
+        return [offset for offset in moved if sum(map(abs, offset)) == 1 or not any(offset[axis] for axis in across)]
 
     def around(self, x: Tensor) -> Iterator[Tensor]:
         padded = x.unflatten(1, self.shape)
@@ -78,9 +73,8 @@ class GridNeighborhood(Neighborhood):
         if not scarce.any():
             return found
         loose = self._against_neighbors(x, usable)
-        return Details(
-            *(Detail(loose.energy.where(scarce, own.energy), loose.valid.where(scarce, own.valid)) for own in found)
-        )
+        mixed = [Detail(loose.energy.where(scarce, own.energy), loose.valid.where(scarce, own.valid)) for own in found]
+        return Details(*mixed)
 
     def _against_neighbors(self, x: Tensor, usable: Tensor) -> Detail:
         """Under a mask that leaves no whole block: a sample less the mean of the usable ones within two steps."""
@@ -107,10 +101,6 @@ class GridNeighborhood(Neighborhood):
             count = max(1, round(size / side))
             labels = labels[..., None] * count + torch.arange(size, device=self.device) * count // size
         return labels.flatten()
-
-    @property
-    def edges(self) -> Edges:
-        return self.domain.cached_constant("grid edges", lambda: grid_edges(self.shape, self.device))
 
     def fill(self, x: Tensor, known: Tensor) -> Tensor:
         return fill(x, self.domain, known)

@@ -1,6 +1,6 @@
 """A domain's own points, for a method that is applied with no noise model in front of it."""
 
-from torchft.denoisers.neighbors.base import Edges, Neighborhood, grid_edges
+from torchft.denoisers.neighbors.base import Edges, Neighborhood
 from torchft.denoisers.neighbors.graph import graph_edges
 from torchft.denoisers.neighbors.series import is_series
 from torchft.domains.base import Domain
@@ -13,13 +13,9 @@ class PlainNeighborhood(Neighborhood):
     is_modelled = False
 
     def __init__(self, domain: Domain) -> None:
-        self.domain = domain
-        self.size = len(domain)
-        self.device = domain.device
+        super().__init__(domain)
         self.shape = domain.shape if isinstance(domain, Grid) else None
 
     @property
     def edges(self) -> Edges:
-        if self.shape is None and not is_series(self.domain):
-            return graph_edges(self.domain)
-        return self.domain.cached_constant("grid edges", lambda: grid_edges(self.domain.shape, self.device))
+        return graph_edges(self.domain) if self.shape is None and not is_series(self.domain) else super().edges

@@ -47,12 +47,10 @@ class SeriesNeighborhood(Neighborhood):
 
     def __init__(self, domain: Domain) -> None:
         self._slots = domain.cached_constant("slots", lambda: _slots(domain))
-        self.domain = self._slots.times
+        super().__init__(self._slots.times)
         self.places = self._slots.places
         self.is_regular = self._slots.is_regular
-        self.size = len(self.domain)
         self.shape = (self.size,)
-        self.device = domain.device
 
     def around(self, x: Tensor) -> Iterator[Tensor]:
         padded = reflected(x, 1, _REACH)
