@@ -14,6 +14,10 @@ def heat(domain, *arguments, **options):
     return ft.SpectralTransform(filters.Diffusion(0.01), domain, *arguments, **options)
 
 
+def ramp(points):
+    return 1 + points[..., 0]
+
+
 ROUTES = [
     ("cosine", lambda: heat(ft.Grid((30, 40)))),
     ("cosine", lambda: heat(ft.laplacian(ft.Grid(50)))),
@@ -27,6 +31,9 @@ ROUTES = [
     ("direct", lambda: ft.KernelTransform(kernels.Gaussian(0.3), rand(100, 2))),
     ("planned", lambda: ft.KernelTransform(kernels.Gaussian(0.3), rand(20_000, 2), tol=1e-4)),
     ("convolution", lambda: ft.KernelTransform(kernels.Gaussian(3.0), ft.Grid((64, 64)))),
+    ("convolution", lambda: ft.KernelTransform(kernels.Modulated(kernels.Gaussian(3.0), ramp), ft.Grid((64, 64)))),
+    ("planned", lambda: ft.KernelTransform(kernels.Normalized(2 * kernels.Gaussian(0.3)), rand(20_000, 2), tol=1e-4)),
+    ("direct", lambda: ft.KernelTransform(kernels.Modulated(kernels.Polynomial(2), ramp), ft.Grid((64, 64)))),
     ("landmarks", lambda: ft.KernelTransform(kernels.Gaussian(0.3), rand(100, 2), landmarks=20)),
     ("separable", lambda: ft.DiscreteTransform(partitions.Triangular(4), ft.Grid((20, 20)))),
     ("sparse", lambda: ft.DiscreteTransform(partitions.Triangular(0.2), rand(100, 2))),

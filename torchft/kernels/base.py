@@ -68,6 +68,10 @@ class Kernel(Formula):
         """The kernel as a function of one distance between points like these, if it is one."""
         return None
 
+    def radial_terms(self, like: Tensor) -> list[Profile]:
+        """What ``gram_product`` offers to a fast sum, one after the other."""
+        return [] if (form := self.radial_form(like)) is None else [form]
+
     def support(self, like: Tensor) -> Tensor | None:
         """The distance from which it is zero between points like these, if there is one: one number, or one an axis."""
         return None
@@ -151,13 +155,6 @@ def joined_inputs(kind: Kernel, *parts: Kernel) -> Inputs | None:
     return [type(kind).__name__, *[value for own in inputs for value in own or ()]]
 
 
-def radial_terms(kernel: Kernel, like: Tensor) -> list[Profile]:
-    """The terms of a sum of kernels that its product offers to a fast sum."""
-    if isinstance(kernel, _Sum | _Scaled):
-        return [form for part in kernel.children() if isinstance(part, Kernel) for form in radial_terms(part, like)]
-    return [] if (form := kernel.radial_form(like)) is None else [form]
-
-
 def as_kernel(kernel: Any) -> Kernel:
     if not callable(kernel) or isinstance(kernel, type):
         raise ValueError(f"kernel must be a kernel or a function of two point sets, got {kernel!r}")
@@ -236,6 +233,9 @@ class _Sum(_Pair):
     def radial_form(self, like: Tensor) -> Profile | None:
         return self._form_of(torch.add, like)
 
+    def radial_terms(self, like: Tensor) -> list[Profile]:
+        return self.first.radial_terms(like) + self.second.radial_terms(like)
+
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
     ) -> Tensor:
@@ -272,6 +272,9 @@ class _Scaled(Kernel):
             return None
         factor = self.scalar("factor").to(form.width).reshape(())
         return form._replace(factor=factor if form.factor is None else factor * form.factor)
+
+    def radial_terms(self, like: Tensor) -> list[Profile]:
+        return self.kernel.radial_terms(like)
 
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None

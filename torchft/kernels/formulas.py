@@ -16,6 +16,7 @@ from torchft.kernels.base import (
     joined_inputs,
     require_real,
 )
+from torchft.summation.profiles import Profile
 from torchft.summation.sums import Sums
 
 
@@ -121,6 +122,9 @@ class _Weighted(Kernel):
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self._weights(x) * self.kernel(x, y) * self._weights(y).mT
+
+    def radial_terms(self, like: Tensor) -> list[Profile]:
+        return self.kernel.radial_terms(like) if self._is_built_in() else []
 
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None

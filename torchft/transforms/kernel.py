@@ -17,7 +17,7 @@ from torchft.domains.padding import Padding
 from torchft.domains.reading import as_domain
 from torchft.domains.signals import takes_complex
 from torchft.kernels import Radial, as_kernel
-from torchft.kernels.base import KernelLike, radial_terms
+from torchft.kernels.base import KernelLike
 from torchft.linalg.preconditioners import Entries
 from torchft.summation.separable import Separable
 from torchft.summation.sums import LEAST_TOL, OnGrid, Scattered, Sums
@@ -97,7 +97,7 @@ class KernelTransform(Transform):
             return "landmarks"
         sums = self._sums(*self.end_domains())
         y, x = (Side.of(domain, domain.dtype).points for domain in self.end_domains())
-        if sums is None or not any(sums.may_serve(form.name, x, y) for form in radial_terms(self.kernel, x)):
+        if sums is None or not any(sums.may_serve(form.name, x, y) for form in self.kernel.radial_terms(x)):
             return "direct"
         return "convolution" if isinstance(sums, OnGrid) else "planned"
 
