@@ -232,13 +232,19 @@ class KernelTransform(Transform):
             return target.write(self.bind_action(torch.float64).forward(x.double()), form)
 
     def _can_be_checked(self, out: Tensor) -> bool:
-        source = self.held_domain()
-        is_plain = self.normalize is None and self.landmarks is None and not source.is_batch and is_plain_call()
-        is_plain = is_plain and not must_not_wait()
-        is_small = len(source) * len(self.end_domains()[1]) < _CHECKED_FROM
-        is_inexact = self.tol is not None or out.dtype != torch.float64
-        is_radial = is_plain and not is_small and isinstance(source, Grid) <= self.holds_domain("target")
-        return is_radial and is_inexact and out.numel() > 0 and self.kernel.radial_form(source.points) is not None
+        """Whether this result may have lost digits, and a few rows of a direct sum can tell."""
+        source, target = self.end_domains()
+        if not is_plain_call() or must_not_wait():  # the check reads values
+            return False
+        if self.normalize is not None or self.landmarks is not None or source.is_batch:  # not one plain sum
+            return False
+        if self.tol is None and out.dtype == torch.float64:  # exact
+            return False
+        if isinstance(source, Grid) and not self.holds_domain("target"):  # a convolution
+            return False
+        if len(source) * len(target) < _CHECKED_FROM or not out.numel():
+            return False
+        return self.kernel.radial_form(source.points) is not None
 
     @torch.no_grad()
     def _excess(self, x: Tensor, out: Tensor, dtype: torch.dtype) -> float:
