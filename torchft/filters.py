@@ -189,8 +189,6 @@ class BandPass(Filter):
         tensor([0.1353, 1.0000])
     """
 
-    width: Tensor
-
     def __init__(self, center: Scalars, width: Scalars) -> None:
         super().__init__()
         self.register_scalar("center", center, vector=True)

@@ -243,8 +243,6 @@ class _Sum(_Pair):
 
 
 class _Scaled(Kernel):
-    factor: Tensor
-
     def __init__(self, kernel: Kernel, factor: float | Tensor) -> None:
         super().__init__()
         self.kernel = kernel

@@ -32,8 +32,6 @@ class Polynomial(Kernel):
         tensor([[1., 9.]])
     """
 
-    c: Tensor
-
     def __init__(self, degree: int = 2, c: Scalar = 1.0) -> None:
         super().__init__()
         self.degree = as_count(degree, "degree")
@@ -57,9 +55,6 @@ class Sigmoid(Kernel):
         >>> Sigmoid(0.5)([[1.0]], [[0.0], [2.0]])
         tensor([[0.0000, 0.7616]])
     """
-
-    kappa: Tensor
-    theta: Tensor
 
     def __init__(self, kappa: Scalar = 1.0, theta: Scalar = 0.0) -> None:
         super().__init__()
