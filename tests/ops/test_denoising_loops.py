@@ -51,6 +51,13 @@ def test_edges(backend, dtype, tol, rows, each, steps, monkeypatch):
     )
 
 
+@DTYPES
+@pytest.mark.parametrize("size", [1, 2, 8, 16, 32])
+def test_haars_matrix_is_orthonormal(device, dtype, tol, size):
+    matrix = groups.haar(size, torch.empty(0, dtype=dtype))
+    close(matrix @ matrix.mT, torch.eye(size), tol)
+
+
 @pytest.mark.parametrize("shape", [(9, 8), (21, 45), (50, 81), (3, 10, 30), (9, 10, 13)])
 def test_bm3d(backend, shape, monkeypatch):
     x, sigma, grid = randn(*shape, 2).cumsum(0), rand(*shape, 2) + 0.5, ft.Grid(shape)

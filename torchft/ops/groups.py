@@ -25,7 +25,8 @@ def haar(size: int, like: Tensor) -> Tensor:
     """The orthonormal Haar matrix of a power of two. Its first row is constant."""
     steps = torch.arange(size, device=like.device)
     rows = steps[:, None]
-    first = 2 ** rows.clamp(min=1).to(like.dtype).log2().floor().long()  # the first row of each row's level
+    # Each level starts at a power of two. Its logarithm would not do: on CUDA, that of 8 is just under 3.
+    first = torch.where(rows & (rows - 1) == 0, rows, 0).cummax(0).values.clamp(min=1)
     length = size // first
     signs = torch.where(steps % length < length // 2, 1, -1) * (steps // length == rows - first)
     return torch.where(rows == 0, 1, signs).to(like.dtype) / length.to(like.dtype).sqrt()
