@@ -58,6 +58,12 @@ def test_sparse_products(backend, channels, dtype, tol):
     close(sampled_product(*matrix[:2], y.to(dtype), x.to(dtype)), (y @ x.mT).sum(0)[dense != 0], tol)
 
 
+def test_the_torch_product_adds_up_a_repeated_column(device, monkeypatch):
+    monkeypatch.setenv("TORCHFT_NATIVE", "0")
+    matrix, x = Csr.from_rows(torch.randint(3, (4, 5)), rand(4, 5), 3), randn(3, 2)
+    close(matrix.matmul(x), matrix.dense() @ x)
+
+
 @TYPES
 @pytest.mark.parametrize("channels", [1, 2, 5, 70])
 def test_chebyshev(backend, channels, dtype, tol):

@@ -167,7 +167,8 @@ def _sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height
         return out.zero_()
     if launch("sparse_product", crow, col, values, x, out):
         return out
-    if x.device.type not in ("cpu", "cuda"):  # it has no sparse layouts
+    # Other devices have no sparse layouts. A row may repeat a column, and cuSPARSE refuses more entries than places.
+    if x.device.type not in ("cpu", "cuda") or len(col) > height * width:
         rows = Csr(crow, col, values, width).rows()
         return out.zero_().index_add_(1, rows, values[:, None] * x.index_select(1, col))
     product = torch_csr(crow, col, values.contiguous(), (height, width)) @ x.transpose(0, 1).reshape(width, -1)
