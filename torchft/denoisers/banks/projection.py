@@ -131,7 +131,7 @@ def projections(
         beyond = (centred - basis.synthesise(coefficients)).square().sum(0).double()
     else:
         beyond = torch.linalg.vecdot(centred, centred, dim=0).double() - coefficients.double().square().sum(0)
-    ranks, gains = tapers(coefficients.shape[0], y.device)
+    ranks, gains = tapers(int(coefficients.shape[0]), y.device)  # under torch.jit.trace a size is a tensor
     errors = beyond.clamp(min=0) + (1 - gains) ** 2 @ coefficients.double().square()
 
     def apply(choice: Tensor, columns: Tensor | None) -> Tensor:
