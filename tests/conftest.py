@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests.draws import HostDraws
 from torchft.ops import backend as backends
 
 settings.register_profile(
@@ -34,6 +36,12 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ()) or "gpu" in item.path.parts]
 
 
+@contextlib.contextmanager
+def as_default(device):
+    with device, HostDraws() if device.type == "cuda" else contextlib.nullcontext():
+        yield
+
+
 @pytest.fixture(params=DEVICES)
 def device(request, monkeypatch):
     """Tensors that the test makes are on this device."""
@@ -47,7 +55,7 @@ def device(request, monkeypatch):
         simulator.settings.launched.clear()
         if reason := request.node.get_closest_marker("not_simulated"):
             pytest.skip(f"the simulated device has no {reason.args[0]}")
-    with torch.device(name):
+    with as_default(torch.device(name)):
         yield name
 
 
@@ -60,7 +68,7 @@ def backend(request, monkeypatch):
     if name != "0" and getattr(backends.backend(device), "name", None) != name:
         pytest.skip(f"the {name} back end is not built, or this processor cannot run it")
     torch.set_num_threads(2)
-    with device:
+    with as_default(device):
         yield name
     torch.set_num_threads(threads)
 
