@@ -83,9 +83,21 @@ def assert_same(function, layer, tol):
 
 @pytest.mark.not_simulated("compiler")
 def test_compile(layer):
-    assert_same(
-        torch.compile(layer, fullgraph=True, backend=os.environ.get("TORCHFT_COMPILER", "aot_eager")), layer, 1e-4
-    )
+    compiled = torch.compile(layer, fullgraph=True, backend=os.environ.get("TORCHFT_COMPILER", "aot_eager"))
+
+    def without_a_default_device(x):
+        with torch._C.DisableTorchFunction():  # under one, torch cannot compile its own Tensor.unflatten
+            return compiled(x)
+
+    assert_same(without_a_default_device, layer, 1e-4)
+
+
+@pytest.mark.parametrize("name", ["block", "grid"])
+def test_under_a_default_device_compiled_code_leaves_its_graph(name):
+    torch.compiler.reset()
+    with torch.device("cpu"):
+        layer = LAYERS[name]()
+        assert_same(torch.compile(layer, backend="aot_eager"), layer, 1e-4)
 
 
 def test_compile_to_machine_code():
