@@ -208,6 +208,16 @@ def test_a_step_with_deferred_checks_never_waits(mesh, name):
     assert not [event for event in events if event.kind != "launch"]
 
 
+@pytest.mark.parametrize("route", ["chebyshev", "cosine"])
+def test_one_plain_call_makes_a_spectral_transform_ready(mesh, route):
+    domain = mesh if route == "chebyshev" else ft.Grid((20, 30)).to(DEVICE)
+    transform, x = ft.SpectralTransform(ft.filters.Diffusion(0.002), domain), torch.randn(domain.shape).to(DEVICE)
+    transform(x)
+    with ft.deferred_checks(), simulator.logged() as events:
+        transform(x)
+    assert transform.route == route and not [event for event in events if event.kind != "launch"]
+
+
 def test_deferred_checks_raise_when_they_end(mesh):
     layer, x = READY["eigenpairs"]().to(DEVICE), torch.randn(SIZE, 2).to(DEVICE)
     layer(x, mesh)

@@ -83,11 +83,13 @@ class Guard:
         tensors = [value for value in given if isinstance(value, Tensor)]
         settings = [value for value in given if not isinstance(value, Tensor)]
         is_learned = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        if is_learned or not (on_any_device or all(tensor.is_cpu for tensor in tensors)):
+        is_on_host = all(tensor.is_cpu for tensor in tensors)
+        if is_learned or not (on_any_device or is_on_host):
             return afresh
         if tensors and (settings != self._settings or (last is not None and not last.are_intact(given))):
-            Guard.__init__(self, settings)  # one call alone is not worth the copies
-            return afresh
+            Guard.__init__(self, settings)
+            if is_on_host:  # one call alone is not worth the copies; but on a device, the second must not wait
+                return afresh
         plans = self._cache.constant("plans", given, lambda: _Plans(given))
         copies, kept = self._cache.entries.get("plans", ([], None))
         if kept is plans:  # unless another thread has come between
