@@ -33,8 +33,8 @@ class NonLocalMeans(BuiltIn):
         copies, shape = problem.copies, problem.neighbors.shape
         if shape is None:
             raise ValueError(f"NonLocalMeans needs a Grid, got a {type(problem.neighbors.domain).__name__}")
-        sigma = problem.noise.mean_variance().sqrt().to(copies.dtype).repeat(copies.shape[0], 1, 1)
-        return [Candidate(non_local_means(copies.flatten(0, 1), sigma, shape).reshape(copies.shape))]
+        sigma = problem.noise.mean_variance().sqrt().to(copies.dtype)
+        return [Candidate(non_local_means(copies, sigma, shape))]
 
     def _with_own_noise(self, problem: Problem) -> Problem:
         """From the median size of the finest Haar detail (Donoho and Johnstone, 1994)."""
@@ -49,14 +49,14 @@ class NonLocalMeans(BuiltIn):
 
 
 def non_local_means(y: Tensor, sigma: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """For ``y (batch, n, channels)`` on a grid of that shape, and ``sigma (batch, 1, channels)``."""
+    """For ``y (..., batch, n, channels)`` on a grid of that shape, and ``sigma (batch, 1, channels)``."""
     axes = len(shape)
     patch, search = _RADII[min(axes, 3)]
-    colours = y.shape[2] if y.shape[2] <= MOST_COLOURS and axes > 1 else 1
+    colours = y.shape[-1] if y.shape[-1] <= MOST_COLOURS and axes > 1 else 1
     patch = 1 if colours > 2 else patch  # colours give a small patch as many values
 
-    centre = y.mean(1, keepdim=True)
-    spread = (y.amax(1, keepdim=True) - y.amin(1, keepdim=True)).detach()
+    centre = y.mean(-2, keepdim=True)
+    spread = (y.amax(-2, keepdim=True) - y.amin(-2, keepdim=True)).detach()
     unit = torch.maximum(sigma, 1e-5 * spread + torch.finfo(y.dtype).tiny ** 0.5)  # so that no distance overflows
     images = ((y - centre) / unit).mT.reshape(-1, colours, *shape)
     for axis in range(2, images.ndim):
