@@ -168,6 +168,12 @@ def test_compiling_before_the_first_use():
     close(torch.compile(layer, backend="aot_eager")(x), layer(x), 1e-5)
 
 
+@pytest.mark.not_simulated("compiler")
+def test_a_first_use_under_the_compiler_is_right(layer):
+    x = signal()
+    close(torch.compile(layer, backend="eager")(x), layer(x), 1e-4)
+
+
 def test_second_derivatives_of_eigenpairs_raise():
     points = blob().points.requires_grad_()
     values = ft.eigenpairs(ft.Mesh(points, blob().faces), 3)[0]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchft._checks import require_finite, surely_finite
 from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.modes import Ambient, full_precision, is_autocast, is_compiling
+from torchft._runtime.modes import Ambient, full_precision, in_one_piece, is_autocast, is_compiling
 
 _HOST = torch.device("cpu")
 _WITHIN_AUTOCAST = Ambient(False)  # which full precision hides from the inner calls
@@ -37,7 +37,7 @@ def checked_call(
     """``compute()``, which raises if its result is not finite, unless that is expected."""
     passes_overflow = overflow_is_expected(device)
     if device == _HOST and not passes_overflow:  # where there is nothing to suspend, and nothing to wait for
-        return checked(compute(), signal)
+        return checked(in_one_piece(compute), signal)
     with nullcontext() if allows_autocast else full_precision(device):
         if not passes_overflow:
             return with_one_wait(device, lambda: checked(compute(), signal))

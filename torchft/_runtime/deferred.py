@@ -13,7 +13,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import Ambient, is_compiling, transformed
+from torchft._runtime.modes import Ambient, in_one_piece, is_compiling, transformed
 from torchft._runtime.narrow import NO_FLOAT64
 
 Result = TypeVar("Result")
@@ -99,12 +99,12 @@ def strictly(build: Callable[[], Result]) -> Result:
 
 def with_one_wait(device: torch.device, call: Callable[[], Result]) -> Result:
     if device.type in ("cpu", "meta") or is_compiling() or transformed() or _OPEN.get() is not None:
-        return call()
+        return in_one_piece(call)
     assumptions = _Assumptions()
     try:
         with _OPEN.set(assumptions):
             try:
-                return call()
+                return in_one_piece(call)
             except TypeError as error:
                 if "float64" not in str(error):
                     raise
@@ -112,4 +112,4 @@ def with_one_wait(device: torch.device, call: Callable[[], Result]) -> Result:
             finally:  # an error may stem from a false assumption, which is then the better thing to report
                 assumptions.settle()
     except _Stale:
-        return call()
+        return in_one_piece(call)

@@ -50,6 +50,17 @@ def is_recorded() -> bool:
     return is_compiling() or is_tracing()
 
 
+def in_one_piece(call: Callable[[], T]) -> T:
+    """``call()``, of which ``torch.compile`` takes all; or, if it has to leave its graph within, nothing.
+
+    It would else compile some inner functions and not others, and they would disagree on whether they are compiled.
+    """
+    try:
+        return call() if is_compiling() or not private.frame_hook() else outside_compiler(call)()
+    finally:
+        pass  # the compiler cannot resume within a try, and so hands this function back to Python
+
+
 def forward_mode() -> bool:
     """Whether a forward-mode derivative is being taken."""
     return private.forward_level() >= 0
@@ -61,7 +72,7 @@ def transformed() -> bool:
 
 
 def exporting_to_onnx() -> bool:
-    return (is_recorded()) and torch.onnx.is_in_onnx_export()
+    return is_recorded() and torch.onnx.is_in_onnx_export()
 
 
 def is_plain_call() -> bool:

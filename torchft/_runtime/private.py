@@ -62,6 +62,9 @@ set_precision = _find("_C._set_fp32_precision_setter", _needed_for("suspend TF32
 FakeTensor = _find("_subclasses.FakeTensor", ())
 assert_async = _find("_assert_async", _needed_for("check values in compiled code"))
 
+# What torch.compile has put in front of each Python function that starts, if anything.
+frame_hook = _find("_C._dynamo.eval_frame.get_eval_frame_callback", _never)
+
 # torch.jit.trace
 is_tracing = _find("_C._is_tracing", torch.jit.is_tracing)
 tracing_state = _find("_C._get_tracing_state", lambda: None)
