@@ -174,6 +174,21 @@ def test_a_first_use_under_the_compiler_is_right(layer):
     close(torch.compile(layer, backend="eager")(x), layer(x), 1e-4)
 
 
+FUNCTIONS = {
+    "denoise": lambda x, domain: ft.denoise(x, domain, method="laplacian"),
+    "inpaint": lambda x, domain: ft.inpaint(x, domain, x[:, 0] > 0),
+    "solve": lambda x, domain: ft.SpectralTransform(ft.filters.Diffusion(0.02), domain).solve(x, 0.1),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Dynamo does not know")
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_functions_may_be_called_from_compiled_code(name):
+    torch.compiler.reset()
+    x = signal().detach()
+    close(torch.compile(FUNCTIONS[name], backend="eager")(x, mesh()), FUNCTIONS[name](x, mesh()), 1e-4)
+
+
 def test_second_derivatives_of_eigenpairs_raise():
     points = blob().points.requires_grad_()
     values = ft.eigenpairs(ft.Mesh(points, blob().faces), 3)[0]

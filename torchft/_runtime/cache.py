@@ -75,7 +75,7 @@ def _same_on_the_host(copies: Sequence[Any], inputs: Inputs) -> bool:
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether its bytes lie in one piece on the host."""
-    is_ordinary = type(tensor) in _ORDINARY and tensor.is_cpu and private.has_storage(tensor)
+    is_ordinary = type(tensor) in _ORDINARY and tensor.is_cpu and not is_compiling() and private.has_storage(tensor)
     return is_ordinary and tensor.is_contiguous() and not tensor.is_neg()
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchft._checks import as_count, as_numbers, as_positive, require, require_choice, require_finite
 from torchft._runtime.calls import overflow_is_expected
 from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.modes import can_break_the_graph, full_precision, outside_compiler
+from torchft._runtime.modes import can_break_the_graph, full_precision, in_one_piece, outside_compiler
 from torchft._types import Array, Device
 from torchft.denoisers.angles import on_a_circle
 from torchft.denoisers.base import Candidate, Denoised, Method, Problem
@@ -343,9 +343,8 @@ def denoise(
         >>> bool((denoise(noisy, mesh) - mesh.points[:, 0]).std() < 0.02)
         True
     """
-    domain = domain_of(signal, domain)
-    denoiser = Denoiser(
-        domain,
+    denoiser_on = functools.partial(
+        Denoiser,
         method=method,
         noise=noise,
         rank=rank,
@@ -355,7 +354,7 @@ def denoise(
         keep_outliers=keep_outliers,
         period=period,
     )
-    return denoiser(signal, mask, return_choice)
+    return in_one_piece(lambda: denoiser_on(domain_of(signal, domain))(signal, mask, return_choice))
 
 
 def denoise_shape(

@@ -11,7 +11,7 @@ from torchft._checks import as_count, as_indices
 from torchft._moved import serve
 from torchft._runtime.calls import checked, checked_call
 from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.modes import full_precision
+from torchft._runtime.modes import full_precision, in_one_piece
 from torchft._runtime.tiles import by_tile
 from torchft._types import Array
 from torchft.domains.base import DomainLike
@@ -202,7 +202,7 @@ class Transform(Operator):
         space = self.signal_spaces()[0]
         x, form = space.read(signal, "signal", self._device)
         with full_precision(x.device):
-            return space.write(checked(shifted.solve(self, x, shift), x), form)
+            return space.write(checked(in_one_piece(lambda: shifted.solve(self, x, shift)), x), form)
 
     def logdet(self, shift: Scalar, probes: int | None = None) -> Tensor:
         """``log det(T + shift · I)``, for a self-adjoint transform. With ``solve`` it gives a Gaussian likelihood.
