@@ -298,7 +298,7 @@ def solve(transform: Operator, f: Tensor, shift: Any) -> Tensor:
     if not holds(~is_massless):  # such a point acts on no other, so its own row gives its value
         x = torch.where(is_massless, (wide - system.action.forward(x)) / system.shift, x)
     if f.dtype != torch.float64 and system.is_plain and not _survives_rounding(system, x, wide):
-        warnings.warn(_ROUNDED.format(dtype=f.dtype), stacklevel=5)
+        warnings.warn(_ROUNDED.format(dtype=f.dtype), stacklevel=6)  # the caller of Transform.solve
     return x.to(f.dtype)
 
 
