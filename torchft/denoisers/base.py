@@ -10,7 +10,6 @@ perturbed copies of the signal, and a method needs to know nothing of its own de
 """
 
 from collections.abc import Callable, Mapping
-from types import MappingProxyType
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -54,7 +53,7 @@ class Problem(NamedTuple):
     probes: Any = None
     opponent: tuple[Rotation, NoiseField] | None = None  # colours in which correlated noise has been measured
     is_rotated: bool = False  # whether the channels are principal components, of which the first leads
-    banks: Mapping["Method", list[FilterBank]] = MappingProxyType({})  # that are measured on the signal already
+    banks: Mapping["Method", list[FilterBank]] = {}  # measured on the signal already; never written to
     solve: Callable[["Method", Tensor, Tensor], Candidate] | None = None  # see ``own.Given``
 
     def as_given(self) -> tuple[Tensor, Tensor]:
