@@ -13,7 +13,8 @@ from torch.nn.functional import pad
 
 from torchft.ops.gpu import profiles
 
-PROGRAMS = 432  # four for each multiprocessor of an A100
+# Tuned on an H100, where many short shares are faster than a few long ones. Wide signals have larger partial sums.
+PROGRAMS, WIDE_PROGRAMS = 16_896, 2112
 ROWS, RUN = 64, 32  # of a tile: its rows, and the other points that meet them at once
 _POWERS = {4: 1, 5: -1}  # of the width, in the multiquadrics
 
@@ -150,9 +151,9 @@ def _by_axis(points: Tensor, multiple: int) -> Tensor:
     return pad(torch.cat([points, filling], 1).mT, (0, 0, 0, -points.shape[2] % 3)).contiguous()
 
 
-def _shares(programs: int, count: int) -> tuple[int, int]:
+def _shares(programs: int, count: int, wanted: int = PROGRAMS) -> tuple[int, int]:
     """The number of shares of ``count`` points that fills the card, and their size."""
-    runs = triton.cdiv(count // RUN, triton.cdiv(PROGRAMS, programs))
+    runs = triton.cdiv(count // RUN, triton.cdiv(wanted, programs))
     return triton.cdiv(count, runs * RUN), runs * RUN
 
 
@@ -167,7 +168,7 @@ def gram(kind: int, x: Tensor, y: Tensor, width: Tensor, v: Tensor, out: Tensor)
     columns = 1 if c <= 2 else in_a_product
     signal = pad(v, (0, -c % columns, 0, m - v.shape[1])).unflatten(2, (-1, columns)).transpose(1, 2).contiguous()
     blocks = signal.shape[1]
-    shares, share = _shares(items * n // ROWS * blocks, m)
+    shares, share = _shares(items * n // ROWS * blocks, m, PROGRAMS if columns == 1 else WIDE_PROGRAMS)
     parts = v.new_empty(shares, items, blocks, n, columns)
     product_kernel[items * n // ROWS, shares, blocks](
         rows,
