@@ -343,18 +343,22 @@ def denoise(
         >>> bool((denoise(noisy, mesh) - mesh.points[:, 0]).std() < 0.02)
         True
     """
-    denoiser_on = functools.partial(
-        Denoiser,
-        method=method,
-        noise=noise,
-        rank=rank,
-        kernel=kernel,
-        transform=transform,
-        correlated=correlated,
-        keep_outliers=keep_outliers,
-        period=period,
-    )
-    return in_one_piece(lambda: denoiser_on(domain_of(signal, domain))(signal, mask, return_choice))
+
+    def run() -> Result:
+        denoiser = Denoiser(
+            domain_of(signal, domain),
+            method=method,
+            noise=noise,
+            rank=rank,
+            kernel=kernel,
+            transform=transform,
+            correlated=correlated,
+            keep_outliers=keep_outliers,
+            period=period,
+        )
+        return denoiser(signal, mask, return_choice)
+
+    return in_one_piece(run)
 
 
 def denoise_shape(
