@@ -49,6 +49,19 @@ def test_methods_refuse_what_they_cannot_take():
             denoisers.Tikhonov()(randn(40), sigma, blob())
 
 
+def test_a_users_domain_with_grid_axes_has_patches():
+    grid, y = ft.Grid((12, 14)), torch.randn(12, 14, 1).cumsum(0)
+
+    class Lattice(ft.Domain):
+        def grid_axes(self):
+            return grid.grid_axes()
+
+    own = Lattice(grid.shape, points=grid.points)
+    for method in (denoisers.NonLocalMeans(), denoisers.BM3D()):
+        close(method(y, 0.5, own), method(y, 0.5, grid))
+    close(ft.denoise(y, own, method="patches"), ft.denoise(y, grid, method="patches"))
+
+
 def test_one_method_is_applied_and_a_list_is_blended():
     class Halved(denoisers.Tikhonov):
         def forward(self, y, sigma, domain):

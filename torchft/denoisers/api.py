@@ -32,7 +32,7 @@ from torchft.denoisers.pipeline import Options
 from torchft.denoisers.samples import each_shape, on_points
 from torchft.denoisers.shapes.positions import connectivity, own_points
 from torchft.domains.base import Domain, DomainLike, coordinates
-from torchft.domains.grid import Grid
+from torchft.domains.grid import is_grid
 from torchft.domains.holder import DomainModule, Number, reset_modules, value_of
 from torchft.domains.reading import as_domain, domain_of
 from torchft.domains.signals import Space
@@ -273,7 +273,7 @@ def _require_suitable(domain: Domain, method: str, transform: object, correlated
     fits = isinstance(transform, Transform) and transform.signal_spaces()[0] == Space.of(domain)
     if transform is not None and not fits:
         raise ValueError(f"transform must be a Transform of signals of shape {domain.shape}")
-    if method == "patches" and not isinstance(domain, Grid):
+    if method == "patches" and not is_grid(domain):
         raise ValueError("method 'patches' needs a Grid")
     if method == "lowrank" and transform is None:
         coordinates(domain, "a low-rank projection")
@@ -387,7 +387,7 @@ def denoise_shape(
     """
     domain = as_domain(domain, linked=True)
     points = coordinates(domain, "denoise_shape")
-    if domain.grid_axes() is not None or points.shape[1] < 2:
+    if is_grid(domain) or points.shape[1] < 2:
         raise ValueError(
             "denoise_shape needs a mesh or a cloud with at least two coordinates; use denoise for a signal"
         )

@@ -76,3 +76,8 @@ class Grid(Domain):
         ]
         matrix = from_edges(*edge_pattern(torch.cat(edges), len(self)), torch.cat(weights))
         return matrix, degree_mass(matrix) if normalized else self.mass
+
+
+def is_grid(domain: Domain) -> bool:
+    """Whether its points are a product of axes, as a user's domain may say too. A ``Grid`` is spared computing them."""
+    return isinstance(domain, Grid) or domain.grid_axes() is not None

@@ -12,6 +12,7 @@ from torchft._runtime.cache import Inputs
 from torchft._runtime.modes import is_compiling
 from torchft._types import Array
 from torchft.domains.base import Domain, coordinates
+from torchft.domains.grid import is_grid
 from torchft.partitions.covering import Cover, Covering, Link
 
 
@@ -118,7 +119,7 @@ class Partition(Covering):
         return self.own_inputs(tuple(self.spacing or ()), tuple(self.count or ()), *numbers)
 
     def axes_on(self, domain: Domain, degree: int) -> int:
-        if domain.grid_axes() is not None:
+        if is_grid(domain):
             return len(domain.shape)
         points = coordinates(domain, "this partition")
         if points.ndim > 2 or domain.is_batch:

@@ -12,6 +12,7 @@ from torchft._runtime.calls import checked
 from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
+from torchft.domains.grid import is_grid
 from torchft.domains.holder import Scalar
 from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space, takes_complex, unmasked
@@ -59,7 +60,7 @@ class DiscreteTransform(Transform):
         self.partition = partition
         self.degree = as_count(degree, "degree", 0)
         self._axes = partition.axes_on(domain, self.degree)
-        self._on_grid = domain.grid_axes() is not None  # where every sample has mass 1
+        self._on_grid = is_grid(domain)  # where every sample has mass 1
         self.node_shape()
 
     def extra_repr(self) -> str:
@@ -171,7 +172,7 @@ class _Blend(Transform):
 
     def __init__(self, base: DiscreteTransform, points: DomainLike) -> None:
         target = as_target(points, base.held_domain())
-        if target.is_batch or (target.grid_axes() is None and target.points.ndim > 2):
+        if target.is_batch or (not is_grid(target) and target.points.ndim > 2):
             raise ValueError("points must be one set of shape (m, d), not a batch")
         super().__init__(target=target)
         self.base = base

@@ -17,7 +17,7 @@ from torchft.denoisers.noise.field import NoiseField
 from torchft.denoisers.noise.value import Level, read_sigma
 from torchft.denoisers.samples import each_shape
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.grid import Grid
+from torchft.domains.grid import is_grid
 from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space
 
@@ -55,7 +55,7 @@ class BuiltIn(Method):
 
     def _alone(self, y: Tensor, sigma: Tensor, unit: Tensor, domain: Domain) -> Tensor:
         order: Any = None
-        if self._follows_time and not isinstance(domain, Grid) and is_series(domain):
+        if self._follows_time and not is_grid(domain) and is_series(domain):
             order = domain.points[:, 0].argsort(stable=True)
             y, sigma = y[:, order], sigma if sigma.shape[1] == 1 else sigma[:, order]
         frame = Frame(domain, units=Units(unit.new_zeros(()), unit))

@@ -4,7 +4,7 @@ from torchft.denoisers.neighbors.base import Edges, Neighborhood
 from torchft.denoisers.neighbors.graph import graph_edges
 from torchft.denoisers.neighbors.series import is_series
 from torchft.domains.base import Domain
-from torchft.domains.grid import Grid
+from torchft.domains.grid import Grid, is_grid
 
 
 class PlainNeighborhood(Neighborhood):
@@ -14,8 +14,9 @@ class PlainNeighborhood(Neighborhood):
 
     def __init__(self, domain: Domain) -> None:
         super().__init__(domain)
-        self.shape = domain.shape if isinstance(domain, Grid) else None
+        self.shape = domain.shape if is_grid(domain) else None
 
     @property
     def edges(self) -> Edges:
-        return graph_edges(self.domain) if self.shape is None and not is_series(self.domain) else super().edges
+        follows_axes = isinstance(self.domain, Grid) or is_series(self.domain)
+        return super().edges if follows_axes else graph_edges(self.domain)

@@ -11,7 +11,7 @@ from torchft.denoisers.neighbors.base import Detail, Details, Edges, Neighborhoo
 from torchft.denoisers.stft import Stft, mirrored
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
-from torchft.domains.grid import Grid
+from torchft.domains.grid import Grid, is_grid
 from torchft.linalg.basics import median
 
 _REACH = 3  # neighbours on each side
@@ -122,7 +122,7 @@ class SeriesNeighborhood(Neighborhood):
 
 def _slots(domain: Domain) -> _Slots:
     own = torch.arange(len(domain), dtype=torch.float64, device=domain.device)
-    given = own if domain.grid_axes() is not None else detach(domain.points)[:, 0].double()
+    given = own if is_grid(domain) else detach(domain.points)[:, 0].double()
     times, distinct = given.unique(return_inverse=True)
     steps = times.diff()
     if len(steps):

@@ -21,6 +21,7 @@ from torchft.denoisers.shapes import quadrics
 from torchft.denoisers.shapes.surface import Surface, unit
 from torchft.domains.base import Domain
 from torchft.domains.graph import Graph
+from torchft.domains.grid import is_grid
 from torchft.domains.mesh import Mesh
 from torchft.linalg import basics
 
@@ -48,7 +49,7 @@ def connectivity(mesh: Any) -> Domain:
 
 def which_are_points(y: Tensor, known: Tensor | None, domain: Domain) -> Tensor:
     """Which of the signals are the domain's points, wherever they are known."""
-    points = None if domain.grid_axes() is not None else domain.points
+    points = None if is_grid(domain) else domain.points
     if points is None or y.shape[2] != points.shape[1] or y.shape[2] == 1:
         return torch.zeros(len(y), dtype=torch.bool, device=y.device)
     dtype = torch.float64 if y.dtype == points.dtype == torch.float64 else torch.float32
