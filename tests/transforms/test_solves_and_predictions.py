@@ -88,8 +88,9 @@ def test_a_prediction_keeps_the_accuracy_of_its_weights(tol):
 
 def test_weights_too_large_for_float32_are_named():
     T = ft.KernelTransform(ft.kernels.Gaussian(0.3), torch.rand(300, 2))
-    with pytest.warns(UserWarning, match="float64 signal"):
+    with pytest.warns(UserWarning, match="float64 signal") as caught:
         T.solve(torch.randn(300), 1e-7)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("dim", [1, 2])
