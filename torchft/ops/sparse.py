@@ -73,9 +73,9 @@ class Csr(NamedTuple):
         places = self.rows().long() * self.width + self.col
         return self.values.new_zeros(self.height * self.width).index_add(0, places, self.values).view(-1, self.width)
 
-    def scipy(self) -> Any:
+    def scipy(self, copy: bool = True) -> Any:
         arrays = tuple(tensor.numpy(force=True) for tensor in (self.values, self.col, self.crow))
-        return scipy.sparse.csr_array(arrays, shape=(self.height, self.width), copy=True)
+        return scipy.sparse.csr_array(arrays, shape=(self.height, self.width), copy=copy)
 
     @staticmethod
     def from_scipy(matrix: Any, device: torch.device) -> "Csr":
@@ -133,7 +133,7 @@ def for_pattern(key: Hashable, crow: Tensor, col: Tensor, build: Callable[[], T]
 def _transpose_pattern(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
     places = Csr(crow, col, torch.arange(len(col), dtype=torch.int32, device=col.device), width)
     if col.device.type == "cpu":
-        flipped = places.scipy().tocsc()  # a counting sort
+        flipped = places.scipy(copy=False).tocsc()  # a counting sort
         crow, col, order = (
             torch.from_numpy(part.astype(np.int32, copy=False))
             for part in (flipped.indptr, flipped.indices, flipped.data)

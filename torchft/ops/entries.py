@@ -1,0 +1,72 @@
+"""Sparse matrices whose pattern is computed: products of two, selections, and sums over groups of entries.
+
+All of it runs on the tensors' device, gives the same bits on every run, and is differentiable in the values.
+"""
+
+import torch
+from torch import Tensor
+
+from torchft._runtime.modes import requires_grad
+from torchft.ops.sparse import Csr, require_room
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """``values[index]``, which is several times as slow."""
+    return values.index_select(0, index)
+
+
+def totals(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    """The sum of the ``values`` in each of ``count`` groups."""
+    zeros = values.new_zeros(count)
+    if values.is_cpu:
+        return zeros.scatter_add(0, groups.long(), values)
+    return zeros.index_put((groups.long(),), values, accumulate=True)  # which sorts, where a scatter adds in any order
+
+
+def greatest(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    """The greatest of the ``values`` in each group, and at least zero."""
+    return values.new_zeros(count).scatter_reduce_(0, groups.long(), values, "amax")
+
+
+def ranks(groups: Tensor, values: Tensor) -> Tensor:
+    """The place of each value in its group, from 0 for the greatest. Of equal ones, the first comes first.
+
+    The values are in float32 and not negative, so that their bits order as they do.
+    """
+    keys, order = ((groups.long() << 32) - values.view(torch.int32) + (2**31 - 1)).sort(stable=True)
+    places = torch.arange(len(keys), device=keys.device)
+    is_first = torch.nn.functional.pad((keys >> 32).diff() != 0, (1, 0))[: len(keys)]
+    return torch.empty_like(places).scatter_(0, order, places - (places * is_first).cummax(0).values)
+
+
+def one_hot(labels: Tensor, count: int, dtype: torch.dtype) -> Csr:
+    """A row for each label, with a one in that column."""
+    return Csr.from_rows(labels[:, None], torch.ones_like(labels, dtype=dtype)[:, None], count)
+
+
+def selected(matrix: Csr, is_kept: Tensor) -> Csr:
+    """Those of its entries."""
+    kept = is_kept.nonzero()[:, 0]
+    before = torch.nn.functional.pad(is_kept.cumsum(0, dtype=torch.int32), (1, 0))
+    return Csr(take(before, matrix.crow), take(matrix.col, kept), take(matrix.values, kept), matrix.width)
+
+
+def from_entries(rows: Tensor, columns: Tensor, values: Tensor, height: int, width: int) -> Csr:
+    """Entries in any order. Those at one place add up."""
+    keys, places = (rows.long() * width + columns).unique(return_inverse=True)
+    require_room(len(keys))
+    crow = torch.searchsorted(keys, torch.arange(height + 1, device=keys.device) * width, out_int32=True)
+    return Csr(crow, (keys % width).int(), totals(places, values, len(keys)), width)
+
+
+def product(left: Csr, right: Csr) -> Csr:
+    """``left @ right``. The entries of a row come in no particular order, and zeros may be left out."""
+    if left.values.is_cpu and not requires_grad(left.values, right.values):  # Gustavson's method needs no sort
+        return Csr.from_scipy(left.scipy(copy=False) @ right.scipy(copy=False), left.values.device)
+    # The entry (i, k) of the left factor meets the whole row k of the right one.
+    lengths = take(right.crow.diff(), left.col).long()
+    in_left = torch.repeat_interleave(lengths)
+    shifts = take(right.crow, left.col) - (lengths.cumsum(0) - lengths)
+    in_right = torch.arange(len(in_left), device=lengths.device) + take(shifts, in_left)
+    terms = take(left.values, in_left) * take(right.values, in_right)
+    return from_entries(take(left.rows(), in_left), take(right.col, in_right), terms, left.height, right.width)
