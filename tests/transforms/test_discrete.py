@@ -139,3 +139,11 @@ def test_nodes_without_samples():
 def test_bad_nodes(nodes):
     with pytest.raises(ValueError, match="strictly increasing"):
         P.Triangular(nodes=nodes)
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_each_shape_of_a_batch_has_its_own_seeds(device, degree):
+    shapes = [blob(60), blob(45)]
+    alone = [ft.DiscreteTransform(P.Diffusion(5), shape, degree)(shape.points.sin()) for shape in shapes]
+    batch = ft.batch(shapes)
+    close(ft.DiscreteTransform(P.Diffusion(5), batch, degree)(batch.points.sin()), torch.cat(alone))

@@ -1,13 +1,17 @@
 """What the discrete transform asks of a partition."""
 
+import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchft._runtime.cache import Inputs
-from torchft.domains.base import Domain
+from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.domains.holder import Formula
-from torchft.ops.sparse import require_room
+from torchft.domains.reading import as_domain
+from torchft.linalg.basics import reciprocal
+from torchft.ops.sparse import Csr, require_room
 
 
 class Cover(NamedTuple):
@@ -24,9 +28,9 @@ class Cover(NamedTuple):
 
 
 class Link(NamedTuple):
-    """How samples ``(n, d)`` are covered by nodes ``(m, d)``, both in float64."""
+    """How samples ``(n, d)`` are covered by nodes ``(m, d)``, both in float64. A matrix may serve as the cover."""
 
-    cover: Cover
+    cover: Cover | Csr | Tensor
     samples: Tensor
     nodes: Tensor
 
@@ -34,7 +38,9 @@ class Link(NamedTuple):
 class Covering(Formula):
     """Nodes on a domain, each with a membership function."""
 
-    follows_laplacian = False  # then it needs a linked domain, and has no formula between the domain's points
+    def read_domain(self, domain: DomainLike) -> Domain:
+        """What the transform's argument stands for."""
+        return as_domain(domain)
 
     def cache_inputs(self) -> Inputs:
         """All that determines the memberships, besides the domain."""
@@ -48,6 +54,14 @@ class Covering(Formula):
         """How the nodes are laid out."""
         raise NotImplementedError
 
+    def node_offsets_on(self, domain: Domain) -> tuple[int, ...]:
+        """Where the nodes of each shape begin, and where the last end."""
+        return 0, math.prod(self.node_shape_on(domain))
+
+    def weights_on(self, domain: Domain) -> Tensor:
+        """The weight ``(n,)`` of each sample in the components."""
+        return domain.mass
+
     def nodes_on(self, domain: Domain) -> Tensor:
         """The nodes, as users see them."""
         raise NotImplementedError
@@ -55,3 +69,46 @@ class Covering(Formula):
     def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
         """How the domain's nodes cover the ``samples``: one link for each axis of a grid, and else a single one."""
         raise NotImplementedError
+
+
+class Sampled(Covering):
+    """Memberships that are known at a domain's own points alone. Each shape of a batch has nodes of its own."""
+
+    def matrix_on(self, domain: Domain) -> Csr | Tensor:
+        """For a subclass to define, with ``node_offsets_on``: the memberships ``(n, nodes)`` in float64."""
+        raise NotImplementedError
+
+    def read_domain(self, domain: DomainLike) -> Domain:
+        return as_domain(domain, linked=True)
+
+    def axes_on(self, domain: Domain, degree: int) -> int:
+        return coordinates(domain, "a degree above 0").shape[-1] if degree else 1
+
+    def node_shape_on(self, domain: Domain) -> tuple[int, ...]:
+        offsets = self.node_offsets_on(domain)
+        return (*domain.shape[:-1], offsets[1]) if domain.is_stack else (offsets[-1],)
+
+    def nodes_on(self, domain: Domain) -> Tensor:
+        centres = self.centres_on(domain, self.matrix_on(domain))
+        return centres.view(*self.node_shape_on(domain), -1).to(domain.dtype)
+
+    def centres_on(self, domain: Domain, matrix: Csr | Tensor) -> Tensor:
+        """The nodes' coordinates in float64: by default, their centres of mass."""
+        points = coordinates(domain, "the place of a node").double()
+        weights = self.weights_on(domain).double()[:, None]
+        columns = torch.cat([weights, weights * points], 1)
+        sums = matrix.mT @ columns if isinstance(matrix, Tensor) else matrix.matmul(columns, transpose=True)
+        return sums[:, 1:] * reciprocal(sums[:, :1])
+
+    def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
+        matrix = self.matrix_on(domain)
+        if degree:
+            return [Link(matrix, domain.points.double(), self.centres_on(domain, matrix))]
+        nowhere = torch.zeros(1, 1, dtype=torch.float64, device=domain.device)
+        return [Link(matrix, nowhere.expand(len(domain), 1), nowhere.expand(self.node_offsets_on(domain)[-1], 1))]
+
+
+def side_by_side(blocks: Tensor, owner: Tensor, shapes: int) -> Csr:
+    """From memberships ``(n, m)`` in the ``m`` nodes of each point's own shape, those in the nodes of all shapes."""
+    count = blocks.shape[1]
+    return Csr.from_rows(count * owner[:, None] + torch.arange(count, device=owner.device), blocks, shapes * count)

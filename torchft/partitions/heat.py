@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchft._checks import as_count, require
 from torchft._runtime.cache import Inputs
-from torchft.domains.base import Domain, coordinates
+from torchft.domains.base import Domain
 from torchft.domains.holder import Scalar
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.ops.gram import safe_sqrt
-from torchft.partitions.covering import Cover, Covering, Link
+from torchft.ops.sparse import Csr
+from torchft.partitions.covering import Sampled, side_by_side
 from torchft.spectral import evaluation, planning
 from torchft.spectral.series import Features
 
@@ -27,13 +28,14 @@ class Seeds(NamedTuple):
     visits: Tensor  # (n,): how often each point's size enters the longest way from a point to its seed
 
 
-class Diffusion(Covering):
+class Diffusion(Sampled):
     """A partition that follows a mesh, a cloud or a graph: heat from seeds, normalised to sum to one.
 
-    Each seed is the point farthest along the shape from those before it. The cost is samples times seeds.
+    Each seed is the point farthest along the shape from those before it. The cost is samples times seeds,
+    where that of ``Adaptive`` is linear.
 
     Args:
-        count: The number of seeds.
+        count: The number of seeds on each shape.
         t: The time. The default is that in which heat crosses the gaps between the seeds.
 
     Examples:
@@ -43,7 +45,6 @@ class Diffusion(Covering):
     """
 
     t: Tensor | None
-    follows_laplacian = True
 
     def __init__(self, count: int, t: Scalar | None = None) -> None:
         super().__init__()
@@ -56,22 +57,22 @@ class Diffusion(Covering):
     def cache_inputs(self) -> Inputs:
         return self.own_inputs(self.count)
 
-    def axes_on(self, domain: Domain, degree: int) -> int:
-        return coordinates(domain, "a degree above 0").shape[-1] if degree else len(domain.shape)
-
-    def node_shape_on(self, domain: Domain) -> tuple[int, ...]:
-        return (self.count,)
+    def node_offsets_on(self, domain: Domain) -> tuple[int, ...]:
+        return tuple([self.count * shape for shape in range(len(domain.shape_offsets()))])
 
     def nodes_on(self, domain: Domain) -> Tensor:
-        return self._seeds(domain.normalized_laplacian()).indices.clone()
+        return self._seeds_of_all(domain).view(self.node_shape_on(domain))
 
-    def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
-        laplacian = domain.normalized_laplacian()
-        seeds = self._seeds(laplacian)
-        weights = self._memberships(laplacian, seeds)
-        cover = Cover(torch.arange(self.count, device=weights.device).expand(len(domain), -1), weights)
-        points = domain.points.double() if degree else weights[:, :1]
-        return [Link(cover, points, points[seeds.indices])]
+    def centres_on(self, domain: Domain, matrix: Csr | Tensor) -> Tensor:
+        return domain.points.double()[self._seeds_of_all(domain)]
+
+    def matrix_on(self, domain: Domain) -> Csr | Tensor:
+        blocks = [self._memberships(shape, self._seeds(shape)) for shape in domain.normalized_laplacian().shapes()]
+        return blocks[0] if len(blocks) == 1 else side_by_side(torch.cat(blocks), domain.owners(), len(blocks))
+
+    def _seeds_of_all(self, domain: Domain) -> Tensor:
+        shapes = zip(domain.normalized_laplacian().shapes(), domain.shape_offsets(), strict=False)
+        return torch.cat([self._seeds(shape).indices + first for shape, first in shapes])
 
     def _seeds(self, laplacian: NormalizedLaplacian) -> Seeds:
         return laplacian.cached(("seeds", self.count), lambda: _farthest(laplacian.detached, self.count))

@@ -92,14 +92,14 @@ def on_lattice(
         cover = Cover(domain.owners().int()[:, None], torch.ones_like(places[:, :1]))
         for along, count in zip(places.unbind(1), nodes, strict=True):
             cover = cover.times(_stencil(along, count, order), count)
-        matrix = Sparse(_as_matrix(cover, (len(domain.shape_offsets()) - 1) * math.prod(nodes), dtype))
+        matrix = _as_matrix(cover, (len(domain.shape_offsets()) - 1) * math.prod(nodes), dtype)
         mass = domain.mass if weighs else None
     memberships = Memberships(matrix, dtype)
     return memberships.weighed(mass, lambda totals: _faded(totals, math.prod(nodes))) if weighs else memberships
 
 
-def _as_matrix(cover: Cover, count: int, dtype: torch.dtype) -> Csr:
-    return Csr.from_rows(cover.nodes, cover.weights.to(dtype), count)
+def _as_matrix(cover: Cover, count: int, dtype: torch.dtype) -> Sparse:
+    return Sparse(Csr.from_rows(cover.nodes, cover.weights.to(dtype), count))
 
 
 def _faded(node_mass: Tensor, count: int) -> Tensor:

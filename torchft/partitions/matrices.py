@@ -14,15 +14,16 @@ from torchft.ops.sparse import Csr
 
 
 class Sparse(NamedTuple):
-    """A matrix with rows of one length. Where it is ``flipped`` too, both of its products go by rows."""
+    """Where the matrix is ``flipped`` too, both of its products go by rows."""
 
     matrix: Csr
     flipped: Csr | None = None
+    rows: Tensor | None = None  # of the entries, unless all rows have one length
 
-    @staticmethod
-    def both_ways(matrix: Csr) -> "Sparse":
+    def both_ways(self) -> "Sparse":
         """The transpose is laid out if the matrix is a constant of the native loops."""
-        return Sparse(matrix, None if backend_for_constants(matrix.values) is None else matrix.transposed())
+        is_constant = backend_for_constants(self.matrix.values) is not None
+        return Sparse(self.matrix, self.matrix.transposed() if is_constant else None, self.rows)
 
     def sizes(self) -> tuple[int, int]:
         return self.matrix.crow.shape[0] - 1, self.matrix.width  # torch 2.10's compiler cannot follow the height here
@@ -30,8 +31,12 @@ class Sparse(NamedTuple):
     def weighted(self, mass: Tensor) -> "Sparse":
         """With each row times its sample's mass ``(n,)``."""
         matrix, flipped = self.matrix, self.flipped
-        by_row = matrix.with_values((matrix.values.view(len(mass), -1) * mass[:, None]).flatten())
-        return Sparse(by_row, flipped and flipped.with_values(flipped.values * mass.index_select(0, flipped.col)))
+        if self.rows is None:
+            values = (matrix.values.view(len(mass), -1) * mass[:, None]).flatten()
+        else:
+            values = matrix.values * mass.index_select(0, self.rows)
+        flipped = flipped and flipped.with_values(flipped.values * mass.index_select(0, flipped.col))
+        return Sparse(matrix.with_values(values), flipped, self.rows)
 
     def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
         if exporting_to_onnx():
@@ -41,18 +46,30 @@ class Sparse(NamedTuple):
     def _by_gathering(self, x: Tensor, transpose: bool) -> Tensor:
         """The same, in ops that ONNX has."""
         col = self.matrix.col.long()
-        values = self.matrix.values.to(x.dtype).view(self.matrix.height, -1, 1)
+        values = self.matrix.values.to(x.dtype)[:, None]
+        if self.rows is not None:
+            sources, targets = (self.rows, col) if transpose else (col, self.rows)
+            return _scattered(x.index_select(-2, sources) * values, targets, self.sizes()[transpose])
+        values = values.view(self.matrix.height, -1, 1)
         if not transpose:
             return (x.index_select(-2, col).unflatten(-2, values.shape[:2]) * values).sum(-2)
-        terms = (x.unsqueeze(-2) * values).flatten(-3, -2)
-        zeros = x.new_zeros(*x.shape[:-2], self.matrix.width, x.shape[-1])
-        return zeros.scatter_add(-2, col[:, None].expand(terms.shape), terms)
+        return _scattered((x.unsqueeze(-2) * values).flatten(-3, -2), col, self.matrix.width)
+
+
+def _scattered(terms: Tensor, rows: Tensor, height: int) -> Tensor:
+    """Adds each of the ``terms (..., e, c)`` to its row."""
+    zeros = terms.new_zeros(*terms.shape[:-2], height, terms.shape[-1])
+    return zeros.scatter_add(-2, rows[:, None].expand(terms.shape), terms)
 
 
 class Dense(NamedTuple):
     """``(..., samples, nodes)``, for memberships that reach everywhere."""
 
     matrix: Tensor
+
+    def weighted(self, mass: Tensor) -> "Dense":
+        """With each row times its sample's mass ``(n,)``."""
+        return Dense(self.matrix * mass[:, None])
 
     def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
         return (self.matrix.mT if transpose else self.matrix) @ x
@@ -103,7 +120,7 @@ class _Fused(torch.autograd.Function):
         return ctx.matrix.matmul(grads[0], not ctx.transpose), None, None
 
 
-def product_of(factors: Sequence[Csr]) -> Sparse | Kronecker:
+def product_of(factors: Sequence[Sparse]) -> Sparse | Kronecker:
     """Of one factor for scattered samples, or of one for each axis of a grid."""
-    parts = [Sparse.both_ways(factor) for factor in factors]
+    parts = [factor.both_ways() for factor in factors]
     return Kronecker(parts) if len(parts) > 1 else parts[0]

@@ -34,6 +34,8 @@ class Memberships:
     @staticmethod
     def of(links: Sequence[Link], degree: int, dtype: torch.dtype) -> "Memberships":
         """Of a partition: one link for each axis of a grid, or a single one."""
+        if degree == 0 and isinstance(links[0].cover, Tensor):
+            return Memberships(Dense(links[0].cover.to(dtype)), dtype)
         matrix = product_of([link_matrix(link, degree, dtype) for link in links])
         return Memberships(matrix, dtype, Polynomials(links, degree, dtype) if degree else None)
 
@@ -44,7 +46,7 @@ class Memberships:
         """
         self.weighted = self.matrix
         if mass is not None:
-            assert isinstance(self.matrix, Sparse)
+            assert not isinstance(self.matrix, Kronecker)
             self.weighted = self.matrix.weighted(mass.to(self.dtype))
 
         if self.polynomials is not None:
@@ -106,4 +108,4 @@ def _totals(factor: Sparse | Dense) -> Tensor:
 def _normalised(factor: Sparse, totals: Tensor) -> Sparse:
     matrix = factor.matrix
     values = matrix.values * reciprocal(totals[:, 0]).index_select(0, matrix.col)
-    return Sparse.both_ways(matrix.with_values(values.to(matrix.values.dtype)))
+    return Sparse(matrix.with_values(values.to(matrix.values.dtype))).both_ways()

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchft.linalg.basics import reciprocal
+from torchft.ops.entries import one_hot
 from torchft.ops.sparse import Csr
-from torchft.partitions.covering import Link
+from torchft.partitions.covering import Cover, Link
 from torchft.partitions.matrices import Sparse, product_of
 
 Exponents = list[tuple[int, ...]]
@@ -25,19 +26,42 @@ def _of_degree(axes: int, total: int) -> Exponents:
     return [(first, *rest) for first in range(total, -1, -1) for rest in _of_degree(axes - 1, total - first)]
 
 
-def link_matrix(link: Link, degree: int, dtype: torch.dtype) -> Csr:
+def link_matrix(link: Link, degree: int, dtype: torch.dtype) -> Sparse:
     """Samples by (node, monomial): the membership times the monomial of the offset from the node."""
-    index, weights = link.cover
-    exponents = monomials(link.samples.shape[1], degree)
+    cover, samples, nodes = link
+    if isinstance(cover, Tensor):
+        cover = Cover(torch.arange(cover.shape[1], device=cover.device).expand(cover.shape[0], -1), cover)
+    if isinstance(cover, Cover):
+        return Sparse(_with_monomials(cover, samples, nodes, degree, dtype))
+    # Rows of any lengths: each entry is taken as a row, and those are then joined.
+    rows = cover.rows().long()
+    entries = Cover(cover.col[:, None], cover.values[:, None])
+    matrix = _with_monomials(entries, samples[rows] if degree else samples, nodes, degree, dtype)
+    terms = len(monomials(samples.shape[1], degree))
+    joined = Csr(cover.crow * terms, matrix.col, matrix.values, matrix.width)
+    return Sparse(joined, None, rows[:, None].expand(-1, terms).flatten())
+
+
+def _with_monomials(cover: Cover, samples: Tensor, nodes: Tensor, degree: int, dtype: torch.dtype) -> Csr:
+    index, weights = cover
+    exponents = monomials(samples.shape[1], degree)
     columns = [weights.to(dtype)]
     if degree:
-        offsets = link.samples[:, None] - link.nodes[index]
-        for powers in exponents[1:]:
-            factors = [offsets[..., axis] ** power for axis, power in enumerate(powers) if power]
-            columns.append(math.prod(factors, start=weights).to(dtype))
-    within = torch.arange(len(exponents), dtype=torch.int32, device=index.device)
-    places = index.int()[..., None] * len(exponents) + within
-    return Csr.from_rows(places.flatten(1), torch.stack(columns, -1).flatten(1), link.nodes.shape[0] * len(exponents))
+        offsets = samples[:, None] - nodes[index]
+        columns += [times_monomial(weights, offsets, powers).to(dtype) for powers in exponents[1:]]
+    return in_blocks(index, torch.stack(columns, -1), nodes.shape[0])
+
+
+def times_monomial(factors: Tensor, offsets: Tensor, powers: tuple[int, ...]) -> Tensor:
+    """``factors (...)`` times that monomial of the ``offsets (..., d)``."""
+    return math.prod([offsets[..., axis] ** power for axis, power in enumerate(powers) if power], start=factors)
+
+
+def in_blocks(index: Tensor, values: Tensor, nodes: int) -> Csr:
+    """The matrix with the ``values (n, s, terms)`` in the columns of the nodes ``index (n, s)``."""
+    terms = values.shape[2]
+    places = index.int()[..., None] * terms + torch.arange(terms, dtype=torch.int32, device=index.device)
+    return Csr.from_rows(places.flatten(1), values.flatten(1), nodes * terms)
 
 
 def _places(links: Sequence[Link], degree: int, wanted: Exponents) -> Tensor:
@@ -86,8 +110,7 @@ class Polynomials:
         self.columns = math.prod([link.nodes.shape[0] * len(_exponents([link], degree)) for link in links])
         self.selection = None
         if len(links) > 1:
-            column = self.places.view(-1, 1)
-            self.selection = Sparse.both_ways(Csr.from_rows(column, torch.ones_like(column, dtype=dtype), self.columns))
+            self.selection = Sparse(one_hot(self.places.flatten(), self.columns, dtype)).both_ways()
 
     def solver(self, mass: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Sparse]:
         """The mass ``(nodes × terms, 1)`` of each coefficient, and the matrix that takes moments to coefficients."""

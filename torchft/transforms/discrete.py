@@ -14,11 +14,10 @@ from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import is_grid
 from torchft.domains.holder import Scalar
-from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space, takes_complex, unmasked
 from torchft.linalg.basics import reciprocal
 from torchft.partitions.axes import Partition
-from torchft.partitions.covering import Covering, Link
+from torchft.partitions.covering import Covering, Link, Sampled
 from torchft.partitions.memberships import Memberships
 from torchft.partitions.polynomials import Normals
 from torchft.partitions.products import RaisedCosine, Triangular
@@ -55,12 +54,12 @@ class DiscreteTransform(Transform):
     def __init__(self, partition: Covering, domain: DomainLike, degree: int = 0) -> None:
         if not isinstance(partition, Covering):
             raise ValueError(f"partition must come from ft.partitions, got {type(partition).__name__}")
-        domain = as_domain(domain, linked=partition.follows_laplacian)
+        domain = partition.read_domain(domain)
         super().__init__(domain=domain)
         self.partition = partition
         self.degree = as_count(degree, "degree", 0)
         self._axes = partition.axes_on(domain, self.degree)
-        self._on_grid = is_grid(domain)  # where every sample has mass 1
+        self._on_grid = is_grid(domain) and not isinstance(partition, Sampled)  # then every sample has weight 1
         self.node_shape()
 
     def extra_repr(self) -> str:
@@ -137,7 +136,7 @@ class DiscreteTransform(Transform):
 
         def build() -> Memberships:
             memberships = Memberships.of(self._links(domain), self.degree, precision)
-            return memberships.weighed(None if self._on_grid else domain.mass)
+            return memberships.weighed(None if self._on_grid else self.partition.weights_on(domain))
 
         return self._cache.get(("memberships", precision), self.cache_inputs(), build)
 
@@ -146,7 +145,7 @@ class DiscreteTransform(Transform):
         return self._cache.get("normals", self.cache_inputs(), lambda: Normals(self._links(domain), self.degree))
 
     def _with_mass(self, weights: Tensor) -> Tensor:
-        return weights if self._on_grid else weights * self.held_domain().mass[:, None]
+        return weights if self._on_grid else weights * self.partition.weights_on(self.held_domain())[:, None]
 
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         domain, memberships = self.held_domain(), self._memberships(dtype)
@@ -176,7 +175,7 @@ class _Blend(Transform):
             raise ValueError("points must be one set of shape (m, d), not a batch")
         super().__init__(target=target)
         self.base = base
-        self.extension = Interpolation(base.held_domain(), target) if base.partition.follows_laplacian else None
+        self.extension = Interpolation(base.held_domain(), target) if isinstance(base.partition, Sampled) else None
 
     def end_domains(self) -> tuple[Domain, Domain]:
         return self.base.held_domain(), self.held_domain("target")
