@@ -19,6 +19,8 @@ from torchft.ops.assembly import edge_pattern
 from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
 
+_FACES_AT_ONCE = 1 << 16  # on the host, where fresh memory for each step would cost more than the arithmetic
+
 
 class Mesh(Domain):
     """A surface of triangles.
@@ -61,7 +63,14 @@ class Mesh(Domain):
         """In float64: the dot product at each corner ``(3, f)``, normals ``(3, f)``, and twice the area, or zero."""
         require_finite(self._points, "points must be finite, but there is a NaN or an infinity")
         axes = torch.nn.functional.pad(self._points.double(), (0, 3 - self._points.shape[1])).mT.contiguous()
-        a, b, c = (axes.gather(1, corner.expand(3, -1)) for corner in self.faces.mT.contiguous())
+        if self.faces.shape[0] <= _FACES_AT_ONCE or not axes.is_cpu:
+            return self._triangles(axes, self.faces)
+        parts = [self._triangles(axes, faces) for faces in self.faces.split(_FACES_AT_ONCE)]
+        dots, normals, areas = (torch.cat([part[kind] for part in parts], -1) for kind in range(3))
+        return dots, normals, areas
+
+    def _triangles(self, axes: Tensor, faces: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        a, b, c = (axes.gather(1, corner.expand(3, -1)) for corner in faces.mT.contiguous())
         u = c - b
         v = a - c
         w = b - a
