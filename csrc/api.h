@@ -102,6 +102,17 @@ void row_overlaps(Array few, Array many, Array out);
 // Adds mix (a, b) many (b, n) to out (a, n), skipping the runs of rows that mix leaves out.
 void row_mixtures(Array mix, Array many, Array out);
 
+// The adaptive partition's loops, which partitions/cells.py and partitions/softening.py describe. Links, masses and
+// memberships are float32. A sparse result has room for as many entries as the links, or for `most` in each row.
+void positive_links(Array crow, Array col, Array values, Array offsets, Array out_crow, Array out_col, Array weights);
+void connected_pieces(Array crow, Array col, Array out);
+// joined (n) gets the cell that each one joins, or itself. The numbers eligible and spare (pieces) are int64.
+void choose_cells(Array crow, Array col, Array weights, Array mass, Array luck, Array piece, Array eligible,
+                  Array spare, double by_luck, Array joined);
+void contract_links(Array crow, Array col, Array weights, Array parent, Array out_crow, Array out_col, Array out);
+void soften(Array crow, Array col, Array weights, Array mass, Array piece, Array parent, Array rates, Array homes,
+            Array coarse_crow, Array coarse_col, Array coarse, Size most, Array out_crow, Array out_col, Array out);
+
 // The fast sums' loops, which ops/splines.py and ops/nearby.py describe. Points are float64, whatever the values are.
 void spline_spread(Array points, Array origin, double rate, Array pieces, Array values, Array grid);
 void spline_read(Array points, Array origin, double rate, Array pieces, Array grid, Array out);

@@ -65,6 +65,11 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(substitute);
   EXPOSE(row_overlaps);
   EXPOSE(row_mixtures);
+  EXPOSE(positive_links);
+  EXPOSE(connected_pieces);
+  EXPOSE(choose_cells);
+  EXPOSE(contract_links);
+  EXPOSE(soften);
   EXPOSE(spline_spread);
   EXPOSE(spline_read);
   EXPOSE(spline_slopes);

@@ -44,6 +44,18 @@ def one_hot(labels: Tensor, count: int, dtype: torch.dtype) -> Csr:
     return Csr.from_rows(labels[:, None], torch.ones_like(labels, dtype=dtype)[:, None], count)
 
 
+def empty_rows(height: int, room: int, width: int, device: torch.device) -> Csr:
+    """For a native loop to fill with up to ``room`` entries in float32. Pages that it leaves alone cost nothing."""
+    crow, col = (torch.empty(size, dtype=torch.int32, device=device) for size in (height + 1, room))
+    return Csr(crow, col, col.new_empty(room, dtype=torch.float32), width)
+
+
+def filled(matrix: Csr) -> Csr:
+    """Without the room that was left over."""
+    count = int(matrix.crow[-1])
+    return Csr(matrix.crow, matrix.col[:count], matrix.values[:count], matrix.width)
+
+
 def selected(matrix: Csr, is_kept: Tensor) -> Csr:
     """Those of its entries."""
     kept = is_kept.nonzero()[:, 0]
