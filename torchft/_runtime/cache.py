@@ -206,11 +206,13 @@ class Cache:
         return entry[1]
 
     def moved(self, move: Callable[[Tensor], Tensor]) -> "Cache":
-        """A cache on another device, with the entries that are plain tuples of tensors."""
+        """A cache on another device, with the entries that are plain tuples of tensors, or can be ``carried``."""
         other = Cache(self.size)
         for key, (copies, value) in self.entries.items():
             if type(value) is tuple and all(isinstance(part, Tensor) for part in value):
                 other.entries[key] = _on_tensors(move, copies), tuple(map(move, value))
+            elif hasattr(value, "carried"):
+                other.entries[key] = _on_tensors(move, copies), value.carried(move)
         return other
 
 

@@ -1,6 +1,7 @@
 """What all domains share."""
 
 import functools
+import itertools
 import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -218,6 +219,14 @@ class Domain:
         """Where each shape of a batch begins, and where the last ends."""
         return 0, len(self)
 
+    def most_points(self) -> int:
+        """Of any one shape."""
+        return max([end - start for start, end in itertools.pairwise(self.shape_offsets())])
+
+    def members_keep(self, key: Hashable) -> bool:
+        """Whether it is a batch whose members all keep something under that key, so that joining those will do."""
+        return False
+
     @property
     def given_mass(self) -> Tensor | None:
         """The mass that the user gave, if any."""
@@ -323,6 +332,10 @@ class Domain:
         other = self.replaced(new)
         other._cache = self._cache_for(other, move)
         return other
+
+    def carried(self, move: Callable[[Tensor], Tensor]) -> Self:
+        """The domain on another device, where it is in the cache of one that goes there."""
+        return self.mapped(move, move)
 
     def _cache_for(self, other: "Domain", move: Callable[[Tensor], Tensor] | None) -> Cache:
         if other.dtype != self.dtype or lacks_float64(other.device):

@@ -49,6 +49,9 @@ class Batch(Domain):
         """The domains, in order."""
         return self._members
 
+    def members_keep(self, key: Hashable) -> bool:
+        return all(key in part.cached_keys() for part in self._parts())
+
     def _parts(self) -> Sequence[Domain]:
         """The domains in which its points are stored."""
         return self.members
@@ -149,7 +152,7 @@ class Batch(Domain):
 
         def note(tensor: Tensor) -> Tensor:
             found.append(tensor)
-            return tensor
+            return tensor.detach()  # another object, so that a domain in a cache goes on to its own cache
 
         for domain in (self, *self.members):
             domain._cache.moved(note)

@@ -21,6 +21,14 @@ def is_sparse(matrix: Any) -> bool:
 
 def entries(matrix: Any, name: str) -> tuple[Tensor, Tensor, int]:
     """Index pairs ``(e, 2)``, values ``(e,)`` and the size of a square matrix."""
+    pairs, values, shape = listed(matrix, name)
+    if shape[0] != shape[1] or shape[0] == 0:
+        raise ValueError(f"{name} must be a square matrix, got shape {shape}")
+    return pairs, values, shape[0]
+
+
+def listed(matrix: Any, name: str) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """Index pairs ``(e, 2)``, values ``(e,)`` and the shape of any matrix."""
     if scipy.sparse.issparse(matrix):
         shape = matrix.shape
         matrix = matrix.tocoo()
@@ -37,9 +45,9 @@ def entries(matrix: Any, name: str) -> tuple[Tensor, Tensor, int]:
         if len(shape) == 2:
             pairs = _pairs(matrix)
             values = stored_values(matrix)
-    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
-        raise ValueError(f"{name} must be a square matrix, got shape {shape}")
-    return pairs.long(), values, shape[0]
+    if len(shape) != 2:
+        raise ValueError(f"{name} must be a matrix, got shape {shape}")
+    return pairs.long(), values, shape
 
 
 def _pairs(matrix: Tensor) -> Tensor:

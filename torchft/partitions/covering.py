@@ -1,6 +1,7 @@
 """What the discrete transform asks of a partition."""
 
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
@@ -46,6 +47,10 @@ class Covering(Formula):
         """All that determines the memberships, besides the domain."""
         raise NotImplementedError
 
+    def key(self) -> Hashable | None:
+        """The name under which a domain keeps what follows from it, if a few numbers determine the partition."""
+        return None
+
     def axes_on(self, domain: Domain, degree: int) -> int:
         """The number of variables of the components' polynomials. Raises if the domain does not suit."""
         raise NotImplementedError
@@ -75,7 +80,7 @@ class Sampled(Covering):
     """Memberships that are known at a domain's own points alone. Each shape of a batch has nodes of its own."""
 
     def matrix_on(self, domain: Domain) -> Csr | Tensor:
-        """For a subclass to define, with ``node_offsets_on``: the memberships ``(n, nodes)`` in float64."""
+        """For a subclass to define, with ``node_offsets_on``: the memberships ``(n, nodes)``, right to float64."""
         raise NotImplementedError
 
     def read_domain(self, domain: DomainLike) -> Domain:

@@ -18,12 +18,12 @@ class Sparse(NamedTuple):
 
     matrix: Csr
     flipped: Csr | None = None
-    rows: Tensor | None = None  # of the entries, unless all rows have one length
+    is_ragged: bool = False  # whether its rows may differ in length
 
     def both_ways(self) -> "Sparse":
         """The transpose is laid out if the matrix is a constant of the native loops."""
         is_constant = backend_for_constants(self.matrix.values) is not None
-        return Sparse(self.matrix, self.matrix.transposed() if is_constant else None, self.rows)
+        return Sparse(self.matrix, self.matrix.transposed() if is_constant else None, self.is_ragged)
 
     def sizes(self) -> tuple[int, int]:
         return self.matrix.crow.shape[0] - 1, self.matrix.width  # torch 2.10's compiler cannot follow the height here
@@ -31,12 +31,12 @@ class Sparse(NamedTuple):
     def weighted(self, mass: Tensor) -> "Sparse":
         """With each row times its sample's mass ``(n,)``."""
         matrix, flipped = self.matrix, self.flipped
-        if self.rows is None:
-            values = (matrix.values.view(len(mass), -1) * mass[:, None]).flatten()
+        if self.is_ragged:
+            values = matrix.values * mass.index_select(0, matrix.rows())
         else:
-            values = matrix.values * mass.index_select(0, self.rows)
+            values = (matrix.values.view(len(mass), -1) * mass[:, None]).flatten()
         flipped = flipped and flipped.with_values(flipped.values * mass.index_select(0, flipped.col))
-        return Sparse(matrix.with_values(values), flipped, self.rows)
+        return Sparse(matrix.with_values(values), flipped, self.is_ragged)
 
     def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
         if exporting_to_onnx():
@@ -47,8 +47,9 @@ class Sparse(NamedTuple):
         """The same, in ops that ONNX has."""
         col = self.matrix.col.long()
         values = self.matrix.values.to(x.dtype)[:, None]
-        if self.rows is not None:
-            sources, targets = (self.rows, col) if transpose else (col, self.rows)
+        if self.is_ragged:
+            begins = torch.zeros_like(col).scatter(0, self.matrix.crow[1:-1].long(), 1)  # no row is empty
+            sources, targets = (begins.cumsum(0), col) if transpose else (col, begins.cumsum(0))
             return _scattered(x.index_select(-2, sources) * values, targets, self.sizes()[transpose])
         values = values.view(self.matrix.height, -1, 1)
         if not transpose:

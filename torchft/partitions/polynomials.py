@@ -33,13 +33,12 @@ def link_matrix(link: Link, degree: int, dtype: torch.dtype) -> Sparse:
         cover = Cover(torch.arange(cover.shape[1], device=cover.device).expand(cover.shape[0], -1), cover)
     if isinstance(cover, Cover):
         return Sparse(_with_monomials(cover, samples, nodes, degree, dtype))
-    # Rows of any lengths: each entry is taken as a row, and those are then joined.
-    rows = cover.rows().long()
+    if not degree:
+        return Sparse(cover.with_values(cover.values.to(dtype)), is_ragged=True)
+    # Each entry is taken as a row, and those are then joined.
     entries = Cover(cover.col[:, None], cover.values[:, None])
-    matrix = _with_monomials(entries, samples[rows] if degree else samples, nodes, degree, dtype)
-    terms = len(monomials(samples.shape[1], degree))
-    joined = Csr(cover.crow * terms, matrix.col, matrix.values, matrix.width)
-    return Sparse(joined, None, rows[:, None].expand(-1, terms).flatten())
+    _, col, values, width = _with_monomials(entries, samples[cover.rows()], nodes, degree, dtype)
+    return Sparse(Csr(cover.crow * len(monomials(samples.shape[1], degree)), col, values, width), is_ragged=True)
 
 
 def _with_monomials(cover: Cover, samples: Tensor, nodes: Tensor, degree: int, dtype: torch.dtype) -> Csr:
