@@ -41,6 +41,7 @@ _HOMES = {
     "eigenpairs": "spectral.eigenpairs",
     "estimate_noise": "denoisers.risk",
     "from_pyg": "domains.pyg",
+    "hierarchy": "transforms.hierarchy",
     "inpaint": "denoisers.inpaint",
     "knn": "domains.knn",
     "laplacian": "domains.laplacian",
@@ -90,6 +91,7 @@ if TYPE_CHECKING:
     from torchft.spectral.eigenpairs import eigenpairs as eigenpairs
     from torchft.transforms.base import Transform as Transform
     from torchft.transforms.discrete import DiscreteTransform as DiscreteTransform
+    from torchft.transforms.hierarchy import hierarchy as hierarchy
     from torchft.transforms.kernel import KernelTransform as KernelTransform
     from torchft.transforms.linear import LinearTransform as LinearTransform
     from torchft.transforms.sampling import Extension as Extension

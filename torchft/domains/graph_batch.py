@@ -35,11 +35,15 @@ class GraphBatch(Batch):
         owners, order = self.owner[edges[0]].sort(stable=True)
         counts = owners.bincount(minlength=len(self._starts) - 1).tolist()
         local = (edges[:, order] - self.offsets[owners]).split(counts, 1)
-        spans = itertools.pairwise(self._starts)
-        return tuple(
-            Graph.of_checked(own, strengths, end - start, None if self._points is None else self._points[start:end])
-            for own, strengths, (start, end) in zip(local, weights[order].split(counts), spans, strict=True)
+        sizes = [end - start for start, end in itertools.pairwise(self._starts)]
+        masses, points = (
+            [None] * len(sizes) if values is None else values.split(sizes)
+            for values in (self._graph.given_mass, self._points)
         )
+        return tuple(map(Graph.of_checked, local, weights[order].split(counts), sizes, masses, points))
+
+    def members_keep(self, key: Hashable) -> bool:
+        return False
 
     @property
     def _points(self) -> Tensor | None:  # type: ignore[override]
@@ -62,7 +66,26 @@ class GraphBatch(Batch):
 
     def mapped(self, function: Callable[[Tensor], Tensor], move: Callable[[Tensor], Tensor] | None = None) -> Self:
         graph = self._graph.mapped(function, move)
-        return self if graph is self._graph else type(self)(graph, self._starts)
+        if graph is self._graph:
+            return self
+        other = type(self)(graph, self._starts)
+        return other.sharing(self._cache_for(other, move))
 
     def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
         return self._graph.assemble(**options)
+
+
+class GraphStack(Graph):
+    """Graphs of one size, with no link between them. Its ``shape`` is ``(..., n)``, as that of clouds in a tensor."""
+
+    is_batch = is_stack = True
+
+    def __repr__(self) -> str:
+        return f"{len(self) // self.shape[-1]} graphs of {self.shape[-1]} nodes"
+
+    @property
+    def members(self) -> tuple[Domain, ...]:
+        return self.cached("members", lambda: GraphBatch(self, self.shape_offsets()).members)
+
+    def shape_offsets(self) -> tuple[int, ...]:
+        return tuple(range(0, len(self) + 1, self.shape[-1]))

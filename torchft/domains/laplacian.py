@@ -123,6 +123,11 @@ class Laplacian(Domain):
         """A copy with another mass, and with operators of its own."""
         return self.replaced({"_mass": mass}).sharing(Cache())
 
+    def with_potential(self, potential: Tensor, free: Tensor | None) -> "Laplacian":
+        """A copy of one that has no potential, with that on its diagonal, and with only those points free."""
+        values = self.matrix.plus_diagonal(potential).values
+        return self.replaced({"_values": values, "_potential": potential, "_free": free}).sharing(Cache())
+
     def other_shape(self) -> tuple[int, ...] | None:
         return self._grid_shape or super().other_shape()
 

@@ -11,15 +11,18 @@ from torchft._runtime.cache import Inputs
 from torchft._runtime.calls import checked
 from torchft._runtime.modes import full_precision
 from torchft._types import Array
-from torchft.domains.base import Domain, DomainLike
+from torchft.domains.base import Domain, DomainLike, Points
+from torchft.domains.batch import Batch
+from torchft.domains.cloud import PointCloud
 from torchft.domains.grid import is_grid
 from torchft.domains.holder import Scalar
 from torchft.domains.signals import Space, takes_complex, unmasked
 from torchft.linalg.basics import reciprocal
 from torchft.partitions.axes import Partition
+from torchft.partitions.coarse import coarse_domain
 from torchft.partitions.covering import Covering, Link, Sampled
 from torchft.partitions.memberships import Memberships
-from torchft.partitions.polynomials import Normals
+from torchft.partitions.polynomials import Normals, link_matrix
 from torchft.partitions.products import RaisedCosine, Triangular
 from torchft.transforms.base import Transform
 from torchft.transforms.interpolation import Interpolation, as_target
@@ -76,6 +79,34 @@ class DiscreteTransform(Transform):
         """Their coordinates ``(*node_shape, d)``; for a diffusion partition, the indices of its seeds."""
         return self.partition.nodes_on(self.held_domain())
 
+    @property
+    def coarse(self) -> Domain:
+        """The nodes as a domain, on which the components are a signal: a graph, or a batch of graphs.
+
+        A node has the mass of its members, and its place if the domain has points. Its links make the low eigenvalues
+        about those of the domain. The coarse domain of a ``Laplacian`` with a potential is a ``Laplacian`` too.
+        """
+        domain = self.held_domain()
+        if (key := self.partition.key()) is None:
+            return self._cache.get("coarse", self.cache_inputs(), self._coarse)
+        return domain.cached(("coarse", key), self._coarse)
+
+    def _coarse(self) -> Domain:
+        domain, partition = self.held_domain(), self.partition
+        if domain.members_keep(("coarse", partition.key())):
+            return Batch([DiscreteTransform(partition, member).coarse for member in domain.members])
+        with full_precision(domain.device):
+            if isinstance(partition, Sampled):
+                matrix = partition.matrix_on(domain)
+                points = None if domain.points is None else partition.centres_on(domain, matrix)
+            else:
+                link = self._single_link(0)
+                matrix, points = link_matrix(link, 0, torch.float64).matrix, link.nodes
+            if isinstance(domain, Points):
+                domain = PointCloud(domain.points, mass=domain.mass)
+            points = None if points is None else points.to(domain.dtype)
+            return coarse_domain(domain, matrix, points, self.node_shape(), partition.node_offsets_on(domain))
+
     @takes_complex("signal")
     def forward(self, signal: Array, mask: Array | None = None) -> Tensor:
         """The components. ``mask`` is True where a value is known, or holds a weight for each value."""
@@ -124,6 +155,12 @@ class DiscreteTransform(Transform):
 
     def _links(self, samples: Domain) -> list[Link]:
         return self.partition.links_on(self.held_domain(), samples, self.degree)
+
+    def _single_link(self, degree: int) -> Link:
+        """That of its own samples, as if they were scattered."""
+        domain = self.held_domain()
+        samples = Points(domain.to(torch.float64).points) if self._on_grid else domain
+        return self.partition.links_on(domain, samples, degree)[0]
 
     def _precision(self, dtype: torch.dtype) -> torch.dtype:
         """Higher moments and uneven samples make the nodes' systems too delicate for float32."""

@@ -1,0 +1,80 @@
+"""The nodes of a partition as a domain.
+
+With memberships ``A``, the nodes have the mass ``Aᵀ w``, and Galerkin's stiffness is ``Aᵀ L A``. Beside a diagonal
+mass, that has false low modes, at a tenth to a third of the true eigenvalues. Its positive links alone are an ordinary
+graph, whose low eigenvalues are near the true ones.
+"""
+
+import torch
+from torch import Tensor
+
+from torchft.domains.base import Domain
+from torchft.domains.graph import Graph
+from torchft.domains.graph_batch import GraphBatch, GraphStack
+from torchft.domains.laplacian import laplacian
+from torchft.linalg.normalized import with_zero_row_sums
+from torchft.ops.entries import from_entries, product, ranks, selected, take, totals
+from torchft.ops.sparse import Csr
+from torchft.partitions.cells import LUCKS, in_steps, luck_of, pieces_of, sizes_of
+
+_MANY_LINKS = 24  # of a node. A surface has fewer, and so keeps them all.
+_SURE_LINKS = 8
+
+
+def coarse_domain(
+    domain: Domain, matrix: Csr | Tensor, points: Tensor | None, shape: tuple[int, ...], offsets: tuple[int, ...]
+) -> Domain:
+    """For memberships ``(n, nodes)``, nodes at those ``points`` in that ``shape``, and the shapes' offsets."""
+    stiffness, mass = domain.assemble()
+    stiffness = with_zero_row_sums(stiffness.with_values(stiffness.values.double()))
+
+    def summed(values: Tensor) -> Tensor:
+        column = values.double()[:, None]
+        sums = matrix.mT @ column if isinstance(matrix, Tensor) else matrix.matmul(column, transpose=True)
+        return sums[:, 0].to(domain.dtype)
+
+    sizes = torch.tensor(offsets, device=domain.device).diff()
+    owner = torch.repeat_interleave(sizes, output_size=offsets[-1])
+    edges, weights = _thinned(*_positive_links(stiffness, matrix), owner)
+    kind = GraphStack if domain.is_stack else Graph
+    graph = kind.from_edges(edges, weights.to(domain.dtype), offsets[-1], mass=summed(mass), points=points)
+    graph.shape = shape
+    coarse = GraphBatch(graph, offsets) if domain.is_batch and not domain.is_stack else graph
+
+    potential, free = domain.row_potential(), domain.free_points()
+    if potential is None:
+        return coarse
+    return laplacian(coarse).with_potential(summed(potential), None if free is None else summed(free) > 0)
+
+
+def _positive_links(stiffness: Csr, matrix: Csr | Tensor) -> tuple[Tensor, Tensor]:
+    """Those of ``Aᵀ L A``, each once and in order: ``edges (2, e)`` and their weights."""
+    if isinstance(matrix, Tensor):
+        weights = -(matrix.mT @ stiffness.matmul(matrix)).triu(1)
+        return (weights > 0).nonzero().mT, weights[weights > 0]
+    matrix = matrix.with_values(matrix.values.double())
+    galerkin = product(matrix.transposed(), product(stiffness, matrix))
+    upper = selected(galerkin, (galerkin.values < 0) & (galerkin.rows() > galerkin.col)).transposed()
+    return torch.stack([upper.rows(), upper.col]).long(), -upper.values
+
+
+def _thinned(edges: Tensor, weights: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
+    """A small world would become a complete graph. So the links between crowded nodes are sampled.
+
+    One stays with a chance ``p`` in proportion to its shares of its ends' degrees, and then has ``w / p``: the expected
+    Laplacian is the same (Spielman and Srivastava, 2011). Links without which the graph would fall apart stay too.
+    """
+    count, ends = len(owner), edges.flatten()
+    is_crowded = sizes_of(ends, count) > _MANY_LINKS
+    is_doubtful = is_crowded[edges].all(0)
+    if not is_doubtful.any():
+        return edges, weights
+    plain = weights.detach()
+    shares = plain / totals(ends, plain.repeat(2), count)[edges]
+    is_doubtful &= (ranks(ends, in_steps(shares).flatten()) >= _SURE_LINKS).view(2, -1).all(0)
+    chances = torch.where(is_doubtful, in_steps(_MANY_LINKS * shares.mean(0)).clamp(max=1), 1)
+    is_drawn = torch.bitwise_xor(*luck_of(owner)[edges]) < LUCKS * chances
+
+    piece = pieces_of(from_entries(*edges[:, is_drawn].flip(0), plain[is_drawn], count, count))
+    is_kept = is_drawn | (take(piece, edges[0]) != take(piece, edges[1]))
+    return edges[:, is_kept], torch.where(is_drawn, weights / chances, weights)[is_kept]
