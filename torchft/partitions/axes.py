@@ -114,7 +114,8 @@ class Partition(Covering):
     def cache_inputs(self) -> Inputs:
         # A subclass keeps its own numbers, such as a degree, in plain attributes. The compiler cannot list those.
         if not is_compiling():
-            self._number_names = tuple(name for name, value in vars(self).items() if type(value) in (int, float, str))
+            plain = [name for name, value in vars(self).items() if type(value) in (bool, int, float, str)]
+            self._number_names = tuple(name for name in plain if name != "training")
         numbers = [getattr(self, name) for name in self._number_names]
         return self.own_inputs(tuple(self.spacing or ()), tuple(self.count or ()), *numbers)
 

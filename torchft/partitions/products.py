@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torchft._checks import as_count, as_points, as_positive, require
 from torchft._runtime.modes import exporting_to_onnx
 from torchft._types import Array
 from torchft.domains.base import Domain
+from torchft.domains.holder import Number, Scalar, value_of
 from torchft.ops.gram import squared_distances
 from torchft.partitions.axes import Partition
 from torchft.partitions.covering import Cover, Link
@@ -72,11 +74,15 @@ class BSpline(Partition):
         nodes: The nodes themselves, in increasing order. They may be learned.
         count: The number of nodes, which span the samples.
         degree: That of the splines.
+        clamped: Repeats the end knots instead, and leaves out those next to them (de Boor's not-a-knot rule). The
+            splines then span the polynomials of their degree up to the border, so that ``fit`` reproduces those.
 
     Examples:
         >>> BSpline(1, degree=2).memberships(torch.tensor([1.0]), torch.tensor([0.0, 1.0, 2.0]))[1]
         tensor([[0.1250, 0.7500, 0.1250]])
     """
+
+    clamped = False
 
     def __init__(
         self,
@@ -85,19 +91,22 @@ class BSpline(Partition):
         nodes: Array | None = None,
         count: int | Sequence[int] | None = None,
         degree: int = 3,
+        clamped: bool = False,
     ) -> None:
         super().__init__(spacing, nodes=nodes, count=count)
         self.degree = as_count(degree, "degree")
+        self.clamped = bool(clamped)
 
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
         degree = self.degree
-        beyond = torch.arange(1, self.degree + 2, device=x.device)
-        knots = torch.cat(
-            [nodes[0] - (nodes[1] - nodes[0]) * beyond.flip(0), nodes, nodes[-1] + (nodes[-1] - nodes[-2]) * beyond]
-        )
-        if degree % 2 == 0:
-            knots = (knots[1:] + knots[:-1]) / 2
-        span = _locate(x, knots)[0][:, None]
+        if self.clamped:
+            knots = self._clamped_knots(nodes)
+            span = degree + _locate(x, knots[degree:-degree])[0][:, None]
+            first = span - degree
+        else:
+            knots = self._open_knots(nodes)
+            span = _locate(x, knots)[0][:, None]
+            first = span - 2 * degree + degree // 2
         weights = torch.ones_like(x)[:, None]
         for order in range(1, degree + 1):  # the Cox–de Boor recurrence
             starts = span + torch.arange(1 - order, 1, device=x.device)
@@ -105,8 +114,23 @@ class BSpline(Partition):
             weights = torch.nn.functional.pad(weights * (1 - rise), (0, 1)) + torch.nn.functional.pad(
                 weights * rise, (1, 0)
             )
-        first = span - 2 * degree + degree // 2
         return (first + torch.arange(degree + 1, device=x.device)).clamp(0, nodes.shape[0] - 1), weights
+
+    def _open_knots(self, nodes: Tensor) -> Tensor:
+        """At the nodes for an odd degree, and else between them. They go on past the ends."""
+        beyond = torch.arange(1, self.degree + 2, device=nodes.device)
+        knots = torch.cat(
+            [nodes[0] - (nodes[1] - nodes[0]) * beyond.flip(0), nodes, nodes[-1] + (nodes[-1] - nodes[-2]) * beyond]
+        )
+        return knots if self.degree % 2 else (knots[1:] + knots[:-1]) / 2
+
+    def _clamped_knots(self, nodes: Tensor) -> Tensor:
+        """As many as leave one spline for each node."""
+        order = self.degree + 1
+        if nodes.shape[0] < order:
+            raise ValueError(f"clamped splines of degree {self.degree} need {order} nodes on an axis, got {len(nodes)}")
+        inner = nodes if self.degree % 2 else (nodes[1:] + nodes[:-1]) / 2
+        return torch.cat([nodes[:1].expand(order), inner[order // 2 : -(order // 2)], nodes[-1:].expand(order)])
 
 
 class Bernstein(Partition):
@@ -140,7 +164,7 @@ class Shepard(Partition):
         spacing: The step between nodes, which start at the first sample.
         nodes: The nodes themselves, in increasing order. Or scattered points ``(m, d)``, as one tensor or array.
         count: The number of nodes, which span the samples.
-        power: The exponent of the distance.
+        power: The exponent of the distance. It may be learned.
 
     Examples:
         >>> Shepard(3).memberships(torch.tensor([1.0]), torch.tensor([0.0, 3.0]))[1]
@@ -153,10 +177,18 @@ class Shepard(Partition):
         *,
         nodes: Array | None = None,
         count: int | Sequence[int] | None = None,
-        power: float = 2.0,
+        power: Scalar = 2.0,
     ) -> None:
         super().__init__(spacing, nodes=nodes, count=count)
-        self.power = as_positive(power, "power")
+        if isinstance(power, Number) or getattr(power, "requires_grad", False):
+            self.register_scalar("power", power, positive=True)
+        else:
+            self.power = as_positive(power, "power")
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if isinstance(self.power, Tensor):  # release 0.3.0 took it for a constant, and did not store it
+            state.setdefault(prefix + "power", self.power.detach())
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def is_separable(self) -> bool:
         return self._given != 1 or self._given_nodes()[0].ndim != 2
@@ -191,7 +223,11 @@ class Shepard(Partition):
     def _radial(self, points: Tensor, nodes: Tensor) -> Cover:
         logarithms = squared_distances(points, nodes).clamp(min=1e-300).log()
         index = torch.arange(nodes.shape[0], device=points.device)
-        return Cover(index.expand(points.shape[0], -1), torch.softmax(-self.power / 2 * logarithms, 1))
+        power = value_of(self.power)
+        if isinstance(power, Tensor):
+            require(power > 0, "power must be positive")
+            power = power.to(logarithms).reshape(())
+        return Cover(index.expand(points.shape[0], -1), torch.softmax(-power / 2 * logarithms, 1))
 
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
         return self._radial(x[:, None], nodes[:, None])
