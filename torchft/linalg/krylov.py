@@ -4,6 +4,7 @@ For a positive definite ``M``, each step minimises ``xᵀ M x / 2 − bᵀ x`` a
 all earlier ones. Each column has its own step lengths, and stops moving once it has converged.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -48,15 +49,26 @@ def deflated_solve(operator: Operator, values: Tensor, vectors: Tensor, rhs: Ten
     return out
 
 
-def least_squares(forward: Operator, transpose: Operator, rhs: Tensor, damping: float, tol: float) -> Tensor:
-    """The least ``x`` that minimises ``|A x − rhs|² + damping |x|²``, column by column."""
+def least_squares(
+    forward: Operator,
+    transpose: Operator,
+    rhs: Tensor,
+    damping: float,
+    tol: float,
+    steps: int = _ITERATIONS,
+    norm: float = 0.0,
+) -> Tensor:
+    """The least ``x`` that minimises ``|A x − rhs|² + damping |x|²``, column by column.
+
+    The slope falls to ``tol`` of its start, or of ``norm · |rhs|`` if that is more and the norm of ``A`` is known.
+    """
     sizes = rhs.abs().amax(0).clamp(min=torch.finfo(rhs.dtype).tiny)  # so that no energy overflows or vanishes
     residual = rhs / sizes
     direction = transpose(residual)
     solution = torch.zeros_like(direction)
     energy = _dot(direction, direction)
-    enough = tol**2 * energy
-    for _ in range(_ITERATIONS):
+    enough = tol**2 * torch.maximum(energy, norm**2 * _dot(residual, residual))
+    for _ in range(steps):
         if not (energy > enough).any():  # a column that is not finite stops too, and stays so
             return sizes * solution.masked_fill(~energy.isfinite(), torch.nan)
         image = forward(direction)
@@ -93,3 +105,39 @@ class Linear(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, axes: Any, *inputs: Any) -> tuple[Tensor, int]:
         return Linear.apply(inputs[0].movedim(axes[0], 0), *inputs[1:]), 0
+
+
+class FirstOrder(torch.autograd.Function):
+    """Adds nothing to a value, and a derivative: ``pull(gradient)`` goes to ``differentiable``.
+
+    A second one would be wrong.
+    """
+
+    @staticmethod
+    def forward(value: Tensor, differentiable: Tensor, pull: Callable[[Tensor], Tensor]) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.pull = inputs[2]
+        ctx.save_for_backward(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        return None, _Last.apply(ctx.pull(grads[0]), *ctx.saved_tensors), None
+
+
+class _Last(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, differentiable: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        raise NotImplementedError("an iterative solve, fit or logdet has no second derivative in the transform or shift")

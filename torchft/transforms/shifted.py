@@ -22,7 +22,7 @@ from torchft._runtime.modes import Ambient, broadcast_shapes, constants, detach,
 from torchft.domains.holder import as_shift
 from torchft.linalg import basics
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
-from torchft.linalg.krylov import Linear
+from torchft.linalg.krylov import FirstOrder, Linear
 from torchft.linalg.preconditioners import Nystrom, Preconditioner, Vecchia, left_by_nystrom
 from torchft.linalg.shifted import MOST_STEPS, NOT_DEFINITE, Shifted
 from torchft.linalg.symmetric import Cholesky, from_lower_half
@@ -43,42 +43,6 @@ _SINGULAR = "T + shift·I is singular, or too nearly so to be solved; change the
 _ROUNDED_BY = 2e-3
 _ROUNDED = "the solution is too large for {dtype}, whose rounding would show in a prediction; give a float64 signal"
 FINER = Ambient(1.0)  # the factor for the tolerance of any fast sum that is bound now
-
-
-class _FirstOrder(torch.autograd.Function):
-    """Adds nothing to a value, and a derivative: ``pull(gradient)`` goes to ``differentiable``.
-
-    A second one would be wrong.
-    """
-
-    @staticmethod
-    def forward(value: Tensor, differentiable: Tensor, pull: Callable[[Tensor], Tensor]) -> Tensor:
-        return value.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.pull = inputs[2]
-        ctx.save_for_backward(inputs[1])
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        return None, _Last.apply(ctx.pull(grads[0]), *ctx.saved_tensors), None
-
-
-class _Last(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(gradient: Tensor, differentiable: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        raise NotImplementedError("an iterative solve or logdet has no second derivative in the transform or the shift")
 
 
 def _as_shift(shift: Any, transform: Operator, action: LinearOperator) -> Tensor:
@@ -282,7 +246,7 @@ def _solve_by_iteration(system: System, rhs: Tensor, tol: float) -> Tensor:
     if not system.is_live():
         return inverse(rhs)
     x = inverse(rhs.detach())
-    return _FirstOrder.apply(x, rhs - system.matmul(x), inverse)
+    return FirstOrder.apply(x, rhs - system.matmul(x), inverse)
 
 
 def solve(transform: Operator, f: Tensor, shift: Any) -> Tensor:
@@ -332,4 +296,4 @@ def logdet(transform: Operator, shift: Any, probes: int | None) -> Tensor:
         value, left, right = (torch.stack(part).reshape((*lead, *part[0].shape)) for part in parts)
     if not system.is_live():
         return value
-    return _FirstOrder.apply(value, (left * system.matmul(right)).sum((-2, -1)), lambda gradient: gradient)
+    return FirstOrder.apply(value, (left * system.matmul(right)).sum((-2, -1)), lambda gradient: gradient)
