@@ -35,6 +35,11 @@ class Link(NamedTuple):
     samples: Tensor
     nodes: Tensor
 
+    def squared(self) -> "Link":
+        """With the squares of a formula's memberships."""
+        assert isinstance(self.cover, Cover)
+        return Link(Cover(self.cover.nodes, self.cover.weights.square()), self.samples, self.nodes)
+
 
 class Covering(Formula):
     """Nodes on a domain, each with a membership function."""

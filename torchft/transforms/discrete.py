@@ -1,5 +1,6 @@
 """The discrete F-transform of a fuzzy partition."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from torchft._checks import as_count
 from torchft._runtime.cache import Inputs
 from torchft._runtime.calls import checked
-from torchft._runtime.modes import full_precision
+from torchft._runtime.modes import detach, full_precision, in_one_piece
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points
 from torchft.domains.batch import Batch
@@ -17,10 +18,13 @@ from torchft.domains.cloud import PointCloud
 from torchft.domains.grid import is_grid
 from torchft.domains.holder import Scalar
 from torchft.domains.signals import Space, takes_complex, unmasked
-from torchft.linalg.basics import reciprocal
+from torchft.linalg.basics import as_columns, reciprocal, tolerance
+from torchft.ops.sparse import Csr
 from torchft.partitions.axes import Partition
+from torchft.partitions.between import Evidence, among_covered, with_damped_slopes
 from torchft.partitions.coarse import coarse_domain
 from torchft.partitions.covering import Covering, Link, Sampled
+from torchft.partitions.fitting import Fit
 from torchft.partitions.memberships import Memberships
 from torchft.partitions.polynomials import Normals, link_matrix
 from torchft.partitions.products import RaisedCosine, Triangular
@@ -100,8 +104,7 @@ class DiscreteTransform(Transform):
                 matrix = partition.matrix_on(domain)
                 points = None if domain.points is None else partition.centres_on(domain, matrix)
             else:
-                link = self._single_link(0)
-                matrix, points = link_matrix(link, 0, torch.float64).matrix, link.nodes
+                matrix, points = _as_one_matrix(partition, domain, 0), self.nodes.flatten(0, -2)
             if isinstance(domain, Points):
                 domain = PointCloud(domain.points, mass=domain.mass)
             points = None if points is None else points.to(domain.dtype)
@@ -119,6 +122,42 @@ class DiscreteTransform(Transform):
             memberships = self._memberships(torch.float64 if self.degree else x.dtype)
             return target.write(checked(memberships.masked(x, self._with_mass(weights), self._normals())), form)
 
+    @takes_complex("signal")
+    def fit(self, signal: Array, mask: Array | None = None) -> Tensor:
+        """The components whose ``inverse`` is nearest to the signal, in the mass: ``argmin Σ w (T.inverse(c) − f)²``.
+
+        The transform itself takes means, which smooth; this keeps all that the memberships can hold. Of components that
+        fit equally well, it gives the nearest to the transform's. A gradient costs a second solve, and keeps no
+        iteration. In the geometry and the partition there is a first derivative alone.
+
+        Args:
+            signal: ``(..., *domain_shape, channels)``, or one signal without channels.
+            mask: True where a value is known, or a weight for each value.
+
+        Examples:
+            >>> from torchft import Grid, partitions
+            >>> T = DiscreteTransform(partitions.Triangular(spacing=2), Grid(5))
+            >>> T.fit(torch.tensor([1.0, 3.0, 5.0, 7.0, 9.0]))
+            tensor([1., 5., 9.])
+        """
+        source, target = self.signal_spaces()
+        x, form, weights = source.read_masked(signal, mask, "signal", self._device)
+
+        with full_precision(x.device):
+            return target.write(checked(in_one_piece(lambda: self._fitted(x, weights)), x), form)
+
+    def _fitted(self, x: Tensor, weights: Tensor | None) -> Tensor:
+        memberships, normals = self._memberships(torch.float64), self._normals()
+        tol, x = tolerance(x.dtype) / 100, x.double()
+        explicit = functools.partial(_as_one_matrix, self.partition, self.held_domain(), self.degree)
+        if weights is None:
+            fit = self.kept_between_calls()(("fit", tol), lambda: Fit(memberships, normals, explicit, self._weights(), tol))
+            return fit(x, memberships.direct(x))
+        weights = self._with_mass(weights.double())
+        groups = weights.reshape(-1, 1) if weights.numel() == x.shape[-2] else as_columns(weights.expand(x.shape))
+        known = torch.where(weights > 0, x, 0)
+        return Fit(memberships, normals, explicit, groups, tol)(known, memberships.masked(known, weights, normals))
+
     def covered(self, mask: Array | None = None) -> Tensor:
         """True at the nodes that cover a known sample: ``node_shape``, for a mask of the domain's shape."""
         domain = self.held_domain()
@@ -128,7 +167,11 @@ class DiscreteTransform(Transform):
 
     @takes_complex("components")
     def inverse(self, components: Array, points: DomainLike | None = None) -> Tensor:
-        """``Σ_i A_i(p) F_i(p)`` at the samples, or at other ``points``, which may be a ``Grid``."""
+        """``Σ_i A_i(p) F_i(p)`` at the samples, or at other ``points``, which may be a ``Grid``.
+
+        At other points it blends the nodes that cover samples alone, and takes the nearest of them where none reaches.
+        A node with barely enough samples for its polynomial has its slopes damped there.
+        """
         return _Blend(self, points)(components) if points is not None else _blend(self, components)
 
     def at(self, points: DomainLike) -> Transform:
@@ -156,12 +199,6 @@ class DiscreteTransform(Transform):
     def _links(self, samples: Domain) -> list[Link]:
         return self.partition.links_on(self.held_domain(), samples, self.degree)
 
-    def _single_link(self, degree: int) -> Link:
-        """That of its own samples, as if they were scattered."""
-        domain = self.held_domain()
-        samples = Points(domain.to(torch.float64).points) if self._on_grid else domain
-        return self.partition.links_on(domain, samples, degree)[0]
-
     def _precision(self, dtype: torch.dtype) -> torch.dtype:
         """Higher moments and uneven samples make the nodes' systems too delicate for float32."""
         highest_in_float32 = 1 if self._on_grid else 0
@@ -181,6 +218,23 @@ class DiscreteTransform(Transform):
         domain = self.held_domain()
         return self._cache.get("normals", self.cache_inputs(), lambda: Normals(self._links(domain), self.degree))
 
+    def _evidence(self) -> Evidence:
+        def build() -> Evidence:
+            domain = self.held_domain()
+            weights = self._weights()
+            normal = self._normals()(weights)[..., 0]
+            if not self.degree:
+                return Evidence(normal, normal)
+            squares = [link.squared() for link in self._links(domain)]
+            return Evidence(normal, Normals(squares, self.degree)(weights.square())[..., 0])
+
+        return self._cache.get("evidence", self.cache_inputs(), build)
+
+    def _weights(self) -> Tensor:
+        """Those of the samples, ``(n, 1)`` in float64."""
+        domain = self.held_domain()
+        return self._with_mass(torch.ones(len(domain), 1, dtype=torch.float64, device=domain.device))
+
     def _with_mass(self, weights: Tensor) -> Tensor:
         return weights if self._on_grid else weights * self.partition.weights_on(self.held_domain())[:, None]
 
@@ -189,6 +243,17 @@ class DiscreteTransform(Transform):
         ones = memberships.node_mass.new_ones((), dtype=dtype).expand(len(domain), 1)
         mass = ones if self._on_grid else domain.mass.to(dtype)[:, None]
         return LinearOperator(memberships.direct, memberships.adjoint, mass, memberships.node_mass.to(dtype))
+
+
+def _scattered(domain: Domain) -> Domain:
+    """A grid's points as any others."""
+    return Points(domain.to(torch.float64).points) if is_grid(domain) else domain
+
+
+def _as_one_matrix(partition: Covering, domain: Domain, degree: int) -> Csr:
+    """The inverse transform, which on a grid is else a product of several."""
+    link = partition.links_on(domain, _scattered(domain), degree)[0]
+    return link_matrix(link, degree, torch.float64).matrix
 
 
 def _blend(transform: DiscreteTransform, components: Any) -> Tensor:
@@ -204,7 +269,7 @@ def _blend(transform: DiscreteTransform, components: Any) -> Tensor:
 
 
 class _Blend(Transform):
-    """The classical inverse at other points. A diffusion partition has no formula there, and is interpolated."""
+    """The classical inverse at other points. A partition that has no formula there is interpolated."""
 
     def __init__(self, base: DiscreteTransform, points: DomainLike) -> None:
         target = as_target(points, base.held_domain())
@@ -223,16 +288,27 @@ class _Blend(Transform):
     def at(self, points: DomainLike) -> Transform:
         return _Blend(self.base, points)
 
+    def _memberships(self, dtype: torch.dtype) -> Memberships:
+        base, target = self.base, self.held_domain("target")
+        if self.extension is not None:
+            return base._memberships(dtype)
+        evidence = base._evidence()
+        is_covered = evidence.normal[0, 0] > 0
+        is_whole = base._cache.decision("covered", lambda: [is_covered], lambda _: bool(detach(is_covered).all()))
+        if is_whole and (base._on_grid or not base.degree):  # then a grid of points is read axis by axis
+            return Memberships.of(base._links(target), base.degree, dtype)
+        link = base._links(_scattered(target))[0]
+        link = link if is_whole else among_covered(link, is_covered, self._cache)
+        return with_damped_slopes(link, evidence, base.degree, dtype)
+
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         base = self.base
         (source, target) = self.end_domains()
         where = target if self.extension is None else source
         precision = base._precision(dtype)
         inputs = [*base.cache_inputs(), *target.cache_inputs()]
-        memberships = self._cache.get(
-            precision, inputs, lambda: Memberships.of(base._links(where), base.degree, precision)
-        )
         node_mass = base.bind_action(dtype).target_mass
+        memberships = self._cache.get(precision, inputs, lambda: self._memberships(precision))
         mass = where.mass.to(dtype)[:, None]
         blend = LinearOperator(
             memberships.inverse, lambda x: memberships.moments(mass * x) * reciprocal(node_mass), node_mass, mass
