@@ -1,6 +1,5 @@
 """Chooses how a filter is applied on a domain: by the cheapest route that is right. Nothing else chooses that."""
 
-import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -36,7 +35,7 @@ class Route(NamedTuple):
 def choose(domain: Domain, request: Request) -> Route:
     """What the request names; else an exact route that is cheap on this domain; else the best planned one."""
     if request.k is not None or request.method == "eigen":
-        return Route("eigen", partial(_by_pairs, domain, request, request.k or _longest(domain)))
+        return Route("eigen", partial(_by_pairs, domain, request, request.k or domain.most_points()))
     if request.method == "pade":
         return Route("pade", partial(_by_pade, domain, request))
     if request.polynomial is not None:
@@ -45,7 +44,7 @@ def choose(domain: Domain, request: Request) -> Route:
         if (grid := domain.grid_weights()) is not None:
             return Route("cosine", partial(_by_cosines, *grid, domain.device, request))
         if _is_small(domain):
-            return Route("eigen", partial(_by_pairs, domain, request, _longest(domain)))
+            return Route("eigen", partial(_by_pairs, domain, request, domain.most_points()))
     return _planned(domain, request)
 
 
@@ -56,8 +55,8 @@ def _planned(domain: Domain, request: Request) -> Route:
     automatic = request.method == "auto"
     count = _pairs_below(laplacian, plan.flat_from) if automatic and plan.series is None else None
     if plan.series is None and count is None:
-        if automatic and _longest(domain) <= _DENSE_IF_NEEDED:
-            return Route("eigen", partial(_by_pairs, domain, request, _longest(domain)))
+        if automatic and domain.most_points() <= _DENSE_IF_NEEDED:
+            return Route("eigen", partial(_by_pairs, domain, request, domain.most_points()))
         plan, request = _without_derivatives(laplacian, request, plan.obstacle)
     if is_compiling() and request.terms is None:
         evaluation.require_still_fits(plan, request, laplacian.bound(), domain.device)
@@ -79,14 +78,9 @@ def _without_derivatives(laplacian: NormalizedLaplacian, request: Request, obsta
     )
 
 
-def _longest(domain: Domain) -> int:
-    """The number of points in its largest shape."""
-    return max([end - start for start, end in itertools.pairwise(domain.shape_offsets())])
-
-
 def _is_small(domain: Domain) -> bool:
     """Small shapes are decomposed one by one. Many small graphs are better off as one sparse matrix."""
-    if _longest(domain) > _DENSE_UP_TO:
+    if domain.most_points() > _DENSE_UP_TO:
         return False
     return len(domain.shape_offsets()) <= _MANY or domain.is_stack or domain.points is not None
 

@@ -1,12 +1,13 @@
 """The data-driven F-transform: a filter of a domain's Laplacian."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_floating, as_positive, require, require_choice, require_finite
+from torchft._checks import ConvergenceError, as_count, as_floating, as_positive, require, require_choice, require_finite
 from torchft._runtime.cache import Inputs, unique_key
 from torchft._runtime.guard import Keep
 from torchft._runtime.modes import full_precision, requires_grad
@@ -15,7 +16,7 @@ from torchft.domains.holder import Scalar, value_of
 from torchft.domains.reading import as_domain
 from torchft.filters import Combined, Diffusion, Filter, FilterLike, Gains, Successive, as_filter, polynomial_gains
 from torchft.linalg.basics import negligible, reciprocal
-from torchft.linalg.lowest import capacity
+from torchft.linalg.lowest import capacity, first_gap
 from torchft.linalg.spectrum import Spectrum
 from torchft.ops.gram import safe_sqrt
 from torchft.spectral import planning
@@ -28,6 +29,8 @@ from torchft.transforms.decomposition import Decomposition
 from torchft.transforms.linear_operator import LinearOperator
 
 METHODS = ("auto", "eigen", "chebyshev", "rational", "pade")
+_FINEST = 1e-11  # the tolerance that a long series can still meet
+_CLEAR = 10  # times its error, from which a gain can be inverted as it is
 
 
 class SpectralTransform(Transform):
@@ -47,6 +50,7 @@ class SpectralTransform(Transform):
         k: The number of eigenpairs to keep.
         tol: The error, as a fraction of the signal's norm times the filter's largest gain. The gradient in the filter's
             parameters meets it too, against the largest derivative of the gain.
+            Where a series leaves such an error, ``inverse`` and negative powers fade out the gains under it.
         terms: Fixes the length of the polynomial, whatever its error.
 
     Examples:
@@ -163,10 +167,10 @@ class SpectralTransform(Transform):
         )
         return Decomposition(spectrum, True, (mass, mass))
 
-    def _with(self, filter: Filter, k: int | None) -> "SpectralTransform":
+    def _with(self, filter: Filter, k: int | None, tol: float | None = None) -> "SpectralTransform":
         keeps_method = self.method != "pade" and k is None and self.terms is None
         method = self.method if keeps_method else "auto"
-        return SpectralTransform(filter, self.held_domain(), method, k, tol=self.tol)
+        return SpectralTransform(filter, self.held_domain(), method, k, tol=tol or self.tol)
 
     def _floor(self) -> float:
         """The gain under which the filter counts as zero. One with a pole at zero has no natural largest gain."""
@@ -176,6 +180,45 @@ class SpectralTransform(Transform):
         if planning.jumps_at_zero(lambda values: gains_at(values)[..., None], gains, laplacian):
             return 0.0
         return negligible(self._dtype) * float(gains.abs().max())
+
+    def _series_error(self) -> float | None:
+        """Its ``tol`` if a series applies it, or zero if that series is exact, as for a polynomial. Else None."""
+        try:
+            route = self.route if self.terms is None else None
+        except ConvergenceError:
+            return None
+        if route not in ("chebyshev", "rational"):
+            return self.tol if route == "pade" else None
+        request, probes = self._request(2)._replace(derivatives=False), self._probes()
+        series = planning.planned(self.held_domain().normalized_laplacian(), request).series
+        assert series is not None
+        gains = request.response(probes)
+        errors = series.evaluate(series.coefficients(request.response, probes.device), probes) - gains
+        return self.tol if errors.abs().max() > _FINEST * gains.abs().max() else 0.0
+
+    def _negative_power(self, exponent: float) -> Transform:
+        """Gains that drown in the error of the transform itself are not inverted."""
+        floor, gains_at = self._floor(), self._gains()
+        gains = gains_at(self._probes()).detach().abs()
+        largest = float(gains.max())
+        if floor and gains.min() <= _CLEAR * max(floor, self.tol * largest):
+            error = self._series_error()
+            lost = max(floor, (error or 0.0) * largest)
+            if error is not None and self._vanishes_at_zero_alone(_CLEAR * lost if error else lost):
+                floor = 0.0
+            elif error:
+                # The error of the inverse's own series is a share of its largest gain, which is now that much larger.
+                tol = max(self.tol * (lost / largest) ** -exponent, min(self.tol, _FINEST))
+                return self._with(Combined(functools.partial(_faded_power, exponent, lost), self.filter), None, tol)
+        return self._with(Combined(functools.partial(_power, exponent, floor), self.filter, terms=self.terms), self.k)
+
+    def _vanishes_at_zero_alone(self, floor: float) -> bool:
+        """Whether it is zero there, and above the floor from the first eigenvalue on, as the Laplacian itself is."""
+        gains_at = self._gains()
+        if gains_at(self._probes()[:1]).any():
+            return False
+        gap = first_gap(self.held_domain().normalized_laplacian().detached)
+        return bool(gains_at(self._probes(gap)).abs().min() > floor)
 
     def adjoint(self) -> Transform:
         return self
@@ -192,6 +235,8 @@ class SpectralTransform(Transform):
         if rank is not None:
             return super().power(exponent, rank)
         exponent = lowrank.as_exponent(exponent)
+        if exponent < 0:
+            return self._negative_power(exponent)
         floor = 0.0 if exponent > 0 else self._floor()
         return self._with(Combined(functools.partial(_power, exponent, floor), self.filter, terms=self.terms), self.k)
 
@@ -216,3 +261,9 @@ def _power(exponent: float, floor: float, gains: Tensor) -> Tensor:
     if not exponent.is_integer():
         require(gains >= 0, lowrank.INDEFINITE)
     return lowrank.power(_significant(gains, floor), exponent)
+
+
+def _faded_power(exponent: float, floor: float, gains: Tensor) -> Tensor:
+    """A negative power that fades to zero under ``floor``. A series could not follow a step there."""
+    steep = (gains / floor) ** (2 * math.ceil(1 - exponent))
+    return _power(exponent, _FINEST * floor, gains) * steep / (1 + steep)
