@@ -42,6 +42,7 @@ _HOMES = {
     "estimate_noise": "denoisers.risk",
     "from_pyg": "domains.pyg",
     "hierarchy": "transforms.hierarchy",
+    "identity": "transforms.linear",
     "inpaint": "denoisers.inpaint",
     "knn": "domains.knn",
     "laplacian": "domains.laplacian",
@@ -94,6 +95,7 @@ if TYPE_CHECKING:
     from torchft.transforms.hierarchy import hierarchy as hierarchy
     from torchft.transforms.kernel import KernelTransform as KernelTransform
     from torchft.transforms.linear import LinearTransform as LinearTransform
+    from torchft.transforms.linear import identity as identity
     from torchft.transforms.sampling import Extension as Extension
     from torchft.transforms.sampling import Sampling as Sampling
     from torchft.transforms.spectral import SpectralTransform as SpectralTransform

@@ -1,4 +1,4 @@
-"""Sums, multiples, compositions and adjoints of transforms."""
+"""Sums, multiples, compositions, adjoints and similar forms of transforms."""
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torchft.domains.holder import Formula
 from torchft.domains.signals import Space
 from torchft.transforms.base import Transform
 from torchft.transforms.linear_operator import LinearOperator
+from torchft.transforms.operator import Operator
 
 
 def require_alike(first: Transform, second: Transform) -> None:
@@ -17,6 +18,8 @@ def require_alike(first: Transform, second: Transform) -> None:
     if first.signal_spaces() != second.signal_spaces():
         shapes = [" to ".join(str(space.shape) for space in part.signal_spaces()) for part in (first, second)]
         raise ValueError(f"the transforms act on different domains: {shapes[0]}, and {shapes[1]}")
+    if first.as_multiple_of_identity() is not None or second.as_multiple_of_identity() is not None:
+        return  # it is the same in any mass
     ours = first.bind_action(first._dtype)
     theirs = second.bind_action(second._dtype)
     for masses in ((ours.source_mass, theirs.source_mass), (ours.target_mass, theirs.target_mass)):
@@ -66,6 +69,10 @@ class Scaled(Derived, Formula):
     def at(self, points: DomainLike) -> Transform:
         return self.base.at(points) * self.factor
 
+    def as_multiple_of_identity(self) -> Tensor | None:
+        own = self.base.as_multiple_of_identity()
+        return None if own is None else own * self.scalar("factor").to(own).reshape(())
+
     def bind_action(self, dtype: torch.dtype) -> LinearOperator:
         base = self.base.bind_action(dtype)
         factor = self.scalar("factor").to(base.source_mass).reshape(())
@@ -81,8 +88,14 @@ class Sum(Derived):
 
     def __init__(self, base: Transform, other: Transform) -> None:
         require_alike(base, other)
+        if base.as_multiple_of_identity() is not None:  # the sum has the masses of its first part
+            base, other = other, base
         super().__init__(base)
         self.other = other
+
+    def without_identity(self) -> tuple[Operator, Tensor | None]:
+        factor = self.other.as_multiple_of_identity()
+        return (self, None) if factor is None else (self.base, factor)
 
     def at(self, points: DomainLike) -> Transform:
         return self.base.at(points) + self.other.at(points)
@@ -95,6 +108,30 @@ class Sum(Derived):
             forward=lambda x: first.forward(x) + second.forward(x),
             adjoint=lambda y: first.adjoint(y) + second.adjoint(y),
             kernel_rows=has_rows and (lambda index: first.rows(index) + second.rows(index)),
+        )
+
+
+class Similar(Derived):
+    """``S⁻¹ U S``: a ``power`` of the ``base``, whose symmetrised form has the power ``U``."""
+
+    route = "eigen"
+
+    def __init__(self, base: Transform, exponent: float, rank: int | None) -> None:
+        super().__init__(base)
+        self.exponent, self.rank = exponent, rank
+
+    def at(self, points: DomainLike) -> Transform:
+        return Composed(self.base.at(points), Similar(self.base, self.exponent - 1, self.rank))
+
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
+        similar = self.base.symmetrised()
+        assert similar is not None
+        inner, scales = similar[0].power(self.exponent, self.rank).bind_action(dtype), similar[1]().to(dtype)
+        return LinearOperator(
+            lambda x: inner.forward(scales * x) / scales,
+            lambda y: scales * inner.adjoint(y / scales),
+            inner.source_mass,
+            inner.target_mass,
         )
 
 

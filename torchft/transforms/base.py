@@ -108,7 +108,10 @@ class Transform(Operator):
         return transforms.interpolation.Interpolation(self.end_domains()[1], points) @ self
 
     def spectrum(self, k: int) -> tuple[Tensor, Tensor]:
-        """Finds the eigenpairs of largest magnitude of a self-adjoint transform.
+        """Finds the eigenpairs of largest magnitude of a self-adjoint transform, or of a row-normalised one.
+
+        The latter's vectors are the coordinates of a diffusion map. They are orthonormal in the mass times the kernel's
+        row sums, and the first is constant.
 
         Args:
             k: Their number.
@@ -117,6 +120,9 @@ class Transform(Operator):
             Values ``(k,)``, the largest first, and mass-orthonormal vectors ``(n, k)``.
         """
         with full_precision(self._device):
+            if (similar := self.symmetrised()) is not None:
+                values, vectors = similar[0].spectrum(k)
+                return values, (vectors / similar[1]()).to(vectors.dtype)
             return self.decompose(self._rank(k, "k"), self._dtype, warn=False).eigenpairs()
 
     def svd(self, k: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -180,11 +186,12 @@ class Transform(Operator):
         return self.pinv(rank)(components)
 
     @takes_complex("signal")
-    def solve(self, signal: Array, shift: Scalar) -> Tensor:
-        """``(T + shift · I)⁻¹ signal``, for a self-adjoint transform. The sum may be indefinite.
+    def solve(self, signal: Array, shift: Scalar = 0.0) -> Tensor:
+        """``(T + shift · I)⁻¹ signal``. The sum may be indefinite, and need not be self-adjoint.
 
         This is the regularised inverse transform. At unit mass it gives the weights of kernel ridge regression. A small
-        system is factored, and a large one iterated on by products, until a factor would be cheaper.
+        system is factored, and a large one iterated on by products, until a factor would be cheaper: by MINRES if it is
+        self-adjoint or row-normalised, and else by GMRES. A gradient costs one more solve.
 
         Args:
             signal: ``(..., *domain_shape, channels)``, or one signal without channels.
@@ -205,7 +212,7 @@ class Transform(Operator):
             return space.write(checked(in_one_piece(lambda: shifted.solve(self, x, shift)), x), form)
 
     def logdet(self, shift: Scalar, probes: int | None = None) -> Tensor:
-        """``log det(T + shift · I)``, for a self-adjoint transform. With ``solve`` it gives a Gaussian likelihood.
+        """``log det(T + shift · I)``, for a self-adjoint or row-normalised transform. It serves a Gaussian likelihood.
 
         Args:
             shift: As for ``solve``. The sum must be positive definite.
@@ -225,13 +232,15 @@ class Transform(Operator):
         """Raises the transform to a power. Zero eigenvalues stay zero.
 
         Args:
-            exponent: Any number if the transform is self-adjoint, and else a positive whole one.
+            exponent: Any number if the transform is self-adjoint or row-normalised, and else a positive whole one.
             rank: The number of its largest values to keep. The default is all.
 
         Returns:
             A transform.
         """
         is_whole = exponent >= 1 and float(exponent).is_integer()
+        if (rank is not None or not is_whole) and self.symmetrised() is not None:
+            return transforms.algebra.Similar(self, transforms.lowrank.as_exponent(exponent), self._rank(rank))
         if rank is not None or not is_whole:
             return transforms.lowrank.Power(self, self._rank(rank), exponent)
         if exponent == 1:

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchft._checks import as_count, holds, require_choice
 from torchft._runtime.cache import Cache, Inputs
+from torchft._runtime.copies import shallow_copy
 from torchft._runtime.deferred import must_not_wait
+from torchft._runtime.guard import Guard
 from torchft._runtime.modes import detach, full_precision, is_plain_call, is_tracing
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points, coordinates
@@ -104,6 +106,23 @@ class KernelTransform(Transform):
     def summed_to(self) -> float | None:
         return self.tol
 
+    def symmetrised(self) -> tuple[Transform, Callable[[], Tensor]] | None:
+        """``K W / S`` is ``S^−½ (S^−½ K S^−½ W) S^½``."""
+        source, target = self.end_domains()
+        if self.normalize != "row" or target is not source:
+            return None
+        twin = shallow_copy(self)  # with the same kernel and domain, and in no state dict
+        vars(twin).update(normalize="symmetric", _guard=Guard(), _cache=self._plans.constant("symmetric", (), Cache))
+
+        def roots() -> Tensor:
+            side = Side.of(source, torch.float64)
+            plain = twin._gram(side, side, twin._sums(source, source))
+            gram = NormalizedGram(plain, "symmetric", twin._cache, twin.cache_inputs())
+            divisors = gram.column_divisors * gram.unit.sqrt()
+            return side.joined(torch.where(divisors.isinf(), 1, divisors))  # at a point without mass that none reaches
+
+        return twin, roots
+
     def matrix_entries(self) -> Entries | None:
         source, target = self.end_domains()
         if self.normalize or self.landmarks or source.is_batch or target is not source or source.points.ndim > 2:
@@ -141,10 +160,7 @@ class KernelTransform(Transform):
             return action
         source = Side.of(source_domain, dtype)
         target = source if target_domain is source_domain else Side.of(target_domain, dtype)
-        kernel = self.kernel
-        if self.landmarks is not None:
-            kernel = NystromKernel(Nystrom(kernel, source.points, self.landmarks, self._cache), self._cache)
-        plain = Gram(kernel, target, source, sums)
+        plain = self._gram(target, source, sums)
         is_plain = is_plain_call()  # the next two ways look at the sizes and the values
         if is_plain and (groups := self._groups_of_like_size(source_domain, target_domain)) is not None:
             return self._group_by_group(groups, target, source)
@@ -156,6 +172,12 @@ class KernelTransform(Transform):
             target.given_mass,
             None if source_domain.is_batch else gram.rows,
         )
+
+    def _gram(self, target: Side, source: Side, sums: Sums | None) -> Gram:
+        kernel = self.kernel
+        if self.landmarks is not None:
+            kernel = NystromKernel(Nystrom(kernel, source.points, self.landmarks, self._cache), self._cache)
+        return Gram(kernel, target, source, sums)
 
     def _normalized(self, plain: Gram, cache: Cache) -> Gram:
         return plain if self.normalize is None else NormalizedGram(plain, self.normalize, cache, self.cache_inputs())

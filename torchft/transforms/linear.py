@@ -1,4 +1,4 @@
-"""A user's own linear operator, as a transform."""
+"""A user's own linear operator, and the identity, as transforms."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import holds, in_either_precision
+from torchft._runtime.cache import Inputs
 from torchft._runtime.modes import is_compiling
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
@@ -70,6 +71,35 @@ class LinearTransform(Transform):
             return action.adjoint(y)
 
         return action._replace(adjoint=checked_adjoint)
+
+
+class Identity(Transform):
+    def as_multiple_of_identity(self) -> Tensor:
+        return torch.ones((), dtype=torch.float64, device=self._device)
+
+    def cache_inputs(self) -> Inputs:
+        return self.held_domain().cache_inputs()
+
+    def bind_action(self, dtype: torch.dtype) -> LinearOperator:
+        mass = self.held_domain().mass.to(dtype)[..., None]
+        return LinearOperator(torch.clone, torch.clone, mass, mass)
+
+
+def identity(domain: DomainLike | int | tuple[int, ...]) -> Transform:
+    """Gives the transform that changes nothing, for equations such as Fredholm's ``(I − T) u = f``.
+
+    Args:
+        domain: A domain or a tensor of points; or a size or a tuple of sizes, for a grid.
+
+    Returns:
+        A transform, which adds to any other on signals of that shape.
+
+    Examples:
+        >>> shift = LinearTransform(lambda x: x.roll(1, 0), lambda y: y.roll(-1, 0), 3)
+        >>> (identity(3) - shift / 2).solve(torch.tensor([7.0, 0.0, 0.0]))
+        tensor([8., 4., 2.])
+    """
+    return Identity(domain=_as_end(domain))
 
 
 def _as_end(domain: Any) -> Domain:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._checks import holds
 from torchft.domains.base import Domain
 from torchft.linalg.basics import Operator, reciprocal, seeded_randn
 from torchft.linalg.dominant import Matrix, require_dense
@@ -53,6 +54,15 @@ class LinearOperator(NamedTuple):
             self.source_mass,
             other.target_mass,
         )
+
+    def transposed(self, y: Tensor) -> Tensor:
+        """``Mᵀ y = W_source M* W_target⁻¹ y``. The adjoint knows nothing of points without mass, but autograd does."""
+        if holds(self.source_mass > 0) and holds(self.target_mass > 0):
+            return self.source_mass * self.adjoint(y / self.target_mass)
+        with torch.enable_grad():
+            x = (self.source_mass * y[..., :1, :]).detach().requires_grad_()
+            image = self.forward(x)
+            return torch.autograd.grad(image, x, y.expand(image.shape))[0]
 
     def rows(self, index: Tensor) -> Tensor:
         if self.kernel_rows is not None:

@@ -70,6 +70,18 @@ class Operator(DomainModule):
         """The tolerance of its own fast sums, if it has any."""
         return None
 
+    def as_multiple_of_identity(self) -> Tensor | None:
+        """The factor, if it is one by construction."""
+        return None
+
+    def without_identity(self) -> tuple["Operator", Tensor | None]:
+        """If it is a sum with a multiple of the identity: the other part, and that factor."""
+        return self, None
+
+    def symmetrised(self) -> tuple[Any, Callable[[], Tensor]] | None:
+        """If it is ``S⁻¹ U S`` for a transform ``U`` that may be self-adjoint: that, and what gives the diagonal ``S``."""
+        return None
+
     def decompose(self, k: int | None, dtype: torch.dtype, warn: bool = True) -> Decomposition:
         """The ``k`` largest eigenpairs or singular triplets, or all. ``warn`` if that cuts a repeated value."""
         return decompose(self.bind_action(dtype), k, self.cache_inputs(), self._cache, warn)
