@@ -48,6 +48,7 @@ _HOMES = {
     "laplacian": "domains.laplacian",
     "load": "io.files",
     "native_available": "ops.backend",
+    "resample": "transforms.resampling",
     "save": "io.files",
 }
 _MODULES = ("denoisers", "filters", "kernels", "models", "nn", "partitions", "plot", "shapes", "testing")
@@ -96,6 +97,7 @@ if TYPE_CHECKING:
     from torchft.transforms.kernel import KernelTransform as KernelTransform
     from torchft.transforms.linear import LinearTransform as LinearTransform
     from torchft.transforms.linear import identity as identity
+    from torchft.transforms.resampling import resample as resample
     from torchft.transforms.sampling import Extension as Extension
     from torchft.transforms.sampling import Sampling as Sampling
     from torchft.transforms.spectral import SpectralTransform as SpectralTransform

@@ -44,7 +44,7 @@ def _sizes(layout: str) -> list[int]:
     return [int(size) for size in layout.split()]
 
 
-def _stencils(
+def stencils(
     points: Tensor, origin: Tensor, rate: float, pieces: Tensor, sizes: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
     """Each point's nodes and memberships, both ``(n, order ** d)``."""
@@ -68,7 +68,7 @@ def _tiles(points: Tensor, pieces: Tensor, columns: int) -> list[slice]:
 
 
 def _read_tile(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, grid: Tensor) -> Tensor:
-    nodes, weights = _stencils(points, origin, rate, pieces, grid.shape[1:])
+    nodes, weights = stencils(points, origin, rate, pieces, grid.shape[1:])
     return (grid.flatten(1)[:, nodes] * weights).sum(2).mT
 
 
@@ -81,7 +81,7 @@ def _spline_spread(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, 
         return grid
     grid.zero_()
     for rows in _tiles(points, pieces, len(grid)):
-        nodes, weights = _stencils(points[rows], origin, rate, pieces, sizes)
+        nodes, weights = stencils(points[rows], origin, rate, pieces, sizes)
         grid.flatten(1).index_add_(1, nodes.flatten(), (values[rows].mT[..., None] * weights).flatten(1))
     return grid
 
