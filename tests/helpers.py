@@ -12,6 +12,7 @@ import scipy.linalg
 import torch
 
 import torchft as ft
+from torchft._runtime.cache import Cache
 
 ROOT = Path(__file__).parent.parent
 
@@ -104,3 +105,8 @@ def cube(side=5, shake=0.0):
     return ft.TetMesh(
         points + inner * shake / side * (rand(side**3, 3) - 0.5), (corners[:, None, None] + steps).view(-1, 4)
     )
+
+
+def afresh(domain):
+    """A copy that keeps nothing."""
+    return domain.replaced({}).sharing(Cache())

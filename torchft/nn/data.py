@@ -20,6 +20,7 @@ from torchft.domains.batch import Batch
 from torchft.domains.reading import batch
 from torchft.domains.tangents import gradient_operators
 from torchft.spectral.pairs import Pairs, kept_pairs, lowest_pairs
+from torchft.transforms.hierarchy import hierarchy, kept_ratios
 
 D = TypeVar("D", bound=Domain)
 Item: TypeAlias = Any
@@ -34,14 +35,19 @@ _EITHER = (
 _ARRAYS = ("values", "vectors", "mass")
 
 
-def precompute(domain: D, k: int = 128, cache: str | os.PathLike[str] | None = None) -> D:
+def precompute(
+    domain: D, k: int = 128, cache: str | os.PathLike[str] | None = None, *, ratio: float | None = None
+) -> D:
     """Computes the eigenpairs and the tangent gradients that layers use, so that no worker has to.
+
+    If the domain has a hierarchy, its coarse levels get them too.
 
     Args:
         domain: A domain or a batch.
         k: The number of eigenpairs, as the layers have it.
         cache: A directory for the eigenpairs, with one file for each shape, named by its contents and settings. A file
             that is damaged is computed and written again.
+        ratio: Builds ``ft.hierarchy(domain, ratio)`` first.
 
     Returns:
         The same domain, which keeps them.
@@ -55,18 +61,29 @@ def precompute(domain: D, k: int = 128, cache: str | os.PathLike[str] | None = N
         raise ValueError(f"domain must be a Domain, which can keep its operators; got {type(domain).__name__}")
     k = as_count(k, "k")
     for member in domain.members:
-        precompute(member, k, cache)
+        precompute(member, k, cache, ratio=ratio)
     with torch.no_grad():
-        if cache is not None and not domain.members:
-            path = Path(cache) / f"{_digest(domain, k)}.npz"
-            if (stored := _read(path, domain, k)) is not None:
-                kept_pairs(domain, k, domain.dtype, stored=stored)
-            else:
-                _write(path, lowest_pairs(domain, k, domain.dtype))
-        lowest_pairs(domain, k, domain.dtype)
-        if domain.points is not None and domain.points.shape[1] <= 3:
-            gradient_operators(domain)
+        ratios = {*kept_ratios(domain.cached_keys()), *([] if ratio is None else [ratio])}
+        for level in _with_levels(domain, ratios):
+            _prepare(level, k, cache)
     return domain
+
+
+def _with_levels(domain: Domain, ratios: Collection[float]) -> list[Domain]:
+    """It and the coarse domains of its hierarchies."""
+    return [domain, *[T.coarse for ratio in ratios for T in hierarchy(domain, ratio)]]
+
+
+def _prepare(domain: Domain, k: int, cache: str | os.PathLike[str] | None) -> None:
+    if cache is not None and not domain.members:
+        path = Path(cache) / f"{_digest(domain, k)}.npz"
+        if (stored := _read(path, domain, k)) is not None:
+            kept_pairs(domain, k, domain.dtype, stored=stored)
+        else:
+            _write(path, lowest_pairs(domain, k, domain.dtype))
+    lowest_pairs(domain, k, domain.dtype)
+    if domain.points is not None and domain.points.shape[1] <= 3:
+        gradient_operators(domain)
 
 
 def _write(path: Path, found: Pairs) -> None:
@@ -109,8 +126,8 @@ def collate(items: Sequence[Item], *, per_point: Collection[Key] = (), per_shape
             targets of graphs that all have 12 nodes, is taken to be for the points, with a warning.
 
     Returns:
-        One such item. Domains become a batch, with the operators that they all have. Tensors with a row for each point
-        are concatenated, and anything else is stacked as usual.
+        One such item. Domains become a batch, with the operators and hierarchies that they all have. Tensors with a
+        row for each point are concatenated, and anything else is stacked as usual.
 
     Examples:
         >>> from torchft import Grid
@@ -161,9 +178,16 @@ def _could_be_targets(column: list[Any], domains: list[Domain]) -> bool:
 def _join(domains: Sequence[Domain]) -> Batch:
     joined = batch(domains)
     if not requires_grad(*joined.cache_inputs()):
-        for key in set.intersection(*(member.cached_keys() for member in joined.members)):
-            if key == "gradients":
-                gradient_operators(joined)
-            elif isinstance(key, tuple) and key[0] == "eigenpairs":
-                lowest_pairs(joined, *key[1:])
+        keys = set.intersection(*(member.cached_keys() for member in joined.members))
+        for level in _with_levels(joined, kept_ratios(keys)):
+            _join_operators(level)
     return joined
+
+
+def _join_operators(joined: Domain) -> None:
+    """Those that all of its members have."""
+    for key in set.intersection(*(member.cached_keys() for member in joined.members or [joined])):
+        if key == "gradients":
+            gradient_operators(joined)
+        elif isinstance(key, tuple) and key[0] == "eigenpairs":
+            lowest_pairs(joined, *key[1:])

@@ -1,9 +1,11 @@
 """F-transforms at every scale of a domain."""
 
+from collections.abc import Hashable, Iterable
+
 from torchft._checks import as_positive
 from torchft._runtime.cache import cache_of
 from torchft._runtime.copies import shallow_copy
-from torchft._runtime.modes import outside_compiler
+from torchft._runtime.modes import in_one_piece
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import as_domain
 from torchft.partitions.adaptive import Adaptive
@@ -32,7 +34,13 @@ def hierarchy(domain: DomainLike, ratio: float = 4) -> list[DiscreteTransform]:
     """
     if as_positive(ratio, "ratio") <= 1:
         raise ValueError(f"ratio must be above 1, or no level would be coarser than the last; got {ratio}")
-    return outside_compiler(_kept)(as_domain(domain, linked=True), float(ratio))
+    return in_one_piece(lambda: _kept(as_domain(domain, linked=True), float(ratio)))
+
+
+def kept_ratios(keys: Iterable[Hashable]) -> list[float]:
+    """Those of the hierarchies that a domain with these cached keys has."""
+    partitions = [key[1] for key in keys if isinstance(key, tuple) and key[0] == "coarse"]
+    return sorted(ratio for _, _, ratio in partitions if ratio is not None and ratio > 1)
 
 
 def _kept(domain: Domain, ratio: float) -> list[DiscreteTransform]:
