@@ -155,7 +155,8 @@ void soften(Array crow, Array col, Array weights, Array mass, Array piece, Array
   }
   std::vector<float> factors(nodes);
   parallel_for(nodes, kLeastRows, [&](Size first, Size last) {
-    for (Size j = first; j < last; ++j) factors[j] = std::pow(std::max<float>(loads[j], 1e-30f), -rates_of(home[j]).balancing);
+    for (Size j = first; j < last; ++j)
+      factors[j] = std::pow(std::max<float>(loads[j], 1e-30f), -rates_of(home[j]).balancing);
   });
 
   // Balancing and trimming, within each block's own memory.

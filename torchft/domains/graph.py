@@ -96,7 +96,9 @@ class Graph(Domain):
         return graph
 
     @classmethod
-    def of_checked(cls, edge_index: Tensor, weights: Tensor, count: int, mass: Tensor | None, points: Tensor | None) -> "Graph":
+    def of_checked(
+        cls, edge_index: Tensor, weights: Tensor, count: int, mass: Tensor | None, points: Tensor | None
+    ) -> "Graph":
         """For the members of a batch, which may have no nodes."""
         graph = cls.__new__(cls)
         graph._set_up(edge_index.mT.contiguous(), weights, count, mass, points if count else None, "weights")

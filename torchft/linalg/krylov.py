@@ -140,4 +140,6 @@ class _Last(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        raise NotImplementedError("an iterative solve, fit or logdet has no second derivative in the transform or shift")
+        raise NotImplementedError(
+            "an iterative solve, fit or logdet has no second derivative in the transform or shift"
+        )

@@ -102,7 +102,9 @@ class Adaptive(Sampled):
     def _nodes(self, domain: Domain) -> Nodes:
         if (key := self.key()) is not None:
             return domain.cached_constant(key, lambda: self._build(domain))
-        return self._cache.constant("nodes", [*domain.cache_inputs(), *self.cache_inputs()], lambda: self._build(domain))
+        return self._cache.constant(
+            "nodes", [*domain.cache_inputs(), *self.cache_inputs()], lambda: self._build(domain)
+        )
 
     def _build(self, domain: Domain) -> Nodes:
         if domain.members_keep(self.key()):
@@ -148,7 +150,9 @@ def _following(signal: Tensor, cells: Cells, owner: Tensor, counts: Tensor) -> N
     links, mass = cells.links, cells.mass.double()
     rounding = _ROUNDING * mean(signal.square().sum(1), mass, owner) + 1e-300
     rows = links.rows()
-    changes = sum((take(column, rows) - take(column, links.col)).square() for column in signal.mT.contiguous())
+    changes = signal.new_zeros(len(rows))
+    for channel in signal.mT.contiguous():  # one at a time, to save memory
+        changes += (take(channel, rows) - take(channel, links.col)).square()
     typical = mean(changes, (rows != links.col).double(), take(owner, rows)) + take(rounding, rows)
     cells = cells._replace(links=links.with_values(in_steps(links.values / (1 + changes / typical))))
 
@@ -165,7 +169,9 @@ def _local_errors(signal: Tensor, matrix: Csr, mass: Tensor) -> Tensor:
 
     The fit takes a fixed number of sweeps, where a solve would depend on the other shapes of a batch.
     """
-    memberships = Memberships(Sparse(matrix.with_values(matrix.values.double()), is_ragged=True).both_ways(), torch.float64).weighed(mass)
+    memberships = Memberships(
+        Sparse(matrix.with_values(matrix.values.double()), is_ragged=True).both_ways(), torch.float64
+    ).weighed(mass)
     residual = signal
     for _ in range(_SWEEPS):
         residual = residual - memberships.inverse(memberships.direct(residual))

@@ -135,7 +135,7 @@ def shared_by_mass(cells: Cells, owner: Tensor, counts: Tensor) -> Tensor:
 
 
 def merge(cells: Cells, wanted: Tensor) -> tuple[list[Round], Tensor]:
-    """Merges until each piece has its ``wanted`` number. Returns the rounds, and a point of each last cell, in order."""
+    """Merges until each piece has its ``wanted`` number. Returns the rounds, and a point of each last cell."""
     rounds = []
     points = torch.arange(len(cells.mass), dtype=torch.int32, device=wanted.device)
     sizes = sizes_of(cells.piece, len(wanted))
@@ -166,7 +166,9 @@ def _joined(cells: Cells, eligible: Tensor, spare: Tensor) -> Tensor:
     """
     own = torch.arange(len(cells.mass), dtype=torch.int32, device=spare.device)
     if native := host_backend(own.device):
-        native("choose_cells", *cells.links[:3], cells.mass, cells.luck, cells.piece, eligible, spare, _LUCK / LUCKS, own)
+        native(
+            "choose_cells", *cells.links[:3], cells.mass, cells.luck, cells.piece, eligible, spare, _LUCK / LUCKS, own
+        )
         return own
     choice, scores = _choices(cells)
     is_paired = take(choice, choice) == own

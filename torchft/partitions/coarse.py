@@ -75,6 +75,7 @@ def _thinned(edges: Tensor, weights: Tensor, owner: Tensor) -> tuple[Tensor, Ten
     chances = torch.where(is_doubtful, in_steps(_MANY_LINKS * shares.mean(0)).clamp(max=1), 1)
     is_drawn = torch.bitwise_xor(*luck_of(owner)[edges]) < LUCKS * chances
 
-    piece = pieces_of(from_entries(*edges[:, is_drawn].flip(0), plain[is_drawn], count, count))
+    lower, higher = edges[:, is_drawn]
+    piece = pieces_of(from_entries(higher, lower, plain[is_drawn], count, count))
     is_kept = is_drawn | (take(piece, edges[0]) != take(piece, edges[1]))
     return edges[:, is_kept], torch.where(is_drawn, weights / chances, weights)[is_kept]

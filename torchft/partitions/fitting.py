@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
-from torchft._runtime.modes import requires_grad
 from torchft.linalg.basics import Operator, as_columns, from_columns, reciprocal
 from torchft.linalg.krylov import FirstOrder, Linear, least_squares
 from torchft.ops.gram import safe_sqrt
@@ -60,13 +59,13 @@ class Fit:
         is_small = len(self.scales) <= min(_FEW_NODES, len(weights) // 4) and normals.terms == weights.shape[1] == 1
         self.is_factored = is_small and weights.is_cpu and isinstance(memberships.matrix, Sparse)
 
-    def __call__(self, x: Tensor, start: Tensor) -> Tensor:
-        """From flat signals and their direct transform."""
+    def __call__(self, x: Tensor, start: Tensor, is_live: bool) -> Tensor:
+        """From flat signals and their direct transform. The matrix ``is_live`` if a derivative may flow to it."""
         residual = as_columns(x - self.memberships.inverse(start))
         if not residual.numel():
             return start
         sizes = (self.roots * residual).detach().abs().amax(0).clamp(min=1e-300)  # so that all groups count alike
-        solution = self._solve((self.roots * residual / sizes).reshape(self.roots.numel(), -1))
+        solution = self._solve((self.roots * residual / sizes).reshape(self.roots.numel(), -1), is_live)
         return start + from_columns(self.scales * solution.reshape(len(self.scales), -1) * sizes, x.shape)
 
     def _times(self, z: Tensor) -> Tensor:
@@ -75,14 +74,14 @@ class Fit:
     def _transposed_times(self, y: Tensor) -> Tensor:
         return _scaled(self.scales, self.memberships.moments, self.roots, y)
 
-    def _solve(self, b: Tensor) -> Tensor:
+    def _solve(self, b: Tensor, is_live: bool) -> Tensor:
         """``z = M⁺ b``. With ``r = b − M z`` and ``u = M⁺ᵀ z``, its differential (Golub and Pereyra, 1973) is
 
         dz = M⁺ (db − dM z + M⁺ᵀ dMᵀ r − M dMᵀ u) + dMᵀ u.
         """
         there = functools.partial(self._inverse, False)
         back = functools.partial(self._inverse, True)
-        if not requires_grad(self.roots, self.scales):  # the scales follow from all that the matrix does
+        if not is_live:
             return Linear.apply(b, there, back)
 
         z = Linear.apply(b.detach(), there, back)
@@ -93,7 +92,9 @@ class Fit:
 
     def _inverse(self, transpose: bool, rhs: Tensor) -> Tensor:
         """``M⁺ rhs`` or ``M⁺ᵀ rhs``, as constants."""
-        forward, backward = (self._transposed_times, self._times) if transpose else (self._times, self._transposed_times)
+        forward, backward = (
+            (self._transposed_times, self._times) if transpose else (self._times, self._transposed_times)
+        )
         if not self.is_factored:
             try:
                 return least_squares(forward, backward, rhs, 0.0, self.tol, _STEPS, norm=1.0)

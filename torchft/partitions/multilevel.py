@@ -1,6 +1,6 @@
-"""Cubic B-splines on ever finer lattices, each of which transforms what the last ones left (Lee, Wolberg and Shin, 1997).
+"""Cubic B-splines on ever finer lattices, each of which transforms what the last left (Lee, Wolberg and Shin, 1997).
 
-A level with the spacing ``h`` finds the components ``c`` that minimise ``Σ w (r − B c)² + |c|²`` for the residual ``r``.
+A level of spacing ``h`` finds the components ``c`` that minimise ``Σ w (r − B c)² + |c|²`` for the residual ``r``.
 The last term makes a node with little weight fade, so that the coarser levels stand there. A sample's weight is the
 level's own variance over all that it should not follow:
 
@@ -65,7 +65,9 @@ class Level:
             self.kept, places = nodes.unique(return_inverse=True)
             self.matrix = Csr.from_rows(places, weights, len(self.kept))
 
-        mass = self.sums(points.new_ones(len(points), 1, dtype=torch.float64 if requires_grad(points) else torch.float32))
+        mass = self.sums(
+            points.new_ones(len(points), 1, dtype=torch.float64 if requires_grad(points) else torch.float32)
+        )
         self.density = self.inverse(mass)
         self.detail = _DETAIL * self.density**_SHARED
         self.most_mass, self.least_detail = float(detach(mass).max()), float(detach(self.detail).min())
@@ -129,7 +131,9 @@ class Level:
 
     def _roughness(self, found: Tensor) -> Tensor:
         """The local mean square of what it has found, over the mean of that."""
-        energy = self.inverse(self.sums((found * reciprocal(found.detach().abs().amax(0))).square())) / self.density.to(found)
+        energy = self.inverse(self.sums((found * reciprocal(found.detach().abs().amax(0))).square())) / self.density.to(
+            found
+        )
         return energy * reciprocal(energy.mean(0))
 
 

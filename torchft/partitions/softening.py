@@ -53,7 +53,7 @@ def memberships_of(rounds: Sequence[Round], wanted: Tensor, count: int) -> Csr:
         crossing = crossing * merging.borders
         homes = take(merging.staying, homes)
         matrix = _softened(matrix, merging, Rates.of(merging, crossing), homes)
-    return matrix
+    return Csr(matrix.crow, matrix.col.clone(), matrix.values.clone(), count)  # without the room that was left over
 
 
 def _softened(coarse: Csr, merging: Round, rates: Rates, homes: Tensor) -> Csr:

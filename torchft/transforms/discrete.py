@@ -10,7 +10,7 @@ from torch import Tensor
 from torchft._checks import as_count
 from torchft._runtime.cache import Inputs
 from torchft._runtime.calls import checked
-from torchft._runtime.modes import detach, full_precision, in_one_piece
+from torchft._runtime.modes import detach, full_precision, in_one_piece, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points
 from torchft.domains.batch import Batch
@@ -143,20 +143,24 @@ class DiscreteTransform(Transform):
         source, target = self.signal_spaces()
         x, form, weights = source.read_masked(signal, mask, "signal", self._device)
 
+        is_live = requires_grad(mask, *self.cache_inputs())
         with full_precision(x.device):
-            return target.write(checked(in_one_piece(lambda: self._fitted(x, weights)), x), form)
+            return target.write(checked(in_one_piece(lambda: self._fitted(x, weights, is_live)), x), form)
 
-    def _fitted(self, x: Tensor, weights: Tensor | None) -> Tensor:
+    def _fitted(self, x: Tensor, weights: Tensor | None, is_live: bool) -> Tensor:
         memberships, normals = self._memberships(torch.float64), self._normals()
         tol, x = tolerance(x.dtype) / 100, x.double()
         explicit = functools.partial(_as_one_matrix, self.partition, self.held_domain(), self.degree)
         if weights is None:
-            fit = self.kept_between_calls()(("fit", tol), lambda: Fit(memberships, normals, explicit, self._weights(), tol))
-            return fit(x, memberships.direct(x))
+            fit = self.kept_between_calls()(
+                ("fit", tol), lambda: Fit(memberships, normals, explicit, self._weights(), tol)
+            )
+            return fit(x, memberships.direct(x), is_live)
         weights = self._with_mass(weights.double())
         groups = weights.reshape(-1, 1) if weights.numel() == x.shape[-2] else as_columns(weights.expand(x.shape))
         known = torch.where(weights > 0, x, 0)
-        return Fit(memberships, normals, explicit, groups, tol)(known, memberships.masked(known, weights, normals))
+        start = memberships.masked(known, weights, normals)
+        return Fit(memberships, normals, explicit, groups, tol)(known, start, is_live)
 
     def covered(self, mask: Array | None = None) -> Tensor:
         """True at the nodes that cover a known sample: ``node_shape``, for a mask of the domain's shape."""

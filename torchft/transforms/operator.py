@@ -79,7 +79,7 @@ class Operator(DomainModule):
         return self, None
 
     def symmetrised(self) -> tuple[Any, Callable[[], Tensor]] | None:
-        """If it is ``S⁻¹ U S`` for a transform ``U`` that may be self-adjoint: that, and what gives the diagonal ``S``."""
+        """If it is ``S⁻¹ U S`` for a ``U`` that may be self-adjoint: that, and what gives the diagonal ``S``."""
         return None
 
     def decompose(self, k: int | None, dtype: torch.dtype, warn: bool = True) -> Decomposition:

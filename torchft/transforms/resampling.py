@@ -29,7 +29,12 @@ _NUMBERS_AT_ONCE = 1 << 21  # of the signals whose spacing is sought together
 
 
 def resample(
-    signal: Array, domain: DomainLike, target: DomainLike, *, spacing: Array | float | None = None, return_spacing: bool = False
+    signal: Array,
+    domain: DomainLike,
+    target: DomainLike,
+    *,
+    spacing: Array | float | None = None,
+    return_spacing: bool = False,
 ) -> Result:
     """Fits a smooth function to noisy or scattered samples, in one to three dimensions, and reads it at other points.
 
@@ -43,7 +48,7 @@ def resample(
     Args:
         signal: ``(..., *domain_shape, channels)``, or one signal without channels.
         domain: Where it was sampled: a domain, a batch, or points ``(..., n, d)``.
-        target: Where it is wanted: a domain, such as a ``Grid``, or points ``(..., m, d)``; for a batch, one of as many.
+        target: Where it is wanted: a domain, or points ``(..., m, d)``; for a batch, one of as many shapes.
         spacing: That of the last level, in the domain's units; finer ones fade out. One number, or one for each channel
             of each signal. Zero interpolates.
         return_spacing: Also returns the spacing, ``(..., channels)``; on a batch ``(..., shapes, channels)``.
@@ -91,7 +96,9 @@ def _of_batch(x: Tensor, source: Domain, target: Domain, spacing: Tensor | None)
     shape = (*x.shape[:-2], len(given), x.shape[-1])
     spacings = [None] * len(given) if spacing is None else _spacings(spacing, shape).unbind(-2)
     samples, points = source.points, target.points
-    parts = [_of_one(x[..., a, :], samples[a], points[b], own) for a, b, own in zip(given, wanted, spacings, strict=True)]
+    parts = [
+        _of_one(x[..., a, :], samples[a], points[b], own) for a, b, own in zip(given, wanted, spacings, strict=True)
+    ]
     return torch.cat([part[0] for part in parts], -2), torch.stack([part[1] for part in parts], -2)
 
 
@@ -99,12 +106,16 @@ def _of_sets(x: Tensor, source: Domain, target: Domain, spacing: Tensor | None) 
     """The points may have leading axes."""
     samples, points = source.points, target.points
     if samples.ndim == points.ndim == 2:
-        return _of_one(x, samples, points, None if spacing is None else _spacings(spacing, (*x.shape[:-2], x.shape[-1])))
+        return _of_one(
+            x, samples, points, None if spacing is None else _spacings(spacing, (*x.shape[:-2], x.shape[-1]))
+        )
     leads = [tuple(own.shape[:-2]) for own in (x, samples, points)]
     try:
         lead = broadcast_shapes(*leads)
     except (ValueError, RuntimeError):
-        raise ValueError(f"the leading axes of the signal and of both sets of points must broadcast, got {leads}") from None
+        raise ValueError(
+            f"the leading axes of the signal and of both sets of points must broadcast, got {leads}"
+        ) from None
     sets = [own.expand(*lead, -1, -1).flatten(0, -3) for own in (x, samples, points)]
     spacings = [None] * lead.numel() if spacing is None else _spacings(spacing, (*lead, x.shape[-1])).flatten(0, -2)
     outs, used = zip(*map(_of_one, *sets, spacings), strict=True)
@@ -125,14 +136,14 @@ def _of_one(x: Tensor, samples: Tensor, points: Tensor, spacing: Tensor | None) 
     if spacing is None:
         last = _best_spacings(Levels(detach(samples)) if requires_grad(samples) else levels, residual)
     else:
-        last = spacing.flatten() / detach(side)
+        last = spacing.flatten() / side
     left, out = Left(residual), torch.zeros_like(at_points, dtype=x.dtype)
     for level in levels:
         if level.is_drowned(last).all():
             break
         components, left = level.fit(left, last)
         out = out + level.inverse(components, points)
-    used = (last * detach(side)).view(*x.shape[:-2], x.shape[-1])
+    used = detach(last * side).view(*x.shape[:-2], x.shape[-1])
     return from_columns((out + at_points).to(x.dtype), x.shape), used
 
 

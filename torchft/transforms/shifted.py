@@ -79,12 +79,16 @@ class System:
     def __init__(self, transform: Operator, shift: Any, purpose: str) -> None:
         source, target = transform.signal_spaces()
         if source != target:
-            raise ValueError(f"{purpose} needs signals of one shape, but this takes {source.shape} to {target.shape}; use pinv")
+            raise ValueError(
+                f"{purpose} needs signals of one shape, but this takes {source.shape} to {target.shape}; use pinv"
+            )
         transform, factor = transform.without_identity()
         shift = as_shift(shift) if factor is None else as_shift(shift).to(factor.device) + factor
         self.scales: Tensor | None = None  # by which the signals of a row-normalised transform become its twin's
         similar = transform.symmetrised()
-        if similar is not None and not (purpose == "solve" and holds(shift.abs() > 1)):  # past its spectrum, GMRES will do
+        if similar is not None and not (
+            purpose == "solve" and holds(shift.abs() > 1)
+        ):  # past its spectrum, GMRES will do
             with contextlib.suppress(ValueError):  # rows with negative sums have no twin
                 transform, self.scales = similar[0], similar[1]()
         self.transform = transform

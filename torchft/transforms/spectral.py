@@ -7,7 +7,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchft._checks import ConvergenceError, as_count, as_floating, as_positive, require, require_choice, require_finite
+from torchft._checks import (
+    ConvergenceError,
+    as_count,
+    as_floating,
+    as_positive,
+    require,
+    require_choice,
+    require_finite,
+)
 from torchft._runtime.cache import Inputs, unique_key
 from torchft._runtime.guard import Keep
 from torchft._runtime.modes import full_precision, requires_grad
