@@ -12,7 +12,7 @@ from torchft.transforms.discrete import DiscreteTransform
 from torchft.transforms.kernel import KernelTransform
 from torchft.transforms.spectral import SpectralTransform
 
-_NOT_FROM_NUMBERS = ("Kernel", "Filter", "Partition", "Modulated", "Normalized", "Separable")
+_NOT_FROM_NUMBERS = ("Kernel", "Filter", "Partition", "Modulated", "Normalized", "Separable", "Given")
 
 
 def _number(text: str) -> Any:

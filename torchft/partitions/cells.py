@@ -59,13 +59,15 @@ def _relative(values: Tensor, owner: Tensor, shapes: int) -> Tensor:
     return values / take(torch.where(peaks > 0, peaks, 1), owner)
 
 
-def luck_of(owner: Tensor) -> Tensor:
-    """A number under ``LUCKS`` for each point, by its place in its shape: the middle bits of Knuth's hash, squared.
+def scrambled(numbers: Tensor) -> Tensor:
+    """Numbers under ``LUCKS`` that look random: the middle bits of the square of Knuth's multiplicative hash."""
+    low = 2**31 - 1
+    return ((((numbers & low) * 2654435761) & low).square() >> 13) & (LUCKS - 1)
 
-    The exclusive or of two is the luck of their link.
-    """
-    places = torch.arange(1, len(owner) + 1, device=owner.device) - torch.searchsorted(owner, owner)
-    return ((((places * 2654435761) & (2**31 - 1)).square() >> 13) & (LUCKS - 1)).int()
+
+def luck_of(owner: Tensor) -> Tensor:
+    """Such a number for each point, by its place in its shape."""
+    return scrambled(torch.arange(1, len(owner) + 1, device=owner.device) - torch.searchsorted(owner, owner)).int()
 
 
 def pieces_of(links: Csr) -> Tensor:

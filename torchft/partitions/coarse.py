@@ -13,12 +13,12 @@ from torchft.domains.graph import Graph
 from torchft.domains.graph_batch import GraphBatch, GraphStack
 from torchft.domains.laplacian import laplacian
 from torchft.linalg.normalized import with_zero_row_sums
-from torchft.ops.entries import from_entries, product, ranks, selected, take, totals
+from torchft.ops.entries import from_entries, product, selected, take, totals
 from torchft.ops.sparse import Csr
-from torchft.partitions.cells import LUCKS, in_steps, luck_of, pieces_of, sizes_of
+from torchft.partitions.cells import LUCKS, in_steps, luck_of, pieces_of, scrambled, sizes_of
 
-_MANY_LINKS = 24  # of a node. A surface has fewer, and so keeps them all.
-_SURE_LINKS = 8
+_MANY_LINKS = 24  # of a node. Between two nodes with more, the weak ones are sampled.
+_SCALINGS = 3
 
 
 def coarse_domain(
@@ -63,19 +63,24 @@ def _thinned(edges: Tensor, weights: Tensor, owner: Tensor) -> tuple[Tensor, Ten
 
     One stays with a chance ``p`` in proportion to its shares of its ends' degrees, and then has ``w / p``: the expected
     Laplacian is the same (Spielman and Srivastava, 2011). Links without which the graph would fall apart stay too.
+    Sinkhorn's scaling then gives each node its degree back.
     """
     count, ends = len(owner), edges.flatten()
     is_crowded = sizes_of(ends, count) > _MANY_LINKS
     is_doubtful = is_crowded[edges].all(0)
     if not is_doubtful.any():
         return edges, weights
-    plain = weights.detach()
-    shares = plain / totals(ends, plain.repeat(2), count)[edges]
-    is_doubtful &= (ranks(ends, in_steps(shares).flatten()) >= _SURE_LINKS).view(2, -1).all(0)
-    chances = torch.where(is_doubtful, in_steps(_MANY_LINKS * shares.mean(0)).clamp(max=1), 1)
-    is_drawn = torch.bitwise_xor(*luck_of(owner)[edges]) < LUCKS * chances
+    degrees = totals(ends, weights.repeat(2), count)
+    shares = (weights / degrees[edges]).detach().mean(0)
+    chances = torch.where(is_doubtful, in_steps(_MANY_LINKS * shares).clamp(max=1), 1)
+    luck = luck_of(owner).long()[edges]
+    is_drawn = scrambled(LUCKS * luck[0] + luck[1]) < LUCKS * chances
 
     lower, higher = edges[:, is_drawn]
-    piece = pieces_of(from_entries(higher, lower, plain[is_drawn], count, count))
+    piece = pieces_of(from_entries(higher, lower, shares[is_drawn], count, count))
     is_kept = is_drawn | (take(piece, edges[0]) != take(piece, edges[1]))
-    return edges[:, is_kept], torch.where(is_drawn, weights / chances, weights)[is_kept]
+    edges, weights = edges[:, is_kept], torch.where(is_drawn, weights / chances, weights)[is_kept]
+    for _ in range(_SCALINGS):
+        ratios = degrees[edges] / totals(edges.flatten(), weights.repeat(2), count)[edges]
+        weights = weights * (ratios[0] * ratios[1]).sqrt()
+    return edges, weights
