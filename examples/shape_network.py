@@ -108,6 +108,10 @@ def train(items, epochs):
     )
     collate = functools.partial(ft.nn.collate, per_point=[1, 2] if per_vertex else [1])
     loader = torch.utils.data.DataLoader(items, 4 if per_vertex else 8, shuffle=True, collate_fn=collate)
+    return fit(network, loader, epochs)
+
+
+def fit(network, loader, epochs):
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * len(loader))
     for _ in range(epochs):
@@ -127,3 +131,10 @@ def predict(network, items):
     return found, float(
         torch.cat([(label == item[2]).flatten() for label, item in zip(found, items, strict=True)]).float().mean()
     )
+
+
+def draw_parts(items, found, path):
+    """The given and the predicted parts of the first four."""
+    shown = {f"test shape {i}: given": (item[2], item[0]) for i, item in enumerate(items[:4])}
+    shown |= {f"test shape {i}: found": (found[i], item[0]) for i, item in enumerate(items[:4])}
+    ft.plot.panels(shown, None, levels=0, shared=True, cmap="turbo").savefig(path)

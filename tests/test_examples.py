@@ -21,6 +21,7 @@ EXAMPLES = {
     "match_spectrum": (25, True, lambda start, moved: moved < start / 2),
     "classify": (8, False, lambda accuracy: accuracy > 45),
     "segment": (2, False, lambda accuracy: accuracy > 85),
+    "unet": (3, False, lambda accuracy: accuracy > 85),
     "gaussian_process": (2, False, lambda first, second, error: error < 10),
     "classify_nodes": (12, False, lambda *scores: scores[-1] > 70),
     "learn_operator": (150, False, lambda *errors: max(errors) < 0.35),
