@@ -4,6 +4,7 @@ For linear finite elements, a triangle gives each edge the weight ``cot(α) / 2`
 With the sides ``u`` and ``v`` at that corner, ``cot α = ⟨u, v⟩ / |u × v|``, and ``|u × v|`` is twice the area.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -61,13 +62,17 @@ class Mesh(Domain):
 
     def triangles(self) -> tuple[Tensor, Tensor, Tensor]:
         """In float64: the dot product at each corner ``(3, f)``, normals ``(3, f)``, and twice the area, or zero."""
+        dots, normals, areas = self._per_face(lambda *parts: parts)
+        return dots, normals, areas
+
+    def _per_face(self, select: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+        """What ``select`` makes of the ``triangles``."""
         require_finite(self._points, "points must be finite, but there is a NaN or an infinity")
         axes = torch.nn.functional.pad(self._points.double(), (0, 3 - self._points.shape[1])).mT.contiguous()
         if self.faces.shape[0] <= _FACES_AT_ONCE or not axes.is_cpu:
-            return self._triangles(axes, self.faces)
-        parts = [self._triangles(axes, faces) for faces in self.faces.split(_FACES_AT_ONCE)]
-        dots, normals, areas = (torch.cat([part[kind] for part in parts], -1) for kind in range(3))
-        return dots, normals, areas
+            return select(*self._triangles(axes, self.faces))
+        parts = [select(*self._triangles(axes, faces)) for faces in self.faces.split(_FACES_AT_ONCE)]
+        return tuple([torch.cat(kind, -1) for kind in zip(*parts, strict=True)])
 
     def _triangles(self, axes: Tensor, faces: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         a, b, c = (axes.gather(1, corner.expand(3, -1)) for corner in faces.mT.contiguous())
@@ -87,7 +92,7 @@ class Mesh(Domain):
         )
 
     def measure(self) -> Tensor:
-        areas = self.triangles()[2]
+        areas = self._per_face(lambda dots, normals, areas: (areas,))[0]
         warn_of_flat_cells(areas, "face", self._warned)
         return self._spread(areas / 6).to(self.dtype)
 
@@ -101,8 +106,12 @@ class Mesh(Domain):
             a, b, c = detach(self.faces).int().unbind(1)
             return edge_pattern(torch.stack([torch.cat([b, c, a]), torch.cat([c, a, b])], 1), len(self))
 
-        dots, _, areas = self.triangles()
+        weights, areas = self._per_face(_cotangent_weights)
         warn_of_flat_cells(areas, "face", self._warned)
-        weights = dots * torch.where(areas > 0, 0.5 / torch.where(areas > 0, areas, 1), 0)
         mass = self._spread(areas / 6).to(self.dtype) if self._mass is None else self._mass
         return from_edges(*self._cache.constant("pattern", [self.faces], pattern), weights.flatten()), mass
+
+
+def _cotangent_weights(dots: Tensor, normals: Tensor, areas: Tensor) -> tuple[Tensor, Tensor]:
+    """Half the cotangent ``(3, f)`` at each corner, and twice the areas."""
+    return dots * torch.where(areas > 0, 0.5 / torch.where(areas > 0, areas, 1), 0), areas

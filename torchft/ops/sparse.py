@@ -14,6 +14,7 @@ from torch import Tensor
 from torchft._runtime import private
 from torchft._runtime.cache import cache_of
 from torchft._runtime.define import define
+from torchft._runtime.modes import requires_grad
 from torchft.ops.backend import launch, like_columns, trial_of
 
 T = TypeVar("T")
@@ -66,6 +67,8 @@ class Csr(NamedTuple):
         return self.with_values(self.values * sampled_product(self.crow, self.col, column, column))
 
     def transposed(self) -> "Csr":
+        if self.values.is_cpu and self.values.element_size() >= 4 and not requires_grad(self.values):
+            return Csr.from_scipy(self.scipy(copy=False).T, self.values.device)  # a counting sort
         crow, col, order = _transpose_pattern(self.crow, self.col, self.width)
         return Csr(crow, col, self.values.index_select(0, order), self.height)
 

@@ -28,15 +28,17 @@ class Sparse(NamedTuple):
     def sizes(self) -> tuple[int, int]:
         return self.matrix.crow.shape[0] - 1, self.matrix.width  # torch 2.10's compiler cannot follow the height here
 
-    def weighted(self, mass: Tensor) -> "Sparse":
+    def weighted(self, mass: Tensor) -> "Sparse | Weighted":
         """With each row times its sample's mass ``(n,)``."""
-        matrix, flipped = self.matrix, self.flipped
         if self.is_ragged:
-            values = matrix.values * mass.index_select(0, matrix.rows())
-        else:
-            values = (matrix.values.view(len(mass), -1) * mass[:, None]).flatten()
-        flipped = flipped and flipped.with_values(flipped.values * mass.index_select(0, flipped.col))
-        return Sparse(matrix.with_values(values), flipped, self.is_ragged)
+            return Weighted(self, mass[:, None])
+        matrix, flipped = self.matrix, self.flipped
+        by_row = matrix.with_values((matrix.values.view(len(mass), -1) * mass[:, None]).flatten())
+        return Sparse(by_row, flipped and flipped.with_values(flipped.values * mass.index_select(0, flipped.col)))
+
+    def totals(self) -> Tensor:
+        """The sums ``(nodes, 1)`` of its columns, in float64."""
+        return self.matmul(self.matrix.values.new_ones(self.sizes()[0], 1, dtype=torch.float64), transpose=True)
 
     def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
         if exporting_to_onnx():
@@ -68,12 +70,27 @@ class Dense(NamedTuple):
 
     matrix: Tensor
 
-    def weighted(self, mass: Tensor) -> "Dense":
-        """With each row times its sample's mass ``(n,)``."""
-        return Dense(self.matrix * mass[:, None])
+    def weighted(self, mass: Tensor) -> "Weighted":
+        return Weighted(self, mass[:, None])
+
+    def totals(self) -> Tensor:
+        return self.matrix.sum(-2)[..., None]
 
     def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
-        return (self.matrix.mT if transpose else self.matrix) @ x
+        return (self.matrix.mT if transpose else self.matrix).to(x.dtype) @ x
+
+
+class Weighted(NamedTuple):
+    """A matrix with each row times its sample's ``mass (n, 1)``. The signal takes that, which saves a large copy."""
+
+    matrix: Sparse | Dense
+    mass: Tensor
+
+    def totals(self) -> Tensor:
+        return self.matrix.matmul(self.mass.double(), transpose=True)
+
+    def matmul(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return self.matrix.matmul(self.mass * x, transpose=True) if transpose else self.mass * self.matrix.matmul(x)
 
 
 class Kronecker:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchft.linalg.basics import reciprocal
 from torchft.partitions.covering import Link
-from torchft.partitions.matrices import Dense, Kronecker, Sparse, product_of
+from torchft.partitions.matrices import Dense, Kronecker, Sparse, Weighted, product_of
 from torchft.partitions.polynomials import Normals, Polynomials, graded_inverse, link_matrix
 
 
@@ -44,7 +44,7 @@ class Memberships:
 
         Each node divides by the mass that it gets, or by ``floor`` of those masses.
         """
-        self.weighted = self.matrix
+        self.weighted: Sparse | Dense | Kronecker | Weighted = self.matrix
         if mass is not None:
             assert not isinstance(self.matrix, Kronecker)
             self.weighted = self.matrix.weighted(mass.to(self.dtype))
@@ -52,13 +52,13 @@ class Memberships:
         if self.polynomials is not None:
             self.node_mass, self.solve = self.polynomials.solver(mass, self.dtype)
         elif isinstance(self.weighted, Kronecker):
-            totals = [_totals(factor) for factor in self.weighted.factors]
+            totals = [factor.totals() for factor in self.weighted.factors]
             self.node_mass = functools.reduce(lambda first, second: (first * second.mT).view(-1, 1), totals)
             if floor is None:  # a mean along each axis in turn
                 self.weighted = Kronecker(list(map(_normalised, self.weighted.factors, totals)))
                 return self
         else:
-            self.node_mass = _totals(self.weighted)
+            self.node_mass = self.weighted.totals()
         if self.solve is None:
             self.scale = reciprocal(self.node_mass if floor is None else floor(self.node_mass)).to(self.dtype)
         return self
@@ -96,13 +96,6 @@ class Memberships:
         moments = self.moments(torch.where(weights > 0, x, 0).to(self.dtype) * weights.to(self.dtype))
         by_term = moments.unflatten(-2, (-1, normals.terms)).movedim(-2, 0)
         return (graded_inverse(normals(weights)) * by_term).sum(1).movedim(0, -2).flatten(-3, -2).to(x.dtype)
-
-
-def _totals(factor: Sparse | Dense) -> Tensor:
-    """The sums ``(..., nodes, 1)`` of its columns."""
-    if isinstance(factor, Dense):
-        return factor.matrix.sum(-2)[..., None]
-    return factor.matmul(factor.matrix.values.new_ones(factor.sizes()[0], 1, dtype=torch.float64), transpose=True)
 
 
 def _normalised(factor: Sparse, totals: Tensor) -> Sparse:
