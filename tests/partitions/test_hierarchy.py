@@ -2,6 +2,7 @@ import gc
 import math
 import pickle
 import weakref
+from multiprocessing.reduction import ForkingPickler
 
 import pytest
 import torch
@@ -132,6 +133,17 @@ def test_gradients_pass_through_the_levels(device):
     gradcheck(outputs, mesh.points, randn(70, 2))
 
 
+def test_torch_func_passes_through_sampled_links():
+    edges, weights = torch.cat([ring_edges(400), torch.randint(400, (2, 3000))], 1), rand(3400).requires_grad_()
+
+    def energy(weights):
+        nodes = coarse(ft.Graph.from_edges(edges, weights), 100)
+        return (ft.laplacian(nodes) @ torch.arange(100.0).double().sin()).square().sum()
+
+    close(torch.func.grad(energy)(weights), torch.autograd.grad(energy(weights), weights)[0])
+    gradcheck(energy, weights)
+
+
 def test_the_domain_keeps_it_until_it_changes(builds):
     mesh = blob(200)
     levels = ft.hierarchy(mesh)
@@ -178,3 +190,14 @@ def test_pooling_compiles_whole():
     expected = there_and_back(x)
     close(torch.compile(there_and_back, fullgraph=True, backend="aot_eager")(x), expected)
     close(torch.vmap(there_and_back)(x[None])[0], expected)
+
+
+def test_a_batch_leaves_a_worker_in_few_tensors(builds, monkeypatch):
+    batch, shared = nn.collate([nn.precompute(blob(80 + place), 4, ratio=4) for place in range(12)]), []
+    reducers = ForkingPickler._extra_reducers
+    monkeypatch.setitem(reducers, torch.Tensor, lambda own: shared.append(own) or own.__reduce_ex__(4))
+    received = pickle.loads(ForkingPickler.dumps(batch))
+    builds.clear()
+    assert len(shared) < 10
+    close(ft.hierarchy(received)[0](received.points), ft.hierarchy(batch)[0](batch.points))
+    assert not builds

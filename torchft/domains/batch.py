@@ -13,6 +13,7 @@ from torchft.domains.cloud_weights import heat_stiffness
 from torchft.domains.graph import Graph
 from torchft.domains.mesh import Mesh
 from torchft.domains.tetrahedra import TetMesh
+from torchft.domains.transport import send_packed
 from torchft.ops.sparse import Csr, require_room
 
 
@@ -180,6 +181,9 @@ class Batch(Domain):
         """Those of graphs, which are 1 unless they are given."""
         given = self._joined([member.given_mass for member in self.members], 1.0)
         return torch.ones(len(self), dtype=self.dtype, device=self.device) if given is None else given
+
+
+send_packed(Batch)
 
 
 def _all_at_once(tensors: Sequence[Tensor], device: torch.device) -> Callable[[Tensor], Tensor]:
