@@ -135,7 +135,7 @@ def for_pattern(key: Hashable, crow: Tensor, col: Tensor, build: Callable[[], T]
 
 def _transpose_pattern(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
     places = Csr(crow, col, torch.arange(len(col), dtype=torch.int32, device=col.device), width)
-    if col.device.type == "cpu":
+    if col.is_cpu and not requires_grad(col):  # under torch.func, NumPy cannot see even an index
         flipped = places.scipy(copy=False).tocsc()  # a counting sort
         crow, col, order = (
             torch.from_numpy(part.astype(np.int32, copy=False))

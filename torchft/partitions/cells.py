@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft.linalg.basics import reciprocal
-from torchft.ops.backend import host_backend
+from torchft.ops.backend import backend_without_gradients, host_backend
 from torchft.ops.entries import empty_rows, filled, greatest, one_hot, product, ranks, selected, take, totals
 from torchft.ops.sparse import Csr
 
@@ -77,7 +77,7 @@ def pieces_of(links: Csr) -> Tensor:
     """
     own = torch.arange(links.height, dtype=torch.int32, device=links.col.device)
     root = own.clone()
-    if native := host_backend(root.device):
+    if native := backend_without_gradients(links.col):
         native("connected_pieces", links.crow, links.col, root)
         return root
     ends, others = links.rows(), links.col

@@ -13,12 +13,13 @@ from torchft.domains.graph import Graph
 from torchft.domains.graph_batch import GraphBatch, GraphStack
 from torchft.domains.laplacian import laplacian
 from torchft.linalg.normalized import with_zero_row_sums
-from torchft.ops.entries import from_entries, product, selected, take, totals
+from torchft.ops.entries import from_entries, product, ranks, selected, take, totals
 from torchft.ops.sparse import Csr
 from torchft.partitions.cells import LUCKS, in_steps, luck_of, pieces_of, scrambled, sizes_of
 
 _MANY_LINKS = 24  # of a node. Between two nodes with more, the weak ones are sampled.
 _SCALINGS = 3
+_MANY_NEAR, _FEW_NODES = 64, 3  # nodes at a point and its neighbours, which a solid seldom has; and what it keeps then
 
 
 def coarse_domain(
@@ -53,9 +54,22 @@ def _positive_links(stiffness: Csr, matrix: Csr | Tensor) -> tuple[Tensor, Tenso
         weights = -(matrix.mT @ stiffness.matmul(matrix)).triu(1)
         return (weights > 0).nonzero().mT, weights[weights > 0]
     matrix = matrix.with_values(matrix.values.double())
-    galerkin = product(matrix.transposed(), product(stiffness, matrix))
+    image = product(stiffness, matrix)
+    is_crowded = image.crow.diff() > _MANY_NEAR
+    if is_crowded.any():
+        matrix = _strongest(matrix, is_crowded)
+        image = product(stiffness, matrix)
+    galerkin = product(matrix.transposed(), image)
     upper = selected(galerkin, (galerkin.values < 0) & (galerkin.rows() > galerkin.col)).transposed()
     return torch.stack([upper.rows(), upper.col]).long(), -upper.values
+
+
+def _strongest(matrix: Csr, is_crowded: Tensor) -> Csr:
+    """Those rows keep their few greatest entries. In a small world each link would else become over a hundred."""
+    rows = matrix.rows()
+    places = ranks(rows, matrix.values.detach().float())
+    kept = selected(matrix, (places < _FEW_NODES) | ~take(is_crowded, rows))
+    return kept.with_values(kept.values / take(kept.row_sums(), kept.rows()))
 
 
 def _thinned(edges: Tensor, weights: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:

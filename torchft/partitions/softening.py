@@ -67,7 +67,8 @@ def _softened(coarse: Csr, merging: Round, rates: Rates, homes: Tensor) -> Csr:
         return filled(out)
     walk = _walk(links, take(rates.step, piece))
     smooth = product(Csr(walk.crow, take(merging.parent, walk.col), walk.values, coarse.height), coarse)
-    sharp = smooth.values.clamp(min=1e-20) ** take(take(rates.exponent, piece), smooth.rows())
+    # In float32, a power would round one way in a vector and another at its end, and so depend on the batch.
+    sharp = (smooth.values.double().clamp(min=1e-20) ** take(take(rates.exponent, piece), smooth.rows())).float()
     even = _balanced(smooth.with_values(sharp), mass, take(rates.balancing, take(piece, homes)))
     return _exact(_normalised(_trimmed(even, take(rates.cut, piece), homes)))
 
