@@ -83,6 +83,7 @@ def test_shapes_and_types():
     assert out.shape == (2, 5, 6, 3) and out.dtype == torch.float32 and spacing.shape == (2, 3)
     close(out[1], ft.resample(x[1], known[1], ft.Grid((5, 6), 0.2)), 1e-6)
     assert ft.resample(torch.rand(6, 7).numpy(), ft.Grid((6, 7)), [[0.5, 0.5]]).shape == (1,)
+    assert ft.resample(x[..., :0], known, known).shape == (2, 80, 0)
     shapes, targets = [blob(60), blob(45)], [blob(20), blob(30)]
     alone = [ft.resample(hills(own.points), own, other) for own, other in zip(shapes, targets, strict=True)]
     close(ft.resample(hills(ft.batch(shapes).points), ft.batch(shapes), ft.batch(targets)), torch.cat(alone))

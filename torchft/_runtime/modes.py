@@ -61,6 +61,11 @@ def in_one_piece(call: Callable[[], T]) -> T:
         pass  # the compiler cannot resume within a try, and so hands this function back to Python
 
 
+def uncompiled(call: Callable[[], T]) -> T:
+    """``call()``, outside any compiled graph. A plain call is spared importing the compiler."""
+    return outside_compiler(call)() if is_compiling() or private.frame_hook() else call()
+
+
 def forward_mode() -> bool:
     """Whether a forward-mode derivative is being taken."""
     return private.forward_level() >= 0

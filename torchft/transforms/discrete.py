@@ -10,7 +10,7 @@ from torch import Tensor
 from torchft._checks import as_count
 from torchft._runtime.cache import Inputs
 from torchft._runtime.calls import checked
-from torchft._runtime.modes import detach, full_precision, in_one_piece, requires_grad
+from torchft._runtime.modes import detach, full_precision, requires_grad, uncompiled
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points
 from torchft.domains.batch import Batch
@@ -145,7 +145,7 @@ class DiscreteTransform(Transform):
 
         is_live = requires_grad(mask, *self.cache_inputs())
         with full_precision(x.device):
-            return target.write(checked(in_one_piece(lambda: self._fitted(x, weights, is_live)), x), form)
+            return target.write(checked(uncompiled(lambda: self._fitted(x, weights, is_live)), x), form)
 
     def _fitted(self, x: Tensor, weights: Tensor | None, is_live: bool) -> Tensor:
         memberships, normals = self._memberships(torch.float64), self._normals()

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 from torchft._checks import as_positive
 from torchft._runtime.cache import cache_of
 from torchft._runtime.copies import shallow_copy
-from torchft._runtime.modes import in_one_piece
+from torchft._runtime.modes import uncompiled
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import as_domain
 from torchft.partitions.adaptive import Adaptive
@@ -34,7 +34,7 @@ def hierarchy(domain: DomainLike, ratio: float = 4) -> list[DiscreteTransform]:
     """
     if as_positive(ratio, "ratio") <= 1:
         raise ValueError(f"ratio must be above 1, or no level would be coarser than the last; got {ratio}")
-    return in_one_piece(lambda: _kept(as_domain(domain, linked=True), float(ratio)))
+    return uncompiled(lambda: _kept(as_domain(domain, linked=True), float(ratio)))
 
 
 def kept_ratios(keys: Iterable[Hashable]) -> list[float]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_numbers, require, require_finite
-from torchft._runtime.modes import broadcast_shapes, constants, detach, full_precision, in_one_piece, requires_grad
+from torchft._runtime.modes import broadcast_shapes, constants, detach, full_precision, requires_grad, uncompiled
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import as_domain
@@ -17,7 +17,7 @@ from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.partitions.multilevel import STEP, Left, Levels
 from torchft.transforms.interpolation import as_target
 
-Result: TypeAlias = Any
+Resampled: TypeAlias = Any
 """A tensor; or, with ``return_spacing``, that and the spacing. Type checkers accept either use."""
 _FOLDS = 10
 _HELD_OUT = 4000  # samples, after which no more folds are tried
@@ -35,7 +35,7 @@ def resample(
     *,
     spacing: Array | float | None = None,
     return_spacing: bool = False,
-) -> Result:
+) -> Resampled:
     """Fits a smooth function to noisy or scattered samples, in one to three dimensions, and reads it at other points.
 
     It is a linear trend and a sum of F-transforms by cubic B-splines, each of what the coarser ones left. A node with
@@ -61,10 +61,10 @@ def resample(
         >>> resample(torch.sin(3 * times), times, [0.25, 0.5]).round(decimals=3)
         tensor([0.6820, 0.9970])
     """
-    return in_one_piece(lambda: _resample(signal, domain, target, spacing, return_spacing))
+    return uncompiled(lambda: _resample(signal, domain, target, spacing, return_spacing))
 
 
-def _resample(signal: Array, domain: DomainLike, target: DomainLike, spacing: Any, return_spacing: bool) -> Result:
+def _resample(signal: Array, domain: DomainLike, target: DomainLike, spacing: Any, return_spacing: bool) -> Resampled:
     source = as_domain(domain)
     wanted = as_target(target, source)
     if source.points.shape[-1] > 3:
@@ -124,6 +124,8 @@ def _of_sets(x: Tensor, source: Domain, target: Domain, spacing: Tensor | None) 
 
 def _of_one(x: Tensor, samples: Tensor, points: Tensor, spacing: Tensor | None) -> tuple[Tensor, Tensor]:
     """From ``x (..., n, c)`` at the ``samples`` to the ``points``, and the spacings ``(..., c)``."""
+    if not x.numel():
+        return x.new_zeros(*x.shape[:-2], len(points), x.shape[-1]), x.new_zeros(*x.shape[:-2], x.shape[-1]).double()
     least, greatest = samples.double().amin(0), samples.double().amax(0)
     side = (greatest - least).max()
     side = torch.where(side > 0, side, 1)
@@ -184,8 +186,11 @@ class _Validation:
     def _error(self, residual: Tensor) -> Tensor:
         return (residual.square() * self.held).sum(0, dtype=torch.float64).view(-1, self.folds).sum(1)
 
-    def _start(self) -> Tensor:
-        """Runs without noise until that overfits. Returns, in steps, the spacing that suits the best level."""
+    def _start(self) -> tuple[Tensor, Tensor]:
+        """Runs without noise until that overfits.
+
+        Returns the spacing that suits the best level, in steps; and the last error, or infinity if it has risen.
+        """
         least, start = self._error(self.residuals[0]), self.zeros
         is_open = least > 0
         for level in self.levels:
@@ -198,7 +203,7 @@ class _Validation:
             is_open &= error < _OVERFITS * least
             if not is_open.any():
                 break
-        return start
+        return start, torch.where(is_open & (error < (1 + _GAIN) * least), error, math.inf)
 
     def _trial(self, steps: Tensor) -> Tensor:
         """The held-out errors with the spacings ``STEP ** steps``."""
@@ -219,13 +224,17 @@ class _Validation:
 
         That is rounded, so that a small change of the values leaves it where it is.
         """
-        steps = self._start()
-        finer, middle, coarser = (self._trial(steps + shift) for shift in (-1, 0, 1))
-        while (is_moving := torch.minimum(finer, coarser) < (1 - _GAIN) * middle).any():
+        steps, without_noise = self._start()
+        middle = self._trial(steps)
+        is_noisy = middle < (1 - _GAIN) * without_noise
+        if not is_noisy.any():
+            return self.zeros
+        finer, coarser = self._trial(steps - 1), self._trial(steps + 1)
+        while (is_moving := is_noisy & (torch.minimum(finer, coarser) < (1 - _GAIN) * middle)).any():
             direction = torch.where(coarser < finer, 1, -1) * is_moving
             steps = steps + direction
             ahead = self._trial(steps + direction)
             row = torch.stack([ahead, finer, middle, coarser, ahead])
             finer, middle, coarser = row.gather(0, direction + torch.arange(1, 4, device=steps.device)[:, None])
         shifts = (finer - coarser) / (2 * (finer - 2 * middle + coarser)).clamp(min=1e-300)
-        return STEP ** (steps + (_PARTS * shifts.clamp(-1, 1)).round() / _PARTS)
+        return is_noisy * STEP ** (steps + (_PARTS * shifts.clamp(-1, 1)).round() / _PARTS)
