@@ -20,6 +20,7 @@ from bench import (  # noqa: F401  (they register their rows)
     kernels,
     learning,
     operators,
+    partitions,
     quality,
     real_noise,
     scale,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_positive
-from torchft.domains.base import Domain, degree_mass, from_edges, reject
+from torchft.domains.base import Domain, Points, degree_mass, from_edges, reject
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr
 
@@ -81,3 +81,8 @@ class Grid(Domain):
 def is_grid(domain: Domain) -> bool:
     """Whether its points are a product of axes, as a user's domain may say too. A ``Grid`` is spared computing them."""
     return isinstance(domain, Grid) or domain.grid_axes() is not None
+
+
+def as_scattered(domain: Domain) -> Domain:
+    """A grid's points in float64, as if they were any. Another domain stays as it is."""
+    return Points(domain.to(torch.float64).points) if is_grid(domain) else domain

@@ -9,6 +9,7 @@ samples' values; the norm of those weights, times the membership, is the *gain* 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ from torchft.ops.neighbors import nearest_among
 from torchft.partitions.covering import Cover, Link
 from torchft.partitions.matrices import Sparse
 from torchft.partitions.memberships import Memberships
-from torchft.partitions.polynomials import graded_inverse, in_blocks, monomials, times_monomial
+from torchft.partitions.polynomials import Normals, graded_inverse, in_blocks, monomials, times_monomial
 
 _MOST_GAIN = 2.0  # up to which a polynomial is read as it is
 
@@ -30,6 +31,14 @@ class Evidence(NamedTuple):
 
     normal: Tensor  # Σ w φ φᵀ
     noise: Tensor  # Σ w² φ φᵀ
+
+    @staticmethod
+    def of(links: Sequence[Link], normals: Normals, weights: Tensor, degree: int) -> "Evidence":
+        """From the samples' links, and their weights ``(n, 1)`` before the memberships."""
+        normal = normals(weights)[..., 0]
+        if not degree:  # a mean has no slopes to damp
+            return Evidence(normal, normal)
+        return Evidence(normal, Normals([link.squared() for link in links], degree)(weights.square())[..., 0])
 
 
 def with_damped_slopes(link: Link, evidence: Evidence, degree: int, dtype: torch.dtype) -> Memberships:

@@ -8,7 +8,11 @@ graph, whose low eigenvalues are near the true ones.
 import torch
 from torch import Tensor
 
-from torchft.domains.base import Domain
+from torchft._runtime.cache import Cache
+from torchft._runtime.modes import full_precision
+from torchft.domains.base import Domain, Points
+from torchft.domains.batch import Batch
+from torchft.domains.cloud import PointCloud
 from torchft.domains.graph import Graph
 from torchft.domains.graph_batch import GraphBatch, GraphStack
 from torchft.domains.laplacian import laplacian
@@ -16,16 +20,41 @@ from torchft.linalg.normalized import with_zero_row_sums
 from torchft.ops.entries import from_entries, product, ranks, selected, take, totals
 from torchft.ops.sparse import Csr
 from torchft.partitions.cells import LUCKS, in_steps, luck_of, pieces_of, scrambled, sizes_of
+from torchft.partitions.covering import Covering, Sampled
+from torchft.partitions.polynomials import as_one_matrix
 
 _MANY_LINKS = 24  # of a node. Between two nodes with more, the weak ones are sampled.
 _SCALINGS = 3
 _MANY_NEAR, _FEW_NODES = 64, 3  # nodes at a point and its neighbours, which a solid seldom has; and what it keeps then
 
 
-def coarse_domain(
-    domain: Domain, matrix: Csr | Tensor, points: Tensor | None, shape: tuple[int, ...], offsets: tuple[int, ...]
-) -> Domain:
-    """For memberships ``(n, nodes)``, nodes at those ``points`` in that ``shape``, and the shapes' offsets."""
+def coarse_domain(partition: Covering, domain: Domain, cache: Cache) -> Domain:
+    """The domain keeps it if the partition has a key, so that it travels along. Else the ``cache`` does."""
+    key = "coarse", partition.key()
+
+    def build() -> Domain:
+        if domain.members_keep(key):
+            return Batch([coarse_domain(partition, member, cache) for member in domain.members])
+        with full_precision(domain.device):
+            return _built(partition, domain)
+
+    if partition.key() is None:
+        return cache.get("coarse", [*domain.cache_inputs(), *partition.cache_inputs()], build)
+    return domain.cached(key, build)
+
+
+def _matrix_and_points(partition: Covering, domain: Domain) -> tuple[Csr | Tensor, Tensor | None]:
+    if not isinstance(partition, Sampled):
+        return as_one_matrix(partition, domain, 0), partition.nodes_on(domain).flatten(0, -2)
+    matrix = partition.matrix_on(domain)
+    return matrix, None if domain.points is None else partition.centres_on(domain, matrix).to(domain.dtype)
+
+
+def _built(partition: Covering, domain: Domain) -> Domain:
+    matrix, points = _matrix_and_points(partition, domain)
+    shape, offsets = partition.node_shape_on(domain), partition.node_offsets_on(domain)
+    if isinstance(domain, Points):
+        domain = PointCloud(domain.points, mass=domain.mass)
     stiffness, mass = domain.assemble()
     stiffness = with_zero_row_sums(stiffness.with_values(stiffness.values.double()))
 

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchft.domains.base import Domain
+from torchft.domains.grid import as_scattered
 from torchft.linalg.basics import reciprocal
 from torchft.ops.entries import one_hot
 from torchft.ops.sparse import Csr
-from torchft.partitions.covering import Cover, Link
+from torchft.partitions.covering import Cover, Covering, Link
 from torchft.partitions.matrices import Sparse, product_of
 
 Exponents = list[tuple[int, ...]]
@@ -39,6 +41,12 @@ def link_matrix(link: Link, degree: int, dtype: torch.dtype) -> Sparse:
     entries = Cover(cover.col[:, None], cover.values[:, None])
     _, col, values, width = _with_monomials(entries, samples[cover.rows()], nodes, degree, dtype)
     return Sparse(Csr(cover.crow * len(monomials(samples.shape[1], degree)), col, values, width), is_ragged=True)
+
+
+def as_one_matrix(partition: Covering, domain: Domain, degree: int) -> Csr:
+    """The inverse transform in float64, which on a grid is else a product of several matrices."""
+    link = partition.links_on(domain, as_scattered(domain), degree)[0]
+    return link_matrix(link, degree, torch.float64).matrix
 
 
 def _with_monomials(cover: Cover, samples: Tensor, nodes: Tensor, degree: int, dtype: torch.dtype) -> Csr:

@@ -12,21 +12,18 @@ from torchft._runtime.cache import Inputs
 from torchft._runtime.calls import checked
 from torchft._runtime.modes import detach, full_precision, requires_grad, uncompiled
 from torchft._types import Array
-from torchft.domains.base import Domain, DomainLike, Points
-from torchft.domains.batch import Batch
-from torchft.domains.cloud import PointCloud
-from torchft.domains.grid import is_grid
+from torchft.domains.base import Domain, DomainLike
+from torchft.domains.grid import as_scattered, is_grid
 from torchft.domains.holder import Scalar
 from torchft.domains.signals import Space, takes_complex, unmasked
 from torchft.linalg.basics import as_columns, reciprocal, tolerance
-from torchft.ops.sparse import Csr
 from torchft.partitions.axes import Partition
 from torchft.partitions.between import Evidence, among_covered, with_damped_slopes
 from torchft.partitions.coarse import coarse_domain
 from torchft.partitions.covering import Covering, Link, Sampled
 from torchft.partitions.fitting import Fit
 from torchft.partitions.memberships import Memberships
-from torchft.partitions.polynomials import Normals, link_matrix
+from torchft.partitions.polynomials import Normals, as_one_matrix
 from torchft.partitions.products import RaisedCosine, Triangular
 from torchft.transforms.base import Transform
 from torchft.transforms.interpolation import Interpolation, as_target
@@ -43,7 +40,8 @@ class DiscreteTransform(Transform):
 
     Args:
         partition: One of ``ft.partitions``.
-        domain: A grid, a mesh, a cloud, a graph, or a tensor of points ``(n, d)``.
+        domain: A grid, a mesh, a cloud, a graph, or a tensor of points ``(n, d)``. ``Adaptive``, ``Diffusion`` and
+            ``Given`` also take a batch, whose shapes' components are concatenated, or points ``(..., n, d)``.
         degree: That of the polynomials. At 0, a component is a weighted mean.
 
     Examples:
@@ -80,7 +78,10 @@ class DiscreteTransform(Transform):
 
     @property
     def nodes(self) -> Tensor:
-        """Their coordinates ``(*node_shape, d)``; for a diffusion partition, the indices of its seeds."""
+        """Their coordinates ``(*node_shape, d)``: for ``Adaptive`` and ``Given``, their centres of mass.
+
+        For a diffusion partition they are the indices of its seeds.
+        """
         return self.partition.nodes_on(self.held_domain())
 
     @property
@@ -90,25 +91,7 @@ class DiscreteTransform(Transform):
         A node has the mass of its members, and its place if the domain has points. Its links make the low eigenvalues
         about those of the domain. The coarse domain of a ``Laplacian`` with a potential is a ``Laplacian`` too.
         """
-        domain = self.held_domain()
-        if (key := self.partition.key()) is None:
-            return self._cache.get("coarse", self.cache_inputs(), self._coarse)
-        return domain.cached(("coarse", key), self._coarse)
-
-    def _coarse(self) -> Domain:
-        domain, partition = self.held_domain(), self.partition
-        if domain.members_keep(("coarse", partition.key())):
-            return Batch([DiscreteTransform(partition, member).coarse for member in domain.members])
-        with full_precision(domain.device):
-            if isinstance(partition, Sampled):
-                matrix = partition.matrix_on(domain)
-                points = None if domain.points is None else partition.centres_on(domain, matrix)
-            else:
-                matrix, points = _as_one_matrix(partition, domain, 0), self.nodes.flatten(0, -2)
-            if isinstance(domain, Points):
-                domain = PointCloud(domain.points, mass=domain.mass)
-            points = None if points is None else points.to(domain.dtype)
-            return coarse_domain(domain, matrix, points, self.node_shape(), partition.node_offsets_on(domain))
+        return coarse_domain(self.partition, self.held_domain(), self._cache)
 
     @takes_complex("signal")
     def forward(self, signal: Array, mask: Array | None = None) -> Tensor:
@@ -142,7 +125,6 @@ class DiscreteTransform(Transform):
         """
         source, target = self.signal_spaces()
         x, form, weights = source.read_masked(signal, mask, "signal", self._device)
-
         is_live = requires_grad(mask, *self.cache_inputs())
         with full_precision(x.device):
             return target.write(checked(uncompiled(lambda: self._fitted(x, weights, is_live)), x), form)
@@ -150,7 +132,7 @@ class DiscreteTransform(Transform):
     def _fitted(self, x: Tensor, weights: Tensor | None, is_live: bool) -> Tensor:
         memberships, normals = self._memberships(torch.float64), self._normals()
         tol, x = tolerance(x.dtype) / 100, x.double()
-        explicit = functools.partial(_as_one_matrix, self.partition, self.held_domain(), self.degree)
+        explicit = functools.partial(as_one_matrix, self.partition, self.held_domain(), self.degree)
         if weights is None:
             fit = self.kept_between_calls()(
                 ("fit", tol), lambda: Fit(memberships, normals, explicit, self._weights(), tol)
@@ -164,10 +146,10 @@ class DiscreteTransform(Transform):
 
     def covered(self, mask: Array | None = None) -> Tensor:
         """True at the nodes that cover a known sample: ``node_shape``, for a mask of the domain's shape."""
-        domain = self.held_domain()
-        ones = torch.ones(len(domain), 1, dtype=torch.float64, device=domain.device)
-        weights = ones if mask is None else Space.of(domain).read_mask(mask, ones)
-        return self._normals()(self._with_mass(weights))[0, 0].view(self.node_shape()) > 0
+        weights = self._weights()
+        if mask is not None:
+            weights = weights * Space.of(self.held_domain()).read_mask(mask, weights)
+        return self._normals()(weights)[0, 0].view(self.node_shape()) > 0
 
     @takes_complex("components")
     def inverse(self, components: Array, points: DomainLike | None = None) -> Tensor:
@@ -224,13 +206,7 @@ class DiscreteTransform(Transform):
 
     def _evidence(self) -> Evidence:
         def build() -> Evidence:
-            domain = self.held_domain()
-            weights = self._weights()
-            normal = self._normals()(weights)[..., 0]
-            if not self.degree:
-                return Evidence(normal, normal)
-            squares = [link.squared() for link in self._links(domain)]
-            return Evidence(normal, Normals(squares, self.degree)(weights.square())[..., 0])
+            return Evidence.of(self._links(self.held_domain()), self._normals(), self._weights(), self.degree)
 
         return self._cache.get("evidence", self.cache_inputs(), build)
 
@@ -247,17 +223,6 @@ class DiscreteTransform(Transform):
         ones = memberships.node_mass.new_ones((), dtype=dtype).expand(len(domain), 1)
         mass = ones if self._on_grid else domain.mass.to(dtype)[:, None]
         return LinearOperator(memberships.direct, memberships.adjoint, mass, memberships.node_mass.to(dtype))
-
-
-def _scattered(domain: Domain) -> Domain:
-    """A grid's points as any others."""
-    return Points(domain.to(torch.float64).points) if is_grid(domain) else domain
-
-
-def _as_one_matrix(partition: Covering, domain: Domain, degree: int) -> Csr:
-    """The inverse transform, which on a grid is else a product of several."""
-    link = partition.links_on(domain, _scattered(domain), degree)[0]
-    return link_matrix(link, degree, torch.float64).matrix
 
 
 def _blend(transform: DiscreteTransform, components: Any) -> Tensor:
@@ -301,7 +266,7 @@ class _Blend(Transform):
         is_whole = base._cache.decision("covered", lambda: [is_covered], lambda _: bool(detach(is_covered).all()))
         if is_whole and (base._on_grid or not base.degree):  # then a grid of points is read axis by axis
             return Memberships.of(base._links(target), base.degree, dtype)
-        link = base._links(_scattered(target))[0]
+        link = base._links(as_scattered(target))[0]
         link = link if is_whole else among_covered(link, is_covered, self._cache)
         return with_damped_slopes(link, evidence, base.degree, dtype)
 
