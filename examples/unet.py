@@ -17,7 +17,8 @@ def block(inputs, outputs):
 class UNet(nn.Module):
     def __init__(self, inputs, outputs, width=64, depth=3):
         super().__init__()
-        self.first, self.last = block(inputs, width), nn.Linear(width, outputs)
+        self.first = nn.Sequential(nn.BatchNorm1d(inputs), block(inputs, width))
+        self.last = nn.Linear(width, outputs)
         self.down = nn.ModuleList(block(width, width) for _ in range(depth))
         self.up = nn.ModuleList(block(2 * width, width) for _ in range(depth))
 
