@@ -77,8 +77,8 @@ def test_refusals(way):
     points = rand(300, 2)
     with pytest.raises(ft.ConvergenceError, match="singular"):
         ft.KernelTransform(kernels.Gaussian(0.5), points).solve(randn(300), 0.0)
-    with pytest.raises(ValueError, match="self-adjoint"):
-        ft.KernelTransform(kernels.Gaussian(0.5), points, "row").solve(randn(300), 0.1)
+    with pytest.raises(ValueError, match="signals of one shape"):
+        ft.KernelTransform(kernels.Gaussian(0.5), points, target=points[:9]).solve(randn(300), 0.1)
     with pytest.raises(ValueError, match="positive definite"):
         ft.KernelTransform(kernels.Multiquadric(0.5), points).logdet(0.1, 8 if way == "iterated" else None)
     with pytest.raises(ValueError, match="signal must be finite"):

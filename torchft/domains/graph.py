@@ -97,7 +97,7 @@ class Graph(Domain):
 
     @classmethod
     def of_checked(
-        cls, edge_index: Tensor, weights: Tensor, count: int, mass: Tensor | None, points: Tensor | None
+        cls, edge_index: Tensor, weights: Tensor, count: int, points: Tensor | None, mass: Tensor | None = None
     ) -> "Graph":
         """For the members of a batch, which may have no nodes."""
         graph = cls.__new__(cls)

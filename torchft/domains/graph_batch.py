@@ -40,7 +40,7 @@ class GraphBatch(Batch):
             [None] * len(sizes) if values is None else values.split(sizes)
             for values in (self._graph.given_mass, self._points)
         )
-        return tuple(map(Graph.of_checked, local, weights[order].split(counts), sizes, masses, points))
+        return tuple(map(Graph.of_checked, local, weights[order].split(counts), sizes, points, masses))
 
     def members_keep(self, key: Hashable) -> bool:
         return False

@@ -143,11 +143,13 @@ def merge(cells: Cells, wanted: Tensor) -> tuple[list[Round], Tensor]:
     sizes = sizes_of(cells.piece, len(wanted))
     borders = _borders(cells, len(wanted))
     total = int(wanted.sum())
-    while len(points) > total:  # a piece's best link is chosen from both ends, so every round merges some
+    while len(points) > total:
         joined = _joined(cells, (_ELIGIBLE * sizes.double()).ceil().long(), sizes - wanted)
         stays = joined == torch.arange(len(joined), dtype=torch.int32, device=joined.device)
         parent = take(stays.cumsum(0, dtype=torch.int32) - 1, take(joined, joined))
         staying = stays.nonzero()[:, 0].int()
+        if len(staying) == len(points):  # a piece's best link would be chosen from both of its ends
+            raise ValueError("the domain cannot be partitioned, because its stiffness is not symmetric")
 
         after = _contracted(cells, parent, staying)
         new_sizes, new_borders = sizes_of(after.piece, len(wanted)), _borders(after, len(wanted))

@@ -73,7 +73,7 @@ class Given(Sampled):
         rows = torch.empty(self.shape[-2], 0, device="meta")  # tells an edge_index its number of nodes
         found = as_domain(domain, linked=True, signal=rows)
         if found is not domain and isinstance(found, PointCloud):
-            found = found.replaced({"_mass": found.points.new_ones(len(found))}).sharing(Cache())
+            found.sharing(Cache()).mass = found.points.new_ones(len(found))
         if self.shape[:-1] not in ((len(found),), found.shape, found.other_shape()):
             raise ValueError(f"memberships must have a row for each of the {len(found)} points, got shape {self.shape}")
         return found

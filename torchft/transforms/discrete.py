@@ -263,7 +263,7 @@ class _Blend(Transform):
             return base._memberships(dtype)
         evidence = base._evidence()
         is_covered = evidence.normal[0, 0] > 0
-        is_whole = base._cache.decision("covered", lambda: [is_covered], lambda _: bool(detach(is_covered).all()))
+        is_whole = self._cache.decision("covered", lambda: [is_covered], lambda _: bool(detach(is_covered).all()))
         if is_whole and (base._on_grid or not base.degree):  # then a grid of points is read axis by axis
             return Memberships.of(base._links(target), base.degree, dtype)
         link = base._links(as_scattered(target))[0]

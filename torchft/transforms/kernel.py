@@ -113,15 +113,16 @@ class KernelTransform(Transform):
             return None
         twin = shallow_copy(self)  # with the same kernel and domain, and in no state dict
         vars(twin).update(normalize="symmetric", _guard=Guard(), _cache=self._plans.constant("symmetric", (), Cache))
+        return twin, twin._root_sums
 
-        def roots() -> Tensor:
-            side = Side.of(source, torch.float64)
-            plain = twin._gram(side, side, twin._sums(source, source))
-            gram = NormalizedGram(plain, "symmetric", twin._cache, twin.cache_inputs())
-            divisors = gram.column_divisors * gram.unit.sqrt()
-            return side.joined(torch.where(divisors.isinf(), 1, divisors))  # at a point without mass that none reaches
-
-        return twin, roots
+    def _root_sums(self) -> Tensor:
+        """``S^½ (..., n, 1)`` in float64, of a symmetric transform of a domain to itself."""
+        domain = self.held_domain()
+        side = Side.of(domain, torch.float64)
+        plain = self._gram(side, side, self._sums(domain, domain))
+        gram = NormalizedGram(plain, "symmetric", self._cache, self.cache_inputs())
+        divisors = gram.column_divisors * gram.unit.sqrt()
+        return side.joined(torch.where(divisors.isinf(), 1, divisors))  # at a point without mass that none reaches
 
     def matrix_entries(self) -> Entries | None:
         source, target = self.end_domains()
