@@ -201,3 +201,12 @@ def test_a_batch_leaves_a_worker_in_few_tensors(builds, monkeypatch):
     assert len(shared) < 10
     close(ft.hierarchy(received)[0](received.points), ft.hierarchy(batch)[0](batch.points))
     assert not builds
+
+
+def test_wide_memberships_and_hubs_leave_the_nodes_in_one_piece():
+    splines = ft.DiscreteTransform(partitions.BSpline(count=6), ft.Grid((12, 12, 12)))
+    hubs = torch.stack([torch.arange(1, 3000).repeat(4), (torch.arange(1, 3000) * rand(4, 2999) ** 3).long().flatten()])
+    for nodes in (splines.coarse, *[T.coarse for T in ft.hierarchy(ft.Graph.from_edges(hubs))]):
+        assert nodes.normalized_laplacian().nullity() == 1
+    ratio = ft.eigenpairs(splines.coarse, 2)[0][1] / ft.eigenpairs(splines.held_domain(), 2)[0][1]
+    assert 0.8 < ratio < 1.6

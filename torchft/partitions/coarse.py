@@ -17,7 +17,7 @@ from torchft.domains.graph import Graph
 from torchft.domains.graph_batch import GraphBatch, GraphStack
 from torchft.domains.laplacian import laplacian
 from torchft.linalg.normalized import with_zero_row_sums
-from torchft.ops.entries import from_entries, product, ranks, selected, take, totals
+from torchft.ops.entries import from_entries, greatest, product, ranks, selected, take, totals
 from torchft.ops.sparse import Csr
 from torchft.partitions.cells import LUCKS, in_steps, luck_of, pieces_of, scrambled, sizes_of
 from torchft.partitions.covering import Covering, Sampled
@@ -25,7 +25,9 @@ from torchft.partitions.polynomials import as_one_matrix
 
 _MANY_LINKS = 24  # of a node. Between two nodes with more, the weak ones are sampled.
 _SCALINGS = 3
-_MANY_NEAR, _FEW_NODES = 64, 3  # nodes at a point and its neighbours, which a solid seldom has; and what it keeps then
+# A point is in a small world if it and its neighbours have this many nodes, and so many times its own.
+_MANY_NEAR, _SPREAD = 64, 4
+_FEW_NODES = 3
 
 
 def coarse_domain(partition: Covering, domain: Domain, cache: Cache) -> Domain:
@@ -84,7 +86,7 @@ def _positive_links(stiffness: Csr, matrix: Csr | Tensor) -> tuple[Tensor, Tenso
         return (weights > 0).nonzero().mT, weights[weights > 0]
     matrix = matrix.with_values(matrix.values.double())
     image = product(stiffness, matrix)
-    is_crowded = image.crow.diff() > _MANY_NEAR
+    is_crowded = image.crow.diff() > (_SPREAD * matrix.crow.diff()).clamp(min=_MANY_NEAR)
     if is_crowded.any():
         matrix = _strongest(matrix, is_crowded)
         image = product(stiffness, matrix)
@@ -94,10 +96,13 @@ def _positive_links(stiffness: Csr, matrix: Csr | Tensor) -> tuple[Tensor, Tenso
 
 
 def _strongest(matrix: Csr, is_crowded: Tensor) -> Csr:
-    """Those rows keep their few greatest entries. In a small world each link would else become over a hundred."""
-    rows = matrix.rows()
-    places = ranks(rows, matrix.values.detach().float())
-    kept = selected(matrix, (places < _FEW_NODES) | ~take(is_crowded, rows))
+    """Those rows keep their few greatest entries, for each link would else become over a hundred.
+
+    Each node keeps its greatest too, so that none comes loose.
+    """
+    rows, values = matrix.rows(), matrix.values.detach().float()
+    is_peak = values == take(greatest(matrix.col, values, matrix.width), matrix.col)
+    kept = selected(matrix, (ranks(rows, values) < _FEW_NODES) | is_peak | ~take(is_crowded, rows))
     return kept.with_values(kept.values / take(kept.row_sums(), kept.rows()))
 
 
