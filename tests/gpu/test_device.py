@@ -322,3 +322,15 @@ def test_a_method_that_is_given_its_sigma_waits_once(name, monkeypatch):
         domain = (blob(SIZE) if shape is None else ft.Grid(shape)).to(DEVICE, torch.float32)
         x = torch.randn(2, *domain.shape, 1).to(DEVICE)
         assert cost_of(lambda x=x, domain=domain: method(x, 1.0, domain), monkeypatch)[1] == 1, shape
+
+
+def test_a_hierarchy_is_built_on_the_device_and_then_pools_without_a_wait(mesh):
+    mesh.assemble()
+    with simulator.logged() as events:
+        first = ft.hierarchy(mesh)[0]
+    assert max(event.operands for event in events if event.kind in ("upload", "download")) < SIZE
+    x = noisy(mesh, 2)
+    first.inverse(first(x))
+    with ft.deferred_checks(), simulator.logged() as events:
+        first.inverse(first(x))
+    assert "wait" not in {event.kind for event in events}
