@@ -102,7 +102,7 @@ void row_overlaps(Array few, Array many, Array out);
 // Adds mix (a, b) many (b, n) to out (a, n), skipping the runs of rows that mix leaves out.
 void row_mixtures(Array mix, Array many, Array out);
 
-// The adaptive partition's loops, which partitions/cells.py and partitions/softening.py describe. Links, masses and
+// The adaptive partition's loops, which linalg/cells.py and linalg/softening.py describe. Links, masses and
 // memberships are float32. A sparse result has room for as many entries as the links, or for `most` in each row.
 void positive_links(Array crow, Array col, Array values, Array offsets, Array out_crow, Array out_col, Array weights);
 void connected_pieces(Array crow, Array col, Array out);

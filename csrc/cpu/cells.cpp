@@ -1,4 +1,4 @@
-// Crisp cells on a graph, as partitions/cells.py describes them. Every choice here is the same as there, to the bit.
+// Crisp cells on a graph, as linalg/cells.py describes them. Every choice here is the same as there, to the bit.
 #include <cmath>
 #include <numeric>
 

@@ -1,4 +1,4 @@
-// One round of softening, as partitions/softening.py describes it. No sum depends on the number of threads.
+// One round of softening, as linalg/softening.py describes it. No sum depends on the number of threads.
 #include <cmath>
 #include <functional>
 #include <utility>

@@ -15,13 +15,13 @@ from torchft.domains.base import Domain
 from torchft.domains.batch import block_diagonal
 from torchft.domains.signals import Space
 from torchft.linalg.basics import as_columns, reciprocal
+from torchft.linalg.cells import Cells, in_steps, is_loose, merge, points_as_cells, shared_by_mass
+from torchft.linalg.softening import memberships_of
 from torchft.ops.entries import take, totals
 from torchft.ops.sparse import Csr
-from torchft.partitions.cells import Cells, in_steps, is_loose, merge, points_as_cells, shared_by_mass
 from torchft.partitions.covering import Sampled
 from torchft.partitions.matrices import Sparse
 from torchft.partitions.memberships import Memberships
-from torchft.partitions.softening import memberships_of
 
 _FAINT = 1e-15  # of the greatest mass: the weight of a point that has none
 _PASSES = 3  # of following a signal

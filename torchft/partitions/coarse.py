@@ -16,10 +16,10 @@ from torchft.domains.cloud import PointCloud
 from torchft.domains.graph import Graph
 from torchft.domains.graph_batch import GraphBatch, GraphStack
 from torchft.domains.laplacian import laplacian
+from torchft.linalg.cells import LUCKS, in_steps, luck_of, pieces_of, scrambled, sizes_of
 from torchft.linalg.normalized import with_zero_row_sums
 from torchft.ops.entries import from_entries, greatest, product, ranks, selected, take, totals
 from torchft.ops.sparse import Csr
-from torchft.partitions.cells import LUCKS, in_steps, luck_of, pieces_of, scrambled, sizes_of
 from torchft.partitions.covering import Covering, Sampled
 from torchft.partitions.polynomials import as_one_matrix
 

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchft.linalg.basics import reciprocal
+from torchft.linalg.cells import Round
 from torchft.ops.backend import host_backend
 from torchft.ops.entries import empty_rows, filled, greatest, one_hot, product, ranks, selected, take, totals
 from torchft.ops.sparse import Csr, require_room
-from torchft.partitions.cells import Round
 
 _WIDTH = 2.0  # the step of smoothing, over the share of the cells that merged in that round
 _LONGEST_STEP = 0.75
