@@ -46,7 +46,7 @@ function(add_cpu_backend name)
   target_compile_options(_${name} PRIVATE -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast -Wall -Wno-psabi
                                           $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
   set_source_files_properties(cpu/cells.cpp cpu/knn.cpp cpu/knn_dense.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
-  set_source_files_properties(cpu/sparse.cpp PROPERTIES COMPILE_OPTIONS -fno-tree-vectorize)  # it is vectorised by hand
+  set_source_files_properties(cpu/sparse.cpp cpu/smoothing.cpp PROPERTIES COMPILE_OPTIONS -fno-tree-vectorize)  # vectorised by hand
   target_compile_options(_${name} PRIVATE ${ARGN})
   if(OpenMP_CXX_FOUND)
     target_link_libraries(_${name} PRIVATE OpenMP::OpenMP_CXX)

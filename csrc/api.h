@@ -102,13 +102,25 @@ void row_overlaps(Array few, Array many, Array out);
 // Adds mix (a, b) many (b, n) to out (a, n), skipping the runs of rows that mix leaves out.
 void row_mixtures(Array mix, Array many, Array out);
 
+// out (n, c) = u + step d (b - A x), for d (n). An empty u or b is zero, and an empty d is one. The values may be
+// float64 where all else is float32. `out` may be u or b, but not x.
+void sparse_step(Array crow, Array col, Array values, Array x, Array u, Array b, Array d, double step, Array out);
+// The first nodes of an order in which those that are linked lie close together, as many as `order` holds.
+void local_order(Array crow, Array col, Array order);
+// The rows and columns `order` of a matrix. The result has room for all the entries of those rows.
+void renumber(Array crow, Array col, Array values, Array order, Array out_crow, Array out_col, Array out);
+// R A P in float64, for R and P in float32. If the result has too little room, only out_crow is written.
+void triple_product(Array left_crow, Array left_col, Array left, Array crow, Array col, Array values, Array right_crow,
+                    Array right_col, Array right, Array out_crow, Array out_col, Array out);
+
 // The adaptive partition's loops, which linalg/cells.py and linalg/softening.py describe. Links, masses and
 // memberships are float32. A sparse result has room for as many entries as the links, or for `most` in each row.
 void positive_links(Array crow, Array col, Array values, Array offsets, Array out_crow, Array out_col, Array weights);
 void connected_pieces(Array crow, Array col, Array out);
 // joined (n) gets the cell that each one joins, or itself. The numbers eligible and spare (pieces) are int64.
-void choose_cells(Array crow, Array col, Array weights, Array mass, Array luck, Array piece, Array eligible,
-                  Array spare, double by_luck, Array joined);
+// The grip may be empty.
+void choose_cells(Array crow, Array col, Array weights, Array mass, Array piece, Array luck, Array grip, Array eligible,
+                  Array spare, double by_luck, double weak, Array joined);
 void contract_links(Array crow, Array col, Array weights, Array parent, Array out_crow, Array out_col, Array out);
 void soften(Array crow, Array col, Array weights, Array mass, Array piece, Array parent, Array rates, Array homes,
             Array coarse_crow, Array coarse_col, Array coarse, Size most, Array out_crow, Array out_col, Array out);

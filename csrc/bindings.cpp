@@ -65,6 +65,10 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(substitute);
   EXPOSE(row_overlaps);
   EXPOSE(row_mixtures);
+  EXPOSE(sparse_step);
+  EXPOSE(local_order);
+  EXPOSE(renumber);
+  EXPOSE(triple_product);
   EXPOSE(positive_links);
   EXPOSE(connected_pieces);
   EXPOSE(choose_cells);

@@ -92,17 +92,19 @@ void connected_pieces(Array crow, Array col, Array out) {
   for (Index i = 0, pieces = 0; i < n; ++i) root[i] = root[i] == i ? pieces++ : root[root[i]];
 }
 
-void choose_cells(Array crow, Array col, Array weights, Array mass, Array luck, Array piece, Array eligible,
-                  Array spare, double by_luck, Array joined) {
+void choose_cells(Array crow, Array col, Array weights, Array mass, Array piece, Array luck, Array grip, Array eligible,
+                  Array spare, double by_luck, double weak, Array joined) {
   const Size n = mass.shape[0];
   const Index *rows = crow.indices(), *columns = col.indices(), *lucks = luck.indices();
   const float *w = weights.as<float>(), *m = mass.as<float>(), rate = by_luck;
-  Buffer<float> thinness(n), scores(n);
+  const bool has_grip = grip.shape[0];
+  Buffer<float> thinness(n), slack(n), scores(n);
   parallel_for(n, kRows, [&](Size first, Size last) {
     for (Size i = first; i < last; ++i) {
       double degree = 0;
       for (Index e = rows[i]; e < rows[i + 1]; ++e) degree += columns[e] == i ? 0 : w[e];
       thinness[i] = degree > 0 ? 1 / degree : 0;
+      slack[i] = has_grip ? 1 / grip.as<float>()[i] : 0;
     }
   });
 
@@ -113,7 +115,8 @@ void choose_cells(Array crow, Array col, Array weights, Array mass, Array luck, 
       for (Index e = rows[i]; e < rows[i + 1]; ++e) {
         const Index j = columns[e];
         const float score = w[e] * (thinness[i] + thinness[j]) / (m[i] + m[j]) * (1 + rate * (lucks[i] ^ lucks[j]));
-        best = std::max(best, j == i ? 0 : (std::int64_t(bits_of(score)) << 32) + j);
+        const bool is_weak = has_grip && w[e] * (slack[i] + slack[j]) < float(weak);
+        best = std::max(best, j == i || is_weak ? 0 : (std::int64_t(bits_of(score)) << 32) + j);
       }
       const std::int32_t bits = best >> 32;
       choice[i] = Index(best);

@@ -4,7 +4,7 @@ import torch
 import torchft as ft
 from tests.helpers import blob, close, dense_pairs, gradcheck, rand, randn, ring, ring_edges
 
-METHODS = pytest.mark.parametrize("method", ["auto", "dense", "lanczos", "lobpcg"])
+METHODS = pytest.mark.parametrize("method", ["auto", "dense", "lanczos", "lobpcg", "multigrid"])
 
 
 def assert_pairs(domain, k, method, tol=1e-8, **options):
@@ -55,7 +55,7 @@ def test_badly_conditioned_float32(method):
     close(ft.eigenpairs(graph, 8, method)[0], expected, 1e-4)
 
 
-@pytest.mark.parametrize("method", ["lanczos", "lobpcg"])
+@pytest.mark.parametrize("method", ["lanczos", "lobpcg", "multigrid"])
 def test_truck_has_one_zero_for_each_piece(data, method):
     truck = ft.load(data / "meshes/truck.obj")[0]
     values, vectors = ft.eigenpairs(truck, 60, method)

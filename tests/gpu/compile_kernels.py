@@ -42,6 +42,8 @@ def calls(dtype):
         gpu.sparse_product(*pattern, new(0), x, x)
         gpu.sampled_product(*pattern, x, x, new(0))
         gpu.chebyshev_step(*pattern, new(0), new(columns), x[0], x[0], 2.0, x[0])
+        for sums in (dtype, torch.float64):
+            gpu.sparse_step(*pattern, new(0, dtype=sums), x[0], x[0], x[0], new(64), 2.0, x[1])
     for channels, patch in ((1, 2), (3, 1)):
         gpu.patch_average(new(1, channels, 32, 32), new(1), new(1), patch, 6, new(1, channels, 16, 16))
     images, corners = new(1, 1, 64, 64), new(4, dtype=torch.int32)

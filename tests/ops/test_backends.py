@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 import torchft as ft
 from tests.helpers import blob, close, gradcheck, python, rand, randn
+from torchft.linalg.inverse import solve
 from torchft.ops import rows
 from torchft.ops.chebyshev import chebyshev, chebyshev_moments
 from torchft.ops.gram import PROFILES, gram
 from torchft.ops.patches import patch_average
-from torchft.ops.solve import solve
 from torchft.ops.sparse import Csr, sampled_product
 
 TYPES = pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 1e-5), (torch.float64, 1e-12)])

@@ -8,6 +8,7 @@ import torchft as ft
 from tests.helpers import blob, close, gradcheck, python, rand
 from torchft.denoisers import opaque
 from torchft.domains import tangents
+from torchft.linalg import inverse, resolvent
 from torchft.ops import (
     assembly,
     chebyshev,
@@ -18,8 +19,6 @@ from torchft.ops import (
     nearby,
     neighbors,
     patches,
-    resolvent,
-    solve,
     sparse,
     splines,
     wavelets,
@@ -78,7 +77,7 @@ def cases():
         "gram_backward": (gram, ["gaussian", x, y, one, rand(2, 7, 2), rand(2, 5, 2)], None),
         "sparse_product": (sparse, [crow, col, values, rand(2, 12, 3), 12, True], 3),
         "sampled_product": (sparse, [crow, col, rand(2, 12, 3), rand(2, 12, 3)], 3),
-        "sparse_solve": (solve, [crow, col, values, rand(12, 3), 2.0, 0.0], 3),
+        "sparse_solve": (inverse, [crow, col, values, rand(12, 3), 2.0, 0.0], 3),
         "chebyshev": (chebyshev, [crow, col, values, rand(5, 3), rand(12, 3)], 4),
         "resolvent_series": (resolvent, [crow, col, values, rand(5, 3), rand(12, 3), 2.0, 1.0, 0.5], 4),
         "chebyshev_moments": (chebyshev, [crow, col, values, rand(12, 3), 4], 3),

@@ -8,7 +8,7 @@ import torchft as ft
 from tests.helpers import blob, close, dense_filter, randn
 from torchft import filters
 from torchft.nn.spectral_filter import KINDS
-from torchft.ops import solve
+from torchft.ops import factor
 
 
 def number(value):
@@ -132,5 +132,5 @@ def test_banks_compose():
 def test_a_pade_bank_keeps_its_factors(monkeypatch):
     T, x = ft.SpectralTransform(filters.Diffusion([0.01, 0.1, 0.2, 0.3, 1.0]), blob(), "pade"), randn(40)
     expected = T(x)
-    monkeypatch.setattr(solve, "_superlu", lambda *_, **__: pytest.fail("factored again"))
+    monkeypatch.setattr(factor, "_superlu", lambda *_, **__: pytest.fail("factored again"))
     close(T(x), expected)

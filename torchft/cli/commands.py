@@ -19,7 +19,8 @@ from torchft.domains.cloud import PointCloud
 from torchft.domains.grid import Grid
 from torchft.io.files import load, open_document, save
 from torchft.io.formats import PICTURES, TABLES, suffix_of
-from torchft.linalg.lowest import capacity, first_gap
+from torchft.linalg.inverted import first_gap
+from torchft.linalg.normalized import capacity
 from torchft.spectral.eigenpairs import eigenpairs
 from torchft.transforms.base import Transform
 from torchft.transforms.discrete import DiscreteTransform

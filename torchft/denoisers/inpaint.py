@@ -1,5 +1,6 @@
 """Filling missing values."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,14 +15,23 @@ from torchft.domains.base import Domain, DomainLike
 from torchft.domains.grid import Grid
 from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space
-from torchft.linalg.basics import as_columns, from_columns, reciprocal
+from torchft.linalg.basics import Operator, as_columns, from_columns, reciprocal
+from torchft.linalg.inverse import by_multigrid, is_worth_factoring
+from torchft.linalg.krylov import Linear
+from torchft.linalg.multigrid import NODES, Multigrid
+from torchft.linalg.normalized import NormalizedLaplacian
+from torchft.ops.entries import rows_of
+from torchft.ops.factor import factor
 from torchft.ops.neighbors import nearest_among
-from torchft.ops.solve import solve
+from torchft.ops.renumbering import renumbered
+from torchft.ops.smoothing import multiply
 from torchft.ops.sparse import Csr
 from torchft.partitions import Triangular
 from torchft.partitions.memberships import Memberships
 
 _STIFFNESS = 16.0  # the weight of bending against stretching, over one edge
+_MOST_FILL = 40  # entries of the squared Laplacian for each of its own, from which it is not formed
+_EACH_STEP = 1e-6  # the error of an iterative solve, which the next step squares
 
 
 def inpaint(signal: Array, domain: DomainLike, mask: Array | None = None) -> Tensor:
@@ -93,15 +103,12 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
             raise ValueError(f"mask marks no value as known in the connected component that holds point {point}")
         unknown = (present & ~known).nonzero()[:, 0]
         stray = (~present & ~known).nonzero()[:, 0]
-        rows = detached.matrix.scipy()[unknown.numpy(force=True)]
-        diagonal = scipy.sparse.diags_array(detach(bending)[:, 0].numpy(force=True))
-        block = rows[:, unknown.numpy(force=True)] + rows @ diagonal @ rows.T
-        system = Csr.from_nearly_symmetric(block, x.device)
+        solver = _solver(detached, detach(bending), unknown) if len(unknown) else torch.clone
     # Each further step refines the answer, and carries one more derivative in the geometry through the detached matrix.
     for _ in range(2 + laplacian.requires_grad if len(unknown) else 0):
         stretched = laplacian.matrix.matmul(root_mass * x)
         force = stretched + laplacian.matrix.matmul(bending * stretched)
-        x = x.index_add(0, unknown, -solve(system, force[unknown]) / root_mass[unknown])
+        x = x.index_add(0, unknown, -Linear.apply(force[unknown], solver, solver) / root_mass[unknown])
     if len(stray):
         if domain.points is None:
             raise ValueError(
@@ -113,6 +120,32 @@ def _spline(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
             sources = sources[nearest_among(points[sources], points[stray], 1)[:, 0]]
         x = x.index_copy(0, stray, x[sources])
     return x
+
+
+def _solver(laplacian: NormalizedLaplacian, bending: Tensor, unknown: Tensor) -> Operator:
+    """The inverse of ``S = A + A diag(bending) A`` among the unknown points.
+
+    ``S`` joins all the unknown neighbours of a point, so it is formed and factored only where those are few. Elsewhere
+    it is applied as two products. It lies between ``A`` and a few times ``γ A``, so the multigrid of ``A`` serves it.
+    """
+    rows = rows_of(laplacian.matrix, unknown)
+    block = renumbered(laplacian.matrix, unknown)
+    columns = rows.transposed()
+    if unknown.is_cpu and columns.crow.diff().double().square().sum() <= _MOST_FILL * len(rows.col):
+        squared = rows.scipy() @ scipy.sparse.diags_array(bending[:, 0].numpy()) @ columns.scipy()
+        system = Csr.from_nearly_symmetric(block.scipy() + squared, unknown.device)
+        if is_worth_factoring(system):
+            return factor(system, 0.0)
+
+    grid = Multigrid(block, 0.0, laplacian.constant()[unknown], NODES)
+    rows = rows_of(laplacian.matrix, grid.inside(unknown))
+    columns = rows.transposed()
+    weights = bending / grid.unit
+
+    def times(x: Tensor) -> Tensor:
+        return multiply(grid.matrix, x).add_(multiply(rows, multiply(columns, x).mul_(weights)))
+
+    return functools.partial(by_multigrid, grid, _EACH_STEP, operator=times)
 
 
 @per_shape

@@ -20,8 +20,8 @@ from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space, takes_complex
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.dense import INDEFINITE
+from torchft.linalg.inverse import accuracy, solve
 from torchft.ops.assembly import edge_pattern
-from torchft.ops.solve import solve
 from torchft.ops.sparse import Csr, torch_csr
 
 SINGULAR = (
@@ -177,7 +177,7 @@ class Laplacian(Domain):
 
     @takes_complex("rhs")
     def solve(self, rhs: Array, shift: Scalar) -> Tensor:
-        """``(L + shift W)⁻¹ rhs``. The factor is kept, and points without mass get zero.
+        """``(L + shift W)⁻¹ rhs``. The factor or the multigrid is kept, and points without mass get zero.
 
         The ``shift`` is positive. It may be zero, for Poisson's equation, if every connected component has a fixed
         point or a potential.
@@ -192,7 +192,7 @@ class Laplacian(Domain):
         # With A = W^(−1/2) L W^(−1/2), the inverse is W^(−1/2) (A + shift I)⁻¹ W^(−1/2). Empty rows get a one.
         scale = reciprocal(normalized.root_mass)[:, None]
         shifted = normalized.matrix.plus_diagonal(amount + (normalized.root_mass == 0))
-        solved = solve(shifted, as_columns(x * scale))
+        solved = solve(shifted, as_columns(x * scale), 0.0, normalized.detached.constant(), accuracy(x.dtype))
         return space.write(from_columns(solved, x.shape) * scale, form)
 
     def shape_offsets(self) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ from torchft._runtime.modes import outside_transforms
 from torchft.ops.sparse import Csr
 
 Operator = Callable[[Tensor], Tensor]
+_RUN = 2048  # rows
 
 
 def seeded_randn(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
@@ -94,6 +95,26 @@ def orthonormal(columns: Tensor) -> Tensor:
     if failed or (factor.diagonal() ** 2 < 1e-3 * gram.diagonal()).any():
         return torch.linalg.qr(columns).Q
     return torch.linalg.solve_triangular(factor, columns, upper=True, left=False)
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """``leftᵀ right`` in float64, for tall blocks. A CPU sums runs of rows apart, which is faster and more exact."""
+    runs = len(left) // _RUN if left.is_cpu else 0
+    if runs < 2:
+        return (left.mT @ right).double()
+    whole = runs * _RUN
+    parts = left[:whole].unflatten(0, (runs, _RUN)).mT @ right[:whole].unflatten(0, (runs, _RUN))
+    return parts.sum(0, dtype=torch.float64) + left[whole:].mT @ right[whole:]
+
+
+def column_dots(left: Tensor, right: Tensor) -> Tensor:
+    """The diagonal of ``inner``."""
+    return torch.linalg.vecdot(left, right, dim=0).double()
+
+
+def without(basis: Tensor, block: Tensor) -> Tensor:
+    """Takes the span of orthonormal columns out of a block, in place."""
+    return block.addmm_(basis, inner(basis, block).to(block), alpha=-1)
 
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:

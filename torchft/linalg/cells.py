@@ -22,6 +22,10 @@ _ROUNDS_UP_FROM = int(0.5391 * _STEP)  # not a half, which ratios of small whole
 _ELIGIBLE = 0.8  # the share of a piece's cells, best first, that may merge in one round; tuned as softening.py says
 _LUCK = 0.05  # of a link's score. It breaks the ties of a grid, where cells would else merge one after the other.
 LUCKS = 2**16
+_WEAK = (
+    2**-5
+)  # of w_ij (1/g_i + 1/g_j) for the grips g. Between even cells that are s points across, it is about 2 / s.
+_FEW = 0.03  # the share of the cells that merge in a round, under which weak links have ended the merging
 
 
 class Cells(NamedTuple):
@@ -31,6 +35,7 @@ class Cells(NamedTuple):
     mass: Tensor
     piece: Tensor  # the connected piece of each cell
     luck: Tensor
+    grip: Tensor | None = None  # the sum of its points' strongest links, if weak links are to stay between cells
 
 
 class Round(NamedTuple):
@@ -137,7 +142,10 @@ def shared_by_mass(cells: Cells, owner: Tensor, counts: Tensor) -> Tensor:
 
 
 def merge(cells: Cells, wanted: Tensor) -> tuple[list[Round], Tensor]:
-    """Merges until each piece has its ``wanted`` number. Returns the rounds, and a point of each last cell."""
+    """Merges until each piece has its ``wanted`` number. Returns the rounds, and a point of each last cell.
+
+    Cells that have a ``grip`` may stop short of that.
+    """
     rounds = []
     points = torch.arange(len(cells.mass), dtype=torch.int32, device=wanted.device)
     sizes = sizes_of(cells.piece, len(wanted))
@@ -148,6 +156,8 @@ def merge(cells: Cells, wanted: Tensor) -> tuple[list[Round], Tensor]:
         stays = joined == torch.arange(len(joined), dtype=torch.int32, device=joined.device)
         parent = take(stays.cumsum(0, dtype=torch.int32) - 1, take(joined, joined))
         staying = stays.nonzero()[:, 0].int()
+        if cells.grip is not None and len(staying) > (1 - _FEW) * len(points) and rounds:
+            break
         if len(staying) == len(points):  # a piece's best link would be chosen from both of its ends
             raise ValueError("the domain cannot be partitioned, because its stiffness is not symmetric")
 
@@ -170,9 +180,9 @@ def _joined(cells: Cells, eligible: Tensor, spare: Tensor) -> Tensor:
     """
     own = torch.arange(len(cells.mass), dtype=torch.int32, device=spare.device)
     if native := host_backend(own.device):
-        native(
-            "choose_cells", *cells.links[:3], cells.mass, cells.luck, cells.piece, eligible, spare, _LUCK / LUCKS, own
-        )
+        grip = cells.mass[:0] if cells.grip is None else cells.grip
+        settings = _LUCK / LUCKS, _WEAK
+        native("choose_cells", *cells.links[:3], *cells[1:4], grip, eligible, spare, *settings, own)
         return own
     choice, scores = _choices(cells)
     is_paired = take(choice, choice) == own
@@ -194,6 +204,10 @@ def _choices(cells: Cells) -> tuple[Tensor, Tensor]:
     scores = weights * (take(thinness, rows) + take(thinness, columns))
     scores /= take(cells.mass, rows) + take(cells.mass, columns)
     scores *= 1 + _LUCK / LUCKS * (take(cells.luck, rows) ^ take(cells.luck, columns)).float()
+    if cells.grip is not None:
+        slack = 1 / cells.grip
+        is_firm = weights * (take(slack, rows) + take(slack, columns)) >= _WEAK
+        scores, columns = scores * is_firm, torch.where(is_firm, columns, rows)
     best = greatest(rows, (scores.view(torch.int32).long() << 32) + columns, count)  # the bits order as the scores do
     return (best & 0xFFFFFFFF).int(), (best >> 32).int().view(torch.float32)
 
@@ -210,4 +224,6 @@ def _contracted(cells: Cells, parent: Tensor, staying: Tensor) -> Cells:
         joint = product(one_hot(parent, count, torch.float64).transposed(), to_parents)
         joint = joint.with_values(torch.where(joint.rows() == joint.col, _LEAST, joint.values))
     mass = totals(parent, cells.mass.double(), count).float()
-    return Cells(joint.with_values(joint.values.float()), mass, take(cells.piece, staying), take(cells.luck, staying))
+    grip = None if cells.grip is None else totals(parent, cells.grip.double(), count).float()
+    links = joint.with_values(joint.values.float())
+    return Cells(links, mass, take(cells.piece, staying), take(cells.luck, staying), grip)

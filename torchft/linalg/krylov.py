@@ -21,6 +21,38 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vecdot(a, b, dim=0)
 
 
+def conjugate_gradients(
+    operator: Operator, precondition: Operator, rhs: Tensor, tol: float, steps: int
+) -> Tensor | None:
+    """``A⁻¹ rhs``, or None if it fails. With the preconditioner ``M``, ``rᵀ M r`` is near the error's energy.
+
+    That falls to ``tol²`` of its start. Each direction is made orthogonal to the last by its own formula, so ``M`` may
+    be inexact (Notay, 2000). A column that is not finite gives NaN.
+    """
+    sizes = rhs.abs().amax(0)
+    residual = (rhs * reciprocal(sizes)).nan_to_num_(0.0, 0.0, 0.0).contiguous()  # so that no energy overflows
+    solution = torch.zeros_like(residual)
+    direction = precondition(residual).clone()
+    energy = _dot(residual, direction)
+    enough = tol**2 * energy.abs()
+    for _ in range(steps):
+        is_open = energy.abs() > enough
+        image = operator(direction)
+        curvature = _dot(direction, image)
+        has_failed = ~energy.isfinite() | (is_open & ~(curvature > 0))
+        any_open, any_failed = torch.stack([is_open, has_failed]).any(1).tolist()
+        if any_failed or not any_open:
+            return None if any_failed else solution.mul_(sizes)
+        flatness = is_open * reciprocal(curvature)
+        step = energy * flatness
+        solution.addcmul_(direction, step)
+        residual.addcmul_(image, step, value=-1)
+        slope = precondition(residual)
+        energy = _dot(residual, slope)
+        torch.addcmul(slope, direction, _dot(slope, image) * flatness, value=-1, out=direction)
+    return None
+
+
 def deflated_solve(operator: Operator, values: Tensor, vectors: Tensor, rhs: Tensor, tol: float) -> Tensor:
     """Solves ``(I − B / values[i]) y_i = rhs_i`` orthogonally to the dominant ``vectors`` of ``B``."""
     residual = rhs - vectors @ (vectors.mT @ rhs)

@@ -1,80 +1,176 @@
-"""``torch.lobpcg`` on an operator that is given as a function.
+"""The lowest eigenpairs by LOBPCG under the multigrid (Knyazev, 2001; Duersch, Shao, Yang and Gu, 2018).
 
-Each step takes the best Ritz vectors in the span of a block, its residuals and its last change (Knyazev, 2001). The
-operator is the shifted inverse, so the sparse factor preconditions every residual. torch's own argument for that,
-``iK``, is used only by its basic method, which breaks down before float64's accuracy.
+Each step takes the lowest Ritz vectors in the span of the block ``X``, its last change ``P``, and ``W = M R``, where
+``R = A X − X Λ`` are the residuals and ``M`` is one V-cycle. The three are kept orthonormal, so the small problem is an
+ordinary one. Vectors may be float32, but products with ``A`` are summed in float64, as are the small matrices.
+
+``M`` is near the shifted inverse, so ``|W|`` is near the residual in that inverse, which ``tol`` bounds. And ``Rᵀ W``
+is near the error of the eigenvalue. The plain residual would never fall beside a sliver.
 """
 
-from typing import Any, cast
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchft._checks import ConvergenceError
-from torchft._runtime import private
-from torchft.linalg.basics import Operator, seeded_randn
-from torchft.linalg.lanczos import lanczos
+from torchft.linalg.basics import column_dots, inner, reciprocal, seeded_randn, without
+from torchft.linalg.multigrid import Cycle, Multigrid
+from torchft.ops.rows import new_rows
+from torchft.ops.smoothing import multiply
 
-_ITERATIONS, _PATIENCE = 300, 12
-
-
-class _Implicit(Tensor):
-    """Passes for a matrix, and can only multiply."""
-
-    operator: Operator
-    __torch_function__ = private.no_torch_function
-
-    @classmethod
-    def __torch_dispatch__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:  # type: ignore[override]
-        if function is not torch.ops.aten.mm.default:
-            return NotImplemented
-        left, right = arguments
-        return left.operator(right) if isinstance(left, cls) else right.operator(left.mT).mT
+_PATIENCE = {torch.float32: 6, torch.float64: 30}  # steps in which the residual must halve
+_LOST = {torch.float32: 1e-4, torch.float64: 1e-10}  # the energy under which a direction of unit vectors is dropped
+_NOISE = 0.3  # beside the first vectors
 
 
-def _excess(norms: Tensor, values: Tensor, k: int, tol: float) -> float:
-    """How many times too large the worst residual is."""
-    return float((norms[:k] / (tol * values[:k].abs() + 4 * torch.finfo(norms.dtype).eps * values[0])).max())
+def block_width(count: int) -> int:
+    """The last pair converges by its gap to the first one past the block."""
+    return 8 * math.ceil((1.2 * count + 6) / 8)
 
 
-def lobpcg(operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The ``k`` largest eigenpairs of a positive operator that is zero on the columns of ``known``."""
-    size = len(known)
-    width = k + max(6, k // 4)
-    if size - known.shape[1] < 3 * width:  # too small for torch.lobpcg
-        return lanczos(operator, known, k, tol)
-    start = seeded_randn(width, size, known)
-    if guess is not None:  # a little noise stays, lest the guess hide an eigenvector
-        start[: min(k, guess.shape[1])].mul_(1e-3 / size**0.5).add_(guess[:, :k].mT)
-    start = torch.linalg.qr(operator(start.mT)).Q  # which also takes the known vectors out
-    scale = float(torch.linalg.vecdot(start, operator(start), dim=0).sort(descending=True).values[k - 1])
-    matrix = Tensor._make_wrapper_subclass(_Implicit, (size, size), dtype=known.dtype, device=known.device)
-    matrix.operator = lambda x: operator(x).div_(scale)
+class Problem(NamedTuple):
+    """The ``count`` lowest pairs of the grid's matrix, with the ``null`` vectors among them. All is in its order."""
+
+    grid: Multigrid
+    shift: float  # of that matrix
+    null: Tensor
+    present: Tensor  # (n, 1): which points have mass
+    count: int
+    tol: float
+    rounding: float  # by which an eigenvalue may err in any case
+
+    def cycle(self, dtype: torch.dtype) -> Cycle:
+        """The last level is lifted a little, or it would magnify the rounding along the null vectors."""
+        return self.grid.cycle(block_width(self.count), dtype, self.grid.lift_for(self.count))
+
+    def excess(self, values: Tensor, lengths: Tensor, energies: Tensor) -> float:
+        """How many times too large the worst error is, from ``|W|²`` and ``Rᵀ W``."""
+        wanted = slice(self.null.shape[1], self.count)
+        in_vectors = self.tol / 2 + (self.rounding / values[wanted.start].abs()).clamp(max=1e-6)
+        in_values = self.tol / 100 * (values[wanted] - self.shift).abs() + self.rounding / 100
+        squares = torch.maximum(lengths[wanted] / in_vectors**2, energies[wanted].abs() / in_values)
+        return float(squares.max().sqrt().nan_to_num(math.inf))
+
+
+def first_block(problem: Problem, guess: Tensor | None, dtype: torch.dtype) -> Tensor:
+    """The null vectors, any guess, and the last level's eigenvectors after a step of inverse iteration.
+
+    Noise joins that step, so that a low mode which the last level lacks is not missed.
+    """
+    grid, width = problem.grid, block_width(problem.count)
+    size, null = grid.matrix.height, problem.null.to(dtype)
+    values, vectors = grid.coarse_pairs(width, dtype)
+    if missing := width - len(values):
+        values, vectors = torch.cat([values, values.new_ones(missing)]), torch.nn.functional.pad(vectors, (0, missing))
+
+    # Shifted copies of one draw serve as well as many, which a device would have to be sent.
+    noise = seeded_randn(1, size + width - 1, vectors)[0].unfold(0, width, 1)
+    residuals = torch.addcmul(vectors, noise, problem.present, value=_NOISE / math.sqrt(size), out=_like(vectors))
+    residuals.mul_(values.to(dtype)).sub_(multiply(grid.matrix, vectors, _like(vectors)))
+    vectors += problem.cycle(dtype)(without(null, residuals))
+    return torch.cat([null, *([] if guess is None else [guess.to(dtype)]), without(null, vectors)], 1)
+
+
+def _like(block: Tensor) -> Tensor:
+    return new_rows(*block.shape, block)
+
+
+def whitening(gram: Tensor, dtype: torch.dtype, removed: Tensor | float = 0.0) -> Tensor:
+    """``T`` with ``Tᵀ (G − removed) T = I``, less the directions that vectors of that type have lost to rounding."""
+    scales = reciprocal(gram.diagonal().sqrt())
+    energies, directions = torch.linalg.eigh((scales[:, None] * (gram - removed) * scales).nan_to_num(0.0, 0.0, 0.0))
+    lost = int((energies <= _LOST[dtype]).sum())
+    return scales[:, None] * directions[:, lost:] * energies[lost:].rsqrt()
+
+
+def ritz_block(problem: Problem, start: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The lowest Ritz pairs in a span, as many as the block holds. None if the span is too narrow."""
+    width = block_width(problem.count)
+    transform = whitening(inner(start, start), start.dtype)
+    if transform.shape[1] < width:
+        return None
+    basis = start @ transform.to(start)  # orthonormal to a few digits, which a second pass makes all
+    transform = whitening(inner(basis, basis), start.dtype)
+    projected = transform.mT @ inner(basis, multiply(problem.grid.matrix, basis)) @ transform
+    values, mix = torch.linalg.eigh(projected.nan_to_num(0.0, 0.0, 0.0))
+    mix = (transform @ mix[:, :width]).to(start)
+    return values[:width], torch.mm(basis, mix, out=new_rows(len(start), width, start))
+
+
+def lobpcg(problem: Problem, values: Tensor, block: Tensor) -> tuple[Tensor, bool]:
+    """From orthonormal Ritz pairs: the block at the end, and whether it has converged."""
+    matrix, dtype, width = problem.grid.matrix, block.dtype, len(values)
+    cycle = problem.cycle(dtype)
+    change, residuals, images = _like(block), _like(block), _like(block)
+    curvature = values.new_empty(0, 0)  # Pᵀ A P, while P has that many columns
     history: list[float] = []
 
-    def stop_when_done(state: Any) -> None:
-        if state.ivars["istep"]:
-            history.append(_excess(state.R.norm(dim=0), state.E, k, tol))
-            stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > 0.9 * min(history[:-_PATIENCE])
-            state.bvars["force_stop"] = history[-1] <= 1 or stalled
+    while True:
+        multiply(matrix, block, residuals).addcmul_(block, values.to(dtype), value=-1)
+        search = without(block, cycle(residuals))
+        gram, pull = inner(search, search), inner(search, residuals)
+        history.append(problem.excess(values, gram.diagonal(), pull.diagonal()))
+        if history[-1] <= 1 or has_stalled(history, _PATIENCE[dtype]):
+            return block, history[-1] <= 1
 
-    orthogonality = dict.fromkeys(
-        ("ortho_tol", "ortho_tol_drop", "ortho_tol_replace"), 32 * torch.finfo(known.dtype).eps
-    )
-    with torch.random.fork_rng([known.device] if known.is_cuda else []):  # it draws from the global generator
-        torch.default_generator.manual_seed(0)
-        try:
-            values, vectors = torch.lobpcg(
-                matrix,
-                k,
-                X=start,
-                niter=_ITERATIONS,
-                tol=1e-30,
-                tracker=cast(Any, stop_when_done),
-                ortho_fparams=orthogonality,
-            )
-        except torch.linalg.LinAlgError as error:
-            raise ConvergenceError(f"lobpcg broke down; try method 'lanczos': {error}") from None
-    if not history or not history[-1] <= 4:  # a stall just short of it is rounding
-        raise ConvergenceError(f"lobpcg stalled before a residual of {tol:g}; try method 'lanczos'")
-    return values.double() * scale, vectors.contiguous()
+        # The lower half of A on [X P W]. Xᵀ A P is zero, and Wᵀ A X is Wᵀ (R + X Λ).
+        known = change[:, : len(curvature)]
+        multiply(matrix, search, images)
+        overlaps = torch.cat([inner(search, block), inner(search, known)], 1)
+        projected = torch.block_diag(values.diag(), curvature, inner(search, images))
+        projected[-width:, :-width] = torch.cat([pull + overlaps[:, :width] * values, inner(images, known)], 1)
+        values, curvature, mix = _rayleigh_ritz(projected, gram, overlaps, dtype)
+
+        terms = list(zip((block, known, search), mix.to(dtype).split([width, known.shape[1], width]), strict=True))
+        _combine(terms, slice(width), residuals)
+        _combine(terms, slice(width, None), images[:, : len(curvature)])
+        block, change, residuals, images = residuals, images, block, change
+
+
+def _rayleigh_ritz(
+    projected: Tensor, gram: Tensor, overlaps: Tensor, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The new ``Λ`` and ``Pᵀ A P``, and the mixtures of ``[X P W]`` that give the new ``[X P]``.
+
+    ``W`` has that ``gram`` matrix, and those ``overlaps`` with the orthonormal ``[X P]``.
+    """
+    width, known = overlaps.shape
+    whiten = whitening(gram, dtype, overlaps @ overlaps.mT)
+    basis = torch.block_diag(torch.eye(known, dtype=gram.dtype, device=gram.device), whiten)
+    basis[:known, known:] = -overlaps.mT @ whiten
+    symmetric = projected.tril() + projected.tril(-1).mT
+    values, mix = torch.linalg.eigh((basis.mT @ symmetric @ basis).nan_to_num(0.0, 0.0, 0.0))
+
+    turn = torch.linalg.qr(mix[:width, width:].mT).Q  # the new P spans what the old X has outside the new X
+    curvature = turn.mT @ (values[width:, None] * turn)
+    return values[:width], curvature, basis @ torch.cat([mix[:, :width], mix[:, width:] @ turn], 1)
+
+
+def has_stalled(history: list[float], patience: int) -> bool:
+    if not history[-1] < math.inf:
+        return True
+    return len(history) > patience and min(history[-patience:]) > 0.5 * min(history[:-patience])
+
+
+def _combine(terms: list[tuple[Tensor, Tensor]], columns: slice, out: Tensor) -> None:
+    """``Σ vectors @ mix[:, columns]``."""
+    for place, (vectors, mix) in enumerate(terms):
+        out.addmm_(vectors, mix[:, columns].to(out), beta=min(place, 1))
+
+
+def finished(problem: Problem, block: Tensor) -> tuple[Tensor, Tensor]:
+    """The wanted pairs beside the null vectors, by one more Rayleigh–Ritz step, which undoes any drift.
+
+    The values are Rayleigh quotients, which are right to a share of themselves where ``eigh`` is not.
+    """
+    matrix, null = problem.grid.matrix, problem.null.to(block)
+    rest = torch.linalg.qr(inner(block, null), mode="complete").Q[:, null.shape[1] :]
+    transform = rest @ whitening(rest.mT @ inner(block, block) @ rest, block.dtype)
+    images = multiply(matrix, block, _like(block))
+    mix = transform @ torch.linalg.eigh(transform.mT @ inner(block, images) @ transform).eigenvectors
+    mix = mix[:, : problem.count - null.shape[1]].to(block)
+    vectors = without(null, block @ mix)
+    values = column_dots(vectors, multiply(matrix, vectors)) / column_dots(vectors, vectors)
+    values, order = values.sort(stable=True)
+    return values - problem.shift, vectors.index_select(1, order)

@@ -1,42 +1,27 @@
-"""The lowest eigenpairs of a normalised Laplacian.
+"""The lowest eigenpairs of a normalised Laplacian: which solver finds them, and which gives their derivative.
 
-``A v = λ v`` is the same as ``(A + σ I)⁻¹ v = v / (λ + σ)``, in which the lowest eigenvalues are the largest and lie
-far apart. So the iterative methods work on that shifted inverse, with one sparse factor, unless that would fill in.
-The null space is known, and is kept out of the iteration. The solvers return constants, to which ``spectrum.attach``
-gives their derivative.
+The null space is known, and no solver has to find it. The solvers return constants, to which ``spectrum.attach`` gives
+their derivative.
 """
-
-import functools
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
 from torchft._runtime.modes import constants, detach
-from torchft.linalg import basics
-from torchft.linalg.basics import Operator, fix_signs, is_small, tolerance
+from torchft.linalg.basics import fix_signs, is_small, tolerance
 from torchft.linalg.dense import INDEFINITE, dense_pairs
-from torchft.linalg.lanczos import lanczos, verify
-from torchft.linalg.lobpcg import lobpcg
-from torchft.linalg.normalized import NormalizedLaplacian, per_laplacian
-from torchft.linalg.spectrum import Spectrum, attach, beyond
+from torchft.linalg.inverse import is_worth_factoring
+from torchft.linalg.inverted import QUICK_FROM, lowest_inverted, outside_by_factor
+from torchft.linalg.lobpcg import block_width
+from torchft.linalg.multigrid import DENSE
+from torchft.linalg.normalized import NormalizedLaplacian, capacity
+from torchft.linalg.preconditioned import dense_flops, lowest_preconditioned, outside_by_multigrid
+from torchft.linalg.spectrum import Spectrum, attach
 from torchft.linalg.unfactored import lowest_unfactored, would_fill_in
-from torchft.ops.solve import factor
-from torchft.ops.sparse import Csr
 
-METHODS = ("auto", "lanczos", "lobpcg", "dense")
-_QUICK_FROM = 500_000  # entries of the eigenvectors, from which float32 is worth its loss
-# Points, up to which all pairs are found for a gradient: the iterations would take some 8,000 launches. Not yet timed.
-_DENSE_ON_A_DEVICE = 1024
-_CROWDED = 0.95  # σ / (λ + σ) for the last pair, above which the shift hides the differences between the pairs
-Solver = Callable[[Operator, Tensor, int, float, Tensor | None], tuple[Tensor, Tensor]]
-
-
-@per_laplacian
-def capacity(laplacian: NormalizedLaplacian) -> int:
-    """How many eigenpairs there are."""
-    return int(laplacian.root_mass.count_nonzero())
+METHODS = ("auto", "lanczos", "multigrid", "lobpcg", "dense")
+_UNFACTORED = ("multigrid", "lobpcg")
 
 
 def lowest(
@@ -52,15 +37,13 @@ def lowest(
     detached = laplacian.detached
     total = capacity(laplacian)
     k = min(k, total)
-    tol = tol or tolerance(dtype)
+    asked = tol or tolerance(dtype)
     differentiable = laplacian.requires_grad
-    if method == "auto" or total == 0:
-        saves_launches = differentiable and not laplacian.root_mass.is_cpu and total <= _DENSE_ON_A_DEVICE
-        method = "dense" if is_small(total, k) or saves_launches else "lanczos"
+    method = "dense" if _is_dense(detached, k, method) else method
     # The gradient takes differences of the vectors, and magnifies their rounding; beside a sliver, beyond all measure.
-    is_delicate = differentiable and (laplacian.is_graded() or detached.size * k <= _QUICK_FROM)
+    is_delicate = differentiable and (laplacian.is_graded() or detached.size * k <= QUICK_FROM)
     precision = torch.float64 if is_delicate else dtype
-    tol = tol if precision == dtype else min(tol, 1e-8)
+    tol = asked if precision == dtype else min(asked, 1e-8)
     # One more pair shows whether k cuts a cluster. The derivative of a dense solve uses them all.
     count = total if differentiable and method == "dense" else min(k + 1, total)
     start = None if guess is None else detach(guess)
@@ -69,13 +52,17 @@ def lowest(
         if method == "dense":
             values, vectors = _dense(detached, count, tol)
         else:
-            values, vectors = _iterative(detached, count, dtype, lobpcg if method == "lobpcg" else lanczos, tol, start)
+            values, vectors = _iterative(detached, count, method, tol, start)
         return _without_rounding(detached, values, vectors), fix_signs(vectors.to(precision))
 
     def outside(rhs: Tensor) -> Tensor:
-        inverse, shift = _shifted_inverse(detached, count)
-        rest = inverse(rhs - vectors @ (vectors.mT @ rhs))
-        return -beyond(inverse, 1 / (values + shift), vectors, rest, tol, dtype)
+        if not _is_factored(detached, count, method):
+            try:
+                return outside_by_multigrid(detached, values, vectors, rhs, min(asked, 1e-6), dtype)
+            except ConvergenceError:
+                if not _may_factor(detached, method):
+                    raise
+        return outside_by_factor(detached, values, vectors, rhs, tol, dtype)
 
     with constants():
         # The layers of a network each attach their own gradient to the same pairs.
@@ -89,23 +76,39 @@ def lowest(
     return spectrum if k == count else spectrum.select(torch.arange(k, device=values.device), warn)
 
 
-@per_laplacian
-def first_gap(laplacian: NormalizedLaplacian) -> float:
-    """The least eigenvalue outside the null space."""
-    if laplacian.nullity() >= capacity(laplacian):
-        return laplacian.bound() / 2
-    # A gap far under the shift, as a weak link makes, is lost in it. So the shift is lowered until it is not.
-    for fraction in (1.0, 1e-3, 1e-6, 1e-9, 1e-12):
-        inverse, shift = _shifted_inverse(laplacian, 1, fraction)
-        gap = 1 / _largest_outside(inverse, laplacian.null_space()) - shift
-        if gap > shift / 2:
-            break
-    return max(gap, 1e-15 * laplacian.rounding_scale())
+def _is_dense(laplacian: NormalizedLaplacian, k: int, method: str) -> bool:
+    """On a device, the multigrid would solve a small matrix densely in any case. LOBPCG needs room for three blocks."""
+    total = capacity(laplacian)
+    if method == "auto":
+        return is_small(total, k) or (total <= DENSE and not laplacian.root_mass.is_cpu)
+    return method == "dense" or total == 0 or (method in _UNFACTORED and total < 3 * block_width(k + 1))
 
 
-def _largest_outside(inverse: Operator, null: Csr) -> float:
-    nothing = null.values.new_empty(null.height, 0)
-    return float(lanczos(lambda x: basics.deflated(null, inverse(basics.deflated(null, x))), nothing, 1, 1e-2)[0][0])
+def _may_factor(laplacian: NormalizedLaplacian, method: str) -> bool:
+    return laplacian.root_mass.is_cpu and method not in _UNFACTORED
+
+
+def _is_factored(laplacian: NormalizedLaplacian, count: int, method: str) -> bool:
+    return _may_factor(laplacian, method) and is_worth_factoring(laplacian.matrix, dense_flops(laplacian.size, count))
+
+
+def _iterative(
+    laplacian: NormalizedLaplacian, count: int, method: str, tol: float, guess: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Each way checks its residuals, and leaves a miss to the next, which is slower and surer."""
+    null = _null_vectors(laplacian, count)
+    wanted = count - null.shape[1]
+    if wanted == 0:
+        return _join(null, null[0, :0], null[:, :0])
+    if method not in _UNFACTORED and would_fill_in(laplacian):
+        for precision in (torch.float32, torch.float64)[tol < 1e-6 :]:
+            if found := lowest_unfactored(laplacian, null.to(precision), wanted, tol):
+                return _join(null, *found)
+    if _is_factored(laplacian, count, method):
+        return _join(null, *lowest_inverted(laplacian, null, count, tol, guess, is_factored=True))
+    if method != "lanczos" and (found := lowest_preconditioned(laplacian, null, count, tol, guess, method == "lobpcg")):
+        return _join(null, *found)
+    return _join(null, *lowest_inverted(laplacian, null, count, tol, guess, _may_factor(laplacian, method)))
 
 
 def _null_vectors(laplacian: NormalizedLaplacian, most: int) -> Tensor:
@@ -135,63 +138,3 @@ def _without_rounding(laplacian: NormalizedLaplacian, values: Tensor, vectors: T
             raise ValueError(INDEFINITE)
         values = torch.where(values > 1e-15 * scales, values, 0)
     return values.clamp(min=0)
-
-
-def _shifted_inverse(laplacian: NormalizedLaplacian, count: int, fraction: float = 1.0) -> tuple[Operator, float]:
-    """The shift lies below the wanted eigenvalues even on a path, where they grow most slowly."""
-    diagonal = laplacian.diagonal()
-    present = laplacian.root_mass.sign()[:, None]
-    typical = float(diagonal[diagonal > 0].median()) if diagonal.any() else 1.0
-    shift = max(fraction * typical * min(count / laplacian.size, 0.1) ** 2, 1e-13 * laplacian.rounding_scale())
-    solver = factor(laplacian.matrix, shift)
-    return solver if present.all() else lambda x: solver(x).mul_(present.to(x)), shift
-
-
-def _deflated(inverse: Operator, known: Tensor, x: Tensor) -> Tensor:
-    image = inverse(x)
-    return image.addmm_(known, known.mT @ image, alpha=-1)
-
-
-def _start(guess: Tensor | None, known: Tensor) -> Tensor | None:
-    """What a guess says beyond the ``known`` vectors, if anything."""
-    if guess is None:
-        return None
-    start = torch.nn.functional.normalize(guess[:, known.shape[1] :].to(known.dtype), dim=0)
-    return start if start.any() else None
-
-
-def _iterative(
-    laplacian: NormalizedLaplacian, count: int, dtype: torch.dtype, solver: Solver, tol: float, guess: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    null = _null_vectors(laplacian, count)
-    wanted = count - null.shape[1]
-    if wanted == 0:
-        return _join(null, null[0, :0], null[:, :0])
-    if solver is lanczos and would_fill_in(laplacian):
-        for precision in (torch.float32, torch.float64)[tol < 1e-6 :]:
-            if (found := lowest_unfactored(laplacian, null.to(precision), wanted, tol)) is not None:
-                return _join(null, *found)
-    # A float32 basis is twice as fast, and is kept if its residuals pass. torch.lobpcg stalls in it.
-    is_worth_trying = solver is lanczos and tol >= 1e-6 and laplacian.size * wanted > _QUICK_FROM
-    tries = [(torch.float32, 1.0)] if is_worth_trying else []
-    # Weak links can put the eigenvalues far under the shift, where they crowd together; the last try lowers it.
-    tries += [(torch.float64, 1.0), (torch.float64, 1e-4)]
-    for precision, fraction in tries:
-        known = null.to(precision)
-        inverse, shift = _shifted_inverse(laplacian, count, fraction)
-        deflated = functools.partial(_deflated, inverse, known)
-        try:
-            inverses, vectors = solver(deflated, known, wanted, tol, _start(guess, known))
-        except ConvergenceError:
-            if fraction < 1:
-                raise
-            continue
-        if fraction == 1 and inverses[-1] * shift > _CROWDED:
-            continue
-        # Rounding in the solves sets a floor under what float64 can show.
-        floor = 0.0 if precision == torch.float32 else min(1e-15 * laplacian.bound() * float(inverses[0]), 1e-6)
-        if verify(deflated, inverses, vectors, tol, floor):
-            return _join(null, 1 / inverses - shift, vectors.mul_(laplacian.root_mass.sign()[:, None].to(vectors)))
-    raise ConvergenceError(
-        f"the eigenpairs did not reach a residual of {tol:g}: the Laplacian is too badly conditioned"
-    )

@@ -11,14 +11,14 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
-import scipy
 import torch
 from torch import Tensor
 
 from torchft._runtime.cache import Cache
 from torchft._runtime.modes import detach
 from torchft.linalg.basics import reciprocal
+from torchft.linalg.cells import pieces_of
+from torchft.ops.entries import selected, take, totals
 from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
 
@@ -169,13 +169,12 @@ class NormalizedLaplacian:
     @per_laplacian
     def components(self) -> Csr:
         """The indicator ``(n, components)`` of the connected components. Points without mass belong to none."""
-        links = self.matrix.scipy()
-        present = self.root_mass.numpy(force=True) > 0
-        links.eliminate_zeros()
-        labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
-        kinds, labels[present] = np.unique(labels[present], return_inverse=True)
-        columns = torch.as_tensor(labels * present, device=self.root_mass.device)
-        return Csr.from_rows(columns[:, None], self.root_mass.sign(), max(1, len(kinds)))
+        is_link = self.matrix.values != 0
+        piece = pieces_of(self.matrix if is_link.all() else selected(self.matrix, is_link))
+        present = self.root_mass > 0
+        counts = (totals(piece, present.long(), self.size) > 0).cumsum(0)  # of the pieces with mass, up to each
+        columns = (take(counts, piece) - 1) * present
+        return Csr.from_rows(columns[:, None], self.root_mass.sign(), max(1, int(counts[-1:].sum())))
 
     @per_laplacian
     def _free_components(self) -> tuple[Csr, int]:
@@ -235,3 +234,9 @@ class NormalizedLaplacian:
             return self.matrix.with_values(values.to(dtype))
 
         return self.cached(("scaled", least, greatest, dtype), build) if self.constant_copy is None else build()
+
+
+@per_laplacian
+def capacity(laplacian: NormalizedLaplacian) -> int:
+    """How many eigenpairs there are."""
+    return int(laplacian.root_mass.count_nonzero())

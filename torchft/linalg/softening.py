@@ -58,7 +58,7 @@ def memberships_of(rounds: Sequence[Round], wanted: Tensor, count: int) -> Csr:
 
 def _softened(coarse: Csr, merging: Round, rates: Rates, homes: Tensor) -> Csr:
     """From the memberships of the cells after a round, those of the cells before it."""
-    links, mass, piece, _ = merging.cells
+    links, mass, piece, *_ = merging.cells
     if native := host_backend(mass.device):
         require_room(MOST_NODES * len(mass))
         out = empty_rows(len(mass), MOST_NODES * len(mass), coarse.width, mass.device)

@@ -27,7 +27,7 @@ _ALLOWED = {torch.float32: 1e-4, torch.float64: 1e-10}  # between a kernel and i
 _MOST_PROGRAMS = 65_535  # along the later axes of a launch. Wider signals take the torch version.
 # For kernels whose columns go along such an axis: where the result has them, and how many a program takes.
 _COLUMNS = {"spline_spread": (0, 1), "spline_read": (1, 1), "nearby_runs": (1, 1), "gram": (2, 16)}
-_COLUMNS |= {"sparse_product": (2, 32), "chebyshev_step": (1, 32)}
+_COLUMNS |= {"sparse_product": (2, 32), "chebyshev_step": (1, 32), "sparse_step": (1, 32)}
 Trial = Callable[..., list[Tensor]]
 Variant = tuple[Any, ...]
 TRIALS: dict[str, Trial] = {}

@@ -4,18 +4,19 @@ The order of elimination and the shape of ``L`` depend on the pattern alone. The
 shift, or a mesh whose points have moved, pays only for the arithmetic.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-import scipy
 import torch
 from torch import Tensor
 
-from torchft.ops.backend import HostBackend
+from torchft.ops.backend import HostBackend, host_backend
+from torchft.ops.renumbering import local_order, renumbered
 from torchft.ops.sparse import Csr, for_pattern
 
 NOT_DEFINITE = "the sparse system is not positive definite to float64 accuracy"
 _SPARE = 16  # numbers past the last panel, which a vector may read
+_SAMPLED_FROM = 30_000  # points, from which the plan itself is worth avoiding
+_DOUBT = 3.0  # the factor by which a forecast from samples may be too high
 
 
 class _Plan(NamedTuple):
@@ -33,11 +34,40 @@ def _plan(matrix: Csr, native: HostBackend) -> _Plan:
     return _Plan(order, places, parents, table[: int(count) + 1].clone())
 
 
+def _kept_plan(matrix: Csr, native: HostBackend) -> _Plan:
+    return for_pattern("elimination", matrix.crow, matrix.col, lambda: _plan(matrix, native))
+
+
+def _flops(plan: _Plan) -> float:
+    """A column with ``h`` entries takes ``h²``, so a panel takes the integral of that over its heights."""
+    widths, belows = plan.table[:, :2].diff(dim=0).double().mT
+    return float(((widths + belows) ** 3 - belows**3).sum()) / 3
+
+
+def predicted_flops(matrix: Csr, enough: float) -> float:
+    """The arithmetic of a CPU's factor, from its plan; or a forecast, if that is far over ``enough``.
+
+    In a solid the plan alone costs as much as a solve by the multigrid. So balls of a 64th and of a 16th of the points
+    are planned first, and the growth between them is carried on. Without the native loops nothing is known: zero.
+    """
+    if not (native := host_backend(matrix.col.device)) or matrix.height**3 / 3 <= enough:
+        return 0.0
+
+    def predict() -> float:
+        if matrix.height >= _SAMPLED_FROM and (order := local_order(matrix, matrix.height // 16)) is not None:
+            small, large = (_flops(_plan(renumbered(matrix, own), native)) for own in (order[: len(order) // 4], order))
+            if (forecast := large * (large / small) ** 2) > _DOUBT * enough:
+                return forecast
+        return _flops(_kept_plan(matrix, native))
+
+    return for_pattern(("flops", enough), matrix.crow, matrix.col, predict)
+
+
 class Cholesky:
     """Calling it on ``(n, c)`` applies the inverse. The matrix's pattern must be symmetric."""
 
     def __init__(self, matrix: Csr, shift: float, native: HostBackend) -> None:
-        plan = for_pattern("elimination", matrix.crow, matrix.col, lambda: _plan(matrix, native))
+        plan = _kept_plan(matrix, native)
         entries = matrix.values.double()
         _, row_count, value_count = plan.table[-1].tolist()
         rows = matrix.col.new_empty(row_count)
@@ -47,23 +77,6 @@ class Cholesky:
         if not ((pivots > 0) & pivots.isfinite()).all():
             raise ValueError(NOT_DEFINITE)
         self._native, self._parts = native, (plan.table, rows, values, pivots, plan.places)
-
-    def parts(self) -> tuple[Any, np.ndarray, np.ndarray]:
-        """``L`` as a SciPy matrix by columns, ``D``, and the step at which each row is eliminated."""
-        table, rows, values, pivots, places = (part.numpy() for part in self._parts)
-        widths, belows = np.diff(table[:, :2], axis=0).T
-        panels = np.repeat(np.arange(len(widths)), widths)
-        within = np.arange(len(pivots)) - table[panels, 0]
-        heights = (widths + belows)[panels]
-        starts = np.r_[0, np.cumsum(heights - within)]
-        columns = np.repeat(np.arange(len(pivots)), heights - within)
-        down = np.arange(starts[-1]) - (starts[:-1] - within)[columns]  # the place of each entry in its panel's column
-        entries = values[(table[panels, 2] + within * heights)[columns] + down]
-        entries[starts[:-1]] = 1
-        past = down - widths[panels][columns]
-        below = np.r_[rows, 0][(table[panels, 1][columns] + past).clip(0)]
-        indices = np.where(past < 0, table[panels, 0][columns] + down, below)
-        return scipy.sparse.csc_array((entries, indices, starts), (len(pivots),) * 2), pivots, places
 
     def __call__(self, rhs: Tensor) -> Tensor:
         if rhs.is_contiguous() or not rhs.mT.is_contiguous():

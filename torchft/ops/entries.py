@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.modes import requires_grad
+from torchft.ops.backend import host_backend
 from torchft.ops.sparse import Csr, require_room
+
+_MOST_TERMS = 1 << 24  # of a product on a device; each takes about 80 bytes
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
@@ -76,9 +79,49 @@ def product(left: Csr, right: Csr) -> Csr:
     if left.values.is_cpu and not requires_grad(left.values, right.values):  # Gustavson's method needs no sort
         return Csr.from_scipy(left.scipy(copy=False) @ right.scipy(copy=False), left.values.device)
     # The entry (i, k) of the left factor meets the whole row k of the right one.
-    lengths = take(right.crow.diff(), left.col).long()
-    in_left = torch.repeat_interleave(lengths)
-    shifts = take(right.crow, left.col) - (lengths.cumsum(0) - lengths)
-    in_right = torch.arange(len(in_left), device=lengths.device) + take(shifts, in_left)
+    _, in_left, in_right = _places(right, left.col)
     terms = take(left.values, in_left) * take(right.values, in_right)
     return from_entries(take(left.rows(), in_left), take(right.col, in_right), terms, left.height, right.width)
+
+
+def _places(matrix: Csr, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For the entries of those rows in turn: where each row ends, each entry's turn, and its place in the matrix."""
+    lengths = take(matrix.crow.diff(), rows).long()
+    ends = lengths.cumsum(0)
+    turns = torch.repeat_interleave(lengths)
+    shifts = take(matrix.crow, rows) - (ends - lengths)
+    return ends, turns, torch.arange(len(turns), device=rows.device) + take(shifts, turns)
+
+
+def rows_of(matrix: Csr, rows: Tensor) -> Csr:
+    """``matrix[rows]``."""
+    ends, _, places = _places(matrix, rows)
+    crow = torch.nn.functional.pad(ends.int(), (1, 0))
+    return Csr(crow, take(matrix.col, places), take(matrix.values, places), matrix.width)
+
+
+def galerkin(transposed: Csr, matrix: Csr, right: Csr) -> Csr:
+    """``Pᵀ A P`` for constants: ``A`` and the result in float64, and ``P`` and its transpose in float32."""
+    count = right.width
+    if not (native := host_backend(matrix.col.device)):
+        return _galerkin_in_bands(transposed, matrix, right)
+    room = 2 * len(matrix.col) + 256 * count
+    while True:
+        require_room(room)
+        out = Csr(matrix.crow.new_empty(count + 1), matrix.col.new_empty(room), matrix.values.new_empty(room), count)
+        native("triple_product", *transposed[:3], *matrix[:3], *right[:3], *out[:3])
+        if int(out.crow[-1]) <= room:
+            return filled(out)
+        room = int(out.crow[-1]) + 1
+
+
+def _galerkin_in_bands(transposed: Csr, matrix: Csr, right: Csr) -> Csr:
+    """A product holds all of its terms at once, so a large one takes some rows of ``Pᵀ`` at a time."""
+    transposed = transposed.with_values(transposed.values.double())
+    bands = 1 + len(transposed.col) * len(matrix.col) // (matrix.height * _MOST_TERMS)
+    parts = [transposed]
+    if bands > 1:
+        parts = [rows_of(transposed, rows) for rows in torch.arange(right.width, device=right.col.device).chunk(bands)]
+    parts = [product(product(part, matrix), right) for part in parts]
+    crow = torch.cat([matrix.crow[:1], *[part.crow.diff() for part in parts]]).cumsum(0, dtype=torch.int32)
+    return Csr(crow, torch.cat([part.col for part in parts]), torch.cat([part.values for part in parts]), right.width)

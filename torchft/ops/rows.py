@@ -7,13 +7,16 @@ from torch import Tensor
 from torchft.ops.backend import host_backend
 
 _LONG = 4096
+_LINE = 64  # bytes
 
 
 def new_rows(count: int, size: int, like: Tensor) -> Tensor:
-    """Uninitialised. NumPy asks for huge pages, which torch does not."""
+    """Uninitialised, and starting on a cache line. NumPy asks for huge pages, which torch does not."""
     if not like.is_cpu:
         return like.new_empty(count, size)
-    return torch.from_numpy(np.empty((count, size), np.float64 if like.dtype == torch.float64 else np.float32))
+    memory = np.empty(count * size + _LINE, np.float64 if like.dtype == torch.float64 else np.float32)
+    first = -memory.ctypes.data % _LINE // memory.itemsize
+    return torch.from_numpy(memory[first : first + count * size].reshape(count, size))
 
 
 def overlaps(few: Tensor, many: Tensor) -> Tensor:

@@ -74,7 +74,8 @@ class Csr(NamedTuple):
 
     def dense(self) -> Tensor:
         places = self.rows().long() * self.width + self.col
-        return self.values.new_zeros(self.height * self.width).index_add(0, places, self.values).view(-1, self.width)
+        flat = self.values.new_zeros(self.height * self.width).index_add(0, places, self.values)
+        return flat.view(self.height, self.width)
 
     def scipy(self, copy: bool = True) -> Any:
         arrays = tuple(tensor.numpy(force=True) for tensor in (self.values, self.col, self.crow))

@@ -19,8 +19,8 @@ from torch import Tensor
 from torchft._checks import ConvergenceError
 from torchft.linalg.basics import Operator, as_columns, from_columns, reciprocal
 from torchft.linalg.krylov import FirstOrder, Linear, least_squares
+from torchft.ops.factor import factor
 from torchft.ops.gram import safe_sqrt
-from torchft.ops.solve import factor
 from torchft.ops.sparse import Csr
 from torchft.partitions.matrices import Sparse
 from torchft.partitions.memberships import Memberships

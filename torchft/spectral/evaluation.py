@@ -13,16 +13,17 @@ from torchft._checks import require
 from torchft._runtime.modes import broadcast_shapes, constant_result, requires_grad
 from torchft.linalg.basics import Operator, as_columns, deflated, from_columns, reciprocal, seeded_randn
 from torchft.linalg.dense import INDEFINITE
+from torchft.linalg.inverse import EXACT, solve
 from torchft.linalg.normalized import NormalizedLaplacian
+from torchft.linalg.resolvent import resolvent_series
 from torchft.linalg.sensitivity import Response
 from torchft.ops.chebyshev import chebyshev, polynomials
-from torchft.ops.resolvent import resolvent_series
-from torchft.ops.solve import solve
 from torchft.ops.sparse import Csr
 from torchft.spectral.pade import partial_fractions, poles_for
 from torchft.spectral.planning import Plan, Request
 from torchft.spectral.series import Series, largest, probe_points
 
+_MARGIN = 1e-4  # under the tolerance, for a solve: its error passes through a long recurrence
 OUTGROWN = "the filter outgrew its series; call the operator once without compiling, to plan it again"
 
 
@@ -50,13 +51,17 @@ def in_orthonormal_coordinates(laplacian: NormalizedLaplacian, function: Operato
 
 
 def series_of(
-    laplacian: NormalizedLaplacian, series: Series, response: Response, dtype: torch.dtype = torch.float64
+    laplacian: NormalizedLaplacian,
+    series: Series,
+    response: Response,
+    dtype: torch.dtype = torch.float64,
+    tol: float = 0.0,
 ) -> Operator:
-    """The filter of signals ``(..., n, c)``, which it sums in that type."""
+    """The filter of signals ``(..., n, c)``, which it sums in that type. Its solves err far less than ``tol``."""
     if not laplacian.trusted:
         laplacian.cached(("bounded", series), lambda: _require_bounded(laplacian.detached, series))
     coefficients = series.coefficients(response, laplacian.root_mass.device)
-    summed = _summing(laplacian, series, coefficients.to(dtype))
+    summed = _summing(laplacian, series, coefficients.to(dtype), max(_MARGIN * tol, EXACT))
     if not series.least:
         return lambda x: summed(x.to(dtype)).to(x.dtype)
     null, at_zero = laplacian.null_space(), response(coefficients.new_zeros(1))
@@ -78,26 +83,27 @@ def polynomial(matrix: Csr, coefficients: Tensor, x: Tensor) -> Tensor:
     return from_columns(chebyshev(*matrix[:3], weights, as_columns(x.expand(shape))), shape)
 
 
-def _summing(laplacian: NormalizedLaplacian, series: Series, coefficients: Tensor) -> Operator:
+def _summing(laplacian: NormalizedLaplacian, series: Series, coefficients: Tensor, tol: float = EXACT) -> Operator:
     """``x ↦ Σ_k c_k T_k(B) x``, where ``B`` is the series' variable mapped to [−1, 1]."""
     if series.shift:
-        return functools.partial(_rational, laplacian, series, coefficients)
+        return functools.partial(_rational, laplacian, series, coefficients, tol)
     matrix = laplacian.scaled(series.least, series.greatest, coefficients.dtype)
     return functools.partial(polynomial, matrix, coefficients)
 
 
-def _rational(laplacian: NormalizedLaplacian, series: Series, coefficients: Tensor, x: Tensor) -> Tensor:
+def _rational(laplacian: NormalizedLaplacian, series: Series, coefficients: Tensor, tol: float, x: Tensor) -> Tensor:
+    settings = laplacian.detached.constant(), tol
     null = laplacian.null_space() if series.least else None
     low, high = series.ends()
     gain = 2 / (high - low)
     offset = (low + high) / (high - low)
     if null is None and coefficients.ndim == 2 and coefficients.shape[-1] in (1, x.shape[-1]):
         weights = as_columns(coefficients.expand(*x.shape[:-2], -1, x.shape[-1]))
-        summed = resolvent_series(*laplacian.matrix[:3], weights, as_columns(x), series.shift, gain, offset)
+        summed = resolvent_series(*laplacian.matrix[:3], weights, as_columns(x), series.shift, gain, offset, *settings)
         return from_columns(summed, x.shape)
 
     def times(y: Tensor) -> Tensor:
-        solved = from_columns(solve(laplacian.matrix, as_columns(deflated(null, y)), series.shift), y.shape)
+        solved = from_columns(solve(laplacian.matrix, as_columns(deflated(null, y)), series.shift, *settings), y.shape)
         return deflated(null, gain * solved - offset * y)
 
     out = torch.zeros_like(x)  # a bank shares the solves

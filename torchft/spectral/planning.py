@@ -2,7 +2,7 @@
 
 If ``|p(λ) − φ(λ)| ≤ ε`` on the whole spectrum, then ``|p(A) x − φ(A) x| ≤ ε |x|``. So a series is chosen on numbers
 alone, before it meets a signal. A polynomial's length grows with the root of the largest eigenvalue. A series in
-``1 / (λ + shift)`` does not, but needs a sparse factor, so the two are weighed by their costs.
+``1 / (λ + shift)`` does not, but needs sparse solves, so the two are weighed by their costs.
 """
 
 import math
@@ -15,7 +15,8 @@ from torch import Tensor
 from torchft._checks import require_finite
 from torchft._runtime.cache import Inputs
 from torchft._runtime.modes import constants, detach
-from torchft.linalg.lowest import first_gap
+from torchft.linalg.inverse import is_worth_factoring
+from torchft.linalg.inverted import first_gap
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.sensitivity import Frozen, Response
 from torchft.spectral.series import Features, Goal, Series, fit, ladder, largest, probe_points
@@ -27,8 +28,8 @@ TOO_SHARP = "the filter is too sharp for it"
 _UNSEEN = "the filter is zero wherever it was probed, so any band that it has is too narrow to be found"
 _NOT_ELEMENTWISE = "the filter is random, or its gain at one eigenvalue depends on the others"
 _UNKNOWN_NULL_SPACE = "the filter jumps at zero, and some eigenvalues cannot be told from zero"
-# Of a factor and of a solve, in products with the matrix. On a device a product is one launch, and a solve about 200.
-_COSTS = {False: (250, 10), True: (1000, 200)}
+# Of the set-up and of one solve, in products with the matrix. On a device, a product is one launch.
+_BY_FACTOR, _BY_MULTIGRID, _ON_A_DEVICE = (250, 10), (600, 100), (2500, 400)
 _ROUNDING = 1e-13  # the share of a filter's largest gain that float64 can be trusted with
 
 
@@ -167,8 +168,8 @@ class _Planner:
         polynomial = [Series(least, bound)]
         rational = None
         rationals = ladder(least, bound, self.laplacian.rounding_scale())
-        factor_cost, solve_cost = _COSTS[not self.laplacian.root_mass.is_cpu]
-        if method == "auto" and (short := fit(polynomial, goal, factor_cost)):
+        costs = _BY_FACTOR if self.laplacian.root_mass.is_cpu else _ON_A_DEVICE
+        if method == "auto" and (short := fit(polynomial, goal, costs[0])):
             return short
         if method != "chebyshev":
             # A pole at zero is matched to rounding by a few solves with a shift far below the gap.
@@ -177,8 +178,16 @@ class _Planner:
             rational = fit(rationals, goal, MOST_RATIONAL_TERMS)
         if method == "rational":
             return rational
-        most = MOST_POLYNOMIAL_TERMS if rational is None else factor_cost + solve_cost * rational.terms
-        return fit(polynomial, goal, min(most, MOST_POLYNOMIAL_TERMS)) or rational
+        if rational is None:
+            return fit(polynomial, goal, MOST_POLYNOMIAL_TERMS)
+
+        def cheaper_than_solves(set_up: int, solve: int) -> Series | None:
+            return fit(polynomial, goal, min(set_up + solve * rational.terms, MOST_POLYNOMIAL_TERMS))
+
+        found = cheaper_than_solves(*costs)
+        if found is None and costs == _BY_FACTOR and not is_worth_factoring(self.laplacian.matrix):
+            found = cheaper_than_solves(*_BY_MULTIGRID)
+        return found or rational
 
     def _finished(self, series: Series, goal: Goal) -> Plan:
         most_terms = series.terms * 3 // 2 + 8

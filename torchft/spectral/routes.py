@@ -13,8 +13,8 @@ from torchft._moved import serve
 from torchft._runtime.modes import is_compiling
 from torchft.domains.base import Domain, per_domain
 from torchft.linalg.basics import Operator
-from torchft.linalg.lowest import capacity, lowest
-from torchft.linalg.normalized import NormalizedLaplacian
+from torchft.linalg.lowest import lowest
+from torchft.linalg.normalized import NormalizedLaplacian, capacity
 from torchft.ops.sparse import Csr
 from torchft.spectral import cosine, evaluation, planning
 from torchft.spectral.pairs import at_free_points, filter_of, lowest_pairs
@@ -123,7 +123,7 @@ def _by_series(
 ) -> Operator:
     assert plan.series is not None
     working = dtype if plan.allows_float32 and not plan.series.shift else torch.float64
-    series = evaluation.series_of(laplacian, plan.series, request.response, working)
+    series = evaluation.series_of(laplacian, plan.series, request.response, working, request.tol)
     return _on_signals(domain, laplacian, series, dtype)
 
 

@@ -24,7 +24,8 @@ from torchft.domains.holder import Scalar, value_of
 from torchft.domains.reading import as_domain
 from torchft.filters import Combined, Diffusion, Filter, FilterLike, Gains, Successive, as_filter, polynomial_gains
 from torchft.linalg.basics import negligible, reciprocal
-from torchft.linalg.lowest import capacity, first_gap
+from torchft.linalg.inverted import first_gap
+from torchft.linalg.normalized import capacity
 from torchft.linalg.spectrum import Spectrum
 from torchft.ops.gram import safe_sqrt
 from torchft.spectral import planning

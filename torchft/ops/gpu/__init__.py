@@ -7,7 +7,7 @@ from torchft.ops.gpu.edges import guided_step, variation_step
 from torchft.ops.gpu.gram import gram, gram_backward
 from torchft.ops.gpu.groups import match_patches, shrink_groups
 from torchft.ops.gpu.patches import patch_average
-from torchft.ops.gpu.sparse import chebyshev_step, sampled_product, sparse_product
+from torchft.ops.gpu.sparse import chebyshev_step, sampled_product, sparse_product, sparse_step
 from torchft.ops.gpu.sums import nearby_runs, spline_read, spline_spread
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "sampled_product",
     "shrink_groups",
     "sparse_product",
+    "sparse_step",
     "spline_read",
     "spline_spread",
     "variation_step",

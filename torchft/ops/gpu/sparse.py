@@ -22,7 +22,7 @@ def _rows_times(
 ) -> tl.tensor:
     start = tl.load(CROW + i, i < n, 0)
     end = tl.load(CROW + i + 1, i < n, 0)
-    sums = tl.zeros((i.shape[0], ENTRIES, columns.shape[0]), X.dtype.element_ty)
+    sums = tl.zeros((i.shape[0], ENTRIES, columns.shape[0]), VALUES.dtype.element_ty)
     for first in range(0, tl.max(end - start), ENTRIES):
         entries = start[:, None] + first + tl.arange(0, ENTRIES)[None, :]
         is_entry = entries < end[:, None]
@@ -78,6 +78,38 @@ def clenshaw_kernel(
     own = tl.load(COEFFICIENTS + columns, columns < c, 0)[None, :] * tl.load(X + places, inside, 0)
     sums = _rows_times(CROW, COL, VALUES, NEWER, i, columns, n, c, ENTRIES)
     tl.store(OLDER + places, factor * sums - tl.load(OLDER + places, inside, 0) + own, inside)
+
+
+@triton.jit(do_not_specialize=["has_u", "has_b", "has_d"])
+def step_kernel(
+    CROW: tl.tensor,
+    COL: tl.tensor,
+    VALUES: tl.tensor,
+    X: tl.tensor,
+    U: tl.tensor,
+    B: tl.tensor,
+    D: tl.tensor,
+    OUT: tl.tensor,
+    step: float,
+    has_u: int,
+    has_b: int,
+    has_d: int,
+    n: int,
+    c: int,
+    ROWS: tl.constexpr,
+    ENTRIES: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
+    """``out = u + step · d (b − A x)``. What is absent is masked, so that one compilation serves a whole V-cycle."""
+    i = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
+    columns = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
+    places = i.to(tl.int64)[:, None] * c + columns[None, :]
+    inside = (i < n)[:, None] & (columns < c)[None, :]
+    sums = _rows_times(CROW, COL, VALUES, X, i, columns, n, c, ENTRIES)
+    residual = tl.load(B + places, inside & (has_b != 0), 0) - sums
+    rates = step * tl.load(D + i, (i < n) & (has_d != 0), 1)
+    out = tl.load(U + places, inside & (has_u != 0), 0) + rates[:, None] * residual
+    tl.store(OUT + places, out.to(OUT.dtype.element_ty), inside)
 
 
 @triton.jit
@@ -142,6 +174,17 @@ def chebyshev_step(
     tile = _tile(x.shape[1])
     programs = triton.cdiv(n, tile["ROWS"]), triton.cdiv(c, tile["COLUMNS"])
     clenshaw_kernel[programs](crow, col, values, coefficients, x, newer, older, factor, n, c, **tile)
+
+
+def sparse_step(
+    crow: Tensor, col: Tensor, values: Tensor, x: Tensor, u: Tensor, b: Tensor, d: Tensor, step: float, out: Tensor
+) -> None:
+    (n, c) = out.shape
+    tile = _tile(c)
+    programs = triton.cdiv(n, tile["ROWS"]), triton.cdiv(c, tile["COLUMNS"])
+    parts = [part if len(part) else out for part in (u, b, d)]
+    given = [min(len(part), 1) for part in (u, b, d)]
+    step_kernel[programs](crow, col, values, x, *parts, out, step, *given, n, c, **tile)
 
 
 def sampled_product(crow: Tensor, col: Tensor, left: Tensor, right: Tensor, out: Tensor) -> None:

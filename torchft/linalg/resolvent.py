@@ -15,46 +15,55 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define, shaped_like
+from torchft.linalg.inverse import EXACT, inverse, solve
 from torchft.ops.chebyshev import polynomials
-from torchft.ops.solve import factor, solve
 from torchft.ops.sparse import Csr, sampled_product
 
 
 def _resolvent_series(
-    crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, x: Tensor, shift: float, gain: float, offset: float
+    crow: Tensor,
+    col: Tensor,
+    values: Tensor,
+    coefficients: Tensor,
+    x: Tensor,
+    shift: float,
+    gain: float,
+    offset: float,
+    constant: Tensor | None = None,
+    tol: float = EXACT,
 ) -> Tensor:
-    """The series for ``x (n, c)`` and ``coefficients (terms, c)``."""
+    """The series for ``x (n, c)`` and ``coefficients (terms, c)``. The last two arguments go to ``inverse``."""
     out = x.new_zeros(x.shape)
     if not x.numel():
         return out
-    inverse = factor(Csr(crow, col, values, len(x)), shift)
-    terms = polynomials(lambda y: inverse(y).mul_(gain).sub_(y, alpha=offset), x.contiguous(), len(coefficients))
+    solver = inverse(Csr(crow, col, values, len(x)), shift, constant, tol)
+    terms = polynomials(lambda y: solver(y).mul_(gain).sub_(y, alpha=offset), x.contiguous(), len(coefficients))
     for weight, term in zip(coefficients, terms, strict=True):
         out.addcmul_(term, weight)
     return out
 
 
 def _differentiate(needs: Sequence[bool], g: Tensor, *inputs: Any) -> dict[int, Tensor]:
-    crow, col, values, coefficients, x, shift, gain, offset = inputs
+    crow, col, values, coefficients, x, shift, gain, offset, *settings = inputs
     matrix = Csr(crow, col, values, x.shape[0])
 
     def terms(count: int) -> Iterator[Tensor]:
-        return polynomials(lambda y: gain * solve(matrix, y, shift) - offset * y, x, count)
+        return polynomials(lambda y: gain * solve(matrix, y, shift, *settings) - offset * y, x, count)
 
     grads = {}
     if needs[2]:
-        lower = [solve(matrix, term, shift) for term in terms(coefficients.shape[0] - 1)]
+        lower = [solve(matrix, term, shift, *settings) for term in terms(coefficients.shape[0] - 1)]
         total = torch.zeros_like(values)
         newer = older = solved = torch.zeros_like(g)
         for degree in range(len(lower), 0, -1):
             newer, older = coefficients[degree] * g + 2 * (gain * solved - offset * newer) - older, newer
-            solved = solve(matrix, newer, shift)
+            solved = solve(matrix, newer, shift, *settings)
             total = total - gain * min(degree, 2) * sampled_product(crow, col, solved[None], lower.pop()[None])
         grads[2] = total
     if needs[3]:
         grads[3] = torch.stack([(term * g).sum(0) for term in terms(coefficients.shape[0])])
     if needs[4]:
-        grads[4] = resolvent_series(crow, col, values, coefficients, g, shift, gain, offset)
+        grads[4] = resolvent_series(crow, col, values, coefficients, g, shift, gain, offset, *settings)
     return grads
 
 
