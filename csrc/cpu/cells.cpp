@@ -97,14 +97,12 @@ void choose_cells(Array crow, Array col, Array weights, Array mass, Array piece,
   const Size n = mass.shape[0];
   const Index *rows = crow.indices(), *columns = col.indices(), *lucks = luck.indices();
   const float *w = weights.as<float>(), *m = mass.as<float>(), rate = by_luck;
-  const bool has_grip = grip.shape[0];
-  Buffer<float> thinness(n), slack(n), scores(n);
+  Buffer<float> thinness(n), scores(n);
   parallel_for(n, kRows, [&](Size first, Size last) {
     for (Size i = first; i < last; ++i) {
       double degree = 0;
       for (Index e = rows[i]; e < rows[i + 1]; ++e) degree += columns[e] == i ? 0 : w[e];
       thinness[i] = degree > 0 ? 1 / degree : 0;
-      slack[i] = has_grip ? 1 / grip.as<float>()[i] : 0;
     }
   });
 
@@ -112,11 +110,11 @@ void choose_cells(Array crow, Array col, Array weights, Array mass, Array piece,
   parallel_for(n, kRows, [&](Size first, Size last) {
     for (Size i = first; i < last; ++i) {
       std::int64_t best = i;
+      const float least = grip.shape[0] ? weak * grip.as<float>()[i] : 0;
       for (Index e = rows[i]; e < rows[i + 1]; ++e) {
         const Index j = columns[e];
         const float score = w[e] * (thinness[i] + thinness[j]) / (m[i] + m[j]) * (1 + rate * (lucks[i] ^ lucks[j]));
-        const bool is_weak = has_grip && w[e] * (slack[i] + slack[j]) < float(weak);
-        best = std::max(best, j == i || is_weak ? 0 : (std::int64_t(bits_of(score)) << 32) + j);
+        best = std::max(best, j == i || w[e] < least ? 0 : (std::int64_t(bits_of(score)) << 32) + j);
       }
       const std::int32_t bits = best >> 32;
       choice[i] = Index(best);

@@ -18,7 +18,7 @@ from torchft.domains.signals import Space
 from torchft.linalg.basics import Operator, as_columns, from_columns, reciprocal
 from torchft.linalg.inverse import by_multigrid, is_worth_factoring
 from torchft.linalg.krylov import Linear
-from torchft.linalg.multigrid import NODES, Multigrid
+from torchft.linalg.multigrid import Multigrid
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.ops.entries import rows_of
 from torchft.ops.factor import factor
@@ -137,7 +137,7 @@ def _solver(laplacian: NormalizedLaplacian, bending: Tensor, unknown: Tensor) ->
         if is_worth_factoring(system):
             return factor(system, 0.0)
 
-    grid = Multigrid(block, 0.0, laplacian.constant()[unknown], NODES)
+    grid = Multigrid(block, 0.0, laplacian.constant()[unknown])
     rows = rows_of(laplacian.matrix, grid.inside(unknown))
     columns = rows.transposed()
     weights = bending / grid.unit

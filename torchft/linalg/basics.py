@@ -27,7 +27,8 @@ def probes(rows: int, columns: int, like: Tensor) -> Tensor:
 
 def reciprocal(x: Tensor) -> Tensor:
     """``1 / x``, and zero at zero, with finite gradients."""
-    return torch.where(x != 0, 1 / torch.where(x != 0, x, 1), 0)
+    is_nonzero = x != 0
+    return is_nonzero / (x + ~is_nonzero)
 
 
 def cross_by_axis(u: Tensor, v: Tensor) -> Tensor:

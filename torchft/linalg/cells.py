@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchft.linalg.basics import reciprocal
 from torchft.ops.backend import backend_without_gradients, host_backend
-from torchft.ops.entries import empty_rows, filled, greatest, one_hot, product, ranks, selected, take, totals
+from torchft.ops.entries import empty_rows, filled, from_entries, greatest, ranks, selected, take, totals
 from torchft.ops.sparse import Csr
 
 _LEAST = 1e-12  # of a shape's greatest mass or weight: what any smaller one counts as
@@ -22,9 +22,8 @@ _ROUNDS_UP_FROM = int(0.5391 * _STEP)  # not a half, which ratios of small whole
 _ELIGIBLE = 0.8  # the share of a piece's cells, best first, that may merge in one round; tuned as softening.py says
 _LUCK = 0.05  # of a link's score. It breaks the ties of a grid, where cells would else merge one after the other.
 LUCKS = 2**16
-_WEAK = (
-    2**-5
-)  # of w_ij (1/g_i + 1/g_j) for the grips g. Between even cells that are s points across, it is about 2 / s.
+_JUMPS = 4
+_WEAK = 2**-4  # of a cell's grip: it joins no other by less. Even cells that are s points across have 1 / s.
 _FEW = 0.03  # the share of the cells that merge in a round, under which weak links have ended the merging
 
 
@@ -46,6 +45,13 @@ class Round(NamedTuple):
     staying: Tensor  # for each cell after it, the one that the others joined
     borders: Tensor  # the weight of all links in each piece after it, over that before it
     merged: Tensor  # the share of each piece's cells that joined another
+
+    def then(self, other: "Round") -> "Round":
+        """This round and the next, as one."""
+        parent, staying = take(other.parent, self.parent), take(self.staying, other.staying)
+        return Round(
+            self.cells, parent, staying, self.borders * other.borders, 1 - (1 - self.merged) * (1 - other.merged)
+        )
 
 
 def in_steps(values: Tensor) -> Tensor:
@@ -89,11 +95,19 @@ def pieces_of(links: Csr) -> Tensor:
     while len(downward := (ends > others).nonzero()[:, 0]):
         higher, lower = take(ends, downward), take(others, downward)
         root.scatter_reduce_(0, higher.long(), lower, "amin")
-        while not torch.equal(further := take(root, root), root):
-            root = further
+        root = _jumped(root)
         higher, lower = take(root, higher), take(root, lower)
         ends, others = torch.maximum(higher, lower), torch.minimum(higher, lower)
     return take((root == own).cumsum(0, dtype=torch.int32) - 1, root)
+
+
+def _jumped(root: Tensor) -> Tensor:
+    """Each point's furthest ancestor. A check waits for the device, so several jumps lie between two."""
+    while True:
+        for _ in range(_JUMPS):
+            root = take(root, root)
+        if torch.equal(take(root, root), root):
+            return root
 
 
 def points_as_cells(stiffness: Csr, mass: Tensor, owner: Tensor, offsets: Sequence[int]) -> Cells:
@@ -156,7 +170,7 @@ def merge(cells: Cells, wanted: Tensor) -> tuple[list[Round], Tensor]:
         stays = joined == torch.arange(len(joined), dtype=torch.int32, device=joined.device)
         parent = take(stays.cumsum(0, dtype=torch.int32) - 1, take(joined, joined))
         staying = stays.nonzero()[:, 0].int()
-        if cells.grip is not None and len(staying) > (1 - _FEW) * len(points) and rounds:
+        if cells.grip is not None and len(staying) > (1 - _FEW) * len(points):
             break
         if len(staying) == len(points):  # a piece's best link would be chosen from both of its ends
             raise ValueError("the domain cannot be partitioned, because its stiffness is not symmetric")
@@ -205,8 +219,7 @@ def _choices(cells: Cells) -> tuple[Tensor, Tensor]:
     scores /= take(cells.mass, rows) + take(cells.mass, columns)
     scores *= 1 + _LUCK / LUCKS * (take(cells.luck, rows) ^ take(cells.luck, columns)).float()
     if cells.grip is not None:
-        slack = 1 / cells.grip
-        is_firm = weights * (take(slack, rows) + take(slack, columns)) >= _WEAK
+        is_firm = weights >= take(_WEAK * cells.grip, rows)
         scores, columns = scores * is_firm, torch.where(is_firm, columns, rows)
     best = greatest(rows, (scores.view(torch.int32).long() << 32) + columns, count)  # the bits order as the scores do
     return (best & 0xFFFFFFFF).int(), (best >> 32).int().view(torch.float32)
@@ -220,8 +233,7 @@ def _contracted(cells: Cells, parent: Tensor, staying: Tensor) -> Cells:
         native("contract_links", *links[:3], parent, *joint[:3])
         joint = filled(joint)
     else:
-        to_parents = Csr(links.crow, take(parent, links.col), links.values.double(), count)
-        joint = product(one_hot(parent, count, torch.float64).transposed(), to_parents)
+        joint = from_entries(take(parent, links.rows()), take(parent, links.col), links.values.double(), count, count)
         joint = joint.with_values(torch.where(joint.rows() == joint.col, _LEAST, joint.values))
     mass = totals(parent, cells.mass.double(), count).float()
     grip = None if cells.grip is None else totals(parent, cells.grip.double(), count).float()

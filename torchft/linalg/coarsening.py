@@ -5,6 +5,8 @@ partition is ``Adaptive``'s, with two differences that a solver needs. Its cells
 their mass. And none spans a weak link, for a mode that jumps there would be neither smoothed nor seen from above.
 """
 
+import functools
+
 import torch
 
 from torchft.linalg.cells import Round, merge, points_as_cells, sizes_of
@@ -25,7 +27,10 @@ def prolongation(stiffness: Csr, least: int) -> Csr:
     sizes = sizes_of(cells.piece, int(cells.piece.max()) + 1)
     wanted = (sizes / min(_RATIO, size / least)).ceil().long()
     rounds, points = merge(cells, wanted)
-    memberships = _crisp(rounds, len(points)) if _spreads(rounds) else memberships_of(rounds, wanted, len(points))
+    if _spreads(rounds):
+        memberships = one_hot(functools.reduce(Round.then, rounds).parent, len(points), torch.float32)
+    else:
+        memberships = memberships_of(_in_pairs(rounds), wanted, len(points))
 
     is_linked = take(sizes, take(cells.piece, points)) > 1
     count = int(is_linked.sum())
@@ -41,8 +46,6 @@ def _spreads(rounds: list[Round]) -> bool:
     return bool(rounds) and links[-1] > _SMALL_WORLD * links[0]
 
 
-def _crisp(rounds: list[Round], count: int) -> Csr:
-    cell = rounds[-1].parent
-    for merging in reversed(rounds[:-1]):
-        cell = take(cell, merging.parent)
-    return one_hot(cell, count, torch.float32)
+def _in_pairs(rounds: list[Round]) -> list[Round]:
+    """Softening after every second round costs two thirds as much, and makes about as good a V-cycle."""
+    return [functools.reduce(Round.then, rounds[first : first + 2]) for first in range(0, len(rounds), 2)]

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft.linalg.basics import column_dots, inner, reciprocal, seeded_randn, without
+from torchft.linalg.basics import inner, reciprocal, seeded_randn, without
 from torchft.linalg.multigrid import Cycle, Multigrid
 from torchft.ops.rows import new_rows
 from torchft.ops.smoothing import multiply
 
 _PATIENCE = {torch.float32: 6, torch.float64: 30}  # steps in which the residual must halve
 _LOST = {torch.float32: 1e-4, torch.float64: 1e-10}  # the energy under which a direction of unit vectors is dropped
+_LIFT = 0.02  # of the last wanted eigenvalue
 _NOISE = 0.3  # beside the first vectors
 
 
@@ -42,14 +43,15 @@ class Problem(NamedTuple):
 
     def cycle(self, dtype: torch.dtype) -> Cycle:
         """The last level is lifted a little, or it would magnify the rounding along the null vectors."""
-        return self.grid.cycle(block_width(self.count), dtype, self.grid.lift_for(self.count))
+        lift = _LIFT * self.grid.coarse_value(self.count)
+        return self.grid.cycle(block_width(self.count), dtype, lift if lift < math.inf else 0.0)
 
     def excess(self, values: Tensor, lengths: Tensor, energies: Tensor) -> float:
         """How many times too large the worst error is, from ``|W|²`` and ``Rᵀ W``."""
-        wanted = slice(self.null.shape[1], self.count)
-        in_vectors = self.tol / 2 + (self.rounding / values[wanted.start].abs()).clamp(max=1e-6)
-        in_values = self.tol / 100 * (values[wanted] - self.shift).abs() + self.rounding / 100
-        squares = torch.maximum(lengths[wanted] / in_vectors**2, energies[wanted].abs() / in_values)
+        values, lengths, energies = torch.stack([values, lengths, energies]).cpu()[:, self.null.shape[1] : self.count]
+        in_vectors = self.tol / 2 + (self.rounding / values[0].abs()).clamp(max=1e-6)
+        in_values = (self.tol * (values - self.shift).abs() + self.rounding) / 100
+        squares = torch.maximum(lengths / in_vectors**2, energies.abs() / in_values)
         return float(squares.max().sqrt().nan_to_num(math.inf))
 
 
@@ -80,7 +82,7 @@ def whitening(gram: Tensor, dtype: torch.dtype, removed: Tensor | float = 0.0) -
     """``T`` with ``Tᵀ (G − removed) T = I``, less the directions that vectors of that type have lost to rounding."""
     scales = reciprocal(gram.diagonal().sqrt())
     energies, directions = torch.linalg.eigh((scales[:, None] * (gram - removed) * scales).nan_to_num(0.0, 0.0, 0.0))
-    lost = int((energies <= _LOST[dtype]).sum())
+    lost = int((energies.cpu() <= _LOST[dtype]).sum())
     return scales[:, None] * directions[:, lost:] * energies[lost:].rsqrt()
 
 
@@ -98,8 +100,8 @@ def ritz_block(problem: Problem, start: Tensor) -> tuple[Tensor, Tensor] | None:
     return values[:width], torch.mm(basis, mix, out=new_rows(len(start), width, start))
 
 
-def lobpcg(problem: Problem, values: Tensor, block: Tensor) -> tuple[Tensor, bool]:
-    """From orthonormal Ritz pairs: the block at the end, and whether it has converged."""
+def lobpcg(problem: Problem, values: Tensor, block: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """From orthonormal Ritz pairs: those at the end, and whether they have converged."""
     matrix, dtype, width = problem.grid.matrix, block.dtype, len(values)
     cycle = problem.cycle(dtype)
     change, residuals, images = _like(block), _like(block), _like(block)
@@ -112,7 +114,7 @@ def lobpcg(problem: Problem, values: Tensor, block: Tensor) -> tuple[Tensor, boo
         gram, pull = inner(search, search), inner(search, residuals)
         history.append(problem.excess(values, gram.diagonal(), pull.diagonal()))
         if history[-1] <= 1 or has_stalled(history, _PATIENCE[dtype]):
-            return block, history[-1] <= 1
+            return values, block, history[-1] <= 1
 
         # The lower half of A on [X P W]. Xᵀ A P is zero, and Wᵀ A X is Wᵀ (R + X Λ).
         known = change[:, : len(curvature)]
@@ -171,6 +173,6 @@ def finished(problem: Problem, block: Tensor) -> tuple[Tensor, Tensor]:
     mix = transform @ torch.linalg.eigh(transform.mT @ inner(block, images) @ transform).eigenvectors
     mix = mix[:, : problem.count - null.shape[1]].to(block)
     vectors = without(null, block @ mix)
-    values = column_dots(vectors, multiply(matrix, vectors)) / column_dots(vectors, vectors)
-    values, order = values.sort(stable=True)
+    energies, lengths = ((own * vectors).sum(0, dtype=torch.float64) for own in (multiply(matrix, vectors), vectors))
+    values, order = (energies / lengths).sort(stable=True)
     return values - problem.shift, vectors.index_select(1, order)

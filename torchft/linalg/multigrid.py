@@ -26,7 +26,7 @@ from torchft.ops.smoothing import multiply, sparse_step
 from torchft.ops.sparse import Csr, for_pattern
 
 DENSE = 1024  # points, up to which a level is solved densely
-NODES = 300  # at which coarsening aims to end
+_NODES = 300  # at which coarsening aims to end on a CPU. A device saves launches by ending near DENSE.
 _MOST_LEVELS = 16
 _ROUGH = 0.07  # the eigenvalue of d A from which the steps damp an error
 # The inverse roots of Chebyshev's cubic on that interval.
@@ -34,7 +34,6 @@ _STEPS = tuple(2 / (1 + _ROUGH + (1 - _ROUGH) * math.cos(math.pi * (root + 0.5) 
 _STIFF = 4.0  # times the median diagonal entry
 # The most stiff points: so many times the root of the entries, which bounds their share of a cycle; and in all.
 _STIFF_SHARE, _MOST_STIFF = 2.0, 4096
-_LIFT = 0.02
 _RIDGES = (1e-15, 1e-12, 1e-9)  # of the diagonal, for a dense matrix that rounding has made singular
 
 
@@ -72,7 +71,7 @@ class _Stiff(NamedTuple):
         count = int((is_linked & (diagonal > _STIFF * typical)).sum())
         if not count:
             return None
-        count = min(count, int(_STIFF_SHARE * math.sqrt(len(matrix.col))), _MOST_STIFF)
+        count = min(count, max(DENSE, int(_STIFF_SHARE * math.sqrt(len(matrix.col)))), _MOST_STIFF)
         points = (diagonal * is_linked).topk(count).indices.sort().values
         return _Stiff(points, rows_of(matrix, points), _Dense.of(renumbered(matrix, points).dense()))
 
@@ -107,10 +106,12 @@ class Multigrid:
         matrix: ``A``, symmetric and with a diagonal in its pattern.
         shift: ``σ``, which makes it positive definite.
         constant: A vector to which ``A`` gives little or no energy, as a normalised Laplacian does to ``√mass``.
-        nodes: About the least on the last level.
+        nodes: How many the last level needs at least, if it is to give eigenvectors.
     """
 
-    def __init__(self, matrix: Csr, shift: float, constant: Tensor, nodes: int) -> None:
+    def __init__(self, matrix: Csr, shift: float, constant: Tensor, nodes: int = 0) -> None:
+        largest = max(DENSE, 2 * nodes)
+        nodes = max(nodes, _NODES if constant.is_cpu else DENSE * 9 // 10)
         self.order = local_order(matrix, matrix.height)
         matrix = _cast(matrix if self.order is None else renumbered(matrix, self.order), torch.float64)
         matrix = matrix.plus_diagonal(matrix.values.new_full((matrix.height,), shift)) if shift else matrix
@@ -124,7 +125,7 @@ class Multigrid:
         self._memberships: list[tuple[Csr, Csr]] = []  # with their transposes first
         self._levels: list[_Level] = []
         matrix, weights = self.matrix, self._constant
-        while matrix.height > max(DENSE, 2 * nodes):
+        while matrix.height > largest:
             matrix = self._add_level(matrix, weights, nodes)
             weights = None
         self._last = _Dense.of(matrix.dense())
@@ -183,21 +184,22 @@ class Multigrid:
         half = torch.linalg.solve_triangular(lower, self._mass, upper=False)
         inverses, mix = torch.linalg.eigh(torch.linalg.solve_triangular(lower, half.mT, upper=False))
         values = 1 / inverses.flip(0).clamp(min=1e-15 * inverses[-1:])
-        return values, torch.linalg.solve_triangular(lower.mT, mix.flip(1) * values.sqrt(), upper=True)
+        return values.cpu(), torch.linalg.solve_triangular(lower.mT, mix.flip(1) * values.sqrt(), upper=True)
 
-    def lift_for(self, count: int) -> float:
-        """One that is small beside the ``count``-th eigenvalue."""
-        return _LIFT * float(self._spectrum[0][count - 1 : count].sum())
+    def coarse_value(self, count: int) -> float:
+        """The last level's ``count``-th eigenvalue, or infinity if it has fewer."""
+        values = self._spectrum[0]
+        return float(values[count - 1]) if count <= len(values) else math.inf
 
     def coarse_pairs(self, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The lowest eigenpairs of the last level, prolonged to unit vectors. It may have fewer than ``count``."""
         values, vectors = self._spectrum[0][:count], self._spectrum[1][:, :count].to(dtype, copy=True).contiguous()
         for level in reversed(self._levels_in(dtype)):
             vectors = multiply(level.prolongation, vectors, new_rows(level.matrix.height, len(values), vectors))
-        return values, vectors
+        return values.to(vectors.device), vectors
 
 
-def multigrid(matrix: Csr, shift: float, constant: Tensor | None, nodes: int = NODES) -> Multigrid:
+def multigrid(matrix: Csr, shift: float, constant: Tensor | None, nodes: int = 0) -> Multigrid:
     """It is kept with the matrix. The default ``constant`` is one."""
     given = matrix.values.new_ones(matrix.height) if constant is None else constant
 

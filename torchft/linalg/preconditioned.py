@@ -1,5 +1,7 @@
 """The lowest eigenpairs with the multigrid as a preconditioner, and their derivative outside their span."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from torchft.linalg.basics import orthonormal, without
 from torchft.linalg.inverse import preconditioned
 from torchft.linalg.inverted import CROWDED, shift_for
 from torchft.linalg.lobpcg import Problem, block_width, finished, first_block, lobpcg, ritz_block
-from torchft.linalg.multigrid import NODES, Multigrid, multigrid
+from torchft.linalg.multigrid import Multigrid, multigrid
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.spectrum import tied
 from torchft.linalg.torch_lobpcg import improved_by_torch
@@ -22,36 +24,54 @@ def dense_flops(size: int, count: int) -> float:
     return 30.0 * size * block_width(count) ** 2
 
 
-def _grid(laplacian: NormalizedLaplacian, count: int) -> tuple[Multigrid, float]:
+def _grid(laplacian: NormalizedLaplacian, count: int, shift: float) -> Multigrid:
     """Its last level has room for a first guess at the block."""
-    shift = shift_for(laplacian, count)
-    return multigrid(laplacian.matrix, shift, laplacian.constant(), max(NODES, 4 * block_width(count))), shift
+    return multigrid(laplacian.matrix, shift, laplacian.constant(), 4 * block_width(count))
+
+
+def _shift_under(laplacian: NormalizedLaplacian, count: int, last: float) -> float:
+    """The usual shift; or, if weak links put the ``last`` eigenvalue under that, one some decades lower."""
+    usual = shift_for(laplacian, count)
+    if last >= usual:
+        return usual
+    return shift_for(laplacian, count, 10 ** (math.floor(math.log10(max(last / usual, 1e-20))) - 1))
 
 
 def lowest_preconditioned(
     laplacian: NormalizedLaplacian, null: Tensor, count: int, tol: float, guess: Tensor | None, by_torch: bool
 ) -> tuple[Tensor, Tensor] | None:
     """Those of the first ``count`` pairs that follow the ``null`` vectors. None if they do not converge."""
-    grid, shift = _grid(laplacian, count)
-    present = grid.inside(laplacian.root_mass > 0)[:, None]
-    rounding = 1e-15 * laplacian.rounding_scale()
-    problem = Problem(grid, shift / grid.unit, grid.inside(null), present, count, tol, rounding / grid.unit)
-    block = None if guess is None else grid.inside(guess[:, null.shape[1] : block_width(count)])
+    shift = shift_for(laplacian, count)
+    while True:
+        grid = _grid(laplacian, count, shift)
+        last, found = grid.coarse_value(count) * grid.unit - shift, None  # which lies above the true one
+        if _shift_under(laplacian, count, last) >= shift:
+            present = grid.inside(laplacian.root_mass > 0)[:, None]
+            rounding = 1e-15 * laplacian.rounding_scale() / grid.unit
+            problem = Problem(grid, shift / grid.unit, grid.inside(null), present, count, tol, rounding)
+            last, found = _solved(problem, guess, by_torch)
+        if (lower := _shift_under(laplacian, count, last)) >= shift or (found and shift / (last + shift) < CROWDED):
+            return found
+        shift = lower
 
-    # Float32 is twice as fast, and float64 goes on from where it stalls. torch.lobpcg stalls at once.
+
+def _solved(problem: Problem, guess: Tensor | None, by_torch: bool) -> tuple[float, tuple[Tensor, Tensor] | None]:
+    """The last Ritz value, and the pairs if they have converged, in the Laplacian's own unit and order."""
+    grid, last = problem.grid, math.inf
+    block = None if guess is None else grid.inside(guess[:, problem.null.shape[1] : block_width(problem.count)])
+    # Float32 is twice as fast, and float64 goes on from where it ends. torch.lobpcg would stall in it.
     for dtype in (torch.float64,) if by_torch else (torch.float32, torch.float64):
         if (start := ritz_block(problem, first_block(problem, block, dtype))) is None:
             continue
         if by_torch:
             start = improved_by_torch(problem, *start)
-        reach = tol if dtype == torch.float64 else max(tol, _FLOAT32_REACH)
-        block, has_converged = lobpcg(problem._replace(tol=reach), *start)
-        if has_converged and reach == tol:
+        reach = problem.tol if dtype == torch.float64 else max(problem.tol, _FLOAT32_REACH)
+        values, block, has_converged = lobpcg(problem._replace(tol=reach), *start)
+        last = (float(values[problem.count - 1]) - problem.shift) * grid.unit
+        if has_converged and reach == problem.tol:
             values, vectors = finished(problem, block)
-            values = values * grid.unit
-            return None if shift / (values[-1] + shift) > CROWDED else (values, grid.outside(vectors))
-        block = block.nan_to_num_(0.0, 0.0, 0.0)
-    return None
+            return last, (values * grid.unit, grid.outside(vectors))
+    return last, None
 
 
 def outside_by_multigrid(
@@ -61,7 +81,8 @@ def outside_by_multigrid(
 
     A column that ties with the last in ``dtype`` has no derivative, and gets zero.
     """
-    grid, shift = _grid(laplacian, len(values))
+    shift = _shift_under(laplacian, len(values), float(values[-1]))
+    grid = _grid(laplacian, len(values), shift)
     basis = orthonormal(grid.inside(vectors).double())
     shifted = (values + shift) / grid.unit
     has_derivative = (laplacian.root_mass > 0)[:, None] & ~tied(shifted, shifted[-1], dtype)

@@ -23,7 +23,7 @@ def totals(groups: Tensor, values: Tensor, count: int) -> Tensor:
     zeros = values.new_zeros(count)
     if values.is_cpu:
         return zeros.scatter_add(0, groups.long(), values)
-    return zeros.index_put((groups.long(),), values, accumulate=True)  # which sorts, where a scatter adds in any order
+    return zeros.index_put_((groups,), values, accumulate=True)  # which sorts, where a scatter adds in any order
 
 
 def greatest(groups: Tensor, values: Tensor, count: int) -> Tensor:
@@ -36,10 +36,10 @@ def ranks(groups: Tensor, values: Tensor) -> Tensor:
 
     The values are in float32 and not negative, so that their bits order as they do.
     """
-    keys, order = ((groups.long() << 32) - values.view(torch.int32) + (2**31 - 1)).sort(stable=True)
-    places = torch.arange(len(keys), device=keys.device)
-    is_first = torch.nn.functional.pad((keys >> 32).diff() != 0, (1, 0))[: len(keys)]
-    return torch.empty_like(places).scatter_(0, order, places - (places * is_first).cummax(0).values)
+    order = ((groups.long() << 32) - values.view(torch.int32)).argsort(stable=True)
+    in_order = take(groups, order)
+    places = torch.arange(len(order), device=order.device) - torch.searchsorted(in_order, in_order)
+    return torch.empty_like(places).scatter_(0, order, places)
 
 
 def one_hot(labels: Tensor, count: int, dtype: torch.dtype) -> Csr:
