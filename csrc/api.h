@@ -101,6 +101,13 @@ void substitute(Array table, Array rows, Array values, Array pivots, Array place
 void row_overlaps(Array few, Array many, Array out);
 // Adds mix (a, b) many (b, n) to out (a, n), skipping the runs of rows that mix leaves out.
 void row_mixtures(Array mix, Array many, Array out);
+// The ascending values (b, n), and the vectors (b, n, n) as rows, from the lower halves of float64 matrices (b, n, n).
+// A matrix that is not finite gets values of NaN.
+void symmetric_eigenpairs(Array matrices, Array values, Array vectors);
+// For those `shapes` of a normalised Laplacian in float64, fills their part of values (all, k), of basis (all, longest,
+// k), which hold zeros, and of is_done (all). Point i has the entry null[i] in the null vector number piece[i].
+void small_eigenpairs(Array crow, Array col, Array entries, Array root_mass, Array piece, Array null, Array offsets,
+                      Array shapes, Array fixed, double split, double tol, Array values, Array basis, Array is_done);
 
 // out (n, c) = u + step d (b - A x), for d (n). An empty u or b is zero, and an empty d is one. The values may be
 // float64 where all else is float32. `out` may be u or b, but not x.

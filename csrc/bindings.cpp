@@ -63,6 +63,8 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(plan_factor);
   EXPOSE(factorise);
   EXPOSE(substitute);
+  EXPOSE(symmetric_eigenpairs);
+  EXPOSE(small_eigenpairs);
   EXPOSE(row_overlaps);
   EXPOSE(row_mixtures);
   EXPOSE(sparse_step);

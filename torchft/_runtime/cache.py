@@ -200,10 +200,17 @@ class Cache:
         self.entries.pop(key, None)
         with constants():
             copies = _on_tensors(torch.clone, inputs)
-        self.entries[key] = entry = copies, build()
+        return self._enter(key, copies, build())
+
+    def put(self, key: Hashable, inputs: Inputs, value: Any) -> None:
+        """Keeps a value that is at hand, for a caller within ``constants()``, through whose inputs nothing flows."""
+        self._enter(key, _on_tensors(torch.clone, inputs), value)
+
+    def _enter(self, key: Hashable, copies: list[Any], value: T) -> T:
+        self.entries[key] = copies, value
         for old in list(self.entries)[: -self.size]:
             self.entries.pop(old, None)
-        return entry[1]
+        return value
 
     def moved(self, move: Callable[[Tensor], Tensor]) -> "Cache":
         """A cache on another device, with the entries that are plain tuples of tensors, or can be ``carried``."""

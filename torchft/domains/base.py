@@ -146,6 +146,10 @@ class Domain:
         """The domains of a batch."""
         return ()
 
+    def lasting_members(self) -> tuple["Domain", ...]:
+        """The members, if they are the user's own, and so have a use for what the batch finds out about them."""
+        return ()
+
     @property
     def is_built_in(self) -> bool:
         """Whether it is one of the package's kinds, or a subclass of one."""
@@ -285,6 +289,10 @@ class Domain:
     def cached_constant(self, key: Hashable, build: Callable[[], T]) -> T:
         """A value without gradients, kept while the domain stays the same."""
         return self._cache.constant(key, self.cache_inputs(), build)
+
+    def keep(self, key: Hashable, value: Any) -> None:
+        """Gives ``cached_constant`` a value that was found elsewhere. Call it while building another constant."""
+        self._cache.put(key, self.cache_inputs(), value)
 
     def set_up_on_host(self, key: Hashable, build: Callable[["Domain"], T]) -> T:
         """For a device without float64: what ``build`` makes of the domain on the host, kept here in float32."""

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -48,6 +48,9 @@ class Batch(Domain):
     @property
     def members(self) -> tuple[Domain, ...]:
         """The domains, in order."""
+        return self._members
+
+    def lasting_members(self) -> tuple[Domain, ...]:
         return self._members
 
     def members_keep(self, key: Hashable) -> bool:
@@ -161,7 +164,8 @@ class Batch(Domain):
 
     def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
         if all(type(member) is Graph for member in self.members):
-            return self._as_one_graph().assemble(**options)[0], self._masses()
+            graph = Graph.side_by_side(cast(Sequence[Graph], self.members), self.offsets).sharing(self._cache)
+            return graph.assemble(**options)[0], self._masses()
         counts = {member.k if isinstance(member, PointCloud) else 0 for member in self.members}
         is_heat = options.keys() == {"weights", "t"} and options["weights"] == "heat"
         if is_heat and len(counts) == 1 and 0 not in counts and (points := self._points) is not None:
@@ -169,13 +173,6 @@ class Batch(Domain):
             return matrix, points.new_ones(len(self))
         matrices, masses = zip(*(member.assemble(**options) for member in self.members), strict=True)
         return block_diagonal(matrices), torch.cat(masses)
-
-    def _as_one_graph(self) -> Graph:
-        edges, weights = zip(*(member.listed_edges() for member in self.members), strict=True)  # type: ignore[attr-defined]
-        counts = self.offsets.new_tensor([len(part) for part in weights])
-        joined = torch.cat(weights)
-        firsts = self.offsets[:-1].repeat_interleave(counts, output_size=len(joined))
-        return Graph.from_edges(torch.cat(edges, 1) + firsts, joined, len(self)).sharing(self._cache)
 
     def _masses(self) -> Tensor:
         """Those of graphs, which are 1 unless they are given."""

@@ -1,6 +1,6 @@
 """Weighted undirected graphs."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -103,6 +103,24 @@ class Graph(Domain):
         graph = cls.__new__(cls)
         graph._set_up(edge_index.mT.contiguous(), weights, count, mass, points if count else None, "weights")
         return graph
+
+    @staticmethod
+    def side_by_side(graphs: Sequence["Graph"], offsets: Tensor) -> "Graph":
+        """One graph with all of their edges, in a few calls. The nodes of each begin at its place in ``offsets``."""
+        sizes = [len(graph) for graph in graphs]
+        if all(graph._edges is None and not graph._learns_all_pairs() for graph in graphs):
+            flat = torch.cat([graph._weights.flatten() for graph in graphs])
+            listed = flat.nonzero()[:, 0]
+            widths = offsets.diff()
+            ends = widths.square().cumsum(0)
+            owner = torch.searchsorted(ends, listed, right=True)
+            place, width = listed - (ends - widths.square())[owner], widths[owner]
+            return Graph.from_edges(torch.stack([place // width, place % width]) + offsets[owner], flat[listed], sum(sizes))
+        edges, weights = zip(*(graph.listed_edges() for graph in graphs), strict=True)
+        counts = offsets.new_tensor([part.shape[0] for part in weights])
+        joined = torch.cat(weights)
+        firsts = offsets[:-1].repeat_interleave(counts, output_size=len(joined))
+        return Graph.from_edges(torch.cat(edges, 1) + firsts, joined, sum(sizes))
 
     def _set_up(self, edges: Tensor, weights: Tensor, count: int, mass: Any, points: Any, name: str) -> None:
         require_room(count)

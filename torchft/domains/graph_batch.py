@@ -42,6 +42,9 @@ class GraphBatch(Batch):
         )
         return tuple(map(Graph.of_checked, local, weights[order].split(counts), sizes, points, masses))
 
+    def lasting_members(self) -> tuple[Domain, ...]:
+        return ()
+
     def members_keep(self, key: Hashable) -> bool:
         return False
 

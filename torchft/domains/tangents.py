@@ -11,7 +11,8 @@ from torchft.domains.batch import block_diagonal
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space, takes_complex
-from torchft.linalg.basics import eigenvalues_of_three, reciprocal, small_eigh
+from torchft.linalg.basics import eigenvalues_of_three, reciprocal
+from torchft.ops.eigh import small_eigh
 from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
 

@@ -36,12 +36,6 @@ def cross_by_axis(u: Tensor, v: Tensor) -> Tensor:
     return torch.stack([u[i] * v[j] - u[j] * v[i] for i, j in ((1, 2), (2, 0), (0, 1))])
 
 
-def small_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """``eigh`` of many small matrices ``(n, d, d)``, in pieces: cuSOLVER fails on more than about 32,000 at once."""
-    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(16_384)), strict=True)
-    return torch.cat(values), torch.cat(vectors)
-
-
 def eigenvalues_of_three(matrices: Tensor) -> Tensor:
     """The ascending eigenvalues of symmetric ``(n, 3, 3)``, by the cubic's formula, to the root of the rounding.
 
@@ -83,10 +77,13 @@ def tolerance(dtype: torch.dtype) -> float:
     return 1e-10 if dtype == torch.float64 else 1e-5
 
 
+def sign_reference(size: int, like: Tensor) -> Tensor:
+    """A row whose product with an eigenvector fixes its sign: on symmetric shapes, the largest entry is a tie."""
+    return seeded_randn(1, size, like, seed=1).exp()
+
+
 def fix_signs(vectors: Tensor) -> Tensor:
-    """Signs by the product with a fixed vector: on symmetric shapes, the largest entry is a tie."""
-    reference = seeded_randn(1, vectors.shape[-2], vectors, seed=1).exp()
-    return vectors.mul_(torch.where(reference @ vectors < 0, -1, 1))
+    return vectors.mul_(torch.where(sign_reference(vectors.shape[-2], vectors) @ vectors < 0, -1, 1))
 
 
 def orthonormal(columns: Tensor) -> Tensor:

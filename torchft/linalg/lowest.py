@@ -118,11 +118,9 @@ def _null_vectors(laplacian: NormalizedLaplacian, most: int) -> Tensor:
 
 
 def _dense(laplacian: NormalizedLaplacian, count: int, tol: float) -> tuple[Tensor, Tensor]:
-    null = _null_vectors(laplacian, laplacian.size)
-    if count <= null.shape[1]:
-        return _join(null[:, :count], null[0, :0], null[:, :0])
-    # Float32 results are often cast up and used again, and a dense solve gives the further digits for nothing.
-    return _join(null, *dense_pairs(laplacian, null, count - null.shape[1], min(max(tol, 1e-10), 1e-7)))
+    if count > laplacian.nullity():
+        return dense_pairs(laplacian, count, tol)
+    return laplacian.root_mass.new_zeros(count), _null_vectors(laplacian, count)
 
 
 def _join(null: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:

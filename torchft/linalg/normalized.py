@@ -18,7 +18,7 @@ from torchft._runtime.cache import Cache
 from torchft._runtime.modes import detach
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.cells import pieces_of
-from torchft.ops.entries import selected, take, totals
+from torchft.ops.entries import greatest, selected, take, totals
 from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
 
@@ -187,12 +187,13 @@ class NormalizedLaplacian:
         constant = self.constant()[:, None]
         sizes = matrix.with_values(matrix.values.abs()).matmul(constant)
         rounding = torch.finfo(torch.float64).eps * (8 + matrix.crow.diff()[:, None]) * sizes
-        leaks = (matrix.matmul(constant).abs() > rounding).double()
-        free = (components.matmul(leaks, transpose=True) == 0) & (components.matmul(constant, transpose=True) > 0)
+        leaks = (matrix.matmul(constant).abs() > rounding)[:, 0]
+        # A component scores 0 if it has no mass, 1 if it is free, and 2 if any of its points leaks.
+        owner = components.col
+        free = greatest(owner, components.values * (1 + leaks), components.width) == 1
         count = int(free.sum())
-        owner = components.col.long()
-        columns = (free.cumsum(0) - 1).clamp(min=0)[owner]
-        return Csr.from_rows(columns, components.values * free[owner, 0], max(1, count)), count
+        columns = take((free.cumsum(0) - 1).clamp(min=0), owner)
+        return Csr.from_rows(columns[:, None], components.values * take(free, owner), max(1, count)), count
 
     def nullity(self) -> int:
         """The number of vectors in ``null_space``. It is zero if no constant is free of energy."""

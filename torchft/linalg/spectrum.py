@@ -30,6 +30,15 @@ def tied(first: Tensor, second: Tensor, dtype: torch.dtype) -> Tensor:
     return (first - second).abs() <= share * torch.maximum(first.abs(), second.abs())
 
 
+def warn_of_ties(kept: Tensor, dropped: Tensor, rank: int, dtype: torch.dtype) -> None:
+    if not holds(~tied(kept, dropped, dtype)):
+        warnings.warn(
+            f"a rank of {rank} cuts through a repeated eigenvalue: the result depends on an arbitrary choice "
+            "of eigenvectors, and its gradient is not defined. Choose a rank that keeps every copy.",
+            stacklevel=5,
+        )
+
+
 class Spectrum(NamedTuple):
     """``values (..., k)`` in float64, an orthonormal ``basis (..., n, k)``, and any ``perturbation (..., k, k)``."""
 
@@ -53,14 +62,9 @@ class Spectrum(NamedTuple):
     def select(self, keep: Tensor, warn: bool = True) -> "Spectrum":
         """The pairs at the indices ``keep``."""
         dropped = torch.ones_like(self.values).index_fill(0, keep, 0)
-        if warn and not holds(
-            ~tied(self.values[:, None], self.values[keep], self.basis.dtype) | (dropped[:, None] == 0)
-        ):
-            warnings.warn(
-                f"a rank of {len(keep)} cuts through a repeated eigenvalue: the result depends on an arbitrary choice "
-                "of eigenvectors, and its gradient is not defined. Choose a rank that keeps every copy.",
-                stacklevel=4,
-            )
+        if warn:
+            others = torch.where(dropped > 0, self.values, torch.nan)
+            warn_of_ties(self.values[keep], others[:, None], len(keep), self.basis.dtype)
         basis = self.basis.gather(1, keep.expand(len(self.basis), -1))
         if self.perturbation is None:
             return Spectrum(self.values[keep], basis)

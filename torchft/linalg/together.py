@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchft.linalg.basics import fix_signs, seeded_randn, tolerance
-from torchft.linalg.normalized import NormalizedLaplacian, spectral_bounds
+from torchft.linalg.groups import Found, Group
+from torchft.linalg.normalized import spectral_bounds
 from torchft.ops.chebyshev import chebyshev
 from torchft.ops.sparse import Csr
 
@@ -28,46 +29,23 @@ _LONGEST = 120  # degree of one filter
 _FIRST_GAIN, _GAIN = {torch.float32: 3e2, torch.float64: 1e5}, {torch.float32: 1e5, torch.float64: 1e9}
 
 
-class Found(NamedTuple):
-    """``values (shapes, k)`` in float64, orthonormal ``vectors (shapes, n, k)``, and for which shapes they hold."""
-
-    values: Tensor
-    vectors: Tensor
-    is_done: Tensor
+def block_width(k: int) -> int:
+    return 16 * math.ceil((1.25 * k + 6) / 16)
 
 
-def lowest_together(laplacian: NormalizedLaplacian, k: int, dtype: torch.dtype, tol: float | None = None) -> Found:
-    """For a constant normalised Laplacian of equal shapes.
-
-    One that is in pieces, or that converges too slowly, is not done.
-    """
-    shapes = len(laplacian.offsets) - 1
-    size = laplacian.size // shapes
-    width = 16 * math.ceil((1.25 * k + 6) / 16)
-    tol = tol or tolerance(dtype)
-    constant = torch.nn.functional.normalize(laplacian.root_mass.view(shapes, size, 1), dim=1, eps=1e-300)
-
-    if 3 * width > size:
-        whole = torch.eye(size, dtype=torch.float64, device=constant.device).repeat(shapes, 1, 1)
-        values, vectors, residuals = _ritz(laplacian.matrix, whole)
-        is_done = (residuals[:, 1:k] <= min(tol, 1e-7) * values[:, 1:k]).all(1)
-    else:
-        vectors, is_done = _iterate(laplacian, k, width, dtype, tol)
+def lowest_together(group: Group, k: int, dtype: torch.dtype, tol: float) -> Found:
+    """A shape that is in pieces, that has no null vector, or that converges too slowly, is not done."""
+    vectors, is_done = _iterate(group, k, block_width(k), dtype, tol)
 
     # The constant is known exactly, and Rayleigh quotients in float64 have twice the digits of the vectors.
+    constant = group.null[..., None]
     others = vectors[..., 1:k].double()
     others = torch.nn.functional.normalize(others - constant * (constant.mT @ others), dim=1)
-    quotients = (others * _times(laplacian.matrix, others)).sum(1)
+    quotients = (others * group.times(others)).sum(1)
     values, order = torch.nn.functional.pad(quotients, (1, 0)).sort(dim=1, stable=True)
-    vectors = torch.cat([constant, others], 2).to(dtype).gather(2, order[:, None].expand(-1, size, -1))
-    return Found(values, fix_signs(vectors), is_done & _are_plain(laplacian, shapes) & (order[:, 0] == 0))
-
-
-def _are_plain(laplacian: NormalizedLaplacian, shapes: int) -> Tensor:
-    """Which shapes are one piece, with mass everywhere, and with the constant as their null vector."""
-    labels = laplacian.null_space().col.view(shapes, -1)
-    present = laplacian.null_space().values.view(shapes, -1) > 0
-    return (labels == labels[:, :1]).all(1) & present.all(1)
+    vectors = torch.cat([constant, others], 2).to(dtype).gather(2, order[:, None].expand(-1, others.shape[1], -1))
+    is_one_piece = ((group.piece == 0) == group.is_real).all(1)
+    return Found(values, vectors, is_done & is_one_piece & (order[:, 0] == 0))
 
 
 def _times(matrix: Csr, blocks: Tensor) -> Tensor:
@@ -98,11 +76,8 @@ def _orthonormal(blocks: Tensor) -> Tensor:
     return blocks @ torch.linalg.solve_triangular(factor, identity, upper=True).to(blocks.dtype)
 
 
-def _iterate(
-    laplacian: NormalizedLaplacian, k: int, width: int, dtype: torch.dtype, tol: float
-) -> tuple[Tensor, Tensor]:
-    shapes = len(laplacian.offsets) - 1
-    size = laplacian.size // shapes
+def _iterate(laplacian: Group, k: int, width: int, dtype: torch.dtype, tol: float) -> tuple[Tensor, Tensor]:
+    shapes, size = laplacian.points.shape
     rows = laplacian.matrix.rows()
     owner = (rows // size).long()
     is_diagonal = rows == laplacian.matrix.col
@@ -120,7 +95,7 @@ def _iterate(
     # On a surface, eigenvalues grow evenly up to about twice the typical diagonal entry.
     typical = scaled.diagonal().view(shapes, size).sort(1).values[:, size // 2].double()
     cuts = (2.5 * typical * width / size).clamp(1e-12, 0.5)
-    vectors = seeded_randn(size, width, scaled.values).repeat(shapes, 1, 1)
+    vectors = seeded_randn(size, width, scaled.values) * laplacian.is_real[..., None]
     gain = _FIRST_GAIN[dtype]
     needed = math.inf
     for round_ in range(_ROUNDS):

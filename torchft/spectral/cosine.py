@@ -49,8 +49,36 @@ def eigenvalues(shape: tuple[int, ...], weights: tuple[float, ...], device: torc
     values = torch.zeros((), dtype=torch.float64, device=device)
     for size, weight in zip(shape, weights, strict=True):
         frequencies = _axis(size, torch.float64, device).frequencies if packed else torch.arange(size, device=device)
-        values = values[..., None] + (math.pi / (2 * size) * frequencies.double()).sin().square() * (4 * weight)
+        values = values[..., None] + _along_axis(frequencies, size, weight)
     return values.flatten()
+
+
+def _along_axis(frequencies: Tensor, size: int, weight: float) -> Tensor:
+    return (math.pi / (2 * size) * frequencies.double()).sin().square() * (4 * weight)
+
+
+def lowest_frequencies(
+    shape: tuple[int, ...], weights: tuple[float, ...], count: int, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The ``count`` least eigenvalues, or all, and their ``k_a`` as ``(count, axes)``. Each axis adds its own least."""
+    values = torch.zeros(1, dtype=torch.float64, device=device)
+    frequencies = torch.zeros(1, 0, dtype=torch.long, device=device)
+    for size, weight in zip(shape, weights, strict=True):
+        own = _along_axis(torch.arange(min(size, count), device=device), size, weight)
+        values, order = (values[:, None] + own).flatten().sort(stable=True)
+        values, order = values[:count], order[:count]
+        frequencies = torch.cat([frequencies[order // len(own)], (order % len(own))[:, None]], 1)
+    return values, frequencies
+
+
+def eigenvectors(shape: tuple[int, ...], frequencies: Tensor, dtype: torch.dtype) -> Tensor:
+    """``Π_a cos(π k_a (i_a + ½) / n_a)`` as unit columns ``(n, count)``, for ``frequencies (count, axes)``."""
+    vectors = frequencies.new_ones(1, len(frequencies), dtype=dtype)
+    for size, own in zip(shape, frequencies.double().unbind(1), strict=True):
+        centres = torch.arange(size, dtype=own.dtype, device=own.device) + 0.5
+        cosines = torch.outer(centres, own * (math.pi / size)).cos_().mul_(((1 + own.sign()) / size).sqrt())
+        vectors = (vectors[:, None] * cosines.to(dtype)).flatten(0, 1)
+    return vectors
 
 
 def _taken(x: Tensor, index: Tensor) -> Tensor:

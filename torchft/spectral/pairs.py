@@ -1,6 +1,6 @@
 """Finds and caches the lowest eigenpairs of each shape of a domain."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,15 +11,19 @@ from torch.nn.utils.rnn import pad_sequence
 from torchft._checks import is_seen_to_fail
 from torchft._runtime.define import define
 from torchft._runtime.modes import constants, is_compiling, requires_grad
+from torchft._runtime.narrow import require_float64
 from torchft.domains.base import Domain, per_domain
+from torchft.domains.batch import Batch
+from torchft.domains.cloud import PointCloud
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.reading import as_domain
-from torchft.linalg.basics import Operator, reciprocal, times
+from torchft.linalg.basics import Operator, fix_signs, reciprocal, times
+from torchft.linalg.batched import is_joint, lowest_of_each
 from torchft.linalg.lowest import lowest
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.sensitivity import Response
-from torchft.linalg.spectrum import Spectrum
-from torchft.linalg.together import LARGEST, lowest_together
+from torchft.linalg.spectrum import Spectrum, warn_of_ties
+from torchft.spectral import cosine
 
 _FOLDED_UP_TO = 1 << 17  # numbers in a basis: up to these, a copy with the mass in it beats weighing the signals
 
@@ -53,7 +57,8 @@ def lowest_pairs(domain: Domain, k: int, dtype: torch.dtype, warn: bool = False)
     """The first ``k`` of each shape, accurate enough for signals of that type. Kept unless they carry gradients."""
     dtype = torch.promote_types(dtype, domain.dtype)
     if requires_grad(*domain.cache_inputs()):
-        return _of_each_shape(domain, k, dtype, warn)
+        parts = [lowest_pairs(member, k, dtype, warn) for member in domain.lasting_members()]
+        return _stack(parts) if parts else solved_pairs(domain, k, dtype, warn)
     if isinstance(domain, DenseBatch) and is_compiling():
         parts = modes_of_clouds(domain.clouds.detach(), min(k, domain.shape[-1]), dtype == torch.float64)
         return Pairs(*parts) if domain.is_batch else Pairs(parts[0][0], parts[1][0], parts[2][0])
@@ -69,9 +74,33 @@ def kept_pairs(
 
 
 def _of_each_shape(domain: Domain, k: int, dtype: torch.dtype, warn: bool) -> Pairs:
-    if not domain.is_stack and domain.members:  # each keeps its own
-        return _stack([lowest_pairs(member, k, dtype, warn) for member in domain.members])
-    return solved_pairs(domain, k, dtype, warn)
+    """Of a constant domain. The members of a batch each keep their own, for the next batch that they are in."""
+    members = domain.lasting_members()
+    key = ("eigenpairs", k, dtype)
+    new = [member for member in members if key not in member.cached_keys() and _joins_a_group(member, k)]
+    if len(new) == len(members) != 1:
+        found = solved_pairs(domain, k, dtype, warn)
+        if members:
+            _hand_out(found, members, key)
+        return found
+    if len(new) > 1:
+        _hand_out(solved_pairs(Batch(new), k, dtype, warn), new, key)
+    return _stack([lowest_pairs(member, k, dtype, warn) for member in members])
+
+
+def _joins_a_group(member: Domain, k: int) -> bool:
+    return member.grid_weights() is None and is_joint(len(member), k, isinstance(member, PointCloud))
+
+
+def _hand_out(found: Pairs, members: Sequence[Domain], key: Hashable) -> None:
+    """Each gets a copy of its own part, so that it keeps no other's alive."""
+    values, vectors, mass, _ = found
+    sizes = [len(member) for member in members]
+    counts = (mass != 0).sum((1, 2)).tolist()
+    is_real = torch.arange(mass.shape[1], device=mass.device) < torch.tensor(sizes, device=mass.device)[:, None]
+    parts = [torch.split_with_sizes_copy(padded[is_real], sizes) for padded in (vectors, mass)]
+    for member, count, own in zip(members, counts, zip(torch.unbind_copy(values), *parts, strict=True), strict=True):
+        member.keep(key, own if count >= values.shape[1] else (own[0][:count], own[1][:, :count], own[2]))
 
 
 def solved_pairs(
@@ -84,10 +113,11 @@ def solved_pairs(
     guess: Tensor | None = None,
 ) -> Pairs:
     """Found afresh, by that method, and perhaps from a ``guess (n, columns)``."""
+    if method == "auto" and (grid := domain.grid_weights()) is not None:
+        return _of_grid(domain, *grid, k, dtype, warn)
     normalized = domain.normalized_laplacian()
-    are_alike = domain.is_stack and domain.is_batch and k <= domain.shape[-1] <= LARGEST
-    if are_alike and method == "auto" and guess is None and not normalized.requires_grad:
-        return _solve_together(normalized, k, dtype, tol)
+    if method == "auto" and domain.is_batch and guess is None and not normalized.requires_grad:
+        return _of_batch(domain, normalized, k, dtype, tol, warn)
     parts = []
     for shape, first in zip(normalized.shapes(), normalized.offsets, strict=False):
         root_mass = shape.root_mass[:, None]
@@ -100,15 +130,28 @@ def solved_pairs(
     return _stack(parts) if domain.is_batch else parts[0]
 
 
-def _solve_together(normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, tol: float | None) -> Pairs:
-    """For shapes of one size. Those that the joint iteration cannot finish are solved alone."""
+def _of_grid(
+    grid: Domain, shape: tuple[int, ...], weights: tuple[float, ...], k: int, dtype: torch.dtype, warn: bool
+) -> Pairs:
+    require_float64(grid.device)
+    k = min(k, len(grid))
     with constants():
-        values, basis, is_done = lowest_together(normalized, k, dtype, tol)
-        for place in (~is_done).nonzero()[:, 0].tolist():
-            alone = lowest(normalized.shapes()[place], k, dtype, tol=tol, warn=False)
-            values[place] = widened(alone.values, k)
-            basis[place] = widened(alone.basis, k)
-        return Pairs.of(Spectrum(values, basis), normalized.root_mass.view(len(values), -1, 1))
+        values, frequencies = cosine.lowest_frequencies(shape, weights, k + 1, grid.device)
+        if warn:
+            warn_of_ties(values[k - 1], values[k:], k, dtype)
+        basis = fix_signs(cosine.eigenvectors(shape, frequencies[:k], dtype))
+        return Pairs.of(Spectrum(values[:k], basis), grid.mass.double().sqrt()[:, None])
+
+
+def _of_batch(
+    domain: Domain, normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, tol: float | None, warn: bool
+) -> Pairs:
+    are_clouds = [isinstance(member, PointCloud) for member in domain.lasting_members()]
+    may_iterate = are_clouds or [domain.is_stack] * (len(normalized.offsets) - 1)
+    padding = domain.padding()
+    assert padding is not None
+    root_mass = padding.pad(normalized.root_mass[:, None]) * padding.real[..., None]
+    return Pairs.of(lowest_of_each(normalized, k, dtype, tol, warn, may_iterate), root_mass)
 
 
 def _modes_of_clouds(points: Tensor, k: int, is_wide: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchft._runtime.modes import constants, detach, requires_grad
 from torchft._runtime.tiles import by_tile
-from torchft.linalg.basics import median, small_eigh
+from torchft.linalg.basics import median
+from torchft.ops.eigh import small_eigh
 from torchft.ops.neighbors import nearest_among
 
 _SIZES = (6, 12, 24, 48, 96, 192, 384)  # of the neighbourhoods in which the noise is measured
