@@ -98,8 +98,8 @@ def test_ordinary_clouds_need_no_solve_of_their_own(monkeypatch):
 
 
 def test_layers_share_a_tensors_operators_and_see_it_change(monkeypatch):
-    solves, solve = [], pairs.lowest_together
-    monkeypatch.setattr(pairs, "lowest_together", lambda *given: solves.append(1) or solve(*given))
+    solves, solve = [], pairs.lowest_of_each
+    monkeypatch.setattr(pairs, "lowest_of_each", lambda *given: solves.append(1) or solve(*given))
     layer, points, x = ft.nn.SpectralFilter(2, k=6), clouds(), randn(3, 200, 2)
     assert torch.equal(layer(x, points), layer(x, points)) and len(solves) == 1
     points.data.mul_(3)

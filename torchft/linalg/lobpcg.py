@@ -71,6 +71,7 @@ def first_block(problem: Problem, guess: Tensor | None, dtype: torch.dtype) -> T
     residuals = torch.addcmul(vectors, noise, problem.present, value=_NOISE / math.sqrt(size), out=_like(vectors))
     residuals.mul_(values.to(dtype)).sub_(multiply(grid.matrix, vectors, _like(vectors)))
     vectors += problem.cycle(dtype)(without(null, residuals))
+    vectors *= problem.present  # a point without mass would pass for a null vector; its row now stays zero
     return torch.cat([null, *([] if guess is None else [guess.to(dtype)]), without(null, vectors)], 1)
 
 

@@ -120,7 +120,8 @@ class Multigrid:
             raise ValueError(NOT_DEFINITE)
         self.matrix = matrix.with_values(matrix.values / self.unit)
         constant = self.inside(constant.double())
-        self._constant = torch.where(constant > 0, constant / constant.max(), 1)
+        self._has_mass = constant > 0
+        self._constant = torch.where(self._has_mass, constant / constant.max(), 1)
 
         self._memberships: list[tuple[Csr, Csr]] = []  # with their transposes first
         self._levels: list[_Level] = []
@@ -171,7 +172,7 @@ class Multigrid:
     def _mass(self) -> Tensor:
         """Galerkin's, on the last level."""
         size = self.matrix.height
-        weights = self._constant.square() if self._levels else torch.ones_like(self._constant)
+        weights = self._constant.square() if self._levels else self._has_mass.double()
         mass = Csr.from_rows(torch.arange(size, device=weights.device)[:, None], weights, size)
         for transposed, memberships in self._memberships:
             mass = galerkin(transposed, mass, memberships)
