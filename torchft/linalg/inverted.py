@@ -58,11 +58,12 @@ def lowest_inverted(
 ) -> tuple[Tensor, Tensor]:
     """Those of the first ``count`` pairs that follow the ``null`` vectors."""
     wanted = count - null.shape[1]
-    # A float32 basis is twice as fast, and is kept if its residuals pass.
-    tries = [(torch.float32, 1.0)] if tol >= 1e-6 and laplacian.size * wanted > QUICK_FROM and is_factored else []
+    # A large problem first tries a faster way, which is kept if its residuals pass: float32, or a lazy float64.
+    quick = (torch.float32, 1.0, False) if tol >= 1e-6 else (torch.float64, 1.0, True)
+    tries = [quick] if laplacian.size * wanted > QUICK_FROM and is_factored else []
     # Weak links can put the eigenvalues far under the shift, where they crowd together; the last try lowers it.
-    tries += [(torch.float64, 1.0), (torch.float64, 1e-4)]
-    for precision, fraction in tries:
+    tries += [(torch.float64, 1.0, False), (torch.float64, 1e-4, False)]
+    for precision, fraction, is_lazy in tries:
         known = null.to(precision)
         shift = shift_for(laplacian, count, fraction)
         solver: Operator
@@ -73,7 +74,7 @@ def lowest_inverted(
             solver = functools.partial(by_multigrid, grid, max(1e-4 * tol, 1e-14))
         deflated = functools.partial(_deflated, _with_mass(laplacian, solver), known)
         try:
-            inverses, vectors = lanczos(deflated, known, wanted, tol, _start(guess, known))
+            inverses, vectors = lanczos(deflated, known, wanted, tol, _start(guess, known), is_lazy)
         except ConvergenceError:
             if fraction < 1:
                 raise

@@ -1,4 +1,4 @@
-"""Block Lanczos with full reorthogonalisation and thick restarts.
+"""Block Lanczos with reorthogonalisation and thick restarts.
 
 The rows of ``Q`` are an orthonormal basis of the Krylov space of a symmetric ``A``, which grows a block at a time.
 Then ``Q A = H Q + B Q₊``, where ``Q₊`` is the next block and only the last block of ``B`` is not zero. An eigenpair
@@ -6,6 +6,7 @@ Then ``Q A = H Q + B Q₊``, where ``Q₊`` is the next block and only the last 
 A full basis is replaced by its best Ritz vectors, on which ``H`` is diagonal, and grows again from ``Q₊``.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -20,28 +21,37 @@ _RESTARTS = 60
 # vertices. A GPU gains from fewer and larger steps.
 _WIDTH, _WIDTH_ON_A_GPU = 8, 16
 _NEGLIGIBLE = 1e-13  # overlaps that may stay: in float64 most are this small, and removing them is a third of the work
+_ALIKE = 1e-4  # the share by which rounding may part copies of a value
+# Overlaps in float64: those of a fresh block, times the root of its length; and the most that a block may gain.
+_ROUNDING, _HARMLESS = 2e-15, 3e-8
+_EVEN = 1e-3  # the least share of the greatest energy in a block that one pass makes orthonormal
 _ATTEMPTS = 8  # to make a block orthonormal; two are the rule
 
 
 def lanczos(
-    operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor | None = None
+    operator: Operator, known: Tensor, k: int, tol: float, guess: Tensor | None = None, is_lazy: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The ``k`` eigenpairs of largest magnitude of a symmetric operator, orthogonal to the columns of ``known``.
 
     A block finds no more copies of an eigenvalue than it is wide, so it is widened until it exceeds every cluster.
+    If it ``is_lazy`` it spends digits of float64 to orthogonalise less often, so ``verify`` the result.
     """
     width = _WIDTH if known.is_cpu else _WIDTH_ON_A_GPU
     while True:
-        values, vectors = _iterate(operator, known, k, tol, width, guess)
-        if _largest_cluster(values, tol, known.dtype) < width:
+        values, vectors, residuals = _iterate(operator, known, k, tol, width, guess, is_lazy)
+        if _largest_cluster(values, residuals, tol, known.dtype) < width:
             return values, vectors
         width *= 2
         guess = None
 
 
-def _largest_cluster(values: Tensor, tol: float, dtype: torch.dtype) -> int:
-    """The most copies of one value. Those of the last value, and those of zero, are cut short in any case."""
-    is_apart = (values[:, None] - values).abs() > 10 * tol * values.abs()
+def _largest_cluster(values: Tensor, residuals: Tensor, tol: float, dtype: torch.dtype) -> int:
+    """The most values that their residuals do not tell apart, which may be copies of one.
+
+    Those of the last value, and those of zero, are cut short in any case.
+    """
+    reach = 2 * (residuals[:, None] + residuals) + min(10 * tol, _ALIKE) * values.abs()
+    is_apart = (values[:, None] - values).abs() > reach
     matters = is_apart[:, -1] & (values.abs() > negligible(dtype) * values[0].abs())
     return int(((~is_apart).sum(1) * matters).max())
 
@@ -77,6 +87,8 @@ class _Basis:
         self.used = 0
         self.coupled_from = 0  # the first row on which the next block's image can lie, but for rounding
         self.remainder = start
+        self.norm = 0.0  # about that of H
+        self.loss = 0.0  # about the overlaps of the next block with earlier ones, unless they were removed
         self._append(start)
 
     @property
@@ -90,7 +102,7 @@ class _Basis:
     def _append(self, rows: Tensor) -> None:
         self.next_block.copy_(_orthonormal(rows, self.store[: self.known_count + self.used]))
 
-    def grow(self, operator: Operator) -> None:
+    def grow(self, operator: Operator, is_lazy: bool) -> None:
         image = operator(self.next_block.mT).mT.contiguous()
         block = slice(self.used, self.used + self.width)
         coupled = slice(self.coupled_from, block.stop)
@@ -98,7 +110,38 @@ class _Basis:
         self.projected[block, coupled] = overlap
         self.remainder = mixtures(-overlap, self.rows[coupled], onto=image)
         self.coupled_from, self.used = block.start, block.stop
-        self._append(self.remainder)
+        if is_lazy:
+            self._append_lazily(float(overlap.abs().max()))
+        else:
+            self._append(self.remainder)
+
+    def _append_lazily(self, largest: float) -> None:
+        """Partial reorthogonalisation (Simon, 1984).
+
+        A step multiplies the overlaps with earlier blocks by about ``|H| / |B|``. They do no harm under the root of
+        the rounding, so they are removed only before they could pass that, from the last two blocks together.
+        """
+        self.norm = max(self.norm, largest)
+        energies, directions = torch.linalg.eigh(overlaps(self.remainder, self.remainder).nan_to_num(0.0, 0.0, 0.0))
+        growth = self.norm / math.sqrt(max(float(energies[0]), 1e-300))
+        before, self.loss = self.loss, max(self.loss, _ROUNDING / math.sqrt(self.rows.shape[1])) * growth
+        if self.loss < _HARMLESS and energies[0] > _EVEN * energies[-1]:
+            mixtures((directions * energies.rsqrt()).mT, self.remainder, onto=self.next_block.zero_())
+            if self.loss * growth < _HARMLESS and not self.is_full:
+                return
+            self._clean(blocks=2)
+        else:
+            if before:
+                self._clean(blocks=1)
+            self._append(self.remainder)
+        self.loss = 0.0
+
+    def _clean(self, blocks: int) -> None:
+        """Removes small overlaps from the last block in use, and perhaps from the next."""
+        first = self.known_count + self.used - self.width
+        own, earlier = self.store[first : first + blocks * self.width], self.store[:first]
+        if first:
+            mixtures(-overlaps(own, earlier), earlier, onto=own)
 
     def ritz(self) -> _Ritz:
         values, mix = torch.linalg.eigh(self.projected[: self.used, : self.used])
@@ -111,6 +154,10 @@ class _Basis:
 
     def ritz_rows(self, ritz: _Ritz, count: int) -> Tensor:
         return mixtures(ritz.mix[:, :count].mT, self.rows[: self.used])
+
+    def ritz_vectors(self, ritz: _Ritz, count: int) -> Tensor:
+        rows = self.ritz_rows(ritz, count)
+        return new_rows(*rows.mT.shape, rows).copy_(rows.mT)
 
     def restart(self, ritz: _Ritz, count: int) -> None:
         following = self.next_block.clone()
@@ -129,27 +176,29 @@ def _first_block(width: int, like: Tensor, guess: Tensor | None) -> Tensor:
 
 
 def _iterate(
-    operator: Operator, known: Tensor, k: int, tol: float, width: int, guess: Tensor | None
-) -> tuple[Tensor, Tensor]:
+    operator: Operator, known: Tensor, k: int, tol: float, width: int, guess: Tensor | None, is_lazy: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The values, the vectors and the norms of their residuals."""
     size, known_count = known.shape
     room = min(4 * k + 10 * width, size - known_count - width)
     if room < k + 3 * width:
-        return _whole(operator, known, k)
+        values, vectors = _whole(operator, known, k)
+        return values, vectors, torch.zeros_like(values)
 
     basis = _Basis(known, room, _first_block(width, known, guess))
     # Solving H costs as much as many steps, so it waits until convergence is possible.
     next_check = 2 * k if guess is None else k + width
     restarts = 0
     while restarts < _RESTARTS:
-        basis.grow(operator)
+        basis.grow(operator, is_lazy)
         if basis.used < next_check and not basis.is_full:
             continue
 
         ritz = basis.ritz()
         allowed = tol * ritz.values[:k].abs() + torch.finfo(known.dtype).eps * ritz.values[0].abs()
-        waiting = int((basis.residuals(ritz, k) > allowed).sum())
-        if not waiting:
-            return ritz.values[:k], basis.ritz_rows(ritz, k).mT.contiguous()
+        residuals = basis.residuals(ritz, k)
+        if not (waiting := int((residuals > allowed).sum())):
+            return ritz.values[:k], basis.ritz_vectors(ritz, k), residuals
         if basis.is_full:
             basis.restart(ritz, k + (basis.used - k) // 3)
             restarts += 1
