@@ -13,14 +13,14 @@ from torchft.linalg.groups import Collected, capacities, groups
 from torchft.linalg.lowest import lowest
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.spectrum import Spectrum, warn_of_ties
-from torchft.linalg.together import LARGEST, block_width, lowest_together
+from torchft.linalg.together import LARGEST, LARGEST_ON_A_GPU, block_width, lowest_together
 from torchft.ops.eigh import LARGEST_NATIVE
 from torchft.ops.entries import take
 
 
-def is_joint(size: int, k: int, is_cloud: bool) -> bool:
+def is_joint(size: int, k: int, is_cloud: bool, device: torch.device) -> bool:
     """Whether a shape is solved sooner in a group than alone. A mesh's slivers would stall the joint iteration."""
-    return is_small(size, k) or (is_cloud and size <= LARGEST)
+    return is_small(size, k) or (is_cloud and size <= (LARGEST if device.type == "cpu" else LARGEST_ON_A_GPU))
 
 
 def lowest_of_each(
@@ -32,7 +32,8 @@ def lowest_of_each(
     count = min(k + warn, max(sizes))  # one more pair shows whether k cuts a cluster
     asked = tol or tolerance(dtype)
     width = block_width(count)
-    joint = [shape for shape, size in enumerate(sizes) if size and is_joint(size, k, is_cloud[shape])]
+    device = laplacian.root_mass.device
+    joint = [shape for shape, size in enumerate(sizes) if size and is_joint(size, k, is_cloud[shape], device)]
     iterated = [shape for shape in joint if is_cloud[shape] and sizes[shape] > max(3 * width, LARGEST_NATIVE)]
     direct = sorted(set(joint) - set(iterated))
 

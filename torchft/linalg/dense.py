@@ -44,7 +44,7 @@ def dense_pairs(laplacian: NormalizedLaplacian, count: int, tol: float) -> tuple
 
 
 def collect_dense(laplacian: NormalizedLaplacian, shapes: list[int], tol: float, out: Collected) -> None:
-    """The lowest pairs of those shapes. One with too few points gets zeros, and one whose residuals fail is not done."""
+    """The lowest pairs of those shapes, and zeros past their last. A shape whose residuals fail is not done."""
     count = out.values.shape[1]
     sizes = capacities(laplacian)
     native = host_backend(out.values.device)

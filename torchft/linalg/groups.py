@@ -18,7 +18,7 @@ _MOST_NUMBERS = 1 << 24  # in the dense matrices or the blocks of vectors of one
 class Group(NamedTuple):
     """``b`` shapes with ``m`` places each. Their points with mass come first, and the spare places have empty rows."""
 
-    shapes: list[int]  # their numbers in the batch
+    shapes: Tensor  # (b,): their numbers in the batch
     matrix: Csr  # (b m, b m)
     points: Tensor  # (b, m): the batch's point at each place
     is_real: Tensor  # (b, m): False at the spare places
@@ -28,6 +28,12 @@ class Group(NamedTuple):
     def times(self, blocks: Tensor) -> Tensor:
         """The product with ``(b, m, c)``."""
         return self.matrix.matmul(blocks.flatten(0, 1)).view(blocks.shape)
+
+    def part(self, chosen: Tensor) -> "Group":
+        """The shapes at those places of the group."""
+        places = chosen[:, None] * self.points.shape[1] + torch.arange(self.points.shape[1], device=chosen.device)
+        shapes, points, is_real, null, piece = (take(own, chosen) for own in (self.shapes, *self[2:]))
+        return Group(shapes, _blocks(self.matrix, places, is_real, places[:, 0].int()), points, is_real, null, piece)
 
     def nullities(self) -> Tensor:
         return self.piece.amax(1) + 1
@@ -61,14 +67,16 @@ def groups(laplacian: NormalizedLaplacian, shapes: Sequence[int], width: int | N
 
     def group_of(chosen: list[int]) -> Group:
         size = max(sizes[shape] for shape in chosen)
-        first, count = rank.new_tensor([[starts[shape], sizes[shape]] for shape in chosen]).split(1, 1)
+        numbers, first, count = rank.new_tensor([[shape, starts[shape], sizes[shape]] for shape in chosen]).split(1, 1)
         places = torch.arange(size, dtype=torch.int32, device=rank.device)
         is_real = places < count
         points = with_mass[first + places * is_real]
         values = null.values[points] * is_real
         piece = torch.where(values > 0, null.col[points], laplacian.size)
         piece = torch.where(values > 0, piece - piece.amin(1, keepdim=True), -1)
-        return Group(chosen, _blocks(ranked, points, is_real, first[:, 0]), points, is_real, values, piece)
+        return Group(
+            numbers[:, 0].long(), _blocks(ranked, points, is_real, first[:, 0]), points, is_real, values, piece
+        )
 
     by_size = sorted(shapes, key=lambda shape: _size_class(sizes[shape]))
     for size, alike in itertools.groupby(by_size, lambda shape: _size_class(sizes[shape])):
@@ -109,7 +117,7 @@ class Collected:
         self.is_done = like.new_zeros(len(self.sizes), dtype=torch.int32)
 
     def add(self, group: Group, found: Found) -> None:
-        shapes = group.points.new_tensor(group.shapes)
+        shapes = group.shapes
         count = found.values.shape[1]
         self.values[shapes, :count] = found.values
         self.is_done[shapes] = found.is_done.int()

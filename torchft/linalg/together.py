@@ -1,9 +1,10 @@
-"""The lowest eigenpairs of many small shapes of one size, found together by filtered subspace iteration.
+"""The lowest eigenpairs of a group of clouds, found together by filtered subspace iteration.
 
 A block of ``m > k`` vectors on each shape is multiplied by the Chebyshev polynomial that stays within ±1 on
-``[cut, top]``, where ``cut`` is the block's greatest Ritz value and ``top`` bounds the spectrum. Under the cut, degree
-``d`` gains about ``exp(2 d √((cut − λ) / top))``. The Rayleigh–Ritz method then gives new vectors and a new cut.
-All shapes share one sparse product and one batched dense one, and nothing is factored.
+``[cut, top]``, where ``cut`` is near the ``m``-th eigenvalue and ``top`` bounds the spectrum. Under the cut, degree
+``d`` gains about ``exp(2 d √((cut − λ) / top))``. The eigenvalues are first counted roughly, which fixes the cut and
+the whole schedule of filters. One Rayleigh–Ritz step ends it, and the residuals are checked; a miss takes further
+rounds. All shapes share one sparse product and one batched dense one, and nothing is factored.
 """
 
 import math
@@ -12,114 +13,210 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft.linalg.basics import fix_signs, seeded_randn, tolerance
+from torchft.linalg.basics import seeded_randn
 from torchft.linalg.groups import Found, Group
 from torchft.linalg.normalized import spectral_bounds
 from torchft.ops.chebyshev import chebyshev
+from torchft.ops.eigh import constant_eigh
+from torchft.ops.smoothing import multiply, sparse_step
 from torchft.ops.sparse import Csr
 
-LARGEST = 8192  # points of a shape, beyond which its sparse factor is the faster way
-_ROUNDS = 6
-_PASSES = (2, 2, 8)  # the most filters between two Rayleigh–Ritz steps, which cost several times as much
+# Points of a cloud, beyond which a solver of its own is the faster way: on a CPU its factor, and else the multigrid.
+LARGEST, LARGEST_ON_A_GPU = 3072, 8192
+_STRAGGLER = 1.5  # times the median degree
+_ROUNDS, _MOST_FILTERS = 5, 8
 _MARGIN = 10.0  # by which a round aims under the tolerance: each fresh filter gives up a factor of two
-_MOST_TERMS = 600  # that a shape may still need, before it is left to its sparse factor
+_RANDOM = 100.0  # about the residual of random vectors, and a margin
+_ROUNDING = 3.0  # the residual that rounding leaves, in units of the last digit
+_SOUND = 100.0  # the most by which the Rayleigh–Ritz step may magnify rounding
+_MOST_TERMS = 600  # that a shape may still need, before it is left to a solver of its own
 _LONGEST = 120  # degree of one filter
-# The greatest gain of one round. More would drown the block's last vectors in its first: in random vectors at once,
-# and in Ritz vectors only through their rounding.
+# The greatest gain of one filter. More would drown the block's last vectors in its first: in random vectors at once,
+# and in filtered ones only through their rounding.
 _FIRST_GAIN, _GAIN = {torch.float32: 3e2, torch.float64: 1e5}, {torch.float32: 1e5, torch.float64: 1e9}
+_PROBES = 16  # a count of m eigenvalues errs by √(2 m / probes)
+_WAVES = 1.5  # of the last polynomial that counts, under the cut
+_ANGLES = 256  # at which the counts are read
 
 
 def block_width(k: int) -> int:
     return 16 * math.ceil((1.25 * k + 6) / 16)
 
 
+class _Scaled:
+    """A group's matrix, with the spectrum of each shape scaled into [0, 1]."""
+
+    def __init__(self, group: Group, dtype: torch.dtype) -> None:
+        shapes, size = group.points.shape
+        rows = group.matrix.rows()
+        self.owner = rows // size
+        self.is_diagonal = rows == group.matrix.col
+        self.tops = spectral_bounds(group.matrix, shapes, steps=6).clamp(min=1e-100)[:, None]
+        self.exact = group.matrix.with_values(group.matrix.values / self._by_entry(self.tops))
+        self.matrix = self.exact.with_values(self.exact.values.to(dtype))
+
+    def _by_entry(self, values: Tensor) -> Tensor:
+        return values[:, 0].index_select(0, self.owner)
+
+    def mapped(self, cuts: Tensor) -> Csr:
+        """With each ``[cut, 1]`` mapped to [−1, 1]."""
+        cut = self._by_entry(cuts.to(self.matrix.values))
+        return self.matrix.with_values((2 * self.matrix.values - (1 + cut) * self.is_diagonal) / (1 - cut))
+
+
+class _Round(NamedTuple):
+    """Where a round starts: its ``block (shapes, n, m)``, its ``cuts (shapes, 1)``, and each shape's total degree."""
+
+    block: Tensor
+    cuts: Tensor
+    degrees: Tensor
+    number: int = 0
+
+
 def lowest_together(group: Group, k: int, dtype: torch.dtype, tol: float) -> Found:
     """A shape that is in pieces, that has no null vector, or that converges too slowly, is not done."""
-    vectors, is_done = _iterate(group, k, block_width(k), dtype, tol)
-
-    # The constant is known exactly, and Rayleigh quotients in float64 have twice the digits of the vectors.
-    constant = group.null[..., None]
-    others = vectors[..., 1:k].double()
-    others = torch.nn.functional.normalize(others - constant * (constant.mT @ others), dim=1)
-    quotients = (others * group.times(others)).sum(1)
-    values, order = torch.nn.functional.pad(quotients, (1, 0)).sort(dim=1, stable=True)
-    vectors = torch.cat([constant, others], 2).to(dtype).gather(2, order[:, None].expand(-1, others.shape[1], -1))
-    is_one_piece = ((group.piece == 0) == group.is_real).all(1)
-    return Found(values, vectors, is_done & is_one_piece & (order[:, 0] == 0))
-
-
-def _times(matrix: Csr, blocks: Tensor) -> Tensor:
-    return matrix.matmul(blocks.flatten(0, 1)).view(blocks.shape)
+    width = block_width(k)
+    scaled = _Scaled(group, dtype)
+    block = seeded_randn(group.points.shape[1], width, scaled.matrix.values) * group.is_real[..., None]
+    last, cuts = _estimated(scaled, block[..., :_PROBES].sign(), k, width).split(1, 1)
+    degrees = math.log(_RANDOM / tol) / _growth(last, cuts)[:, 0]
+    start = _Round(block, cuts, degrees)
+    is_hopeful = ((group.piece == 0) == group.is_real).all(1) & (degrees <= _MOST_TERMS)
+    if is_hopeful.all():
+        return _iterated(group, scaled, start, k, tol)
+    nothing = Found(cuts.new_zeros(len(cuts), k), torch.zeros_like(block[..., :k]), torch.zeros_like(is_hopeful))
+    return _continued(nothing, group, is_hopeful, start, tol)
 
 
-def _ritz(matrix: Csr, blocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The Ritz values, vectors and residual norms in the span of each block. Infinite residuals mark a failure."""
-    images = _times(matrix, blocks)
-    gram = (blocks.mT @ blocks).double()
-    projected = (blocks.mT @ images).double()
-    factor, failed = torch.linalg.cholesky_ex(gram)
-    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    whiten = torch.linalg.solve_triangular(factor.where(failed[:, None, None] == 0, identity), identity, upper=False)
-    values, mix = torch.linalg.eigh((whiten @ projected @ whiten.mT).nan_to_num(0.0, 0.0, 0.0))
-    mix = (whiten.mT @ mix).to(blocks.dtype)
-    vectors = blocks @ mix
-    residuals = torch.addcmul(images @ mix, vectors, -values[:, None].to(blocks.dtype)).square_().sum(1).sqrt()
-    return values, vectors, residuals.where(failed[:, None] == 0, torch.inf)
+def _iterated(group: Group, scaled: _Scaled, start: _Round, k: int, tol: float) -> Found:
+    """One round, and further ones on the shapes that it leaves unfinished."""
+    block, dtype = start.block, start.block.dtype
+    mapped = scaled.mapped(start.cuts)
+    schedule = _schedule(start, dtype)
+    for place, degree in enumerate(schedule):
+        block = _filtered(mapped, _orthonormal(block) if place else block, degree)
+    values, block, is_sound = _ritz(scaled.matrix, block, k)
+    quotients, vectors, residuals = _checked(scaled.exact, group.null[..., None], values[:, :k], block[..., :k])
+
+    # The residual lies outside the block, where the inverse shrinks it by the cut at least. What outlasts a round that
+    # was sized to remove it is rounding, which is rough, and so is shrunk far more.
+    cuts = values[:, -1:].clamp(1e-12, 0.9)
+    was_sized = (start.degrees <= sum(schedule)) & (start.number > 0)
+    rounding = _ROUNDING * torch.finfo(dtype).eps * was_sized[:, None]
+    excess = (residuals / (tol * cuts).clamp(min=rounding)).nan_to_num(torch.inf)
+    found = Found(quotients.sort(1).values * scaled.tops, vectors, (excess <= 1).all(1) & is_sound)
+    if start.number + 1 == _ROUNDS:
+        return found
+    degrees = ((_MARGIN * excess).log() / _growth(values[:, :k], cuts)).amax(1)
+    is_hopeful = ~found.is_done & (degrees <= _MOST_TERMS)
+    return _continued(found, group, is_hopeful, _Round(block, cuts, degrees, start.number + 1), tol)
 
 
-def _orthonormal(blocks: Tensor) -> Tensor:
-    """Columns that are orthonormal enough for ``_ritz`` to lose no digits. The ridge lets no factorisation fail."""
-    gram = (blocks.mT @ blocks).double()
-    ridge = 30 * torch.finfo(blocks.dtype).eps * torch.diag_embed(gram.diagonal(dim1=1, dim2=2))
-    factor = torch.linalg.cholesky_ex(gram + ridge, upper=True)[0]
-    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    return blocks @ torch.linalg.solve_triangular(factor, identity, upper=True).to(blocks.dtype)
+def _continued(found: Found, group: Group, is_hopeful: Tensor, start: _Round, tol: float) -> Found:
+    """Replaces the pairs of the hopeful shapes by what that round, and any after it, make of them."""
+    if len(chosen := is_hopeful.nonzero()[:, 0]):
+        part = group.part(chosen)
+        own = _Round(start.block[chosen], start.cuts[chosen], start.degrees[chosen], start.number)
+        better = _iterated(part, _Scaled(part, own.block.dtype), own, found.values.shape[1], tol)
+        for whole, new in zip(found, better, strict=True):
+            whole[chosen] = new
+    return found
 
 
-def _iterate(laplacian: Group, k: int, width: int, dtype: torch.dtype, tol: float) -> tuple[Tensor, Tensor]:
-    shapes, size = laplacian.points.shape
-    rows = laplacian.matrix.rows()
-    owner = (rows // size).long()
-    is_diagonal = rows == laplacian.matrix.col
-    # Each shape is scaled to a spectrum in [0, 1].
-    tops = spectral_bounds(laplacian.matrix, shapes, steps=6).clamp(min=1e-100)
-    scaled = laplacian.matrix.with_values((laplacian.matrix.values / tops[owner]).to(dtype))
+def _estimated(scaled: _Scaled, probes: Tensor, *counts: int) -> Tensor:
+    """``(shapes, counts)``: about the eigenvalues with so many under them, by the kernel polynomial method.
 
-    def filtered(blocks: Tensor, cuts: Tensor, degree: int) -> Tensor:
-        cut = cuts.to(dtype)[owner]
-        mapped = (2 * scaled.values - (1 + cut) * is_diagonal) / (1 - cut)
-        last = torch.zeros(degree + 1, 1, dtype=dtype, device=blocks.device)
-        last[degree] = 1
-        return chebyshev(scaled.crow, scaled.col, mapped, last, blocks.flatten(0, 1)).view(blocks.shape)
-
+    With ``λ = sin²(θ / 2)``, the ``probes (shapes, n, p)`` estimate the traces ``μ_j = Σ cos(j θ_i)`` of Chebyshev's
+    polynomials. By the Fourier series of a step, ``(μ_0 θ + 2 Σ μ_j sin(j θ) / j) / π`` eigenvalues lie under ``θ``.
+    """
+    shapes, size, count = probes.shape
     # On a surface, eigenvalues grow evenly up to about twice the typical diagonal entry.
-    typical = scaled.diagonal().view(shapes, size).sort(1).values[:, size // 2].double()
-    cuts = (2.5 * typical * width / size).clamp(1e-12, 0.5)
-    vectors = seeded_randn(size, width, scaled.values) * laplacian.is_real[..., None]
-    gain = _FIRST_GAIN[dtype]
-    needed = math.inf
-    for round_ in range(_ROUNDS):
-        # The first rounds are short, because their cuts are still far too high.
-        longest = max(2, min(_LONGEST, int(math.log(2 * gain) / float(_growth(0 * cuts, cuts).max()))))
-        total = math.ceil(min(needed, longest * _PASSES[min(round_, len(_PASSES) - 1)]))
-        passes = math.ceil(total / longest)
-        for _ in range(passes):
-            vectors = _orthonormal(filtered(vectors, cuts, math.ceil(total / passes)))
-        values, vectors, residuals = _ritz(scaled, vectors)
+    typical = float(scaled.matrix.diagonal().median())
+    angle = 2 * math.asin(math.sqrt(min(max(2 * typical * counts[-1] / size, 1e-12), 0.5)))
+    steps = min(math.ceil(math.pi * _WAVES / angle), _LONGEST)
 
-        # The residual lies outside the block, where the inverse shrinks it by the cut at least.
-        cuts = values[:, -1].clamp(1e-12, 0.9)
-        gain = _GAIN[dtype]
-        excess = (residuals[:, :k] / (tol * cuts[:, None])).nan_to_num(torch.inf)
-        is_done = (excess <= 1).all(1)
-        degrees = ((_MARGIN * excess).log() / _growth(values[:, :k], cuts[:, None])).amax(1)
-        is_hopeful = ~is_done & ((degrees <= _MOST_TERMS) | (round_ == 0))
-        if not is_hopeful.any():
-            break
-        needed = max(2.0, float(degrees[is_hopeful].max()))
-    return vectors, is_done
+    twice = scaled.matrix.with_values(4 * scaled.matrix.values - 2 * scaled.is_diagonal)  # −2 cos θ
+    terms = probes.new_empty(steps + 1, shapes * size, count)
+    terms[0] = probes.flatten(0, 1)
+    sparse_step(twice, terms[0], terms[1], step=0.5)
+    for degree in range(2, steps + 1):  # T_j = 2 cos θ T_(j−1) − T_(j−2)
+        sparse_step(twice, terms[degree - 1], terms[degree], b=terms[degree - 2].neg())
+    by_shape = terms.view(steps + 1, shapes, -1).transpose(0, 1)
+    products = (by_shape @ by_shape.mT).double() / count
+    # T_2j = 2 T_j² − T_0 and T_(2j+1) = 2 T_j T_(j+1) − T_1
+    pairs = torch.stack([products.diagonal(0, 1, 2)[:, :-1], products.diagonal(1, 1, 2)], 2)
+    moments = (2 * pairs - pairs[:, :1]).flatten(1)
+
+    orders = torch.arange(2 * steps, dtype=torch.float64, device=probes.device)[:, None]
+    angles = torch.linspace(0, 1, _ANGLES + 1, dtype=torch.float64, device=probes.device)[1:] * min(4 * angle, 2.5)
+    series = angles * torch.sinc(orders * angles / math.pi) * (1 + orders.sign()) / math.pi
+    under = (moments @ series).cummax(1).values
+    places = torch.searchsorted(under, under.new_tensor(counts).repeat(shapes, 1)).clamp(max=_ANGLES - 1)
+    return (angles[places] / 2).sin().square()
 
 
 def _growth(values: Tensor, cuts: Tensor) -> Tensor:
     """The logarithm of the filter's gain for each degree, at eigenvalues under the cut."""
     return (1 + 2 * (cuts - values).clamp(min=1e-15) / (1 - cuts)).acosh()
+
+
+def _schedule(start: _Round, dtype: torch.dtype) -> list[int]:
+    """The degrees of a round's filters. A few shapes that need far more than the others are left to the next."""
+    needed = start.degrees.max().minimum(_STRAGGLER * start.degrees.sort().values[len(start.degrees) // 2])
+    total, growth = torch.stack([needed, _growth(0 * start.cuts, start.cuts).max()]).tolist()
+    first, longest = (max(2, min(_LONGEST, int(math.log(2 * gain[dtype]) / growth))) for gain in (_FIRST_GAIN, _GAIN))
+    opening = [] if start.number else [first]
+    rest = max(2, total - sum(opening))
+    filters = math.ceil(rest / longest)
+    return opening + [math.ceil(rest / filters)] * min(filters, _MOST_FILTERS)
+
+
+def _filtered(mapped: Csr, blocks: Tensor, degree: int) -> Tensor:
+    last = blocks.new_zeros(degree + 1, 1)
+    last[degree] = 1
+    return chebyshev(*mapped[:3], last, blocks.flatten(0, 1)).view(blocks.shape)
+
+
+def _times(matrix: Csr, blocks: Tensor) -> Tensor:
+    return multiply(matrix, blocks.flatten(0, 1)).view(blocks.shape)
+
+
+def _whitening(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """``R⁻¹`` for the Cholesky factor of each ``Rᵀ R``, and which have one."""
+    factor, failed = torch.linalg.cholesky_ex(gram, upper=True)
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    factor = factor.where(failed[:, None, None] == 0, identity)
+    return torch.linalg.solve_triangular(factor, identity, upper=True), failed == 0
+
+
+def _orthonormal(blocks: Tensor) -> Tensor:
+    """Columns that are orthonormal enough for the next filter. The ridge lets no factorisation fail."""
+    gram = blocks.mT @ blocks
+    gram.diagonal(0, 1, 2).mul_(1 + 30 * torch.finfo(blocks.dtype).eps)
+    return blocks @ _whitening(gram)[0]
+
+
+def _ritz(matrix: Csr, blocks: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The Ritz values and vectors in the span of each block, and for which blocks the first ``k`` are orthonormal."""
+    gram = (blocks.mT @ blocks).double()
+    projected = (blocks.mT @ _times(matrix, blocks)).double()
+    whiten, has_factor = _whitening(gram)
+    values, mix = constant_eigh((whiten.mT @ projected @ whiten).nan_to_num(0.0, 0.0, 0.0))
+    mix = whiten @ mix
+    cancellation = (mix[..., :k].square() * gram.diagonal(0, 1, 2)[..., None]).sum(1).amax(1)
+    return values, blocks @ mix.to(blocks.dtype), has_factor & (cancellation <= _SOUND)
+
+
+def _checked(matrix: Csr, constant: Tensor, values: Tensor, ritz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The Rayleigh quotients, the vectors with the exact ``constant`` as their first, and the norms of residuals.
+
+    ``A v`` is summed in float64, so the quotient ``θ + vᵀ (A v − θ v)`` is right to a share of itself, as ``θ`` is not.
+    """
+    constant, values = constant.to(ritz), values.to(ritz, copy=True)
+    vectors = torch.baddbmm(ritz, constant, constant.mT @ ritz, alpha=-1)
+    vectors[..., :1] = constant
+    values[:, 0] = 0
+    residuals = _times(matrix, vectors).addcmul_(vectors, values[:, None], value=-1)
+    quotients = values.double() + torch.linalg.vecdot(vectors, residuals, dim=1)
+    quotients[:, 0] = 0
+    return quotients, vectors, residuals.square_().sum(1).sqrt_().double()

@@ -77,7 +77,8 @@ def _of_each_shape(domain: Domain, k: int, dtype: torch.dtype, warn: bool) -> Pa
     """Of a constant domain. The members of a batch each keep their own, for the next batch that they are in."""
     members = domain.lasting_members()
     key = ("eigenpairs", k, dtype)
-    new = [member for member in members if key not in member.cached_keys() and _joins_a_group(member, k)]
+    device = domain.device
+    new = [member for member in members if key not in member.cached_keys() and _joins_a_group(member, k, device)]
     if len(new) == len(members) != 1:
         found = solved_pairs(domain, k, dtype, warn)
         if members:
@@ -88,8 +89,13 @@ def _of_each_shape(domain: Domain, k: int, dtype: torch.dtype, warn: bool) -> Pa
     return _stack([lowest_pairs(member, k, dtype, warn) for member in members])
 
 
-def _joins_a_group(member: Domain, k: int) -> bool:
-    return member.grid_weights() is None and is_joint(len(member), k, isinstance(member, PointCloud))
+def _joins_a_group(member: Domain, k: int, device: torch.device) -> bool:
+    return member.grid_weights() is None and is_joint(len(member), k, _is_cloud(member), device)
+
+
+def _is_cloud(member: Domain) -> bool:
+    """Not a series, whose factor costs next to nothing."""
+    return isinstance(member, PointCloud) and member.points.shape[1] > 1
 
 
 def _hand_out(found: Pairs, members: Sequence[Domain], key: Hashable) -> None:
@@ -146,7 +152,7 @@ def _of_grid(
 def _of_batch(
     domain: Domain, normalized: NormalizedLaplacian, k: int, dtype: torch.dtype, tol: float | None, warn: bool
 ) -> Pairs:
-    are_clouds = [isinstance(member, PointCloud) for member in domain.lasting_members()]
+    are_clouds = [_is_cloud(member) for member in domain.lasting_members()]
     may_iterate = are_clouds or [domain.is_stack] * (len(normalized.offsets) - 1)
     padding = domain.padding()
     assert padding is not None
