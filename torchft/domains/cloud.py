@@ -11,6 +11,8 @@ from torchft.domains.base import Domain, reject
 from torchft.domains.cloud_weights import Neighborhoods, adaptive_stiffness, heat_stiffness, neighborhoods
 from torchft.ops.sparse import Csr
 
+NOT_FINITE = "points must be finite, but there is a NaN or an infinity"
+
 
 class PointCloud(Domain):
     """Points without faces, each linked to its nearest. A vector of times is a series, linked in order.
@@ -61,7 +63,7 @@ class PointCloud(Domain):
         reject(options, self)
         require_choice(weights, "weights", ("adaptive", "heat"))
         require_choice(mass, "mass", (None, "unit", "voronoi"))
-        require_finite(self._points, "points must be finite, but there is a NaN or an infinity")
+        require_finite(self._points, NOT_FINITE)
         if weights == "heat":
             matrix = heat_stiffness(self._points, self.shape_offsets(), self.k, t, self._cache)
             return matrix, self.mass if mass == "voronoi" else self._points.new_ones(len(self))

@@ -115,7 +115,9 @@ class Graph(Domain):
             ends = widths.square().cumsum(0)
             owner = torch.searchsorted(ends, listed, right=True)
             place, width = listed - (ends - widths.square())[owner], widths[owner]
-            return Graph.from_edges(torch.stack([place // width, place % width]) + offsets[owner], flat[listed], sum(sizes))
+            return Graph.from_edges(
+                torch.stack([place // width, place % width]) + offsets[owner], flat[listed], sum(sizes)
+            )
         edges, weights = zip(*(graph.listed_edges() for graph in graphs), strict=True)
         counts = offsets.new_tensor([part.shape[0] for part in weights])
         joined = torch.cat(weights)

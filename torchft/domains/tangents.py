@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define
-from torchft._runtime.modes import detach, full_precision, is_compiling, requires_grad
+from torchft._runtime.modes import detach, full_precision, is_compiling, is_plain_call, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, coordinates, per_domain
-from torchft.domains.batch import block_diagonal
+from torchft.domains.batch import Batch, block_diagonal
 from torchft.domains.dense_batch import DenseBatch
+from torchft.domains.padding import EvenPadding
 from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space, takes_complex
 from torchft.linalg.basics import eigenvalues_of_three, reciprocal
@@ -63,10 +64,16 @@ def gradient_operators(domain: Domain) -> tuple[Csr, Csr]:
 
 @per_domain("gradients")
 def _gradients(domain: Domain) -> tuple[Tensor, ...]:
-    if not domain.is_stack and domain.members:
-        first, second = map(block_diagonal, zip(*map(gradient_operators, domain.members), strict=True))
-    else:
+    are_new_clouds = isinstance(domain, Batch) and domain.are_like_clouds() and not domain.members_keep("gradients")
+    if domain.is_stack or not domain.members or are_new_clouds:
         first, second = _fit(domain)
+    else:
+        first, second = map(block_diagonal, zip(*map(gradient_operators, domain.members), strict=True))
+    if are_new_clouds and is_plain_call() and not requires_grad(*domain.cache_inputs()):
+        for member, own, other in zip(
+            domain.members, *(part.blocks(domain.shape_offsets()) for part in (first, second)), strict=True
+        ):
+            member.keep("gradients", (own.crow, own.col, own.values.clone(), other.values.clone()))
     return first.crow, first.col, first.values, second.values
 
 
@@ -147,29 +154,31 @@ def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tens
             (i, j): pattern.with_values(scales * edges[i] * edges[j]).row_sums() for i in range(3) for j in range(i + 1)
         }
         covariance = torch.stack([sums[max(i, j), min(i, j)] for i in range(3) for j in range(3)], 1)
-        clouds = points.view(-1, domain.shape[-1] if domain.is_stack else len(points), 3)
-        spacings = safe_sqrt(_dot(edges, edges))
-        spacing = (pattern.with_values(spacings).row_sums() / pattern.crow.diff()).view(len(clouds), -1).mean(1)
-        outward = _outward(clouds.detach(), spacing.detach()).view(-1, 3)
+        spacings = pattern.with_values(safe_sqrt(_dot(edges, edges))).row_sums() / pattern.crow.diff()
+        padding = domain.padding() or EvenPadding(1, len(points), points.device)
+        clouds, spacings = (padding.pad(own.detach()) for own in (points, spacings[:, None]))
+        outward = padding.unpad(_outward(clouds, spacings, padding.real))
         normals = _flattest(covariance.view(-1, 3, 3), outward)
     helper = torch.nn.functional.one_hot(normals.abs().argmin(1), 3).double()
     along = _unit(torch.linalg.cross(normals, helper))
     return along, torch.linalg.cross(normals, along)
 
 
-def _outward(clouds: Tensor, spacing: Tensor) -> Tensor:
-    """For ``clouds (b, n, 3)``, vectors on the side that the normals take: away from each cloud's centre.
+def _outward(clouds: Tensor, spacings: Tensor, is_real: Tensor) -> Tensor:
+    """For padded ``clouds (b, n, 3)``, vectors on the side that the normals take: away from each cloud's centre.
 
     In a plane through the centre, rounding would choose the side. So the centre is moved off along the thinnest axis:
-    a little, or far if the whole cloud is a sheet that is thinner than the ``spacing (b,)`` of its points.
+    a little, or far if the whole cloud is a sheet that is thinner than the ``spacings (b, n, 1)`` of its points.
     """
-    offsets = clouds - clouds.mean(1, keepdim=True)
-    covariance = offsets.mT @ offsets / clouds.shape[1]
+    shares = (is_real.double() / is_real.sum(1, keepdim=True))[..., None]
+    spacing = (shares * spacings).sum((1, 2))
+    offsets = clouds - (shares * clouds).sum(1, keepdim=True)
+    covariance = offsets.mT @ (shares * offsets)
     variances, axes = small_eigh(covariance)
     thinnest = axes[..., 0]
 
     # The third moment and its image under the covariance turn with the cloud, so their cross product does too.
-    skew = (offsets.square().sum(2, keepdim=True) * offsets).mean(1)
+    skew = (shares * offsets.square().sum(2, keepdim=True) * offsets).sum(1)
     side = (torch.linalg.cross(skew, (covariance @ skew[..., None])[..., 0]) * thinnest).sum(1)
     is_sheet = variances[:, 0] < (_SHEET * spacing) ** 2
     distance = safe_sqrt(variances[:, 2].relu()) * torch.where(is_sheet, 1 / _OFF_CENTRE, _OFF_CENTRE)

@@ -144,11 +144,9 @@ class NormalizedLaplacian:
         return parts
 
     def _split(self) -> list["NormalizedLaplacian"]:
-        crow, col, values, _ = self.matrix
-        entries = self.detached.matrix.crow.numpy(force=True)[list(self.offsets)]
         parts = []
-        for (first, start), (last, end) in itertools.pairwise(zip(self.offsets, entries.tolist(), strict=True)):
-            block = Csr(crow[first : last + 1] - start, col[start:end] - first, values[start:end], last - first)
+        matrix = self.detached.matrix.with_values(self.matrix.values)
+        for block, (first, last) in zip(matrix.blocks(self.offsets), itertools.pairwise(self.offsets), strict=True):
             balance = None if self.balance is None else self.balance[first:last]
             root_mass = self.root_mass[first:last]
             parts.append(NormalizedLaplacian(block, root_mass, (0, last - first), self.trusted, balance))

@@ -1,6 +1,7 @@
 """Sparse matrices as three plain tensors, and products whose gradients touch only the non-zeros."""
 
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Hashable, Sequence
@@ -65,6 +66,14 @@ class Csr(NamedTuple):
         """``diag(factors) A diag(factors)``."""
         column = factors[None, :, None]
         return self.with_values(self.values * sampled_product(self.crow, self.col, column, column))
+
+    def blocks(self, offsets: Sequence[int]) -> list["Csr"]:
+        """Of a block diagonal matrix whose blocks begin at those rows. Their values are views."""
+        starts = self.crow.numpy(force=True)[list(offsets)].tolist()
+        return [
+            Csr(self.crow[first : last + 1] - start, self.col[start:end] - first, self.values[start:end], last - first)
+            for (first, start), (last, end) in itertools.pairwise(zip(offsets, starts, strict=True))
+        ]
 
     def transposed(self) -> "Csr":
         if self.values.is_cpu and self.values.element_size() >= 4 and not requires_grad(self.values):
