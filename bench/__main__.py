@@ -19,6 +19,7 @@ from bench import (  # noqa: F401  (they register their rows)
     images,
     kernels,
     learning,
+    multigrid,
     operators,
     partitions,
     quality,

@@ -59,13 +59,13 @@ def _solved(problem: Problem, guess: Tensor | None, by_torch: bool) -> tuple[flo
     """The last Ritz value, and the pairs if they have converged, in the Laplacian's own unit and order."""
     grid, last = problem.grid, math.inf
     block = None if guess is None else grid.inside(guess[:, problem.null.shape[1] : block_width(problem.count)])
-    # Float32 is twice as fast, and float64 goes on from where it ends. torch.lobpcg would stall in it.
-    for dtype in (torch.float64,) if by_torch else (torch.float32, torch.float64):
+    # Float32 is twice as fast, and float64 goes on from where it ends.
+    for dtype in (torch.float32, torch.float64):
         if (start := ritz_block(problem, first_block(problem, block, dtype))) is None:
             continue
+        reach = problem.tol if dtype == torch.float64 else max(problem.tol, _FLOAT32_REACH)
         if by_torch:
             start = improved_by_torch(problem, *start)
-        reach = problem.tol if dtype == torch.float64 else max(problem.tol, _FLOAT32_REACH)
         values, block, has_converged = lobpcg(problem._replace(tol=reach), *start)
         last = (float(values[problem.count - 1]) - problem.shift) * grid.unit
         if has_converged and reach == problem.tol:
