@@ -54,6 +54,8 @@ void gram_backward(int kind, Array x, Array y, Array width, Array v, Array g, Ar
 
 // out (b, n, c) = A x (b, m, c), for A in CSR form.
 void sparse_product(Array crow, Array col, Array values, Array x, Array out);
+// Where each row of a CSR pattern has its diagonal entry, or -1 unless it has just one.
+void diagonal_places(Array crow, Array col, Array places);
 // out (nnz) = the entries of the sum over b of left (b, n, c) right (b, m, c)^T on a CSR pattern.
 void sampled_product(Array crow, Array col, Array left, Array right, Array out);
 

@@ -65,6 +65,7 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(substitute);
   EXPOSE(symmetric_eigenpairs);
   EXPOSE(small_eigenpairs);
+  EXPOSE(diagonal_places);
   EXPOSE(row_overlaps);
   EXPOSE(row_mixtures);
   EXPOSE(sparse_step);

@@ -122,6 +122,17 @@ void sparse_product(Array crow, Array col, Array values, Array x, Array out) {
   });
 }
 
+void diagonal_places(Array crow, Array col, Array places) {
+  const Index *starts = crow.indices(), *columns = col.indices();
+  parallel_for(places.shape[0], kManyRows, [&](Size first, Size last) {
+    for (Size i = first; i < last; ++i) {
+      Index found = 0, place = 0;
+      for (Index e = starts[i]; e < starts[i + 1]; ++e) found += columns[e] == i, place = columns[e] == i ? e : place;
+      places.indices()[i] = found == 1 ? place : -1;
+    }
+  });
+}
+
 void sampled_product(Array crow, Array col, Array left, Array right, Array out) {
   Size batch = left.shape[0], n = left.shape[1], c = left.shape[2], m = right.shape[1];
   with_type(left, [&](auto zero) {

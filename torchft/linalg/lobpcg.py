@@ -79,6 +79,10 @@ def _like(block: Tensor) -> Tensor:
     return new_rows(*block.shape, block)
 
 
+def _mixed(block: Tensor, mix: Tensor) -> Tensor:
+    return torch.mm(block, mix.to(block), out=new_rows(len(block), mix.shape[1], block))
+
+
 def whitening(gram: Tensor, dtype: torch.dtype, removed: Tensor | float = 0.0) -> Tensor:
     """``T`` with ``Tᵀ (G − removed) T = I``, less the directions that vectors of that type have lost to rounding."""
     scales = reciprocal(gram.diagonal().sqrt())
@@ -93,12 +97,11 @@ def ritz_block(problem: Problem, start: Tensor) -> tuple[Tensor, Tensor] | None:
     transform = whitening(inner(start, start), start.dtype)
     if transform.shape[1] < width:
         return None
-    basis = start @ transform.to(start)  # orthonormal to a few digits, which a second pass makes all
+    basis = _mixed(start, transform)  # orthonormal to a few digits, which a second pass makes all
     transform = whitening(inner(basis, basis), start.dtype)
-    projected = transform.mT @ inner(basis, multiply(problem.grid.matrix, basis)) @ transform
+    projected = transform.mT @ inner(basis, multiply(problem.grid.matrix, basis, _like(basis))) @ transform
     values, mix = torch.linalg.eigh(projected.nan_to_num(0.0, 0.0, 0.0))
-    mix = (transform @ mix[:, :width]).to(start)
-    return values[:width], torch.mm(basis, mix, out=new_rows(len(start), width, start))
+    return values[:width], _mixed(basis, transform @ mix[:, :width])
 
 
 def lobpcg(problem: Problem, values: Tensor, block: Tensor) -> tuple[Tensor, Tensor, bool]:
@@ -172,8 +175,9 @@ def finished(problem: Problem, block: Tensor) -> tuple[Tensor, Tensor]:
     transform = rest @ whitening(rest.mT @ inner(block, block) @ rest, block.dtype)
     images = multiply(matrix, block, _like(block))
     mix = transform @ torch.linalg.eigh(transform.mT @ inner(block, images) @ transform).eigenvectors
-    mix = mix[:, : problem.count - null.shape[1]].to(block)
-    vectors = without(null, block @ mix)
-    energies, lengths = ((own * vectors).sum(0, dtype=torch.float64) for own in (multiply(matrix, vectors), vectors))
-    values, order = (energies / lengths).sort(stable=True)
+    vectors = without(null, _mixed(block, mix[:, : problem.count - null.shape[1]]))
+    images = multiply(matrix, vectors, _like(vectors))
+    rough = inner(vectors, images).diagonal().to(vectors)
+    residuals = images.addcmul_(vectors, rough, value=-1)
+    values, order = (rough + inner(vectors, residuals).diagonal()).sort(stable=True)  # θ + vᵀ (A v − θ v)
     return values - problem.shift, vectors.index_select(1, order)

@@ -27,11 +27,12 @@ T = TypeVar("T")
 
 def with_zero_row_sums(matrix: Csr, balance: Tensor | None = None) -> Csr:
     """Replaces the diagonal, which the pattern must have, so that ``balance``, or a constant, is taken to zero."""
-    rows = matrix.rows()
-    diagonal = rows == matrix.col
-    off = matrix.with_values(torch.where(diagonal, 0, matrix.values))
+    if (places := matrix.diagonal_places()) is not None:
+        off = matrix.with_values(matrix.values.index_fill(0, places.long(), 0))
+    else:
+        off = matrix.with_values(torch.where(matrix.rows() == matrix.col, 0, matrix.values))
     sums = off.row_sums() if balance is None else off.matmul(balance[:, None])[:, 0] / balance
-    return matrix.with_values(torch.where(diagonal, -sums.index_select(0, rows), matrix.values))
+    return off.plus_diagonal(-sums)
 
 
 def spectral_bounds(matrix: Csr, shapes: int, steps: int) -> Tensor:

@@ -16,7 +16,7 @@ from torchft._runtime import private
 from torchft._runtime.cache import cache_of
 from torchft._runtime.define import define
 from torchft._runtime.modes import requires_grad
-from torchft.ops.backend import launch, like_columns, trial_of
+from torchft.ops.backend import backend_for_constants, launch, like_columns, trial_of
 
 T = TypeVar("T")
 MOST_ENTRIES = 2**31 - 1
@@ -54,11 +54,23 @@ class Csr(NamedTuple):
     def row_sums(self) -> Tensor:
         return self.matmul(self.values.new_ones(self.width, 1))[:, 0]
 
+    def diagonal_places(self) -> Tensor | None:
+        """Of each row's diagonal entry, if all have one and a native loop finds them. It spares masks of all entries."""
+        if not (native := backend_for_constants(self.col, self.crow)) or not self.height:
+            return None
+        places = self.crow.new_empty(self.height)
+        native("diagonal_places", self.crow, self.col, places)
+        return places if places.min() >= 0 else None
+
     def diagonal(self) -> Tensor:
+        if (places := self.diagonal_places()) is not None:
+            return self.values.index_select(0, places)
         return self.with_values(self.values * (self.rows() == self.col)).row_sums()
 
     def plus_diagonal(self, amounts: Tensor) -> "Csr":
         """``A + diag(amounts)``. The pattern must have a diagonal."""
+        if amounts.dtype == self.values.dtype and (places := self.diagonal_places()) is not None:
+            return self.with_values(self.values.index_add(0, places, amounts))
         rows = self.rows()
         return self.with_values(self.values + (rows == self.col) * amounts.index_select(0, rows))
 
