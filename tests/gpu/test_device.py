@@ -9,7 +9,7 @@ import torch
 import torchft as ft
 from tests.gpu import simulator
 from tests.gpu.simulator import DEVICE
-from tests.helpers import blob, close
+from tests.helpers import afresh, blob, close, ring_edges
 
 SIZE = 401  # a prime, so that a tensor with an axis of points is known by its size
 
@@ -110,14 +110,43 @@ def test_tf32_changes_nothing():
         torch.set_float32_matmul_precision("highest")
 
 
-def test_a_solve_stays_on_the_device():
-    L, x = ft.laplacian(blob(900)), torch.randn(900, 3).double()
-    there, y = L.to(DEVICE), x.to(DEVICE)
-    for _ in range(2):  # on the host, and then uploaded
-        close(there.solve(y, 0.5), L.solve(x, 0.5))
+def cost_from_scratch(call, monkeypatch):
+    """The launches, the waits and the bytes that cross, with each kernel checked beforehand."""
+    monkeypatch.setattr(simulator.settings, "has_kernels", True)
+    monkeypatch.setattr(simulator.settings, "launches", 0)
+    call()
     with simulator.logged() as events:
-        there.solve(y, 0.5)
-    assert not [event for event in events if event.kind == "download"]
+        call()
+    kinds = collections.Counter(event.kind for event in events)
+    traffic = sum(event.operands // 2 for event in events if event.kind in ("upload", "download"))
+    return kinds["launch"], kinds["wait"] + kinds["download"], traffic
+
+
+def test_a_solve_stays_on_the_device(monkeypatch):
+    L, x = ft.laplacian(blob(5000)), torch.randn(5000, 3).double()
+    there, y = L.to(DEVICE), x.to(DEVICE)
+    assert cost_from_scratch(lambda: afresh(there).solve(y, 0.5), monkeypatch)[2] < 5000
+    close(there.solve(y, 0.5), L.solve(x, 0.5))
+
+
+def test_the_budget_of_a_new_meshs_eigenpairs(data, monkeypatch):
+    host = ft.load(data / "meshes/koala.obj")[0].to(torch.float32)
+    points, faces, found = host.points.to(DEVICE), host.faces.to(DEVICE), []
+    launches, waits, traffic = cost_from_scratch(
+        lambda: found.append(ft.eigenpairs(ft.Mesh(points.clone(), faces.clone()), 32)[0]), monkeypatch
+    )
+    assert launches <= 4000 and waits <= 160 and traffic < 2e6, (launches, waits, traffic)
+    close(found[-1], ft.eigenpairs(host, 32)[0], 1e-6)
+
+
+def test_more_small_shapes_take_no_more_launches(monkeypatch):
+    def cost(count):
+        sizes = [17 + shape % 15 for shape in range(count)]
+        graphs = [ft.Graph.from_edges(ring_edges(size).to(DEVICE)) for size in sizes]
+        laplacian = ft.laplacian(ft.batch(graphs))
+        return cost_from_scratch(lambda: ft.eigenpairs(afresh(laplacian), 8), monkeypatch)[:2]
+
+    assert cost(30) == cost(90)
 
 
 def test_parts_on_the_host_follow_the_geometry():

@@ -5,7 +5,7 @@ import torch
 
 from tests.gpu import simulator
 from tests.helpers import close
-from torchft.ops import backend, chebyshev, edges, gram, groups, matching, nearby, patches, sparse, splines
+from torchft.ops import backend, chebyshev, edges, gram, groups, matching, nearby, patches, smoothing, sparse, splines
 
 TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-12}
 
@@ -50,6 +50,17 @@ def test_sparse(compare, columns):
     compare(
         "chebyshev_step", lambda draw: chebyshev.chebyshev(*sparse.tiny_matrix(draw)[:3], draw(4, 1), draw(40, columns))
     )
+
+
+@pytest.mark.parametrize("columns", [1, 3, 37])
+def test_smoothing(compare, columns):
+    def use(draw):
+        matrix = sparse.tiny_matrix(draw)
+        x, u, b, out = draw(4, 40, columns)
+        step = smoothing.sparse_step(matrix, x, out, u=u, b=b, d=draw(40), step=0.6)
+        return step, smoothing.multiply(matrix.with_values(matrix.values.double()), x)
+
+    compare("sparse_step", use)
 
 
 @pytest.mark.parametrize(("channels", "patch"), [(1, 2), (3, 1)])
