@@ -5,6 +5,7 @@ a GPU could neither make it nor apply it in few launches.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,15 +41,23 @@ def is_worth_factoring(matrix: Csr, flops: float = 0.0) -> bool:
     return matrix.values.is_cpu and predicted_flops(matrix, most) <= most
 
 
-def inverse(matrix: Csr, shift: float, constant: Tensor | None, tol: float = EXACT) -> Operator:
-    """What applies it to ``(n, c)``. The sum must be positive definite. ``constant`` is as for ``Multigrid``."""
+def inverse(matrix: Csr, shift: complex, constant: Tensor | None, tol: float = EXACT) -> Operator:
+    """What applies it to ``(n, c)``. ``constant`` is as for ``Multigrid``.
+
+    With a real shift the sum must be positive definite. A complex one takes the multigrid of a real shift of about its
+    size, which the poles of a filter so share.
+    """
     if is_worth_factoring(matrix):
         return factor(matrix, shift)
-    grid = multigrid(matrix, shift, constant)
+    real = 4.0 ** round(math.log(abs(shift), 4)) if shift.imag else shift.real
+    grid = multigrid(matrix, real, constant)
+
+    def shifted(x: Tensor) -> Tensor:
+        return _by_parts(functools.partial(multiply, grid.matrix), x).add_(x, alpha=(shift - real) / grid.unit)
 
     def solve(rhs: Tensor) -> Tensor:
         try:
-            return by_multigrid(grid, tol, rhs)
+            return by_multigrid(grid, tol, rhs, shifted if shift.imag else None)
         except ConvergenceError:
             if not rhs.is_cpu:
                 raise
@@ -57,10 +66,18 @@ def inverse(matrix: Csr, shift: float, constant: Tensor | None, tol: float = EXA
     return solve
 
 
+def _by_parts(operator: Operator, x: Tensor) -> Tensor:
+    """A real operator takes the two parts of a complex column as two columns."""
+    if not x.is_complex():
+        return operator(x)
+    return torch.view_as_complex(operator(torch.view_as_real(x).flatten(1)).unflatten(1, (-1, 2)))
+
+
 def by_multigrid(grid: Multigrid, tol: float, rhs: Tensor, operator: Operator | None = None) -> Tensor:
     """The inverse of the matrix that the ``grid`` was made from; or of an ``operator`` in its order and unit."""
     operator = operator or functools.partial(multiply, grid.matrix)
-    parts = grid.inside(rhs).double().split(_COLUMNS if rhs.is_cpu else 16 * _COLUMNS, 1)
+    wide = torch.promote_types(rhs.dtype, torch.float64)
+    parts = grid.inside(rhs).to(wide).split(_COLUMNS if rhs.is_cpu else 16 * _COLUMNS, 1)
     solved = [preconditioned(grid, operator, part, tol) for part in parts]
     return grid.outside(torch.cat(solved, 1).div_(grid.unit)).to(rhs.dtype)
 
@@ -73,10 +90,10 @@ def preconditioned(
     The cycle runs in float32, and in float64 only if that does not converge.
     """
     for dtype, steps in _STEPS.items():
-        cycle = grid.cycle(rhs.shape[1], dtype)
+        cycle = grid.cycle(rhs.shape[1] * (1 + rhs.is_complex()), dtype)
 
         def precondition(residual: Tensor, cycle: Operator = cycle, dtype: torch.dtype = dtype) -> Tensor:
-            image = cycle(residual.to(dtype)).double()
+            image = _by_parts(lambda parts: cycle(parts.to(dtype)).double(), residual)
             return image if project is None else project(image)
 
         if (solution := conjugate_gradients(operator, precondition, rhs, tol, steps)) is not None:
@@ -100,9 +117,8 @@ def _sparse_solve(
     """``(A + (real + i imaginary) I)⁻¹ rhs``, for ``rhs (n, c)``, which is complex if the shift is."""
     if rhs.numel() == 0:
         return rhs.new_empty(rhs.shape)
-    matrix = Csr(crow, col, values, len(rhs))
-    solver = factor(matrix, complex(real, imaginary)) if imaginary else inverse(matrix, real, constant, tol)
-    return solver(rhs.contiguous())
+    shift = complex(real, imaginary) if imaginary else real
+    return inverse(Csr(crow, col, values, len(rhs)), shift, constant, tol)(rhs.resolve_conj().contiguous())
 
 
 def _differentiate(
@@ -126,5 +142,5 @@ sparse_solve = define(
 
 
 def solve(matrix: Csr, rhs: Tensor, shift: complex = 0.0, constant: Tensor | None = None, tol: float = EXACT) -> Tensor:
-    """The same inverse, differentiable in the matrix and in ``rhs``. A complex shift is factored on the host."""
+    """The same inverse, differentiable in the matrix and in ``rhs``."""
     return sparse_solve(matrix.crow, matrix.col, matrix.values, rhs, shift.real, shift.imag, constant, tol)

@@ -27,19 +27,20 @@ def conjugate_gradients(
     """``A⁻¹ rhs``, or None if it fails. With the preconditioner ``M``, ``rᵀ M r`` is near the error's energy.
 
     That falls to ``tol²`` of its start. Each direction is made orthogonal to the last by its own formula, so ``M`` may
-    be inexact (Notay, 2000). A column that is not finite gives NaN.
+    be inexact (Notay, 2000). A column that is not finite gives NaN. A complex ``A`` must be symmetric, and ``M`` real:
+    the same steps, with no conjugate in their products, then solve it (van der Vorst and Melissen, 1990).
     """
     sizes = rhs.abs().amax(0)
     residual = (rhs * reciprocal(sizes)).nan_to_num_(0.0, 0.0, 0.0).contiguous()  # so that no energy overflows
     solution = torch.zeros_like(residual)
     direction = precondition(residual).clone()
-    energy = _dot(residual, direction)
-    enough = tol**2 * energy.abs()
+    energy, error = _energies(residual, direction)
+    enough = tol**2 * error
     for _ in range(steps):
-        is_open = energy.abs() > enough
+        is_open = error > enough
         image = operator(direction)
-        curvature = _dot(direction, image)
-        has_failed = ~energy.isfinite() | (is_open & ~(curvature > 0))
+        curvature = _bilinear(direction, image)
+        has_failed = ~energy.isfinite() | (is_open & ~(curvature != 0 if rhs.is_complex() else curvature > 0))
         any_open, any_failed = torch.stack([is_open, has_failed]).any(1).tolist()
         if any_failed or not any_open:
             return None if any_failed else solution.mul_(sizes)
@@ -48,9 +49,19 @@ def conjugate_gradients(
         solution.addcmul_(direction, step)
         residual.addcmul_(image, step, value=-1)
         slope = precondition(residual)
-        energy = _dot(residual, slope)
-        torch.addcmul(slope, direction, _dot(slope, image) * flatness, value=-1, out=direction)
+        energy, error = _energies(residual, slope)
+        torch.addcmul(slope, direction, _bilinear(slope, image) * flatness, value=-1, out=direction)
     return None
+
+
+def _bilinear(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(0) if first.is_complex() else _dot(first, second)
+
+
+def _energies(residual: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    """``rᵀ M r``, and the size of ``rᴴ M r``, which cannot vanish by chance."""
+    energy = _bilinear(residual, slope)
+    return energy, (_bilinear(residual.conj(), slope) if residual.is_complex() else energy).abs()
 
 
 def deflated_solve(operator: Operator, values: Tensor, vectors: Tensor, rhs: Tensor, tol: float) -> Tensor:

@@ -134,20 +134,21 @@ def heat_flow(laplacian: NormalizedLaplacian, times: Tensor, tol: float) -> Oper
     require(times >= 0, "t must be at least 0")
     poles = poles_for(tol * (1e-3 if requires_grad(times) or laplacian.requires_grad else 1))
     count = times.numel()
+    smooth = laplacian.detached.constant()
     if count == 1:
-        return functools.partial(_pade, laplacian.matrix, times.reshape(()), poles)
+        return functools.partial(_pade, laplacian.matrix, smooth, times.reshape(()), poles)
     # Factors are kept with their pattern, a few for each, so every time gets a copy of it.
     copies = laplacian.cached(("copies", count), lambda: [laplacian.detached.matrix.col.clone() for _ in range(count)])
     pairs = [(laplacian.matrix._replace(col=col), t) for col, t in zip(copies, times.flatten(), strict=True)]
-    return lambda x: torch.stack([_pade(matrix, t, poles, x) for matrix, t in pairs]).unflatten(0, times.shape)
+    return lambda x: torch.stack([_pade(matrix, smooth, t, poles, x) for matrix, t in pairs]).unflatten(0, times.shape)
 
 
-def _pade(matrix: Csr, t: Tensor, poles: int, x: Tensor) -> Tensor:
-    """Heat flow for time ``t``, by one complex solve for each pair of poles."""
+def _pade(matrix: Csr, smooth: Tensor, t: Tensor, poles: int, x: Tensor) -> Tensor:
+    """Heat flow for time ``t``, by one complex solve for each pair of poles. A constant signal is ``smooth``."""
     constant, fractions = _fractions(poles)
     matrix = matrix.with_values(matrix.values * t)
     columns = as_columns(x).double()
     out = constant * columns
     for weight, pole in fractions:
-        out = out + (weight * solve(matrix, columns.to(torch.complex128), -pole)).real
+        out = out + (weight * solve(matrix, columns.to(torch.complex128), -pole, smooth)).real
     return from_columns(out, x.shape).to(x.dtype)
