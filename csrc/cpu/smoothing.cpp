@@ -88,8 +88,8 @@ template <class S, class T>
 void take_step(Array crow, Array col, Array values, Array x, Array u, Array b, Array d, double step, Array out) {
   const Size n = out.shape[0], c = out.shape[1];
   const Csr<S> matrix{crow.indices(), col.indices(), values.as<S>()};
-  const Step<S, T> own{matrix, x.as<T>(), unless_empty<T>(u), unless_empty<T>(b), unless_empty<T>(d), S(step),
-                       c,      out.as<T>()};
+  const Step<S, T> own{matrix,  x.as<T>(), unless_empty<T>(u), unless_empty<T>(b), unless_empty<T>(d),
+                       S(step), c,         out.as<T>()};
   const Size cost = (1 + col.shape[0] / (n + 1)) * pieces_of(c, kLanes<S>);
   parallel_for(n, std::max(grain_for(cost), n / (16 * context.threads)),
                [&](Size first, Size last) { own.rows(first, last); });

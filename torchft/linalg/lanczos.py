@@ -157,7 +157,7 @@ class _Basis:
 
     def ritz_vectors(self, ritz: _Ritz, count: int) -> Tensor:
         rows = self.ritz_rows(ritz, count)
-        return new_rows(*rows.mT.shape, rows).copy_(rows.mT)
+        return new_rows(rows.shape[1], count, rows).copy_(rows.mT)
 
     def restart(self, ritz: _Ritz, count: int) -> None:
         following = self.next_block.clone()

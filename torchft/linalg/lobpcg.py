@@ -31,24 +31,24 @@ def block_width(count: int) -> int:
 
 
 class Problem(NamedTuple):
-    """The ``count`` lowest pairs of the grid's matrix, with the ``null`` vectors among them. All is in its order."""
+    """The ``k`` lowest pairs of the grid's matrix, with the ``null`` vectors among them. All is in its order."""
 
     grid: Multigrid
     shift: float  # of that matrix
     null: Tensor
     present: Tensor  # (n, 1): which points have mass
-    count: int
+    k: int
     tol: float
     rounding: float  # by which an eigenvalue may err in any case
 
     def cycle(self, dtype: torch.dtype) -> Cycle:
         """The last level is lifted a little, or it would magnify the rounding along the null vectors."""
-        lift = _LIFT * self.grid.coarse_value(self.count)
-        return self.grid.cycle(block_width(self.count), dtype, lift if lift < math.inf else 0.0)
+        lift = _LIFT * self.grid.coarse_value(self.k)
+        return self.grid.cycle(block_width(self.k), dtype, lift if lift < math.inf else 0.0)
 
     def excess(self, values: Tensor, lengths: Tensor, energies: Tensor) -> float:
         """How many times too large the worst error is, from ``|W|²`` and ``Rᵀ W``."""
-        values, lengths, energies = torch.stack([values, lengths, energies]).cpu()[:, self.null.shape[1] : self.count]
+        values, lengths, energies = torch.stack([values, lengths, energies]).cpu()[:, self.null.shape[1] : self.k]
         in_vectors = self.tol / 2 + (self.rounding / values[0].abs()).clamp(max=1e-6)
         in_values = (self.tol * (values - self.shift).abs() + self.rounding) / 100
         squares = torch.maximum(lengths / in_vectors**2, energies.abs() / in_values)
@@ -60,7 +60,7 @@ def first_block(problem: Problem, guess: Tensor | None, dtype: torch.dtype) -> T
 
     Noise joins that step, so that a low mode which the last level lacks is not missed.
     """
-    grid, width = problem.grid, block_width(problem.count)
+    grid, width = problem.grid, block_width(problem.k)
     size, null = grid.matrix.height, problem.null.to(dtype)
     values, vectors = grid.coarse_pairs(width, dtype)
     if missing := width - len(values):
@@ -76,7 +76,7 @@ def first_block(problem: Problem, guess: Tensor | None, dtype: torch.dtype) -> T
 
 
 def _like(block: Tensor) -> Tensor:
-    return new_rows(*block.shape, block)
+    return new_rows(len(block), block.shape[1], block)
 
 
 def _mixed(block: Tensor, mix: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ def whitening(gram: Tensor, dtype: torch.dtype, removed: Tensor | float = 0.0) -
 
 def ritz_block(problem: Problem, start: Tensor) -> tuple[Tensor, Tensor] | None:
     """The lowest Ritz pairs in a span, as many as the block holds. None if the span is too narrow."""
-    width = block_width(problem.count)
+    width = block_width(problem.k)
     transform = whitening(inner(start, start), start.dtype)
     if transform.shape[1] < width:
         return None
@@ -175,7 +175,7 @@ def finished(problem: Problem, block: Tensor) -> tuple[Tensor, Tensor]:
     transform = rest @ whitening(rest.mT @ inner(block, block) @ rest, block.dtype)
     images = multiply(matrix, block, _like(block))
     mix = transform @ torch.linalg.eigh(transform.mT @ inner(block, images) @ transform).eigenvectors
-    vectors = without(null, _mixed(block, mix[:, : problem.count - null.shape[1]]))
+    vectors = without(null, _mixed(block, mix[:, : problem.k - null.shape[1]]))
     images = multiply(matrix, vectors, _like(vectors))
     rough = inner(vectors, images).diagonal().to(vectors)
     residuals = images.addcmul_(vectors, rough, value=-1)

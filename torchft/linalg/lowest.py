@@ -100,6 +100,8 @@ def _iterative(
     wanted = count - null.shape[1]
     if wanted == 0:
         return _join(null, null[0, :0], null[:, :0])
+    if method in _UNFACTORED and tol < torch.finfo(torch.float64).eps:
+        raise ConvergenceError(f"{method} cannot reach a residual of {tol:g}, which is under float64's rounding")
     if method not in _UNFACTORED and would_fill_in(laplacian):
         for precision in (torch.float32, torch.float64)[tol < 1e-6 :]:
             if found := lowest_unfactored(laplacian, null.to(precision), wanted, tol):

@@ -125,10 +125,9 @@ class Multigrid:
 
         self._memberships: list[tuple[Csr, Csr]] = []  # with their transposes first
         self._levels: list[_Level] = []
-        matrix, weights = self.matrix, self._constant
+        matrix = self.matrix
         while matrix.height > largest:
-            matrix = self._add_level(matrix, weights, nodes)
-            weights = None
+            matrix = self._add_level(matrix, None if self._levels else self._constant, nodes)
         self._last = _Dense.of(matrix.dense())
         self._in_float32 = [level.to(torch.float32) for level in self._levels]
 

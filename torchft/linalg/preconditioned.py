@@ -58,7 +58,7 @@ def lowest_preconditioned(
 def _solved(problem: Problem, guess: Tensor | None, by_torch: bool) -> tuple[float, tuple[Tensor, Tensor] | None]:
     """The last Ritz value, and the pairs if they have converged, in the Laplacian's own unit and order."""
     grid, last = problem.grid, math.inf
-    block = None if guess is None else grid.inside(guess[:, problem.null.shape[1] : block_width(problem.count)])
+    block = None if guess is None else grid.inside(guess[:, problem.null.shape[1] : block_width(problem.k)])
     # Float32 is twice as fast, and float64 goes on from where it ends.
     for dtype in (torch.float32, torch.float64):
         if (start := ritz_block(problem, first_block(problem, block, dtype))) is None:
@@ -67,7 +67,7 @@ def _solved(problem: Problem, guess: Tensor | None, by_torch: bool) -> tuple[flo
         if by_torch:
             start = improved_by_torch(problem, *start)
         values, block, has_converged = lobpcg(problem._replace(tol=reach), *start)
-        last = (float(values[problem.count - 1]) - problem.shift) * grid.unit
+        last = (float(values[problem.k - 1]) - problem.shift) * grid.unit
         if has_converged and reach == problem.tol:
             values, vectors = finished(problem, block)
             return last, (values * grid.unit, grid.outside(vectors))

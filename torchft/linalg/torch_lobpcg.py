@@ -20,7 +20,10 @@ from torchft.ops.sparse import Csr
 
 _ITERATIONS = 300
 _PATIENCE = {torch.float32: 4, torch.float64: 12}  # steps in which the residual must halve
-_REACH = {torch.float32: 1e-4, torch.float64: 0.0}  # its small matrices are of the vectors' type, so float32 stalls here
+_REACH = {
+    torch.float32: 1e-4,
+    torch.float64: 0.0,
+}  # its small matrices are of the vectors' type, so float32 stalls here
 _ONE_AT_A_TIME = threading.Lock()  # torch installs its tracker on a class, and takes it off at the end
 
 
@@ -52,7 +55,9 @@ class _Tracker:
             values = column_dots(state.X, residuals)
             residuals = residuals - state.X * values.to(residuals)
         search = without(state.X, self.cycle(residuals.float()).to(residuals.dtype))
-        self.history.append(self.problem.excess(values.double(), column_dots(search, search), column_dots(search, residuals)))
+        self.history.append(
+            self.problem.excess(values.double(), column_dots(search, search), column_dots(search, residuals))
+        )
         state.bvars["force_stop"] = self.history[-1] <= 1 or has_stalled(self.history, _PATIENCE[search.dtype])
         if state.bvars["force_stop"]:
             return

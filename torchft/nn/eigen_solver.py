@@ -13,12 +13,12 @@ from torchft.spectral.eigenpairs import eigenpairs
 class EigenSolver(nn.Module):
     """``ft.eigenpairs`` as a layer, called as ``layer(laplacian, guess=None)``.
 
-    With ``"lobpcg"`` it starts from the vectors of its last call, which pays where the geometry changes a little at
-    each step.
+    With ``"multigrid"`` or ``"lobpcg"`` it starts from the vectors of its last call, which pays where the geometry
+    changes a little at each step.
 
     Args:
         k: The number of pairs.
-        method: ``"lanczos"``, ``"lobpcg"``, ``"dense"`` or ``"auto"``.
+        method: As for ``ft.eigenpairs``.
         tol: A bound on the relative residual.
 
     Examples:
@@ -37,7 +37,7 @@ class EigenSolver(nn.Module):
         self.tol = tol
 
     def forward(self, laplacian: DomainLike, guess: Array | None = None) -> tuple[Tensor, Tensor]:
-        if self.method != "lobpcg":
+        if self.method not in ("multigrid", "lobpcg"):
             return eigenpairs(laplacian, self.k, self.method, tol=self.tol, guess=guess)
         domain = as_domain(laplacian, linked=True)
         if guess is None and self._last is not None and self._last.shape[:-1].numel() == len(domain):

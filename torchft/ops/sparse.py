@@ -55,7 +55,7 @@ class Csr(NamedTuple):
         return self.matmul(self.values.new_ones(self.width, 1))[:, 0]
 
     def diagonal_places(self) -> Tensor | None:
-        """Of each row's diagonal entry, if all have one and a native loop finds them. It spares masks of all entries."""
+        """Of each row's diagonal entry, if all have one and a native loop finds them. They spare a mask of entries."""
         if not (native := backend_for_constants(self.col, self.crow)) or not self.height:
             return None
         places = self.crow.new_empty(self.height)

@@ -23,7 +23,14 @@ def eigenpairs(
     Args:
         laplacian: What ``ft.laplacian`` returns, any other domain, or a tensor of points ``(..., n, d)``.
         k: The number of pairs.
-        method: ``"lanczos"``, ``"lobpcg"``, ``"dense"`` or ``"auto"``.
+        method: How they are found.
+
+            - ``"auto"`` takes a grid's formula, solves small shapes and clouds together, and else chooses between the
+              next two: Lanczos where a CPU can factor cheaply, as on a surface.
+            - ``"lanczos"`` iterates with the shifted inverse, or with a polynomial on a small world.
+            - ``"multigrid"`` is LOBPCG under a V-cycle of F-transforms. It makes no factor.
+            - ``"lobpcg"`` is ``torch.lobpcg`` under the same V-cycle.
+            - ``"dense"`` takes an ``n × n`` matrix.
         tol: A bound on the relative residual in the shifted inverse: by default 1e-5 in float32, and 1e-10 in float64.
         guess: Vectors ``(n, columns)`` to start from.
 

@@ -104,9 +104,11 @@ def _hand_out(found: Pairs, members: Sequence[Domain], key: Hashable) -> None:
     sizes = [len(member) for member in members]
     counts = (mass != 0).sum((1, 2)).tolist()
     is_real = torch.arange(mass.shape[1], device=mass.device) < torch.tensor(sizes, device=mass.device)[:, None]
-    parts = [torch.split_with_sizes_copy(padded[is_real], sizes) for padded in (vectors, mass)]
-    for member, count, own in zip(members, counts, zip(torch.unbind_copy(values), *parts, strict=True), strict=True):
-        member.keep(key, own if count >= values.shape[1] else (own[0][:count], own[1][:, :count], own[2]))
+    parts = values.unbind(), vectors[is_real].split(sizes), mass[is_real].split(sizes)
+    for member, count, own_values, own_vectors, own_mass in zip(members, counts, *parts, strict=True):
+        if count < values.shape[1]:
+            own_values, own_vectors = own_values[:count], own_vectors[:, :count]
+        member.keep(key, (own_values.clone(), own_vectors.clone(), own_mass.clone()))
 
 
 def solved_pairs(

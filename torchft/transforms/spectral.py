@@ -53,7 +53,7 @@ class SpectralTransform(Transform):
             - ``"auto"`` takes the cheapest way that meets ``tol``, and truncates only if ``k`` is given. On a ``Grid``
               that is the cosine transform, which is exact. ``route`` tells the choice.
             - ``"chebyshev"`` is a polynomial of the Laplacian.
-            - ``"rational"`` takes a few solves with one sparse factor, however stiff the Laplacian.
+            - ``"rational"`` takes a few solves with one sparse factor or multigrid, however stiff the Laplacian.
             - ``"pade"`` is the paper's Padé–Chebyshev form, for ``Diffusion`` alone.
             - ``"eigen"`` uses the first ``k`` eigenpairs, or all of them.
         k: The number of eigenpairs to keep.
