@@ -66,6 +66,7 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(symmetric_eigenpairs);
   EXPOSE(small_eigenpairs);
   EXPOSE(diagonal_places);
+  EXPOSE(chebyshev_by_blocks);
   EXPOSE(row_overlaps);
   EXPOSE(row_mixtures);
   EXPOSE(sparse_step);

@@ -1,10 +1,13 @@
 // Products with a CSR matrix, vectorised across the columns of the dense side.
+#include <numeric>
+
 #include "cpu/csr.h"
 
 namespace ft {
 namespace {
 
 constexpr Size kManyRows = 4096;
+constexpr Size kOwnCacheBytes = 600 << 10;  // of a core's own cache, that two terms of a block may fill
 constexpr Size kCacheBytes = 20 << 20;  // of the last cache, that a series may count on
 
 // Clenshaw's recurrence b_k = c_k x + 2 A b_(k+1) - b_(k+2), on a few columns that are packed to Width numbers a row.
@@ -167,6 +170,29 @@ void chebyshev(Array crow, Array col, Array values, Array order, Array coefficie
     const Size blocks = std::max<Size>(pieces_of(lines, widest), n < kManyRows ? context.threads : 1);
     with_constant<1, 2, 3, 4>(pieces_of(lines, blocks), [&](auto width) {
       sum_series<T, line* decltype(width)::value>(matrix, order.indices(), coefficients, x, out);
+    });
+  });
+}
+
+void chebyshev_by_blocks(Array crow, Array col, Array values, Array coefficients, Array x, Array out) {
+  const Size n = x.shape[1], c = x.shape[2], terms = coefficients.shape[0];
+  std::vector<Index> order(n);
+  std::iota(order.begin(), order.end(), 0);
+  with_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    constexpr int line = 64 / sizeof(T);
+    const Size lines = pieces_of(c, line), widest = std::clamp<Size>(kOwnCacheBytes / (2 * 64 * n), 1, 4);
+    with_constant<1, 2, 3, 4>(pieces_of(lines, pieces_of(lines, widest)), [&](auto lines_wide) {
+      constexpr int width = line * decltype(lines_wide)::value;
+      const Size runs = pieces_of(c, width);
+      parallel_for(x.shape[0] * runs, 1, [&](Size task, Size) {
+        const Size first = task / runs * n;
+        Clenshaw<T, width> series({crow.indices() + first, col.indices(), values.as<T>()}, n, terms, c);
+        series.select(coefficients.as<T>(), task % runs * width);
+        series.read(x.as<T>() + first * c, order.data(), 0, n);
+        for (Size s = 1; s < terms; ++s) series.step(s, 0, n);
+        series.write(out.as<T>() + first * c, order.data(), 0, n);
+      });
     });
   });
 }

@@ -5,6 +5,8 @@ import torch
 
 from tests.helpers import close, rand, randn
 from tests.ops.test_backends import TYPES, sparse
+from torchft.domains.batch import block_diagonal
+from torchft.ops.chebyshev import polynomial_of_blocks
 from torchft.ops.eigh import constant_eigh
 from torchft.ops.entries import galerkin
 from torchft.ops.renumbering import renumbered
@@ -21,6 +23,15 @@ def test_the_smoothing_step(backend, dtype, tol, columns):
         out = sparse_step(matrix, x.to(dtype), torch.empty_like(own["u"]), **own, step=0.7)
         close(out, u + 0.7 * d[:, None] * (b - dense @ x), tol)
         close(multiply(matrix, x.to(dtype)), dense @ x, tol)
+
+
+@TYPES
+@pytest.mark.parametrize("columns", [1, 48, 75])
+def test_a_polynomial_of_blocks(backend, dtype, tol, columns):
+    parts, dense = zip(*(sparse(23, 23) for _ in range(3)), strict=True)
+    matrix, blocks, x = block_diagonal(parts), torch.stack(dense), randn(3, 23, columns)
+    out = polynomial_of_blocks(matrix.with_values(matrix.values.to(dtype)), 3, x.to(dtype))
+    close(out, (4 * blocks @ blocks @ blocks - 3 * blocks) @ x, tol)
 
 
 def test_galerkins_product_and_a_renumbering(backend):

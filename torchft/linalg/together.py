@@ -16,7 +16,7 @@ from torch import Tensor
 from torchft.linalg.basics import seeded_randn
 from torchft.linalg.groups import Found, Group
 from torchft.linalg.normalized import spectral_bounds
-from torchft.ops.chebyshev import chebyshev
+from torchft.ops.chebyshev import polynomial_of_blocks
 from torchft.ops.eigh import constant_eigh
 from torchft.ops.smoothing import multiply, sparse_step
 from torchft.ops.sparse import Csr
@@ -94,7 +94,7 @@ def _iterated(group: Group, scaled: _Scaled, start: _Round, k: int, tol: float) 
     mapped = scaled.mapped(start.cuts)
     schedule = _schedule(start, dtype)
     for place, degree in enumerate(schedule):
-        block = _filtered(mapped, _orthonormal(block) if place else block, degree)
+        block = polynomial_of_blocks(mapped, degree, _orthonormal(block) if place else block)
     values, block, is_sound = _ritz(scaled.matrix, block, k)
     quotients, vectors, residuals = _checked(scaled.exact, group.null[..., None], values[:, :k], block[..., :k])
 
@@ -169,12 +169,6 @@ def _schedule(start: _Round, dtype: torch.dtype) -> list[int]:
     rest = max(2, total - sum(opening))
     filters = math.ceil(rest / longest)
     return opening + [math.ceil(rest / filters)] * min(filters, _MOST_FILTERS)
-
-
-def _filtered(mapped: Csr, blocks: Tensor, degree: int) -> Tensor:
-    last = blocks.new_zeros(degree + 1, 1)
-    last[degree] = 1
-    return chebyshev(*mapped[:3], last, blocks.flatten(0, 1)).view(blocks.shape)
 
 
 def _times(matrix: Csr, blocks: Tensor) -> Tensor:

@@ -72,6 +72,17 @@ def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, 
     return newer
 
 
+def polynomial_of_blocks(matrix: Csr, degree: int, x: Tensor) -> Tensor:
+    """``T_degree(A) x`` for a constant ``x (b, n, c)``, where ``A`` has ``b`` diagonal blocks that each fit a cache."""
+    last = x.new_zeros(degree + 1, x.shape[2])
+    last[degree] = 1
+    if not (native := host_backend(x.device)):
+        return _chebyshev(*matrix[:3], last, x.flatten(0, 1)).view(x.shape)
+    out = x.new_empty(x.shape)
+    native("chebyshev_by_blocks", matrix.crow, matrix.col % x.shape[1], matrix.values, last, x, out)
+    return out
+
+
 def _differentiate(
     needs: Sequence[bool], g: Tensor, crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, x: Tensor
 ) -> dict[int, Tensor]:
