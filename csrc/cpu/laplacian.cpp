@@ -9,11 +9,16 @@ namespace ft {
 void edge_pattern(Array edges, Array crow, Array col, Array slots) {
   const Size n = crow.shape[0] - 1, ends = 2 * edges.shape[0];
   const Index* end = edges.indices();
+  expect_writes(slots.pointer, ends * sizeof(Index));
   std::vector<Index> starts(n + 2), seen(n, -1), row;
   for (Size e = 0; e < ends; ++e) ++starts[end[e] + 2];
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
   Buffer<Index> incident(ends), slot_of(n);
-  for (Size e = 0; e < ends; ++e) incident[starts[end[e] + 1]++] = e;
+  constexpr Size ahead = 32;  // entries, by which a random place in memory is asked for early
+  for (Size e = 0; e < ends; ++e) {
+    __builtin_prefetch(incident + starts[end[std::min(e + ahead, ends - 1)] + 1], 1);
+    incident[starts[end[e] + 1]++] = e;
+  }
   Index* rows = crow.indices();
   rows[0] = 0;
   for (Index i = 0; i < n; ++i) {
@@ -21,6 +26,9 @@ void edge_pattern(Array edges, Array crow, Array col, Array slots) {
     Size count = 0;
     seen[i] = row[count++] = i;
     for (Index s = starts[i]; s < starts[i + 1]; ++s) {
+      const Index later = incident[std::min(s + ahead, ends - 1)];
+      __builtin_prefetch(end + later);
+      __builtin_prefetch(slots.indices() + later, 1);
       Index j = row[count] = end[incident[s] ^ 1];
       count += seen[j] != i;
       seen[j] = i;

@@ -8,7 +8,7 @@ namespace {
 
 constexpr Size kManyRows = 4096;
 constexpr Size kOwnCacheBytes = 600 << 10;  // of a core's own cache, that two terms of a block may fill
-constexpr Size kCacheBytes = 20 << 20;  // of the last cache, that a series may count on
+constexpr Size kCacheBytes = 20 << 20;      // of the last cache, that a series may count on
 
 // Clenshaw's recurrence b_k = c_k x + 2 A b_(k+1) - b_(k+2), on a few columns that are packed to Width numbers a row.
 // Step s makes b_k for k = terms - 1 - s, in the place of b_(k+2). The last step, without the 2, gives the sum.
@@ -140,6 +140,7 @@ void sampled_product(Array crow, Array col, Array left, Array right, Array out) 
   Size batch = left.shape[0], n = left.shape[1], c = left.shape[2], m = right.shape[1];
   with_type(left, [&](auto zero) {
     using T = decltype(zero);
+    expect_writes(out.pointer, col.shape[0] * sizeof(T));
     Size cost = batch * (1 + col.shape[0] / (n + 1)) * (4 + c / kLanes<T>);
     parallel_for(n, grain_for(cost), [&](Size first, Size last) {
       for (Size i = first; i < last; ++i)

@@ -114,11 +114,11 @@ class Multigrid:
         nodes = max(nodes, _NODES if constant.is_cpu else DENSE * 9 // 10)
         self.order = local_order(matrix, matrix.height)
         matrix = _cast(matrix if self.order is None else renumbered(matrix, self.order), torch.float64)
-        matrix = matrix.plus_diagonal(matrix.values.new_full((matrix.height,), shift)) if shift else matrix
+        matrix = matrix.plus_diagonal(matrix.values.new_full((matrix.height,), shift))
         self.unit = float(matrix.diagonal().median())  # so that float32 holds the numbers
         if not self.unit > 0:
             raise ValueError(NOT_DEFINITE)
-        self.matrix = matrix.with_values(matrix.values / self.unit)
+        self.matrix = matrix.with_values(matrix.values.div_(self.unit))
         constant = self.inside(constant.double())
         self._has_mass = constant > 0
         self._constant = torch.where(self._has_mass, constant / constant.max(), 1)

@@ -28,7 +28,7 @@ def would_fill_in(laplacian: NormalizedLaplacian) -> bool:
     matrix = laplacian.matrix
     if laplacian.size < _LARGE or len(matrix.col) < 4 * laplacian.size or not laplacian.trusted:
         return False
-    links = matrix.with_values(matrix.values.abs().float())
+    links = matrix.with_values(matrix.values.float().abs())
     reached = (torch.arange(laplacian.size, device=matrix.col.device) == matrix.crow.diff().argmax()).float()[:, None]
     for _ in range(_HOPS):
         reached = links.matmul(reached).sign()
