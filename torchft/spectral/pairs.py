@@ -76,16 +76,17 @@ def kept_pairs(
 def _of_each_shape(domain: Domain, k: int, dtype: torch.dtype, warn: bool) -> Pairs:
     """Of a constant domain. The members of a batch each keep their own, for the next batch that they are in."""
     members = domain.lasting_members()
+    if not members:
+        return solved_pairs(domain, k, dtype, warn)
     key = ("eigenpairs", k, dtype)
     device = domain.device
     new = [member for member in members if key not in member.cached_keys() and _joins_a_group(member, k, device)]
-    if len(new) == len(members) != 1:
-        found = solved_pairs(domain, k, dtype, warn)
-        if members:
-            _hand_out(found, members, key)
-        return found
     if len(new) > 1:
-        _hand_out(solved_pairs(Batch(new), k, dtype, warn), new, key)
+        is_whole = len(new) == len(members)
+        found = solved_pairs(domain if is_whole else Batch(new), k, dtype, warn)
+        _hand_out(found, new, key)
+        if is_whole:
+            return found
     return _stack([lowest_pairs(member, k, dtype, warn) for member in members])
 
 
