@@ -1,5 +1,8 @@
 """Eigenpairs and solves in solids and in batches: beside SciPy, pyamg and release 0.3.0. All include their set-up."""
 
+import statistics
+import time
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -8,7 +11,7 @@ import torch
 
 import torchft as ft
 from bench import data
-from bench.measure import Figure, Race, figures, race, relative, timed
+from bench.measure import Figure, Race, figures, race, relative
 from bench.release import beside_release
 
 POINTS = 100_000
@@ -86,7 +89,7 @@ def solve_race(device, fresh, name):
 
 @race
 def solve_cube(device, scale):
-    return solve_race(device, cube(int(POINTS * scale)), "that cloud")
+    return solve_race(device, cube(int(POINTS * scale)), "a cloud of 100,000 in a cube")
 
 
 @race
@@ -135,15 +138,22 @@ def eigen_molecules_pyg(device, scale):
 
 @figures
 def multigrid_growth():
-    seconds = {}
-    for count in (POINTS, 10 * POINTS):
-        fresh, rhs = cube(count), torch.randn(count)
-        seconds["32 eigenpairs", count] = timed(lambda fresh=fresh: ft.eigenpairs(fresh(), 32), 6)[0]
-        seconds["one solve", count] = timed(lambda fresh=fresh, rhs=rhs: ft.laplacian(fresh()).solve(rhs, SHIFT), 6)[0]
-    for work in ("32 eigenpairs", "one solve"):
-        title = f"{work} of a million points in a cube"
-        yield Figure(f"{title}: s", seconds[work, 10 * POINTS])
-        yield Figure(f"{title}: time over 100,000", seconds[work, 10 * POINTS] / seconds[work, POINTS], most=14)
+    """The two sizes take turns, and each counts with its median: a long run cannot slip between busy moments."""
+    small, large = cube(), cube(10 * POINTS)
+    works = {
+        "32 eigenpairs": lambda domain: ft.eigenpairs(domain, 32),
+        "one solve": lambda domain: ft.laplacian(domain).solve(domain.points[:, 0].sin(), SHIFT),
+    }
+    for name, work in works.items():
+        seconds = {small: [], large: []}
+        for fresh in 3 * [small, small, small, large]:
+            start = time.perf_counter()
+            work(fresh())
+            seconds[fresh].append(time.perf_counter() - start)
+        short, long = map(statistics.median, seconds.values())
+        title = f"{name} of a million points in a cube"
+        yield Figure(f"{title}: s", long)
+        yield Figure(f"{title}: time over 100,000", long / short, most=14)
 
 
 def pairs_of(shape, k, method, *options):
@@ -186,5 +196,5 @@ BESIDE_RELEASE = {
 def solvers_beside_release():
     for title, (least, *work) in BESIDE_RELEASE.items():
         ours, theirs = beside_release(*work)
-        yield Figure(f"{title}, seconds", ours)
-        yield Figure(f"{title}, speed over 0.3.0", theirs / ours, least=least)
+        yield Figure(f"{title}: s", ours)
+        yield Figure(f"{title}: speed over 0.3.0", theirs / ours, least=least)

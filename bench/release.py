@@ -33,7 +33,7 @@ def seconds(site, prepare, arguments):
     return float(subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
 
 
-def beside_release(prepare, *arguments, turns=3):
+def beside_release(prepare, *arguments, turns=4):
     """Our seconds and the release's, for the work that ``prepare(*arguments)`` returns. The two take turns."""
     times = {ROOT: [], built(): []}
     for _ in range(turns):
