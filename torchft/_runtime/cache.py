@@ -100,6 +100,11 @@ def _on_tensors(function: Callable[[Tensor], Tensor], inputs: Inputs) -> list[An
     return [function(value) if isinstance(value, Tensor) else value for value in inputs]
 
 
+def can_be_kept(inputs: Inputs) -> bool:
+    """Whether what is now being made from those inputs is a plain constant, which ``Cache.put`` may take."""
+    return is_plain_call() and not requires_grad(*inputs)
+
+
 def eagerly(function: Callable[[], T]) -> T:
     """Leaves the compiled graph for a first use, or says why that cannot be done."""
     if can_break_the_graph():

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchft._runtime.cache import can_be_kept
 from torchft._runtime.define import define
-from torchft._runtime.modes import detach, full_precision, is_compiling, is_plain_call, requires_grad
+from torchft._runtime.modes import detach, full_precision, is_compiling, requires_grad
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, coordinates, per_domain
 from torchft.domains.batch import Batch, block_diagonal
@@ -69,11 +70,10 @@ def _gradients(domain: Domain) -> tuple[Tensor, ...]:
         first, second = _fit(domain)
     else:
         first, second = map(block_diagonal, zip(*map(gradient_operators, domain.members), strict=True))
-    if are_new_clouds and is_plain_call() and not requires_grad(*domain.cache_inputs()):
-        for member, own, other in zip(
-            domain.members, *(part.blocks(domain.shape_offsets()) for part in (first, second)), strict=True
-        ):
-            member.keep("gradients", (own.crow, own.col, own.values.clone(), other.values.clone()))
+    if are_new_clouds and can_be_kept(domain.cache_inputs()):
+        offsets = domain.shape_offsets()
+        for member, along, across in zip(domain.members, first.blocks(offsets), second.blocks(offsets), strict=True):
+            member.keep("gradients", (along.crow, along.col, along.values.clone(), across.values.clone()))
     return first.crow, first.col, first.values, second.values
 
 
