@@ -41,7 +41,7 @@ def lowest(
     differentiable = laplacian.requires_grad
     method = "dense" if _is_dense(detached, k, method) else method
     # The gradient takes differences of the vectors, and magnifies their rounding; beside a sliver, beyond all measure.
-    is_delicate = differentiable and (laplacian.is_graded() or detached.size * k <= QUICK_FROM)
+    is_delicate = differentiable and (detached.size * k <= QUICK_FROM or laplacian.is_graded())
     precision = torch.float64 if is_delicate else dtype
     tol = asked if precision == dtype else min(asked, 1e-8)
     # One more pair shows whether k cuts a cluster. The derivative of a dense solve uses them all.
