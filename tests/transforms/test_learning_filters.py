@@ -5,7 +5,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 import torchft as ft
-from tests.helpers import blob, close, dense_filter, randn
+from tests.helpers import blob, close, dense_filter, randn, ring
 from torchft import filters
 from torchft.nn.spectral_filter import KINDS
 from torchft.ops import factor
@@ -134,3 +134,14 @@ def test_a_pade_bank_keeps_its_factors(monkeypatch):
     expected = T(x)
     monkeypatch.setattr(factor, "_superlu", lambda *_, **__: pytest.fail("factored again"))
     close(T(x), expected)
+
+
+@pytest.mark.parametrize("offset", [0, 2, 50])
+def test_fit_reaches_least_squares_where_the_filter_removes_most_of_the_signal(offset):
+    graph = ft.laplacian(ring(200), normalized="sym")
+    x = offset + (torch.arange(200.0).double()[:, None] * torch.pi / 20).sin() + 0.03 * randn(200, 1)
+    y = dense_filter(lambda values: torch.exp(-7 * (values - 1.4) ** 2), graph) @ x
+    powers = torch.cat([dense_filter(lambda values, n=n: (values - 1) ** n, graph) @ x for n in range(9)], 1)
+    least = (powers @ torch.linalg.lstsq(powers, y).solution - y).square().sum()
+    layer = ft.nn.SpectralFilter(1, "chebyshev", terms=9, scale=2.0).double().fit(x, y, graph)
+    assert (layer(x, graph) - y).square().sum() < 1.05 * least

@@ -23,6 +23,7 @@ from torchft.spectral.series import Features
 
 KINDS = ("diffusion", *POLYNOMIALS, "rational", "spline", "network")
 _FIRST_FIT = 200  # iterations that bring a network, or a diffusion time, to its first response
+_EVIDENCE_STEPS = 30
 _SHARE_OF_THE_TOP = 0.25  # the automatic scale, so that the longest diffusion at first leaves e⁻⁴ at the spectrum's top
 _SHORTEST_TIME = 0.03  # of the first diffusion times, over the longest: it leaves 0.9 at the spectrum's top
 
@@ -273,13 +274,18 @@ def _ridge(triangle: Tensor, rows: int, rounding: float) -> Tensor:
     """Weights ``(filters, terms)``, from the factor ``R`` of a table of that many ``rows`` of ``[X y]``.
 
     A weight that the signals barely show, as between two eigenvalues, could grow without bound and spoil the filter on
-    another domain. So the weights get a Gaussian prior, as wide as the gain from ``x`` to ``y``. It counts as much as
-    one row, which leaves all that the signals do determine.
+    another domain. So the weights get a Gaussian prior, which counts as much as one row. It is at least as wide as
+    the gain from ``x`` to ``y``. That is too little for a filter that removes most of ``x``, so it then grows to the
+    size of the weights that the signals do determine, by MacKay's iteration for the evidence (1992).
     """
     design, target = triangle[..., :-1], triangle[..., -1:]
     residual = target - design @ (torch.linalg.pinv(design, rtol=rounding) @ target)
     left, values, right = torch.linalg.svd(design, full_matrices=False)
     prior = target.square().sum(-2) / values[..., :1].square()
-    penalty = residual.square().sum(-2) / rows / prior + (rounding * values[..., :1]) ** 2
-    gains = (values / (values.square() + penalty)).nan_to_num(0.0)  # all zeros in, all zeros out
-    return (right.mT @ (gains[..., None] * (left.mT @ target)))[..., 0]
+    variance, projected = residual.square().sum(-2) / rows, (left.mT @ target)[..., 0]
+    for _ in range(_EVIDENCE_STEPS):
+        penalty = variance / prior + (rounding * values[..., :1]) ** 2
+        gains = (values / (values.square() + penalty)).nan_to_num(0.0)  # all zeros in, all zeros out
+        determined = (gains * values).sum(-1, keepdim=True)
+        prior = torch.fmax(prior, (gains * projected).square().sum(-1, keepdim=True) / determined)
+    return (right.mT @ (gains * projected)[..., None])[..., 0]
