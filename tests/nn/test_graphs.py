@@ -215,3 +215,18 @@ def test_a_fitted_filter_stays_bounded_between_the_eigenvalues():
     y = ft.SpectralTransform(ft.filters.BandPass(12.0, 5.0), coarse)(x)
     layer = ft.nn.SpectralFilter(1, "spline", k=48, terms=12, scale=15.0).fit(x, y, coarse)
     assert layer.response(torch.linspace(0, 30, 200)).abs().max() < 2
+
+
+def test_the_random_walk_takes_the_mean_of_the_neighbours():
+    layer = ft.nn.SpectralConv(1, 1, 2, normalized="rw", bias=False)
+    layer.weight.data = torch.tensor([0.0, -1.0]).view_as(layer.weight)
+    star = torch.tensor([[0, 0, 1, 2], [1, 2, 0, 0]])
+    close(layer(torch.tensor([[1.0], [2.0], [6.0]]), star), [[4], [1], [1]], 1e-6)
+
+
+def test_a_network_from_the_meta_device_gets_its_page_rank_back():
+    with torch.device("meta"):
+        model = ft.models.GraphNetwork(4, 3, restart=0.3)
+    model.to_empty(device="cpu").filter.start.fill_(torch.nan)
+    model.reset_parameters()
+    close(model.filter.start, ft.models.GraphNetwork(4, 3, restart=0.3).filter.start)

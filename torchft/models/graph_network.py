@@ -116,17 +116,22 @@ class _PageRank(SpectralFilter):
     """Learns its departure from ``a / (a + (1 − a) λ)`` slowly, and weight decay pulls it back there."""
 
     start: Tensor
+    restart: float | None = None  # until the buffer is made; a pickle of release 0.3.0 has the buffer alone
 
     def __init__(self, channels: int, terms: int, restart: float, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__(channels, "nodes", terms=terms, scale=2.0, shared=True, device=device, dtype=dtype)
-        angles = math.pi / terms * (torch.arange(terms, dtype=torch.float64, device=self.weight.device) + 0.5)
-        eigenvalues = 1 - angles.cos()  # Chebyshev's nodes on [0, 2], where this kind keeps its gains
-        gains = restart / (restart + (1 - restart) * eigenvalues)
-        self.register_buffer("start", gains[:, None].to(self.weight.dtype))
+        self.restart = restart
+        self.register_buffer("start", self.weight.new_empty(terms, 1))
+        self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         self.weight.zero_()
+        if self.restart is not None:
+            angles = math.pi / self.terms * (torch.arange(self.terms, dtype=torch.float64, device="cpu") + 0.5)
+            eigenvalues = 1 - angles.cos()  # Chebyshev's nodes on [0, 2], where this kind keeps its gains
+            gains = self.restart / (self.restart + (1 - self.restart) * eigenvalues)
+            self.start.copy_(gains[:, None].to(self.start.dtype))
 
     def _weights(self) -> Tensor:
         return self.start + _PACE * self.weight

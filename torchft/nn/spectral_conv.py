@@ -19,8 +19,10 @@ class SpectralConv(DomainLayer):
     """``Σ_k T_k(L̂) x W_k + b``: a Chebyshev filter from each input channel to each output (Defferrard et al., 2016).
 
     On a graph ``L̂`` is its normalised Laplacian less the identity, so ``SpectralConv(a, b, K)`` computes what PyTorch
-    Geometric's ``ChebConv(a, b, K)`` does on undirected edges, and is called as that is. Any other domain, or a
-    ``Laplacian``, has its own spectrum mapped into [−1, 1]. ``x`` may be sparse.
+    Geometric's ``ChebConv(a, b, K)`` does on undirected edges, and is called as that is. That holds for
+    ``"sym"``. With ``"rw"``, ``L̂ = −D⁻¹ A`` takes the mean of each node's neighbours, where ``ChebConv`` applies its
+    transpose, ``−A D⁻¹``. Any other domain, or a ``Laplacian``, has its own spectrum mapped into [−1, 1]. ``x`` may be
+    sparse.
 
     Args:
         in_channels: The number of channels of ``x``.
