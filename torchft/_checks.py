@@ -174,6 +174,15 @@ def as_positive(value: Any, name: str) -> float:
     return float(value)
 
 
+def as_flags(value: Any, name: str, axes: int) -> tuple[bool, ...]:
+    """One flag for all axes, or one for each. Numbers are refused, since they could be axes or lengths."""
+    given = value.tolist() if isinstance(value, Tensor | np.ndarray | np.bool_) else value
+    flags = tuple(given) if isinstance(given, list | tuple) else (given,) * axes
+    if len(flags) != axes or not all(isinstance(flag, bool | np.bool_) for flag in flags):
+        raise ValueError(f"{name} must be True or False, or one of those for each of the {axes} axes; got {value!r}")
+    return tuple([bool(flag) for flag in flags])
+
+
 def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")

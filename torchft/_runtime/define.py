@@ -193,5 +193,7 @@ class _Rules:
         if self.items is not None and list(mapped) == [self.items]:
             tall = inputs[self.items].movedim(mapped[self.items], 0)
             results = self.call(*_replaced(inputs, self.items, tall.flatten(0, 1)))
+            if isinstance(results, Tensor):
+                return results.unflatten(0, tall.shape[:2]), 0
             return tuple(part.unflatten(0, tall.shape[:2]) for part in results), 0
         return one_by_one(self.call, info, axes, inputs)

@@ -31,7 +31,7 @@ from torchft.denoisers.own import may_hide_gradients
 from torchft.denoisers.pipeline import Options
 from torchft.denoisers.samples import each_shape, on_points
 from torchft.denoisers.shapes.positions import connectivity, own_points
-from torchft.domains.base import Domain, DomainLike, coordinates
+from torchft.domains.base import Domain, DomainLike, coordinates, require_open
 from torchft.domains.grid import is_grid
 from torchft.domains.holder import DomainModule, Number, reset_modules, value_of
 from torchft.domains.reading import as_domain, domain_of
@@ -119,6 +119,7 @@ class Denoiser(DomainModule):
         dtype: torch.dtype | None = None,
     ) -> None:
         domain = as_domain(domain, linked=True)
+        require_open(domain, "the denoiser")
         super().__init__(domain=domain)
         method = list(method.methods) if type(method) is Blend else method
         self.method, self.own_methods, self._built_in = _read_methods(method)

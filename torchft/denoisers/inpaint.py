@@ -37,8 +37,8 @@ _EACH_STEP = 1e-6  # the error of an iterative solve, which the next step square
 def inpaint(signal: Array, domain: DomainLike, mask: Array | None = None) -> Tensor:
     """Fills in missing values.
 
-    On an image or a volume, a partition widens until it covers every hole. Elsewhere the result is a spline in
-    tension: smooth across small holes, and without overshoot across large ones.
+    On an image or a volume, a partition widens until it covers every hole. Elsewhere, and on a periodic grid, the
+    result is a spline in tension: smooth across small holes, and without overshoot across large ones.
 
     Args:
         signal: ``(..., *domain_shape, channels)``. Missing values may be anything, NaN too.
@@ -80,7 +80,7 @@ def _by_mask(known: Tensor, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]
 
 def fill(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
     x = torch.where(known, x, 0)
-    if isinstance(domain, Grid) and len(domain.shape) > 1:
+    if isinstance(domain, Grid) and len(domain.shape) > 1 and not any(domain.periods()):
         return _widen(x, domain, known)
     columns = as_columns(x)
     for mask, group in _by_mask(known, x.shape):

@@ -17,7 +17,7 @@ from torchft.denoisers.noise import choose
 from torchft.denoisers.noise.field import TINY
 from torchft.denoisers.noise.value import KINDS, Colour, Level, Noise, Part, read_sigma
 from torchft.denoisers.samples import each_shape, on_samples
-from torchft.domains.base import Domain, DomainLike
+from torchft.domains.base import Domain, DomainLike, require_open
 from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space
 from torchft.ops.gram import safe_sqrt
@@ -66,6 +66,8 @@ def sure(
     flat, form = space.read(y, "y", domain.device)
     space = space.as_in(form)
     require_finite(flat, "y must be finite")
+    if sigma is None:
+        require_open(domain, "the estimate of the noise")
     if sigma is not None and correlated:
         raise ValueError("correlated=True measures the noise, so it goes with sigma=None")
     noisy = space.write(flat, form)
@@ -115,6 +117,7 @@ def estimate_noise(y: Array, domain: DomainLike, mask: Array | None = None, *, c
         ('white', tensor([2.]))
     """
     domain = domain_of(y, domain)
+    require_open(domain, "estimate_noise")
     flat, form, weights = Space.of(domain).read_masked(y, mask, "y", domain.device)
     space = Space.of(domain).as_in(form)
     if weights is None:

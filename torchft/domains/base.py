@@ -5,7 +5,7 @@ import itertools
 import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -27,6 +27,14 @@ T = TypeVar("T")
 _NO_SETTINGS = ("file_details", "prefers_flat")
 Coordinates: TypeAlias = Any
 """A tensor, or None on the few domains that have no points. Type checkers accept it as a tensor."""
+
+
+class GridWeights(NamedTuple):
+    """Along each axis of a grid: the samples, the weight of the edges over the mass, and whether it wraps."""
+
+    shape: tuple[int, ...]
+    weights: tuple[float, ...]
+    periodic: tuple[bool, ...] = ()  # empty if none does
 
 
 class Domain:
@@ -57,6 +65,7 @@ class Domain:
     _SETTINGS: tuple[str, ...] = ()
     _takes_leading_axes = False
     _mass: Tensor | None = None
+    _periods: tuple[float, ...] = ()  # of the nodes of a partition of a periodic grid
 
     is_batch = False
     is_stack = False  # whether it is a batch of one size, whose signals have an axis of shapes
@@ -201,9 +210,17 @@ class Domain:
         """The coordinates along each axis, in float64, if the points are their product."""
         return None
 
-    def grid_weights(self) -> tuple[tuple[int, ...], tuple[float, ...]] | None:
-        """If its Laplacian is that of a grid: the shape, and the weight of the edges along each axis, over the mass."""
+    def grid_weights(self) -> GridWeights | None:
+        """What defines its Laplacian, if that is a grid's."""
         return None
+
+    def periods(self) -> tuple[float, ...]:
+        """The period of each coordinate, or 0 for one that does not wrap. It may be empty if none does."""
+        return self._periods
+
+    def with_periods(self, periods: tuple[float, ...]) -> Self:
+        """The same domain, whose coordinates wrap."""
+        return self.replaced({"_periods": periods}) if any(periods) else self
 
     def extents(self) -> list[float]:
         """The sides of the box around the points."""
@@ -431,7 +448,18 @@ class Points(Domain):
         raise ValueError("a bare tensor of points has no Laplacian; wrap it in ft.PointCloud")
 
 
-def coordinates(domain: Domain, purpose: str) -> Tensor:
+def require_open(domain: Domain, purpose: str) -> None:
+    if any(domain.periods()):
+        raise ValueError(
+            f"{purpose} cannot wrap round a periodic grid. Give it the grid without periodic=, if its ends may be "
+            "treated as open. ft.laplacian(grid), filters, partitions and FuzzyConv do wrap"
+        )
+
+
+def coordinates(domain: Domain, purpose: str, wraps: bool = False) -> Tensor:
+    """The points. Unless the caller ``wraps`` them by the domain's periods, a periodic domain is refused."""
+    if not wraps:
+        require_open(domain, purpose)
     points = domain.points
     if points is None:
         raise ValueError(f"{purpose} needs coordinates, and this {type(domain).__name__} has no points")

@@ -101,6 +101,14 @@ class Batch(Domain):
     def measure(self) -> Tensor:
         return torch.cat([part.mass for part in self._parts()])
 
+    def periods(self) -> tuple[float, ...]:
+        periods = [part.periods() for part in self._parts()]
+        if not any(map(any, periods)):
+            return ()
+        if len(set(periods)) > 1:
+            raise ValueError("this needs the coordinates of a batch, whose grids must then have the same periods")
+        return periods[0]
+
     def shape_offsets(self) -> tuple[int, ...]:
         return self._starts
 

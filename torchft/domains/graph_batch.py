@@ -40,7 +40,8 @@ class GraphBatch(Batch):
             [None] * len(sizes) if values is None else values.split(sizes)
             for values in (self._graph.given_mass, self._points)
         )
-        return tuple(map(Graph.of_checked, local, weights[order].split(counts), sizes, points, masses))
+        graphs = map(Graph.of_checked, local, weights[order].split(counts), sizes, points, masses)
+        return tuple([graph.with_periods(self.periods()) for graph in graphs])
 
     def lasting_members(self) -> tuple[Domain, ...]:
         return ()

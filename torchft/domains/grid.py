@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_positive
-from torchft.domains.base import Domain, Points, degree_mass, from_edges, reject
+from torchft._checks import as_count, as_flags, as_positive
+from torchft.domains.base import Domain, GridWeights, Points, degree_mass, from_edges, reject
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr
 
@@ -18,6 +18,9 @@ class Grid(Domain):
     Args:
         shape: The number of samples along each axis.
         spacing: The step: one number, or one for each axis.
+        periodic: Whether the last sample is followed by the first: one flag, or one for each axis. The period is then
+            ``size × spacing``, so leave out a last sample that repeats the first. The Laplacian, filters, partitions
+            and ``FuzzyConv`` wrap; what cannot do so raises or warns.
 
     Examples:
         >>> Grid((2, 2)).points
@@ -29,7 +32,13 @@ class Grid(Domain):
 
     _TENSORS = ("_kind",)
 
-    def __init__(self, shape: int | Sequence[int], spacing: float | Sequence[float] = 1.0) -> None:
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        spacing: float | Sequence[float] = 1.0,
+        *,
+        periodic: bool | Sequence[bool] = False,
+    ) -> None:
         sizes = tuple(shape) if isinstance(shape, Sequence) or getattr(shape, "ndim", 0) else (shape,)  # type: ignore[arg-type]
         steps = tuple(spacing) if isinstance(spacing, Sequence) else (spacing,) * len(sizes)
         if not sizes or len(steps) != len(sizes):
@@ -38,14 +47,28 @@ class Grid(Domain):
             )
         super().__init__(tuple(as_count(size, "shape") for size in sizes))
         self.spacing = tuple(as_positive(step, "spacing") for step in steps)
+        self.periodic = as_flags(periodic, "periodic", len(sizes))
         self._kind = torch.empty(0)  # carries the type and the device
 
-    def defining_settings(self) -> tuple[Hashable, ...]:
-        return tuple(self.shape), tuple(self.spacing)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"periodic": (False,) * len(state["shape"])} | state)  # which release 0.3.0 did not pickle
 
-    def grid_weights(self) -> tuple[tuple[int, ...], tuple[float, ...]] | None:
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, periodic={self.periodic})" if any(self.periods()) else super().__repr__()
+
+    def periods(self) -> tuple[float, ...]:
+        flags = as_flags(self.periodic, "periodic", len(self.shape))  # a user may have set it since
+        return tuple([size * step * wraps for size, step, wraps in zip(self.shape, self.spacing, flags, strict=True)])
+
+    def defining_settings(self) -> tuple[Hashable, ...]:
+        settings = tuple(self.shape), tuple(self.spacing)
+        return (*settings, self.periods()) if any(self.periods()) else settings  # as stored spectra are named
+
+    def grid_weights(self) -> GridWeights | None:
         is_plain = type(self).assemble is Grid.assemble and type(self).mass is Grid.mass
-        return (tuple(self.shape), tuple([step**-2 for step in self.spacing])) if is_plain else None
+        periodic = tuple([period > 0 for period in self.periods()]) if any(self.periods()) else ()
+        weights = tuple([step**-2 for step in self.spacing])
+        return GridWeights(tuple(self.shape), weights, periodic) if is_plain else None
 
     def extents(self) -> list[float]:
         return [(size - 1) * step for size, step in zip(self.shape, self.spacing, strict=True)]
@@ -67,15 +90,19 @@ class Grid(Domain):
     def assemble(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
         index = torch.arange(len(self), dtype=torch.int32, device=self.device).view(self.shape)
-        edges = [
-            torch.stack([index.narrow(axis, 0, size - 1).flatten(), index.narrow(axis, 1, size - 1).flatten()], 1)
-            for axis, size in enumerate(self.shape)
-        ]
+        edges = [_edges_along(index, axis, bool(period)) for axis, period in enumerate(self.periods())]
         weights = [
             self._kind.new_full((len(along),), step**-2) for along, step in zip(edges, self.spacing, strict=True)
         ]
         matrix = from_edges(*edge_pattern(torch.cat(edges), len(self)), torch.cat(weights))
         return matrix, degree_mass(matrix) if normalized else self.mass
+
+
+def _edges_along(index: Tensor, axis: int, wraps: bool) -> Tensor:
+    """The pairs ``(e, 2)`` of each sample and the next. A ring of two has its edge twice, and one of one has none."""
+    size = index.shape[axis]
+    count = size if wraps and size > 1 else size - 1
+    return torch.stack([own.narrow(axis, 0, count).flatten() for own in (index, index.roll(-1, axis))], 1)
 
 
 def is_grid(domain: Domain) -> bool:

@@ -10,7 +10,7 @@ from torchft._checks import as_numbers, as_tensor, holds, require, require_choic
 from torchft._runtime.cache import Cache
 from torchft._runtime.modes import full_precision, requires_grad
 from torchft._types import Array, Matrix
-from torchft.domains.base import Domain, DomainLike, degree_mass, from_edges, reject
+from torchft.domains.base import Domain, DomainLike, GridWeights, degree_mass, from_edges, reject
 from torchft.domains.graph import Graph
 from torchft.domains.graph_batch import GraphBatch
 from torchft.domains.grid import Grid
@@ -52,7 +52,7 @@ class Laplacian(Domain):
     _potential: Tensor | None = None
     _semidefinite = False
     _grid_shape: tuple[int, ...] | None = None  # of the grid that it came from
-    _grid_weights: tuple[tuple[int, ...], tuple[float, ...]] | None = None  # at unit mass, while its stiffness is that
+    _grid_weights: GridWeights | None = None  # at unit mass, while its stiffness is that
 
     def __init__(self, stiffness: Matrix, mass: Array | None = None) -> None:
         pairs, values, count = entries(stiffness, "stiffness")
@@ -112,12 +112,16 @@ class Laplacian(Domain):
     def balance(self) -> Tensor | None:
         return self._balance
 
-    def grid_weights(self) -> tuple[tuple[int, ...], tuple[float, ...]] | None:
+    def grid_weights(self) -> GridWeights | None:
         if self._grid_weights is None or requires_grad(*self.cache_inputs()):
             return None
         least, greatest = self.cached_constant("masses", lambda: (float(self.mass.min()), float(self.mass.max())))
-        shape, weights = self._grid_weights
-        return (shape, tuple([weight / least for weight in weights])) if 0 < least == greatest else None
+        shape, weights, periodic = GridWeights(*self._grid_weights)  # an older pickle has a pair
+        return (
+            GridWeights(shape, tuple([weight / least for weight in weights]), periodic)
+            if 0 < least == greatest
+            else None
+        )
 
     def with_mass(self, mass: Tensor) -> "Laplacian":
         """A copy with another mass, and with operators of its own."""

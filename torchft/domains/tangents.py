@@ -11,6 +11,7 @@ from torchft.domains.base import Domain, DomainLike, coordinates, per_domain
 from torchft.domains.batch import Batch, block_diagonal
 from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.padding import EvenPadding
+from torchft.domains.periods import shortest
 from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space, takes_complex
 from torchft.linalg.basics import eigenvalues_of_three, reciprocal
@@ -104,7 +105,7 @@ def _unit(vectors: Tensor) -> Tensor:
 
 def _fit(domain: Domain) -> tuple[Csr, Csr]:
     """At each point, the gradient ``g`` minimises ``Σ w (f_j − f_i − g · e_j)²`` over its edges ``e_j``."""
-    points = coordinates(domain, "a tangent gradient").double()
+    points = coordinates(domain, "a tangent gradient", wraps=True).double()
     if points.shape[1] > 3:
         raise ValueError(f"tangent gradients need points with at most 3 coordinates, got {points.shape[1]}")
     pattern = domain.normalized_laplacian().detached.matrix
@@ -117,6 +118,8 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
         return values.index_select(0, rows)
 
     edges = [axis.index_select(0, pattern.col) - at_edges(axis) for axis in points.mT.contiguous()]
+    if any(domain.periods()):
+        edges = list(shortest(torch.stack(edges, 1), domain.periods()).unbind(1))
     if len(edges) == 3:
         frames = _tangent_axes(domain, points, pattern, edges)
         edges = [_dot(edges, [at_edges(part) for part in axis.mT.contiguous()]) for axis in frames]

@@ -135,7 +135,8 @@ def _rebuild(found: dict[str, Any], arrays: Fields) -> Domain:
     points = arrays.get("points")
     mass = arrays.get("mass")
     if found["kind"] == "grid":
-        return Grid(found["shape"], found["spacing"]).to(as_tensor(np.zeros(0, found["dtype"]), "dtype").dtype)
+        grid = Grid(found["shape"], found["spacing"], periodic=found.get("periodic", False))
+        return grid.to(as_tensor(np.zeros(0, found["dtype"]), "dtype").dtype)
     if found["kind"] == "graph":
         return Graph.from_edges(arrays["edges"], arrays["weights"], found["shape"][0], mass=mass, points=points)
     points = arrays["points"]
@@ -151,6 +152,8 @@ def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
     parts = {} if isinstance(domain, Grid) else {"points": domain.points, "mass": domain.given_mass}
     if isinstance(domain, Grid):
         found |= {"kind": "grid", "spacing": domain.spacing, "dtype": str(domain.dtype).removeprefix("torch.")}
+        if any(domain.periods()):
+            found["periodic"] = [period > 0 for period in domain.periods()]
     elif isinstance(domain, Graph):
         found["kind"] = "graph"
         parts["edges"], parts["weights"] = domain.listed_edges()

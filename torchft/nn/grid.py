@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_floating, working_dtype
+from torchft._checks import as_count, as_flags, as_floating, working_dtype
 from torchft._runtime.guard import Guard
 from torchft._runtime.modes import full_precision, is_plain_call
 from torchft._runtime.narrow import set_up_for
@@ -19,22 +19,32 @@ from torchft.partitions.memberships import Memberships
 class _OnGrid(nn.Module):
     _axes: int
 
-    def __init__(self, partition: Partition | float | Sequence[float], degree: int = 0) -> None:
+    def __init__(
+        self,
+        partition: Partition | float | Sequence[float],
+        degree: int = 0,
+        *,
+        periodic: bool | Sequence[bool] = False,
+    ) -> None:
         super().__init__()
         if isinstance(partition, nn.Module) and not (isinstance(partition, Partition) and partition.is_separable()):
             raise ValueError("partition must be a spacing, or a partition with nodes along each axis")
         self.partition = partition if isinstance(partition, Partition) else Triangular(partition)
         self.partition.settings_by_axis(self._axes)
         self.degree = as_count(degree, "degree", 0)
+        self.periodic = as_flags(periodic, "periodic", self._axes)
+        if any(self.periodic):
+            self.partition.require_wrapping()
         self.terms = math.comb(self._axes + degree, degree)
         self._guard = Guard()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._guard = Guard()  # which a pickle of an earlier release lacks
+        super().__setstate__({"periodic": (False,) * self._axes} | state)
+        self._guard = Guard()  # a pickle of an earlier release lacks both
 
     def extra_repr(self) -> str:
-        return f"spacing={self.partition.spacing}, degree={self.degree}"
+        wraps = f", periodic={self.periodic}" if any(self.periodic) else ""
+        return f"spacing={self.partition.spacing}, degree={self.degree}{wraps}"
 
     def _read(self, x: Any) -> Tensor:
         x = as_floating(x, "x")
@@ -58,17 +68,23 @@ class _OnGrid(nn.Module):
     def _channels_first(by_pixel: Tensor, size: Sequence[int]) -> Tensor:
         return by_pixel.reshape(by_pixel.shape[0], *size, -1).movedim(-1, 1)
 
+    def _periods(self, size: Sequence[int]) -> list[float]:
+        return [float(length) if wraps else 0.0 for length, wraps in zip(size, self.periodic, strict=True)]
+
     def _counts(self, size: Sequence[int]) -> tuple[int, ...]:
-        return self.partition.node_counts([length - 1 for length in size])
+        return self.partition.node_counts([length - 1 for length in size], self._periods(size))
 
     def _memberships(self, size: Sequence[int], like: Tensor) -> Memberships:
         dtype = working_dtype(like.dtype) if self.degree < 2 else torch.float64
 
         def prepare(device: torch.device) -> Memberships:
-            return Memberships.of(self.partition.links_on_pixels(size, device), self.degree, dtype).weighed()
+            links = self.partition.links_on_pixels(size, self._periods(size), device)
+            return Memberships.of(links, self.degree, dtype).weighed()
 
         keep = self._guard(self.partition.cache_inputs, on_any_device=True)
-        return keep((*size, self.degree, dtype, like.device), lambda: set_up_for(like.device, dtype, prepare))
+        return keep(
+            (*size, *self.periodic, self.degree, dtype, like.device), lambda: set_up_for(like.device, dtype, prepare)
+        )
 
     def _size(self, x: Tensor) -> tuple[int, ...]:
         return tuple([int(length) for length in x.shape[-self._axes :]])  # under torch.jit.trace they are tensors
@@ -98,9 +114,10 @@ class _Inverse(_OnGrid):
         if output_size is None:
             if not self.partition.spacing:
                 raise ValueError("output_size is needed unless the partition has a spacing")
+            steps = self.partition.settings_by_axis(self._axes)
             size = [
-                int((count - 1) * step) + 1
-                for count, step in zip(counts, self.partition.settings_by_axis(self._axes), strict=True)
+                int(count * step) if wraps else int((count - 1) * step) + 1
+                for count, step, wraps in zip(counts, steps, self.periodic, strict=True)
             ]
         else:
             size = [output_size] * self._axes if isinstance(output_size, int) else list(output_size)[-self._axes :]
@@ -123,6 +140,7 @@ class FTransform1d(_Direct):
     Args:
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
+        periodic: Whether the axes wrap, as those of a ``Grid``: one flag, or one for each.
 
     Examples:
         >>> FTransform1d(4, degree=1)(torch.ones(2, 3, 17)).shape
@@ -138,6 +156,7 @@ class FTransform2d(_Direct):
     Args:
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
+        periodic: Whether the axes wrap, as those of a ``Grid``: one flag, or one for each.
 
     Examples:
         >>> FTransform2d(4, degree=1)(torch.ones(2, 3, 17, 17)).shape
@@ -153,6 +172,7 @@ class FTransform3d(_Direct):
     Args:
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
+        periodic: Whether the axes wrap, as those of a ``Grid``: one flag, or one for each.
 
     Examples:
         >>> FTransform3d(4, degree=1)(torch.ones(2, 3, 9, 9, 9)).shape
@@ -165,11 +185,12 @@ class FTransform3d(_Direct):
 class InverseFTransform1d(_Inverse):
     """Upsamples the components of ``FTransform1d``.
 
-    ``layer(x, output_size)`` ends at the last node unless a size is given.
+    ``layer(x, output_size)`` ends at the last node, or with the period, unless a size is given.
 
     Args:
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
+        periodic: Whether the axes wrap, as those of a ``Grid``: one flag, or one for each.
 
     Examples:
         >>> InverseFTransform1d(4, degree=1)(torch.ones(2, 6, 5)).shape
@@ -182,11 +203,12 @@ class InverseFTransform1d(_Inverse):
 class InverseFTransform2d(_Inverse):
     """Upsamples the components of ``FTransform2d``.
 
-    ``layer(x, output_size)`` ends at the last node unless a size is given.
+    ``layer(x, output_size)`` ends at the last node, or with the period, unless a size is given.
 
     Args:
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
+        periodic: Whether the axes wrap, as those of a ``Grid``: one flag, or one for each.
 
     Examples:
         >>> InverseFTransform2d(4, degree=1)(torch.ones(2, 9, 5, 5)).shape
@@ -199,11 +221,12 @@ class InverseFTransform2d(_Inverse):
 class InverseFTransform3d(_Inverse):
     """Upsamples the components of ``FTransform3d``.
 
-    ``layer(x, output_size)`` ends at the last node unless a size is given.
+    ``layer(x, output_size)`` ends at the last node, or with the period, unless a size is given.
 
     Args:
         partition: A partition, or the spacing of a triangular one.
         degree: That of the components' polynomials, as in ``DiscreteTransform``.
+        periodic: Whether the axes wrap, as those of a ``Grid``: one flag, or one for each.
 
     Examples:
         >>> InverseFTransform3d(4, degree=1)(torch.ones(2, 12, 3, 3, 3)).shape

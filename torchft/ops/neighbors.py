@@ -156,12 +156,26 @@ def _search_tree(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     return squared, indices
 
 
-def nearest_among(points: Tensor, queries: Tensor, k: int) -> Tensor:
-    """The indices ``(m, k)`` of the points nearest to each query. Searched on the host."""
-    tree = scipy.spatial.cKDTree(points.numpy(force=True))
-    found = tree.query(queries.numpy(force=True), list(range(1, k + 1)), workers=torch.get_num_threads())[1]
+def nearest_among(points: Tensor, queries: Tensor, k: int, periods: Sequence[float] = ()) -> Tensor:
+    """The indices ``(m, k)`` of the points nearest to each query. Searched on the host. A period of 0 is none."""
+    known, asked = points.numpy(force=True), queries.numpy(force=True)
+    if any(periods):
+        sides = np.where(periods, periods, 1)
+        known = np.where(periods, known % sides % sides, known)  # just under zero, once gives the period itself
+    tree = scipy.spatial.cKDTree(known, boxsize=periods if any(periods) else None)
+    found = tree.query(asked, list(range(1, k + 1)), workers=torch.get_num_threads())[1]
     return torch.from_numpy(found).to(points.device)
 
 
+def _nearest_in_box(points: Tensor, queries: Tensor, k: int, periods: Tensor) -> Tensor:
+    """``nearest_among`` as an op, which ``torch.func`` and compiled code can follow."""
+    return nearest_among(points, queries, k, periods.tolist())
+
+
+def _fake_nearest_in_box(points: Tensor, queries: Tensor, k: int, periods: Tensor) -> Tensor:
+    return queries.new_empty(queries.shape[0], k, dtype=torch.long)
+
+
+nearest_in_box = define(_nearest_in_box, _fake_nearest_in_box, items=1, waits=True)
 nearest = define(_nearest, _fake_nearest, waits=True)
 nearest_in_sets = define(_nearest_in_sets, _fake_nearest_in_sets, items=0, waits=True)

@@ -4,7 +4,8 @@
 Give them ``spacing`` for uniform nodes, which start at the first sample and go on until the last is covered; or
 ``count`` nodes that span the samples; or the ``nodes`` themselves, in increasing order, which may be learned. Each is
 one value for all axes or a sequence with one for each. Several axes take the tensor product. Beyond its end nodes, a
-partition stays as it is at them.
+partition stays as it is at them. Along a periodic axis of a ``Grid`` the first node follows the last, and ``count``
+nodes divide the period evenly; ``Bernstein`` and ``Shepard`` cannot wrap.
 """
 
 from torchft.partitions.adaptive import Adaptive

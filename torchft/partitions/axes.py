@@ -78,12 +78,16 @@ class Partition(Covering):
             raise ValueError(f"partition has {len(given)} axes, but the domain has {axes}")
         return given * (axes // len(given))
 
-    def node_counts(self, lengths: Sequence[float]) -> tuple[int, ...]:
-        """The number of nodes along each axis, for samples that span those lengths."""
+    def node_counts(self, lengths: Sequence[float], periods: Sequence[float] = ()) -> tuple[int, ...]:
+        """The number of nodes along each axis, for samples that span those lengths or have those periods."""
         counts = []
-        for value, length in zip(self.settings_by_axis(len(lengths)), lengths, strict=True):
+        settings = self.settings_by_axis(len(lengths))
+        for value, length, period in zip(settings, lengths, periods or [0.0] * len(lengths), strict=True):
+            if period:
+                self.require_wrapping()
             if self.spacing:  # a last sample that passes a node by rounding alone needs no further node
-                counts.append(math.ceil(length / value - min(0.01, 2e-7 * length / value)) + 1)
+                cells = (period or length) / value
+                counts.append(math.ceil(cells - min(0.01, 2e-7 * cells)) + (0 if period else 1))
             elif self._given:
                 counts.append(value.shape[0])
             else:
@@ -94,22 +98,40 @@ class Partition(Covering):
             )
         return tuple(counts)
 
-    def _place(self, samples: Sequence[Tensor], counts: Sequence[int]) -> list[Tensor]:
+    def require_wrapping(self) -> None:
+        """Raises if it cannot lie along a periodic axis."""
+
+    def reach(self) -> int | None:
+        """The most nodes on either side of a point that cover it, if that is known."""
+        return None
+
+    def _place(self, samples: Sequence[Tensor], counts: Sequence[int], periods: Sequence[float]) -> list[Tensor]:
         """The nodes along each axis, for the samples' coordinates along it."""
         self._check_nodes()
         axes = []
-        for value, x, count in zip(self.settings_by_axis(len(samples)), samples, counts, strict=True):
+        for value, x, count, period in zip(self.settings_by_axis(len(samples)), samples, counts, periods, strict=True):
             if self._given:
+                if period:
+                    require(value[-1] - value[0] < period, f"nodes must span less than the period, which is {period:g}")
                 axes.append(value.to(x))
-            else:
-                step = value if self.spacing else (x.max() - x.min()) / max(1, count - 1)
-                axes.append(x.min() + step * torch.arange(count, dtype=x.dtype, device=x.device))
+                continue
+            even = period / count if period else (x.max() - x.min()) / max(1, count - 1)
+            step = value if self.spacing else even
+            axes.append(x.min() + step * torch.arange(count, dtype=x.dtype, device=x.device))
         return axes
 
-    def _cover(self, x: Tensor, nodes: Tensor) -> Cover:
-        if nodes.shape[0] == 1:
+    def _cover(self, x: Tensor, nodes: Tensor, period: float) -> Cover:
+        count = nodes.shape[0]
+        if count == 1:
             return Cover(torch.zeros_like(x, dtype=torch.long)[:, None], torch.ones_like(x)[:, None])
-        return Cover(*self.memberships(x.clamp(nodes[0], nodes[-1]), nodes))
+        if not period:
+            return Cover(*self.memberships(x.clamp(nodes[0], nodes[-1]), nodes))
+        # The nodes are repeated beyond both ends, and each copy stands for its original.
+        beyond = self.reach() or count + 4
+        numbers = torch.arange(-beyond, count + beyond + 1, device=x.device)
+        repeated = nodes[numbers % count] + period * (numbers // count).to(nodes.dtype)
+        index, weights = self.memberships(nodes[0] + (x - nodes[0]).remainder(period), repeated)
+        return Cover((index - beyond) % count, weights)
 
     def cache_inputs(self) -> Inputs:
         # A subclass keeps its own numbers, such as a degree, in plain attributes. The compiler cannot list those.
@@ -122,28 +144,30 @@ class Partition(Covering):
     def axes_on(self, domain: Domain, degree: int) -> int:
         if is_grid(domain):
             return len(domain.shape)
-        points = coordinates(domain, "this partition")
+        points = coordinates(domain, "this partition", wraps=True)
         if points.ndim > 2 or domain.is_batch:
             raise ValueError("domain must be one set of points, not a batch")
         return points.shape[-1]
 
     def node_shape_on(self, domain: Domain) -> tuple[int, ...]:
-        return self.node_counts(domain.extents())
+        return self.node_counts(domain.extents(), domain.periods())
 
     def nodes_on(self, domain: Domain) -> Tensor:
         return _lattice(self._nodes_by_axis(domain)).view(*self.node_shape_on(domain), -1).to(domain.dtype)
 
     def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
         nodes = self._nodes_by_axis(domain)
+        periods = domain.periods() or (0.0,) * len(nodes)
         axes = samples.grid_axes()
         if axes is not None:
-            return self._separable(axes, nodes)
-        return [self._tensor_product(samples.points.double(), nodes)]
+            return self._separable(axes, nodes, periods)
+        return [self._tensor_product(samples.points.double(), nodes, periods)]
 
-    def links_on_pixels(self, size: Sequence[int], device: torch.device) -> list[Link]:
+    def links_on_pixels(self, size: Sequence[int], periods: Sequence[float], device: torch.device) -> list[Link]:
         """The links on a grid of that size with a spacing of 1."""
         axes = [torch.arange(length, dtype=torch.float64, device=device) for length in size]
-        return self._separable(axes, self._place(axes, self.node_counts([length - 1 for length in size])))
+        counts = self.node_counts([length - 1 for length in size], periods)
+        return self._separable(axes, self._place(axes, counts, periods), periods)
 
     def is_separable(self) -> bool:
         """Whether its nodes lie along each axis."""
@@ -151,16 +175,19 @@ class Partition(Covering):
 
     def _nodes_by_axis(self, domain: Domain) -> list[Tensor]:
         samples = domain.grid_axes() or list(domain.points.double().unbind(1))
-        return self._place(samples, self.node_shape_on(domain))
+        return self._place(samples, self.node_shape_on(domain), domain.periods() or (0.0,) * len(samples))
 
-    def _separable(self, axes: Sequence[Tensor], nodes: Sequence[Tensor]) -> list[Link]:
-        return [Link(self._cover(x, along), x[:, None], along[:, None]) for x, along in zip(axes, nodes, strict=True)]
+    def _separable(self, axes: Sequence[Tensor], nodes: Sequence[Tensor], periods: Sequence[float]) -> list[Link]:
+        return [
+            Link(self._cover(x, along, period), x[:, None], along[:, None], (period,))
+            for x, along, period in zip(axes, nodes, periods, strict=True)
+        ]
 
-    def _tensor_product(self, points: Tensor, nodes: Sequence[Tensor]) -> Link:
-        cover = self._cover(points[:, 0], nodes[0])
-        for x, along in zip(points.unbind(1)[1:], nodes[1:], strict=True):
-            cover = cover.times(self._cover(x, along), along.shape[0])
-        return Link(cover, points, _lattice(nodes))
+    def _tensor_product(self, points: Tensor, nodes: Sequence[Tensor], periods: tuple[float, ...]) -> Link:
+        cover = self._cover(points[:, 0], nodes[0], periods[0])
+        for x, along, period in zip(points.unbind(1)[1:], nodes[1:], periods[1:], strict=True):
+            cover = cover.times(self._cover(x, along, period), along.shape[0])
+        return Link(cover, points, _lattice(nodes), periods)
 
 
 def _lattice(nodes: Sequence[Tensor]) -> Tensor:

@@ -47,7 +47,7 @@ def with_damped_slopes(link: Link, evidence: Evidence, degree: int, dtype: torch
     index, weights = link.cover
     values = weights[..., None]
     if degree:
-        offsets = link.samples[:, None] - link.nodes[index]
+        offsets = link.offsets(index)
         ones = torch.ones_like(weights)
         terms = torch.stack([times_monomial(ones, offsets, powers) for powers in monomials(offsets.shape[2], degree)])
         values = values * _damped(terms, index, weights, evidence, offsets.shape[2], degree).movedim(0, -1)
@@ -64,13 +64,13 @@ def among_covered(link: Link, is_covered: Tensor, cache: Cache) -> Link:
 
     def search() -> Tensor:
         lost, covered = (detach(flags).nonzero()[:, 0] for flags in (is_lost, is_covered))
-        found = nearest_among(detach(link.nodes)[covered], detach(link.samples)[lost], 1)
+        found = nearest_among(detach(link.nodes)[covered], detach(link.samples)[lost], 1, link.periods)
         return torch.zeros_like(detach(is_lost), dtype=torch.long).index_copy(0, lost, covered[found])
 
     nearest = cache.constant("nearest", [is_covered, link.samples, link.nodes], search, rounded=2)
     is_first = torch.arange(index.shape[1], device=index.device) == 0
     shares = (weights + is_lost * is_first) / (sums + is_lost)
-    return Link(Cover(torch.where(is_lost, nearest, index), shares), link.samples, link.nodes)
+    return Link(Cover(torch.where(is_lost, nearest, index), shares), *link[1:])
 
 
 def _damped(terms: Tensor, index: Tensor, weights: Tensor, evidence: Evidence, axes: int, degree: int) -> Tensor:

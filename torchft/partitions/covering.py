@@ -10,6 +10,7 @@ from torch import Tensor
 from torchft._runtime.cache import Inputs
 from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.domains.holder import Formula
+from torchft.domains.periods import circular_mean, shortest
 from torchft.domains.reading import as_domain
 from torchft.linalg.basics import reciprocal
 from torchft.ops.sparse import Csr, require_room
@@ -34,11 +35,16 @@ class Link(NamedTuple):
     cover: Cover | Csr | Tensor
     samples: Tensor
     nodes: Tensor
+    periods: tuple[float, ...] = ()
+
+    def offsets(self, index: Tensor) -> Tensor:
+        """``(n, s, d)``: of each sample from its nodes ``index (n, s)``."""
+        return shortest(self.samples[:, None] - self.nodes[index], self.periods)
 
     def squared(self) -> "Link":
         """With the squares of a formula's memberships."""
         assert isinstance(self.cover, Cover)
-        return Link(Cover(self.cover.nodes, self.cover.weights.square()), self.samples, self.nodes)
+        return Link(Cover(self.cover.nodes, self.cover.weights.square()), *self[1:])
 
 
 class Covering(Formula):
@@ -92,7 +98,7 @@ class Sampled(Covering):
         return as_domain(domain, linked=True)
 
     def axes_on(self, domain: Domain, degree: int) -> int:
-        return coordinates(domain, "a degree above 0").shape[-1] if degree else 1
+        return coordinates(domain, "a degree above 0", wraps=True).shape[-1] if degree else 1
 
     def node_shape_on(self, domain: Domain) -> tuple[int, ...]:
         offsets = self.node_offsets_on(domain)
@@ -104,16 +110,26 @@ class Sampled(Covering):
 
     def centres_on(self, domain: Domain, matrix: Csr | Tensor) -> Tensor:
         """The nodes' coordinates in float64: by default, their centres of mass."""
-        points = coordinates(domain, "the place of a node").double()
+        points = coordinates(domain, "the place of a node", wraps=True).double()
         weights = self.weights_on(domain).double()[:, None]
-        columns = torch.cat([weights, weights * points], 1)
-        sums = matrix.mT @ columns if isinstance(matrix, Tensor) else matrix.matmul(columns, transpose=True)
-        return sums[:, 1:] * reciprocal(sums[:, :1])
+
+        def summed(values: Tensor) -> Tensor:
+            columns = weights * values
+            return matrix.mT @ columns if isinstance(matrix, Tensor) else matrix.matmul(columns, transpose=True)
+
+        sums = summed(torch.nn.functional.pad(points, (1, 0), value=1.0))
+        means = sums[:, 1:] * reciprocal(sums[:, :1])
+        if not any(domain.periods()):
+            return means
+        by_axis = zip(points.split(1, 1), means.split(1, 1), domain.periods(), strict=True)
+        return torch.cat(
+            [circular_mean(along, period, summed) if period else mean for along, mean, period in by_axis], 1
+        )
 
     def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
         matrix = self.matrix_on(domain)
         if degree:
-            return [Link(matrix, domain.points.double(), self.centres_on(domain, matrix))]
+            return [Link(matrix, domain.points.double(), self.centres_on(domain, matrix), domain.periods())]
         nowhere = torch.zeros(1, 1, dtype=torch.float64, device=domain.device)
         return [Link(matrix, nowhere.expand(len(domain), 1), nowhere.expand(self.node_offsets_on(domain)[-1], 1))]
 

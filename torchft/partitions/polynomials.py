@@ -30,16 +30,18 @@ def _of_degree(axes: int, total: int) -> Exponents:
 
 def link_matrix(link: Link, degree: int, dtype: torch.dtype) -> Sparse:
     """Samples by (node, monomial): the membership times the monomial of the offset from the node."""
-    cover, samples, nodes = link
+    cover, samples, nodes, periods = link
     if isinstance(cover, Tensor):
         cover = Cover(torch.arange(cover.shape[1], device=cover.device).expand(cover.shape[0], -1), cover)
     if isinstance(cover, Cover):
-        return Sparse(_with_monomials(cover, samples, nodes, degree, dtype))
+        return Sparse(_with_monomials(cover, link, degree, dtype))
     if not degree:
         return Sparse(cover.with_values(cover.values.to(dtype)), is_ragged=True)
     # Each entry is taken as a row, and those are then joined.
     entries = Cover(cover.col[:, None], cover.values[:, None])
-    _, col, values, width = _with_monomials(entries, samples[cover.rows()], nodes, degree, dtype)
+    _, col, values, width = _with_monomials(
+        entries, Link(entries, samples[cover.rows()], nodes, periods), degree, dtype
+    )
     return Sparse(Csr(cover.crow * len(monomials(samples.shape[1], degree)), col, values, width), is_ragged=True)
 
 
@@ -49,14 +51,14 @@ def as_one_matrix(partition: Covering, domain: Domain, degree: int) -> Csr:
     return link_matrix(link, degree, torch.float64).matrix
 
 
-def _with_monomials(cover: Cover, samples: Tensor, nodes: Tensor, degree: int, dtype: torch.dtype) -> Csr:
+def _with_monomials(cover: Cover, link: Link, degree: int, dtype: torch.dtype) -> Csr:
     index, weights = cover
-    exponents = monomials(samples.shape[1], degree)
+    exponents = monomials(link.samples.shape[1], degree)
     columns = [weights.to(dtype)]
     if degree:
-        offsets = samples[:, None] - nodes[index]
+        offsets = link.offsets(index)
         columns += [times_monomial(weights, offsets, powers).to(dtype) for powers in exponents[1:]]
-    return in_blocks(index, torch.stack(columns, -1), nodes.shape[0])
+    return in_blocks(index, torch.stack(columns, -1), link.nodes.shape[0])
 
 
 def times_monomial(factors: Tensor, offsets: Tensor, powers: tuple[int, ...]) -> Tensor:

@@ -16,6 +16,8 @@ from torchft.ops.gram import squared_distances
 from torchft.partitions.axes import Partition
 from torchft.partitions.covering import Cover, Link
 
+_CANNOT_WRAP = "{} cannot wrap round a periodic axis; take Triangular, RaisedCosine or BSpline"
+
 
 def _locate(x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
     """The node to the left of each ``x``, and the fraction of the way to the next."""
@@ -39,6 +41,9 @@ class Triangular(Partition):
         >>> Triangular(2).memberships(torch.tensor([0.5]), torch.tensor([0.0, 2.0]))[1]
         tensor([[0.7500, 0.2500]])
     """
+
+    def reach(self) -> int:
+        return 1
 
     def _rise(self, fraction: Tensor) -> Tensor:
         return fraction
@@ -76,6 +81,7 @@ class BSpline(Partition):
         degree: That of the splines.
         clamped: Repeats the end knots instead, and leaves out those next to them (de Boor's not-a-knot rule). The
             splines then span the polynomials of their degree up to the border, so that ``fit`` reproduces those.
+            A periodic axis has no ends, and stays as it is.
 
     Examples:
         >>> BSpline(1, degree=2).memberships(torch.tensor([1.0]), torch.tensor([0.0, 1.0, 2.0]))[1]
@@ -96,6 +102,9 @@ class BSpline(Partition):
         super().__init__(spacing, nodes=nodes, count=count)
         self.degree = as_count(degree, "degree")
         self.clamped = bool(clamped)
+
+    def reach(self) -> int:
+        return 2 * self.degree + 2  # so that the knots that clamping changes are out of reach too
 
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
         degree = self.degree
@@ -146,6 +155,9 @@ class Bernstein(Partition):
         tensor([[0.2500, 0.5000, 0.2500]])
     """
 
+    def require_wrapping(self) -> None:
+        raise ValueError(_CANNOT_WRAP.format("Bernstein polynomials"))
+
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
         (left, fraction) = _locate(x, nodes)
         last = nodes.shape[0] - 1
@@ -190,11 +202,16 @@ class Shepard(Partition):
             state.setdefault(prefix + "power", self.power.detach())
         super()._load_from_state_dict(state, prefix, *arguments)
 
+    def require_wrapping(self) -> None:
+        raise ValueError(_CANNOT_WRAP.format("Shepard's weights"))
+
     def is_separable(self) -> bool:
         return self._given != 1 or self._given_nodes()[0].ndim != 2
 
     def axes_on(self, domain: Domain, degree: int) -> int:
         axes = super().axes_on(domain, degree)
+        if any(domain.periods()):
+            self.require_wrapping()
         if not self.is_separable() and self._given_nodes()[0].shape[1] != axes:
             raise ValueError(f"nodes must have {axes} coordinates, as the domain has")
         return axes

@@ -12,7 +12,7 @@ from torchft._checks import is_seen_to_fail
 from torchft._runtime.define import define
 from torchft._runtime.modes import constants, is_compiling, requires_grad
 from torchft._runtime.narrow import require_float64
-from torchft.domains.base import Domain, per_domain
+from torchft.domains.base import Domain, GridWeights, per_domain
 from torchft.domains.batch import Batch
 from torchft.domains.cloud import PointCloud
 from torchft.domains.dense_batch import DenseBatch
@@ -123,7 +123,7 @@ def solved_pairs(
 ) -> Pairs:
     """Found afresh, by that method, and perhaps from a ``guess (n, columns)``."""
     if method == "auto" and (grid := domain.grid_weights()) is not None:
-        return _of_grid(domain, *grid, k, dtype, warn)
+        return _of_grid(domain, grid, k, dtype, warn)
     normalized = domain.normalized_laplacian()
     if method == "auto" and domain.is_batch and guess is None and not normalized.requires_grad:
         return _of_batch(domain, normalized, k, dtype, tol, warn)
@@ -139,16 +139,14 @@ def solved_pairs(
     return _stack(parts) if domain.is_batch else parts[0]
 
 
-def _of_grid(
-    grid: Domain, shape: tuple[int, ...], weights: tuple[float, ...], k: int, dtype: torch.dtype, warn: bool
-) -> Pairs:
+def _of_grid(grid: Domain, axes: GridWeights, k: int, dtype: torch.dtype, warn: bool) -> Pairs:
     require_float64(grid.device)
     k = min(k, len(grid))
     with constants():
-        values, frequencies = cosine.lowest_frequencies(shape, weights, k + 1, grid.device)
+        values, modes = cosine.lowest_modes(axes, k + 1, grid.device)
         if warn:
             warn_of_ties(values[k - 1], values[k:], k, dtype)
-        basis = fix_signs(cosine.eigenvectors(shape, frequencies[:k], dtype))
+        basis = fix_signs(cosine.eigenvectors(axes, modes[:k], dtype))
         return Pairs.of(Spectrum(values[:k], basis), grid.mass.double().sqrt()[:, None])
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchft._checks import ConvergenceError, require_finite
 from torchft._moved import serve
 from torchft._runtime.modes import is_compiling
-from torchft.domains.base import Domain, per_domain
+from torchft.domains.base import Domain, GridWeights, per_domain
 from torchft.linalg.basics import Operator
 from torchft.linalg.lowest import lowest
 from torchft.linalg.normalized import NormalizedLaplacian, capacity
@@ -42,7 +42,7 @@ def choose(domain: Domain, request: Request) -> Route:
         return Route("chebyshev", partial(_by_polynomial, domain, *request.polynomial))
     if request.method == "auto" and request.terms is None:
         if (grid := domain.grid_weights()) is not None:
-            return Route("cosine", partial(_by_cosines, *grid, domain.device, request))
+            return Route("fourier" if grid.periodic else "cosine", partial(_by_waves, grid, domain.device, request))
         if _is_small(domain):
             return Route("eigen", partial(_by_pairs, domain, request, domain.most_points()))
     return _planned(domain, request)
@@ -85,13 +85,11 @@ def _is_small(domain: Domain) -> bool:
     return len(domain.shape_offsets()) <= _MANY or domain.is_stack or domain.points is not None
 
 
-def _by_cosines(
-    shape: tuple[int, ...], weights: tuple[float, ...], device: torch.device, request: Request, dtype: torch.dtype
-) -> Operator:
-    gains = request.response(cosine.eigenvalues(shape, weights, device, True).to(request.precision))
+def _by_waves(grid: GridWeights, device: torch.device, request: Request, dtype: torch.dtype) -> Operator:
+    gains = request.response(cosine.eigenvalues(*grid, device, True).to(request.precision))
     require_finite(gains, planning.NOT_FINITE)
     by_channel = gains.mT.contiguous().to(dtype).mT  # as the transform lays its coefficients out
-    return lambda x: cosine.filtered(shape, by_channel, x).contiguous()
+    return lambda x: cosine.filtered(grid.shape, by_channel, x, grid.periodic).contiguous()
 
 
 def _by_pairs(domain: Domain, request: Request, count: int, dtype: torch.dtype) -> Operator:

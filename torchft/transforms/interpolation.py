@@ -8,6 +8,7 @@ from torch import Tensor
 from torchft._checks import as_count, as_floating
 from torchft._runtime.modes import broadcast_shapes, detach
 from torchft.domains.base import Domain, DomainLike, Points, coordinates
+from torchft.domains.periods import shortest
 from torchft.linalg.basics import reciprocal
 from torchft.ops.gram import safe_sqrt, squared_distances
 from torchft.ops.neighbors import nearest_among
@@ -24,8 +25,8 @@ def as_target(points: Any, source: Domain) -> Domain:
     if isinstance(points, list | tuple) and source.dtype == torch.float64:
         points = as_floating(points, "points", rounding=0.0).double()
     target = points if isinstance(points, Domain) else Points(points, name="points")
-    ours = coordinates(source, "reading at other points").shape[-1]
-    theirs = coordinates(target, "points").shape[-1]
+    ours = coordinates(source, "reading at other points", wraps=True).shape[-1]
+    theirs = coordinates(target, "points", wraps=True).shape[-1]
     if ours != theirs:
         raise ValueError(f"points must have {ours} coordinates, as the domain has; got {theirs}")
     return target.to(source.device)
@@ -74,17 +75,17 @@ class Interpolation(Transform):
 
     def _weights(self, samples: Tensor, points: Tensor) -> Csr:
         """One block for each set of ``samples (sets, n, d)`` and ``points (sets, m, d)``."""
-        count = self.neighbors or 1
+        count, periods = self.neighbors or 1, self.held_domain().periods()
 
         def search() -> Tensor:
             pairs = enumerate(zip(detach(samples), detach(points), strict=True))
-            return torch.cat([nearest_among(*pair, count) + place * samples.shape[1] for place, pair in pairs])
+            return torch.cat([nearest_among(*pair, count, periods) + place * samples.shape[1] for place, pair in pairs])
 
         near = self._cache.constant("near", [samples, points, count], search)
         all_samples = samples.flatten(0, 1)
         all_points = points.flatten(0, 1)
         pieces = zip(near.split(_SYSTEMS_AT_ONCE), all_points.split(_SYSTEMS_AT_ONCE), strict=True)
-        weights = [_kriging(all_samples[rows] - part[:, None]) for rows, part in pieces]
+        weights = [_kriging(shortest(all_samples[rows] - part[:, None], periods)) for rows, part in pieces]
         return Csr.from_rows(near, torch.cat(weights), all_samples.shape[0])
 
 

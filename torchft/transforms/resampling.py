@@ -10,7 +10,7 @@ from torch import Tensor
 from torchft._checks import as_numbers, require, require_finite
 from torchft._runtime.modes import broadcast_shapes, constants, detach, full_precision, requires_grad, uncompiled
 from torchft._types import Array
-from torchft.domains.base import Domain, DomainLike
+from torchft.domains.base import Domain, DomainLike, require_open
 from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
@@ -66,6 +66,7 @@ def resample(
 
 def _resample(signal: Array, domain: DomainLike, target: DomainLike, spacing: Any, return_spacing: bool) -> Resampled:
     source = as_domain(domain)
+    require_open(source, "resample")
     wanted = as_target(target, source)
     if source.points.shape[-1] > 3:
         raise ValueError(f"resample takes one to three dimensions, got {source.points.shape[-1]}; use ft.Extension")

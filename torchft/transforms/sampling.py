@@ -8,7 +8,7 @@ from torch import Tensor
 from torchft._checks import as_indices, require
 from torchft._runtime.modes import constants, detach
 from torchft._types import Array
-from torchft.domains.base import Domain, DomainLike, Points
+from torchft.domains.base import Domain, DomainLike, Points, require_open
 from torchft.domains.knn import knn
 from torchft.domains.reading import as_domain
 from torchft.kernels import Kernel, Multiquadric, as_kernel
@@ -73,6 +73,8 @@ class Extension(Interpolation):
         if kernel is not None and neighbors is not None:
             raise ValueError("give a kernel or neighbors, not both")
         super().__init__(as_domain(domain), points, neighbors)
+        if neighbors is None:
+            require_open(self.held_domain(), "an extension without neighbors=")
         self.kernel = None if kernel is None else as_kernel(kernel)
         # The default kernel follows the samples: its stored width stands for this gap between them.
         self._gap: float | None = None

@@ -51,7 +51,7 @@ class SpectralTransform(Transform):
         method: How it is applied.
 
             - ``"auto"`` takes the cheapest way that meets ``tol``, and truncates only if ``k`` is given. On a ``Grid``
-              that is the cosine transform, which is exact. ``route`` tells the choice.
+              that is the cosine transform, or Fourier's on a periodic one; both are exact. ``route`` tells the choice.
             - ``"chebyshev"`` is a polynomial of the Laplacian.
             - ``"rational"`` takes a few solves with one sparse factor or multigrid, however stiff the Laplacian.
             - ``"pade"`` is the paper's Padé–Chebyshev form, for ``Diffusion`` alone.
@@ -101,7 +101,7 @@ class SpectralTransform(Transform):
 
     @property
     def route(self) -> str:
-        """How it is applied: ``"cosine"``, ``"eigen"``, ``"chebyshev"``, ``"rational"`` or ``"pade"``."""
+        """The choice: ``"cosine"``, ``"fourier"``, ``"eigen"``, ``"chebyshev"``, ``"rational"`` or ``"pade"``."""
         with full_precision(self._device):
             return choose(self.held_domain(), self._request(2)).name
 

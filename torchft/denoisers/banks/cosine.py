@@ -33,7 +33,7 @@ class _Filters(NamedTuple):
 @per_shape
 def _filters(shape: tuple[int, ...], weights: tuple[float, ...], device: torch.device) -> _Filters:
     shares = tuple([weight / sum(weights) / 4 for weight in weights])  # for eigenvalues up to 1
-    eigenvalues, packed = (cosine.eigenvalues(shape, shares, device, is_packed) for is_packed in (False, True))
+    eigenvalues, packed = (cosine.eigenvalues(shape, shares, (), device, is_packed) for is_packed in (False, True))
     upper = (eigenvalues[1:] >= min(0.15, float(eigenvalues.max()))).nonzero()[:, 0]
 
     bins = (-_OCTAVE_BINS * eigenvalues[1:].log2()).long()

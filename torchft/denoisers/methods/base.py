@@ -16,7 +16,7 @@ from torchft.denoisers.neighbors.series import is_series
 from torchft.denoisers.noise.field import NoiseField
 from torchft.denoisers.noise.value import Level, read_sigma
 from torchft.denoisers.samples import each_shape
-from torchft.domains.base import Domain, DomainLike
+from torchft.domains.base import Domain, DomainLike, require_open
 from torchft.domains.grid import is_grid
 from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space
@@ -36,6 +36,7 @@ class BuiltIn(Method):
     def forward(self, y: Array, sigma: Level, domain: DomainLike) -> Tensor:
         """The estimate, shaped like ``y (..., *domain.shape, channels)``, under white noise of that deviation."""
         domain = domain_of(y, domain)
+        require_open(domain, type(self).__name__)
         space = Space.of(domain)
         flat, form = space.read(y, "y", domain.device)
         if not flat.numel():
