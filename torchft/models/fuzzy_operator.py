@@ -1,11 +1,12 @@
 """A neural operator made of F-transforms."""
 
 from collections.abc import Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count
+from torchft._checks import as_count, as_flags
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.holder import reset_modules
@@ -13,10 +14,8 @@ from torchft.domains.reading import as_domain
 from torchft.domains.signals import Form, Space
 from torchft.nn.base import promoted
 from torchft.nn.fuzzy_conv import Bounds, FuzzyConv
-from torchft.ops.neighbors import nearest_among
-from torchft.partitions.lattice import as_box, places_of
-
-_APART = 4.0  # unit boxes between the shapes of a batch, while their neighbours are searched together
+from torchft.partitions.box import as_box, places_of
+from torchft.partitions.interpolating import interpolate
 
 
 class FuzzyOperator(nn.Module):
@@ -34,6 +33,12 @@ class FuzzyOperator(nn.Module):
         nodes: For each block, the nodes along an axis. The finest lattice should have under half as many as the
             samples.
         bounds: As for ``FuzzyConv``: the unit box by default.
+        order: That of the B-splines. The output is continuous in the target; with 4 it is twice differentiable, as a
+            physics loss needs, and autograd gives those derivatives.
+        periodic: As for ``FuzzyConv``. A periodic coordinate is no input, so the model commutes with shifts by a cell
+            along it. If a place matters, as under a fixed forcing, give that as a channel.
+        mixer: As for ``FuzzyConv``. A periodic problem is best served by ``"fourier"``, with ``order=4`` and 16 nodes
+            in each block.
         device: Where its parameters are made.
         dtype: Their type.
 
@@ -53,6 +58,9 @@ class FuzzyOperator(nn.Module):
         width: int = 32,
         nodes: Sequence[int | Sequence[int]] = (9, 5, 5, 9),
         bounds: Bounds | None = None,
+        order: int = 2,
+        periodic: bool | Sequence[bool] = False,
+        mixer: Literal["conv", "fourier"] = "conv",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -60,9 +68,18 @@ class FuzzyOperator(nn.Module):
         self.in_channels = as_count(in_channels, "in_channels")
         self.dim = dim
         self.box = as_box(bounds, dim)
-        self.first = nn.Linear(in_channels + dim, width, device=device, dtype=dtype)
-        self.blocks = nn.ModuleList(_Block(width, count, dim, bounds, device, dtype) for count in nodes)
+        self.periodic = as_flags(periodic, "periodic", dim)
+        self.order = order
+        self.first = nn.Linear(in_channels + dim - sum(self.periodic), width, device=device, dtype=dtype)
+        options: dict[str, Any] = {"order": order, "bounds": bounds, "periodic": periodic, "mixer": mixer}
+        options |= {"hidden": width if mixer == "conv" else None, "device": device, "dtype": dtype}
+        self.blocks = nn.ModuleList(
+            _Block(FuzzyConv(width, width, count, dim, **options), width, device, dtype) for count in nodes
+        )
         self.last = nn.Linear(width, out_channels, device=device, dtype=dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"periodic": (False,) * state["dim"], "order": 2} | state)  # for release 0.3.0's pickles
 
     def reset_parameters(self) -> None:
         """Gives the parameters their first values again."""
@@ -71,8 +88,8 @@ class FuzzyOperator(nn.Module):
     def forward(self, x: Array, domain: DomainLike, target: DomainLike | None = None) -> Tensor:
         """Takes ``x (..., *domain_shape, in_channels)`` to the output on the domain, or on a ``target``.
 
-        At a target the components still come from the domain. Only the pointwise networks need ``x`` there, and take it
-        from the nearest samples.
+        At a target the components still come from the domain. Only the pointwise networks need ``x`` there, which is
+        interpolated from the samples around it.
         """
         source = as_domain(domain, linked=True, in_layer=True, is_points=True)
         space = Space.of(source)
@@ -90,7 +107,7 @@ class FuzzyOperator(nn.Module):
 
         given = as_domain(target, linked=True, in_layer=True, is_points=True)
         end = given.flattened()
-        there = self._lifted(self._interpolated(flat, source, end), end)
+        there = self._lifted(interpolate(flat, source, end, self.box, self.periodic, self.order > 2), end)
         for block in self.blocks:
             assert isinstance(block, _Block)
             components = block.conv.components(hidden, source)
@@ -99,47 +116,18 @@ class FuzzyOperator(nn.Module):
         return Space.of(given).write(promoted(self.last, there), Form(form.dtype, False))
 
     def _lifted(self, x: Tensor, domain: Domain) -> Tensor:
-        centred = (4 * places_of(domain, self.box, self.dim) - 2).to(x.dtype)  # of about unit variance, as x is
+        """A periodic axis gives no coordinate, which would jump at the seam."""
+        places = places_of(domain, self.box, self.periodic)
+        if any(self.periodic):
+            places = places[:, [axis for axis, wraps in enumerate(self.periodic) if not wraps]]
+        centred = (4 * places - 2).to(x.dtype)  # of about unit variance, as x is
         return promoted(self.first, torch.cat([x, centred.expand(*x.shape[:-1], -1)], -1))
-
-    def _interpolated(self, x: Tensor, source: Domain, target: Domain) -> Tensor:
-        """By Shepard's weights on the nearest samples of the same shape, which is exact at a sample."""
-        shapes, wanted = (len(domain.shape_offsets()) - 1 for domain in (source, target))
-        if target.is_batch and not source.is_batch:  # each signal has a target of its own
-            if x.ndim > 2 and x.shape[-3] != wanted:
-                raise ValueError(f"the target has {wanted} shapes, but there are {x.shape[-3]} signals")
-            x = x.expand(*x.shape[:-3], wanted, -1, -1).flatten(-3, -2)
-        elif target.is_batch and shapes != wanted:
-            raise ValueError(f"the target has {wanted} shapes, but the domain has {shapes}")
-
-        count = max(shapes, wanted)
-        samples, queries = (self._side_by_side(domain, count) for domain in (source, target))
-        near = nearest_among(samples.detach(), queries.detach(), min(2**self.dim, len(source))).long()
-        weights = (queries[:, None] - samples[near]).square().sum(2).add(1e-12).log().mul(-2).softmax(1)
-        out = (weights.to(x.dtype)[..., None] * x[..., near, :]).sum(-2)
-        return out.unflatten(-2, (count, -1)) if source.is_batch and not target.is_batch else out
-
-    def _side_by_side(self, domain: Domain, count: int) -> Tensor:
-        """The places of ``count`` shapes, each moved to a box of its own. A single domain stands for them all."""
-        places, owners = places_of(domain, self.box, self.dim).double(), domain.owners()
-        if not domain.is_batch:
-            places = places.repeat(count, 1)
-            owners = torch.arange(count, device=places.device).repeat_interleave(len(domain))
-        return places + _APART * owners[:, None]
 
 
 class _Block(nn.Module):
-    def __init__(
-        self,
-        width: int,
-        nodes: int | Sequence[int],
-        dim: int,
-        bounds: Bounds | None,
-        device: Device,
-        dtype: torch.dtype | None,
-    ) -> None:
+    def __init__(self, conv: FuzzyConv, width: int, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__()
-        self.conv = FuzzyConv(width, width, nodes, dim, hidden=width, bounds=bounds, device=device, dtype=dtype)
+        self.conv = conv
         self.own = nn.Linear(width, width, bias=False, device=device, dtype=dtype)
         self.mix = nn.Linear(width, width, device=device, dtype=dtype)
 

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_floating, require_choice, working_dtype
+from torchft._checks import as_count, as_flags, as_floating, require_choice, working_dtype
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import as_domain
 from torchft.domains.signals import Form, Space
 from torchft.nn.base import DomainLayer, promoted
-from torchft.partitions.lattice import ORDERS, Box, as_box, on_lattice
+from torchft.nn.fourier import FourierMixer
+from torchft.partitions.box import Box, as_box
+from torchft.partitions.lattice import ORDERS, on_lattice
 from torchft.partitions.memberships import Memberships
 
 Bounds = tuple[float | Sequence[float], float | Sequence[float]]
@@ -28,6 +31,9 @@ class FuzzyConv(DomainLayer):
     mesh, tetrahedra, a cloud or a batch. A node that no point reaches has the component zero, as the convolution's
     padding has; one that gets under 2% of a typical node's mass fades toward that.
 
+    Its state dict records ``nodes``, ``order`` and ``periodic``, and is refused by a layer that has others. The same
+    weights may serve other ``bounds``.
+
     Args:
         in_channels: The number of channels of ``x``.
         out_channels: That of the result.
@@ -37,7 +43,13 @@ class FuzzyConv(DomainLayer):
         hidden: If given, the convolution is two, with that many channels and a GELU between them.
         order: That of the B-splines: 2 for triangles, or 3 or 4 for smoother ones.
         bounds: The least and the greatest corner of the box that the lattice fills. The default is the unit box, over
-            which a ``Grid`` without a spacing is laid at ``i / n``. Points outside it are an error.
+            which a ``Grid`` without a spacing is laid at ``i / n``. Points outside it are an error. Distances
+            are measured in its sides, so the axes may be in different units.
+        periodic: Whether the box wraps: one flag, or one for each axis. Its side is then the period, ``nodes`` is the
+            number of cells, and a point may lie in any copy of the box. A cloud's estimated mass is corrected for
+            each node, so that its mean is exact for polynomials of the splines' degree, as on a grid.
+        mixer: ``"conv"`` spans ``kernel_size`` nodes. ``"fourier"`` spans them all, with a matrix of channels for each
+            frequency of the components; an axis that is not periodic is padded with zeros.
         device: Where its parameters are made.
         dtype: Their type.
 
@@ -48,6 +60,7 @@ class FuzzyConv(DomainLayer):
     """
 
     allows_autocast = True
+    _halos: tuple[int, ...] = ()  # the nodes that the convolution reads beyond each end, along periodic axes
 
     def __init__(
         self,
@@ -60,22 +73,31 @@ class FuzzyConv(DomainLayer):
         hidden: int | None = None,
         order: int = 2,
         bounds: Bounds | None = None,
+        periodic: bool | Sequence[bool] = False,
+        mixer: Literal["conv", "fourier"] = "conv",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         require_choice(dim, "dim", (1, 2, 3))
         require_choice(order, "order", ORDERS)
+        require_choice(mixer, "mixer", ("conv", "fourier"))
+        flags = as_flags(periodic, "periodic", dim)
         counts = tuple(nodes) if isinstance(nodes, Sequence) else (nodes,) * dim
         if len(counts) != dim or as_count(kernel_size, "kernel_size") % 2 == 0:
             raise ValueError(f"nodes must be one number or {dim}, and kernel_size odd; got {nodes} and {kernel_size}")
         self.channels = as_count(in_channels, "in_channels")
         self.nodes = tuple(as_count(count, "nodes", order) for count in counts)
-        self.direct = _Direct(self.channels, self.nodes, order, as_box(bounds, dim))
+        self.direct = _Direct(self.channels, self.nodes, order, as_box(bounds, dim), flags)
+        if mixer == "conv":
+            self._halos = tuple(wraps * (kernel_size // 2) * (1 if hidden is None else 2) for wraps in flags)
 
         def convolution(inputs: int, outputs: int) -> nn.Module:
-            kind = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[dim - 1]
-            return kind(inputs, outputs, kernel_size, padding=kernel_size // 2, device=device, dtype=dtype)
+            if mixer == "fourier":
+                return FourierMixer(inputs, outputs, self.nodes, flags, device, dtype)
+            kind: Any = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[dim - 1]
+            padding = tuple(0 if wraps else kernel_size // 2 for wraps in flags)
+            return kind(inputs, outputs, kernel_size, padding=padding, device=device, dtype=dtype)
 
         self.conv = (
             convolution(in_channels, out_channels)
@@ -84,7 +106,8 @@ class FuzzyConv(DomainLayer):
         )
 
     def extra_repr(self) -> str:
-        return f"nodes={self.nodes}"
+        wraps = f", periodic={self.direct.periodic}" if any(self.direct.periodic) else ""
+        return f"nodes={self.nodes}, order={self.direct.order}{wraps}"
 
     def forward(self, x: Array | None, domain: DomainLike, target: DomainLike | None = None) -> Tensor:
         """The result on the ``domain``, or on a ``target``: one domain for all shapes, or a batch of as many."""
@@ -119,6 +142,10 @@ class FuzzyConv(DomainLayer):
 
     def _convolved(self, components: Tensor) -> Tensor:
         images = components.reshape(math.prod(components.shape[:-2]), *self.nodes, components.shape[-1])
+        for axis, halo in enumerate(self._halos):
+            if halo:
+                around = torch.arange(-halo, self.nodes[axis] + halo, device=images.device) % self.nodes[axis]
+                images = images.index_select(1 + axis, around)
         mixed = promoted(self.conv, images.movedim(-1, 1)).movedim(1, -1)
         return mixed.reshape(*components.shape[:-1], mixed.shape[-1])
 
@@ -127,18 +154,48 @@ class _Direct(DomainLayer):
     """The components ``F``."""
 
     returns_signal = False
+    _version = 2  # of its state dict
 
-    def __init__(self, channels: int, nodes: tuple[int, ...], order: int, box: Box | None) -> None:
+    def __init__(
+        self, channels: int, nodes: tuple[int, ...], order: int, box: Box | None, periodic: tuple[bool, ...]
+    ) -> None:
         super().__init__()
         self.channels = channels
         self.nodes = nodes
         self.order = order
         self.box = box
+        self.periodic = periodic
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"periodic": (False,) * len(state["nodes"])} | state)  # which release 0.3.0 did not pickle
+
+    def _lattice(self) -> Tensor:
+        """What gives the weights their meaning. It is floating, as programs that average state dicts expect."""
+        return torch.tensor([self.order, *self.nodes, *self.periodic], dtype=torch.float32, device="cpu")
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        destination[prefix + "lattice"] = self._lattice()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Version 1 has no record, and is taken on trust."""
+        stored, own = state.pop(prefix + "lattice", None), self._lattice()
+        if stored is not None and not stored.is_meta and stored.round().tolist() != own.to(stored.dtype).tolist():
+            raise RuntimeError(
+                f"the weights at {prefix.removesuffix('direct.')!r} are for {_described(stored)}, but this layer has "
+                f"{_described(own)}; build it with the same"
+            )
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def memberships(self, domain: Domain, like: Tensor, weighs: bool = True) -> Memberships:
-        return on_lattice(domain, self.nodes, self.order, self.box, working_dtype(like.dtype), weighs)
+        return on_lattice(domain, self.nodes, self.order, self.box, self.periodic, working_dtype(like.dtype), weighs)
 
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
         with self.full_precision(x.device):
             components = self.memberships(domain, x).direct(x)
         return components.unflatten(-2, (-1, math.prod(self.nodes))) if domain.is_batch else components
+
+
+def _described(lattice: Tensor) -> str:
+    order, *by_axis = lattice.round().long().flatten().tolist()
+    nodes, flags = by_axis[: len(by_axis) // 2], by_axis[len(by_axis) // 2 :]
+    return f"nodes={tuple(nodes)}, order={order} and periodic={tuple(map(bool, flags))}"
