@@ -77,8 +77,15 @@ void edge_pattern(Array edges, Array crow, Array col, Array slots);
 // The same for the edges from each point to its k distinct neighbours, near (n, k).
 void table_pattern(Array near, Array crow, Array col, Array slots);
 // The weights (n, k) and the mass (n) of a cloud's Laplacian, from the squared distances and indices of its neighbours.
-void adaptive_weights(Array squared, Array near, Array dims, Array insides, double decay, int steps, double cap,
-                      Array weights, Array mass);
+// Each neighbour counts `shares` (n, k) times, or once if that is empty.
+void adaptive_weights(Array squared, Array near, Array shares, Array dims, Array insides, double decay, int steps,
+                      double cap, Array weights, Array mass);
+// The plane through each of the float64 points (n, 3) that fits its neighbours near (n, k), none of which is itself.
+void fit_planes(Array points, Array near, Array softening, Array numbers, int peers, Array normals, Array thickness,
+                Array steepest);
+// out (n, 3) gets those normals with signs that agree along the surface.
+void orient_normals(Array points, Array near, Array softening, Array numbers, Array unsigned_normals, Array thickness,
+                    Array hints, double inertia, Array out);
 // The values of D - A on a pattern from edge_pattern.
 void laplacian_values(Array crow, Array col, Array slots, Array weights, Array values);
 // out (b, h', w', c) = x (b, h, w, c) times one CSR matrix down its rows, and another across them.

@@ -53,6 +53,8 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(knn_from_products);
   EXPOSE(knn_pattern);
   EXPOSE(adaptive_weights);
+  EXPOSE(fit_planes);
+  EXPOSE(orient_normals);
   EXPOSE(laplacian_values);
   EXPOSE(separable);
   EXPOSE(edge_pattern);

@@ -7,8 +7,8 @@
 
 namespace ft {
 
-void adaptive_weights(Array squared, Array near, Array dims, Array insides, double decay, int steps, double cap,
-                      Array weights, Array mass) {
+void adaptive_weights(Array squared, Array near, Array shares, Array dims, Array insides, double decay, int steps,
+                      double cap, Array weights, Array mass) {
   const Size n = near.shape[0], k = near.shape[1];
   with_type(squared, [&](auto zero) {
     using T = decltype(zero);
@@ -28,6 +28,7 @@ void adaptive_weights(Array squared, Array near, Array dims, Array insides, doub
       for (Size j = 0; j < k; j += kLanes<T>) {
         const Size count = std::min<Size>(kLanes<T>, k - j);
         store(own + j, power_of_two(load(s + j, count) * (T(-decay * kLog2e) / reach)), count);
+        if (shares.shape[0]) store(own + j, load(own + j, count) * load(shares.as<T>() + i * k + j, count), count);
         total += load(own + j, count);
       }
       integrals[i] = (dim == 2 ? width : std::pow(width, dim / 2)) * insides.as<T>()[i];

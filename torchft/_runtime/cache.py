@@ -41,7 +41,7 @@ TRACED = (
     "torch.jit.trace would freeze an operator that depends on the traced arguments; "
     "keep the geometry and the filter out of the arguments, or use torch.compile"
 )
-_VERSION = 2  # of a pickled cache. Raise it when a record that caches hold is changed.
+_VERSION = 3  # of a pickled cache. Raise it when a record that caches hold is changed.
 _ORDINARY = Tensor, torch.nn.Parameter
 compare_bytes = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
 compare_bytes.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t

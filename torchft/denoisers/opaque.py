@@ -122,7 +122,7 @@ def _denoise(y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Doma
 
 
 def _described(domain: Domain) -> tuple[str, list[int], list[float], list[Tensor | None]]:
-    """Its kind, its whole and its real numbers, and its points, indices, weights and mass."""
+    """Its kind, its whole and its real numbers, and its points, indices, weights or normals, and mass."""
     if isinstance(domain, Grid):
         return "grid", list(domain.shape), list(domain.spacing), [None] * 4
     if isinstance(domain, Mesh):
@@ -130,7 +130,7 @@ def _described(domain: Domain) -> tuple[str, list[int], list[float], list[Tensor
     if isinstance(domain, TetMesh):
         return "solid", [len(domain)], [1.0], [domain.points, domain.cells, None, domain.given_mass]
     if isinstance(domain, PointCloud):
-        return "cloud", [domain.k, domain.dim or 0], [1.0], [domain.points, None, None, domain.given_mass]
+        return "cloud", [domain.k, domain.dim or 0], [1.0], [domain.points, None, domain.normals, domain.given_mass]
     matrix, mass = domain.assemble()
     edges = torch.stack([matrix.rows(), matrix.col])
     return "graph", [len(domain)], [1.0], [domain.points, edges, (-matrix.values).relu(), mass]
@@ -147,7 +147,7 @@ def _rebuilt(
     if kind == "solid":
         return TetMesh(points, index, mass=mass)
     if kind == "cloud":
-        return PointCloud(points, sizes[0], sizes[1] or None, mass=mass)
+        return PointCloud(points, sizes[0], sizes[1] or None, mass=mass, normals=weights)
     return Graph.from_edges(index, weights, sizes[0], mass=mass, points=points)
 
 

@@ -236,6 +236,14 @@ class Domain:
         """Normals ``(n, 3)`` of any length, if the domain knows its own."""
         return None
 
+    def outer_normals(self, guess: Tensor) -> Tensor | None:
+        """Normals ``(n, 3)`` that agree along a cloud's surface and point out of it; None if the ``guess`` will do."""
+        guesses = guess.split([len(member) for member in self.members]) if self.members else ()
+        found = [member.outer_normals(own) for member, own in zip(self.members, guesses, strict=True)]
+        if all(own is None for own in found):
+            return None
+        return torch.cat([given if own is None else own for own, given in zip(found, guesses, strict=True)])
+
     def shape_offsets(self) -> tuple[int, ...]:
         """Where each shape of a batch begins, and where the last ends."""
         return 0, len(self)

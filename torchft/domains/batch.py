@@ -10,9 +10,10 @@ from torch import Tensor
 from torchft._checks import require_finite
 from torchft.domains.base import Domain
 from torchft.domains.cloud import NOT_FINITE, PointCloud
-from torchft.domains.cloud_weights import adaptive_stiffness, heat_stiffness, neighborhoods
+from torchft.domains.cloud_weights import adaptive_stiffness, heat_stiffness
 from torchft.domains.graph import Graph
 from torchft.domains.mesh import Mesh
+from torchft.domains.neighborhoods import Neighborhoods, neighborhoods
 from torchft.domains.tetrahedra import TetMesh
 from torchft.domains.transport import send_packed
 from torchft.ops.sparse import Csr, require_room
@@ -180,19 +181,23 @@ class Batch(Domain):
         if is_heat and len(counts) == 1 and 0 not in counts and (points := self._points) is not None:
             matrix = heat_stiffness(points, self._starts, counts.pop(), options["t"], self._cache)
             return matrix, points.new_ones(len(self))
-        if not options and (joined := self._of_clouds()):
-            return joined
+        if not options and (links := self._neighborhoods()) is not None:
+            return adaptive_stiffness(self.points, links)
         matrices, masses = zip(*(member.assemble(**options) for member in self.members), strict=True)
         return block_diagonal(matrices), torch.cat(masses)
 
     def are_like_clouds(self) -> bool:
         """Whether its members are plain clouds with the same settings, whose operators are built in the same calls."""
         members = self.lasting_members()
-        if not all(type(member) is PointCloud and member.given_mass is None for member in members):
+        if not all(type(member) is PointCloud and len(member.named_tensors()) == 1 for member in members):
             return False
         return len({(member.defining_settings(), member.points.shape[1]) for member in members}) == 1
 
-    def _of_clouds(self) -> tuple[Csr, Tensor] | None:
+    def outer_normals(self, guess: Tensor) -> Tensor | None:
+        links = self._neighborhoods()
+        return super().outer_normals(guess) if links is None else links.outer_normals(self.points, guess)
+
+    def _neighborhoods(self) -> Neighborhoods | None:
         """None unless they can be assembled together. Members that keep their own links are spared the search."""
         first = self.members[0]
         if not isinstance(first, PointCloud) or not self.are_like_clouds() or min(map(len, self.members)) <= first.k:
@@ -202,8 +207,7 @@ class Batch(Domain):
             return None
         points = self.points
         require_finite(points, NOT_FINITE)
-        links = self._cache.constant(key, [points], lambda: neighborhoods(points, first.k, first.dim, self._starts))
-        return None if links is None else adaptive_stiffness(points, links)
+        return self._cache.constant(key, [points], lambda: neighborhoods(points, first.k, first.dim, self._starts))
 
     def _masses(self) -> Tensor:
         """Those of graphs, which are 1 unless they are given."""

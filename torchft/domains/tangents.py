@@ -23,6 +23,7 @@ _SHORT = 0.1  # of the mean squared length of a point's edges
 _CLEAR_GAP = 1e-3  # between the two least eigenvalues, over the greatest, for their formula to be exact enough
 _SHEET = 0.1  # of the mean edge: in a thinner cloud, every point has neighbours on both faces
 _OFF_CENTRE = 1e-3  # of a cloud's size: far above the rounding of a normal in float32
+_SAME_PLANE = 0.9  # a cosine. A normal is replaced only by one that is much further off.
 _RIDGE = 1e-6  # keeps the fit regular where all edges lie along one line
 
 
@@ -31,7 +32,8 @@ def tangent_gradient(x: Array, domain: DomainLike) -> tuple[Tensor, Tensor]:
     """The derivatives of a signal along two perpendicular axes of each point's tangent plane.
 
     They are fitted over the neighbours by least squares. The axes are arbitrary within the plane, and the second is the
-    normal times the first. A mesh's normals follow its faces, and a cloud's point away from its centre.
+    normal times the first. A mesh's normals follow its faces, and a cloud's are given, or point out of it. Where
+    a cloud's sheets crowd so that no plane fits, the normal is estimated from those around it, and passes no gradient.
 
     Args:
         x: ``(..., n, channels)``.
@@ -150,7 +152,7 @@ def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
 def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tensor]) -> tuple[Tensor, Tensor]:
     """Two orthonormal vectors ``(n, 3)`` across each normal."""
     if (own := domain.vertex_normals()) is not None:
-        normals = _unit(own)
+        normals = _unit(own.double())
     else:
         scales = reciprocal(_dot(edges, edges))
         sums = {
@@ -161,14 +163,27 @@ def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tens
         padding = domain.padding() or EvenPadding(1, len(points), points.device)
         clouds, spacings = (padding.pad(own.detach()) for own in (points, spacings[:, None]))
         outward = padding.unpad(_outward(clouds, spacings, padding.real))
-        normals = _flattest(covariance.view(-1, 3, 3), outward)
+        normals = _turned_outward(domain, _flattest(covariance.view(-1, 3, 3), outward), outward)
     helper = torch.nn.functional.one_hot(normals.abs().argmin(1), 3).double()
     along = _unit(torch.linalg.cross(normals, helper))
     return along, torch.linalg.cross(normals, along)
 
 
+def _turned_outward(domain: Domain, normals: Tensor, outward: Tensor) -> Tensor:
+    """A normal that only changes its sign keeps its gradient."""
+
+    def find() -> Tensor | None:
+        return domain.outer_normals(detach(normals) * detach(outward).norm(dim=1, keepdim=True))
+
+    outer = domain.cached_constant("outer normals", find)
+    if outer is None:
+        return normals
+    cosines = (normals * _unit(outer)).sum(1, keepdim=True)
+    return torch.where(cosines.abs() > _SAME_PLANE, cosines.sign() * normals, _unit(outer))
+
+
 def _outward(clouds: Tensor, spacings: Tensor, is_real: Tensor) -> Tensor:
-    """For padded ``clouds (b, n, 3)``, vectors on the side that the normals take: away from each cloud's centre.
+    """For padded ``clouds (b, n, 3)``, a guess of the side that the normals take: away from each cloud's centre.
 
     In a plane through the centre, rounding would choose the side. So the centre is moved off along the thinnest axis:
     a little, or far if the whole cloud is a sheet that is thinner than the ``spacings (b, n, 1)`` of its points.

@@ -82,7 +82,7 @@ class _Archive(Document):
             *_FACES,
             *(_TETRAHEDRA * isinstance(self.domain, TetMesh)),
             _NOTES,
-            *(("edges", "weights") * (_NOTES in self.arrays)),
+            *(("edges", "weights", "normals") * (_NOTES in self.arrays)),
         }
         return [f"the array {key!r}" for key in self.arrays if key not in used]
 
@@ -144,7 +144,9 @@ def _rebuild(found: dict[str, Any], arrays: Fields) -> Domain:
         return Mesh(points, arrays["faces"], mass=mass)
     if found["kind"] == "solid":
         return TetMesh(points, arrays["tetrahedra"], mass=mass)
-    return PointCloud(points, found["k"], found["dim"], mass=mass)
+    return PointCloud(
+        points, found["k"], found["dim"], mass=mass, normals=arrays["normals"] if found.get("normals") else None
+    )
 
 
 def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
@@ -163,6 +165,8 @@ def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
         found["kind"], parts["tetrahedra"] = "solid", domain.cells
     elif isinstance(domain, PointCloud):
         found |= {"kind": "cloud", "k": domain.k, "dim": domain.dim}
+        if domain.normals is not None:
+            found["normals"], parts["normals"] = True, domain.normals
     else:
         raise ValueError(f"a {type(domain).__name__} cannot be saved; save a mesh, a cloud, a graph or a grid")
     taken = [_NOTES, "points", "mass", "faces", "edges", "weights", "file", "allow_pickle", *parts]

@@ -17,6 +17,7 @@ from torchft._files import atomic
 from torchft._runtime.modes import requires_grad
 from torchft.domains.base import Domain
 from torchft.domains.batch import Batch
+from torchft.domains.cloud import PointCloud
 from torchft.domains.reading import batch
 from torchft.domains.tangents import gradient_operators
 from torchft.spectral.pairs import Pairs, kept_pairs, lowest_pairs
@@ -32,6 +33,7 @@ _EITHER = (
     "the values at {key!r} could be for each point or for the whole shape, and are joined as the first; "
     "say which with collate(items, per_point=[{key!r}]) or per_shape=[{key!r}]"
 )
+_SAME = 1e-3  # far above the rounding of another processor
 _ARRAYS = ("values", "vectors", "mass")
 
 
@@ -46,7 +48,7 @@ def precompute(
         domain: A domain or a batch.
         k: The number of eigenpairs, as the layers have it.
         cache: A directory for the eigenpairs, with one file for each shape, named by its contents and settings. A file
-            that is damaged is computed and written again.
+            that is damaged, or has a cloud as an earlier release misread it, is computed and written again.
         ratio: Builds ``ft.hierarchy(domain, ratio)`` first.
 
     Returns:
@@ -113,7 +115,22 @@ def _read(path: Path, domain: Domain, k: int) -> tuple[Tensor, ...] | None:
     except (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, MemoryError, zipfile.BadZipFile):
         return None
     whole = vectors.shape[:-1] == mass.shape[:-1] and vectors.shape[-1] == values.shape[-1] <= k
-    return (values, vectors, mass) if whole and all(part.isfinite().all() for part in (values, vectors, mass)) else None
+    if not whole or not all(part.isfinite().all() for part in (values, vectors, mass)):
+        return None
+    return (
+        None
+        if isinstance(domain, PointCloud) and not _belong(values, vectors, mass, domain)
+        else (values, vectors, mass)
+    )
+
+
+def _belong(values: Tensor, vectors: Tensor, mass: Tensor, cloud: PointCloud) -> bool:
+    """Whether they are the pairs of the cloud as it is linked now. An earlier release may have read it otherwise."""
+    stiffness, own = cloud.assemble()
+    if mass.numel() != len(own) or not torch.allclose(mass.flatten().to(own), own, rtol=_SAME, atol=0):
+        return False
+    energies = (vectors.double() * stiffness.matmul(vectors.double())).sum(0)  # φᵀ L φ = λ, which a given mass needs
+    return torch.allclose(energies, values.double(), rtol=_SAME, atol=_SAME * float(values.mean()))
 
 
 def collate(items: Sequence[Item], *, per_point: Collection[Key] = (), per_shape: Collection[Key] = ()) -> Item:

@@ -19,7 +19,7 @@ class GradientFeatures(DomainLayer):
     Args:
         channels: The number of channels, in and out.
         rotation: Whether ``A`` also turns gradients about the normal. That tells left from right, and so needs
-            consistent normals: a mesh's follow its faces, and a cloud's point away from its centre.
+            consistent normals: a mesh's follow its faces, and a cloud's are given, or point out of it.
         device: Where its parameters are made.
         dtype: Their type.
 

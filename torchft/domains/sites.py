@@ -1,0 +1,64 @@
+"""The sites of a cloud: its distinct points. Those that differ by rounding alone are copies of one."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchft.ops.neighbors import nearest
+
+_ROUNDINGS = 4  # units in the last place, as a few operations leave
+_TINY = 1e-4  # of a usual neighbourhood. Far from the origin, true neighbours may be as near as rounding allows.
+
+
+class Sites(NamedTuple):
+    leader: Tensor  # (n,): the first copy of each point
+    leaders: Tensor  # (sites,): those first copies
+    starts: list[int]  # of each shape among the sites
+    squared: Tensor  # (sites, k): the distances to the nearest other sites. A small shape's are padded with infinity.
+    near: Tensor  # (sites, k)
+
+
+def for_each_site(values: Tensor, starts: Sequence[int]) -> Tensor:
+    """From one value for each shape."""
+    sizes = torch.tensor(starts, device=values.device).diff()
+    return values.repeat_interleave(sizes, output_size=starts[-1])
+
+
+def sizes_of_shapes(starts: Sequence[int]) -> list[int]:
+    return [last - first for first, last in itertools.pairwise(starts)]
+
+
+def find_sites(points: Tensor, offsets: Sequence[int], k: int) -> Sites:
+    """A crowd of copies may hide another from the search, so it is repeated until it finds none."""
+    leader = leaders = torch.arange(len(points), device=points.device)
+    sites, starts = points, list(offsets)
+    while True:
+        squared, near = nearest(sites, starts, max(1, min(k, max(sizes_of_shapes(starts)) - 1)))
+        first = _first_copies(sites, squared, near, starts)
+        if first is None:
+            return Sites(leader, leaders, starts, squared, near)
+        leader = leaders[first][torch.searchsorted(leaders, leader)]
+        leaders = leaders[first == torch.arange(len(first), device=first.device)]
+        sites = points[leaders]
+        starts = torch.searchsorted(leaders, leaders.new_tensor(offsets)).tolist()
+
+
+def _first_copies(points: Tensor, squared: Tensor, near: Tensor, starts: Sequence[int]) -> Tensor | None:
+    """None if each point is its own. Coordinates may have been computed in float32, whatever their type is now."""
+    rounding = _ROUNDINGS * torch.finfo(points.dtype if points.shape[1] == 1 else torch.float32).eps
+    if squared[:, 0].min().sqrt() > 4 * rounding * points.abs().max():
+        return None
+    radii = squared.nan_to_num(posinf=0).amax(1).sqrt()
+    usual = for_each_site(torch.stack([own.median() for own in radii.split(sizes_of_shapes(starts))]), starts)
+    within = torch.minimum(rounding * (points.abs().amax(1) + usual), _TINY * usual).square()
+    rows = (squared[:, 0] <= within).nonzero()[:, 0]
+    copies = torch.where(squared[rows] <= within[rows, None], near[rows], rows[:, None]).amin(1)
+    if not (copies < rows).any():
+        return None
+    first = torch.arange(len(points), device=points.device).index_put_((rows,), torch.minimum(copies, rows))
+    while not torch.equal(first[first], first):
+        first = first[first]
+    return first
