@@ -80,7 +80,7 @@ def _by_mask(known: Tensor, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]
 
 def fill(x: Tensor, domain: Domain, known: Tensor) -> Tensor:
     x = torch.where(known, x, 0)
-    if isinstance(domain, Grid) and len(domain.shape) > 1 and not any(domain.periods()):
+    if isinstance(domain, Grid) and len(domain.shape) > 1 and not any(domain.axis_periods()):
         return _widen(x, domain, known)
     columns = as_columns(x)
     for mask, group in _by_mask(known, x.shape):

@@ -214,7 +214,7 @@ class Domain:
         """What defines its Laplacian, if that is a grid's."""
         return None
 
-    def periods(self) -> tuple[float, ...]:
+    def axis_periods(self) -> tuple[float, ...]:
         """The period of each coordinate, or 0 for one that does not wrap. It may be empty if none does."""
         return self._periods
 
@@ -457,7 +457,7 @@ class Points(Domain):
 
 
 def require_open(domain: Domain, purpose: str) -> None:
-    if any(domain.periods()):
+    if any(domain.axis_periods()):
         raise ValueError(
             f"{purpose} cannot wrap round a periodic grid. Give it the grid without periodic=, if its ends may be "
             "treated as open. ft.laplacian(grid), filters, partitions and FuzzyConv do wrap"

@@ -102,8 +102,8 @@ class Batch(Domain):
     def measure(self) -> Tensor:
         return torch.cat([part.mass for part in self._parts()])
 
-    def periods(self) -> tuple[float, ...]:
-        periods = [part.periods() for part in self._parts()]
+    def axis_periods(self) -> tuple[float, ...]:
+        periods = [part.axis_periods() for part in self._parts()]
         if not any(map(any, periods)):
             return ()
         if len(set(periods)) > 1:

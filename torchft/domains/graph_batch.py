@@ -41,7 +41,7 @@ class GraphBatch(Batch):
             for values in (self._graph.given_mass, self._points)
         )
         graphs = map(Graph.of_checked, local, weights[order].split(counts), sizes, points, masses)
-        return tuple([graph.with_periods(self.periods()) for graph in graphs])
+        return tuple([graph.with_periods(self.axis_periods()) for graph in graphs])
 
     def lasting_members(self) -> tuple[Domain, ...]:
         return ()

@@ -54,19 +54,21 @@ class Grid(Domain):
         vars(self).update({"periodic": (False,) * len(state["shape"])} | state)  # which release 0.3.0 did not pickle
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, periodic={self.periodic})" if any(self.periods()) else super().__repr__()
+        return (
+            f"{super().__repr__()[:-1]}, periodic={self.periodic})" if any(self.axis_periods()) else super().__repr__()
+        )
 
-    def periods(self) -> tuple[float, ...]:
+    def axis_periods(self) -> tuple[float, ...]:
         flags = as_flags(self.periodic, "periodic", len(self.shape))  # a user may have set it since
         return tuple([size * step * wraps for size, step, wraps in zip(self.shape, self.spacing, flags, strict=True)])
 
     def defining_settings(self) -> tuple[Hashable, ...]:
         settings = tuple(self.shape), tuple(self.spacing)
-        return (*settings, self.periods()) if any(self.periods()) else settings  # as stored spectra are named
+        return (*settings, self.axis_periods()) if any(self.axis_periods()) else settings  # as stored spectra are named
 
     def grid_weights(self) -> GridWeights | None:
         is_plain = type(self).assemble is Grid.assemble and type(self).mass is Grid.mass
-        periodic = tuple([period > 0 for period in self.periods()]) if any(self.periods()) else ()
+        periodic = tuple([period > 0 for period in self.axis_periods()]) if any(self.axis_periods()) else ()
         weights = tuple([step**-2 for step in self.spacing])
         return GridWeights(tuple(self.shape), weights, periodic) if is_plain else None
 
@@ -90,7 +92,7 @@ class Grid(Domain):
     def assemble(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
         index = torch.arange(len(self), dtype=torch.int32, device=self.device).view(self.shape)
-        edges = [_edges_along(index, axis, bool(period)) for axis, period in enumerate(self.periods())]
+        edges = [_edges_along(index, axis, bool(period)) for axis, period in enumerate(self.axis_periods())]
         weights = [
             self._kind.new_full((len(along),), step**-2) for along, step in zip(edges, self.spacing, strict=True)
         ]

@@ -120,8 +120,8 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
         return values.index_select(0, rows)
 
     edges = [axis.index_select(0, pattern.col) - at_edges(axis) for axis in points.mT.contiguous()]
-    if any(domain.periods()):
-        edges = list(shortest(torch.stack(edges, 1), domain.periods()).unbind(1))
+    if any(domain.axis_periods()):
+        edges = list(shortest(torch.stack(edges, 1), domain.axis_periods()).unbind(1))
     if len(edges) == 3:
         frames = _tangent_axes(domain, points, pattern, edges)
         edges = [_dot(edges, [at_edges(part) for part in axis.mT.contiguous()]) for axis in frames]

@@ -154,8 +154,8 @@ def write(file: BinaryIO, domain: Domain, fields: Fields) -> None:
     parts = {} if isinstance(domain, Grid) else {"points": domain.points, "mass": domain.given_mass}
     if isinstance(domain, Grid):
         found |= {"kind": "grid", "spacing": domain.spacing, "dtype": str(domain.dtype).removeprefix("torch.")}
-        if any(domain.periods()):
-            found["periodic"] = [period > 0 for period in domain.periods()]
+        if any(domain.axis_periods()):
+            found["periodic"] = [period > 0 for period in domain.axis_periods()]
     elif isinstance(domain, Graph):
         found["kind"] = "graph"
         parts["edges"], parts["weights"] = domain.listed_edges()

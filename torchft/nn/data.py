@@ -98,7 +98,7 @@ def _write(path: Path, found: Pairs) -> None:
 def _digest(domain: Domain, k: int) -> str:
     settings = [getattr(domain, name, None) for name in ("k", "dim", "spacing")]
     digest = hashlib.sha256(repr((type(domain).__name__, domain.shape, domain.shape_offsets(), k, settings)).encode())
-    if not domain.is_built_in or any(domain.periods()):  # settings that the line above does not know of
+    if not domain.is_built_in or any(domain.axis_periods()):  # settings that the line above does not know of
         digest.update(repr(domain.defining_settings()).encode())
     for tensor in domain.defining_tensors():
         digest.update(repr((str(tensor.dtype), tuple(tensor.shape))).encode())

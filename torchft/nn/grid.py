@@ -78,7 +78,7 @@ class _OnGrid(nn.Module):
         dtype = working_dtype(like.dtype) if self.degree < 2 else torch.float64
 
         def prepare(device: torch.device) -> Memberships:
-            links = self.partition.links_on_pixels(size, self._periods(size), device)
+            links = self.partition.links_on_pixels(size, device, self._periods(size))
             return Memberships.of(links, self.degree, dtype).weighed()
 
         keep = self._guard(self.partition.cache_inputs, on_any_device=True)

@@ -101,7 +101,7 @@ class Partition(Covering):
     def require_wrapping(self) -> None:
         """Raises if it cannot lie along a periodic axis."""
 
-    def reach(self) -> int | None:
+    def _reach(self) -> int | None:
         """The most nodes on either side of a point that cover it, if that is known."""
         return None
 
@@ -127,7 +127,7 @@ class Partition(Covering):
         if not period:
             return Cover(*self.memberships(x.clamp(nodes[0], nodes[-1]), nodes))
         # The nodes are repeated beyond both ends, and each copy stands for its original.
-        beyond = self.reach() or count + 4
+        beyond = self._reach() or count + 4
         numbers = torch.arange(-beyond, count + beyond + 1, device=x.device)
         repeated = nodes[numbers % count] + period * (numbers // count).to(nodes.dtype)
         index, weights = self.memberships(nodes[0] + (x - nodes[0]).remainder(period), repeated)
@@ -150,22 +150,23 @@ class Partition(Covering):
         return points.shape[-1]
 
     def node_shape_on(self, domain: Domain) -> tuple[int, ...]:
-        return self.node_counts(domain.extents(), domain.periods())
+        return self.node_counts(domain.extents(), domain.axis_periods())
 
     def nodes_on(self, domain: Domain) -> Tensor:
         return _lattice(self._nodes_by_axis(domain)).view(*self.node_shape_on(domain), -1).to(domain.dtype)
 
     def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
         nodes = self._nodes_by_axis(domain)
-        periods = domain.periods() or (0.0,) * len(nodes)
+        periods = domain.axis_periods() or (0.0,) * len(nodes)
         axes = samples.grid_axes()
         if axes is not None:
             return self._separable(axes, nodes, periods)
         return [self._tensor_product(samples.points.double(), nodes, periods)]
 
-    def links_on_pixels(self, size: Sequence[int], periods: Sequence[float], device: torch.device) -> list[Link]:
+    def links_on_pixels(self, size: Sequence[int], device: torch.device, periods: Sequence[float] = ()) -> list[Link]:
         """The links on a grid of that size with a spacing of 1."""
         axes = [torch.arange(length, dtype=torch.float64, device=device) for length in size]
+        periods = periods or [0.0] * len(size)
         counts = self.node_counts([length - 1 for length in size], periods)
         return self._separable(axes, self._place(axes, counts, periods), periods)
 
@@ -175,7 +176,7 @@ class Partition(Covering):
 
     def _nodes_by_axis(self, domain: Domain) -> list[Tensor]:
         samples = domain.grid_axes() or list(domain.points.double().unbind(1))
-        return self._place(samples, self.node_shape_on(domain), domain.periods() or (0.0,) * len(samples))
+        return self._place(samples, self.node_shape_on(domain), domain.axis_periods() or (0.0,) * len(samples))
 
     def _separable(self, axes: Sequence[Tensor], nodes: Sequence[Tensor], periods: Sequence[float]) -> list[Link]:
         return [

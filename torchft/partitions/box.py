@@ -101,7 +101,7 @@ def check_periods(domain: Domain, box: Box | None, periodic: tuple[bool, ...]) -
 
 
 def _check_grid(grid: Grid, box: Box | None, periodic: tuple[bool, ...]) -> None:
-    for period, side, wraps in zip(grid.periods(), _sides(box, len(periodic)), periodic, strict=True):
+    for period, side, wraps in zip(grid.axis_periods(), _sides(box, len(periodic)), periodic, strict=True):
         if period and not wraps:
             warnings.warn(_LEFT_OPEN, stacklevel=2)
         elif period and not _has_no_units(grid, box) and abs(period / side - 1) > _ROUNDED:

@@ -71,7 +71,7 @@ def _built(partition: Covering, domain: Domain) -> Domain:
     kind = GraphStack if domain.is_stack else Graph
     graph = kind.from_edges(edges, weights.to(domain.dtype), offsets[-1], mass=summed(mass), points=points)
     graph.shape = shape
-    graph = graph.with_periods(domain.periods())
+    graph = graph.with_periods(domain.axis_periods())
     coarse = GraphBatch(graph, offsets) if domain.is_batch and not domain.is_stack else graph
 
     potential, free = domain.row_potential(), domain.free_points()

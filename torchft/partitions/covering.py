@@ -119,9 +119,9 @@ class Sampled(Covering):
 
         sums = summed(torch.nn.functional.pad(points, (1, 0), value=1.0))
         means = sums[:, 1:] * reciprocal(sums[:, :1])
-        if not any(domain.periods()):
+        if not any(domain.axis_periods()):
             return means
-        by_axis = zip(points.split(1, 1), means.split(1, 1), domain.periods(), strict=True)
+        by_axis = zip(points.split(1, 1), means.split(1, 1), domain.axis_periods(), strict=True)
         return torch.cat(
             [circular_mean(along, period, summed) if period else mean for along, mean, period in by_axis], 1
         )
@@ -129,7 +129,7 @@ class Sampled(Covering):
     def links_on(self, domain: Domain, samples: Domain, degree: int) -> list[Link]:
         matrix = self.matrix_on(domain)
         if degree:
-            return [Link(matrix, domain.points.double(), self.centres_on(domain, matrix), domain.periods())]
+            return [Link(matrix, domain.points.double(), self.centres_on(domain, matrix), domain.axis_periods())]
         nowhere = torch.zeros(1, 1, dtype=torch.float64, device=domain.device)
         return [Link(matrix, nowhere.expand(len(domain), 1), nowhere.expand(self.node_offsets_on(domain)[-1], 1))]
 

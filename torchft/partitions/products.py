@@ -42,7 +42,7 @@ class Triangular(Partition):
         tensor([[0.7500, 0.2500]])
     """
 
-    def reach(self) -> int:
+    def _reach(self) -> int:
         return 1
 
     def _rise(self, fraction: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ class BSpline(Partition):
         self.degree = as_count(degree, "degree")
         self.clamped = bool(clamped)
 
-    def reach(self) -> int:
+    def _reach(self) -> int:
         return 2 * self.degree + 2  # so that the knots that clamping changes are out of reach too
 
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
@@ -210,7 +210,7 @@ class Shepard(Partition):
 
     def axes_on(self, domain: Domain, degree: int) -> int:
         axes = super().axes_on(domain, degree)
-        if any(domain.periods()):
+        if any(domain.axis_periods()):
             self.require_wrapping()
         if not self.is_separable() and self._given_nodes()[0].shape[1] != axes:
             raise ValueError(f"nodes must have {axes} coordinates, as the domain has")

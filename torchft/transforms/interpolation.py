@@ -75,7 +75,7 @@ class Interpolation(Transform):
 
     def _weights(self, samples: Tensor, points: Tensor) -> Csr:
         """One block for each set of ``samples (sets, n, d)`` and ``points (sets, m, d)``."""
-        count, periods = self.neighbors or 1, self.held_domain().periods()
+        count, periods = self.neighbors or 1, self.held_domain().axis_periods()
 
         def search() -> Tensor:
             pairs = enumerate(zip(detach(samples), detach(points), strict=True))
