@@ -84,6 +84,7 @@ def cases():
         "denoise_op": (opaque, described, 0),
         "denoise_op_backward": (opaque, [rand(1, 40, 1), 0, *described], None),
         "nearest": (neighbors, [rand(12, 3), [0, 4, 12], 5], None),
+        "nearest_in_box": (neighbors, [rand(12, 2), rand(5, 2), 3, torch.tensor([1.0, 0.0])], None),
         "nearest_in_sets": (neighbors, [rand(2, 12, 3), 5], None),
         "modes_of_clouds": (pairs, [rand(2, 30, 3), 4, True], None),
         "gradients_of_clouds": (tangents, [rand(2, 30, 3), 16], None),

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchft.domains.sites import for_each_site
+from torchft.domains.sites import for_each_site, sizes_of_shapes
 from torchft.linalg.basics import eigenvalues_of_three
 
 _WIDE = 0.35  # of a neighbourhood's greatest width, from which another direction counts as a dimension
 _SAMPLED = 2000  # neighbourhoods of a cloud, from which its dimension is judged
 _SAMPLED_QUADRICS = 128
 _LEAST_NEIGHBORS = 12  # that can test a quadric, which takes eight
+_FEWEST_PATCHES = 2  # neighbourhoods' worth of sites: in a smaller cloud they all hold much the same points
 _SOLID = 0.012  # the upper quartile of the roughness: 0.004 on FAUST's people, and over 0.02 in the smallest solids
 _UNKNOWN = 0.006  # the roughness that is assumed without enough neighbours: noise of a quarter of the spacing
 
@@ -40,7 +41,9 @@ def dimensions(sites: Tensor, near: Tensor, starts: Sequence[int], is_loose: Ten
         has_enough = torch.stack([4 * own.isfinite().sum() >= len(own) for own in linked])
         usual = torch.where(has_enough, torch.stack([own.nanmedian() for own in linked]), usual)
     if sites.shape[1] == 3 and near.shape[1] >= _LEAST_NEIGHBORS and (usual == 3).any():
-        usual = torch.where((usual == 3) & (_roughness(sites, near, starts, 0.75) < _SOLID), 2, usual)
+        can_tell = usual.new_tensor(sizes_of_shapes(starts)) >= _FEWEST_PATCHES * near.shape[1]
+        is_thin = can_tell & (_roughness(sites, near, starts, 0.75) < _SOLID)
+        usual = torch.where((usual == 3) & is_thin, 2, usual)
     return for_each_site(usual.clamp(min=1), starts)
 
 

@@ -154,7 +154,6 @@ class _Direct(DomainLayer):
     """The components ``F``."""
 
     returns_signal = False
-    _version = 2  # of its state dict
 
     def __init__(
         self, channels: int, nodes: tuple[int, ...], order: int, box: Box | None, periodic: tuple[bool, ...]
@@ -177,7 +176,7 @@ class _Direct(DomainLayer):
         destination[prefix + "lattice"] = self._lattice()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Version 1 has no record, and is taken on trust."""
+        """Release 0.3.0 stored no record, and is taken on trust."""
         stored, own = state.pop(prefix + "lattice", None), self._lattice()
         if stored is not None and not stored.is_meta and stored.round().tolist() != own.to(stored.dtype).tolist():
             raise RuntimeError(

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft.linalg.basics import reciprocal
 from torchft.ops.backend import host_backend
 from torchft.ops.eigh import small_eigh
 from torchft.ops.entries import greatest, take, totals
@@ -32,6 +31,10 @@ class _Tuning(NamedTuple):
 TUNING = _Tuning()
 
 
+def _over(x: Tensor) -> Tensor:
+    return torch.where(x > 0, 1 / x, 0)
+
+
 class Planes(NamedTuple):
     """Those through each point that best fit its nearest neighbours."""
 
@@ -47,8 +50,8 @@ def _steps(points: Tensor, near: Tensor, softening: Tensor) -> tuple[Tensor, Ten
     mean = squared.mean(1, keepdim=True)
     softened = squared + softening[:, None] * mean
     return (
-        steps * reciprocal(softened).sqrt()[..., None],
-        mean * reciprocal(softened + TUNING.core * mean),
+        steps * _over(softened).sqrt()[..., None],
+        mean * _over(softened + TUNING.core * mean),
         mean.sqrt()[:, 0],
     )
 
@@ -82,12 +85,12 @@ def orient(points: Tensor, near: Tensor, softening: Tensor, planes: Planes, hint
         native("orient_normals", points, near, softening, points.new_tensor(TUNING), *planes[:2], hints, inertia, out)
         return out
     directions, closeness, units = _steps(points, near, softening)
-    weights = closeness * reciprocal(closeness.mean(1, keepdim=True))
+    weights = closeness * _over(closeness.mean(1, keepdim=True))
     votes = weights * _votes(planes, near, directions)
     normals = planes.normals * _signs(points, near, planes.normals, hints, units, votes, weights)[:, None]
     others = normals[near]
     field = (others - 3 * directions * (directions * others).sum(2, keepdim=True)).mean(1) + inertia * normals
-    return field * reciprocal(field.norm(dim=1, keepdim=True))
+    return field * _over(field.norm(dim=1, keepdim=True))
 
 
 def _votes(planes: Planes, near: Tensor, directions: Tensor) -> Tensor:
@@ -137,7 +140,7 @@ def _signs(
 
 def _volumes(fixed: Tensor, signed: Tensor) -> Tensor:
     """``Σ a n · (p − centre)``, from each patch's sums of ``a (1, unit, p)`` and of ``a (n, n · p, n · hint)``."""
-    return signed[:, 3] - (signed[:, :3] * fixed[:, 2:]).sum(1) * reciprocal(fixed[:, 0])
+    return signed[:, 3] - (signed[:, :3] * fixed[:, 2:]).sum(1) * _over(fixed[:, 0])
 
 
 def _closure(fixed: Tensor, signed: Tensor) -> Tensor:
@@ -145,8 +148,8 @@ def _closure(fixed: Tensor, signed: Tensor) -> Tensor:
 
     Where two parts pass through each other, the votes along the crossing cannot tell the inside from a cavity.
     """
-    openness = signed[:, :3].norm(dim=1) * reciprocal(fixed[:, 0])
-    return torch.tanh(_volumes(fixed, signed) * reciprocal(TUNING.depth * fixed[:, 1])) * (1 - openness).relu() ** 3
+    openness = signed[:, :3].norm(dim=1) * _over(fixed[:, 0])
+    return torch.tanh(_volumes(fixed, signed) * _over(TUNING.depth * fixed[:, 1])) * (1 - openness).relu() ** 3
 
 
 def _next_round(turn: int, surest: float) -> tuple[int, float]:
