@@ -172,10 +172,10 @@ def test_a_state_dict_is_refused_by_another_lattice(other):
         return torch.nn.ModuleDict({"layer": ft.nn.FuzzyConv(1, 1, nodes, **options)})
 
     state = make().state_dict()
-    with pytest.raises(RuntimeError, match=r"'layer.' are for nodes=\(4, 4\), order=2 and periodic=\(False, False\)"):
+    with pytest.raises(RuntimeError, match=r"for a lattice with nodes=\(4, 4\), order=2 and periodic=\(False, False\)"):
         make(**other).load_state_dict(dict(state))
     make(bounds=(0, 2)).load_state_dict({name: ((tensor + tensor) / 2).half() for name, tensor in state.items()})
-    make(**other).load_state_dict({name: tensor for name, tensor in state.items() if "lattice" not in name})
+    make(**other).load_state_dict({name: tensor for name, tensor in state.items() if "extra" not in name})
 
 
 def test_the_fourier_operator_is_cast_copied_compiled_and_reset(device):

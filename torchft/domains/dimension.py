@@ -12,9 +12,10 @@ from torchft.linalg.basics import eigenvalues_of_three
 _WIDE = 0.35  # of a neighbourhood's greatest width, from which another direction counts as a dimension
 _SAMPLED = 2000  # neighbourhoods of a cloud, from which its dimension is judged
 _SAMPLED_QUADRICS = 128
-_LEAST_NEIGHBORS = 12  # that can test a quadric, which takes eight
-_FEWEST_PATCHES = 2  # neighbourhoods' worth of sites: in a smaller cloud they all hold much the same points
-_SOLID = 0.012  # the upper quartile of the roughness: 0.004 on FAUST's people, and over 0.02 in the smallest solids
+_LEAST_NEIGHBORS = 16  # that can test a quadric. It takes eight, and on a lattice one passes through twelve.
+# The upper quartile of the roughness is 0.004 on FAUST's people, and 0.013 on people of 750 points. In a solid it is
+# over 0.029, unless that holds so few neighbourhoods that all are at its boundary. The bound then shrinks.
+_SOLID, _FEW_PATCHES = 0.025, 8
 _UNKNOWN = 0.006  # the roughness that is assumed without enough neighbours: noise of a quarter of the spacing
 
 
@@ -41,8 +42,8 @@ def dimensions(sites: Tensor, near: Tensor, starts: Sequence[int], is_loose: Ten
         has_enough = torch.stack([4 * own.isfinite().sum() >= len(own) for own in linked])
         usual = torch.where(has_enough, torch.stack([own.nanmedian() for own in linked]), usual)
     if sites.shape[1] == 3 and near.shape[1] >= _LEAST_NEIGHBORS and (usual == 3).any():
-        can_tell = usual.new_tensor(sizes_of_shapes(starts)) >= _FEWEST_PATCHES * near.shape[1]
-        is_thin = can_tell & (_roughness(sites, near, starts, 0.75) < _SOLID)
+        patches = usual.new_tensor(sizes_of_shapes(starts)) / near.shape[1]
+        is_thin = _roughness(sites, near, starts, 0.75) < _SOLID * (patches / _FEW_PATCHES).clamp(max=1)
         usual = torch.where((usual == 3) & is_thin, 2, usual)
     return for_each_site(usual.clamp(min=1), starts)
 

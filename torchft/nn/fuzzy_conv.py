@@ -168,21 +168,20 @@ class _Direct(DomainLayer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"periodic": (False,) * len(state["nodes"])} | state)  # which release 0.3.0 did not pickle
 
-    def _lattice(self) -> Tensor:
+    def get_extra_state(self) -> Tensor:
         """What gives the weights their meaning. It is floating, as programs that average state dicts expect."""
         return torch.tensor([self.order, *self.nodes, *self.periodic], dtype=torch.float32, device="cpu")
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        destination[prefix + "lattice"] = self._lattice()
+    def set_extra_state(self, state: Tensor) -> None:
+        own = self.get_extra_state()
+        if not state.is_meta and state.round().tolist() != own.to(state.dtype).tolist():
+            raise RuntimeError(
+                f"the state dict is for a lattice with {_described(state)}, but this one has {_described(own)}; "
+                "build the layer or the model with the same"
+            )
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Release 0.3.0 stored no record, and is taken on trust."""
-        stored, own = state.pop(prefix + "lattice", None), self._lattice()
-        if stored is not None and not stored.is_meta and stored.round().tolist() != own.to(stored.dtype).tolist():
-            raise RuntimeError(
-                f"the weights at {prefix.removesuffix('direct.')!r} are for {_described(stored)}, but this layer has "
-                f"{_described(own)}; build it with the same"
-            )
+        state.setdefault(prefix + "_extra_state", self.get_extra_state())  # release 0.3.0 stored no record
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def memberships(self, domain: Domain, like: Tensor, weighs: bool = True) -> Memberships:
