@@ -184,6 +184,9 @@ def test_the_fourier_operator_is_cast_copied_compiled_and_reset(device):
     expected = model(x, grid)
     close(copy.deepcopy(model).double()(x, grid), expected, 1e-5)
     close(copy.deepcopy(model).bfloat16()(x.bfloat16(), grid).float(), expected, 0.05)
+    flat = torch.nn.functional.pad(torch.nn.utils.parameters_to_vector(model.parameters()), (1, 0))
+    torch.nn.utils.vector_to_parameters(flat[1:], model.parameters())
+    close(model(x, grid), expected, 1e-6)
     assert model(x[:0], grid).shape == (0, 8, 6, 1)
     if device == "cpu":
         close(torch.compile(model, fullgraph=True, backend="aot_eager")(x, grid), expected, 1e-5)

@@ -50,7 +50,8 @@ class FourierMixer(nn.Module):
         axes = tuple(range(len(nodes)))
         by_node = components.to(dtype).movedim((0, 1), (-2, -1))
         spectrum = torch.fft.rfftn(by_node, self.sizes, axes)
-        mixed = spectrum.contiguous() @ torch.view_as_complex(self.weight.to(dtype))
+        pairs = self.weight.to(dtype).clone(memory_format=torch.contiguous_format)  # a view may begin at an odd place
+        mixed = spectrum.contiguous() @ torch.view_as_complex(pairs)
         padded = torch.fft.irfftn(mixed, self.sizes, axes)
         out = padded[tuple(slice(m) for m in nodes)] + self.bias
         return out.movedim((-2, -1), (0, 1)).to(components.dtype)
