@@ -47,13 +47,12 @@ class Standardised(torch.nn.Module):
         return self.model((x - self.inputs[1]) / self.inputs[0], *domains) * self.outputs[0] + self.outputs[1]
 
 
-def train(x, y, steps):
-    grid = ft.Grid(x.shape[1:-1])
-    model = Standardised(ft.models.FuzzyOperator(1, y.shape[-1], len(grid.shape)), x, y)
+def train(x, y, steps, operator, rate=0.005, batch=8):
+    grid, model = ft.Grid(x.shape[1:-1]), Standardised(operator, x, y)
     optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.1, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.005, steps, pct_start=0.1)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, steps, pct_start=0.1)
     for _ in range(steps):
-        chosen = torch.randint(len(x), (8,))
+        chosen = torch.randint(len(x), (batch,))
         optimiser.zero_grad()
         relative_error(model(x[chosen], grid), y[chosen]).backward()
         optimiser.step()
@@ -90,7 +89,8 @@ if __name__ == "__main__":
         tests = {"the same grid": darcy.on_grid(unseen, 16), "a finer grid": darcy.on_grid(unseen, 64)}
     else:
         training, tests = read(options.data)
-    model = train(*training, options.steps).requires_grad_(False)
+    operator = ft.models.FuzzyOperator(1, training[1].shape[-1], training[0].ndim - 2)
+    model = train(*training, options.steps, operator).requires_grad_(False)
 
     for name, (x, y) in tests.items():
         print(f"{name}: relative error {relative_error(model(x, ft.Grid(x.shape[1:-1])), y):.3f}")

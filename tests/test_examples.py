@@ -25,6 +25,8 @@ EXAMPLES = {
     "gaussian_process": (2, False, lambda first, second, error: error < 10),
     "classify_nodes": (12, False, lambda *scores: scores[-1] > 70),
     "learn_operator": (150, False, lambda *errors: max(errors) < 0.35),
+    "periodic_flow": (150, False, lambda step, half, last: max(step, half) < 0.15 and last < 0.6),
+    "poisson": (120, False, lambda error: error < 0.15),
     "paper_figures": (None, True, lambda *_: True),
 }
 
