@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 from bench import (  # noqa: F401  (they register their rows)
+    clouds,
     data,
     families,
     files,
@@ -34,6 +35,7 @@ from bench.measure import FIGURES, RACES, limits, peak, threads, timed, verdict
 from torchft.ops.backend import backend
 
 SLOW = ("classify", "segment", "nodes", "photographs", "small_darcy", "burgers", "large_darcy", "plates")
+SLOW += ("navier_stokes", "poisson_residual", "cloud_regions")
 PEERS = ("torch", "scipy", "pykeops", "finufft", "pykdtree", "opencv-contrib-python-headless", "scikit-image", "libigl")
 LONG = 3.0  # seconds, from which a peer runs only once at each number of threads
 

@@ -35,7 +35,8 @@ def rows(report):
         [
             "`neuraloperator`'s FNO",
             "`ft.models.FuzzyOperator`, also on meshes and clouds",
-            f"In equal time the error on Darcy flow is {errors('small_darcy')}, and on Burgers {errors('burgers')}.",
+            f"In equal time the error on Darcy flow is {errors('small_darcy')}, on Burgers {errors('burgers')}, and on "
+            f"periodic Navier–Stokes {errors('navier_stokes')}.",
         ],
         [
             "SciPy's `eigsh`",

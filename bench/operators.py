@@ -15,7 +15,7 @@ import torch
 import torchft as ft
 from bench import data
 from bench.measure import Figure, figures, peak, timed
-from examples import darcy
+from examples import darcy, flows, periodic_flow, poisson
 from examples.learn_operator import Standardised, read, relative_error, uneven_mesh
 
 BUDGET = float(os.environ.get("TORCHFT_BUDGET", 1))
@@ -82,15 +82,14 @@ def error_of(model, x, y):
     return relative_error(model(x, ft.Grid(x.shape[1:-1])), y).item()
 
 
-def over_seeds(training, tests, seconds, ours, theirs):
-    """For each test, our mean error and the peer's."""
-    errors = np.zeros((2, 3, len(tests)))
-    for side, (make, *settings) in enumerate((ours, theirs)):
-        for seed in range(3):
+def over_seeds(training, scores, seconds, ours, theirs):
+    """For each of the errors that ``scores(model)`` gives, our mean and the peer's."""
+    errors = [[], []]
+    for seed in range(3):
+        for side, (make, *settings) in zip(errors, (ours, theirs), strict=True):
             torch.manual_seed(seed)
-            model = on_grids(make, *training, seconds, *settings)
-            errors[side, seed] = [error_of(model, *pair) for pair in tests.values()]
-    return dict(zip(tests, errors.mean(1).T, strict=True))
+            side.append(scores(on_grids(make, *training, seconds, *settings)))
+    return np.mean(errors, 1).T
 
 
 def both(title, own, peer, most):
@@ -102,17 +101,68 @@ def both(title, own, peer, most):
 def small_darcy():
     if path := data.public("operators/darcy.npz"):
         ours = functools.partial(ft.models.FuzzyOperator, 1, 1), 0.005, 0.1
-        found = over_seeds(*read(path), 40, ours, (functools.partial(Fno, 1, 2, 8, 24), 0.005, 0.1))
-        yield from both(f"Darcy at 16² after {40 * BUDGET:.0f} s (FNO)", *found["test16"], 1)
-        yield from both("Those models at 32², which neither has seen", *found["test32"], 0.7)
+        training, tests = read(path)
+        theirs = functools.partial(Fno, 1, 2, 8, 24), 0.005, 0.1
+        same, finer = over_seeds(
+            training, lambda model: [error_of(model, *tests[f"test{n}"]) for n in (16, 32)], 40, ours, theirs
+        )
+        yield from both(f"Darcy at 16² after {40 * BUDGET:.0f} s (FNO)", *same, 1)
+        yield from both("Those models at 32², which neither has seen", *finer, 0.7)
+
+
+def upsampled(x, size):
+    """Periodic series ``(pairs, n, 1)`` of an even length, by Fourier's series."""
+    spectrum = torch.fft.rfft(x, dim=1, norm="forward")
+    spectrum[:, -1] /= 2
+    return torch.fft.irfft(spectrum, size, dim=1, norm="forward")
 
 
 @figures
 def burgers():
     if path := data.public("operators/burgers.npz"):
-        ours = functools.partial(ft.models.FuzzyOperator, 1, 17, 1, nodes=(17, 9, 5, 17)), 0.005, 0.01
-        found = over_seeds(*read(path), 15, ours, (functools.partial(Fno, 17, 1, 16, 32), 0.005, 0.01))
-        yield from both(f"Burgers after {15 * BUDGET:.0f} s (FNO)", *found["test"], None)
+        training, tests = read(path)
+        x, y = tests["test"]
+
+        def scores(model):
+            return error_of(model, x, y), relative_error(model(upsampled(x, 64), ft.Grid(64))[:, ::4], y).item()
+
+        options = {"nodes": (16,) * 4, "order": 4, "periodic": True, "mixer": "fourier"}
+        ours = functools.partial(ft.models.FuzzyOperator, 1, 17, 1, **options), 0.01, 0.01, 16
+        same, finer = over_seeds(training, scores, 15, ours, (functools.partial(Fno, 17, 1, 16, 32), 0.01, 0.01, 8))
+        yield from both(f"Burgers at 16 points after {15 * BUDGET:.0f} s (FNO)", *same, 1)
+        yield from both("Those models at 64 points, which neither has seen", *finer, 1)
+
+
+@figures
+def navier_stokes():
+    """200 flows train. FNO cannot take scattered points."""
+    training, unseen = periodic_flow.pairs(flows.generate(200, 11, seed=1)), flows.generate(50, 11, seed=2)
+    x, y = periodic_flow.pairs(unseen)
+    points, given, truth = periodic_flow.on_random_half(x, y)
+
+    def scores(model):
+        last = relative_error(periodic_flow.rolled_out(model, unseen[:, 0], 10), unseen[:, 10]).item()
+        half = math.nan if isinstance(model.model, Fno) else relative_error(model(given, points), truth).item()
+        return error_of(model, x, y), last, half
+
+    theirs = functools.partial(Fno, 1, 2, 16, 16), 0.02, 0.01, 8
+    step, last, half = over_seeds(training, scores, 40, (periodic_flow.operator, 0.02, 0.01, 8), theirs)
+    yield from both(f"A step of generated periodic Navier–Stokes at 32² after {40 * BUDGET:.0f} s (FNO)", *step, 1)
+    yield from both("Those models after ten steps", *last, 1)
+    yield Figure(
+        "The model of the flow on a random half of the points: error over the grid's", half[0] / step[0], most=2
+    )
+
+
+@figures
+def poisson_residual():
+    for mixer in ("conv", "fourier"):
+        errors = []
+        for seed in range(3):
+            torch.manual_seed(seed)
+            errors.append(poisson.error(poisson.train(250, mixer), torch.randn(50, 4)))
+        title = f'Poisson\'s equation from its residual alone, 250 steps, `mixer="{mixer}"`: relative error'
+        yield Figure(title, np.mean(errors), most=0.05)
 
 
 @figures
