@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft.linalg.cells import roots_of
 from torchft.ops.neighbors import nearest
 
 _ROUNDINGS = 4  # units in the last place, as a few operations leave
@@ -58,7 +59,5 @@ def _first_copies(points: Tensor, squared: Tensor, near: Tensor, starts: Sequenc
     copies = torch.where(squared[rows] <= within[rows, None], near[rows], rows[:, None]).amin(1)
     if not (copies < rows).any():
         return None
-    first = torch.arange(len(points), device=points.device).index_put_((rows,), torch.minimum(copies, rows))
-    while not torch.equal(first[first], first):
-        first = first[first]
-    return first
+    own = torch.arange(len(points), device=points.device)
+    return roots_of(own.index_put_((rows,), torch.minimum(copies, rows)))

@@ -95,13 +95,13 @@ def pieces_of(links: Csr) -> Tensor:
     while len(downward := (ends > others).nonzero()[:, 0]):
         higher, lower = take(ends, downward), take(others, downward)
         root.scatter_reduce_(0, higher.long(), lower, "amin")
-        root = _jumped(root)
+        root = roots_of(root)
         higher, lower = take(root, higher), take(root, lower)
         ends, others = torch.maximum(higher, lower), torch.minimum(higher, lower)
     return take((root == own).cumsum(0, dtype=torch.int32) - 1, root)
 
 
-def _jumped(root: Tensor) -> Tensor:
+def roots_of(root: Tensor) -> Tensor:
     """Each point's furthest ancestor. A check waits for the device, so several jumps lie between two."""
     while True:
         for _ in range(_JUMPS):

@@ -65,13 +65,12 @@ def _on_grid(
     cover = Cover(torch.zeros_like(ones, dtype=torch.long), ones)
     for places, size, (origin, step), wraps in zip(queries.unbind(1), shape, axes, periodic, strict=True):
         steps = ((places.remainder(1) if wraps else places) - origin) / step
-        along = _cubic if is_smooth and size > 2 else _linear
-        index, weights = along(steps[:, None], size, wraps)
+        index, weights = _cubic(steps[:, None], size, wraps) if is_smooth and size > 2 else _linear(steps[:, None])
         cover = cover.times(Cover(index % size if wraps else index.clamp(0, size - 1), weights), size)
     return cover
 
 
-def _linear(steps: Tensor, size: int, wraps: bool) -> Cover:
+def _linear(steps: Tensor) -> Cover:
     """Triangles, whose polynomials are constants."""
     left = steps.detach().floor().long()
     return Cover(torch.cat([left, left + 1], 1), torch.cat([left + 1 - steps, steps - left], 1))

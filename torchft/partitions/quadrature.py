@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft.linalg.basics import reciprocal
+from torchft.ops.entries import take, totals
 from torchft.ops.sparse import Csr
 from torchft.partitions.polynomials import monomials
 
@@ -24,6 +25,7 @@ def with_exact_moments(weights: Csr, offsets: Sequence[Tensor | None], order: in
     ``offsets`` has, for each axis, those ``(n, order)`` of the samples from their nodes, in cells; or None for an axis
     along which nothing is to be corrected.
     """
+    nodes = weights.col.long()
     entries = weights.values.double().view(-1, *[order] * len(offsets))
     axes = [_spread(along, axis, len(offsets)) for axis, along in enumerate(offsets) if along is not None]
 
@@ -32,10 +34,10 @@ def with_exact_moments(weights: Csr, offsets: Sequence[Tensor | None], order: in
         return math.prod(factors[1:], start=factors[0])
 
     def by_node(values: Tensor) -> Tensor:
-        return values.new_zeros(weights.width).index_add(0, weights.col, values.flatten())
+        return totals(nodes, values.flatten(), weights.width)
 
     def at_entries(values: Tensor) -> Tensor:
-        return values.index_select(0, weights.col).view(entries.shape)
+        return take(values, nodes).view(entries.shape)
 
     shares = entries * at_entries(reciprocal(by_node(entries)))
     moments = {powers: by_node(shares * monomial(powers)) for powers in monomials(len(axes), 2 * (order - 1))}
