@@ -32,7 +32,7 @@ class Neighborhoods(NamedTuple):
 
     def outer_normals(self, points: Tensor, guess: Tensor) -> Tensor | None:
         """As ``Domain.outer_normals``."""
-        if self.dims is None:
+        if self.dims is None or not (self.dims == 2).any():
             return None
         sites, is_surface = detach(points)[self.leaders], self.dims == 2
         has_cuts = torch.zeros_like(is_surface) if self.shares is None else (self.shares == 0).any(1)
@@ -85,7 +85,7 @@ def _table(
         near, strides = widened(sites, squared, near, starts, is_loose, curves[1])
         squared = torch.where(strides[:, None] > 1, (sites[near] - sites[:, None]).square().sum(2), squared)
         shares = strides[:, None].expand_as(squared).contiguous()
-    if sites.shape[1] == 3 and dim in (None, 2):
+    if sites.shape[1] == 3 and (dims == 2).any():
         is_kept = links_along(sites, near, starts, dims == 2, normals)
         if is_kept is not None:
             shares = is_kept.to(sites.dtype) if shares is None else shares * is_kept

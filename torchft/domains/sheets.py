@@ -23,8 +23,8 @@ _STEEP = 0.45  # the sine from which a step leaves a smooth plane: an arc betwee
 _STEEP_BY_NOISE = 100.0  # times the roughness, which is added to its square
 # Cosines between normals: of parallel planes; of two that surely share a sheet; of a plane that was fitted to just one.
 _PARALLEL, _BENT, _ALIKE = 0.9, 0.3, 0.7
-# The sites, over √n, that show a shape to have sheets: before its normals are oriented, and after. Two balls that touch
-# have at least 0.1 and 1.2 at any density. Sharp edges and noise have under 0.25 of the second kind.
+# The sites, over √n, that show sheets in a shape: before its normals are oriented, and after. Two touching balls of
+# 2,000 points mostly have over 0.2 and 1.2. A CAD part and a noisy sphere have under 0.25 of the second kind.
 _STACKED, _OPPOSED = 0.1, 0.5
 _OPEN = 0.25  # the length of its mean normal from which a surface is not closed; a hemisphere's is 0.5
 _FEWEST_LINKS = 3

@@ -26,8 +26,8 @@ _PIECES = {order: spline_pieces(order) for order in ORDERS}
 _FAINT = 0.02  # of the mass that a typical node gets: one with less fades to zero
 
 
-def _stencil(places: Tensor, nodes: int, wraps: bool, order: int) -> tuple[Cover, Tensor]:
-    """Along one axis: the nodes ``(n, order)`` of places ``(n,)`` with the memberships, and the offsets in cells."""
+def _stencil(places: Tensor, nodes: int, wraps: bool, order: int) -> tuple[Cover, Tensor | None]:
+    """Along one axis: the nodes ``(n, order)`` of places ``(n,)``, and if it wraps the offsets from them in cells."""
     if wraps:
         steps = places.remainder(1) * nodes - (order - 2) / 2
         first = steps.detach().floor().int()
@@ -39,7 +39,9 @@ def _stencil(places: Tensor, nodes: int, wraps: bool, order: int) -> tuple[Cover
     ahead = torch.arange(order, dtype=torch.int32, device=places.device)
     index = first[:, None] + ahead
     memberships = horner(places.new_tensor(_PIECES[order]), within)
-    return Cover(index % nodes if wraps else index, memberships), within + ((order - 2) / 2 - ahead)
+    if not wraps:
+        return Cover(index, memberships), None
+    return Cover(index % nodes, memberships), within + ((order - 2) / 2 - ahead)
 
 
 @per_domain("lattice")
@@ -73,7 +75,7 @@ def on_lattice(
     memberships.weighed(mass, lambda totals: _faded(totals, math.prod(nodes)))
     if any(periodic) and not is_separable:
         assert isinstance(memberships.weighted, Sparse)
-        offsets = [along if wraps else None for (_, along), wraps in zip(stencils, periodic, strict=True)]
+        offsets = [along for _, along in stencils]
         memberships.weighted = Sparse(_corrected(memberships.weighted.matrix, domain, offsets, order))
     return memberships
 
