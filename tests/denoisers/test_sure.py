@@ -62,3 +62,11 @@ def test_bad_input():
         ft.denoisers.sure(lambda y, *_: y, y / 0, 1.0, grid)
     with pytest.raises(ValueError, match="repeated times"):
         ft.denoisers.sure(lambda y, *_: y, y, None, torch.arange(50.0) // 2)
+
+
+@pytest.mark.parametrize(
+    ("level", "sigma", "dtype"), [(0.8, 0.01, torch.bfloat16), (50, 0.1, torch.float16), (1e5, 0.05, torch.float32)]
+)
+def test_the_step_outlasts_the_rounding_of_the_signal(level, sigma, dtype):
+    y = (level + sigma * torch.randn(20000, 1)).to(dtype)
+    assert abs(ft.denoisers.sure(lambda y, sigma, domain: y, y, sigma, ft.Grid(20000)) / sigma**2 - 1) < 0.05

@@ -22,7 +22,8 @@ from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space
 from torchft.ops.gram import safe_sqrt
 
-_STEP = 0.05  # of the noise: small enough for a derivative, and large enough for float32
+_STEP = 0.05  # of the noise: small enough for a derivative
+_ROUNDINGS = 2.0  # the least step, in units of the rounding of the signal's type
 
 
 def sure(
@@ -77,11 +78,26 @@ def sure(
         deviation = read_sigma(sigma, space, flat, form).expand(-1, *flat.shape[-2:]).reshape(flat.shape)
         z, each = (space.write(part, form) for part in (deviation * (2 * torch.randint_like(flat, 2) - 1), deviation))
 
+    precise = torch.promote_types(noisy.dtype, torch.float32)
+    z = z.to(precise)
+    shifted, step = _perturbed(noisy, z)
     cards = [noisy.device] if noisy.is_cuda else []
     with nullcontext() if is_compiling() else torch.random.fork_rng(cards):
-        perturbed = method(noisy + _STEP * z, each, domain)
-    estimate = checked_result(method(noisy, each, domain), noisy)
-    return ((estimate - noisy).square() + 2 / _STEP * z * (perturbed - estimate) - z.square()).mean()
+        perturbed = method(shifted, each, domain)
+    estimate = checked_result(method(noisy, each, domain), noisy).to(precise)
+    return ((estimate - noisy).square() + 2 / step * z * (perturbed - estimate) - z.square()).mean()
+
+
+def _perturbed(y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """``y + ε z`` in the type of ``y``, for an ``ε`` that outlasts its rounding; and the ``ε`` that is left of it."""
+    fixed, direction = y.detach().to(z.dtype), z.detach()
+    energy = direction.square().sum().clamp(min=torch.finfo(z.dtype).tiny)
+    # The size of the values, where the noise is, over that of the noise.
+    ratio = ((fixed * direction).abs().sum() / energy).nan_to_num(0.0, 0.0)
+    step = (_ROUNDINGS * torch.finfo(y.dtype).eps * ratio).clamp(min=_STEP)
+    shifted = (y + step * z).to(y.dtype)
+    left = ((shifted.detach() - fixed) * direction).sum() / energy
+    return shifted, torch.where(left > 0, left, step)
 
 
 def _probe(y: Tensor, noise: Noise | None, domain: Domain, correlated: bool | None) -> tuple[Tensor, Tensor]:
