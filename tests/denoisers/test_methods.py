@@ -162,3 +162,15 @@ def test_points_without_mass_keep_their_values_and_pull_at_no_others():
     for out in (ft.denoisers.Tikhonov()(y, 0.2, cloud), ft.denoise(y, cloud, method="laplacian", noise=0.2)):
         close(out[~has_mass], y[~has_mass], 1e-6)
         assert (out - clean)[has_mass].norm() < 0.6 * noise[has_mass].norm()
+
+
+def test_the_gradient_of_bm3d_in_the_deviation_of_each_colour():
+    clean = steps(DOMAINS["image"]())[:24, :24, None] * torch.tensor([0.7, 0.4, 0.1])
+    noisy, sigma = clean + 0.1 * torch.randn_like(clean), torch.tensor([0.05, 0.1, 0.15]).double().requires_grad_()
+
+    def loss(sigma):
+        return (denoisers.BM3D()(noisy, sigma, ft.Grid((24, 24))) - clean).square().sum()
+
+    with torch.no_grad():
+        wanted = torch.stack([loss(sigma + step) - loss(sigma - step) for step in 1e-9 * torch.eye(3).double()]) / 2e-9
+    close(torch.autograd.grad(loss(sigma), sigma)[0], wanted, 1e-3)

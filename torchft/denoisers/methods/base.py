@@ -48,7 +48,8 @@ class BuiltIn(Method):
             if (within := WITHIN_DENOISE.get()) and within[0] == (id(self), id(domain), signals.shape):
                 return within[1](signals, deviation)
             rounding = _LEAST_SIGMA * signals.detach().abs().amax(1, keepdim=True) + torch.finfo(flat.dtype).tiny
-            unit = torch.maximum(deviation.detach().amax(1, keepdim=True), rounding)
+            # Colours are mixed in these units, so the result depends on them, and they keep their gradient.
+            unit = torch.maximum(deviation.amax(1, keepdim=True), rounding)
             parts = each_shape(self._alone, domain, signals / unit, (deviation / unit).clamp(min=_LEAST_SHARE), unit)
             return unit * (torch.cat(parts, 1) if domain.members else parts[0])
 
