@@ -14,6 +14,7 @@ from PIL import Image
 import torchft as ft
 from torchft._progress import listening
 from torchft.denoisers.combine import tiles
+from torchft.denoisers.noise import blocks
 
 
 def randn(*shape, seed=0):
@@ -212,3 +213,9 @@ def test_a_large_picture_goes_tile_by_tile(monkeypatch, is_correlated):
     assert gain(out, noisy, clean) > whole - 1.5
     assert float(choice.noise) == pytest.approx(0.03, rel=0.25)
     assert max(np.diff(shares)) < 0.1
+
+
+def test_the_level_stays_positive_where_bins_share_a_brightness():
+    knots, levels = torch.tensor([[0.0, 0.0, 1.0]]), torch.tensor([[1e-3, 5.0, 1e-3]])
+    found = blocks._interpolated(torch.tensor([[-1.0, 0.5, 2.0]]), knots, levels)
+    assert torch.allclose(found, torch.tensor([[1e-3, 2.5005, 1e-3]]))

@@ -229,9 +229,8 @@ def _by_brightness(brightness: Tensor, loudness: Tensor, valid: Tensor) -> tuple
 
 def _interpolated(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     """Linearly between the ascending ``knots (batch, k)``, and level beyond them, at ``x (batch, n)``."""
-    slopes = values.diff(dim=1) / knots.diff(dim=1).clamp(min=1e-6)
-    out = values[:, :1].expand_as(x)
-    for place in range(knots.shape[1] - 1):
-        start, end = knots[:, place, None], knots[:, place + 1, None]
-        out = torch.addcmul(out, slopes[:, place, None], x.clamp(start, end) - start)
-    return out
+    after = torch.searchsorted(knots.detach().cummax(1).values.contiguous(), x.detach().contiguous())
+    before, after = (after - 1).clamp(min=0), after.clamp(max=knots.shape[1] - 1)
+    start, end = knots.gather(1, before), knots.gather(1, after)
+    shares = ((x - start) / (end - start).clamp(min=1e-6)).clamp(0, 1)
+    return (1 - shares) * values.gather(1, before) + shares * values.gather(1, after)  # positive, if those are
