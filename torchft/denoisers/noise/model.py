@@ -16,6 +16,7 @@ from torchft.denoisers.noise import samples
 from torchft.denoisers.noise.correlated import Correlation, Measured
 from torchft.denoisers.noise.field import NORMAL_MAD, TINY, NoiseField
 from torchft.denoisers.noise.levels import estimate_variance
+from torchft.denoisers.noise.outliers import are_events, find_outliers, glaring, replaced
 from torchft.denoisers.noise.photons import shot_noise
 from torchft.denoisers.rotation import Rotation
 from torchft.linalg.basics import median
@@ -64,9 +65,9 @@ def fit_correlated(
     outliers = torch.zeros_like(known)
     if not keep_outliers:
         deviation = torch.maximum(correlation.noise.variance.detach().sqrt(), step).clamp(min=1e-6)
-        outliers = samples.find_outliers(neighbors, x.detach(), extremes, deviation, usable)
-        outliers = outliers & ~samples.are_events(neighbors, x.detach(), outliers, known)
-        x = samples.replaced(neighbors, x, outliers)
+        outliers = find_outliers(neighbors, x.detach(), extremes, deviation, usable)
+        outliers = outliers & ~are_events(neighbors, x.detach(), outliers, known)
+        x = replaced(neighbors, x, outliers)
     return Model(x, outliers, *_extended(neighbors, x, known, usable), *correlation)
 
 
@@ -106,14 +107,14 @@ def fit_white(
         """The variance when those samples are replaced, and whether it varies."""
         if given is not None and is_given.all():
             return given, ~is_given
-        variance, varies = estimate_variance(neighbors, samples.replaced(neighbors, rest, without), usable, step)
+        variance, varies = estimate_variance(neighbors, replaced(neighbors, rest, without), usable, step)
         if photons is not None:
             return torch.where(photons.is_found, photons.variance, variance), varies | photons.is_found
         return variance if given is None else torch.where(is_given, given.nan_to_num(0.0), variance), varies
 
     roughly = torch.maximum(_rough_deviation(neighbors, rest.detach(), usable), step)
-    glaring = samples.glaring(rest.detach(), extremes, roughly)
-    variance, varies = measured(glaring)
+    left_out = glaring(rest.detach(), extremes, roughly)
+    variance, varies = measured(left_out)
     trust = torch.where(is_given, 1, _trust(neighbors, usable & ~is_given, variance))
     outliers = torch.zeros_like(known)
     if not keep_outliers:
@@ -122,12 +123,12 @@ def fit_white(
         deviation = torch.maximum(deviation.detach(), step).clamp(min=1e-6)
         if tones is not None:  # where a tone starts or ends, a part of it is left in the rest
             deviation = torch.maximum(deviation, 0.6 * neighbors.average(tones.detach().square()).sqrt())
-        outliers = samples.find_outliers(neighbors, rest.detach(), extremes, deviation, usable & (trust > 0))
-        outliers = outliers & ~samples.are_events(neighbors, x.detach(), outliers, known)
-        mended = samples.replaced(neighbors, rest, outliers)
+        outliers = find_outliers(neighbors, rest.detach(), extremes, deviation, usable & (trust > 0))
+        outliers = outliers & ~are_events(neighbors, x.detach(), outliers, known)
+        mended = replaced(neighbors, rest, outliers)
         x = mended if tones is None else torch.where(outliers, tones + mended, x)
         # A few more outliers than were left out do not move a robust measure.
-        spoilt = (outliers & ~glaring).sum(1, keepdim=True) > 0.003 * neighbors.size
+        spoilt = (outliers & ~left_out).sum(1, keepdim=True) > 0.003 * neighbors.size
         if spoilt.any():
             again = measured(outliers)
             variance = torch.where(spoilt, again[0], variance)

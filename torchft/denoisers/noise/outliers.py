@@ -1,0 +1,211 @@
+"""Isolated outliers. Samples that stand out are suspects, and are replaced only if the signal cannot explain them.
+
+The multiples of the deviation and the shares here were tuned on `python -m bench harm sensors`, with seeds 0 to 59.
+"""
+
+import torch
+from torch import Tensor
+
+from torchft.denoisers.neighbors.base import Neighborhood
+from torchft.denoisers.noise.samples import Extremes, on_the_floor
+from torchft.linalg.basics import median
+
+_FREQUENT = 0.01  # the share of the samples that stand alone above a floor, from which they are events
+_MOST = 0.4  # of the samples: any more are no outliers
+_SOME = 20  # of stuck samples, at least one in that many is glaring
+_CROWDED = 0.003  # the share of sure outliers from which less sure ones are taken too
+_LIFT = 3.0  # deviations by which a shoulder stands out
+_RARE, _SHOULDER = 0.005, 0.03  # where over that share of the samples do, it needs that share of its peak's height too
+_ALIKE = 1.5  # outliers within this factor of a sample's height, or above it, vouch for it
+_ROUGH = 0.33  # the signal's own steps of this share of that height speak against it
+_NOISY_STEP = 6.0  # deviations of a step, which the noise may have made
+_STEPS = 15.0  # of those steps, which a second outlier outweighs
+_SKEWED = 4.0  # times as many samples stand out on the side of a long tail as on the other
+_GAP = 5.0  # a factor between two successive heights, which a tail hardly has
+
+
+def replaced(neighbors: Neighborhood, x: Tensor, flags: Tensor) -> Tensor:
+    """Gives the flagged samples the median of their neighbours that are not flagged, or else of all."""
+    if not flags.any():
+        return x
+    places = flags.nonzero(as_tuple=True)
+    around = torch.stack([other[places] for other in neighbors.around(x)], 1)
+    spoilt = torch.stack([other[places] for other in neighbors.around(flags)], 1)
+    spoilt = spoilt & ~spoilt.all(1, keepdim=True)
+    ordered = around.masked_fill(spoilt, torch.inf).sort(1).values
+    count = (~spoilt).sum(1, keepdim=True)
+    middle = ordered.gather(1, torch.cat([(count - 1) // 2, count // 2], 1))
+    return x.index_put(places, middle.mean(1))
+
+
+def glaring(x: Tensor, extremes: Extremes, deviation: Tensor) -> Tensor:
+    """Samples that stand out whatever the local noise may be. They are kept from its measurement."""
+    return extremes.excess(x) > 3 * (extremes.high - extremes.low).relu() + 4 * deviation
+
+
+def find_outliers(
+    neighbors: Neighborhood, x: Tensor, extremes: Extremes, deviation: Tensor, eligible: Tensor
+) -> Tensor:
+    """Samples, alone or in pairs, that are far from everything within two steps, in quiet surroundings.
+
+    The tip of a region has its like nearby, and a true peak has shoulders, so both stay. Where many samples fail this
+    test, the signal is known to be spoilt, and a looser one is applied.
+    """
+    suspects = (extremes.excess(x) > 3 * deviation) & eligible
+    if not suspects.any():
+        return suspects
+    rest = replaced(neighbors, x, suspects)
+    top, bottom = _widened(neighbors, *_widened(neighbors, rest, rest))
+    unrest = (top - bottom - 4.5 * deviation).relu()
+    sure = suspects & (torch.maximum(x - top, bottom - x) > 3.5 * deviation + 4 * unrest)
+    if sure.any():
+        top, bottom = _widened(neighbors, top, bottom)
+        sure = sure & (torch.maximum(x - top, bottom - x) >= 2 * deviation)  # the fragment of a region is near its like
+    stuck = _stuck(neighbors, x, extremes, suspects, deviation, eligible)
+    crowded = _are_many(sure, eligible) | _are_many(stuck, eligible)
+    if crowded.any():
+        sure = torch.where(crowded, _loosely(neighbors, x, sure | stuck, deviation, eligible), sure)
+    if sure.any():
+        rest = replaced(neighbors, x, sure)
+        is_signal = _have_shoulders(neighbors, x, rest, sure & ~stuck, deviation)
+        is_signal = is_signal | _are_within_roughness(neighbors, x, rest, sure, deviation)
+        is_signal = is_signal | _end_a_long_tail(neighbors, x, rest, sure)
+        sure = sure & (stuck | ~is_signal)
+    if x.shape[2] > 1:
+        sure = _across_channels(neighbors, x, sure, deviation, eligible)
+    return sure & (sure.sum(1, keepdim=True) <= _MOST * eligible.sum(1, keepdim=True))
+
+
+def _have_shoulders(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor, deviation: Tensor) -> Tensor:
+    """A peak lifts its neighbours above their surroundings, and a spike leaves them alone.
+
+    A narrow peak may lift only one, as noise or a slope would at times. So that is counted over all flagged samples,
+    against how often it happens anywhere: a sign test.
+    """
+    surroundings = neighbors.average(rest)
+    is_up = x > rest
+    around = Extremes.of(neighbors, (x - surroundings) / deviation)
+    raising, lowering = around.high + around.lowest, -around.low - around.highest  # in which a slope cancels
+    lift = torch.where(is_up, raising, lowering)
+    is_rare = _number_above(torch.maximum(raising, lowering), lift) < _RARE * x.shape[1]
+    is_peak = lift > _LIFT + ~is_rare * _SHOULDER * (x - rest).abs() / deviation
+
+    for _ in range(5):
+        surroundings = neighbors.average(surroundings)
+    around = Extremes.of(neighbors, (x - surroundings) / deviation)
+    raised, lowered = around.highest > _LIFT, around.lowest < -_LIFT
+    seen = (torch.where(is_up, raised, lowered) & flags).sum(1, keepdim=True)
+    chances = flags * torch.where(is_up, *(side.to(x.dtype).mean(1, keepdim=True) for side in (raised, lowered)))
+    scatter = ((chances * (1 - chances)).sum(1, keepdim=True) + 0.1).sqrt()
+    are_peaks = (seen > chances.sum(1, keepdim=True) + 4 * scatter) & (2 * seen > flags.sum(1, keepdim=True))
+    return is_peak | are_peaks
+
+
+def _are_within_roughness(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor, deviation: Tensor) -> Tensor:
+    """A signal with steep flanks or jumps also has the odd feature of one sample, which is about as high.
+
+    The number of those scatters by the root of the number of such steps. So ``k`` flagged samples of a height are
+    outliers if ``(k − 1)²`` outweighs that number, and a lone one only if nothing else in the signal comes near it.
+    """
+    heights = (x - rest).abs()
+    around = Extremes.of(neighbors, rest)
+    steps = torch.maximum(around.highest - rest, rest - around.lowest) - _NOISY_STEP * deviation
+    alike = _number_above(heights * flags, heights / _ALIKE)
+    return _number_above(steps, _ROUGH * heights) > _STEPS * (alike - 1) ** 2
+
+
+def _end_a_long_tail(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor) -> Tensor:
+    """Rain, wind and floods are skewed, and their record days only carry on a tail that lesser days have begun.
+
+    Then many samples that are not flagged stand out half as far as the typical flagged one, and on its side alone. The
+    tail ends at the first wide gap among the heights.
+    """
+    offsets = rest - neighbors.average(rest)
+    in_a_tail = torch.zeros_like(flags)
+    for side in (1, -1):
+        own = flags & (side * (x - rest) > 0)
+        if not own.any():
+            continue
+        heights = (side * (x - rest)).masked_fill(~own, torch.nan)
+        half = median(heights, 1, keepdim=True) / 2
+        along, against = ((sign * offsets > half).sum(1, keepdim=True) for sign in (side, -side))
+        is_long = (along > _SKEWED * (against + 2)) & (2 * along > own.sum(1, keepdim=True))
+        if is_long.any():
+            ordered = torch.maximum(heights, 2 * half).sort(1).values
+            end = torch.where(ordered[:, 1:] > _GAP * ordered[:, :-1], ordered[:, :-1], torch.inf).amin(1, keepdim=True)
+            in_a_tail = in_a_tail | (is_long & (heights <= end))
+    return in_a_tail
+
+
+def _number_above(values: Tensor, bounds: Tensor) -> Tensor:
+    """How many of a channel's values exceed each of its bounds."""
+    ordered = values.mT.contiguous().sort(2).values
+    return values.shape[1] - torch.searchsorted(ordered, bounds.mT.contiguous(), right=True).mT
+
+
+def _across_channels(neighbors: Neighborhood, x: Tensor, flags: Tensor, deviation: Tensor, eligible: Tensor) -> Tensor:
+    """A sample that is an outlier in one channel is one in any other in which it stands out; in most, in all."""
+    spoilt = flags.any(2, keepdim=True).expand_as(flags)
+    if not spoilt.any():
+        return flags
+    stands_out = (replaced(neighbors, x, spoilt) - x).abs() > 3 * torch.minimum(deviation, median(deviation, 1, True))
+    in_most = 2 * flags.sum(2, keepdim=True) > x.shape[2]
+    return flags | (spoilt & eligible & (stands_out | in_most))
+
+
+def are_events(neighbors: Neighborhood, x: Tensor, flags: Tensor, known: Tensor) -> Tensor:
+    """Whether the flagged samples are the signal itself: showers in a record of dry days, or photons in the dark.
+
+    They are frequent and of many sizes, and all lie above a level floor. To replace them would take the mean away.
+    """
+    counts = known.sum(1, keepdim=True)
+    has_floor = on_the_floor(x, known).any(1, keepdim=True)
+    if neighbors.has_textures and flags.any():
+        rest = replaced(neighbors, x, flags)
+        lost = (x - rest).mean(1, keepdim=True)
+        has_floor = has_floor | (lost > neighbors.average(rest).std(1, keepdim=True))
+    lesser = flags & (x < x.masked_fill(~flags, -torch.inf).amax(1, keepdim=True))  # stuck samples share one value
+    return has_floor & (lesser.sum(1, keepdim=True) >= (_FREQUENT * counts).clamp(min=2))
+
+
+def _widened(neighbors: Neighborhood, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+    """Bounds that hold one step further."""
+    for higher, lower in zip(neighbors.around(top), neighbors.around(bottom), strict=True):
+        top = torch.maximum(top, higher)
+        bottom = torch.minimum(bottom, lower)
+    return top, bottom
+
+
+def _are_many(flags: Tensor, eligible: Tensor) -> Tensor:
+    counts = flags.sum(1, keepdim=True)
+    return (counts >= 5) & (counts > _CROWDED * eligible.sum(1, keepdim=True))
+
+
+def _stuck(
+    neighbors: Neighborhood, x: Tensor, extremes: Extremes, suspects: Tensor, deviation: Tensor, eligible: Tensor
+) -> Tensor:
+    """Samples that hold the one value that many high suspects share, such as 255, or many low ones, and stand out."""
+    flags = torch.zeros_like(suspects)
+    for side, share in ((suspects & (x > extremes.high), 0.85), (suspects & (x < extremes.low), 0.15)):
+        # Stuck values are extreme, so they fill the outer end of the suspects' range.
+        outer = x.masked_fill(~side, torch.nan).nanquantile(share, 1, keepdim=True, interpolation="nearest")
+        holds_it = (x == outer) & eligible
+        shared = (holds_it & side).sum(1, keepdim=True)
+        common = (shared >= 5) & (5 * shared > side.sum(1, keepdim=True)) & (4 * shared > holds_it.sum(1, keepdim=True))
+        if common.any():
+            # Like peaks share a value too, but each has shoulders. Of samples that stick at random, many have none.
+            abrupt = (holds_it & glaring(x, extremes, deviation)).sum(1, keepdim=True)
+            common = common & (_SOME * abrupt >= shared)
+            flags = flags | (holds_it & common & (neighbors.average(holds_it.to(x.dtype)) < 0.6))
+    return flags & ((replaced(neighbors, x, flags) - x).abs() > 1.5 * deviation)
+
+
+def _loosely(neighbors: Neighborhood, x: Tensor, flags: Tensor, deviation: Tensor, eligible: Tensor) -> Tensor:
+    """Peels clusters of outliers from the outside."""
+    for _ in range(3):
+        rest = replaced(neighbors, x, flags)
+        extremes = Extremes.of(neighbors, rest)
+        top, bottom = _widened(neighbors, extremes.high, extremes.low)
+        unrest = (top - bottom - 2 * deviation).relu()
+        flags = flags | (eligible & (extremes.excess(rest) > 3 * deviation + 1.5 * unrest))
+    return flags
