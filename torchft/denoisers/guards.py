@@ -106,7 +106,13 @@ def dry_days(outcome: Outcome) -> Outcome:
     is_floor = (y.amin(1, keepdim=True) == 0) & (is_zero.sum(1, keepdim=True) > 2 + _DRY * known.sum(1, keepdim=True))
     are_counts = ((y == y.round()) | ~known).all(1, keepdim=True)
     is_dry = is_zero & is_floor & ~are_counts & ~outcome.model.outliers
-    return outcome._replace(values=torch.where(is_dry, outcome.problem.frame.units.scaled(y), outcome.values))
+    if not is_dry.any():
+        return outcome
+    # What smoothing has spread over the dry days goes back to the wet ones around them, so that the total stays.
+    neighbors, floor = outcome.problem.neighbors, outcome.problem.frame.units.scaled(y)
+    wet = neighbors.average((~is_dry).to(y.dtype))
+    spilt = neighbors.average(is_dry * (outcome.values - floor) / wet.clamp(min=1e-3))
+    return outcome._replace(values=torch.where(is_dry, floor, outcome.values + spilt))
 
 
 GUARDS = [few_samples, crowding, noiseless, flat_holes, limits, dry_days]
