@@ -84,6 +84,10 @@ class Neighborhood:
         """Filters that read only the ``usable`` samples."""
         raise NotImplementedError
 
+    def beyond_quadratics(self, x: Tensor) -> Tensor | None:
+        """``(batch, 1, channels)``: a bound on the noise's variance, where ``details`` are not blind to a slope."""
+        return None
+
     def cells(self) -> Tensor:
         """Labels ``(n,)`` from 0 on, of compact areas of one or two hundred samples."""
         raise NotImplementedError

@@ -8,15 +8,19 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import detach
+from torchft._runtime.modes import constants, detach
 from torchft.denoisers.neighbors.base import Detail, Details, Edges, Neighborhood
 from torchft.domains.base import Domain
+from torchft.ops.neighbors import nearest_among
 from torchft.ops.sparse import Csr
 
 NO_MASS = "domain has no point with mass: its faces are all flat, or it has none"
 _NEIGHBORS = 8  # that the high-pass filters read
 _MOST_NEIGHBORS = 24  # in which a sample may find its like
 _CELL = 150  # samples
+_FITTED = {2: 9, 3: 14}  # points in a quadratic fit, by the number of coordinates
+_CENTRES = 2048  # of those fits, at most
+_SLACK = 1.3  # on their variance, so that chance does not make it the least measure
 _WEAK = 0.02  # an edge with less than this share of the typical weight at its ends is none
 
 
@@ -89,12 +93,38 @@ class GraphNeighborhood(Neighborhood):
         coarse = once.square() / norms[0]
         return Details(Detail(fine, far), Detail(coarse, near), Detail(step, near))
 
+    def beyond_quadratics(self, x: Tensor) -> Tensor | None:
+        """Among scattered points a slope passes for noise. A local quadratic takes it out, and the curvature too."""
+        points = self.domain.points
+        if points is None or points.shape[1] not in _FITTED or self.size < self.few_samples[0]:
+            return None
+        near, weights = self.domain.cached("quadratic residuals", lambda: _quadratic_residuals(points))
+        residuals = ((x[:, near] - x[:, near[:, :1]]) * weights.to(x.dtype)[..., None]).sum(2)
+        return _SLACK * residuals.square().mean(1, keepdim=True)
+
     def cells(self) -> Tensor:
         return self._stencils.cells
 
     @property
     def edges(self) -> Edges:
         return self._stencils.edges
+
+
+def _quadratic_residuals(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Some points' neighbours ``(m, k)``, and unit weights that give each one's offset from the quadratic fit."""
+    dim = points.shape[1]
+    with constants():
+        fixed = detach(points)
+        near = nearest_among(fixed, fixed[:: 1 + len(fixed) // _CENTRES].contiguous(), _FITTED[dim]).long()
+    offsets = (points[near] - points[near[:, :1]]).double()
+    offsets = offsets * (offsets.square().mean((1, 2), keepdim=True) + 1e-200).rsqrt()
+    linear = torch.nn.functional.pad(offsets, (1, 0), value=1.0)
+    first, second = torch.triu_indices(dim + 1, dim + 1, device=points.device)
+    design = linear[..., first] * linear[..., second]
+    # (I + D Dᵀ / ε)⁻¹ projects away from the columns of D, even where those depend on each other, as on a surface.
+    identity = torch.eye(near.shape[1], dtype=design.dtype, device=design.device)
+    weights = torch.linalg.solve(identity + 1e5 * design @ design.mT, identity[0].expand(near.shape))
+    return near, weights / weights.norm(dim=1, keepdim=True)
 
 
 def _adjacency(domain: Domain) -> scipy.sparse.csr_array:

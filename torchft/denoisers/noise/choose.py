@@ -59,7 +59,9 @@ def modelled(
 
     def least_residual(y: Tensor) -> Tensor:
         banks.update({own: own.filter_banks(y, neighbors) for own in defaults if isinstance(own, LinearMethod)})
-        return torch.stack([bank.variance for own in banks.values() for bank in own]).amin(0).view(len(y), 1, -1)
+        least = torch.stack([bank.variance for own in banks.values() for bank in own]).amin(0).view(len(y), 1, -1)
+        fitted = neighbors.beyond_quadratics(y)
+        return least if fitted is None else torch.minimum(least, fitted)
 
     signal = neighbors, problem.frame.units.scaled(problem.copies[0]), problem.known, given_variance(problem)
     if spectrum is None:

@@ -23,6 +23,7 @@ _LOG_OF_SQUARES = 1.27  # γ + log 2: how far their mean logarithm lies under ze
 _CHANCE = 10.0  # the variance of a level's logarithm, times the number of samples that measured it
 _LEAST_SPREAD = 0.06  # a variance of the logarithm under this, a deviation that varies by 12%, is not worth modelling
 _TAILS = 1.5  # heavier tails than this in the loud groups come from jumps
+_OFF_THE_LINE = 4.0  # a bin that is louder than that, beside the others, holds the tips of peaks or the rims of jumps
 _BIN, _MOST_BINS = 200, 24
 
 
@@ -127,7 +128,8 @@ def _by_value(pilot: Tensor, labels: Tensor, valid: Tensor, bins: Groups) -> Ten
     weights = weights / weights.sum(1, keepdim=True).clamp(min=1e-30)
     offsets = centres - (weights * centres).sum(1, keepdim=True)
     slope = (weights * offsets * bins.fine).sum(1, keepdim=True) / ((weights * offsets**2).sum(1, keepdim=True) + TINY)
-    own = bins.fine.gather(1, labels)
+    line = (weights * bins.fine).sum(1, keepdim=True) + (slope * offsets).relu()
+    own = torch.minimum(bins.fine, _OFF_THE_LINE * line).gather(1, labels)
     return (own + slope * (pilot - centres.gather(1, labels))).clamp(0.3 * own, 5 * own)
 
 

@@ -18,6 +18,7 @@ from torchft.denoisers.noise.levels import for_few_counts
 _BELOW = 0.53  # the share of the samples that lie under their local mean, from which noise is skewed: at 5 photons
 _WHITE = 1.8  # the most energy in the coarse band over that in the fine one; detail has far more
 _FOLLOWS = 1.5  # how much noisier the brighter half must be, which hot pixels do not make it
+_MISFIT = 2.0  # the mean energy over the line's. It is more where sharp peaks have tilted a level line.
 _STUCK = 0.005  # the share of the samples at the greatest value, from which they are impulses
 _APART = 4  # samples, so that a local mean there shares no noise with a detail here
 
@@ -53,7 +54,8 @@ def shot_noise(neighbors: Neighborhood, x: Tensor, usable: Tensor) -> ShotNoise 
     is_bright = beside > _mean(beside, valid)
     follows = _mean(fine.energy, valid * is_bright) > _FOLLOWS * _mean(fine.energy, valid * ~is_bright)
     at_top = ((x == x.amax(1, keepdim=True)) & usable).sum(1, keepdim=True)
-    is_found = is_skewed & is_white & follows & (gain > 0) & (at_top < 2 + _STUCK * count)
+    fits = _mean(fine.energy / fixed, valid) < _MISFIT
+    is_found = is_skewed & is_white & follows & fits & (gain > 0) & (at_top < 2 + _STUCK * count)
     gain = gain.relu()
     return ShotNoise(for_few_counts(neighbors, variance, gain, evenness=0.0), gain, is_found)
 
