@@ -10,6 +10,7 @@ from torchft.ops.sparse import Csr
 
 Operator = Callable[[Tensor], Tensor]
 _RUN = 2048  # rows
+PROBE_SEED = 0x9E3779B1  # one that no user would draw noise with
 
 
 def seeded_randn(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
@@ -21,8 +22,8 @@ def seeded_randn(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor
 
 
 def probes(rows: int, columns: int, like: Tensor) -> Tensor:
-    """Random signs that must be independent of the data, so their seed is one that no user would draw noise with."""
-    return seeded_randn(rows, columns, like, seed=0x9E3779B1).sign()
+    """Random signs that are independent of the data."""
+    return seeded_randn(rows, columns, like, PROBE_SEED).sign()
 
 
 def reciprocal(x: Tensor) -> Tensor:
