@@ -11,8 +11,9 @@ from torch import Tensor
 from torchft._runtime.cache import per_shape
 from torchft._runtime.modes import constants, detach, full_precision
 from torchft._types import Array
+from torchft.denoisers.gaps import from_other_channels
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.grid import Grid
+from torchft.domains.grid import Grid, is_grid
 from torchft.domains.reading import domain_of
 from torchft.domains.signals import Space
 from torchft.linalg.basics import Operator, as_columns, from_columns, reciprocal
@@ -38,7 +39,8 @@ def inpaint(signal: Array, domain: DomainLike, mask: Array | None = None) -> Ten
     """Fills in missing values.
 
     On an image or a volume, a partition widens until it covers every hole. Elsewhere, and on a periodic grid, the
-    result is a spline in tension: smooth across small holes, and without overshoot across large ones.
+    result is a spline in tension: smooth across small holes, and without overshoot across large ones. A gap in one
+    channel is filled from the others, as far as they predict it.
 
     Args:
         signal: ``(..., *domain_shape, channels)``. Missing values may be anything, NaN too.
@@ -61,7 +63,16 @@ def inpaint(signal: Array, domain: DomainLike, mask: Array | None = None) -> Ten
     if weights is None and not isinstance(signal, np.ma.MaskedArray):
         raise ValueError("inpaint needs a mask, or a masked array")
     with full_precision(x.device):
-        return space.write(x.clone() if weights is None else fill(x, domain, weights > 0), form)
+        if weights is None:
+            return space.write(x.clone(), form)
+        return space.write(jointly(fill(x, domain, weights > 0), domain, weights > 0), form)
+
+
+def jointly(filled: Tensor, domain: Domain, known: Tensor) -> Tensor:
+    """Fills the gaps of single channels again, from the other channels."""
+    return from_other_channels(
+        filled, known, lambda x, seen: fill(x, domain, seen), None if is_grid(domain) else domain
+    )
 
 
 def _by_mask(known: Tensor, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]]:
