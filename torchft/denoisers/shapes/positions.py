@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchft._checks import is_seen_to_fail
 from torchft._runtime.modes import constants, detach, is_batched, requires_grad
+from torchft.denoisers import removed
 from torchft.denoisers.base import EPSILON, Denoised
 from torchft.denoisers.combine.weights import weigh
 from torchft.denoisers.inpaint import fill
@@ -121,7 +122,25 @@ def _denoised(
     else:
         best, dof = _on_mesh(surface, copies, probe, variance, found)
     moves = (best - sites) * (each / variance).clamp(max=1)[:, None]  # points that are known to be better move less
+    if given is None:
+        moves = moves * (1 - _doubt(moves / variance.sqrt(), dof / count, surface))
     return points.index_add(0, members, radius * moves[site_of]), dof, radius * variance.sqrt()
+
+
+def _doubt(moves: Tensor, kept: Tensor, surface: Surface | None) -> Tensor:
+    """``(n or 1, 1)``, where ``moves``, in deviations of the noise, are far larger than it: as a whole, or in one part.
+
+    A spike moves alone, so a part is judged by the move that a vertex's neighbours share.
+    """
+    doubt = removed.is_far_larger(moves.square().mean(), kept).view(1, 1)
+    if surface is not None:
+        is_inner = surface.means.crow.diff()[:, None] > 1
+        shared = surface.means.matmul(surface.means.matmul(moves * is_inner)).square().mean(1, keepdim=True)
+        doubt = torch.maximum(doubt, (2 * surface.means.matmul(removed.is_far_larger(shared, kept))).clamp(max=1))
+    # The share of the change, by its energy.
+    energies = moves.square().sum(1, keepdim=True)
+    removed.warn_of_doubt((doubt * energies).sum() / (energies.sum() + 1e-300), removed.LARGER)
+    return doubt
 
 
 def _along_the_edges(found: quadrics.Survey, roughness: Tensor, bulge: Tensor) -> quadrics.Survey:
