@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_numbers, as_positive, require, require_choice, require_finite
-from torchft._runtime.calls import overflow_is_expected
+from torchft._checks import as_count, as_numbers, as_positive, require, require_choice
 from torchft._runtime.deferred import with_one_wait
 from torchft._runtime.modes import can_break_the_graph, full_precision, in_one_piece, outside_compiler
 from torchft._types import Array, Device
+from torchft.denoisers import measurements
 from torchft.denoisers.angles import on_a_circle
 from torchft.denoisers.base import Candidate, Denoised, Method, Problem
 from torchft.denoisers.combine.blend import Blend
@@ -23,6 +23,7 @@ from torchft.denoisers.methods.lowrank import LowRank, Projection
 from torchft.denoisers.methods.nlm import NonLocalMeans
 from torchft.denoisers.methods.tikhonov import LaplacianFilters
 from torchft.denoisers.neighbors.series import is_ordered
+from torchft.denoisers.noise.counts import anscombe, unbiased_inverse
 from torchft.denoisers.noise.field import NoiseField
 from torchft.denoisers.noise.model import Assumptions
 from torchft.denoisers.noise.value import Level, Noise, read_noise
@@ -89,6 +90,8 @@ class Denoiser(DomainModule):
         correlated: Whether neighbouring samples share their noise, on a series or any grid. None decides from the data.
         keep_outliers: Whether isolated spikes are part of the signal.
         period: That of angles, such as 360. The result lies in the turn that the signal uses.
+        repeat: A second measurement of the signal to come. One that is given to ``forward`` takes its place.
+        counts: Whether the values are whole counts, with Poisson's noise.
         device: Where it and its domain are to be.
         dtype: Their type.
 
@@ -101,6 +104,8 @@ class Denoiser(DomainModule):
     noise: Any
     _may_be_correlated = False  # for a ``Noise`` whose signals differ in that
     period: float | None = None
+    counts = False
+    repeat: Tensor | None
     _methods: Methods | None
 
     def __init__(
@@ -115,6 +120,8 @@ class Denoiser(DomainModule):
         correlated: bool | None = None,
         keep_outliers: bool = False,
         period: float | None = None,
+        repeat: Array | None = None,
+        counts: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -140,7 +147,11 @@ class Denoiser(DomainModule):
             transform = copy.deepcopy(transform).to(domain.device)  # the caller's own stays where it is
         self.kernel = None if kernel is None else as_kernel(kernel)
         self.transform = transform
+        self.counts = bool(counts)
+        if self.counts and (noise is not None or correlated or period is not None):
+            raise ValueError("counts=True says what the noise is, so it goes with none of noise, correlated and period")
         self._keep_noise(noise)
+        self.register_buffer("repeat", None if repeat is None else measurements.kept(repeat, domain), persistent=False)
         if device is not None or dtype is not None:
             self.to(device=device, dtype=dtype)
 
@@ -167,6 +178,8 @@ class Denoiser(DomainModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if "repeat" not in self._buffers:  # a pickle of release 0.3.0
+            self.register_buffer("repeat", None, persistent=False)
         if "_methods" not in state:  # a pickle of release 0.2.0
             self._choose_methods(is_blended=True)
 
@@ -179,49 +192,60 @@ class Denoiser(DomainModule):
             with torch.no_grad():
                 self.noise.copy_(self._first_noise)
 
-    def forward(self, signal: Array, mask: Array | None = None, return_choice: bool = False) -> Result:
-        """The denoised signal, and its ``Choice`` if asked. ``mask`` is True where a value is known."""
+    def forward(
+        self, signal: Array, mask: Array | None = None, return_choice: bool = False, *, repeat: Array | None = None
+    ) -> Result:
+        """The denoised signal, and its ``Choice`` if asked. ``mask`` and ``repeat`` are as for ``ft.denoise``."""
         if self._may_hide_gradients and can_break_the_graph():
-            return outside_compiler(self.forward)(signal, mask, return_choice)
-        domain = self.held_domain()
-        return with_one_wait(domain.device, lambda: self._denoise(domain, signal, mask, return_choice))
+            return outside_compiler(self.forward)(signal, mask, return_choice, repeat=repeat)
+        domain, second = self.held_domain(), self.repeat if repeat is None else repeat
+        if second is not None and self.noise is not None:
+            raise ValueError("a repeat measures the noise, so give only one of repeat and noise")
+        return with_one_wait(domain.device, lambda: self._denoise(domain, signal, second, mask, return_choice))
 
-    def _denoise(self, domain: Domain, signal: Any, mask: Any, return_choice: bool) -> Result:
-        space = Space.of(domain)
-        x, form, weights = space.read_masked(signal, mask, "signal", domain.device)
-        space = space.as_in(form)
-        overflow = None
-        if weights is None and overflow_is_expected(x.device):
-            finite = x.nan_to_num(0.0, 0.0, 0.0)
-            x, overflow = finite, (x - finite).detach()
-        elif weights is None:
-            require_finite(x, "signal must be finite; mark missing values with a mask")
-
+    def _denoise(self, domain: Domain, signal: Any, repeat: Any, mask: Any, return_choice: bool) -> Result:
+        x, form, known, draw, overflow = measurements.read(signal, repeat, mask, domain, self.counts, self.period)
+        space = Space.of(domain).as_in(form)
         with full_precision(x.device):
-            sigma = None
+            y = x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])
+            known = None if known is None else known.expand_as(x).reshape(y.shape)
+            draw, sigma = None if draw is None else draw.reshape(y.shape), None
             if self.noise is not None:  # an optimiser may take a learned one past zero
                 sigma = read_noise(value_of(self.noise).to(x).abs(), space, x, form, domain.is_stack)
-            y = x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])
-            known = None if weights is None else (weights > 0).expand_as(x).reshape(y.shape)
+            elif self.counts:  # in the mean of two measurements, a count is a half
+                draw, sigma = None, y.new_full((len(y), 1, y.shape[2]), 1.0 if draw is None else 0.5**0.5)
+            elif draw is not None and (self.method != "auto" or self.period is not None):
+                sigma, draw = measurements.deviation_of(draw, known), None
+
             if not x.numel():
                 found = Denoised.of(y)
             elif self.period is None:
-                found = self._run(y, known, sigma, domain)
+                found = self._run(y, known, sigma, draw, domain)
             else:
-                found = on_a_circle(functools.partial(self._run, domain=domain), y, known, sigma, self.period, domain)
+                run = functools.partial(self._run, draw=None, domain=domain)
+                found = on_a_circle(run, y, known, sigma, self.period, domain)
         out = found.values.reshape(x.shape)
         out = space.write(out if overflow is None else out + overflow, form)
         return (out, _choice(found, x, domain, form.bare)) if return_choice else out
 
-    def _run(self, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain) -> Denoised:
+    def _run(
+        self, y: Tensor, known: Tensor | None, sigma: Tensor | None, draw: Tensor | None, domain: Domain
+    ) -> Denoised:
         """On a batch of shapes, the figures have a row for each shape."""
         if domain.members and self.transform is None:
-            results = each_shape(self._run, domain, y, known, sigma)
+            results = each_shape(self._run, domain, y, known, sigma, draw)
             return Denoised(*[torch.cat(column, 1) for column in zip(*results, strict=True)])
         if self.method == "auto":
-            assumptions = Assumptions(self.correlated, self.keep_outliers)
-            return denoise_automatically(y, known, sigma, domain, assumptions, self._methods, self._may_be_correlated)
+            said = Assumptions(self.correlated, self.keep_outliers, self.counts)
+            return denoise_automatically(y, known, sigma, draw, domain, said, self._methods, self._may_be_correlated)
+        if not self.counts or sigma is None:
+            return self._run_by_name(y, known, sigma, domain)
+        gain, counts = sigma.square(), y if known is None else torch.where(known, y, 0)
+        found = self._run_by_name(anscombe(counts / gain), known, torch.ones_like(sigma), domain)
+        rate = gain * unbiased_inverse(found.values)
+        return found._replace(values=rate, sigma=(gain * rate.detach().mean(1, keepdim=True)).sqrt().double())
 
+    def _run_by_name(self, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain) -> Denoised:
         if self.rank is None and self.transform is not None:
             smooth = self.transform.smoothing(y if known is None else fill(y, domain, known))
             if smooth is not None:
@@ -309,6 +333,8 @@ def denoise(
     correlated: bool | None = None,
     keep_outliers: bool = False,
     period: float | None = None,
+    repeat: Array | None = None,
+    counts: bool = False,
 ) -> Result:
     """Removes noise, choosing how from each noisy signal alone.
 
@@ -329,6 +355,10 @@ def denoise(
         correlated: Whether neighbouring samples share their noise, on a series or any grid. None decides from the data.
         keep_outliers: Whether isolated spikes are part of the signal.
         period: That of angles, such as 360. The result lies in the turn that the signal uses.
+        repeat: A second measurement of the same signal, with noise of its own and under the same mask. Their difference
+            gives the noise and the weights of the blend. The result is an estimate from both, and the ``Choice`` has
+            the noise of their mean.
+        counts: Whether the values are whole counts, with Poisson's noise. The result is their rate.
         rank: The rank of the projection to use.
         kernel: The projection's kernel, in place of the multiquadric.
         transform: A spectral one is applied, and a discrete one is applied and inverted. For any other, or with a
@@ -356,8 +386,9 @@ def denoise(
             correlated=correlated,
             keep_outliers=keep_outliers,
             period=period,
+            counts=counts,
         )
-        return denoiser(signal, mask, return_choice)
+        return denoiser(signal, mask, return_choice, repeat=repeat)
 
     return in_one_piece(run)
 

@@ -48,6 +48,7 @@ class Problem(NamedTuple):
     sigma: Tensor | None  # (batch, n or 1, channels), as it was given. NaN there means unknown.
     neighbors: Neighborhood
     frame: Frame
+    draws: Any = None  # (p, batch, n, channels) of the noise itself, from a repeat or a thinning: better than probes
     # The rest is added on the way down to the methods.
     noise: NoiseField = cast(NoiseField, None)
     probes: Any = None
@@ -55,6 +56,10 @@ class Problem(NamedTuple):
     is_rotated: bool = False  # whether the channels are principal components, of which the first leads
     banks: Mapping["Method", list[FilterBank]] = {}  # measured on the signal already; never written to
     solve: Callable[["Method", Tensor, Tensor], Candidate] | None = None  # see ``own.Given``
+
+    def is_guessed(self) -> bool:
+        """Whether the noise has to be told from the signal's detail."""
+        return self.sigma is None and self.draws is None
 
     def as_given(self) -> tuple[Tensor, Tensor]:
         """All copies of all signals as one batch in the user's terms, and their deviation."""

@@ -8,16 +8,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft.denoisers import removed
 from torchft.denoisers.base import Problem
+from torchft.denoisers.gaps import from_other_channels
 from torchft.denoisers.neighbors.series import SeriesNeighborhood
 from torchft.denoisers.noise.field import TINY
 from torchft.denoisers.noise.model import Model
 
 _SURE_FROM = 250  # degrees of freedom of pure noise, from which its measure is trusted
-_CROWDED = (2.0, 4.0)  # times the noise: the fine detail from which doubt begins, and at which it is full
-_LONG = (0.25, 0.45)  # the same for the share of the degrees of freedom that are kept
-_COARSE = 300  # samples
-_MOST_DOUBT = 0.9
+_CROWDED = (3.0, 5.0)  # times the noise: the fine detail from which doubt begins, and at which it is full
+_UNCHECKED = (0.5, 0.64)  # the same for the share of the freedom that is kept, on a graph without coordinates
+_MOST_DOUBT = 0.85
+_SHORT = 0.85  # of the energy that is due, or of half the noise's: with less, a mosaic may have raised the measure
+_SLIGHT = 0.05  # of the noise's energy: a change with less is taken back without a word
 _PILED = 0.002  # the share of the samples at an extreme value from which that is a limit
 _DRY = 0.05  # the share of exact zeros from which they are a state of their own
 
@@ -39,6 +42,14 @@ class Outcome(NamedTuple):
         doubt = share if self.doubt is None else torch.maximum(self.doubt, share)
         return self._replace(values=torch.lerp(self.blended, self.model.extended, doubt), doubt=doubt)
 
+    def noisy_samples(self) -> Tensor:
+        """``(batch, 1, channels)``: the samples that hold noise, or one."""
+        return self.model.noise.mask.sum(1, keepdim=True).clamp(min=1).to(self.values.dtype)
+
+    def kept(self) -> Tensor:
+        """The share of their freedom that the blend has kept."""
+        return (self.dof / self.noisy_samples()).clamp(0, 1)
+
     def is_noisy(self) -> Tensor:
         """Whether there is more noise than the signal's own rounding."""
         units = self.problem.frame.units
@@ -46,31 +57,59 @@ class Outcome(NamedTuple):
         return (self.variance > 2 * TINY + rounding**2) & self.model.noise.mask.any(1, keepdim=True)
 
 
-def few_samples(outcome: Outcome) -> Outcome:
-    """If nearly all of a short signal's freedom is kept, the rest may just as well be detail."""
+def little_left_over(outcome: Outcome) -> Outcome:
+    """If most of the freedom is kept, the rest may just as well be detail.
+
+    So it is on a short signal. Off a grid, no high-pass filter is blind to a slope or avoids every jump. So it is there
+    too, if most of what the filter passes is detail, or if there are no coordinates to take the slopes out with.
+    """
     if not outcome.may_doubt:
         return outcome
-    count = outcome.model.noise.mask.sum(1, keepdim=True)
-    share = (outcome.dof / count.clamp(min=1)).clamp(0, 1)
-    return outcome.doubting(share**2 * _SURE_FROM / (_SURE_FROM + count * (1 - share)))
-
-
-def crowding(outcome: Outcome) -> Outcome:
-    """Detail may have passed for noise.
-
-    Off a grid, no high-pass filter is blind to a slope or avoids every jump. If most of what the filter passes is
-    detail, and yet no method finds a short description of it, the rest of what it passes is probably detail too. On a
-    few hundred samples, a jump may be within the filter's reach of nearly all, so that its size tells nothing.
-    """
-    neighbors, mask = outcome.problem.neighbors, outcome.model.noise.mask
-    if not outcome.may_doubt or neighbors.shape is not None:
+    neighbors, count, kept = outcome.problem.neighbors, outcome.noisy_samples(), outcome.kept()
+    outcome = outcome.doubting(kept**2 * _SURE_FROM / (_SURE_FROM + count * (1 - kept)))
+    if neighbors.shape is not None:
         return outcome
-    passed = neighbors.details(outcome.model.extended, mask).fine.energy.mean(1, keepdim=True)
-    kept = outcome.dof / mask.sum(1, keepdim=True).clamp(min=1)
-    is_detail = ((passed / outcome.variance - _CROWDED[0]) / (_CROWDED[1] - _CROWDED[0])).clamp(0, 1)
-    is_long = ((kept - _LONG[0]) / (_LONG[1] - _LONG[0])).clamp(0, 1)
-    is_coarse = min(1.0, (_COARSE / neighbors.size) ** 2)
-    return outcome.doubting(_MOST_DOUBT * torch.maximum(is_detail * is_long, is_coarse * is_long**2))
+    passed = neighbors.details(outcome.model.extended, outcome.model.noise.mask).fine.energy.mean(1, keepdim=True)
+    doubt = removed.ramp(passed / outcome.variance, _CROWDED) * removed.ramp(kept, removed.LONG)
+    if not neighbors.is_blind_to_slopes:
+        doubt = torch.maximum(doubt, removed.ramp(kept, _UNCHECKED))
+    return outcome.doubting(_MOST_DOUBT * doubt)
+
+
+def unlike_noise(outcome: Outcome) -> Outcome:
+    """What was removed must look like the white noise that was measured."""
+    model, problem, neighbors = outcome.model, outcome.problem, outcome.problem.neighbors
+    if not outcome.may_doubt or model.noise.spectrum is not None:
+        return outcome
+    count, kept, is_noisy = outcome.noisy_samples(), outcome.kept(), outcome.is_noisy()
+    scale = model.noise.mask * is_noisy / outcome.variance.sqrt()
+    energy = ((model.extended - outcome.blended) * scale).square().sum(1, keepdim=True) / count
+    doubts = {
+        removed.LARGER: removed.is_far_larger(energy, kept),
+        removed.SMALLER: removed.is_far_smaller(energy, kept),
+    }
+    for reason, doubt in doubts.items():
+        removed.warn_of_doubt(doubt * (energy > _SLIGHT), reason)
+        outcome = outcome.doubting(doubt)
+    if neighbors.shape is None:
+        return outcome
+
+    given = problem.frame.units.scaled(problem.copies[0])
+    covariance = removed.covariances(((given - outcome.blended) * scale).detach(), neighbors.shape, count)
+    is_periodic = removed.is_periodic(covariance, kept, count)
+    falls_short = is_noisy & (energy < _SHORT * (1 - kept).clamp(min=0.5))
+    if neighbors.has_textures and falls_short.any():  # what the methods have kept may have been measured as noise
+        detail = (given - neighbors.average(given)).detach()
+        is_periodic = is_periodic | (
+            falls_short & removed.is_mosaic(removed.covariances(detail, neighbors.shape, count))
+        )
+    is_dither = removed.follows_the_result(given, problem.known, covariance, kept, count) & ~is_periodic
+    removed.warn_of_doubt(is_periodic, removed.PERIODIC)
+    removed.warn_of_doubt(is_dither, removed.FOLLOWS)
+    # A pattern's samples are no outliers either.
+    is_undone = (is_periodic | is_dither) & problem.known
+    model = model._replace(signal=torch.where(is_undone, given, model.signal), outliers=model.outliers & ~is_undone)
+    return outcome._replace(values=torch.where(is_undone, given, outcome.values), model=model)
 
 
 def noiseless(outcome: Outcome) -> Outcome:
@@ -86,6 +125,12 @@ def flat_holes(outcome: Outcome) -> Outcome:
         return outcome
     filled = outcome.problem.neighbors.fill(values, known)
     return outcome._replace(values=torch.where((known == sources).all(1, keepdim=True), values, filled))
+
+
+def gaps(outcome: Outcome) -> Outcome:
+    """A gap in one channel is filled from the others."""
+    problem = outcome.problem
+    return outcome._replace(values=from_other_channels(outcome.values, problem.known, problem.neighbors.fill))
 
 
 def limits(outcome: Outcome) -> Outcome:
@@ -115,4 +160,4 @@ def dry_days(outcome: Outcome) -> Outcome:
     return outcome._replace(values=torch.where(is_dry, floor, outcome.values + spilt))
 
 
-GUARDS = [few_samples, crowding, noiseless, flat_holes, limits, dry_days]
+GUARDS = [little_left_over, unlike_noise, noiseless, flat_holes, gaps, limits, dry_days]

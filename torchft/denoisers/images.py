@@ -31,6 +31,8 @@ def denoise_image(
     noise: Level | None = None,
     correlated: bool | None = None,
     keep_outliers: bool = False,
+    repeat: Array | None = None,
+    counts: bool = False,
 ) -> Picture:
     """Removes noise from a picture, or from each of a batch, as ``denoise`` does on a ``Grid``.
 
@@ -45,6 +47,8 @@ def denoise_image(
             ``(B, 1, 1, 1)``; or an ``ft.Noise``. By default it is measured.
         correlated: Whether neighbouring pixels share their noise, as a camera's do. None decides from the data.
         keep_outliers: Whether isolated bright or dark pixels are part of the picture.
+        repeat: A second picture of the same scene, shaped like ``image``. The result is an estimate from both.
+        counts: Whether the pixels are whole counts. The result is then their rate, which is not rounded.
 
     Returns:
         An array of the same kind, shape and type. Whole numbers are rounded, and kept within their type's range.
@@ -88,9 +92,22 @@ def denoise_image(
     if shown is not None:
         mask = channels_last(as_tensor(shown, "mask")) & (True if mask is None else mask > 0)
 
+    if repeat is not None:
+        repeat = channels_last(_second_picture(repeat, given))
+
     grid = Grid(tuple(pixels.shape[-3:-1]))
-    out = denoise(pixels, grid, mask, method=method, noise=noise, correlated=correlated, keep_outliers=keep_outliers)
-    return _of_the_same_kind(out[..., 0] if channel_axis is None else out.movedim(-1, channel_axis), image)
+    said: dict[str, Any] = {"noise": noise, "correlated": correlated, "keep_outliers": keep_outliers, "counts": counts}
+    out = denoise(pixels, grid, mask, method=method, repeat=repeat, **said)
+    return _of_the_same_kind(out[..., 0] if channel_axis is None else out.movedim(-1, channel_axis), image, counts)
+
+
+def _second_picture(repeat: Array, image: Tensor) -> Tensor:
+    """Where a masked array hides it, the image stands for both."""
+    values, shown = unmasked(repeat)
+    second = as_floating(values, "repeat").to(image.device)
+    if second.shape != image.shape:
+        raise ValueError(f"repeat must have the image's shape, {tuple(image.shape)}; got {tuple(second.shape)}")
+    return second if shown is None else torch.where(as_tensor(shown, "mask").to(image.device), second, image)
 
 
 def _check_axes(shape: tuple[int, ...], channel_axis: int | None) -> None:
@@ -105,13 +122,15 @@ def _check_axes(shape: tuple[int, ...], channel_axis: int | None) -> None:
         )
 
 
-def _of_the_same_kind(out: Tensor, image: Array) -> Picture:
+def _of_the_same_kind(out: Tensor, image: Array, is_rate: bool) -> Picture:
     if isinstance(image, np.ndarray):
         values = out.numpy(force=True)
         if np.issubdtype(image.dtype, np.integer):
+            if is_rate:
+                return values
             limits = np.iinfo(image.dtype)
             values = values.round().clip(limits.min, limits.max)
         return values if image.dtype == bool else values.astype(image.dtype)
-    if not isinstance(image, Tensor) or image.is_floating_point() or image.dtype == torch.bool:
+    if is_rate or not isinstance(image, Tensor) or image.is_floating_point() or image.dtype == torch.bool:
         return out
     return out.round().clamp(torch.iinfo(image.dtype).min, torch.iinfo(image.dtype).max).to(image.dtype)

@@ -20,6 +20,7 @@ from torchft._runtime.modes import is_batched, is_compiling, is_recorded, with_a
 from torchft.denoisers.base import FIGURES, Denoised
 from torchft.denoisers.noise.model import Assumptions
 from torchft.denoisers.pipeline import Automatic, Options
+from torchft.denoisers.removed import warn_of_outliers
 from torchft.denoisers.samples import on_samples
 from torchft.denoisers.shapes import positions
 from torchft.domains.base import Domain
@@ -84,15 +85,16 @@ def denoise_automatically(
     y: Tensor,
     known: Tensor | None,
     sigma: Tensor | None,
+    draw: Tensor | None,
     domain: Domain,
     assumptions: Assumptions,
     methods: Methods | None,
     may_be_correlated: bool,
 ) -> Denoised:
-    if not is_recorded() and not is_batched(y, known, sigma):
+    if not is_recorded() and not is_batched(y, known, sigma, draw):
         options = Options() if methods is None else methods.options
         options = options._replace(assumptions=assumptions, may_be_correlated=may_be_correlated)
-        return _denoise(y, known, sigma, domain, options)
+        return _denoise(y, known, sigma, draw, domain, options)
 
     if may_be_correlated:  # which the op cannot be told
         assumptions = assumptions._replace(correlated=True)
@@ -102,16 +104,26 @@ def denoise_automatically(
         key.methods = methods
     kind, sizes, spacing, geometry = _described(domain)
     weights = None if methods is None else methods.weights()
-    values, report = denoise_op(y, known, sigma, weights, *geometry, kind, sizes, spacing, *assumptions, key)
+    said = assumptions.correlated, assumptions.keep_outliers, key, draw, assumptions.counts
+    values, report = denoise_op(y, known, sigma, weights, *geometry, kind, sizes, spacing, *said)
     return Denoised(values, *report.detach().split(1, 1))
 
 
-def _denoise(y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain, options: Options) -> Denoised:
+def _denoise(
+    y: Tensor, known: Tensor | None, sigma: Tensor | None, draw: Tensor | None, domain: Domain, options: Options
+) -> Denoised:
     """Signals that are the domain's own points are its shape, and the others are fields on it."""
     run = Automatic(options).candidates
-    is_shape = None if options.methods else positions.which_are_points(y, known, domain)
+    is_shape = (
+        None
+        if options.methods or options.assumptions.counts or draw is not None
+        else positions.which_are_points(y, known, domain)
+    )
     if is_shape is None or not is_shape.any():
-        return on_samples(run, y, known, sigma, domain)
+        found = on_samples(run, y, known, sigma, domain, draw)
+        change = found.values - y if known is None else torch.where(known, found.values - y, 0)
+        warn_of_outliers(change, found.sigma, found.outliers, domain.shape)
+        return found
     shapes = is_shape.nonzero()[:, 0]
     found = positions.denoise_points(y[shapes], *positions.items_of(shapes, known, sigma), domain)
     result = Denoised.of(y).with_items(shapes, found)
@@ -154,7 +166,9 @@ def _rebuilt(
 def _evaluate(inputs: Sequence[Any]) -> tuple[Tensor, Tensor]:
     """The op, on its arguments in their order."""
     y, known, sigma, weights, *geometry = inputs[:8]
-    kind, sizes, spacing, *assumptions, key = inputs[8:]
+    kind, sizes, spacing, correlated, keep_outliers, key, *later = inputs[8:]
+    draw, counts = later + [None, False][len(later) :]  # the dispatcher leaves out what equals its default
+    assumptions = Assumptions(correlated, keep_outliers, counts)
     shapes = tuple(None if part is None else part.shape for part in geometry)
 
     def build() -> Domain:
@@ -162,12 +176,12 @@ def _evaluate(inputs: Sequence[Any]) -> tuple[Tensor, Tensor]:
 
     domain = _REBUILT.get((kind, tuple(sizes), tuple(spacing), y.device, shapes), geometry, build)
     if not key:
-        found = _denoise(y, known, sigma, domain, Options(Assumptions(*assumptions)))
+        found = _denoise(y, known, sigma, draw, domain, Options(assumptions))
     elif (methods := _CHOICES.get(key)) is None:
         raise RuntimeError(_ELSEWHERE)
     else:
-        options = methods.options._replace(assumptions=Assumptions(*assumptions))
-        found = methods.run_with(weights, lambda: _denoise(y, known, sigma, domain, options))
+        options = methods.options._replace(assumptions=assumptions)
+        found = methods.run_with(weights, lambda: _denoise(y, known, sigma, draw, domain, options))
     return found.values.clone(memory_format=torch.contiguous_format), torch.cat(found[1:], 1)
 
 
@@ -190,11 +204,14 @@ def _denoise_op(
     correlated: bool | None,
     keep_outliers: bool,
     methods: str,
+    draw: Tensor | None = None,  # saved exports call it without these two
+    counts: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """The result, and the report ``(batch, 4, channels)`` of the figures of ``Denoised``."""
-    tensors = _detached([y, known, sigma, parameters, points, index, weights, mass])
+    tensors = [y, known, sigma, parameters, points, index, weights, mass]
+    inputs = _detached([*tensors, kind, sizes, spacing, correlated, keep_outliers, methods, draw, counts])
     with with_autograd():  # under which a tensor that the op was not given shows itself
-        values, report = _evaluate([*tensors, kind, sizes, spacing, correlated, keep_outliers, methods])
+        values, report = _evaluate(inputs)
     if values.requires_grad:
         raise RuntimeError(_HIDDEN)
     return values, report

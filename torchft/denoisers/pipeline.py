@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchft.denoisers import guards
 from torchft.denoisers.base import Candidate, Denoised, Method, Problem
 from torchft.denoisers.combine.blend import LeastRisk
 from torchft.denoisers.combine.channels import PrincipalChannels
+from torchft.denoisers.combine.rooted import Rooted
 from torchft.denoisers.combine.tiles import Tiled, is_large
 from torchft.denoisers.methods.base import BuiltIn
 from torchft.denoisers.noise import choose, correlated
@@ -40,26 +41,33 @@ class Automatic(Method):
         if problem.neighbors.size < 3:
             return [Candidate(problem.copies)]
         problem, options = choose.normalised(problem), self.options
-        spectrum, verdicts = choose.colour(problem, options.assumptions.correlated, options.may_be_correlated)
+        spectrum, verdicts = choose.colour(problem, options.assumptions, options.may_be_correlated)
         if len(set(verdicts)) == 1:
             method = Guarded(options, spectrum if verdicts[0] else None)
             is_tiled = is_large(problem.neighbors) and all(isinstance(own, BuiltIn) for own in options.methods)
-            return (Tiled(method) if is_tiled else method).candidates(problem)
+            found: Any = (Tiled(method) if is_tiled else method).candidates(problem)[0]
+        else:
+            found = self._apart(problem, verdicts)
+        if options.assumptions.correlated is None:
+            choose.warn_if_open(problem, spectrum, found.sigma)
+        return [found]
 
-        y, known, sigma, neighbors, frame = problem[:5]
+    def _apart(self, problem: Problem, verdicts: list[bool]) -> Candidate:
+        (y, known, sigma, neighbors, frame, draws), options = problem[:6], self.options
         result = Denoised.of(y[0])
         for verdict in (False, True):
             index = torch.tensor([place for place, own in enumerate(verdicts) if own == verdict], device=y.device)
             part = Problem(y[:, index], known[index], None if sigma is None else sigma[index], neighbors, frame)
+            part = part._replace(draws=None if draws is None else draws[:, index])
             settled = Automatic(options._replace(assumptions=options.assumptions._replace(correlated=verdict)))
             result = result.with_items(index, settled.candidates(part)[0].denoised())
-        return [Candidate(result.values[None], *result[1:])]
+        return Candidate(result.values[None], *result[1:])
 
 
 class Guarded(Method):
     """The blend between the noise model and the guards. ``spectrum`` is that of correlated noise."""
 
-    def __init__(self, options: Options, spectrum: correlated.Measured | None) -> None:
+    def __init__(self, options: Options, spectrum: choose.Spectrum | None) -> None:
         super().__init__()
         self.options = options
         self.spectrum = spectrum
@@ -68,20 +76,26 @@ class Guarded(Method):
         y, units, options = problem.copies[0], problem.frame.units, self.options
         defaults = choose.default_methods(problem.neighbors)
         with stage(0, 0.3):
-            model, posed = choose.modelled(problem, self.spectrum, options.assumptions.keep_outliers, defaults)
+            model, posed = choose.modelled(problem, self.spectrum, options.assumptions, defaults)
         methods = [*(own._refined() for own in defaults if options.has_defaults), *map(as_method, options.methods)]
+        if options.assumptions.counts:
+            rooted = [Rooted(method, cast(Tensor, problem.sigma).square()) for method in methods]
+            methods = [*methods, *rooted] if options.is_blended else [*rooted]
         with stage(0.3, 1):
             found: Any = _solve(methods, options.is_blended, posed)
 
-        may_doubt = problem.sigma is None and options.is_blended
+        may_doubt = problem.is_guessed() and options.is_blended
         outcome = guards.Outcome(found.values[0], problem, model, found.values[0], found.dof, found.sigma**2, may_doubt)
         for guard in guards.GUARDS:
             outcome = guard(outcome)
 
+        model = outcome.model
         change = units.spread * (outcome.values - units.scaled(y))
         values = torch.where(model.outliers, units.centre + units.spread * outcome.values, y + change)
-        level = units.spread * torch.where(outcome.is_noisy(), found.sigma, 0)
-        if problem.sigma is not None:
+        values = values.relu() if options.assumptions.counts else values
+        deviation = (model.actual or model.noise).mean_variance().sqrt()
+        level = units.spread * torch.where(outcome.is_noisy(), deviation, 0)
+        if problem.sigma is not None and not options.assumptions.counts:
             given = units.spread * choose.given_variance(problem).mean(1, keepdim=True).sqrt()
             level = torch.where(given.isnan(), level, given)
         return [Candidate(values[None], found.rank, found.dof, level, model.outliers.sum(1, keepdim=True))]
@@ -98,5 +112,5 @@ def _solve(methods: list[Method], may_leave_alone: bool, problem: Problem) -> Ca
 def _solve_again(problem: Problem, method: Any, y: Tensor, factor: Tensor) -> Candidate:
     """One built-in method on another signal, with a factor on the noise's variance."""
     variance = factor * problem.noise.variance
-    noise, opponent = correlated.Correlation(problem.noise, problem.opponent).with_variance(variance)
+    noise, opponent, _ = correlated.Correlation(problem.noise, problem.opponent).with_variance(variance)
     return _solve([method._refined()], False, problem._replace(copies=y, noise=noise, opponent=opponent))

@@ -15,6 +15,7 @@ from torchft.denoisers.neighbors.graph import points_with_mass
 from torchft.denoisers.neighbors.series import SeriesNeighborhood, is_ordered, is_series
 from torchft.denoisers.noise import choose
 from torchft.denoisers.noise.field import TINY
+from torchft.denoisers.noise.model import Assumptions
 from torchft.denoisers.noise.value import KINDS, Colour, Level, Noise, Part, read_sigma
 from torchft.denoisers.samples import each_shape, on_samples
 from torchft.domains.base import Domain, DomainLike, require_open
@@ -158,19 +159,24 @@ def _on_one_shape(said: bool | None, y: Tensor, known: Tensor | None, domain: Do
         if neighbors.size < 3:
             return [Candidate(torch.zeros_like(problem.copies))]
         problem = choose.normalised(problem)
-        measured, verdicts = choose.colour(problem, said)
+        measured, verdicts = choose.colour(problem, Assumptions(said))
         is_coloured = torch.tensor(verdicts, device=y.device).view(-1, 1, 1)
         variance = torch.zeros_like(problem.copies)
         for verdict in set(verdicts):
-            model, _ = choose.modelled(problem, measured if verdict else None, False, choose.default_methods(neighbors))
-            is_noisy = (model.noise.mask | ~problem.known) & (model.noise.mean_variance() > 2 * TINY)
-            variance = torch.where(is_noisy & (is_coloured == verdict), model.noise.variance, variance)
+            defaults = choose.default_methods(neighbors)
+            model, _ = choose.modelled(problem, measured if verdict else None, Assumptions(), defaults)
+            noise = model.actual or model.noise
+            is_noisy = (noise.mask | ~problem.known) & (noise.mean_variance() > 2 * TINY)
+            variance = torch.where(is_noisy & (is_coloured == verdict), noise.variance, variance)
             flags = {"varying": model.varies, "shot": model.is_shot, "correlated": is_coloured}
             flags["camera"] = getattr(measured, "is_developed", None) if verdict else None
             kinds.extend(kind for kind, own in flags.items() if own is not None and own.any())
-            if (spectrum := model.noise.spectrum) is not None:
+            if (spectrum := noise.spectrum) is not None:
                 spectrum = torch.where(is_coloured.view(-1, *[1] * (spectrum.ndim - 1)), spectrum, 1)
                 colour = Colour(spectrum, neighbors.shape or (), getattr(neighbors, "places", None))
+        if said is None:
+            level = variance[0].sum(1, keepdim=True) / (variance[0] > 0).sum(1, keepdim=True).clamp(min=1)
+            choose.warn_if_open(problem, measured, problem.frame.units.spread * level.sqrt())
         if problem.sigma is not None and isinstance(neighbors, SeriesNeighborhood):
             readings = neighbors.places.bincount()[:, None].clamp(min=1)  # the model has the variance of their mean
             variance = variance * torch.where(problem.sigma.isnan(), 1, readings)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchft.denoisers.noise.field import TINY, NoiseField
 
 _LEAST_GAIN = 0.1  # in nats for each channel: what a rotation must save. Tuned on `python -m bench channels`.
+_CLEAR = 1.5  # times the largest eigenvalue that unrelated channels would show (Marchenko and Pastur)
 
 
 def in_any_channel(flags: Tensor) -> Tensor:
@@ -42,10 +43,16 @@ class Rotation(NamedTuple):
 
         own = covariance.diagonal(dim1=1, dim2=2)
         gains = (own.clamp(min=1).log() - rotated.clamp(min=1).log()).mean(1)
-        return Rotation(axes.to(x.dtype), means, units), (gains > _LEAST_GAIN)[:, None, None]
+        # Among many channels, a weak signal that they all share saves little in each, and yet stands above the bulk.
+        edge = (1 + (x.shape[2] / whitened.shape[1]) ** 0.5) ** 2
+        stands_out = rotated[:, -1] > _CLEAR * edge * (axes[..., 0].square() * own).sum(1).clamp(min=1)
+        return Rotation(axes.to(x.dtype), means, units), ((gains > _LEAST_GAIN) | stands_out)[:, None, None]
 
     def forward(self, x: Tensor) -> Tensor:
-        return _mixed((x - self.means) / self.units, self.axes)
+        return self.turned(x - self.means)
+
+    def turned(self, offsets: Tensor) -> Tensor:
+        return _mixed(offsets / self.units, self.axes)
 
     def backward(self, components: Tensor) -> Tensor:
         return self.means + self.units * _mixed(components, self.axes.mT)
@@ -55,8 +62,8 @@ class Rotation(NamedTuple):
         shares = self.axes.square()
         spectrum = None if noise.spectrum is None else (noise.spectrum.flatten(1, -2) @ shares).view_as(noise.spectrum)
         variance = _mixed(noise.variance / self.units**2, shares) + TINY
-        is_sparse = None if noise.is_sparse is None else ~in_any_channel(~noise.is_sparse)
-        return NoiseField(variance, in_any_channel(noise.mask), spectrum, is_sparse)
+        kurtosis = None if noise.kurtosis is None else noise.kurtosis.amin(2, keepdim=True).expand_as(noise.kurtosis)
+        return NoiseField(variance, in_any_channel(noise.mask), spectrum, kurtosis)
 
     def variance(self, noise: NoiseField) -> Tensor:
         """The variance in the channels, of that noise in the components."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchft._runtime.modes import constants, detach
 from torchft.denoisers.base import Candidate, Denoised, Problem
 from torchft.denoisers.frames import Frame
-from torchft.denoisers.inpaint import fill
+from torchft.denoisers.inpaint import fill, jointly
 from torchft.denoisers.neighbors.base import Detail, Neighborhood
 from torchft.denoisers.neighbors.graph import GraphNeighborhood, points_with_mass
 from torchft.denoisers.neighbors.grid import GridNeighborhood
@@ -41,16 +41,20 @@ def each_shape(function: Callable[..., T], domain: Domain, *tensors: Tensor | No
     return [function(*part) for part in zip(*parts, members, strict=True)]
 
 
-def on_samples(run: Run, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain) -> Denoised:
-    """For the noise model. ``known`` is shaped like ``y``, and so is ``sigma``, or it has one sample."""
+def on_samples(
+    run: Run, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain, draw: Tensor | None = None
+) -> Denoised:
+    """For the noise model. ``known`` and a ``draw`` of the noise are like ``y``, and ``sigma`` may have one sample."""
     if known is not None:
         y = torch.where(known, y, 0)
     if is_series(domain):
-        return _on_series(run, y, known, sigma, domain)
+        return _on_series(run, y, known, sigma, draw, domain)
     if isinstance(domain, Grid):
-        return run(Problem(y[None], known, sigma, GridNeighborhood(domain), Frame(domain)))[0].denoised()
+        draws = None if draw is None else draw[None]
+        return run(Problem(y[None], known, sigma, GridNeighborhood(domain), Frame(domain), draws))[0].denoised()
     has_mass, _ = points_with_mass(domain)
-    return _mask_by_mask(functools.partial(_on_graph, run, domain, GraphNeighborhood, has_mass), y, known, sigma)
+    found = _mask_by_mask(functools.partial(_on_graph, run, domain, GraphNeighborhood, has_mass), y, known, sigma, draw)
+    return found if known is None else found._replace(values=jointly(found.values, domain, known))
 
 
 def on_points(run: Run, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain, fills: bool) -> Denoised:
@@ -61,7 +65,9 @@ def on_points(run: Run, y: Tensor, known: Tensor | None, sigma: Tensor | None, d
     return _mask_by_mask(functools.partial(_on_graph, run, domain, PlainNeighborhood, None), y, known, sigma)
 
 
-def _on_series(run: Run, y: Tensor, known: Tensor | None, sigma: Tensor | None, domain: Domain) -> Denoised:
+def _on_series(
+    run: Run, y: Tensor, known: Tensor | None, sigma: Tensor | None, draw: Tensor | None, domain: Domain
+) -> Denoised:
     """The readings at one time are averaged into their slot, and all get its result."""
     neighbors = SeriesNeighborhood(domain)
     places = neighbors.places
@@ -83,12 +89,14 @@ def _on_series(run: Run, y: Tensor, known: Tensor | None, sigma: Tensor | None, 
     means = first + summed(weights * (y - expand(first))) / counts.clamp(min=1)  # so that equal readings stay exact
 
     has_repeats = bool((counts > 1).any())
-    if has_repeats and sigma is None:
+    draws = None if draw is None else (summed(weights * draw) / counts.clamp(min=1))[None]
+    if has_repeats and sigma is None and draw is None:
         sigma = _scatter_at_one_time(y - expand(means), expand(counts), weights > 0)
     if sigma is not None and (has_repeats or sigma.shape[1] > 1):
         variances = summed(weights * sigma.square()) / counts.clamp(min=1) ** 2
         sigma = safe_sqrt(torch.where(counts > 0, variances, variances.amax(1, keepdim=True)))
-    found = run(Problem(means[None], counts > 0, sigma, neighbors, Frame(domain, expand, restrict)))[0].denoised()
+    frame = Frame(domain, expand, restrict)
+    found = run(Problem(means[None], counts > 0, sigma, neighbors, frame, draws))[0].denoised()
     return found._replace(values=expand(found.values))
 
 
@@ -110,14 +118,16 @@ def _on_graph(
     y: Tensor,
     known: Tensor | None,
     sigma: Tensor | None,
+    draw: Tensor | None = None,
 ) -> Denoised:
     """Denoises on the points that have mass and, by one mask ``(n,)``, are known. The others pass, or are filled in."""
     used = known if has_mass is None else has_mass
     if has_mass is not None and known is not None:
         with constants():
             used = has_mass & known
+    draws = None if draw is None else draw[None]
     if used is None or used.all():
-        return run(Problem(y[None], None, sigma, neighborhood(domain), Frame(domain)))[0].denoised()
+        return run(Problem(y[None], None, sigma, neighborhood(domain), Frame(domain), draws))[0].denoised()
     if not used.any():
         raise ValueError("mask marks no value as known at a point with mass")
     index = used.nonzero()[:, 0]
@@ -132,14 +142,15 @@ def _on_graph(
         return values if values.shape[1] == 1 else values.index_select(1, index)
 
     samples = restrict(y)[None], None, None if sigma is None else restrict(sigma)
-    found = run(Problem(*samples, neighborhood(inner), Frame(domain, expand, restrict)))[0].denoised()
+    draws = None if draw is None else restrict(draw)[None]
+    found = run(Problem(*samples, neighborhood(inner), Frame(domain, expand, restrict), draws))[0].denoised()
     return found._replace(values=expand(found.values, y))
 
 
-def _mask_by_mask(denoise: Callable[..., Denoised], y: Tensor, known: Tensor | None, sigma: Tensor | None) -> Denoised:
+def _mask_by_mask(denoise: Callable[..., Denoised], y: Tensor, known: Tensor | None, *noise: Tensor | None) -> Denoised:
     """Each distinct mask makes a graph of its own. A signal's channels stay together if they have the same."""
     if known is None:
-        return denoise(y, None, sigma)
+        return denoise(y, None, *noise)
     channels, signals, masks = y.shape[2], _apart(y), detach(known)
     with constants():
         together = (masks == masks[..., :1]).flatten(1).all(1).repeat_interleave(channels)
@@ -148,8 +159,8 @@ def _mask_by_mask(denoise: Callable[..., Denoised], y: Tensor, known: Tensor | N
     result = Denoised.of(signals)
     for are_together, mask, index in groups:
         width = channels if are_together else 1
-        own_sigma = None if sigma is None else _together(_apart(sigma)[index], width)
-        found = denoise(_together(signals[index], width), mask, own_sigma)
+        own = [None if part is None else _together(_apart(part)[index], width) for part in noise]
+        found = denoise(_together(signals[index], width), mask, *own)
         result = result.with_items(index, Denoised(*map(_apart, found)))
     return Denoised(*(_together(part, channels) for part in result))
 

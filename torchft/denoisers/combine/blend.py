@@ -12,6 +12,7 @@ from torchft.denoisers.base import EPSILON, Candidate, Method, Problem, divergen
 from torchft.denoisers.combine.weights import as_table, weigh
 from torchft.denoisers.methods.base import BuiltIn
 from torchft.denoisers.noise.correlated import coloured
+from torchft.denoisers.noise.field import SPARSE
 from torchft.denoisers.own import Given, as_method
 from torchft.linalg import basics
 from torchft.ops.gram import safe_sqrt
@@ -73,8 +74,9 @@ class LeastRisk(BuiltIn):
 
 def _perturbed(problem: Problem) -> Problem:
     y, known, noise, neighbors = problem.copies[0], problem.known, problem.noise, problem.neighbors
-    signs = _signs(neighbors.size, y.dtype, y.device)
-    probes = coloured(signs[:, None, :, None], noise.spectrum, neighbors.shape) * noise.variance.sqrt() * noise.mask
+    if (probes := problem.draws) is None:
+        signs = _signs(neighbors.size, y.dtype, y.device)
+        probes = coloured(signs[:, None, :, None], noise.spectrum, neighbors.shape) * noise.variance.sqrt() * noise.mask
     has_holes = known is not None and not known.all()
     steps = [neighbors.fill(probe, known) if has_holes else probe for probe in probes]
     copies = torch.stack([y.mT, *((y + EPSILON * step).mT for step in steps)]).mT
@@ -90,10 +92,10 @@ def _signs(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def _offered(method: Method, problem: Problem) -> list[Candidate]:
     """SURE holds for a linear filter under any noise, but for the others only under nearly Gaussian noise."""
-    offered, is_sparse = method.candidates(problem), problem.noise.is_sparse
-    if is_sparse is None or not method._needs_gaussian_noise:
+    offered, kurtosis = method.candidates(problem), problem.noise.kurtosis
+    if kurtosis is None or not method._needs_gaussian_noise:
         return offered
-    return [Candidate(problem.copies.where(is_sparse, candidate.values)) for candidate in offered]
+    return [Candidate(problem.copies.where(kurtosis > SPARSE, candidate.values)) for candidate in offered]
 
 
 def _tiers(variance: Tensor) -> list[Tensor]:
@@ -125,7 +127,10 @@ def _blended(problem: Problem, candidates: Sequence[Candidate]) -> tuple[Tensor,
             own, probes = changes * as_table([safe_sqrt(tier)]), probes * tier
         divergences = torch.stack([divergence(probes, candidate.values).flatten() for candidate in candidates], 1)
         total = (probes * problem.probes).sum(2).mean(0).view(-1, 1) + 1e-30
-        weights = weigh(own, divergences, total, (tier * mask).sum(1).flatten(), problem.sigma is None)
+        if problem.noise.unbiased is not None:  # sparse probes have the right energy only on average
+            exact = (tier * problem.noise.unbiased).sum(1).view(-1, 1) + 1e-30
+            divergences, total = divergences * exact / total, exact
+        weights = weigh(own, divergences, total, (tier * mask).sum(1).flatten(), problem.is_guessed())
         for weight, candidate in zip(weights.unbind(1), candidates, strict=True):
             if candidate.values is not copies:
                 values = torch.addcmul(values, weight.view(by_channel) * tier, candidate.values - copies)

@@ -70,6 +70,8 @@ class Tiled(Method):
             given, seen, sigma = (part_of(values, tile) for values in (y, problem.known, problem.sigma))
             seen = seen | ~seen.any(1, keepdim=True)  # a tile that lies wholly in a hole keeps what has been filled in
             own = Problem(given[None], seen, sigma, GridNeighborhood(grid), Frame(grid, units=problem.frame.units))
+            if problem.draws is not None:
+                own = own._replace(draws=part_of(problem.draws[0], tile)[None])
             with stage(place / len(tiles), (place + 1) / len(tiles)):
                 found = self.method.candidates(own)[0].denoised()
             weights = _fade(tile, shape, y)

@@ -61,7 +61,7 @@ class BuiltIn(Method):
             order = domain.points[:, 0].argsort(stable=True)
             y, sigma = y[:, order], sigma if sigma.shape[1] == 1 else sigma[:, order]
         frame = Frame(domain, units=Units(unit.new_zeros(()), unit))
-        problem = Problem(y[None], None, sigma, PlainNeighborhood(domain), frame, NoiseField.white(y, sigma))
+        problem = Problem(y[None], None, sigma, PlainNeighborhood(domain), frame, noise=NoiseField.white(y, sigma))
         values = self.candidates(problem)[0].values[0]
         return values if order is None else values[:, order.argsort()]
 

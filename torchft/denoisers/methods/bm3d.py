@@ -16,6 +16,7 @@ _MEMBERS = (16, 32)  # of a group in the two passes, as in the paper
 _THRESHOLD = 2.7  # deviations, as in the paper
 _WIENER = 0.72  # the share of the deviation that the second pass assumes: the pilot has lost some of the signal too
 _LED = 3.0  # a factor on that power in the chrominance, whose pilot is mostly its own errors. Tuned on scikit-image's.
+_SKEWED = 3.0  # what each unit of excess kurtosis adds to that factor: more of few photons' noise is left in the pilot
 # Tuned on the cameras. Members overlap, and are picked for being alike, so correlated noise gathers in their mean.
 _CORRELATED = (4.5, 2.3)  # factors on its power, for that mean and for their differences
 
@@ -69,6 +70,8 @@ def _two_passes(copies: Tensor, noise: NoiseField, shape: tuple[int, ...] | None
         if pilot is not None and first_channel_leads and noise.spectrum is None:
             is_led = torch.arange(len(powers), device=powers.device) % channels > 0
             powers = powers * (1 + (_LED - 1) * is_led)[:, None, None]
+        if pilot is not None and noise.kurtosis is not None:
+            powers = powers * (1 + _SKEWED * noise.kurtosis.clamp(max=1).view(-1, 1, 1))
         powers = powers.repeat_interleave(count, 0)
         settings = patches.bands, patches.bases[step], patches.taper, patches.side, threshold
         sums, weights = shrink_groups(images, pilot, levels, powers, groups, *settings)

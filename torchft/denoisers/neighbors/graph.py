@@ -18,7 +18,7 @@ NO_MASS = "domain has no point with mass: its faces are all flat, or it has none
 _NEIGHBORS = 8  # that the high-pass filters read
 _MOST_NEIGHBORS = 24  # in which a sample may find its like
 _CELL = 150  # samples
-_FITTED = {2: 9, 3: 14}  # points in a quadratic fit, by the number of coordinates
+_FITTED = {1: 6, 2: 9, 3: 14}  # points in a quadratic fit, by the number of coordinates
 _CENTRES = 2048  # of those fits, at most
 _SLACK = 1.3  # on their variance, so that chance does not make it the least measure
 _WEAK = 0.02  # an edge with less than this share of the typical weight at its ends is none
@@ -69,6 +69,7 @@ class GraphNeighborhood(Neighborhood):
     def __init__(self, domain: Domain) -> None:
         super().__init__(domain)
         self._stencils = domain.cached_constant("stencils", lambda: _stencils(domain))
+        self.is_blind_to_slopes = domain.points is not None and domain.points.shape[1] in _FITTED
 
     def around(self, x: Tensor) -> Iterator[Tensor]:
         for others in self._stencils.table:
@@ -96,7 +97,7 @@ class GraphNeighborhood(Neighborhood):
     def beyond_quadratics(self, x: Tensor) -> Tensor | None:
         """Among scattered points a slope passes for noise. A local quadratic takes it out, and the curvature too."""
         points = self.domain.points
-        if points is None or points.shape[1] not in _FITTED or self.size < self.few_samples[0]:
+        if not self.is_blind_to_slopes or self.size < self.few_samples[0]:
             return None
         near, weights = self.domain.cached("quadratic residuals", lambda: _quadratic_residuals(points))
         residuals = ((x[:, near] - x[:, near[:, :1]]) * weights.to(x.dtype)[..., None]).sum(2)

@@ -31,8 +31,9 @@ _LOW, _MIDDLE, _FINE = (0.11, 0.24), (0.3, 0.5), (0.75, 2.0)
 _SLOW, _UPPER = (0.08, 0.5), (0.4, 0.8)
 # The rise is the low band's power over the middle one's, and the fall is that over the fine one's.
 _PLATEAU = (0.9, 3.5)  # the rise of noise. A texture has more; or less, if it is periodic.
-_RISES = 13.0  # the most that leaves a doubt
 _FALLS = ((1.4, 2.0), (1.55, 4.0), (3.5, 8.0))  # a typical block's loudness over a flat one's, and fall over rise
+_SPREAD = 2.0  # the most that a grain's mean power in a band exceeds its median
+_DOUBTS = (1.2, 1.7, 2.0)  # any of these leaves a doubt: less rise, less unevenness, or more fall over rise
 
 
 def has_colours(x: Tensor) -> bool:
@@ -67,6 +68,17 @@ def _blocks(x: Tensor, shape: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor
     return blocks.movedim(len(shape) + 1, -1).flatten(1, len(shape))
 
 
+def _cosines(blocks: Tensor) -> Tensor:
+    for axis, size in enumerate(blocks.shape[2:-1], 2):
+        blocks = (blocks.movedim(axis, -1) @ cosine_matrix(size, blocks).mT).movedim(-1, axis)
+    return blocks
+
+
+def mean_power(noise: Tensor, shape: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor:
+    """The spectrum ``(batch, *sizes, channels)`` of noise without any signal."""
+    return _cosines(_blocks(noise, shape, sizes)).square().mean(1)
+
+
 class _Bands(NamedTuple):
     """Of a block's flat coefficients: the ``radius`` of each, and which lie on the black squares of a chessboard."""
 
@@ -95,6 +107,7 @@ class Measured(NamedTuple):
     units: Tensor  # (batch, 1, channels)
     axes: Tensor  # (channels, channels), orthonormal
     power: Tensor  # (batch, *sizes, channels)
+    strength: Tensor  # the power that suits the filters
     brightnesses: Tensor
     levels: Tensor
     is_noise: Tensor  # (batch,): whether the cues say that it is noise, and correlated
@@ -118,10 +131,7 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
     is_coloured = has_colours(x)
     bands = _Bands.of(sizes, x.device)
     blocks = _blocks(x, shape, sizes)
-    coefficients = blocks
-    for axis, size in enumerate(sizes, 2):
-        coefficients = (coefficients.movedim(axis, -1) @ cosine_matrix(size, x).mT).movedim(-1, axis)
-    coefficients = coefficients.flatten(2, -2)
+    coefficients = _cosines(blocks).flatten(2, -2)
 
     # Holes, clipped areas and frames hold no noise.
     samples = blocks.detach().flatten(2, -2)
@@ -161,7 +171,9 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
     flat = power[:, 0]
     means = cameras.Bands(*(bands.mean(flat.detach(), band) for band in (_LOW, _MIDDLE, _FINE)))
     is_level, is_noise, may_be_noise = _judged(means, unevenness)
-    power = _MARGIN * _levelled(flat, bands, is_coloured)
+    may_be_noise = may_be_noise & _is_spread(flat.detach()[..., 0], bands)
+    power = _levelled(flat, bands, is_coloured)
+    strength = _MARGIN * power
 
     is_developed = None
     if is_coloured:
@@ -169,12 +181,15 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
         is_developed = cameras.is_developed(means, rounding)
         is_noise = is_noise | (is_developed & cameras.is_noise(means, unevenness, is_level, grey_level))
         may_be_noise = may_be_noise | is_developed
-        power = torch.where(is_developed[:, None, None], cameras.power_of(flat, bands.mean(flat, _MIDDLE)), power)
+        developed = cameras.strength_of(flat, bands.mean(flat, _MIDDLE))
+        strength = torch.where(is_developed[:, None, None], developed, strength)
+        power = torch.where(is_developed[:, None, None], power + cameras.TAKEN * developed, power)
         levels = torch.where(is_developed[:, None], cameras.levels_of(levels, floor), levels)
 
     is_enough = valid.sum(1) >= _LEAST_BLOCKS
     verdicts = is_noise & is_enough, may_be_noise & is_enough
-    return Measured(units, axes, power.unflatten(1, sizes), brightnesses, levels, *verdicts, is_developed)
+    powers = power.unflatten(1, sizes), strength.unflatten(1, sizes)
+    return Measured(units, axes, *powers, brightnesses, levels, *verdicts, is_developed)
 
 
 def _mean_without_edges(energies: Tensor, chosen: Tensor) -> Tensor:
@@ -210,9 +225,14 @@ def _judged(means: cameras.Bands, unevenness: Tensor) -> tuple[Tensor, Tensor, T
     # The more even the blocks are, the less their spectrum needs to fall for a texture to be ruled out.
     is_level = (rise < _PLATEAU[1]) & (rise > _PLATEAU[0])
     is_noise = is_level & torch.stack([(unevenness < most) & (fall > least * rise) for most, least in _FALLS]).any(0)
-    may_be_noise = (rise < _RISES) & (fall > rise.clamp(min=cameras.DIES)) & (unevenness < 2 * _FALLS[-1][0])
-    may_be_noise = may_be_noise | (is_level & (fall > _FALLS[0][1] * rise) & (unevenness < _FALLS[1][0]))
+    may_be_noise = (rise < _DOUBTS[0]) | (unevenness < _DOUBTS[1]) | (fall > _DOUBTS[2] * rise)
     return is_level, is_noise, may_be_noise
+
+
+def _is_spread(power: Tensor, bands: _Bands) -> Tensor:
+    """A grain has power in every direction, where stripes or straight edges have it in a few of the coefficients."""
+    middle = power[:, (bands.radius >= _MIDDLE[0]) & (bands.radius <= _MIDDLE[1])]
+    return middle.mean(1) < _SPREAD * median(middle, 1)
 
 
 def _by_brightness(brightness: Tensor, loudness: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:

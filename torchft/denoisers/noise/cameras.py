@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-DIES = 8.0  # the least fall of a camera's noise, from the middle band to the fine one
+TAKEN = 0.04  # of the filters' strength: the noise beside edges, which the flat blocks do not show
+_DIES = 8.0  # the least fall of a camera's noise, from the middle band to the fine one
 _ROUNDED, _FAINT = 12.0, 15.0  # fine chrominance is empty under that many roundings, or that far under the luminance
 _MOTTLE = 20.0  # its low band over its fine one
 _RISES, _UNEVEN = 13.0, 8.0  # the rise toward the low band, and the unevenness, which together speak for a texture
@@ -46,7 +47,7 @@ def is_developed(bands: Bands, rounding: Tensor) -> Tensor:
     chroma = bands.fine[:, 1:].mean(1)
     is_empty = (chroma < _ROUNDED * rounding) | (_FAINT * chroma < bands.fine[:, 0])
     is_mottled = bands.low[:, 1:].mean(1) > _MOTTLE * chroma
-    return is_empty & is_mottled & (bands.middle[:, 0] > DIES * bands.fine[:, 0])
+    return is_empty & is_mottled & (bands.middle[:, 0] > _DIES * bands.fine[:, 0])
 
 
 def is_noise(bands: Bands, unevenness: Tensor, is_level: Tensor, grey_level: Tensor) -> Tensor:
@@ -56,8 +57,8 @@ def is_noise(bands: Bands, unevenness: Tensor, is_level: Tensor, grey_level: Ten
     return is_level | (is_modest & is_everywhere)
 
 
-def power_of(measured: Tensor, middle: Tensor) -> Tensor:
-    """From the flat blocks' power ``(batch, coefficients, channels)``, and their ``middle`` band."""
+def strength_of(measured: Tensor, middle: Tensor) -> Tensor:
+    """The power that suits the filters, from the flat blocks' ``(batch, coefficients, channels)`` and its middle."""
     level = middle[:, None, :1]
     chrominance = measured[..., 1:].clamp(level, _MOST_MOTTLE * level)
     return _MARGIN * torch.cat([level.expand_as(measured[..., :1]), chrominance], 2)

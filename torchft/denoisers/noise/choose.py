@@ -1,6 +1,7 @@
 """Which model of the noise a signal gets: white or correlated. Denoising and ``estimate_noise`` both start here."""
 
-from typing import Any
+import warnings
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -18,8 +19,10 @@ from torchft.denoisers.methods.wavelets import Wavelets
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.grid import GridNeighborhood
 from torchft.denoisers.neighbors.series import SeriesNeighborhood
-from torchft.denoisers.noise import correlated
-from torchft.denoisers.noise.model import Model, fit_correlated, fit_white
+from torchft.denoisers.noise import channels, correlated, counts, repeats
+from torchft.denoisers.noise.model import Assumptions, Model, fit_correlated, fit_white
+
+Spectrum = correlated.Measured | repeats.Measured
 
 
 def default_methods(neighbors: Neighborhood) -> list[BuiltIn]:
@@ -38,12 +41,26 @@ def normalised(problem: Problem) -> Problem:
     return problem._replace(copies=y[None], known=known, frame=problem.frame._replace(units=Units.of(y)))
 
 
-def colour(problem: Problem, said: bool | None, may_be: bool = False) -> tuple[correlated.Measured | None, list[bool]]:
+def colour(problem: Problem, assumptions: Assumptions, may_be: bool = False) -> tuple[Spectrum | None, list[bool]]:
     """The noise's spectrum, and whether each signal's noise is taken to be correlated. One answer may stand for all."""
-    spectrum = None
-    if said or (said is None and (may_be or problem.sigma is None)):
-        spectrum = correlated.measure(problem.neighbors, problem.frame.units.scaled(problem.copies[0]), problem.known)
-    return spectrum, correlated.decided(spectrum, insists=bool(said))
+    said, units = assumptions.correlated, problem.frame.units
+    spectrum: Spectrum | None = None
+    if said is not False and problem.draws is not None:
+        spectrum = repeats.measure(problem.neighbors, problem.draws[0] / units.spread)
+    elif said or (said is None and (may_be or problem.sigma is None)):
+        spectrum = correlated.measure(problem.neighbors, units.scaled(problem.copies[0]), problem.known)
+    if spectrum is None and said:
+        warnings.warn(correlated.TOO_SMALL, stacklevel=2)
+    if spectrum is None or said:
+        return spectrum, [spectrum is not None]
+    return spectrum, spectrum.is_noise.tolist()
+
+
+def warn_if_open(problem: Problem, spectrum: Spectrum | None, white: Tensor) -> None:
+    """For a verdict that was left to the data, and the deviation that was then found."""
+    if isinstance(spectrum, correlated.Measured) and problem.is_guessed():
+        units = problem.frame.units
+        correlated.warn_if_open(spectrum, problem.neighbors, units.scaled(problem.copies[0]), white, units.spread)
 
 
 def given_variance(problem: Problem) -> Any:
@@ -52,7 +69,7 @@ def given_variance(problem: Problem) -> Any:
 
 
 def modelled(
-    problem: Problem, spectrum: correlated.Measured | None, keep_outliers: bool, defaults: list[BuiltIn]
+    problem: Problem, spectrum: Any, assumptions: Assumptions, defaults: list[BuiltIn]
 ) -> tuple[Model, Problem]:
     """The model, and the problem that it poses to the methods. The linear ``defaults`` bound white noise."""
     neighbors, banks = problem.neighbors, dict[Method, list[FilterBank]]()
@@ -63,10 +80,17 @@ def modelled(
         fitted = neighbors.beyond_quadratics(y)
         return least if fitted is None else torch.minimum(least, fitted)
 
-    signal = neighbors, problem.frame.units.scaled(problem.copies[0]), problem.known, given_variance(problem)
-    if spectrum is None:
-        model = fit_white(*signal, keep_outliers, least_residual)
+    y, known, units, keeps = problem.copies[0], problem.known, problem.frame.units, assumptions.keep_outliers
+    x = units.scaled(y)
+    if assumptions.counts:
+        model = counts.fit_counts(neighbors, y, known, cast(Tensor, problem.sigma).square(), units, keeps)
+    elif problem.draws is not None:
+        model = repeats.fit_repeated(neighbors, x, known, problem.draws[0] / units.spread, spectrum, keeps)
+    elif spectrum is None:
+        model = fit_white(neighbors, x, known, given_variance(problem), keeps, least_residual)
     else:
-        model = fit_correlated(*signal, spectrum, keep_outliers)
-    posed = problem._replace(copies=model.extended[None], known=model.sources, noise=model.noise)
+        model = fit_correlated(neighbors, x, known, given_variance(problem), spectrum, keeps)
+    if problem.is_guessed() and spectrum is None:
+        model = channels.remeasured(neighbors, model)
+    posed = problem._replace(copies=model.extended[None], known=model.sources, noise=model.noise, draws=model.draws)
     return model, posed._replace(opponent=model.opponent, banks=banks)

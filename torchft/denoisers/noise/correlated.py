@@ -12,9 +12,11 @@ from torchft.denoisers.noise.field import TINY, NoiseField, interpolated_power
 from torchft.denoisers.rotation import Rotation, in_any_channel
 
 UNDECIDED = (
-    "this signal has a fine grain that neighbouring samples share, which may be texture or noise, so it is changed "
-    "little; if it is noise, say so with correlated=True (--correlated), and if it is not, with correlated=False"
+    "this signal has a fine grain that neighbouring samples share, which may be texture or noise: its noise is taken "
+    "to be white, of deviation {white:.2g}, but would be up to {shared:.2g} if that grain is noise. A second "
+    "measurement settles it (repeat=, or --repeat); or say so with correlated=True (--correlated) or correlated=False"
 )
+_APART = 1.4  # a ratio of those two deviations, from which the choice matters
 TOO_SMALL = "there are too few samples to measure correlated noise on, so the noise is taken to be white"
 
 Measured = blocks.Measured | octaves.Measured
@@ -31,54 +33,66 @@ def measure(neighbors: Neighborhood, x: Tensor, known: Tensor) -> Measured | Non
     return None if sizes is None else blocks.measure(x, known, shape, sizes)
 
 
-def decided(measured: Measured | None, insists: bool) -> list[bool]:
-    """Whether each signal's noise is taken to be correlated. One answer may stand for all."""
-    if measured is None:
-        if insists:
-            warnings.warn(TOO_SMALL, stacklevel=2)
-        return [False]
-    if insists:
-        return [True]
-    is_noise, is_open = torch.stack([measured.is_noise, measured.may_be_noise & ~measured.is_noise]).tolist()
-    if any(is_open):
-        warnings.warn(UNDECIDED, stacklevel=2)
-    return is_noise
+def warn_if_open(measured: Measured, neighbors: Neighborhood, x: Tensor, white: Tensor, spread: Tensor) -> None:
+    """Where noise that was taken to be of that ``white`` deviation may be correlated, and then far louder.
+
+    The signal ``x`` is in units of its ``spread``, and the deviation in the user's.
+    """
+    if not (is_open := measured.may_be_noise & ~measured.is_noise).any():
+        return
+    if isinstance(measured, octaves.Measured):
+        variance = measured.most
+    else:
+        found = Correlation.of(measured, neighbors, x, torch.ones_like(x, dtype=torch.bool))
+        variance = (found.actual or found.noise).mean_variance()
+    white, shared = (own.detach().double().square().mean((1, 2)).sqrt() for own in (white, spread * variance.sqrt()))
+    ratios = torch.where(is_open & (white > 0), shared / white, 0)
+    if ratios.max() > _APART:
+        worst = ratios.argmax()
+        warnings.warn(UNDECIDED.format(white=float(white[worst]), shared=float(shared[worst])), stacklevel=2)
 
 
 class Correlation(NamedTuple):
-    """The ``noise`` in the channels; and, for colours, the ``opponent`` ones and the noise in those."""
+    """The ``noise`` in the channels; and, for colours, the ``opponent`` ones and the noise in those.
+
+    Both are at the strength that suits the filters. Where the noise as it is differs from that, it is the ``actual``.
+    """
 
     noise: NoiseField
     opponent: tuple[Rotation, NoiseField] | None = None
+    actual: NoiseField | None = None
 
     @staticmethod
     def of(measured: Measured, neighbors: Neighborhood, x: Tensor, usable: Tensor) -> "Correlation":
         """On a signal, or on a tile of the one that was measured."""
         if isinstance(measured, octaves.Measured):
-            return Correlation(_as_noise(measured.power, measured.level, usable))
+            return Correlation(as_noise(measured.power, measured.level, usable))
 
-        units, axes, power = measured.units, measured.axes, measured.power
+        units, axes = measured.units, measured.axes
         brightness = neighbors.average(neighbors.average((x / units) @ axes[:, :1]))
         level = measured.level_at(brightness[..., 0])[..., None]
-        in_channels = power @ axes.mT.square() * units.square().view(len(x), *[1] * (power.ndim - 2), -1)
-        noise = _as_noise(in_channels, level, usable)
+        squares = units.square().view(len(x), *[1] * (measured.power.ndim - 2), -1)
+        noise, actual = (
+            as_noise(power @ axes.mT.square() * squares, level, usable) for power in (measured.strength, measured.power)
+        )
         if not blocks.has_colours(x):
-            return Correlation(noise)
+            return Correlation(noise, None, actual)
         rotation = Rotation(axes.expand(len(x), -1, -1), torch.zeros_like(units), units)
-        return Correlation(noise, (rotation, _as_noise(power, level, in_any_channel(usable))))
+        return Correlation(noise, (rotation, as_noise(measured.strength, level, in_any_channel(usable))), actual)
 
     def with_variance(self, given: Tensor) -> "Correlation":
-        """The same colour, at a variance that was given. NaN there means unknown."""
-        variance = torch.where(given.isnan(), self.noise.variance, given.nan_to_num(0.0) + TINY)
-        noise = self.noise._replace(variance=variance)
-        if self.opponent is None:
-            return Correlation(noise)
-        rotation, theirs = self.opponent
-        factor = (variance / self.noise.variance).mean(2, keepdim=True)
-        return Correlation(noise, (rotation, theirs._replace(variance=theirs.variance * factor + TINY)))
+        """The same colour, at an actual variance that was given. NaN there means unknown."""
+        measured = (self.actual or self.noise).variance
+        factor = torch.where(given.isnan(), 1, (given.nan_to_num(0.0) + TINY) / measured)
+
+        def scaled(noise: NoiseField, factor: Tensor) -> NoiseField:
+            return noise._replace(variance=noise.variance * factor + TINY)
+
+        opponent = self.opponent and (self.opponent[0], scaled(self.opponent[1], factor.mean(2, keepdim=True)))
+        return Correlation(scaled(self.noise, factor), opponent, self.actual and scaled(self.actual, factor))
 
 
-def _as_noise(power: Tensor, level: Tensor, mask: Tensor) -> NoiseField:
+def as_noise(power: Tensor, level: Tensor, mask: Tensor) -> NoiseField:
     """The variance is the power's mean over all frequencies: what the filter of one tap passes."""
     unscaled = NoiseField(power.new_ones(len(power), 1, power.shape[-1]), mask, power)
     total = unscaled.power_of(*[power.new_ones(1, 1)] * (power.ndim - 2)) + TINY

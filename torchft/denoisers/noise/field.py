@@ -8,6 +8,7 @@ from torch import Tensor
 
 TINY = 1e-16  # a variance that counts as none, for a signal of unit spread
 MOST_COLOURS = 4  # channels of a picture, up to which they are taken to be colours
+SPARSE = 2.0  # an excess kurtosis, that of half a count for each sample, from which noise is far from Gaussian
 NORMAL_MAD = 0.6744897501960817  # the median size of a standard normal variable
 
 
@@ -17,7 +18,8 @@ class NoiseField(NamedTuple):
     variance: Tensor  # (batch, n or 1, channels), positive
     mask: Tensor  # (batch, n, channels): False at samples that are missing or hold no noise
     spectrum: Tensor | None = None  # (batch, *bins, channels): the power over the variance, at k / 2 bins cycles
-    is_sparse: Tensor | None = None  # (batch, 1, channels): mostly zero with a few whole steps, and so not Gaussian
+    kurtosis: Tensor | None = None  # (batch, 1, channels): its excess, which for counts is one over their mean
+    unbiased: Tensor | None = None  # (batch, n, channels): a rough but unbiased variance, as a count is of its own
 
     @staticmethod
     def white(y: Tensor, sigma: Tensor) -> "NoiseField":

@@ -121,7 +121,7 @@ def _bins(pilot: Tensor, valid: Tensor) -> Tensor:
     return torch.searchsorted(ordered.gather(1, places.long()).mT.contiguous(), pilot.detach().mT.contiguous()).mT
 
 
-def _by_value(pilot: Tensor, labels: Tensor, valid: Tensor, bins: Groups) -> Tensor:
+def _by_value(pilot: Tensor, labels: Tensor, valid: Tensor, bins: Groups, step: Tensor) -> Tensor:
     """Each bin's level, tilted within the bin by the slope of a straight line through all of them."""
     centres = _sums(pilot * valid, labels, bins.counts.shape[1]) / bins.counts.clamp(min=1)
     weights = bins.counts / (bins.fine + 0.1 * bins.fine.mean(1, keepdim=True)).square()
@@ -129,7 +129,7 @@ def _by_value(pilot: Tensor, labels: Tensor, valid: Tensor, bins: Groups) -> Ten
     offsets = centres - (weights * centres).sum(1, keepdim=True)
     slope = (weights * offsets * bins.fine).sum(1, keepdim=True) / ((weights * offsets**2).sum(1, keepdim=True) + TINY)
     line = (weights * bins.fine).sum(1, keepdim=True) + (slope * offsets).relu()
-    own = torch.minimum(bins.fine, _OFF_THE_LINE * line).gather(1, labels)
+    own = torch.minimum(bins.fine, _OFF_THE_LINE * torch.maximum(line, step**2)).gather(1, labels)
     return (own + slope * (pilot - centres.gather(1, labels))).clamp(0.3 * own, 5 * own)
 
 
@@ -146,9 +146,8 @@ def for_few_counts(neighbors: Neighborhood, variance: Tensor, step: Tensor, even
     return torch.lerp(variance, wide, (step**2 / (wide + TINY)).clamp(max=1))
 
 
-def estimate_variance(neighbors: Neighborhood, x: Tensor, usable: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+def estimate_variance(neighbors: Neighborhood, x: Tensor, details: Details, step: Tensor) -> tuple[Tensor, Tensor]:
     """The variance ``(batch, n or 1, channels)``, and whether it varies, ``(batch, 1, channels)``."""
-    details = neighbors.details(x, usable)
     valid = details.fine.valid & details.coarse.valid
     margin = 1 + 4 / details.fine.valid.sum(1, keepdim=True).clamp(min=1).to(x.dtype).sqrt()
     together = Detail(*(torch.cat(parts) for parts in zip(*details, strict=True)))
@@ -170,7 +169,7 @@ def estimate_variance(neighbors: Neighborhood, x: Tensor, usable: Tensor, step: 
     variance = level
     if follows_value.any():
         measured = by_bin._replace(fine=torch.where(by_bin.counts >= 8, by_bin.fine, level))
-        variance = torch.where(follows_value, _by_value(pilot, bins, valid, measured), variance)
+        variance = torch.where(follows_value, _by_value(pilot, bins, valid, measured, step), variance)
     if follows_place.any():
         measured_cells = torch.where(by_cell.counts >= 8, by_cell.fine, level)
         variance = torch.where(follows_place, neighbors.average(measured_cells.gather(1, cells)), variance)

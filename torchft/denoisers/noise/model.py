@@ -14,7 +14,7 @@ from torch import Tensor
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.noise import samples
 from torchft.denoisers.noise.correlated import Correlation, Measured
-from torchft.denoisers.noise.field import NORMAL_MAD, TINY, NoiseField
+from torchft.denoisers.noise.field import NORMAL_MAD, SPARSE, TINY, NoiseField
 from torchft.denoisers.noise.levels import estimate_variance
 from torchft.denoisers.noise.outliers import are_events, find_outliers, glaring, replaced
 from torchft.denoisers.noise.photons import shot_noise
@@ -22,10 +22,9 @@ from torchft.denoisers.rotation import Rotation
 from torchft.linalg.basics import median
 
 TOO_FEW = (
-    "with only {count} samples, detail cannot be told from noise, so the signal is changed little or not at all; "
+    "with only {count} samples, detail cannot be told from noise, so {share:.0%} of the grain is taken to be detail; "
     "give the noise's deviation (noise=, or --noise) to denoise it"
 )
-_FEW_COUNTS = 0.5  # for each sample, under which their noise is far from Gaussian
 
 
 class Assumptions(NamedTuple):
@@ -33,6 +32,7 @@ class Assumptions(NamedTuple):
 
     correlated: bool | None = None
     keep_outliers: bool = False
+    counts: bool = False  # if so, the deviation that is given is the root of the size of one count
 
 
 class Model(NamedTuple):
@@ -47,8 +47,10 @@ class Model(NamedTuple):
     sources: Tensor
     noise: NoiseField
     opponent: tuple[Rotation, NoiseField] | None = None  # colours in which correlated noise has been measured
+    actual: NoiseField | None = None  # the noise as it is, if the filters are better off with another
     varies: Tensor | None = None  # (batch, 1, channels), for white noise
     is_shot: Tensor | None = None
+    draws: Tensor | None = None  # (p, batch, n, channels): of the noise itself
 
 
 def fit_correlated(
@@ -68,10 +70,11 @@ def fit_correlated(
         outliers = find_outliers(neighbors, x.detach(), extremes, deviation, usable)
         outliers = outliers & ~are_events(neighbors, x.detach(), outliers, known)
         x = replaced(neighbors, x, outliers)
-    return Model(x, outliers, *_extended(neighbors, x, known, usable), *correlation)
+    extended, sources = extended_from(neighbors, x, known, usable)
+    return Model(x, outliers, extended, sources, *correlation)
 
 
-def _extended(neighbors: Neighborhood, x: Tensor, known: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+def extended_from(neighbors: Neighborhood, x: Tensor, known: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     """The signal as it is interpolated from its sources, and those. The rim of a flat area is then no jump to blur."""
     sources = torch.where(usable.any(1, keepdim=True), usable, known) if neighbors.can_fill else known
     return x if sources.all() else neighbors.fill(x, sources), sources
@@ -107,7 +110,8 @@ def fit_white(
         """The variance when those samples are replaced, and whether it varies."""
         if given is not None and is_given.all():
             return given, ~is_given
-        variance, varies = estimate_variance(neighbors, replaced(neighbors, rest, without), usable, step)
+        mended = replaced(neighbors, rest, without)
+        variance, varies = estimate_variance(neighbors, mended, neighbors.details(mended, usable), step)
         if photons is not None:
             return torch.where(photons.is_found, photons.variance, variance), varies | photons.is_found
         return variance if given is None else torch.where(is_given, given.nan_to_num(0.0), variance), varies
@@ -137,13 +141,15 @@ def fit_white(
         steadied, lessened = _steadied(neighbors, x, variance, usable)
         x = torch.where(is_given, steadied, x)
         variance = torch.where(is_given, lessened, variance)
-    extended, sources = _extended(neighbors, x, known, usable)
+    extended, sources = extended_from(neighbors, x, known, usable)
     whole = (usable.sum(1, keepdim=True) >= 0.98 * neighbors.size) & ~is_given
     variance = torch.where(whole, _bounded(variance, varies, bound(extended), neighbors.size), variance)
     noise = NoiseField(variance * trust + TINY, usable)
     if step.any():
-        noise = noise._replace(is_sparse=noise.mean_variance() < _FEW_COUNTS * step**2)
-    return Model(x, outliers, extended, sources, noise, None, varies, photons and photons.is_found)
+        kurtosis = step**2 / noise.mean_variance()
+        is_rare = kurtosis > SPARSE  # steps that are neither rare nor photons are rounding, which has no tails
+        noise = noise._replace(kurtosis=kurtosis * (is_rare if photons is None else is_rare | photons.is_found))
+    return Model(x, outliers, extended, sources, noise, None, None, varies, photons and photons.is_found)
 
 
 def _steadied(neighbors: Neighborhood, x: Tensor, variance: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
@@ -183,5 +189,6 @@ def _trust(neighbors: Neighborhood, usable: Tensor, variance: Tensor) -> Tensor:
     trust = ((counts - none) / (enough - none)).clamp(0, 1).to(variance.dtype) ** 2
     doubtful = (trust < 1) & (counts > 0) & (variance.amax(1, keepdim=True) > 1e-4)
     if doubtful.any():
-        warnings.warn(TOO_FEW.format(count=int(counts[doubtful].min())), stacklevel=2)
+        count, share = int(counts[doubtful].min()), 1 - float(trust[doubtful].min())
+        warnings.warn(TOO_FEW.format(count=count, share=share), stacklevel=2)
     return trust

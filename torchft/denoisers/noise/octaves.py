@@ -33,6 +33,8 @@ _TELLING = 3  # of the highest octaves, which show that level
 _CHANCE = 0.12  # the variance of its logarithm that steady noise may show
 _COLOURED = 3.0  # the plateau's power over that of the highest octave, from which white noise is a poor model
 _CLEAR = 4.0  # the signal's variance over the noise's, from which the grain is not the signal itself
+_FLOOR = 1.5  # the most rise from the highest octave to the next, over a white floor
+_FAINT = 1e-4  # of the signal's variance: a highest octave with less shows no noise of any kind
 _LONG = 1024  # samples, under which the default does not judge
 
 
@@ -40,11 +42,13 @@ class Measured(NamedTuple):
     power: Tensor  # (batch, bins, channels)
     level: Tensor  # (batch, n or 1, channels): a factor on it
     is_noise: Tensor  # (batch,): whether the cues say that it is noise, and correlated
-    may_be_noise: Tensor
+    may_be_noise: Tensor  # (batch,): whether they leave that open
+    most: Tensor  # (batch, 1, channels): the variance, if all that comes without bursts is noise
 
 
-def _details(x: Tensor, count: int) -> list[Tensor]:
+def _details(x: Tensor) -> list[Tensor]:
     """The squares of each octave's details, the highest first, centred on their samples."""
+    count = min(_MOST_OCTAVES, max(2, int(math.log2(x.shape[1] / _LEAST_COEFFICIENTS))))
     lowpass = LOWPASS[4]
     coarse = mirrored(x)
     energies = []
@@ -53,6 +57,12 @@ def _details(x: Tensor, count: int) -> list[Tensor]:
         coarse = filtered(coarse, lowpass, 2**octave)
         energies.append(detail.roll(len(lowpass) // 2 * (2 ** (octave + 1) - 1), 1)[:, : x.shape[1]].square())
     return energies
+
+
+def mean_power(noise: Tensor) -> tuple[Tensor, int]:
+    """The spectrum ``(batch, bins, channels)`` of noise without any signal, and the number of its octaves."""
+    powers = torch.stack([energy.mean(1) for energy in _details(noise)], 1)
+    return _as_table(powers + TINY), powers.shape[1]
 
 
 def _running_mean(values: Tensor) -> Tensor:
@@ -89,7 +99,7 @@ def _are_bursts(energy: Tensor) -> Tensor:
 
 def measure(x: Tensor, usable: Tensor) -> Measured:
     size = x.shape[1]
-    energies = _details(x, min(_MOST_OCTAVES, max(2, int(math.log2(size / _LEAST_COEFFICIENTS)))))
+    energies = _details(x)
     level = _local_level(energies[:_TELLING], usable)
     energies = [energy / level for energy in energies]
     measured = _powers(energies, usable)
@@ -97,8 +107,8 @@ def measure(x: Tensor, usable: Tensor) -> Measured:
     rises = (measured[:, 1:] / measured[:, :-1]).detach()
     slowest = rises.clamp(min=1.1).cummin(1).values
     quickens = torch.cat([torch.zeros_like(usable[:, :1]), rises[:, 1:] > _QUICKENS * slowest[:, :-1]], 1)
-    is_signal = quickens | torch.cat([_are_bursts(energy) for energy in energies[1:]], 1)
-    is_signal = is_signal.cumsum(1) > 0
+    bursts = torch.cat([_are_bursts(energy) for energy in energies[1:]], 1)
+    is_signal = (quickens | bursts).cumsum(1) > 0
     last = (~is_signal).sum(1, keepdim=True)
 
     # Where the signal fills an octave, little can be gained and much lost, so less noise is assumed there.
@@ -112,7 +122,14 @@ def measure(x: Tensor, usable: Tensor) -> Measured:
     has_plateau = ((rises < _LEVEL) & (rises > 1 / _LEVEL) & ~is_signal).sum(1, keepdim=True) >= 2
     is_coloured = has_plateau & (held[:, -1:] > _COLOURED * measured[:, :1]) & (size >= _LONG)
     is_clear = x.var(1, keepdim=True) > _CLEAR * table.mean(1, keepdim=True) * level.mean(1, keepdim=True)
-    return Measured(table, level, (is_coloured & is_clear).flatten(1).all(1), is_coloured.flatten(1).all(1))
+
+    # White noise would show as a floor in the highest octaves. Without one, nothing tells where the noise ends.
+    is_faint = measured[:, :1] < _FAINT * x.var(1, keepdim=True)
+    has_no_floor = (rises[:, :1] > _FLOOR * (1 + 6 / size**0.5)) & ~is_faint
+    is_open = (is_coloured | has_no_floor).flatten(1).to(x.dtype).mean(1) >= 0.5
+    steady = measured.gather(1, torch.minimum(octaves, (bursts.cumsum(1) == 0).sum(1, keepdim=True)))
+    most = _as_table(steady).mean(1, keepdim=True) * level.mean(1, keepdim=True)
+    return Measured(table, level, (is_coloured & is_clear).flatten(1).all(1), is_open, most)
 
 
 def _as_table(powers: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 The multiples of the deviation and the shares here were tuned on `python -m bench harm sensors`, with seeds 0 to 59.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -20,6 +22,7 @@ _ALIKE = 1.5  # outliers within this factor of a sample's height, or above it, v
 _ROUGH = 0.33  # the signal's own steps of this share of that height speak against it
 _NOISY_STEP = 6.0  # deviations of a step, which the noise may have made
 _STEPS = 15.0  # of those steps, which a second outlier outweighs
+_VOTES = 3  # of the channels in which a sample is a suspect, it must be an outlier in one of that many
 _SKEWED = 4.0  # times as many samples stand out on the side of a long tail as on the other
 _GAP = 5.0  # a factor between two successive heights, which a tail hardly has
 
@@ -72,6 +75,8 @@ def find_outliers(
         is_signal = is_signal | _end_a_long_tail(neighbors, x, rest, sure)
         sure = sure & (stuck | ~is_signal)
     if x.shape[2] > 1:
+        # Of many channels in which a true feature stands out, one may not show that it is true.
+        sure = sure & (stuck | (_VOTES * sure.sum(2, keepdim=True) >= suspects.sum(2, keepdim=True)))
         sure = _across_channels(neighbors, x, sure, deviation, eligible)
     return sure & (sure.sum(1, keepdim=True) <= _MOST * eligible.sum(1, keepdim=True))
 
@@ -95,7 +100,8 @@ def _have_shoulders(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Ten
     around = Extremes.of(neighbors, (x - surroundings) / deviation)
     raised, lowered = around.highest > _LIFT, around.lowest < -_LIFT
     seen = (torch.where(is_up, raised, lowered) & flags).sum(1, keepdim=True)
-    chances = flags * torch.where(is_up, *(side.to(x.dtype).mean(1, keepdim=True) for side in (raised, lowered)))
+    up, down = (side.to(x.dtype).mean(1, keepdim=True) for side in (raised, lowered))
+    chances = flags * torch.where(is_up, up, down)
     scatter = ((chances * (1 - chances)).sum(1, keepdim=True) + 0.1).sqrt()
     are_peaks = (seen > chances.sum(1, keepdim=True) + 4 * scatter) & (2 * seen > flags.sum(1, keepdim=True))
     return is_peak | are_peaks
@@ -110,8 +116,9 @@ def _are_within_roughness(neighbors: Neighborhood, x: Tensor, rest: Tensor, flag
     heights = (x - rest).abs()
     around = Extremes.of(neighbors, rest)
     steps = torch.maximum(around.highest - rest, rest - around.lowest) - _NOISY_STEP * deviation
-    alike = _number_above(heights * flags, heights / _ALIKE)
-    return _number_above(steps, _ROUGH * heights) > _STEPS * (alike - 1) ** 2
+    is_alone = flags & ~functools.reduce(torch.logical_or, neighbors.around(flags))  # a cluster cannot vouch for itself
+    alike = _number_above(heights * is_alone, heights / _ALIKE)
+    return _number_above(steps, _ROUGH * heights) > _STEPS * (alike - 1).relu() ** 2
 
 
 def _end_a_long_tail(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor) -> Tensor:
