@@ -61,7 +61,7 @@ def rms(x):
     return float(np.sqrt(np.mean(np.square(np.asarray(x)))))
 
 
-def sweep(seed=0):
+def sweep(seed=0, only=None):
     """A title and a gain in decibels, or, for a clean signal, its change as a share of its deviation."""
     random = np.random.default_rng(seed)
     for name, domain, points in domains(random):
@@ -74,6 +74,8 @@ def sweep(seed=0):
             ]
             for sort, x in [("clean", clean), *noisy]:
                 titles.append(f"{name}, {kind}, {sort}"), cleans.append(clean), inputs.append(x)
+        if only not in (None, name):
+            continue
         with warnings.catch_warnings(action="ignore"):
             outputs = ft.denoise(np.float32(inputs).reshape(-1, *domain.shape, 1), domain).flatten(1).numpy()
         for title, clean, x, out in zip(titles, cleans, inputs, outputs, strict=True):
@@ -85,10 +87,12 @@ def sweep(seed=0):
 
 @figures
 def harm():
-    results = list(itertools.chain(sweep(0), sweep(1)))
+    """On ten seeds that served in no tuning."""
+    results = [result for seed in range(1000, 1010) for result in sweep(seed)]
     gains = [gain for title, gain in results if not title.endswith("clean")]
-    yield Figure(f"least gain of {len(gains)} noisy signals, dB", min(gains), least=-3)
-    yield Figure("signals that lose more than 0.5 dB", sum(gain < -0.5 for gain in gains), most=5)
+    yield Figure(f"least gain of {len(gains)} noisy signals, dB", min(gains), least=-2)
+    yield Figure("signals that lose more than 2 dB", sum(gain < -2 for gain in gains), most=0)
+    yield Figure("signals that lose more than 0.5 dB", sum(gain < -0.5 for gain in gains), most=25)
     yield Figure("their median gain, dB", float(np.median(gains)))
     changes = [change for title, change in results if title.endswith("clean")]
     yield Figure(f"largest change of {len(changes)} clean signals, % of their deviation", 100 * max(changes))

@@ -176,9 +176,9 @@ def test_angles_are_denoised_across_the_seam(start, period, is_centred):
 def test_noise_that_can_be_read_in_two_ways_is_named():
     noisy, levels = randn(3, 50, 3), torch.tensor([0.02, 0.1, 0.3])
     with pytest.warns(UserWarning, match="one for each channel"):
-        out = ft.denoise(noisy, ft.Grid(50), noise=levels)
+        out = ft.denoise(noisy, ft.Grid(50), noise=levels, keep_outliers=True)
     with warnings.catch_warnings(action="error"):
-        assert torch.equal(out, ft.denoise(noisy, ft.Grid(50), noise=levels[None]))
+        assert torch.equal(out, ft.denoise(noisy, ft.Grid(50), noise=levels[None], keep_outliers=True))
 
 
 def test_pictures_in_any_layout():

@@ -26,11 +26,11 @@ def short_walks():
     return error_over_noise(0.3 * torch.randn(64, 64, 1).cumsum(1), 0.03, ft.Grid(64)).mean()
 
 
-def regions_on_a_coarse_mesh():
-    mesh = ft.shapes.torus(24, 12)
-    labels = [torch.cdist(mesh.points, mesh.points[torch.randperm(len(mesh))[:8]]).argmin(1) for _ in range(8)]
-    clean = torch.stack([torch.randn(8)[own] + 0.7 * mesh.points[:, 0] for own in labels])
-    return error_over_noise(clean[..., None], 0.03, mesh).max()
+def chequered():
+    """The pattern's samples look like outliers."""
+    pattern = (torch.arange(64) % 2)[:, None] * (torch.arange(64) % 2)
+    clean = disc(64) * (1 - 0.7 * pattern)
+    return rms(ft.denoise(clean + 0.005 * torch.randn(64, 64), PICTURE) - clean)
 
 
 def framed():
@@ -49,6 +49,15 @@ def hole_in_a_frame():
     return (ft.denoise(framed(), PICTURE, known) - 0.5)[~known].abs().max()
 
 
+def gap_in_one_channel():
+    clean = torch.sin(torch.arange(600.0)[:, None] / torch.tensor([7.0, 11.0])) @ torch.randn(2, 8)
+    known = torch.ones(600, 8, dtype=torch.bool)
+    known[200:260, 3] = False
+    return rms(
+        (ft.denoise(clean + 0.02 * torch.randn(600, 8), ft.Grid(600), known) - clean)[~known] / clean[:, 3].std()
+    )
+
+
 def overshoot_of_a_clipped_picture():
     clipped = (4 * disc(64) - 1.2 + 0.1 * torch.randn(64, 64)).clamp(0, 1.6)
     out = ft.denoise(clipped, PICTURE)
@@ -62,10 +71,11 @@ def rain_on_dry_days():
 
 # For each guard: what measures the harm, and a bound that holds with it and fails without.
 HARMS = {
-    guards.few_samples: (short_walks, 2.75),
-    guards.crowding: (regions_on_a_coarse_mesh, 1.45),
+    guards.little_left_over: (short_walks, 2.75),
+    guards.unlike_noise: (chequered, 0.006),
     guards.noiseless: (change_of_a_frame, 1e-6),
     guards.flat_holes: (hole_in_a_frame, 1e-3),
+    guards.gaps: (gap_in_one_channel, 0.1),
     guards.limits: (overshoot_of_a_clipped_picture, 1e-6),
     guards.dry_days: (rain_on_dry_days, 1e-6),
 }

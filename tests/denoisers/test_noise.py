@@ -27,8 +27,9 @@ def test_each_signal_and_channel_gets_the_level_that_denoise_finds(kind, device)
     noise = ft.estimate_noise(y, domain)
     assert noise.kind == "white" and noise.sigma.shape == sigma.shape and noise.draw().shape == y.shape
     close(noise.sigma / sigma, torch.ones_like(sigma), 0.1)
-    found = ft.denoise(y[..., :1], domain, return_choice=True)[1].noise
-    close(noise.sigma[..., :1].view(2, 1) / found, torch.ones(2, 1), 1e-6)
+    close(
+        noise.sigma.view(2, -1) / ft.denoise(y, domain, return_choice=True)[1].noise, torch.ones(2, y.shape[-1]), 1e-6
+    )
 
 
 @pytest.mark.parametrize("kind", NOISY)

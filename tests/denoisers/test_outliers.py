@@ -8,6 +8,7 @@ import scipy.signal
 import torch
 
 import torchft as ft
+from bench import harm
 from tests.denoisers.test_real_noise import gain
 
 TIMES = np.arange(3000.0)
@@ -65,6 +66,16 @@ def test_a_lone_sample_no_higher_than_the_signals_jumps_stays():
     noisy = clean + 0.02 * np.random.default_rng(0).normal(size=3000)
     assert denoised(noisy)[1] == 0
     assert denoised(noisy + 30 * (TIMES == 1050))[1] == 1
+
+
+@pytest.mark.parametrize(
+    ("seed", "domain"),
+    [(2, "uneven series"), (12, "series"), (21, "short series"), (19, "graph"), (51, "small torus"), (24, "image")],
+)
+def test_no_signal_of_a_slice_of_the_sweep_is_harmed(seed, domain):
+    """Each holds peaks, fragments of regions or slopes that can pass for outliers or for noise."""
+    gains = {title: gain for title, gain in harm.sweep(seed, domain) if not title.endswith("clean")}
+    assert len(gains) == 90 and min(gains.values()) > -2 and np.median(list(gains.values())) > 4
 
 
 def test_a_slope_among_scattered_points_is_no_noise():

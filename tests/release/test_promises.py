@@ -108,17 +108,9 @@ def test_denoisers_compute_what_they_did(recorded, name):
     close(outputs.NAMED_ROUTES[name](), recorded[name], 1e-6)
 
 
-CAUTIOUS = pytest.mark.xfail(
-    reason="on 300 scattered points, detail that takes half of the freedom looks like noise, so little is done",
-    strict=True,
-)
-
-
 @pytest.mark.parametrize("name", outputs.AUTOMATIC_ROUTES)
-def test_the_default_is_no_worse_than_it_was(recorded, name, monkeypatch, request):
+def test_the_default_is_no_worse_than_it_was(recorded, name, monkeypatch):
     """Within the half of a decibel by which one draw of the noise may favour either."""
-    if (name, request.node.callspec.params["recorded"].name) == ("cloud", "6f5dd80"):
-        request.applymarker(CAUTIOUS)
     found = outputs.AUTOMATIC_ROUTES[name]()
     if name.startswith("shape"):  # a point may slide along the shape
         clean, faces = outputs.egg(300).points, outputs.egg(300).faces
