@@ -119,10 +119,14 @@ def denoise(
     ] = None,
     period: Annotated[float | None, Option(help="That of the fields that are angles, such as 360.")] = None,
     keep_outliers: Annotated[bool, Option("--keep-outliers", help="Isolated spikes are part of the signal.")] = False,
+    repeat: Annotated[Path | None, Option(help="A second measurement of the same signal, in a like file.")] = None,
+    counts: Annotated[bool, Option("--counts", help="The values are whole counts, as of photons.")] = False,
 ) -> int:
     """Remove noise, choosing the strength from the data. Missing values are filled in."""
     options = {"method": method, "noise": noise, "rank": rank, "correlated": correlated, "keep_outliers": keep_outliers}
-    return _each("denoise", files, reading, selection, options, period)
+    if repeat is not None and len(files.inputs) > 1:
+        raise ValueError("--repeat is the second measurement of one input, and there are several")
+    return _each("denoise", files, reading, selection, options | {"counts": counts}, period, repeat, also=[repeat])
 
 
 @_command

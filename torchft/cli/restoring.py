@@ -1,5 +1,6 @@
 """``torchft denoise`` and ``torchft inpaint``, for one input. Each returns its summary."""
 
+import dataclasses
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchft._progress import each
-from torchft.cli import groups, signals, special
+from torchft.cli import frames, groups, signals, special
 from torchft.cli.groups import Part
 from torchft.cli.jobs import Job
 from torchft.cli.results import Summary, finish
@@ -17,9 +18,13 @@ from torchft.denoisers import api
 from torchft.denoisers.inpaint import inpaint as inpaint_signal
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
+from torchft.io.formats import PICTURES, suffix_of
 
 _FEW = 100  # samples, up to which the denoiser warns by itself if it changes little
-_BATCH = 1 << 21  # values of a run of frames that are denoised at once
+_DIM = 10  # counts a pixel, under which rounding undoes much of the gain
+_ROUNDED = "this picture stores whole numbers, so the rates of its few counts are rounded; write .npy to keep them"
+
+Options = dict[str, Any]
 
 
 def _stacked(job: Job, loaded: Loaded) -> Tensor:
@@ -56,7 +61,7 @@ def _require_one_series(loaded: Loaded, part: Part, x: Tensor, noise: float | No
 
 
 def _denoised(
-    x: Tensor, domain: Domain, as_frames: bool, periods: list[float | None], options: dict[str, Any]
+    x: Tensor, second: Tensor | None, domain: Domain, as_frames: bool, periods: list[float | None], options: Options
 ) -> tuple[Tensor, Tensor]:
     """The result, and its rank, freedom, noise and outliers ``(4, channels)``. A channel with no value stays so."""
     out = x.clone()
@@ -66,35 +71,62 @@ def _denoised(
         by_period.setdefault(periods[channel % len(periods)], []).append(channel)
 
     def run(channels: list[int]) -> None:
-        period = periods[channels[0] % len(periods)]
-        signal = x[..., channels].movedim(-1, 0)[..., None] if as_frames else x[..., channels]
+        period, signal = periods[channels[0] % len(periods)], x[..., channels]
         mask = ~signal.isnan() if signal.isnan().any() else None
-        result, choice = api.denoise(signal, domain, mask, return_choice=True, period=period, **options)
-        out[..., channels] = result[..., 0].movedim(0, -1) if as_frames else result
+        said: Options = options | {"period": period, "repeat": None if second is None else second[..., channels]}
+        if as_frames and second is None and period is None:
+            said = frames.options_for(signal, domain, said)
+        out[..., channels], choice = api.denoise(signal, domain, mask, return_choice=True, **said)
         figures[:, channels] = torch.stack([part.double().flatten() for part in (*choice, choice.outliers)])
 
-    size = max(1, _BATCH // len(domain)) if as_frames else x.shape[-1]
-    each(run, [used[start : start + size] for used in by_period.values() for start in range(0, len(used), size)])
+    each(run, [own for used in by_period.values() for own in (frames.runs(used, domain) if as_frames else [used])])
     return out, figures
 
 
-def denoise(job: Job, options: dict[str, Any], period: float | None = None) -> Summary:
+def _repeated(job: Job, path: Path, loaded: Loaded, over_time: bool) -> Tensor:
+    """The same signals, from a file that takes the place of the one that holds them."""
+    if job.selection.signal is None:
+        again = dataclasses.replace(job, input=path)
+    else:
+        again = dataclasses.replace(job, selection=dataclasses.replace(job.selection, signal=path))
+    second = signals.read(again, restoring=True, over_time=over_time)
+    for name, values in loaded.signals.items():
+        if name not in second.signals or second.signals[name].shape != values.shape:
+            raise ValueError(f"--repeat {path} must hold {name!r} too, of shape {tuple(values.shape)}")
+    places = loaded.domain.points, second.domain.points
+    if loaded.is_table and not loaded.positions and not torch.equal(*places):
+        raise ValueError(f"--repeat {path} must have the same coordinates, row by row")
+    second.signals = {name: second.signals[name] for name in loaded.signals}
+    return _stacked(job, second)
+
+
+def denoise(job: Job, options: Options, period: float | None = None, repeat: Path | None = None) -> Summary:
     is_automatic = options["method"] == "auto" and options["rank"] is None
     loaded = signals.read(job, restoring=True, over_time=is_automatic)
-    periods = special.sort_out(loaded, period, are_chosen=bool(job.selection.field))
+    periods = special.sort_out(loaded, period, are_chosen=bool(job.selection.field), are_counts=options["counts"])
     if not loaded.signals:
         return finish(job, loaded, {}, "denoised") | {"signals": {}}
     x = _stacked(job, loaded)
+    second = None if repeat is None else _repeated(job, repeat, loaded, is_automatic).to(x)
+    if second is not None:  # where one of the two is missing, the other stands for both
+        x, second = torch.where(x.isnan(), second, x), torch.where(second.isnan(), x, second)
+    scale = loaded.white if options["counts"] and loaded.white else 1
+    if scale > 1:
+        x, second = (x * scale).round(), None if second is None else (second * scale).round()
+        if x.nanmean() < _DIM and job.output is not None and suffix_of(job.output) in PICTURES:
+            warnings.warn(_ROUNDED, stacklevel=2)
     parts = loaded.parts(jointly=True)
     for part in parts if job.selection.by != ["none"] else ():
         _require_one_series(loaded, part, part.take(x), options["noise"])
-    out = x.clone()
+    out = x / scale
     widths = [values.numel() // len(loaded.domain) for values in loaded.signals.values()]
     by_channel = [own for own, width in zip(periods, widths, strict=True) for _ in range(width)]
 
     def run(part: Part) -> Tensor:
-        result, figures = _denoised(part.take(x), part.domain, loaded.has_frames, by_channel, options)
-        part.put(out, result)
+        again = None if second is None else part.take(second)
+        result, figures = _denoised(part.take(x), again, part.domain, loaded.has_frames, by_channel, options)
+        part.put(out, result / scale)
+        figures[2] /= scale
         return figures.unflatten(1, (-1, x.shape[-1]))
 
     figures = torch.cat(each(run, parts), 1).split(widths, 2)
@@ -103,7 +135,7 @@ def denoise(job: Job, options: dict[str, Any], period: float | None = None) -> S
         name: _described(loaded.signals[name], results[name], own.flatten(1))
         for name, own in zip(results, figures, strict=True)
     }
-    is_measured = options["noise"] is None and is_automatic and len(loaded.domain) > _FEW
+    is_measured = options["noise"] is None and second is None and is_automatic and len(loaded.domain) > _FEW
     if is_measured and not any(own["change"] > 0 for own in described.values()):
         warnings.warn(
             "no noise was found, so the values stay as they are; if there is some, give --noise", stacklevel=2

@@ -38,7 +38,8 @@ class Loaded:
         nodata: For some signals, the cells under the file's nodata tag.
         sentinels: For some signals, the cells that look like a mark for a missing value.
         groups: Of a table in long form.
-        has_frames: Whether the channels are moments in time, to be treated one by one.
+        has_frames: Whether the channels are moments in time, which may be too many to treat at once.
+        white: The stored number for which a picture's signal is 1.
         summary: What was taken for the coordinates, and what was left alone.
     """
 
@@ -50,6 +51,7 @@ class Loaded:
     sentinels: Signals = dataclasses.field(default_factory=dict)
     groups: Groups | None = None
     has_frames: bool = False
+    white: int | None = None
     is_table: bool = False
     summary: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -152,6 +154,7 @@ def as_fields(job: Job, document: Document, names: list[str], restoring: bool = 
 
     domain = (document.physical if restoring else document.domain).to(job.device)
     loaded = Loaded(domain, {}, write, has_frames=document.has_frames, summary={"coordinates": document.coordinates})
+    loaded.white = getattr(document, "white", None)
     values = {name: with_gaps(document, name, options_of(job)) for name in names}
     if isinstance(document, TableDocument):
         loaded.is_table = True
@@ -222,6 +225,7 @@ def _from_second(job: Job, document: Document, path: Path, restoring: bool, over
 
     domain = (document.physical if restoring else document.domain).to(job.device)
     loaded = Loaded(domain, {}, write, has_frames=second.has_frames, summary={"coordinates": document.coordinates})
+    loaded.white = getattr(second, "white", None)
     for name in names:
         values = with_gaps(second, name, options_of(job))[... if rows is None else rows]
         if values.shape[: len(shape)] != shape:

@@ -19,14 +19,14 @@ _WRAPS = (
 _CODES = "{name!r} holds only {count} whole numbers, which may be codes, so it is left as it is; --field {name} insists"
 
 
-def sort_out(loaded: Loaded, period: float | None, are_chosen: bool) -> list[float | None]:
+def sort_out(loaded: Loaded, period: float | None, are_chosen: bool, are_counts: bool = False) -> list[float | None]:
     """Sets aside the signals that denoising would spoil, and gives the period of each of the others."""
     if period is not None and not 0 < period < math.inf:
         raise ValueError(f"--period must be positive, got {period}")
     periods: list[float | None] = []
     for name, values in list(loaded.signals.items()):
         known = values[~values.isnan()]
-        if loaded.positions or not len(known):
+        if loaded.positions or not len(known) or (are_counts and period is None):
             periods.append(None)
         elif period is not None and (are_chosen or len(loaded.signals) == 1 or _fills_a_turn(known, period)):
             periods.append(period)
