@@ -18,6 +18,7 @@ from bench import (  # noqa: F401  (they register their rows)
     graphs,
     harm,
     images,
+    instruments,
     kernels,
     learning,
     multigrid,

@@ -102,6 +102,22 @@ def cameras():
 
 
 @needs_real_noise
+def camera_levels():
+    found = collections.defaultdict(list)
+    for _, is_held_out, noisy, clean in camera_pairs():
+        with warnings.catch_warnings(action="ignore"):
+            sigma = ft.denoise(noisy, ft.Grid(noisy.shape[:2]), return_choice=True)[1].noise
+        ratio = float(sigma.square().mean().sqrt()) / np.std(noisy - clean)
+        for title in ("all", "held-out")[: 1 + is_held_out]:
+            found[title].append(1 / 1.5 < ratio < 1.5)
+    for title, hits in found.items():
+        title, least = f"{title} {len(hits)}", 80 if title == "all" else None
+        yield Figure(
+            f"Reported noise within 1.5 times the truth, % of {title} camera crops", 100 * np.mean(hits), least
+        )
+
+
+@needs_real_noise
 def microscopes():
     groups = collections.defaultdict(list)
     for name, noisy, clean in pairs("microscopy"):
