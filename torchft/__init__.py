@@ -14,7 +14,7 @@ __version__ = "0.3.0"
 
 _HOMES = {
     "Batch": "domains.batch",
-    "Choice": "denoisers.api",
+    "Choice": "denoisers.layer",
     "ConvergenceError": "_checks",
     "DiscreteTransform": "transforms.discrete",
     "Domain": "domains.base",
@@ -66,11 +66,11 @@ if TYPE_CHECKING:
     from torchft import testing as testing
     from torchft._checks import ConvergenceError as ConvergenceError
     from torchft._runtime.deferred import deferred_checks as deferred_checks
-    from torchft.denoisers.api import Choice as Choice
     from torchft.denoisers.api import denoise as denoise
     from torchft.denoisers.api import denoise_shape as denoise_shape
     from torchft.denoisers.images import denoise_image as denoise_image
     from torchft.denoisers.inpaint import inpaint as inpaint
+    from torchft.denoisers.layer import Choice as Choice
     from torchft.denoisers.noise.value import Noise as Noise
     from torchft.denoisers.risk import estimate_noise as estimate_noise
     from torchft.domains.base import Domain as Domain

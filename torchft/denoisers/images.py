@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchft._checks import as_floating, as_tensor
 from torchft._types import Array
-from torchft.denoisers.api import MethodLike, denoise
+from torchft.denoisers.api import denoise
+from torchft.denoisers.layer import MethodLike
 from torchft.denoisers.noise.field import MOST_COLOURS
 from torchft.denoisers.noise.value import TWO_READINGS, Level, Noise, broadcasts
 from torchft.domains.grid import Grid

@@ -1,6 +1,6 @@
 """Layers. Those that take a domain accept a batch of shapes too."""
 
-from torchft.denoisers.api import Denoiser
+from torchft.denoisers.layer import Denoiser
 from torchft.domains.tangents import tangent_gradient
 from torchft.nn.base import DomainLayer
 from torchft.nn.data import collate, precompute
