@@ -58,6 +58,12 @@ def test_gaps_are_filled_from_the_other_channels(kind, spoilt, device):
         assert rms((out - clean)[~known]) < 0.15 * rms((apart(x, domain, known) - clean)[~known])
 
 
+def test_a_rough_residual_is_not_carried_across_a_long_gap():
+    grid = DOMAINS["series"]()
+    x, known = torch.stack([mixed(grid, 3, 12) for _ in range(8)]) + 0.1 * randn(8, 1000, 12), gaps_in(grid, 12, [2])
+    assert rms((ft.inpaint(x, grid, known[None]) - x)[:, ~known]) < 0.25
+
+
 def test_channels_that_are_related_only_by_chance_do_no_harm():
     grid, walks = ft.Grid(600), randn(24, 600, 6).cumsum(1)
     known = gaps_in(grid, 6, [2]).expand_as(walks)

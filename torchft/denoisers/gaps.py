@@ -17,6 +17,7 @@ from torchft.ops.nearby import spatial_order
 _STEPS = 3  # for gaps that overlap; one alone needs a single step
 _INCOMPLETE = 20.0  # by how much each value that was only filled in lowers a sample's weight in the regression
 _RIDGE = 1e-4  # on the correlations
+_PROVEN = 0.7  # the share of the trial's error that the other channels must end, to be trusted in full
 _SHIFT = 0.382  # of the samples, by which the gaps are moved for the trial: the golden section, which fits no period
 
 Fill = Callable[[Tensor, Tensor], Tensor]  # a linear interpolation of each channel from its known samples
@@ -35,26 +36,30 @@ def from_other_channels(x: Tensor, known: Tensor, fill: Fill, domain: Domain | N
     known = known.expand_as(x)
     hidden = _trial(gaps, known, domain)
 
-    alone, change = _cokriged(x, known & ~hidden, fill)
-    wanted, change = (hidden * own / _deviation(x) for own in (x - alone, change))
-    overlap, needed, made = (own.sum(-2, keepdim=True) for own in (wanted * change, wanted**2, change**2))
-    # The best multiple of the change in that trial, times the share of the error that it explained.
-    slope = (overlap / (made + 1e-20)).clamp(0, 1)
-    explained = (overlap / (needed + 1e-20) * overlap / (made + 1e-20)).clamp(0, 1)
-    alone, change = _cokriged(x, known, fill)
-    return torch.where(gaps, torch.lerp(x, alone + change, slope * explained), x)
+    def best_share(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the way from one estimate of the hidden samples to another; and the share of the error that it ends."""
+        wanted, change = (hidden * (own - start) / _deviation(x) for own in (x, end))
+        overlap, needed, made = (own.sum(-2, keepdim=True) for own in (wanted * change, wanted**2, change**2))
+        share = (overlap / (made + 1e-20)).clamp(0, 1)
+        return share, share * (2 * overlap - share * made) / (needed + 1e-20)
+
+    alone, cokriged, regressed = _estimates(x, known & ~hidden, fill)
+    dropped, _ = best_share(cokriged, regressed)  # across a long gap, the residual is better left at its mean
+    share, explained = best_share(alone, torch.lerp(cokriged, regressed, dropped))
+    _, cokriged, regressed = _estimates(x, known, fill)
+    trusted = share * (explained / _PROVEN).clamp(0, 1)
+    return torch.where(gaps, torch.lerp(x, torch.lerp(cokriged, regressed, dropped), trusted), x)
 
 
 def _trial(gaps: Tensor, known: Tensor, domain: Domain | None) -> Tensor:
-    """Known samples to hide: gaps of about the same sizes elsewhere, up to a third of a channel."""
-    shift = int(_SHIFT * gaps.shape[-2])
-    if domain is None or domain.points is None:
-        moved = gaps.roll(shift, -2)
-    else:
-        with constants():
+    """Known samples to hide: gaps of about the same sizes at two other places, up to a third of a channel."""
+    shifts = [int(turn * _SHIFT * gaps.shape[-2]) for turn in (1, 2)]
+    with constants():
+        order = torch.arange(gaps.shape[-2], device=gaps.device)
+        if domain is not None and domain.points is not None:
             order = spatial_order(detach(domain.points)[:, :3].double())
-            sources = order.roll(shift)[order.argsort()]
-        moved = gaps.index_select(-2, sources)
+        sources = [order.roll(shift)[order.argsort()] for shift in shifts]
+    moved = gaps.index_select(-2, sources[0]) | gaps.index_select(-2, sources[1])
     hidden = known & moved
     hidden = hidden & (3 * hidden.cumsum(-2) <= known.sum(-2, keepdim=True))
     if domain is None:
@@ -68,8 +73,8 @@ def _deviation(x: Tensor) -> Tensor:
     return torch.where(variance > 0, variance, 1).sqrt()
 
 
-def _cokriged(x: Tensor, known: Tensor, fill: Fill) -> tuple[Tensor, Tensor]:
-    """The channels as they are filled alone, and the change ``d`` that the others call for.
+def _estimates(x: Tensor, known: Tensor, fill: Fill) -> tuple[Tensor, Tensor, Tensor]:
+    """The channels as they are filled alone; with the change ``d`` that the others call for; and by regression only.
 
     With ``E(v) = v − fill(v)``, it solves ``d = E((x + d) β)`` by generalised conjugate residuals.
     """
@@ -102,4 +107,5 @@ def _cokriged(x: Tensor, known: Tensor, fill: Fill) -> tuple[Tensor, Tensor]:
         earlier.append((direction := scale * direction, image := scale * image))
         step = dot(residual, image)
         change, residual = change + step * direction, residual - step * image
-    return alone, change * deviation
+    regressed = (standard + change) @ beta - standard
+    return alone, alone + change * deviation, alone + regressed * deviation
