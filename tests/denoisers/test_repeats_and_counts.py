@@ -48,6 +48,13 @@ def test_a_repeat_tells_correlated_noise_from_a_texture_of_the_same_spectrum(sha
     assert gain(ft.denoise(first, grid, repeat=second), (first + second) / 2, textured) > -0.1
 
 
+def test_a_change_of_exposure_is_no_noise():
+    clean = 3 + (torch.arange(2000) / 50).sin()
+    first, second = clean + 0.01 * randn(2000), 1.2 * clean + 0.01 * randn(2000)
+    with pytest.warns(UserWarning, match="gain or an offset"):
+        assert gain(ft.denoise(first, ft.Grid(2000), repeat=second), (first + second) / 2, 1.1 * clean) > 8
+
+
 def test_a_spike_in_both_measurements_stays_and_one_in_either_goes():
     first, second = 0.1 * randn(2, 1000)
     first[[100, 500]] += 9

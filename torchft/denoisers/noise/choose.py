@@ -38,7 +38,12 @@ def normalised(problem: Problem) -> Problem:
     y = problem.copies[0].mT.contiguous().mT  # the loops, and sums over the samples, are fastest on contiguous channels
     known = torch.ones_like(y, dtype=torch.bool) if problem.known is None else problem.known
     y = y if problem.known is None or known.all() else problem.neighbors.fill(y, known)
-    return problem._replace(copies=y[None], known=known, frame=problem.frame._replace(units=Units.of(y)))
+    units, draws = Units.of(y), problem.draws
+    if draws is not None:
+        draws = (
+            units.spread * repeats.levelled(problem.neighbors, units.scaled(y), known, draws[0] / units.spread)[None]
+        )
+    return problem._replace(copies=y[None], known=known, frame=problem.frame._replace(units=units), draws=draws)
 
 
 def colour(problem: Problem, assumptions: Assumptions, may_be: bool = False) -> tuple[Spectrum | None, list[bool]]:

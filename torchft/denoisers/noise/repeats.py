@@ -21,12 +21,35 @@ from torchft.denoisers.noise.outliers import find_outliers, replaced
 from torchft.denoisers.noise.samples import Extremes
 
 SAME = "the repeat equals the signal, so it shows no noise and nothing is changed; it must be a second measurement"
+UNLIKE = (
+    "the repeat differs from the signal more by a gain or an offset than by noise; that part is not taken for noise, "
+    "and the result lies halfway between the two"
+)
+_CHANGED = 0.2  # the share of the difference that such a line must explain. Slow noise explains some by chance.
 _UNEVEN = 0.05  # the variance of a spectrum of mean one, beyond chance, from which the filters are told of it
 
 
 class Measured(NamedTuple):
     power: Tensor  # (batch, *bins, channels)
     is_noise: Tensor  # (batch,): whether it is correlated
+
+
+def levelled(neighbors: Neighborhood, x: Tensor, known: Tensor, draw: Tensor) -> Tensor:
+    """Without what a change of exposure between the two measurements explains: a line in the signal's local mean."""
+    differs = known & ~neighbors.all_around(draw == 0)
+    count = differs.sum(1, keepdim=True)
+
+    def mean(values: Tensor) -> Tensor:
+        return (values * differs).sum(1, keepdim=True) / count.clamp(min=1)
+
+    pilot = neighbors.average(x)
+    pilot = pilot - mean(pilot)
+    line = differs * (mean(draw) + pilot * mean(pilot * draw) / (mean(pilot**2) + TINY))
+    share = mean(line**2) / (mean(draw**2) + TINY)
+    is_changed = (share > _CHANGED) & (count * share > 30 * (1 - share))  # the latter is Fisher's test of the line
+    if (is_changed & (share > 0.5)).any():
+        warnings.warn(UNLIKE, stacklevel=2)
+    return draw - is_changed * line
 
 
 def measure(neighbors: Neighborhood, draw: Tensor) -> Measured | None:
@@ -54,7 +77,7 @@ def fit_repeated(
     variance = _variance(neighbors, x, draw, usable)
 
     outliers = torch.zeros_like(known)
-    if not keep_outliers:
+    if not keep_outliers and neighbors.size >= neighbors.few_samples[0]:
         # What both measurements show is the signal. A glitch in one stands out in their difference.
         fixed = draw.detach()
         rounding = fixed.abs().masked_fill(fixed == 0, torch.inf).amin(1, keepdim=True)
