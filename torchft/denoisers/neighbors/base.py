@@ -63,7 +63,7 @@ class Neighborhood:
     few_samples = (16, 32)  # under the first, noise cannot be told from detail; from the second on, it can
     whiteness = 1.5  # the ratio of coarse to fine energy above which a loud area holds detail, not noise
     can_fill = True
-    is_blind_to_slopes = True  # whether ``details``, or else ``beyond_quadratics``, can be
+    is_blind_to_slopes = True  # whether ``details``, or else ``beyond_cubics``, can be
     is_modelled = True  # whether the noise model has been here
     has_textures = False  # whether noise is best measured in the quietest areas
     shares_patches = False  # whether a few channels are always better off together
@@ -85,7 +85,7 @@ class Neighborhood:
         """Filters that read only the ``usable`` samples."""
         raise NotImplementedError
 
-    def beyond_quadratics(self, x: Tensor) -> Tensor | None:
+    def beyond_cubics(self, x: Tensor) -> Tensor | None:
         """``(batch, 1, channels)``: a bound on the noise's variance, where ``details`` are not blind to a slope."""
         return None
 

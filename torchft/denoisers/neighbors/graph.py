@@ -1,5 +1,6 @@
 """Samples on a mesh, a cloud or a graph."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ NO_MASS = "domain has no point with mass: its faces are all flat, or it has none
 _NEIGHBORS = 8  # that the high-pass filters read
 _MOST_NEIGHBORS = 24  # in which a sample may find its like
 _CELL = 150  # samples
-_FITTED = {1: 6, 2: 9, 3: 14}  # points in a quadratic fit, by the number of coordinates
+_FITTED = {1: 7, 2: 13, 3: 24}  # points in a cubic fit, by the number of coordinates
 _CENTRES = 2048  # of those fits, at most
 _SLACK = 1.3  # on their variance, so that chance does not make it the least measure
 _WEAK = 0.02  # an edge with less than this share of the typical weight at its ends is none
@@ -94,12 +95,12 @@ class GraphNeighborhood(Neighborhood):
         coarse = once.square() / norms[0]
         return Details(Detail(fine, far), Detail(coarse, near), Detail(step, near))
 
-    def beyond_quadratics(self, x: Tensor) -> Tensor | None:
-        """Among scattered points a slope passes for noise. A local quadratic takes it out, and the curvature too."""
+    def beyond_cubics(self, x: Tensor) -> Tensor | None:
+        """Among scattered points a slope passes for noise. A local cubic takes it out, and its changes too."""
         points = self.domain.points
         if not self.is_blind_to_slopes or self.size < self.few_samples[0]:
             return None
-        near, weights = self.domain.cached("quadratic residuals", lambda: _quadratic_residuals(points))
+        near, weights = self.domain.cached("cubic residuals", lambda: _cubic_residuals(points))
         residuals = ((x[:, near] - x[:, near[:, :1]]) * weights.to(x.dtype)[..., None]).sum(2)
         return _SLACK * residuals.square().mean(1, keepdim=True)
 
@@ -111,8 +112,8 @@ class GraphNeighborhood(Neighborhood):
         return self._stencils.edges
 
 
-def _quadratic_residuals(points: Tensor) -> tuple[Tensor, Tensor]:
-    """Some points' neighbours ``(m, k)``, and unit weights that give each one's offset from the quadratic fit."""
+def _cubic_residuals(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Some points' neighbours ``(m, k)``, and unit weights that give each one's offset from the cubic fit."""
     dim = points.shape[1]
     with constants():
         fixed = detach(points)
@@ -120,8 +121,8 @@ def _quadratic_residuals(points: Tensor) -> tuple[Tensor, Tensor]:
     offsets = (points[near] - points[near[:, :1]]).double()
     offsets = offsets * (offsets.square().mean((1, 2), keepdim=True) + 1e-200).rsqrt()
     linear = torch.nn.functional.pad(offsets, (1, 0), value=1.0)
-    first, second = torch.triu_indices(dim + 1, dim + 1, device=points.device)
-    design = linear[..., first] * linear[..., second]
+    factors = torch.tensor(list(itertools.combinations_with_replacement(range(dim + 1), 3)), device=points.device)
+    design = linear[..., factors].prod(-1)
     # (I + D Dᵀ / ε)⁻¹ projects away from the columns of D, even where those depend on each other, as on a surface.
     identity = torch.eye(near.shape[1], dtype=design.dtype, device=design.device)
     weights = torch.linalg.solve(identity + 1e5 * design @ design.mT, identity[0].expand(near.shape))

@@ -82,7 +82,7 @@ def modelled(
     def least_residual(y: Tensor) -> Tensor:
         banks.update({own: own.filter_banks(y, neighbors) for own in defaults if isinstance(own, LinearMethod)})
         least = torch.stack([bank.variance for own in banks.values() for bank in own]).amin(0).view(len(y), 1, -1)
-        fitted = neighbors.beyond_quadratics(y)
+        fitted = neighbors.beyond_cubics(y)
         return least if fitted is None else torch.minimum(least, fitted)
 
     y, known, units, keeps = problem.copies[0], problem.known, problem.frame.units, assumptions.keep_outliers

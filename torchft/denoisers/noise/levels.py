@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.neighbors.base import Detail, Details, Neighborhood
-from torchft.denoisers.noise.field import TINY
+from torchft.denoisers.noise.field import NORMAL_MAD, TINY
 
 _CUT = 7.0  # a square of this many variances has half its weight
 KEPT = 0.8869  # the weighted mean of the squares of unit normal noise, with those weights
@@ -36,7 +36,8 @@ def robust_level(detail: Detail, step: Tensor) -> Tensor:
     energy, valid = detail
     stride = 1 + 2 * (energy.shape[1] // 8192)  # a few thousand samples are enough to start from
     some = energy[:, ::stride].masked_fill(~valid[:, ::stride], torch.nan)
-    level = some.nanquantile(0.25, 1, keepdim=True, interpolation="lower").nan_to_num(0.0) / _QUARTILE
+    lower, middle = some.nanquantile(some.new_tensor([0.25, 0.5]), 1, True, interpolation="lower").nan_to_num(0.0)
+    level = torch.where(lower > 1e-8 * middle, lower / _QUARTILE, middle / NORMAL_MAD**2)  # rounded noise has ties
     for _ in range(4):
         weights = inlier_weights(energy, torch.maximum(level, step**2)) * valid
         level = (weights * energy).sum(1, keepdim=True) / (KEPT * weights.sum(1, keepdim=True) + 1e-20)
