@@ -55,6 +55,13 @@ def test_counts_in_a_picture_are_its_stored_numbers(command, dtype):
     command("denoise a.png --counts -o out.png", warns="rounded")
 
 
+def test_the_rates_of_an_array_of_whole_numbers_are_not_rounded(command):
+    counts = np.random.default_rng(0).poisson(0.4, (20, 20, 8))
+    nibabel.save(nibabel.Nifti1Image(np.int16(counts), np.eye(4)), "a.nii")
+    command("denoise a.nii --counts -o out.nii")
+    assert gain(nibabel.load("out.nii").get_fdata(), counts, 0.4) > 15
+
+
 @pytest.mark.parametrize(("count", "least"), [(2, 1), (3, 2), (20, 8)])
 def test_the_frames_of_a_scan_are_denoised_together(command, count, least):
     random = np.random.default_rng(0)

@@ -140,7 +140,7 @@ def denoise(job: Job, options: Options, period: float | None = None, repeat: Pat
         warnings.warn(
             "no noise was found, so the values stay as they are; if there is some, give --noise", stacklevel=2
         )
-    return finish(job, loaded, results, "denoised") | {"signals": described}
+    return finish(job, loaded, results, "denoised", options["counts"]) | {"signals": described}
 
 
 def _described(before: Tensor, after: Tensor, figures: Tensor) -> Summary:

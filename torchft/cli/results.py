@@ -71,11 +71,12 @@ def _draw_change(job: Job, loaded: Loaded, results: Signals, verb: str) -> None:
     save_picture(job.plot, comparison.of_fields(pairs, domain, verb, **style))
 
 
-def finish(job: Job, loaded: Loaded, results: Signals, verb: str) -> Summary:
+def finish(job: Job, loaded: Loaded, results: Signals, verb: str, are_rates: bool = False) -> Summary:
+    """Restored values keep their type and about their digits, unless they ``are_rates`` of an array's whole counts."""
     job.step("writing")
     if job.output is not None:
         arrays = {name: values.numpy(force=True) for name, values in results.items()}
-        loaded.write(job.output, arrays, verb not in ("denoised", "filled"))
+        loaded.write(job.output, arrays, verb not in ("denoised", "filled") or (are_rates and not loaded.is_table))
     if job.plot is not None and results:
         job.step("drawing")
         _draw_change(job, loaded, results, verb)
