@@ -57,8 +57,9 @@ def test_counts_in_a_picture_are_its_stored_numbers(command, dtype):
 
 def test_the_rates_of_an_array_of_whole_numbers_are_not_rounded(command):
     counts = np.random.default_rng(0).poisson(0.4, (20, 20, 8))
-    nibabel.save(nibabel.Nifti1Image(np.int16(counts), np.eye(4)), "a.nii")
-    command("denoise a.nii --counts -o out.nii")
+    nibabel.save(nibabel.Nifti1Image(np.int16(counts), np.diag([2.0, 2, 3, 1])), "a.nii")
+    command("denoise a.nii --counts -o out.nii", warns="header")  # which now says float
+    assert nibabel.load("out.nii").header.get_zooms() == (2, 2, 3)
     assert gain(nibabel.load("out.nii").get_fdata(), counts, 0.4) > 15
 
 
