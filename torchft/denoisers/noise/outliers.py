@@ -1,6 +1,6 @@
 """Isolated outliers. Samples that stand out are suspects, and are replaced only if the signal cannot explain them.
 
-The multiples of the deviation and the shares here were tuned on `python -m bench harm sensors`, with seeds 0 to 59.
+The multiples of the deviation and the shares here were tuned on `python -m bench harm sensors`, with seeds under 200.
 """
 
 import functools
@@ -51,8 +51,8 @@ def find_outliers(
 ) -> Tensor:
     """Samples, alone or in pairs, that are far from everything within two steps, in quiet surroundings.
 
-    The tip of a region has its like nearby, and a true peak has shoulders, so both stay. Where many samples fail this
-    test, the signal is known to be spoilt, and a looser one is applied.
+    Where many samples fail this test, the signal is known to be spoilt, and a looser one is applied. Those then stay
+    that the signal explains: by their shoulders, its long tail, or its own roughness.
     """
     suspects = (extremes.excess(x) > 3 * deviation) & eligible
     if not suspects.any():
@@ -71,9 +71,8 @@ def find_outliers(
     if sure.any():
         rest = replaced(neighbors, x, sure)
         is_signal = _have_shoulders(neighbors, x, rest, sure & ~stuck, deviation)
-        is_signal = is_signal | _are_within_roughness(neighbors, x, rest, sure, deviation)
         is_signal = is_signal | _end_a_long_tail(neighbors, x, rest, sure)
-        sure = sure & (stuck | ~is_signal)
+        sure = sure & (stuck | ~is_signal) & ~_are_within_roughness(neighbors, x, rest, sure, deviation)
     if x.shape[2] > 1:
         # Of many channels in which a true feature stands out, one may not show that it is true.
         sure = sure & (stuck | (_VOTES * sure.sum(2, keepdim=True) >= suspects.sum(2, keepdim=True)))
