@@ -90,3 +90,7 @@ def test_sharp_peaks_are_no_photons():
     distances = torch.cdist(ft.Grid((72, 80)).points, 10 + 55 * torch.rand(6, 2)).view(72, 80, 6)
     clean = torch.exp(-distances / 3).sum(2)
     assert ft.estimate_noise(clean / clean.std() + 0.03 * torch.randn(72, 80), ft.Grid((72, 80))).sigma.max() < 0.1
+
+
+def test_clean_peaks_of_one_height_are_not_stuck():
+    assert max(change for title, change in harm.sweep(80, "uneven series") if title.endswith("clean")) < 0.02

@@ -3,7 +3,7 @@
 A good estimate that keeps the share ``k`` of its freedom removes ``1 − k`` of white noise's variance: the discrepancy
 principle. What it removes has a covariance of at most ``k``, and of at most ``1 / πL``, at a lag ``L``.
 
-The numbers here were tuned on `python -m bench harm sharp_shapes`, with seeds 0 to 69.
+The numbers here were tuned on `python -m bench harm sharp_shapes`, with seeds under 200.
 """
 
 import warnings

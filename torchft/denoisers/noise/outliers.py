@@ -14,7 +14,7 @@ from torchft.linalg.basics import median
 
 _FREQUENT = 0.01  # the share of the samples that stand alone above a floor, from which they are events
 _MOST = 0.4  # of the samples: any more are no outliers
-_SOME = 20  # of stuck samples, at least one in that many is glaring
+_SOME = 20  # of stuck samples, at least one in that many is glaring; and that many need no further proof
 _CROWDED = 0.003  # the share of sure outliers from which less sure ones are taken too
 _LIFT = 3.0  # deviations by which a shoulder stands out
 _RARE, _SHOULDER = 0.005, 0.03  # where over that share of the samples do, it needs that share of its peak's height too
@@ -70,6 +70,7 @@ def find_outliers(
         sure = torch.where(crowded, _loosely(neighbors, x, sure | stuck, deviation, eligible), sure)
     if sure.any():
         rest = replaced(neighbors, x, sure)
+        stuck = stuck & (stuck.sum(1, keepdim=True) >= _SOME)  # a few like peaks may share a value too
         is_signal = _have_shoulders(neighbors, x, rest, sure & ~stuck, deviation)
         is_signal = is_signal | _end_a_long_tail(neighbors, x, rest, sure)
         sure = sure & (stuck | ~is_signal) & ~_are_within_roughness(neighbors, x, rest, sure, deviation)
