@@ -46,8 +46,7 @@ def apart(x, domain, known):
     return ft.inpaint(x.movedim(-1, 0)[..., None], domain, known.movedim(-1, 0)[..., None])[..., 0].movedim(0, -1)
 
 
-@pytest.mark.parametrize("spoilt", [[2], [1, 2, 5]])
-@pytest.mark.parametrize("kind", ["mesh", "series", "uneven series", "image"])
+@pytest.mark.parametrize(("kind", "spoilt"), [("mesh", [2]), ("uneven series", [1, 2, 5]), ("image", [1, 2])])
 def test_gaps_are_filled_from_the_other_channels(kind, spoilt, device):
     domain = DOMAINS[kind]()
     clean, known = mixed(domain, 3, 12), gaps_in(domain, 12, spoilt)

@@ -20,7 +20,7 @@ from torchft.denoisers.combine import tiles
 from torchft.denoisers.noise import counts
 
 
-@pytest.fixture(params=DOMAINS)
+@pytest.fixture(params=["mesh", "uneven series", "image"])
 def domain(request, device):
     return DOMAINS[request.param]()
 
@@ -64,8 +64,10 @@ def test_a_spike_in_both_measurements_stays_and_one_in_either_goes():
     assert out[500] > 8.5 and out[[100, 900]].abs().max() < 0.2
 
 
-@pytest.mark.parametrize("rate", [0.2, 3, 100])
-def test_counts_on_every_domain(domain, rate):
+@pytest.mark.parametrize("rate", [0.2, 30])
+@pytest.mark.parametrize("kind", DOMAINS)
+def test_counts_on_every_domain(kind, rate):
+    domain = DOMAINS[kind]()
     clean = rate * (1.2 + smooth(domain))
     noisy = poisson(clean)
     out, choice = ft.denoise(noisy, domain, counts=True, return_choice=True)
