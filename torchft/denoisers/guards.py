@@ -99,10 +99,8 @@ def unlike_noise(outcome: Outcome) -> Outcome:
     is_periodic = removed.is_periodic(covariance, kept, count)
     falls_short = is_noisy & (energy < _SHORT * (1 - kept).clamp(min=0.5))
     if neighbors.has_textures and falls_short.any():  # what the methods have kept may have been measured as noise
-        detail = (given - neighbors.average(given)).detach()
-        is_periodic = is_periodic | (
-            falls_short & removed.is_mosaic(removed.covariances(detail, neighbors.shape, count))
-        )
+        detail = removed.covariances((given - neighbors.average(given)).detach(), neighbors.shape, count)
+        is_periodic = is_periodic | (falls_short & removed.is_mosaic(detail))
     is_dither = removed.follows_the_result(given, problem.known, covariance, kept, count) & ~is_periodic
     removed.warn_of_doubt(is_periodic, removed.PERIODIC)
     removed.warn_of_doubt(is_dither, removed.FOLLOWS)

@@ -19,7 +19,7 @@ from torchft.denoisers.rotation import Rotation
 from torchft.ops.gram import safe_sqrt
 
 _SHARED_NOISE = 0.15  # a component with less than this share of the expected noise shows that channels share theirs
-_MOST = 0.75
+_MOST = 0.75  # of a series' components: with fewer in the bulk, its sensors may share their noise
 _COPIED = 1e-5  # a bulk with less than this share holds only rounding
 _PARTLY_KNOWN = 0.15  # the share of the samples that some channels may lack while others have them
 

@@ -40,9 +40,8 @@ def normalised(problem: Problem) -> Problem:
     y = y if problem.known is None or known.all() else problem.neighbors.fill(y, known)
     units, draws = Units.of(y), problem.draws
     if draws is not None:
-        draws = (
-            units.spread * repeats.levelled(problem.neighbors, units.scaled(y), known, draws[0] / units.spread)[None]
-        )
+        draw = repeats.levelled(problem.neighbors, units.scaled(y), known, draws[0] / units.spread)
+        draws = units.spread * draw[None]
     return problem._replace(copies=y[None], known=known, frame=problem.frame._replace(units=units), draws=draws)
 
 
