@@ -70,6 +70,13 @@ def test_channels_that_are_related_only_by_chance_do_no_harm():
     assert rms(ft.inpaint(walks, grid, known)[..., 2:3] - walks[..., 2:3]) < 1.15 * rms(alone - walks[..., 2:3])
 
 
+def test_the_shapes_of_a_batch_are_filled_apart():
+    shapes = [DOMAINS["cloud"](), DOMAINS["cloud"]()]
+    parts = [(mixed(own, 2, 5), own, gaps_in(own, 5, [1])) for own in shapes]
+    x, known = (torch.cat([part[place] for part in parts]) for place in (0, 2))
+    close(ft.inpaint(x, ft.batch(shapes), known), torch.cat([ft.inpaint(*part) for part in parts]), 1e-6)
+
+
 def test_the_trial_empties_no_component():
     pairs = ft.Graph.from_edges(torch.arange(60).view(30, 2).mT)
     x = randn(60, 1) * torch.tensor([1.0, 2.0])

@@ -69,7 +69,11 @@ def inpaint(signal: Array, domain: DomainLike, mask: Array | None = None) -> Ten
 
 
 def jointly(filled: Tensor, domain: Domain, known: Tensor) -> Tensor:
-    """Fills the gaps of single channels again, from the other channels."""
+    """Fills the gaps of single channels again, from the other channels of the same shape."""
+    if domain.members and known.shape[-1] > 1:
+        sizes = [len(member) for member in domain.members]
+        parts = zip(filled.split(sizes, -2), domain.members, known.split(sizes, -2), strict=True)
+        return torch.cat([jointly(*part) for part in parts], -2)
     return from_other_channels(
         filled, known, lambda x, seen: fill(x, domain, seen), None if is_grid(domain) else domain
     )
