@@ -66,14 +66,18 @@ def find_outliers(
         sure = sure & (torch.maximum(x - top, bottom - x) >= 2 * deviation)  # the fragment of a region is near its like
     stuck = _stuck(neighbors, x, extremes, suspects, deviation, eligible)
     crowded = _are_many(sure, eligible) | _are_many(stuck, eligible)
+    sure = sure | stuck
     if crowded.any():
-        sure = torch.where(crowded, _loosely(neighbors, x, sure | stuck, deviation, eligible), sure)
+        sure = torch.where(crowded, _loosely(neighbors, x, sure, deviation, eligible), sure)
     if sure.any():
         rest = replaced(neighbors, x, sure)
-        stuck = stuck & (stuck.sum(1, keepdim=True) >= _SOME)  # a few like peaks may share a value too
-        is_signal = _have_shoulders(neighbors, x, rest, sure & ~stuck, deviation)
-        is_signal = is_signal | _end_a_long_tail(neighbors, x, rest, sure)
-        sure = sure & (stuck | ~is_signal) & ~_are_within_roughness(neighbors, x, rest, sure, deviation)
+        are_plain = stuck & (stuck.sum(1, keepdim=True) >= _SOME)  # a few like peaks may share a value too
+        is_peak = _have_shoulders(neighbors, x, rest, sure & ~are_plain, deviation) & ~are_plain
+        is_signal = is_peak | (_end_a_long_tail(neighbors, x, rest, sure) & ~stuck)
+        # A stuck sample, or a pixel, is no fragment of a region if its value lies beyond all others.
+        is_beyond = torch.maximum(x - rest.amax(1, keepdim=True), rest.amin(1, keepdim=True) - x) > 0
+        is_foreign = is_beyond & (stuck | neighbors.has_textures)
+        sure = sure & ~is_signal & (is_foreign | ~_are_within_roughness(neighbors, x, rest, sure, deviation))
     if x.shape[2] > 1:
         # Of many channels in which a true feature stands out, one may not show that it is true.
         sure = sure & (stuck | (_VOTES * sure.sum(2, keepdim=True) >= suspects.sum(2, keepdim=True)))
