@@ -84,14 +84,11 @@ def unlike_noise(outcome: Outcome) -> Outcome:
     count, kept, is_noisy = outcome.noisy_samples(), outcome.kept(), outcome.is_noisy()
     scale = model.noise.mask * is_noisy / outcome.variance.sqrt()
     energy = ((model.extended - outcome.blended) * scale).square().sum(1, keepdim=True) / count
-    doubts = {
-        removed.LARGER: removed.is_far_larger(energy, kept),
-        removed.SMALLER: removed.is_far_smaller(energy, kept),
-    }
-    for reason, doubt in doubts.items():
-        removed.warn_of_doubt(doubt * (energy > _SLIGHT), reason)
-        outcome = outcome.doubting(doubt)
+    larger, smaller = removed.is_far_larger(energy, kept), removed.is_far_smaller(energy, kept)
+    outcome = outcome.doubting(larger + smaller)
+    doubts = {removed.LARGER: larger, removed.SMALLER: smaller * (energy > _SLIGHT)}
     if neighbors.shape is None:
+        removed.warn_of_doubts(doubts)
         return outcome
 
     given = problem.frame.units.scaled(problem.copies[0])
@@ -102,8 +99,7 @@ def unlike_noise(outcome: Outcome) -> Outcome:
         detail = removed.covariances((given - neighbors.average(given)).detach(), neighbors.shape, count)
         is_periodic = is_periodic | (falls_short & removed.is_mosaic(detail))
     is_dither = removed.follows_the_result(given, problem.known, covariance, kept, count) & ~is_periodic
-    removed.warn_of_doubt(is_periodic, removed.PERIODIC)
-    removed.warn_of_doubt(is_dither, removed.FOLLOWS)
+    removed.warn_of_doubts(doubts | {removed.PERIODIC: is_periodic, removed.FOLLOWS: is_dither})
     # A pattern's samples are no outliers either.
     is_undone = (is_periodic | is_dither) & problem.known
     model = model._replace(signal=torch.where(is_undone, given, model.signal), outliers=model.outliers & ~is_undone)

@@ -52,13 +52,12 @@ def is_far_smaller(energy: Tensor, kept: Tensor) -> Tensor:
 def covariances(removed: Tensor, shape: tuple[int, ...], count: Tensor) -> Tensor:
     """``(lags, axes, batch, 1, channels)`` from lag 0 on, of what was removed at ``count`` samples of a grid."""
     values = removed.unflatten(1, shape)
-
-    def at(lag: int, axis: int) -> Tensor:
-        length = max(0, values.shape[axis] - lag)
-        products = values.narrow(axis, 0, length) * values.narrow(axis, values.shape[axis] - length, length)
-        return products.sum(tuple(range(1, values.ndim - 1)))[:, None] / count
-
-    return torch.stack([torch.stack([at(lag, axis + 1) for axis in range(len(shape))]) for lag in range(_LAGS + 1)])
+    by_axis = []
+    for axis, size in enumerate(shape, 1):  # the transform of the power is the covariance (Wiener and Khinchin)
+        lines = values.movedim(axis, -1).reshape(len(values), -1, values.shape[-1], size)
+        power = torch.fft.rfft(lines, size + _LAGS).abs().square().sum(1)
+        by_axis.append(torch.fft.irfft(power, size + _LAGS)[..., : _LAGS + 1])
+    return torch.stack(by_axis).movedim(-1, 0)[:, :, :, None] / count
 
 
 def is_periodic(covariance: Tensor, kept: Tensor, count: Tensor) -> Tensor:
@@ -83,11 +82,13 @@ def follows_the_result(signal: Tensor, known: Tensor, covariance: Tensor, kept: 
     return has_two_values & (covariance[1].amin(0) < -(kept + _MARGIN + 3 / count.sqrt()) * covariance[0, 0])
 
 
-def warn_of_doubt(share: Tensor, reason: str) -> None:
-    """Where most of a change is taken back, in any of some signals or channels."""
-    if count := int((share > 0.5).sum()):
-        where = f", in {count} of {share.numel()} signals or channels" * (share.numel() > 1)
-        warnings.warn(TAKEN_BACK.format(reason=reason, share=float(share.detach().max()), where=where), stacklevel=2)
+def warn_of_doubts(shares: dict[str, Tensor]) -> None:
+    """For each reason for which most of a change is taken back, in any of some signals or channels."""
+    table = torch.stack(list(shares.values())).detach().reshape(len(shares), -1).tolist()
+    for reason, own in zip(shares, table, strict=True):
+        if count := sum(share > 0.5 for share in own):
+            where = f", in {count} of {len(own)} signals or channels" * (len(own) > 1)
+            warnings.warn(TAKEN_BACK.format(reason=reason, share=max(own), where=where), stacklevel=2)
 
 
 def warn_of_outliers(change: Tensor, sigma: Tensor, counts: Tensor, shape: Sequence[int]) -> None:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._runtime.cache import per_shape
 from torchft.denoisers.noise import cameras
 from torchft.denoisers.noise.field import MOST_COLOURS, TINY
 from torchft.linalg.basics import cosine_matrix, median
@@ -82,6 +83,7 @@ def mean_power(noise: Tensor, shape: tuple[int, ...], sizes: tuple[int, ...]) ->
 class _Bands(NamedTuple):
     """Of a block's flat coefficients: the ``radius`` of each, and which lie on the black squares of a chessboard."""
 
+    sizes: tuple[int, ...]
     radius: Tensor
     is_black: Tensor
 
@@ -89,13 +91,21 @@ class _Bands(NamedTuple):
     def of(sizes: tuple[int, ...], device: torch.device) -> "_Bands":
         places = torch.cartesian_prod(*(torch.arange(size, device=device) for size in sizes))
         shares = places / torch.tensor(sizes, device=device)
-        return _Bands(shares.square().sum(1).sqrt(), places.sum(1) % 2 == 0)
+        return _Bands(sizes, shares.square().sum(1).sqrt(), places.sum(1) % 2 == 0)
 
-    def mean(self, values: Tensor, band: tuple[float, float], among: Tensor | None = None) -> Tensor:
-        """Over the coefficients of ``values (..., coefficients, channels)`` within a band."""
-        inside = (self.radius >= band[0]) & (self.radius < band[1])
-        weights = (inside if among is None else inside & among).to(values.dtype)
-        return weights @ values / weights.sum().clamp(min=1)
+    def mean(self, values: Tensor, band: tuple[float, float], on_black: bool | None = None) -> Tensor:
+        """Over the coefficients of ``values (..., coefficients, channels)`` in a band, or in one half of it."""
+        return _band_weights(self.sizes, band, on_black, values.dtype, values.device) @ values
+
+
+@per_shape
+def _band_weights(
+    sizes: tuple[int, ...], band: tuple[float, float], on_black: bool | None, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    bands = _Bands.of(sizes, device)
+    inside = (bands.radius >= band[0]) & (bands.radius < band[1])
+    weights = (inside if on_black is None else inside & (bands.is_black == on_black)).to(dtype)
+    return weights / weights.sum().clamp(min=1)
 
 
 class Measured(NamedTuple):
@@ -112,6 +122,7 @@ class Measured(NamedTuple):
     levels: Tensor
     is_noise: Tensor  # (batch,): whether the cues say that it is noise, and correlated
     may_be_noise: Tensor  # (batch,): whether they leave that open
+    most: Tensor  # (batch, 1, channels): the mean variance, if that grain is noise
     is_developed: Tensor | None = None  # (batch,): whether it is a camera's, if it has colours
 
     def level_at(self, brightness: Tensor) -> Tensor:
@@ -161,7 +172,7 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
     power = typical(standard)
     for _ in range(2):
         whitened = (standard[..., leading] / power[..., leading]).detach()
-        halves = [bands.mean(whitened, _SLOW, half).mean(2) for half in (~bands.is_black, bands.is_black)]
+        halves = [bands.mean(whitened, _SLOW, half).mean(2) for half in (False, True)]
         is_flat = [((half <= _NEAR * _quantile(half, valid, _FLAT)) & valid)[..., None] for half in halves]
         chosen = torch.where(bands.is_black, is_flat[0], is_flat[1])[..., None]
         power = _mean_without_edges(standard, chosen)
@@ -188,8 +199,9 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
 
     is_enough = valid.sum(1) >= _LEAST_BLOCKS
     verdicts = is_noise & is_enough, may_be_noise & is_enough
+    most = power.mean(1, keepdim=True) @ axes.mT.square() * units.square() * levels.mean(1)[:, None, None]
     powers = power.unflatten(1, sizes), strength.unflatten(1, sizes)
-    return Measured(units, axes, *powers, brightnesses, levels, *verdicts, is_developed)
+    return Measured(units, axes, *powers, brightnesses, levels, *verdicts, most, is_developed)
 
 
 def _mean_without_edges(energies: Tensor, chosen: Tensor) -> Tensor:
@@ -231,8 +243,8 @@ def _judged(means: cameras.Bands, unevenness: Tensor) -> tuple[Tensor, Tensor, T
 
 def _is_spread(power: Tensor, bands: _Bands) -> Tensor:
     """A grain has power in every direction, where stripes or straight edges have it in a few of the coefficients."""
-    middle = power[:, (bands.radius >= _MIDDLE[0]) & (bands.radius <= _MIDDLE[1])]
-    return middle.mean(1) < _SPREAD * median(middle, 1)
+    middle = power.masked_fill((bands.radius < _MIDDLE[0]) | (bands.radius > _MIDDLE[1]), torch.nan)
+    return middle.nanmean(1) < _SPREAD * median(middle, 1)
 
 
 def _by_brightness(brightness: Tensor, loudness: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:

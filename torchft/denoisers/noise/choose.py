@@ -63,8 +63,7 @@ def colour(problem: Problem, assumptions: Assumptions, may_be: bool = False) -> 
 def warn_if_open(problem: Problem, spectrum: Spectrum | None, white: Tensor) -> None:
     """For a verdict that was left to the data, and the deviation that was then found."""
     if isinstance(spectrum, correlated.Measured) and problem.is_guessed():
-        units = problem.frame.units
-        correlated.warn_if_open(spectrum, problem.neighbors, units.scaled(problem.copies[0]), white, units.spread)
+        correlated.warn_if_open(spectrum, white, problem.frame.units.spread)
 
 
 def given_variance(problem: Problem) -> Any:

@@ -33,20 +33,14 @@ def measure(neighbors: Neighborhood, x: Tensor, known: Tensor) -> Measured | Non
     return None if sizes is None else blocks.measure(x, known, shape, sizes)
 
 
-def warn_if_open(measured: Measured, neighbors: Neighborhood, x: Tensor, white: Tensor, spread: Tensor) -> None:
+def warn_if_open(measured: Measured, white: Tensor, spread: Tensor) -> None:
     """Where noise that was taken to be of that ``white`` deviation may be correlated, and then far louder.
 
-    The signal ``x`` is in units of its ``spread``, and the deviation in the user's.
+    That deviation is in the user's units, and the signal was measured in units of its ``spread``.
     """
-    if not (is_open := measured.may_be_noise & ~measured.is_noise).any():
-        return
-    if isinstance(measured, octaves.Measured):
-        variance = measured.most
-    else:
-        found = Correlation.of(measured, neighbors, x, torch.ones_like(x, dtype=torch.bool))
-        variance = (found.actual or found.noise).mean_variance()
-    white, shared = (own.detach().double().square().mean((1, 2)).sqrt() for own in (white, spread * variance.sqrt()))
-    ratios = torch.where(is_open & (white > 0), shared / white, 0)
+    both = torch.stack([white, spread * measured.most.sqrt()]).detach().double()
+    white, shared = both.square().mean((2, 3)).sqrt()
+    ratios = torch.where(measured.may_be_noise & ~measured.is_noise & (white > 0), shared / white, 0)
     if ratios.max() > _APART:
         worst = ratios.argmax()
         warnings.warn(UNDECIDED.format(white=float(white[worst]), shared=float(shared[worst])), stacklevel=2)

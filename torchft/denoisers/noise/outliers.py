@@ -29,9 +29,9 @@ _GAP = 5.0  # a factor between two successive heights, which a tail hardly has
 
 def replaced(neighbors: Neighborhood, x: Tensor, flags: Tensor) -> Tensor:
     """Gives the flagged samples the median of their neighbours that are not flagged, or else of all."""
-    if not flags.any():
-        return x
     places = flags.nonzero(as_tuple=True)
+    if not len(places[0]):
+        return x
     around = torch.stack([other[places] for other in neighbors.around(x)], 1)
     spoilt = torch.stack([other[places] for other in neighbors.around(flags)], 1)
     spoilt = spoilt & ~spoilt.all(1, keepdim=True)
@@ -61,10 +61,11 @@ def find_outliers(
     top, bottom = _widened(neighbors, *_widened(neighbors, rest, rest))
     unrest = (top - bottom - 4.5 * deviation).relu()
     sure = suspects & (torch.maximum(x - top, bottom - x) > 3.5 * deviation + 4 * unrest)
-    if sure.any():
-        top, bottom = _widened(neighbors, top, bottom)
-        sure = sure & (torch.maximum(x - top, bottom - x) >= 2 * deviation)  # the fragment of a region is near its like
     stuck = _stuck(neighbors, x, extremes, suspects, deviation, eligible)
+    if not (sure | stuck).any():
+        return sure
+    top, bottom = _widened(neighbors, top, bottom)
+    sure = sure & (torch.maximum(x - top, bottom - x) >= 2 * deviation)  # the fragment of a region is near its like
     crowded = _are_many(sure, eligible) | _are_many(stuck, eligible)
     sure = sure | stuck
     if crowded.any():
@@ -169,9 +170,11 @@ def are_events(neighbors: Neighborhood, x: Tensor, flags: Tensor, known: Tensor)
 
     They are frequent and of many sizes, and all lie above a level floor. To replace them would take the mean away.
     """
+    if not flags.any():
+        return flags
     counts = known.sum(1, keepdim=True)
     has_floor = on_the_floor(x, known).any(1, keepdim=True)
-    if neighbors.has_textures and flags.any():
+    if neighbors.has_textures:
         rest = replaced(neighbors, x, flags)
         lost = (x - rest).mean(1, keepdim=True)
         has_floor = has_floor | (lost > neighbors.average(rest).std(1, keepdim=True))
@@ -181,10 +184,9 @@ def are_events(neighbors: Neighborhood, x: Tensor, flags: Tensor, known: Tensor)
 
 def _widened(neighbors: Neighborhood, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
     """Bounds that hold one step further."""
-    for higher, lower in zip(neighbors.around(top), neighbors.around(bottom), strict=True):
-        top = torch.maximum(top, higher)
-        bottom = torch.minimum(bottom, lower)
-    return top, bottom
+    both = torch.cat([top, -bottom])
+    top, depth = functools.reduce(torch.maximum, neighbors.around(both), both).chunk(2)
+    return top, -depth
 
 
 def _are_many(flags: Tensor, eligible: Tensor) -> Tensor:
@@ -196,7 +198,7 @@ def _stuck(
     neighbors: Neighborhood, x: Tensor, extremes: Extremes, suspects: Tensor, deviation: Tensor, eligible: Tensor
 ) -> Tensor:
     """Samples that hold the one value that many high suspects share, such as 255, or many low ones, and stand out."""
-    flags = torch.zeros_like(suspects)
+    flags = None
     for side, share in ((suspects & (x > extremes.high), 0.85), (suspects & (x < extremes.low), 0.15)):
         # Stuck values are extreme, so they fill the outer end of the suspects' range.
         outer = x.masked_fill(~side, torch.nan).nanquantile(share, 1, keepdim=True, interpolation="nearest")
@@ -207,7 +209,10 @@ def _stuck(
             # Like peaks share a value too, but each has shoulders. Of samples that stick at random, many have none.
             abrupt = (holds_it & glaring(x, extremes, deviation)).sum(1, keepdim=True)
             common = common & (_SOME * abrupt >= shared)
-            flags = flags | (holds_it & common & (neighbors.average(holds_it.to(x.dtype)) < 0.6))
+            found = holds_it & common & (neighbors.average(holds_it.to(x.dtype)) < 0.6)
+            flags = found if flags is None else flags | found
+    if flags is None:
+        return torch.zeros_like(suspects)
     return flags & ((replaced(neighbors, x, flags) - x).abs() > 1.5 * deviation)
 
 

@@ -139,7 +139,7 @@ def _doubt(moves: Tensor, kept: Tensor, surface: Surface | None) -> Tensor:
         doubt = torch.maximum(doubt, (2 * surface.means.matmul(removed.is_far_larger(shared, kept))).clamp(max=1))
     # The share of the change, by its energy.
     energies = moves.square().sum(1, keepdim=True)
-    removed.warn_of_doubt((doubt * energies).sum() / (energies.sum() + 1e-300), removed.LARGER)
+    removed.warn_of_doubts({removed.LARGER: (doubt * energies).sum() / (energies.sum() + 1e-300)})
     return doubt
 
 
