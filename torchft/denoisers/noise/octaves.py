@@ -66,10 +66,12 @@ def mean_power(noise: Tensor) -> tuple[Tensor, int]:
 
 
 def _running_mean(values: Tensor) -> Tensor:
-    rows = reflected(values, 1, _SPAN - 1).mT
+    """Twice over ``_SPAN`` samples, as differences of cumulative sums, which need float64."""
+    rows = reflected(values, 1, _SPAN - 1).mT.double()
     for _ in range(2):
-        rows = torch.nn.functional.avg_pool1d(rows, _SPAN, 1)
-    return rows.mT
+        sums = torch.nn.functional.pad(rows.cumsum(2), (1, 0))
+        rows = (sums[..., _SPAN:] - sums[..., :-_SPAN]) / _SPAN
+    return rows.mT.to(values.dtype)
 
 
 def _powers(energies: list[Tensor], usable: Tensor) -> Tensor:
