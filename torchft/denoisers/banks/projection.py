@@ -15,11 +15,16 @@ from torchft.transforms.decomposition import Basis
 from torchft.transforms.nystrom import Nystrom
 
 MOST_RANK = 300  # a signal that needs more is rough, and the Laplacian's filters serve it better
-MOST_STORED = 60_000  # points up to which the automatic method stores the basis
 _LANDMARKS = 1000
 _SERIES_LANDMARKS = 128  # on a line, the default kernel has only about thirty functions above rounding
 _WIDTH = 0.5  # of the default multiquadric, in the unit ball
-_CELLS = 16_000  # at least
+# The automatic method's basis of many points. Tuned on `python -m bench faint_noise`.
+# The first of each pair is for up to three coordinates. With more, it takes many cells for them to be small.
+_MOST_STORED = (16_000, 60_000)  # points, up to which it is stored, since a ready denoiser is then faster
+_CELLS = (2000, 16_000)  # at least
+_CELL_LANDMARKS = 450
+_CELL_WIDTH = 0.6  # fewer landmarks need a kernel whose spectrum falls faster
+_REFINEMENTS = 2
 _PURPOSE = "a low-rank projection"
 
 
@@ -27,13 +32,6 @@ def _in_unit_ball(points: Tensor) -> Tensor:
     points = points.double()
     points = points - (points.amax(0) + points.amin(0)) / 2
     return points / safe_sqrt(points.square().sum(1).max()).clamp(min=1e-300)
-
-
-def _nystrom(points: Tensor, kernel: Kernel | None, rank: int, is_thrifty: bool) -> Nystrom:
-    """Without a ``kernel``, the points must lie in the unit ball."""
-    is_line = is_thrifty and points.shape[1] == 1
-    count = _SERIES_LANDMARKS if is_line else max(_LANDMARKS, 2 * rank)
-    return Nystrom(kernel or Multiquadric(points.new_tensor(_WIDTH)), points, count, Cache(), centred=True)
 
 
 def basis_of(domain: Domain, kernel: Kernel | None, rank: int, dtype: torch.dtype, is_thrifty: bool = False) -> Basis:
@@ -46,7 +44,9 @@ def basis_of(domain: Domain, kernel: Kernel | None, rank: int, dtype: torch.dtyp
         mask = has_mass(domain)
         points = coordinates(domain, _PURPOSE).double()[mask]
         points = _in_unit_ball(points) if kernel is None else points
-        columns = _nystrom(points, kernel, rank, is_thrifty).basis(points, rank).to(dtype)
+        count = _SERIES_LANDMARKS if is_thrifty and points.shape[1] == 1 else max(_LANDMARKS, 2 * rank)
+        nystrom = Nystrom(kernel or Multiquadric(points.new_tensor(_WIDTH)), points, count, Cache(), centred=True)
+        columns = nystrom.basis(points, rank).to(dtype)
         return columns.new_zeros(len(mask), columns.shape[1]).index_put((mask,), columns)
 
     inputs = [] if kernel is None else kernel.cache_inputs()
@@ -56,7 +56,11 @@ def basis_of(domain: Domain, kernel: Kernel | None, rank: int, dtype: torch.dtyp
 
 
 class CellBasis:
-    """The default basis of many points. It is so smooth that a small cell's mean stands for all of its samples."""
+    """The default basis ``Φ`` of many points, which is never stored.
+
+    It is so smooth that a small cell's centre nearly stands for all of its samples. So it is made orthonormal on the
+    cells, whose sums give a first analysis ``A``. Iterative refinement, ``c ← c + A (x − Φ c)``, takes out the rest.
+    """
 
     def __init__(self, given: Tensor) -> None:
         self.points = _in_unit_ball(given)
@@ -64,17 +68,28 @@ class CellBasis:
             self.cells = _cells(detach(self.points))
             counts = self.cells.bincount()[:, None].double()
         centres = self.points.new_zeros(len(counts), given.shape[1]).index_add(0, self.cells, self.points) / counts
-        self.nystrom = _nystrom(centres, None, MOST_RANK, is_thrifty=True)
-        weights = torch.nn.functional.pad(self.nystrom.eigenweights(MOST_RANK), (1, 0))
+        count = min(len(centres), _SERIES_LANDMARKS if given.shape[1] == 1 else _CELL_LANDMARKS)
+        landmarks = centres[torch.arange(count, device=given.device) * len(centres) // count]  # evenly spread
+        self.nystrom = Nystrom(Multiquadric(centres.new_tensor(_CELL_WIDTH)), landmarks, count, Cache(), centred=True)
+        weights = torch.nn.functional.pad(self.nystrom.eigenweights(count), (1, 0))
         constant = torch.eye(1, weights.shape[1], dtype=weights.dtype, device=given.device)
         functions = self.nystrom.extend(centres, weights) + constant
         # They become orthonormal when each cell counts once for each of its samples.
-        upper = torch.linalg.qr(counts.sqrt() * functions).R
+        weighted = counts.sqrt() * functions
+        upper, failed = torch.linalg.cholesky_ex(weighted.mT @ weighted, upper=True)
+        if failed:
+            upper = torch.linalg.qr(weighted).R
         parts = functions, weights, constant
         solved = [torch.linalg.solve_triangular(upper, part, upper=True, left=False) for part in parts]
         self.at_cells, self.weights, self.constants = solved
 
     def analyse(self, x: Tensor) -> Tensor:
+        coefficients = self._by_cells(x)
+        for _ in range(_REFINEMENTS):
+            coefficients = coefficients + self._by_cells(x - self.synthesise(coefficients))
+        return coefficients
+
+    def _by_cells(self, x: Tensor) -> Tensor:
         sums = self.at_cells.new_zeros(len(self.at_cells), x.shape[1]).index_add(0, self.cells, x.double())
         return self.at_cells.mT @ sums
 
@@ -83,14 +98,14 @@ class CellBasis:
 
 
 def _cells(points: Tensor) -> Tensor:
-    """Labels of the occupied cubes of a grid that is just fine enough to have ``_CELLS`` of them."""
+    """Labels of the occupied cubes of a grid that is just fine enough to have ``_CELLS`` of them, in Morton's order."""
     cells = torch.zeros_like(points[:, 0], dtype=torch.long)
     for turn in range(24 * points.shape[1]):  # each turn halves the cubes along one axis
         halvings, axis = divmod(turn, points.shape[1])
         keys = 2 * cells + ((points[:, axis] + 1) * 2**halvings).long() % 2
         numbers = (keys.bincount() > 0).cumsum(0) - 1
         cells = numbers[keys]
-        if numbers[-1] >= _CELLS:
+        if numbers[-1] >= _CELLS[points.shape[1] > 3]:
             break
     return cells
 
@@ -148,7 +163,8 @@ def most_rank(count: int) -> int:
 
 def default_projections(domain: Domain, y: Tensor) -> FilterBank:
     """The automatic method's. A large domain is fitted on cells of points, and never stores the basis."""
-    count = len(coordinates(domain, _PURPOSE))
-    if count <= MOST_STORED:
+    points = coordinates(domain, _PURPOSE)
+    count = len(points)
+    if count <= _MOST_STORED[points.shape[1] > 3]:
         return projections(basis_of(domain, None, most_rank(count), y.dtype, is_thrifty=True), y, None, count)
     return projections(domain.cached("cell basis", lambda: CellBasis(domain.points)), y, None, count, centre=False)
