@@ -40,15 +40,15 @@ def _local(matrix: Csr, is_narrow: bool = False) -> tuple[Csr, Tensor]:
     def reorder() -> tuple[Csr, Tensor]:
         places = matrix.with_values(torch.arange(len(matrix.col), dtype=torch.int32, device="cpu")).scipy()
         order = scipy.sparse.csgraph.reverse_cuthill_mckee(places, symmetric_mode=True).astype(np.int32)
-        if is_narrow:  # a single column goes through runs of rows of one length side by side
-            order = order[np.lexsort([np.diff(places.indptr)[order], np.arange(len(order)) // _SORTED_ROWS])]
+        # In runs of rows of one length the processor foresees where each ends, and a single column takes them together.
+        order = order[np.lexsort([np.diff(places.indptr)[order], np.arange(len(order)) // _SORTED_ROWS])]
         return Csr.from_scipy(places[order][:, order], matrix.col.device), torch.from_numpy(order)
 
     def gather() -> tuple[Csr, Tensor]:
-        places, order = for_pattern(("order", is_narrow), matrix.crow, matrix.col, reorder)
+        places, order = for_pattern("order", matrix.crow, matrix.col, reorder)
         return places.with_values(matrix.values.index_select(0, places.values)), order
 
-    return for_pattern(("local", is_narrow, matrix.values.dtype), matrix.crow, matrix.col, gather, matrix.values)
+    return for_pattern(("local", matrix.values.dtype), matrix.crow, matrix.col, gather, matrix.values)
 
 
 def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, x: Tensor) -> Tensor:

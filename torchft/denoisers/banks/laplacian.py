@@ -21,6 +21,7 @@ from torchft.spectral.evaluation import polynomial
 
 _TERMS = 128  # of each filter: enough for the strongest in the bank
 _ROUNDING = 2e-6  # of moments that are summed in float32, as a share of the signal's energy
+_FEW = 256  # samples, up to which a trace is exact
 BANDS = 48
 
 
@@ -74,12 +75,14 @@ class Smoother:
         bands = torch.softmax(-0.5 * ((angles[:, None] - centres) / (0.5 * math.pi / BANDS)) ** 2, 1)
         # Points without mass take no random numbers, so that they change nothing for the others.
         size = int(has_mass.sum())
-        if size > 256:
+        if size > _FEW:
             probes = seeded_randn(size, _probe_count(size), has_mass).sign()
         else:
             probes = torch.diag(has_mass[has_mass > 0]) * size**0.5
         probes = probes.new_zeros(len(has_mass), probes.shape[1]).index_put((has_mass > 0,), probes)
-        self.density = density = self.moments(self.detrend(probes)).mean(1)
+        probes = self.detrend(probes)
+        probes = probes.float() if size > _FEW else probes  # their scatter is far above that rounding
+        self.density = density = self._moments(probes).double().mean(1)
         self.dof = density[:_TERMS] @ self.filters + self.sizes.count_nonzero()
         # The lowest band holds the trend, which no model of a rough signal's spectrum should have to explain.
         self.bands = (analysis @ bands)[:, 1:]
@@ -90,13 +93,15 @@ class Smoother:
         means = self.components.matmul(x, transpose=True) * reciprocal(self.sizes).to(x.dtype)
         return x - self.components.matmul(means)
 
-    def moments(self, x: Tensor) -> Tensor:
-        """``xᵀ T_k(L) x`` in float64, as ``(terms, columns)``."""
+    def _moments(self, x: Tensor) -> Tensor:
         matrix = self.matrix.with_values(detach(self.matrix.values).to(x.dtype))
         if forward_mode():  # which the op does not serve
-            moments = torch.stack([(term * x).sum(0) for term in polynomials(matrix.matmul, x, 2 * _TERMS)])
-        else:
-            moments = chebyshev_moments(matrix.crow, matrix.col, matrix.values, x, 2 * _TERMS)
+            return torch.stack([(term * x).sum(0) for term in polynomials(matrix.matmul, x, 2 * _TERMS)])
+        return chebyshev_moments(matrix.crow, matrix.col, matrix.values, x, 2 * _TERMS)
+
+    def moments(self, x: Tensor) -> Tensor:
+        """``xᵀ T_k(L) x`` in float64, as ``(terms, columns)``."""
+        moments = self._moments(x)
         if x.dtype == torch.float64:
             return moments
         # Rounding may empty a band, and so hide its noise. A white floor as high as that rounding prevents it.

@@ -153,8 +153,8 @@ def _stencils(domain: Domain) -> _Stencils:
         shape=(count, count),
     )
     highpass = (scipy.sparse.diags_array((degrees > 0).astype(float)) - means).tocsr()
-    squares = [(highpass[first : first + 65536] @ highpass).power(2).sum(1) for first in range(0, count, 65536)]
-    norms = np.stack([highpass.power(2).sum(1), np.concatenate(squares)])
+    squares = [_row_energies(highpass[first : first + 65536] @ highpass) for first in range(0, count, 65536)]
+    norms = np.stack([_row_energies(highpass), np.concatenate(squares)])
     if (width := min(_MOST_NEIGHBORS, int(np.quantile(degrees, 0.95)))) > _NEIGHBORS:
         table = _table(adjacency, width)
     repeated = np.stack([(table[:, :slot] == table[:, slot, None]).any(1) for slot in range(table.shape[1])])
@@ -166,6 +166,12 @@ def _stencils(domain: Domain) -> _Stencils:
         torch.as_tensor(norms, device=device),
         torch.as_tensor(_cells(adjacency), device=device),
     )
+
+
+def _row_energies(matrix: scipy.sparse.csr_array) -> np.ndarray:
+    """Of a matrix without repeated entries. SciPy's ``power`` would sort each row first."""
+    squares = scipy.sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return squares @ np.ones(matrix.shape[1])
 
 
 def _table(adjacency: scipy.sparse.csr_array, width: int) -> np.ndarray:
