@@ -101,6 +101,12 @@ def requires_grad(*values: object) -> bool:
     return any(map(private.is_wrapped, tensors))
 
 
+def for_numpy(tensor: Tensor) -> np.ndarray | None:
+    """NumPy's view of a real tensor on the CPU. None where a derivative or a record would be lost on that way."""
+    is_bare = type(tensor) is Tensor and tensor.is_cpu and is_plain_call() and not requires_grad(tensor)
+    return tensor.detach().numpy() if is_bare and tensor.dtype in (torch.float32, torch.float64) else None
+
+
 def is_batched(*values: object) -> bool:
     """Whether ``vmap`` runs over any of the values that are tensors."""
     for value in () if is_compiling() else values:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft.domains.base import Domain
-from torchft.linalg.basics import median
+from torchft.linalg.basics import median, quantiles
 
 LIMIT = 1e8  # times the signal's spread: a wilder value would overflow when it is squared twice
 
@@ -26,7 +26,7 @@ class Units(NamedTuple):
         some = y.detach()[:, :: 1 + 2 * (y.shape[1] // 4096)]
         centre = median(some, 1, keepdim=True)
         distances = (some - centre).abs()
-        typical = distances.masked_fill(distances == 0, torch.nan).nanquantile(0.75, 1, True, interpolation="lower")
+        typical = quantiles(distances.masked_fill(distances == 0, torch.nan), [0.75], 1)[0]
         widest = (y.detach() - centre).abs().amax(1, keepdim=True)
         spread = torch.where(typical > 0, typical, widest)
         return Units(centre, torch.where(spread > 0, spread, 1))

@@ -1,11 +1,12 @@
 """Small tools that the solvers share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchft._runtime.modes import outside_transforms
+from torchft._runtime.modes import for_numpy, outside_transforms
 from torchft.ops.sparse import Csr
 
 Operator = Callable[[Tensor], Tensor]
@@ -54,12 +55,27 @@ def eigenvalues_of_three(matrices: Tensor) -> Tensor:
     return mean[:, None] + 2 * spread[:, None] * torch.cos(angle[:, None] + turns)
 
 
+def ascending(x: Tensor, dim: int) -> Tensor:
+    """The sorted values, with NaN last. NumPy's vectorised sort is over ten times as fast as torch's on a CPU."""
+    if (values := for_numpy(x)) is None:
+        return x.sort(dim).values
+    rows = np.moveaxis(values, dim, -1).copy()
+    rows.sort()
+    return torch.from_numpy(rows).movedim(-1, dim)
+
+
+def quantiles(x: Tensor, shares: Sequence[float], dim: int) -> list[Tensor]:
+    """The lower quantiles of the numbers, without NaN. The axis is kept."""
+    ordered = ascending(x, dim)
+    last = ((~x.isnan()).sum(dim, keepdim=True) - 1).clamp(min=0)
+    return [ordered.gather(dim, last * round(1000 * share) // 1000) for share in shares]
+
+
 def median(x: Tensor, dim: int, keepdim: bool = False) -> Tensor:
     """The lower median of the numbers, without NaN. On a GPU, torch's own raises in deterministic mode."""
-    if x.is_cpu:
+    if x.is_cpu and for_numpy(x) is None:
         return x.nanmedian(dim, keepdim).values
-    middle = ((~x.isnan()).sum(dim, keepdim=True) - 1).clamp(min=0) // 2
-    found = x.sort(dim).values.gather(dim, middle)
+    found = quantiles(x, [0.5], dim)[0]
     return found if keepdim else found.squeeze(dim)
 
 

@@ -103,7 +103,7 @@ def _tiers(variance: Tensor) -> list[Tensor]:
     levels = variance.log()
     if levels.shape[1] == 1:
         return [torch.ones_like(levels)]
-    ordered = levels[:, :: 1 + 2 * (levels.shape[1] // 8192)].sort(1).values
+    ordered = basics.ascending(levels[:, :: 1 + 2 * (levels.shape[1] // 8192)], 1)
     low = ordered[:, ordered.shape[1] // 20, None]
     high = ordered[:, -1 - ordered.shape[1] // 20, None]
     varied = high - low > math.log(_TIERS_FROM)

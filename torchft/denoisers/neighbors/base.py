@@ -15,6 +15,10 @@ from torchft.ops.sparse import Csr
 def reflected(x: Tensor, axis: int, margin: int) -> Tensor:
     """Adds a margin at both ends of an axis, as a mirror through the end samples would show it."""
     last = x.shape[axis] - 1
+    if 0 < margin <= last:  # a copy is several times as fast as a gather
+        return torch.cat(
+            [x.narrow(axis, 1, margin).flip(axis), x, x.narrow(axis, last - margin, margin).flip(axis)], axis
+        )
     index = torch.arange(-margin, last + 1 + margin, device=x.device) % max(1, 2 * last)
     return x.index_select(axis, torch.minimum(index, 2 * last - index))
 
@@ -76,6 +80,11 @@ class Neighborhood:
     def around(self, x: Tensor) -> Iterator[Tensor]:
         """The value at each sample's first neighbour, then at its second, and so on."""
         raise NotImplementedError
+
+    def beside(self, samples: Tensor) -> Tensor:
+        """The neighbours ``(k, neighbours)`` of ``k`` samples."""
+        numbers = torch.arange(self.size, dtype=torch.int32, device=self.device).view(1, -1, 1)
+        return torch.stack([other[0, samples, 0] for other in self.around(numbers)], 1)
 
     def distinct_around(self, x: Tensor, blank: float) -> Iterator[Tensor]:
         """The same, with ``blank`` in place of a neighbour that a sample has named before."""

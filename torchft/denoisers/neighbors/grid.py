@@ -15,6 +15,18 @@ from torchft.domains.grid import Grid
 _CELL = 256  # samples
 
 
+def _as_signal(planes: Tensor) -> Tensor:
+    return planes.flatten(2).mT
+
+
+def _across(offset: tuple[int, ...]) -> tuple[int, ...]:
+    return offset[1:]
+
+
+def _with_zeros(x: Tensor, axis: int, margin: int) -> Tensor:
+    return torch.nn.functional.pad(x, [0, 0] * (x.ndim - 1 - axis) + [margin, margin])
+
+
 class GridNeighborhood(Neighborhood):
     """A grid with at least two axes that are longer than one sample."""
 
@@ -36,31 +48,35 @@ class GridNeighborhood(Neighborhood):
         moved = [offset for offset in every if any(offset)]
         return [offset for offset in moved if sum(map(abs, offset)) == 1 or not any(offset[axis] for axis in across)]
 
+    def _as_planes(self, x: Tensor) -> Tensor:
+        """``(batch, channels, *shape)``. Each channel stays contiguous, as it is in the signal."""
+        return x.mT.unflatten(2, self.shape)
+
     def around(self, x: Tensor) -> Iterator[Tensor]:
-        padded = x.unflatten(1, self.shape)
-        for axis in range(1, padded.ndim - 1):
+        """A step along the first axis only moves a window, so the three of those share a copy."""
+        padded = self._as_planes(x)
+        for axis in range(2, padded.ndim):
             padded = reflected(padded, axis, 1)
-        for offset in self._offsets():
-            window = [slice(1 + step, 1 + step + size) for step, size in zip(offset, self.shape, strict=True)]
-            yield padded[:, *window].reshape(x.shape)
+        row = self.size // self.shape[0]
+        for across, offsets in itertools.groupby(sorted(self._offsets(), key=_across), _across):
+            window = [slice(1 + step, 1 + step + size) for step, size in zip(across, self.shape[1:], strict=True)]
+            shifted = _as_signal(padded[..., *window])
+            for down, *_ in offsets:
+                yield shifted.narrow(1, (1 + down) * row, self.size)
 
     def _filtered(self, x: Tensor, usable: Tensor, taps: Sequence[float], axes: Sequence[int]) -> Detail:
-        """The same three taps along each of the axes that is long enough."""
-        values = x.unflatten(1, self.shape)
-        valid = usable.unflatten(1, self.shape)
+        """The same three taps along each of the axes that is long enough. A rim of one sample is not valid."""
+        values, valid = self._as_planes(x), self._as_planes(usable)
         for axis in axes:
             size = self.shape[axis]
-            length = math.hypot(*taps)
             if size < 3:
                 continue
-            padded = reflected(values, axis + 1, 1)
-            flags = reflected(valid, axis + 1, 1).clone()
-            flags.narrow(axis + 1, 0, 1).fill_(False)
-            flags.narrow(axis + 1, size + 1, 1).fill_(False)
-            parts = [tap / length * padded.narrow(axis + 1, k, size) for k, tap in enumerate(taps) if tap]
+            padded = reflected(values, axis + 2, 1)
+            parts = [tap / math.hypot(*taps) * padded.narrow(axis + 2, k, size) for k, tap in enumerate(taps) if tap]
             values = sum(parts[1:], parts[0])
-            valid = functools.reduce(torch.logical_and, [flags.narrow(axis + 1, k, size) for k in range(3)])
-        return Detail(values.square().reshape(x.shape), valid.reshape(x.shape))
+            flags = _with_zeros(valid, axis + 2, 1)
+            valid = functools.reduce(torch.logical_and, [flags.narrow(axis + 2, k, size) for k in range(3)])
+        return Detail(_as_signal(values.square()), _as_signal(valid))
 
     def details(self, x: Tensor, usable: Tensor) -> Details:
         longest = max(self._plane, key=self.shape.__getitem__)
@@ -85,14 +101,22 @@ class GridNeighborhood(Neighborhood):
 
     def _box(self, x: Tensor) -> Tensor:
         """Sums over 5 × 5 samples of the plane."""
-        values = x.unflatten(1, self.shape)
+        values = self._as_planes(x)
         for axis in self._plane:
-            padded = torch.nn.functional.pad(values.movedim(axis + 1, -1), (2, 2))
-            values = padded.unfold(-1, 5, 1).sum(-1).movedim(-1, axis + 1)
-        return values.reshape(x.shape)
+            size = self.shape[axis]
+            padded = _with_zeros(values, axis + 2, 2)
+            pairs = padded.narrow(axis + 2, 0, size + 2) + padded.narrow(axis + 2, 1, size + 2)
+            values = (
+                pairs.narrow(axis + 2, 0, size) + pairs.narrow(axis + 2, 2, size) + padded.narrow(axis + 2, 4, size)
+            )
+        return _as_signal(values)
+
+    @functools.cached_property
+    def _box_sizes(self) -> Tensor:
+        return self._box(torch.ones(1, self.size, 1, dtype=torch.float32, device=self.device))
 
     def average(self, x: Tensor) -> Tensor:
-        return self._box(x) / self._box(torch.ones_like(x[:1, :, :1]))
+        return self._box(x) / self._box_sizes.to(x.dtype)
 
     def cells(self) -> Tensor:
         labels = torch.zeros((), dtype=torch.long, device=self.device)

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchft._runtime.cache import per_shape
 from torchft.denoisers.noise import cameras
 from torchft.denoisers.noise.field import MOST_COLOURS, TINY
-from torchft.linalg.basics import cosine_matrix, median
+from torchft.linalg.basics import cosine_matrix, median, quantiles
 
 _SIDES = {2: 16, 3: 8}  # of a block, by the number of axes that it spans
 _MOST_BLOCKS = 1024
@@ -132,9 +132,7 @@ class Measured(NamedTuple):
 
 def _quantile(values: Tensor, valid: Tensor, share: float) -> Tensor:
     """Along the last axis, among the valid values."""
-    ordered = values.masked_fill(~valid, torch.inf).sort(-1).values
-    place = (share * (valid.sum(-1, keepdim=True) - 1)).clamp(min=0).long()
-    return ordered.gather(-1, place).nan_to_num(posinf=1.0)
+    return quantiles(values.masked_fill(~valid, torch.nan), [share], -1)[0].nan_to_num(1.0)
 
 
 def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, ...]) -> Measured:

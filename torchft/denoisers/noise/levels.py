@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchft.denoisers.neighbors.base import Detail, Details, Neighborhood
 from torchft.denoisers.noise.field import NORMAL_MAD, TINY
+from torchft.linalg.basics import ascending, quantiles
 
 _CUT = 7.0  # a square of this many variances has half its weight
 KEPT = 0.8869  # the weighted mean of the squares of unit normal noise, with those weights
@@ -24,11 +25,12 @@ _CHANCE = 10.0  # the variance of a level's logarithm, times the number of sampl
 _LEAST_SPREAD = 0.06  # a variance of the logarithm under this, a deviation that varies by 12%, is not worth modelling
 _TAILS = 1.5  # heavier tails than this in the loud groups come from jumps
 _OFF_THE_LINE = 4.0  # a bin that is louder than that, beside the others, holds the tips of peaks or the rims of jumps
+_ENOUGH = 1 << 18  # samples, of which a third measure a variance to under 1%
 _BIN, _MOST_BINS = 200, 24
 
 
 def inlier_weights(energy: Tensor, level: Tensor) -> Tensor:
-    return 1 / (1 + (energy / (_CUT * level + TINY)).clamp(max=1e4).square().square())
+    return ((energy / (_CUT * level + TINY)).clamp(max=1e4).square().square() + 1).reciprocal()
 
 
 def robust_level(detail: Detail, step: Tensor) -> Tensor:
@@ -36,11 +38,12 @@ def robust_level(detail: Detail, step: Tensor) -> Tensor:
     energy, valid = detail
     stride = 1 + 2 * (energy.shape[1] // 8192)  # a few thousand samples are enough to start from
     some = energy[:, ::stride].masked_fill(~valid[:, ::stride], torch.nan)
-    lower, middle = some.nanquantile(some.new_tensor([0.25, 0.5]), 1, True, interpolation="lower").nan_to_num(0.0)
+    lower, middle = (part.nan_to_num(0.0) for part in quantiles(some, [0.25, 0.5], 1))
     level = torch.where(lower > 1e-8 * middle, lower / _QUARTILE, middle / NORMAL_MAD**2)  # rounded noise has ties
-    for _ in range(4):
-        weights = inlier_weights(energy, torch.maximum(level, step**2)) * valid
-        level = (weights * energy).sum(1, keepdim=True) / (KEPT * weights.sum(1, keepdim=True) + 1e-20)
+    for every in (stride, stride, *[1 + 2 * (energy.shape[1] // _ENOUGH)] * 2):
+        squares = energy[:, ::every]
+        weights = inlier_weights(squares, torch.maximum(level, step**2)) * valid[:, ::every]
+        level = (weights * squares).sum(1, keepdim=True) / (KEPT * weights.sum(1, keepdim=True) + 1e-20)
     return level
 
 
@@ -117,7 +120,7 @@ def _bins(pilot: Tensor, valid: Tensor) -> Tensor:
     count = _bin_count(pilot.shape[1])
     shares = (1 - torch.cos(math.pi / count * torch.arange(1, count, dtype=pilot.dtype, device=pilot.device))) / 2
     stride = 1 + 2 * (pilot.shape[1] // 8192)
-    ordered = pilot.detach()[:, ::stride].masked_fill(~valid[:, ::stride], torch.inf).sort(1).values
+    ordered = ascending(pilot.detach()[:, ::stride].masked_fill(~valid[:, ::stride], torch.inf), 1)
     places = shares[:, None] * (valid[:, ::stride].sum(1, keepdim=True) - 1).clamp(min=0)
     return torch.searchsorted(ordered.gather(1, places.long()).mT.contiguous(), pilot.detach().mT.contiguous()).mT
 

@@ -17,6 +17,7 @@ from torchft.denoisers.neighbors.base import Detail, reflected
 from torchft.denoisers.noise.field import TINY
 from torchft.denoisers.noise.levels import KEPT, inlier_weights, robust_level
 from torchft.denoisers.stft import mirrored
+from torchft.linalg.basics import quantiles
 from torchft.ops.wavelets import LOWPASS, filtered, highpass
 
 SHORTEST = 16  # samples
@@ -94,7 +95,7 @@ def _local_level(energies: list[Tensor], usable: Tensor) -> Tensor:
 
 def _are_bursts(energy: Tensor) -> Tensor:
     some = energy.detach()[:, :: 1 + 2 * (energy.shape[1] // 8192)]
-    lower, upper = some.quantile(some.new_tensor([0.25, 0.75]), 1, keepdim=True)
+    lower, upper = quantiles(some, [0.25, 0.75], 1)
     chance = 1 + 10 / energy.shape[1] ** 0.5
     return upper / _QUARTILES[1] > _BURSTS * chance * lower / _QUARTILES[0]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.noise.samples import Extremes, on_the_floor
-from torchft.linalg.basics import median
+from torchft.linalg.basics import ascending, median, quantiles
 
 _FREQUENT = 0.01  # the share of the samples that stand alone above a floor, from which they are events
 _MOST = 0.4  # of the samples: any more are no outliers
@@ -32,10 +32,11 @@ def replaced(neighbors: Neighborhood, x: Tensor, flags: Tensor) -> Tensor:
     places = flags.nonzero(as_tuple=True)
     if not len(places[0]):
         return x
-    around = torch.stack([other[places] for other in neighbors.around(x)], 1)
-    spoilt = torch.stack([other[places] for other in neighbors.around(flags)], 1)
+    signals, samples, channels = places
+    beside = signals[:, None], neighbors.beside(samples), channels[:, None]
+    around, spoilt = x[beside], flags[beside]
     spoilt = spoilt & ~spoilt.all(1, keepdim=True)
-    ordered = around.masked_fill(spoilt, torch.inf).sort(1).values
+    ordered = ascending(around.masked_fill(spoilt, torch.inf), 1)
     count = (~spoilt).sum(1, keepdim=True)
     middle = ordered.gather(1, torch.cat([(count - 1) // 2, count // 2], 1))
     return x.index_put(places, middle.mean(1))
@@ -97,7 +98,7 @@ def _have_shoulders(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Ten
     around = Extremes.of(neighbors, (x - surroundings) / deviation)
     raising, lowering = around.high + around.lowest, -around.low - around.highest  # in which a slope cancels
     lift = torch.where(is_up, raising, lowering)
-    is_rare = _number_above(torch.maximum(raising, lowering), lift) < _RARE * x.shape[1]
+    is_rare = _number_above(torch.maximum(raising, lowering), lift, flags) < _RARE * x.shape[1]
     is_peak = lift > _LIFT + ~is_rare * _SHOULDER * (x - rest).abs() / deviation
 
     for _ in range(5):
@@ -122,8 +123,8 @@ def _are_within_roughness(neighbors: Neighborhood, x: Tensor, rest: Tensor, flag
     around = Extremes.of(neighbors, rest)
     steps = torch.maximum(around.highest - rest, rest - around.lowest) - _NOISY_STEP * deviation
     is_alone = flags & ~functools.reduce(torch.logical_or, neighbors.around(flags))  # a cluster cannot vouch for itself
-    alike = _number_above(heights * is_alone, heights / _ALIKE)
-    return _number_above(steps, _ROUGH * heights) > _STEPS * (alike - 1).relu() ** 2
+    alike = _number_above(heights * is_alone, heights / _ALIKE, flags)
+    return _number_above(steps, _ROUGH * heights, flags) > _STEPS * (alike - 1).relu() ** 2
 
 
 def _end_a_long_tail(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor) -> Tensor:
@@ -143,16 +144,16 @@ def _end_a_long_tail(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Te
         along, against = ((sign * offsets > half).sum(1, keepdim=True) for sign in (side, -side))
         is_long = (along > _SKEWED * (against + 2)) & (2 * along > own.sum(1, keepdim=True))
         if is_long.any():
-            ordered = torch.maximum(heights, 2 * half).sort(1).values
+            ordered = ascending(torch.maximum(heights, 2 * half), 1)
             end = torch.where(ordered[:, 1:] > _GAP * ordered[:, :-1], ordered[:, :-1], torch.inf).amin(1, keepdim=True)
             in_a_tail = in_a_tail | (is_long & (heights <= end))
     return in_a_tail
 
 
-def _number_above(values: Tensor, bounds: Tensor) -> Tensor:
-    """How many of a channel's values exceed each of its bounds."""
-    ordered = values.mT.contiguous().sort(2).values
-    return values.shape[1] - torch.searchsorted(ordered, bounds.mT.contiguous(), right=True).mT
+def _number_above(values: Tensor, bounds: Tensor, flags: Tensor) -> Tensor:
+    """How many of a channel's values exceed the bound at each flagged sample. The others all take the same search."""
+    ordered = ascending(values, 1).mT.contiguous()
+    return values.shape[1] - torch.searchsorted(ordered, (bounds * flags).mT.contiguous(), right=True).mT
 
 
 def _across_channels(neighbors: Neighborhood, x: Tensor, flags: Tensor, deviation: Tensor, eligible: Tensor) -> Tensor:
@@ -184,9 +185,10 @@ def are_events(neighbors: Neighborhood, x: Tensor, flags: Tensor, known: Tensor)
 
 def _widened(neighbors: Neighborhood, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
     """Bounds that hold one step further."""
-    both = torch.cat([top, -bottom])
-    top, depth = functools.reduce(torch.maximum, neighbors.around(both), both).chunk(2)
-    return top, -depth
+    return (
+        functools.reduce(torch.maximum, neighbors.around(top), top),
+        functools.reduce(torch.minimum, neighbors.around(bottom), bottom),
+    )
 
 
 def _are_many(flags: Tensor, eligible: Tensor) -> Tensor:
@@ -201,7 +203,7 @@ def _stuck(
     flags = None
     for side, share in ((suspects & (x > extremes.high), 0.85), (suspects & (x < extremes.low), 0.15)):
         # Stuck values are extreme, so they fill the outer end of the suspects' range.
-        outer = x.masked_fill(~side, torch.nan).nanquantile(share, 1, keepdim=True, interpolation="nearest")
+        outer = quantiles(x.masked_fill(~side, torch.nan), [share], 1)[0]
         holds_it = (x == outer) & eligible
         shared = (holds_it & side).sum(1, keepdim=True)
         common = (shared >= 5) & (5 * shared > side.sum(1, keepdim=True)) & (4 * shared > holds_it.sum(1, keepdim=True))
