@@ -37,7 +37,12 @@ struct Bundle {
 template <template <class, int> class Kind, class T, class Body>
 void for_bundles(Array crow, Array col, Size rows, Body body) {
   const Size size = crow.shape[0] - 1;
+  // Spare lanes cost memory traffic, which bounds these loops.
   if (rows <= 2) return body(Kind<T, 2>{{crow.indices(), col.indices(), size, 0, rows}});
+  if constexpr (kLanes<T> > 4)
+    if (rows <= 4) return body(Kind<T, 4>{{crow.indices(), col.indices(), size, 0, rows}});
+  if constexpr (kLanes<T> > 8)
+    if (rows <= 8) return body(Kind<T, 8>{{crow.indices(), col.indices(), size, 0, rows}});
   parallel_for(rows, kLanes<T>, [&](Size first, Size last) {
     body(Kind<T, kLanes<T>>{{crow.indices(), col.indices(), size, first, last - first}});
   });

@@ -40,15 +40,56 @@ struct Basis {
   mutable V halfway[Parts][Rows];
 };
 
-// One level of the Haar transform across the members, in place. It is its own inverse.
-template <class T>
-FT_INLINE void butterflies(T* group, int members, int gap) {
-  for (int k = 0; k < members; k += 2 * gap)
-    for (int s = 0; s < kSamples; s += kLanes<T>) {
-      T *first = group + k * kSamples + s, *second = first + gap * kSamples;
-      const Vec<T> a = load(first) * T(0.7071067811865476), b = load(second) * T(0.7071067811865476);
-      store(first, a + b), store(second, a - b);
+#ifdef __AVX512F__
+// A row of 8 floats fills only half a vector, so two rows share one.
+template <>
+struct Basis<float, 8> {
+  Floats left[4][8], right[8];
+
+  explicit Basis(const float* packed) {
+    for (int k = 0; k < 8; ++k)
+      for (int lane = 0; lane < 16; ++lane) {
+        right[k][lane] = packed[kSamples + 8 * k + lane % 8];
+        for (int pair = 0; pair < 4; ++pair) left[pair][k][lane] = packed[8 * (2 * pair + lane / 8) + k];
+      }
+  }
+
+  FT_INLINE void apply(float* patch) const {
+    const Vec<std::int32_t> starts = {0, 0, 0, 0, 0, 0, 0, 0, 8, 8, 8, 8, 8, 8, 8, 8};
+    Floats middle[4] = {}, result[4] = {};
+#pragma GCC unroll 8
+    for (int k = 0; k < 8; ++k) {
+      const Floats row = _mm512_broadcast_f32x8(_mm256_loadu_ps(patch + 8 * k));
+      for (int pair = 0; pair < 4; ++pair) middle[pair] += left[pair][k] * row;
     }
+#pragma GCC unroll 8
+    for (int k = 0; k < 8; ++k)
+      for (int pair = 0; pair < 4; ++pair)
+        result[pair] += Floats(_mm512_permutexvar_ps((__m512i)(starts + k), middle[pair])) * right[k];
+    for (int pair = 0; pair < 4; ++pair) store(patch + 16 * pair, result[pair]);
+  }
+};
+#endif
+
+// The Haar transform across the members, or its inverse, in place. All of its levels stay in registers.
+template <class T, int Members, bool IsInverse>
+void haar_across(T* group) {
+  for (int s = 0; s < kSamples; s += kLanes<T>) {
+    Vec<T> values[Members];
+#pragma GCC unroll 32
+    for (int k = 0; k < Members; ++k) values[k] = load(group + k * kSamples + s);
+#pragma GCC unroll 5
+    for (int level = 1; level < Members; level *= 2) {
+      const int gap = IsInverse ? Members / 2 / level : level;
+#pragma GCC unroll 16
+      for (int k = 0; k < Members; k += 2 * gap) {
+        const Vec<T> a = values[k] * T(0.7071067811865476), b = values[k + gap] * T(0.7071067811865476);
+        values[k] = a + b, values[k + gap] = a - b;
+      }
+    }
+#pragma GCC unroll 32
+    for (int k = 0; k < Members; ++k) store(group + k * kSamples + s, values[k]);
+  }
 }
 
 // A coefficient's gain, and what its derivatives need.
@@ -105,27 +146,27 @@ struct Shrinker {
         std::memcpy(group + k * kSamples + run * Side, image + corners[k] + runs.offsets[run], sizeof(Run));
   }
 
-  // Adds shares (samples) times each member to its place. Without a group, it adds the shares themselves.
+  // Adds shares (samples) times each member to its place.
   void scatter(const T* group, const T* shares, const Index* corners, T* image) const {
     for (int k = 0; k < members; ++k)
       for (int run = 0; run < runs.kCount; ++run) {
         Run share, value, sum;
         T* target = image + corners[k] + runs.offsets[run];
         std::memcpy(&share, shares + run * Side, sizeof(Run)), std::memcpy(&sum, target, sizeof(Run));
-        if (group) std::memcpy(&value, group + k * kSamples + run * Side, sizeof(Run)), share *= value;
-        sum += share;
+        std::memcpy(&value, group + k * kSamples + run * Side, sizeof(Run));
+        sum += share * value;
         std::memcpy(target, &sum, sizeof(Run));
       }
   }
 
   void analyse(const Basis<T, Side>& basis, T* group) const {
-    for (int gap = 1; gap < members; gap *= 2) butterflies(group, members, gap);
     for (int k = 0; k < members; ++k) basis.apply(group + k * kSamples);
+    with_constant<1, 2, 4, 8, 16, 32>(members, [&](auto count) { haar_across<T, count, false>(group); });
   }
 
   void synthesise(const Basis<T, Side>& basis, T* group) const {
+    with_constant<1, 2, 4, 8, 16, 32>(members, [&](auto count) { haar_across<T, count, true>(group); });
     for (int k = 0; k < members; ++k) basis.apply(group + k * kSamples);
-    for (int gap = members / 2; gap >= 1; gap /= 2) butterflies(group, members, gap);
   }
 
   // Fills in the coefficients of the image and of the guide. The group's mean is taken out, and returned.
@@ -135,6 +176,7 @@ struct Shrinker {
     return std::exchange(group[0], T(0));
   }
 
+  // The weights are added at the corners alone: see `spread_weights`.
   void run(const T* image, const T* guide, const Levels<T>& levels, const Index* corners, T* sums, T* weights) const {
     alignas(64) T group[kMostMembers * kSamples], pilot[kMostMembers * kSamples], shares[kSamples];
     const T mean = coefficients(image, guide, corners, group, pilot);
@@ -150,7 +192,8 @@ struct Shrinker {
     const T weight = 1 / (levels.variance[0] + lane_sum<T>(kept));
     for (int s = 0; s < kSamples; ++s) shares[s] = weight * taper[s];
     synthesise(inverse, group);
-    scatter(group, shares, corners, sums), scatter(nullptr, shares, corners, weights);
+    scatter(group, shares, corners, sums);
+    for (int k = 0; k < members; ++k) weights[corners[k]] += weight;
   }
 
   // Adds to the gradients in the image and the guide, and fills in that in the logarithm of the levels' variances.
@@ -213,6 +256,25 @@ void for_groups(Array images, Array groups, Array bands, Array bases, Array tape
   }
 }
 
+// Spreads the weights of an image from the corners over their patches, in place: a convolution with the taper.
+template <class T, int Side>
+void spread_weights(const Runs<Side>& runs, const T* taper, Size size, T* weights) {
+  const Size reach = runs.offsets[runs.kCount - 1] + Side;
+  constexpr int kVectors = 4, kWidth = kVectors * kLanes<T>;
+  Buffer<T> padded(reach + size + kWidth);
+  std::fill_n(std::copy_n(weights, size, std::fill_n(&padded[0], reach, T(0))), kWidth, T(0));
+  parallel_for(size, 256 * kWidth, [&](Size first, Size last) {
+    for (Size i = first; i < last; i += kWidth) {
+      Vec<T> sums[kVectors] = {};
+      for (int s = 0; s < kSamples; ++s) {
+        const T* source = padded + reach + i - runs.offsets[s / Side] - s % Side;
+        for (int v = 0; v < kVectors; ++v) sums[v] += taper[s] * load(source + v * kLanes<T>);
+      }
+      std::memcpy(weights + i, sums, std::min<Size>(kWidth, last - i) * sizeof(T));
+    }
+  });
+}
+
 }  // namespace
 
 void shrink_groups(Array images, Array guide, Array variance, Array powers, Array groups, Array bands, Array bases,
@@ -225,8 +287,12 @@ void shrink_groups(Array images, Array guide, Array variance, Array powers, Arra
       T* sums = out.as<T>() + b * size;
       shrinker.run(images.as<T>() + b * size, guide.as<T>() + b * size, levels, corners, sums, sums + all);
     };
-    with_constant<4, 8>(side,
-                        [&](auto side) { for_groups<T, side>(images, groups, bands, bases, taper, threshold, body); });
+    with_constant<4, 8>(side, [&](auto side) {
+      for_groups<T, side>(images, groups, bands, bases, taper, threshold, body);
+      const Runs<side> runs(images.shape[2], images.shape[3]);
+      for (Size first = all; first < 2 * all; first += size)
+        spread_weights(runs, taper.as<T>(), size, out.as<T>() + first);
+    });
   });
 }
 

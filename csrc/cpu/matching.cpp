@@ -20,10 +20,25 @@ struct Selector {
   static constexpr Key kNone = std::numeric_limits<Key>::max();
   std::vector<Key> kept;
 
-  static int rank(Key key, const Key* keys, Size count) {
+  // How many of `count` keys are less than each lane of `some`.
+  static Vec<Key> ranks(Vec<Key> some, const Key* keys, Size count) {
     Vec<Key> less{};
-    for (Size k = 0; k < count; k += L) less -= load(keys + k) < key;
-    return int(lane_sum<Key>(less));
+    for (Size k = 0; k < count; ++k) less -= keys[k] < some;
+    return less;
+  }
+
+  // Appends the lanes that are at most the bound, and returns the new end. It may write a whole vector.
+  static Key* keep(Vec<Key> some, Key bound, Key* end) {
+#ifdef __AVX512F__
+    if constexpr (sizeof(Key) == 4) {
+      const __mmask16 chosen = _mm512_cmple_epi32_mask((__m512i)some, _mm512_set1_epi32(bound));
+      store(end, (Vec<Key>)_mm512_maskz_compress_epi32(chosen, (__m512i)some));
+      return end + __builtin_popcount(chosen);
+    }
+#endif
+    if (any_at_most(some, splat(bound)))
+      for (int lane = 0; lane < L; ++lane) *end = some[lane], end += some[lane] <= bound;
+    return end;
   }
 
   // `count` is a multiple of kMinima. The members-th least of that many minima bounds the members-th least key.
@@ -34,15 +49,22 @@ struct Selector {
       for (Size k = kMinima; k < count; k += kMinima) least = smaller(least, load(keys + k + part));
       store(minima + part, least);
     }
-    for (Key key : minima) bound = rank(key, minima, kMinima) == members - 1 ? std::min(key, bound) : bound;
+    Vec<Key> bounds = splat(bound);
+    for (int part = 0; part < kMinima; part += L) {
+      const Vec<Key> some = load(minima + part);
+      bounds = ranks(some, minima, kMinima) == members - 1 ? smaller(some, bounds) : bounds;
+    }
+    for (int lane = 0; lane < L; ++lane) bound = std::min(bound, Key(bounds[lane]));
 
     kept.resize(count + L);
-    Size size = 0;
-    for (Size k = 0; k < count; k += L)
-      if (any_at_most(load(keys + k), splat(bound)))
-        for (int lane = 0; lane < L; ++lane) kept[size] = keys[k + lane], size += keys[k + lane] <= bound;
-    std::fill(&kept[size], &kept[size] + L, kNone);
-    for (Size k = 0; k < size; ++k) best[std::min(rank(kept[k], kept.data(), size), members)] = kept[k];
+    Key* end = kept.data();
+    for (Size k = 0; k < count; k += L) end = keep(load(keys + k), bound, end);
+    const Size size = end - kept.data();
+    std::fill_n(end, L, kNone);
+    for (Size k = 0; k < size; k += L) {
+      const Vec<Key> places = smaller(ranks(load(&kept[k]), kept.data(), size), splat(Key(members)));
+      for (int lane = 0; lane < L; ++lane) best[places[lane]] = kept[k + lane];
+    }
   }
 };
 
@@ -75,6 +97,7 @@ struct Matcher {
   std::vector<T> sums = std::vector<T>(kStrip * Side * padded);
   std::vector<Key> keys = std::vector<Key>(kStrip * slots, Selector<T>::kNone);
   Selector<T> selector{};
+  const std::vector<Index> offsets = offsets_of_slots();
 
   // The first candidate of a reference. Windows at the borders are shifted inward.
   Size window_of(Size own) const {
@@ -86,6 +109,12 @@ struct Matcher {
   }
 
   Size offset_of(Size row) const { return (row / spans[1] * height + row % spans[1]) * width; }
+
+  std::vector<Index> offsets_of_slots() const {
+    std::vector<Index> found(slots);
+    for (Size slot = 0; slot < slots; ++slot) found[slot] = Index(offset_of(slot / padded) + slot % padded);
+    return found;
+  }
 
   // For `count` references along one row, whose windows all begin `shift` samples from them.
   void match(const T* image, const Index* corners, Size count, Size shift, int members, Index* out) {
@@ -116,10 +145,7 @@ struct Matcher {
       keys[r * slots + own_slot] = -1;
       selector.pick(&keys[r * slots], slots, members, best);
       best[0] = Key(own_slot);
-      for (int k = 0; k < members; ++k) {
-        const Index slot = Index(best[k] & kSlots);
-        out[r * members + k] = Index(corners[r] + shift + offset_of(slot / Index(padded)) + slot % Index(padded));
-      }
+      for (int k = 0; k < members; ++k) out[r * members + k] = Index(corners[r] + shift + offsets[best[k] & kSlots]);
     }
   }
 };
