@@ -91,6 +91,7 @@ class Method(nn.Module):
 
     _may_be_rotated = False  # whether it takes principal components in place of the user's channels
     _needs_gaussian_noise = False  # for SURE to hold
+    _is_local = False  # whether it reads only the samples nearby, so that a mosaic shows how well it does
 
     def forward(self, y: Tensor, sigma: float | Tensor, domain: Domain) -> Tensor:
         """For a subclass to define: the estimate, shaped like ``y``. It must treat the leading axes apart.

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from torchft._progress import each
+from torchft._progress import each, stage
 from torchft._runtime.cache import per_shape
 from torchft.denoisers.base import EPSILON, Candidate, Method, Problem, divergence
-from torchft.denoisers.combine.weights import as_table, weigh
+from torchft.denoisers.combine.mosaic import Mosaic, suits_a_mosaic
+from torchft.denoisers.combine.weights import Risks, as_table
 from torchft.denoisers.methods.base import BuiltIn
 from torchft.denoisers.noise.correlated import coloured
 from torchft.denoisers.noise.field import SPARSE
@@ -21,6 +23,7 @@ from torchft.ops.gram import safe_sqrt
 _TIERS_FROM = 3.0  # a ratio of variances, from which quiet and loud samples get blends of their own
 _PROBED = 4096  # short signals take several probes, up to this many values in all
 _MOST_PROBES = 8
+_NEEDLESS = 0.02  # a rise of the error, by 0.09 dB, that is not worth a run on the whole of a large picture
 _SPARSEST = 0.3  # of known samples, under which interpolation spreads their noise no further
 
 
@@ -65,11 +68,26 @@ class LeastRisk(BuiltIn):
     def candidates(self, problem: Problem) -> list[Candidate]:
         perturbed = _perturbed(problem) if problem.probes is None else problem
         methods = [method for method in self.methods if method._may_be_rotated or not problem.is_rotated]
-        offers = each(lambda method: _offered(method, perturbed), methods)
-        unchanged = [Candidate(perturbed.copies)] if self.may_leave_alone else []
-        values, total, rank = _blended(perturbed, [*unchanged, *(own for offer in offers for own in offer)])
+        methods = [_Unchanged(), *methods] if self.may_leave_alone else methods
+        tiers = _tiers(perturbed.noise.variance)
+        if any(method._is_local for method in methods) and suits_a_mosaic(problem.neighbors):
+            candidates, weights, divergences = _by_mosaic(methods, perturbed, len(problem.copies), tiers)
+        else:
+            candidates = [own for offer in each(lambda method: _offered(method, perturbed), methods) for own in offer]
+            risks, divergences = _risks(perturbed, candidates, tiers)
+            weights = risks.least()
+
+        by_tier = (len(tiers), problem.copies.shape[1], 1, problem.copies.shape[3], len(candidates))
+        values, rank = _blended(problem.copies, candidates, weights.view(by_tier), tiers)
         variance = problem.noise.mean_variance()
-        return [Candidate(values[: len(problem.copies)], rank, total / variance, variance.sqrt())]
+        return [Candidate(values, rank, (weights * divergences).view(by_tier).sum((0, 4)) / variance, variance.sqrt())]
+
+
+class _Unchanged(BuiltIn):
+    _needs_gaussian_noise = False
+
+    def candidates(self, problem: Problem) -> list[Candidate]:
+        return [Candidate(problem.copies)]
 
 
 def _perturbed(problem: Problem) -> Problem:
@@ -111,34 +129,93 @@ def _tiers(variance: Tensor) -> list[Tensor]:
     return [(1 - (places - tier).abs()).relu() for tier in range(3 if varied.any() else 1)]
 
 
-def _blended(problem: Problem, candidates: Sequence[Candidate]) -> tuple[Tensor, Tensor, Tensor]:
-    """The best convex combination, for every copy of the signal; its divergence; and the rank of a projection."""
-    copies, mask = problem.copies, problem.noise.mask
-    changes = as_table([(candidate.values[0] - copies[0]) * mask for candidate in candidates])
-    by_channel = (copies.shape[1], 1, copies.shape[3])
-    values = copies
-    total_divergence = copies.new_zeros(by_channel)
-    mean_weights = torch.zeros_like(changes[..., 0])
-
-    tiers = _tiers(problem.noise.variance)
+def _risks(problem: Problem, candidates: Sequence[Candidate], tiers: Sequence[Tensor]) -> tuple[Risks, Tensor]:
+    """With a row for each tier of each channel of each signal; and the divergences as they were measured."""
+    y, mask = problem.copies[0], problem.noise.mask
+    changes = as_table([candidate.values[0] for candidate in candidates]).sub_(as_table([y]))
+    rows = []
     for tier in tiers:
-        own, probes = changes, problem.probes
-        if len(tiers) > 1:
-            own, probes = changes * as_table([safe_sqrt(tier)]), probes * tier
+        probes = problem.probes * tier
         divergences = torch.stack([divergence(probes, candidate.values).flatten() for candidate in candidates], 1)
-        total = (probes * problem.probes).sum(2).mean(0).view(-1, 1) + 1e-30
+        total = (probes * problem.probes).sum(2).mean(0).reshape(-1, 1) + 1e-30
         if problem.noise.unbiased is not None:  # sparse probes have the right energy only on average
-            exact = (tier * problem.noise.unbiased).sum(1).view(-1, 1) + 1e-30
+            exact = (tier * problem.noise.unbiased).sum(1).reshape(-1, 1) + 1e-30
             divergences, total = divergences * exact / total, exact
-        weights = weigh(own, divergences, total, (tier * mask).sum(1).flatten(), problem.is_guessed())
-        for weight, candidate in zip(weights.unbind(1), candidates, strict=True):
-            if candidate.values is not copies:
-                values = torch.addcmul(values, weight.view(by_channel) * tier, candidate.values - copies)
-        total_divergence = total_divergence + (weights * divergences).sum(1).view(by_channel)
-        mean_weights = mean_weights + weights * tier.mean(1).view(-1, 1)
+        own = changes * as_table([safe_sqrt(tier) * mask])
+        rows.append(
+            (*Risks.of(own, divergences, total, (tier * mask).sum(1).flatten(), problem.is_guessed()), divergences)
+        )
+    *risks, divergences = map(torch.cat, zip(*rows, strict=True))
+    return Risks(*risks), divergences
 
-    rank = torch.zeros_like(total_divergence)
+
+def _by_mosaic(
+    methods: Sequence[Method], problem: Problem, copies: int, tiers: Sequence[Tensor]
+) -> tuple[list[Candidate | None], Tensor, Tensor]:
+    """The candidates, their weights and their divergences, where the local methods are judged on a mosaic.
+
+    Those that are needed then run on that many ``copies`` of the whole, and the others' candidates are None.
+    """
+    mosaic = Mosaic.of(problem)
+    part = mosaic.problem(problem)
+    with stage(0, 0.3):
+        offers = each(lambda method: _offered(method, part if method._is_local else problem), methods)
+    judged = [
+        own if method._is_local else Candidate(mosaic.part_of(own.values))
+        for method, offer in zip(methods, offers, strict=True)
+        for own in offer
+    ]
+    risks, divergences = _risks(part, judged, [mosaic.part_of(tier) * mosaic.importance for tier in tiers])
+    owners = torch.tensor([place for place, offer in enumerate(offers) for _ in offer], device=divergences.device)
+    local = [place for place, method in enumerate(methods) if method._is_local]
+    weights = _without_needless(risks, [owners == place for place in reversed(local)], problem)
+
+    unperturbed = problem._replace(copies=problem.copies[:copies])
+    used = owners[weights.any(0)].tolist()
+    needed = [place for place in local if place in used]
+    with stage(0.3, 1):
+        whole = dict(zip(needed, each(lambda place: _offered(methods[place], unperturbed), needed), strict=True))
+    for place in local:
+        offers[place] = whole.get(place, [None] * len(offers[place]))
+    return [own for offer in offers for own in offer], weights, divergences
+
+
+def _without_needless(risks: Risks, groups: Sequence[Tensor], problem: Problem) -> Tensor:
+    """The weights, when each group of candidates in turn is barred from the signals that can do without it.
+
+    Wiener's filter has a squared error as large as its divergence, so that is the scale for a rise of the risk.
+    """
+    _, batch, _, channels = problem.copies.shape
+    units = problem.noise.mean_variance().detach()[:, 0]
+
+    def by_signal(rows: Tensor) -> Tensor:
+        return (rows.detach().view(-1, batch, channels) / units).sum((0, 2), keepdim=True)
+
+    weights = risks.least()
+    most = by_signal(risks.at(weights) + _NEEDLESS * (weights * risks.divergences).sum(1))
+    is_barred = torch.zeros_like(weights, dtype=torch.bool)
+    for group in groups:
+        has_others = ~(is_barred | group).all(1, keepdim=True)
+        barred = is_barred | (group & has_others)
+        fewer = risks.least(barred)
+        is_enough = (by_signal(risks.at(fewer)) <= most).expand(len(weights) // (batch * channels), -1, channels)
+        weights = torch.where(is_enough.reshape(-1, 1), fewer, weights)
+        is_barred = torch.where(is_enough.reshape(-1, 1), barred, is_barred)
+    return weights
+
+
+def _blended(
+    copies: Tensor, candidates: Sequence[Candidate | None], weights: Tensor, tiers: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The combination by ``weights (tiers, batch, 1, channels, k)``; and the rank, where a projection leads it."""
+    mean_weights = sum(own * tier.mean(1, keepdim=True)[..., None] for own, tier in zip(weights, tiers, strict=True))
+    leader = cast(Tensor, mean_weights).argmax(3)
+    values, rank = copies, copies.new_zeros(leader.shape)
     for place, candidate in enumerate(candidates):
+        if candidate is None:
+            continue
+        shares = [weight * tier for weight, tier in zip(weights[..., place], tiers, strict=True)]
+        values = torch.addcmul(values, sum(shares[1:], shares[0]), candidate.values[: len(copies)] - copies)
         if candidate.rank is not None:
-            rank = torch.where(mean_weights.argmax(1).view(by_channel) == place, candidate.rank.to(rank), rank)
-    return values, total_divergence, rank
+            rank = torch.where(leader == place, candidate.rank.to(rank), rank)
+    return values, rank

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.base import Candidate, Method, Problem
-from torchft.denoisers.combine.weights import as_table, least_risk
+from torchft.denoisers.combine.weights import Risks, as_table
 from torchft.denoisers.noise.channels import have_like_holes, inflation
 from torchft.denoisers.noise.field import MOST_COLOURS, TINY, NoiseField
 from torchft.denoisers.rotation import Rotation, in_any_channel
@@ -78,6 +78,6 @@ class PrincipalChannels(Method):
         if not are_colours:
             changes = as_table([(part - y) * noise.mask for part in (apart.values[0], values)])
             divergences = as_table([apart.dof * variance, dof * variance])[..., 0]
-            share = share * least_risk(changes, divergences, variance.flatten())[:, 1].view(dof.shape)
+            share = share * Risks(changes @ changes.mT, divergences, variance.flatten()).least()[:, 1].view(dof.shape)
         values = torch.lerp(apart.values, values, share)
         return [Candidate(values, apart.rank * (share < 0.5), torch.lerp(apart.dof, dof, share), apart.sigma)]

@@ -17,6 +17,7 @@ class Rooted(Method):
         self.method = method
         self.gain = gain
         self._needs_gaussian_noise = method._needs_gaussian_noise
+        self._is_local = method._is_local
 
     def candidates(self, problem: Problem) -> list[Candidate]:
         units, noise = problem.frame.units, problem.noise

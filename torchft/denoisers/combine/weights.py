@@ -14,6 +14,7 @@ The numbers here were tuned on `python -m bench harm specialist`.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,22 +25,46 @@ _CAUTION = 1.5  # the charge, in deviations of the difference
 _LOOSEST = 0.7  # the share of the degrees of freedom above which a fit's residual says nothing of the noise
 
 
-def least_risk(changes: Tensor, divergences: Tensor, variance: Tensor) -> Tensor:
-    """The weights of ``changes (signals, k, n)``, for ``divergences (signals, k)`` and a ``variance (signals,)``."""
-    gram = (changes @ changes.mT).double()
-    gradients = divergences.double()
-    sizes = gram.diagonal(dim1=1, dim2=2)
-    best = (sizes + 2 * gradients).argmin(1, keepdim=True)
-    overlaps = gram.gather(2, best[:, None].expand(-1, gram.shape[1], 1))[..., 0]
-    distances = safe_sqrt((sizes - 2 * overlaps + sizes.gather(1, best)).relu() * variance[:, None])
-    gradients = gradients + _CAUTION * distances
-    unit = gradients.abs().amax(1, keepdim=True).detach().clamp(min=1e-100)
-    # The small ridge covers rounding in the products, and shares the weight between candidates that are the same.
-    gram = (gram + torch.diag_embed(1e-5 * sizes + 1e-9 * unit)) / unit[..., None]
-    gradients = gradients / unit
-    with torch.no_grad():
-        active = _active_set(gram, gradients)
-    return _on_face(gram, gradients, active).to(changes.dtype)
+class Risks(NamedTuple):
+    """``R`` for each signal: the ``gram (signals, k, k)`` of the changes, and their ``divergences (signals, k)``."""
+
+    gram: Tensor
+    divergences: Tensor
+    variance: Tensor  # (signals,)
+
+    @staticmethod
+    def of(
+        changes: Tensor, divergences: Tensor, total: Tensor, count: Tensor, is_measured: bool, inert: float = 0.0
+    ) -> "Risks":
+        """For ``changes (signals, k, n)``, under noise of a ``total (signals, 1)`` variance on ``count`` samples.
+
+        ``inert`` is the share of the noise that no candidate can touch, such as that along a shape.
+        """
+        gram = changes @ changes.mT
+        if is_measured:
+            sizes = gram.diagonal(dim1=1, dim2=2)
+            divergences = divergences * _correction(sizes, divergences - inert * total, (1 - inert) * total)
+        return Risks(gram, divergences, total[:, 0] / count.clamp(min=1))
+
+    def at(self, weights: Tensor) -> Tensor:
+        return (weights * ((self.gram @ weights[..., None])[..., 0] + 2 * self.divergences)).sum(1)
+
+    def least(self, is_barred: Tensor | None = None) -> Tensor:
+        """The weights ``(signals, k)``. A candidate that ``is_barred`` gets none."""
+        gram, gradients = self.gram.double(), self.divergences.double()
+        is_barred = torch.zeros_like(gradients, dtype=torch.bool) if is_barred is None else is_barred
+        sizes = gram.diagonal(dim1=1, dim2=2)
+        best = (sizes + 2 * gradients).masked_fill(is_barred, torch.inf).argmin(1, keepdim=True)
+        overlaps = gram.gather(2, best[:, None].expand(-1, gram.shape[1], 1))[..., 0]
+        distances = safe_sqrt((sizes - 2 * overlaps + sizes.gather(1, best)).relu() * self.variance[:, None])
+        gradients = gradients + _CAUTION * distances
+        unit = gradients.abs().amax(1, keepdim=True).detach().clamp(min=1e-100)
+        # The small ridge covers rounding in the products, and shares the weight between candidates that are the same.
+        gram = (gram + torch.diag_embed(1e-5 * sizes + 1e-9 * unit)) / unit[..., None]
+        gradients = gradients / unit
+        with torch.no_grad():
+            active = _active_set(gram, gradients, best, is_barred)
+        return _on_face(gram, gradients, active).to(self.gram.dtype)
 
 
 def _on_face(gram: Tensor, gradients: Tensor, active: Tensor) -> Tensor:
@@ -52,15 +77,15 @@ def _on_face(gram: Tensor, gradients: Tensor, active: Tensor) -> Tensor:
     return multiplier * along - against
 
 
-def _active_set(gram: Tensor, gradients: Tensor) -> Tensor:
+def _active_set(gram: Tensor, gradients: Tensor, first: Tensor, is_barred: Tensor) -> Tensor:
     """Lawson and Hanson's search: add what lowers the risk fastest, and drop any whose weight runs out."""
     count = gram.shape[1]
     places = torch.arange(count, device=gram.device)
-    active = (gram.diagonal(dim1=1, dim2=2) + 2 * gradients).argmin(1, keepdim=True) == places
+    active = first == places
     weights = active.to(gram.dtype)
     for _ in range(2 * count):
         gradient = (gram @ weights[..., None])[..., 0] + gradients
-        gains = (gradient - (weights * gradient).sum(1, keepdim=True)).masked_fill(active, 0)
+        gains = (gradient - (weights * gradient).sum(1, keepdim=True)).masked_fill(active | is_barred, 0)
         settled = (gradient * active - (weights * gradient).sum(1, keepdim=True) * active).abs().amax(1) < 1e-9
         joins = (gains.argmin(1, keepdim=True) == places) & (gains < -1e-9) & settled[:, None]
         if not joins.any() and settled.all():
@@ -73,32 +98,20 @@ def _active_set(gram: Tensor, gradients: Tensor) -> Tensor:
     return active
 
 
-def _correction(changes: Tensor, divergences: Tensor, total: Tensor) -> Tensor:
+def _correction(sizes: Tensor, divergences: Tensor, total: Tensor) -> Tensor:
     """A factor for the ``total`` variance, from what a close fit with few degrees of freedom leaves over.
 
     A variance that is too low by a share δ keeps that share of the noise, which would undo a large gain. The residual
     of such a fit measures the noise far better than a high-pass filter does. The fit is picked by cross-validation.
     """
     shares = (divergences / total).clamp(0, _LOOSEST)
-    residuals = changes.square().sum(2) / total
+    residuals = sizes / total
     scores = (residuals / (1 - shares) ** 2).masked_fill(shares >= _LOOSEST, torch.inf)
     best = scores.argmin(1, keepdim=True)
     share = shares.gather(1, best)
     factor = (residuals / (1 - 1.2 * shares)).gather(1, best)
     confidence = ((0.4 - share) / 0.2).clamp(0, 1) * ((1.7 - factor) / 0.2).clamp(0, 1)
     return 1 + confidence * (factor - 1)
-
-
-def weigh(
-    changes: Tensor, divergences: Tensor, total: Tensor, count: Tensor, is_measured: bool, inert: float = 0.0
-) -> Tensor:
-    """``least_risk``, under noise of a ``total (signals, 1)`` variance on ``count (signals,)`` samples.
-
-    ``inert`` is the share of the noise that no candidate can touch, such as that along a shape.
-    """
-    if is_measured:
-        divergences = divergences * _correction(changes, divergences - inert * total, (1 - inert) * total)
-    return least_risk(changes, divergences, total[:, 0] / count.clamp(min=1))
 
 
 def as_table(parts: Sequence[Tensor]) -> Tensor:

@@ -36,6 +36,8 @@ class BM3D(BuiltIn):
         True
     """
 
+    _is_local = True
+
     def candidates(self, problem: Problem) -> list[Candidate]:
         copies, noise, shape = problem.copies, problem.noise, problem.neighbors.shape
         shape = None if shape is None else tuple([size for size in shape if size > 1])

@@ -56,6 +56,8 @@ class TotalVariation(BuiltIn):
 class Guided(BuiltIn):
     """Cuts the edges across the jumps of any pilot, and offers that and Tikhonov filters of the data on the rest."""
 
+    _is_local = True
+
     def __init__(self, pilot: Method, steps: int) -> None:
         super().__init__()
         self.pilot = pilot

@@ -1,5 +1,6 @@
 """What the noise model and the methods may ask about the places of the samples."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -124,6 +125,10 @@ class Neighborhood:
                 count = count + 1
             x = total / count
         return x
+
+    def any_beside(self, flags: Tensor) -> Tensor:
+        """True where one of a sample's neighbours is."""
+        return functools.reduce(torch.bitwise_or, self.around(flags))
 
     def all_around(self, flags: Tensor) -> Tensor:
         """True where a sample and all its neighbours are."""

@@ -75,7 +75,7 @@ class GridNeighborhood(Neighborhood):
             parts = [tap / math.hypot(*taps) * padded.narrow(axis + 2, k, size) for k, tap in enumerate(taps) if tap]
             values = sum(parts[1:], parts[0])
             flags = _with_zeros(valid, axis + 2, 1)
-            valid = functools.reduce(torch.logical_and, [flags.narrow(axis + 2, k, size) for k in range(3)])
+            valid = functools.reduce(torch.bitwise_and, [flags.narrow(axis + 2, k, size) for k in range(3)])
         return Detail(_as_signal(values.square()), _as_signal(valid))
 
     def details(self, x: Tensor, usable: Tensor) -> Details:

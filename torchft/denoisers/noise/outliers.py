@@ -3,8 +3,6 @@
 The multiples of the deviation and the shares here were tuned on `python -m bench harm sensors`, with seeds under 200.
 """
 
-import functools
-
 import torch
 from torch import Tensor
 
@@ -103,8 +101,8 @@ def _have_shoulders(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Ten
 
     for _ in range(5):
         surroundings = neighbors.average(surroundings)
-    around = Extremes.of(neighbors, (x - surroundings) / deviation)
-    raised, lowered = around.highest > _LIFT, around.lowest < -_LIFT
+    offsets = (x - surroundings) / deviation
+    raised, lowered = (neighbors.any_beside(side) for side in (offsets > _LIFT, offsets < -_LIFT))
     seen = (torch.where(is_up, raised, lowered) & flags).sum(1, keepdim=True)
     up, down = (side.to(x.dtype).mean(1, keepdim=True) for side in (raised, lowered))
     chances = flags * torch.where(is_up, up, down)
@@ -120,9 +118,9 @@ def _are_within_roughness(neighbors: Neighborhood, x: Tensor, rest: Tensor, flag
     outliers if ``(k − 1)²`` outweighs that number, and a lone one only if nothing else in the signal comes near it.
     """
     heights = (x - rest).abs()
-    around = Extremes.of(neighbors, rest)
-    steps = torch.maximum(around.highest - rest, rest - around.lowest) - _NOISY_STEP * deviation
-    is_alone = flags & ~functools.reduce(torch.logical_or, neighbors.around(flags))  # a cluster cannot vouch for itself
+    top, bottom = _widened(neighbors, rest, rest)
+    steps = torch.maximum(top - rest, rest - bottom) - _NOISY_STEP * deviation
+    is_alone = flags & ~neighbors.any_beside(flags)  # a cluster cannot vouch for itself
     alike = _number_above(heights * is_alone, heights / _ALIKE, flags)
     return _number_above(steps, _ROUGH * heights, flags) > _STEPS * (alike - 1).relu() ** 2
 
@@ -185,10 +183,11 @@ def are_events(neighbors: Neighborhood, x: Tensor, flags: Tensor, known: Tensor)
 
 def _widened(neighbors: Neighborhood, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
     """Bounds that hold one step further."""
-    return (
-        functools.reduce(torch.maximum, neighbors.around(top), top),
-        functools.reduce(torch.minimum, neighbors.around(bottom), bottom),
-    )
+    wider = top.clone(), bottom.clone()
+    for above, below in zip(neighbors.around(top), neighbors.around(bottom), strict=True):
+        wider[0].clamp_min_(above)
+        wider[1].clamp_max_(below)
+    return wider
 
 
 def _are_many(flags: Tensor, eligible: Tensor) -> Tensor:

@@ -27,13 +27,13 @@ class Extremes(NamedTuple):
     def of(neighbors: Neighborhood, x: Tensor, known: Tensor | None = None) -> "Extremes":
         """Only the ``known`` neighbours count. A sample with fewer than two has infinite extremes."""
         highest, high, low, lowest = (torch.full_like(x, sign * torch.inf) for sign in (-1, -1, 1, 1))
-        # A blank is NaN, which each of the four comparisons is to lose.
-        for other in neighbors.distinct_around(x if known is None else x.masked_fill(~known, torch.nan), torch.nan):
-            up, down = (other.nan_to_num(sign * torch.inf) for sign in (-1, 1))
-            torch.maximum(high, torch.minimum(highest, up), out=high)
-            torch.minimum(low, torch.maximum(lowest, down), out=low)
-            torch.maximum(highest, up, out=highest)
-            torch.minimum(lowest, down, out=lowest)
+        scratch = torch.empty_like(x)
+        for other in neighbors.distinct_around(x if known is None else x.where(known, -torch.inf), -torch.inf):
+            torch.maximum(high, torch.minimum(highest, other, out=scratch), out=high)
+            torch.maximum(highest, other, out=highest)
+        for other in neighbors.distinct_around(x if known is None else x.where(known, torch.inf), torch.inf):
+            torch.minimum(low, torch.maximum(lowest, other, out=scratch), out=low)
+            torch.minimum(lowest, other, out=lowest)
         return Extremes(highest, high, low, lowest)
 
     def excess(self, x: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torchft._checks import is_seen_to_fail
 from torchft._runtime.modes import constants, detach, is_batched, requires_grad
 from torchft.denoisers import removed
 from torchft.denoisers.base import EPSILON, Denoised
-from torchft.denoisers.combine.weights import weigh
+from torchft.denoisers.combine.weights import Risks
 from torchft.denoisers.inpaint import fill
 from torchft.denoisers.neighbors.graph import has_mass
 from torchft.denoisers.shapes import quadrics
@@ -189,9 +189,9 @@ def _blend_across(
     total = direction.square().sum().view(1, 1) + 1e-30
     count = total.new_full((1,), len(direction))
     if along:
-        weights = weigh(moves[None, :, 0], divergences[None], total, count, True, along)[0]
+        weights = Risks.of(moves[None, :, 0], divergences[None], total, count, True, along).least()[0]
     else:  # on a mesh, whose measure leaves that share out
-        weights = weigh(moves[None, :, 0], _SMOOTHER * divergences[None], total, count, False)[0]
+        weights = Risks.of(moves[None, :, 0], _SMOOTHER * divergences[None], total, count, False).least()[0]
 
     points = copies[0]
     for weight, estimate in zip(weights[1:], estimates, strict=True):
