@@ -1,4 +1,6 @@
 // Products with a CSR matrix, vectorised across the columns of the dense side.
+#include <cmath>
+#include <limits>
 #include <numeric>
 
 #include "cpu/csr.h"
@@ -16,11 +18,15 @@ template <class T, int Width>
 class Clenshaw {
  public:
   Clenshaw(Csr<T> matrix, Size n, Size terms, Size c)
-      : matrix_(matrix), n_(n), terms_(terms), c_(c), memory_(3 * n * Width), weights_(terms * Width) {}
+      : matrix_(matrix), n_(n), most_terms_(terms), c_(c), memory_(3 * n * Width), weights_(terms * Width) {}
+
+  Size terms() const { return terms_; }
 
   void select(const T* coefficients, Size column) {
     column_ = column;
     count_ = std::min<Size>(Width, c_ - column);
+    terms_ = 1;
+    for (Size a = 0; a < count_; ++a) terms_ = std::max(terms_, needed(coefficients + column + a));
     for (Size s = 0; s < terms_; ++s)
       std::copy_n(coefficients + (terms_ - 1 - s) * c_ + column, count_, &weights_[s * Width]);
   }
@@ -66,6 +72,16 @@ class Clenshaw {
 
  private:
   static constexpr Size kAhead = 16;
+  // No polynomial exceeds 1, so the last terms are left out if their sum is far under the rounding of all.
+  Size needed(const T* coefficients) const {
+    T total = 0, tail = 0;
+    for (Size k = 0; k < most_terms_; ++k) total += std::abs(coefficients[k * c_]);
+    Size terms = most_terms_;
+    while (terms > 1 &&
+           (tail += std::abs(coefficients[(terms - 1) * c_])) < total * std::numeric_limits<T>::epsilon() / 8)
+      --terms;
+    return terms;
+  }
   T* signal() const { return memory_; }
   T* made_by(Size s) const { return memory_ + (1 + s % 2) * n_ * Width; }
   FT_INLINE void copy_row(const T* source, T* target) const {
@@ -76,7 +92,7 @@ class Clenshaw {
   }
 
   Csr<T> matrix_;
-  Size n_, terms_, c_, column_ = 0, count_ = 0;
+  Size n_, most_terms_, c_, terms_ = 0, column_ = 0, count_ = 0;
   Buffer<T> memory_;
   std::vector<T> weights_;
 };
@@ -98,7 +114,7 @@ void sum_series(Csr<T> matrix, const Index* order, Array coefficients, Array x, 
     for (Size column = first_column; column < last_column; column += Width) {
       series.select(coefficients.as<T>(), column);
       each_row([&](Size first, Size last) { series.read(x.as<T>(), order, first, last); });
-      for (Size s = 1; s < terms; ++s) each_row([&](Size first, Size last) { series.step(s, first, last); });
+      for (Size s = 1; s < series.terms(); ++s) each_row([&](Size first, Size last) { series.step(s, first, last); });
       each_row([&](Size first, Size last) { series.write(out.as<T>(), order, first, last); });
     }
   };
@@ -191,7 +207,7 @@ void chebyshev_by_blocks(Array crow, Array col, Array values, Array coefficients
         Clenshaw<T, width> series({crow.indices() + first, col.indices(), values.as<T>()}, n, terms, c);
         series.select(coefficients.as<T>(), task % runs * width);
         series.read(x.as<T>() + first * c, order.data(), 0, n);
-        for (Size s = 1; s < terms; ++s) series.step(s, 0, n);
+        for (Size s = 1; s < series.terms(); ++s) series.step(s, 0, n);
         series.write(out.as<T>() + first * c, order.data(), 0, n);
       });
     });
