@@ -11,7 +11,7 @@ from torchft.linalg.basics import cosine_matrix
 from torchft.ops.groups import haar, packed_bases
 from torchft.ops.matching import SAMPLES, extents_of, reference_corners
 
-_STRIDE = 3  # between references, as in the paper
+STRIDE = 3  # between references, as in the paper
 _TAPER = 2.0  # of Kaiser's window, which lowers the weight of a patch's rim, as in the paper
 _WINDOWS = {"volume": (7, 7, 8), "stack": (3, 16, 16), "image": (1, 32, 32)}  # whole vectors along the last axis
 _SPOTS = (9, 14, 27, 36, 49, 54)  # samples that are spread over a patch, at which its variance is read
@@ -69,7 +69,8 @@ class Patches:
 
 
 @per_shape
-def patches_of(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Patches:
+def patches_of(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, stride: int = STRIDE) -> Patches:
+    """The ``stride`` is for squares. Cubes are too small for any but the paper's."""
     volume = (1,) * (3 - len(shape)) + shape
     thinnest = 0 if min(volume) >= 8 else volume.index(min(volume))
     sizes = (volume[thinnest], *volume[:thinnest], *volume[thinnest + 1 :])
@@ -78,7 +79,8 @@ def patches_of(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device)
     side = 4 if kind == "volume" else 8
     extents = extents_of(side)
     window = tuple([min(span, size - extent + 1) for span, size, extent in zip(spans, sizes, extents, strict=True)])
-    corners = reference_corners(sizes, side, _STRIDE, device)
+    stride = STRIDE if kind == "volume" else stride
+    corners = reference_corners(sizes, side, stride, device)
 
     # A group stays within a window and a patch of its reference. The windows at the borders are shifted inward.
     axis = 1 if sizes[0] == 1 else 0
@@ -93,4 +95,4 @@ def patches_of(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device)
     spots = tuple([spot % side + (spot // side % side + spot // side**2 * sizes[1]) * sizes[2] for spot in _SPOTS])
     bases = tuple([packed_bases(matrix).to(dtype) for matrix in along])
     along = along[0].to(dtype), along[1].to(dtype)
-    return Patches(volume, len(shape), thinnest, side, _STRIDE, window, corners, bands, spots, along, bases, taper)
+    return Patches(volume, len(shape), thinnest, side, stride, window, corners, bands, spots, along, bases, taper)

@@ -1,12 +1,14 @@
 """BM3D: shrinkage of groups of like patches, on images, volumes and video."""
 
+import copy
+
 import torch
 from torch import Tensor
 
-from torchft.denoisers.base import Candidate, Problem
+from torchft.denoisers.base import Candidate, Method, Problem
 from torchft.denoisers.methods.base import BuiltIn
 from torchft.denoisers.noise.field import MOST_COLOURS, NoiseField
-from torchft.denoisers.patches import Patches, patches_of
+from torchft.denoisers.patches import STRIDE, Patches, patches_of
 from torchft.linalg.basics import cosine_matrix
 from torchft.ops.groups import shrink_groups
 from torchft.ops.matching import match_patches
@@ -14,6 +16,7 @@ from torchft.ops.matching import match_patches
 _MEMBERS = (16, 32)  # of a group in the two passes, as in the paper
 # Tuned on the training photographs of `python -m bench photographs`.
 _THRESHOLD = 2.7  # deviations, as in the paper
+_WIDE_STRIDE = 5  # of the second pass in `ft.denoise`: its large groups cover the picture anyway. It costs 0.01 dB.
 _WIENER = 0.72  # the share of the deviation that the second pass assumes: the pilot has lost some of the signal too
 _LED = 3.0  # a factor on that power in the chrominance, whose pilot is mostly its own errors. Tuned on scikit-image's.
 _SKEWED = 3.0  # what each unit of excess kurtosis adds to that factor: more of few photons' noise is left in the pilot
@@ -37,33 +40,45 @@ class BM3D(BuiltIn):
     """
 
     _is_local = True
+    _strides = (STRIDE, STRIDE)
 
     def candidates(self, problem: Problem) -> list[Candidate]:
         copies, noise, shape = problem.copies, problem.noise, problem.neighbors.shape
         shape = None if shape is None else tuple([size for size in shape if size > 1])
         if problem.neighbors.is_modelled or not 1 < copies.shape[3] <= MOST_COLOURS:
-            return [Candidate(_two_passes(copies, noise, shape, problem.is_rotated))]
+            return [Candidate(_two_passes(copies, noise, shape, problem.is_rotated, self._strides))]
         opponent = cosine_matrix(copies.shape[3], copies)  # orthonormal, and its first row is constant
         noise = noise._replace(variance=noise.variance @ opponent.mT.square())
-        return [Candidate(_two_passes(copies @ opponent.mT, noise, shape, True) @ opponent)]
+        return [Candidate(_two_passes(copies @ opponent.mT, noise, shape, True, self._strides) @ opponent)]
+
+    def _refined(self) -> Method:
+        refined = copy.copy(self)
+        refined._strides = (STRIDE, _WIDE_STRIDE)
+        return refined
 
 
 def suits(shape: tuple[int, ...] | None) -> bool:
     return shape is not None and len(shape) in (2, 3) and sorted(shape)[-2] >= 8
 
 
-def _two_passes(copies: Tensor, noise: NoiseField, shape: tuple[int, ...] | None, first_channel_leads: bool) -> Tensor:
+def _two_passes(
+    copies: Tensor,
+    noise: NoiseField,
+    shape: tuple[int, ...] | None,
+    first_channel_leads: bool,
+    strides: tuple[int, int],
+) -> Tensor:
     """For ``copies (copies, batch, n, channels)``, which all take the groups of the first."""
     if shape is None or not suits(shape):
         raise ValueError("BM3D needs a Grid of two or three axes, of which two have at least 8 samples")
     count, batch, _, channels = copies.shape
-    patches = patches_of(shape, copies.dtype, copies.device)
-    images = patches.as_images(copies)
-    variance = patches.as_images(noise.variance.expand(count, -1, -1, -1))
+    passes = [patches_of(shape, copies.dtype, copies.device, stride) for stride in strides]
+    images = passes[0].as_images(copies)
+    variance = passes[0].as_images(noise.variance.expand(count, -1, -1, -1))
     sharing = count * (channels if first_channel_leads else 1)
 
     pilot = None
-    for step, threshold in enumerate((_THRESHOLD, _WIENER)):
+    for step, (patches, threshold) in enumerate(zip(passes, (_THRESHOLD, _WIENER), strict=True)):
         searched = (images if pilot is None else pilot)[::sharing].detach()
         members = min(_MEMBERS[step], patches.most_members)
         groups = match_patches(searched, patches.corners, patches.side, patches.stride, patches.window, members)
