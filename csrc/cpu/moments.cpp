@@ -44,6 +44,7 @@ void chebyshev_products(Array crow, Array col, Array values, Array x, Array out)
   with_type(x, [&](auto zero) {
     using T = decltype(zero);
     if (x.shape[1] <= 2) return moments_of<T, 2>(crow, col, values, x, 0, x.shape[1], out);
+    if (x.shape[1] <= 4) return moments_of<T, 4>(crow, col, values, x, 0, x.shape[1], out);
     parallel_for(x.shape[1], kLanes<T>,
                  [&](Size first, Size last) { moments_of<T, kLanes<T>>(crow, col, values, x, first, last, out); });
   });

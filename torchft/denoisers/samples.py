@@ -47,11 +47,12 @@ def on_samples(
     """For the noise model. ``known`` and a ``draw`` of the noise are like ``y``, and ``sigma`` may have one sample."""
     if known is not None:
         y = torch.where(known, y, 0)
-    if is_series(domain):
+    if is_series(domain) and not (isinstance(domain, Grid) and known is None):  # else each sample is its own slot
         return _on_series(run, y, known, sigma, draw, domain)
     if isinstance(domain, Grid):
+        neighbors = SeriesNeighborhood(domain) if is_series(domain) else GridNeighborhood(domain)
         draws = None if draw is None else draw[None]
-        return run(Problem(y[None], known, sigma, GridNeighborhood(domain), Frame(domain), draws))[0].denoised()
+        return run(Problem(y[None], known, sigma, neighbors, Frame(domain), draws))[0].denoised()
     has_mass, _ = points_with_mass(domain)
     found = _mask_by_mask(functools.partial(_on_graph, run, domain, GraphNeighborhood, has_mass), y, known, sigma, draw)
     return found if known is None else found._replace(values=jointly(found.values, domain, known))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchft._runtime.cache import per_shape
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.banks.laplacian import BANDS, flat_floor
-from torchft.denoisers.noise.field import NORMAL_MAD
+from torchft.denoisers.noise.field import ENOUGH, NORMAL_MAD
 from torchft.linalg.basics import as_columns, median
 from torchft.spectral import cosine
 
@@ -35,6 +35,7 @@ def _filters(shape: tuple[int, ...], weights: tuple[float, ...], device: torch.d
     shares = tuple([weight / sum(weights) / 4 for weight in weights])  # for eigenvalues up to 1
     eigenvalues, packed = (cosine.eigenvalues(shape, shares, (), device, is_packed) for is_packed in (False, True))
     upper = (eigenvalues[1:] >= min(0.15, float(eigenvalues.max()))).nonzero()[:, 0]
+    upper = upper[:: 1 + 2 * (len(upper) // ENOUGH)].contiguous()
 
     bins = (-_OCTAVE_BINS * eigenvalues[1:].log2()).long()
     count = int(bins.max()) + 1

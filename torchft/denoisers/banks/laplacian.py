@@ -130,7 +130,7 @@ def _gains(eigenvalues: Tensor) -> Tensor:
 
 def _probe_count(size: int) -> int:
     """A trace's relative error falls with the samples as it does with the probes."""
-    return 64 if size <= 20_000 else max(2, min(16, 800_000 // size))
+    return 64 if size <= 20_000 else max(2, min(4, 800_000 // size))
 
 
 def flat_floor(energies: Tensor, counts: Tensor) -> Tensor:

@@ -73,15 +73,13 @@ class CellBasis:
         self.nystrom = Nystrom(Multiquadric(centres.new_tensor(_CELL_WIDTH)), landmarks, count, Cache(), centred=True)
         weights = torch.nn.functional.pad(self.nystrom.eigenweights(count), (1, 0))
         constant = torch.eye(1, weights.shape[1], dtype=weights.dtype, device=given.device)
-        functions = self.nystrom.extend(centres, weights) + constant
-        # They become orthonormal when each cell counts once for each of its samples.
-        weighted = counts.sqrt() * functions
-        upper, failed = torch.linalg.cholesky_ex(weighted.mT @ weighted, upper=True)
+        self.at_cells = self.nystrom.extend(centres, weights) + constant
+        # Over the triangular factor they are orthonormal, if each cell counts once for each of its samples.
+        weighted = counts.sqrt() * self.at_cells
+        self.upper, failed = torch.linalg.cholesky_ex(weighted.mT @ weighted, upper=True)
         if failed:
-            upper = torch.linalg.qr(weighted).R
-        parts = functions, weights, constant
-        solved = [torch.linalg.solve_triangular(upper, part, upper=True, left=False) for part in parts]
-        self.at_cells, self.weights, self.constants = solved
+            self.upper = torch.linalg.qr(weighted).R
+        self.weights = weights
 
     def analyse(self, x: Tensor) -> Tensor:
         coefficients = self._by_cells(x)
@@ -91,10 +89,11 @@ class CellBasis:
 
     def _by_cells(self, x: Tensor) -> Tensor:
         sums = self.at_cells.new_zeros(len(self.at_cells), x.shape[1]).index_add(0, self.cells, x.double())
-        return self.at_cells.mT @ sums
+        return torch.linalg.solve_triangular(self.upper.mT, self.at_cells.mT @ sums, upper=False)
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        return self.nystrom.extend(self.points, self.weights @ coefficients) + self.constants @ coefficients
+        coefficients = torch.linalg.solve_triangular(self.upper, coefficients, upper=True)
+        return self.nystrom.extend(self.points, self.weights @ coefficients) + coefficients[:1]
 
 
 def _cells(points: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 TINY = 1e-16  # a variance that counts as none, for a signal of unit spread
+ENOUGH = 1 << 17  # samples, of which a third measure a variance to 1%
 MOST_COLOURS = 4  # channels of a picture, up to which they are taken to be colours
 SPARSE = 2.0  # an excess kurtosis, that of half a count for each sample, from which noise is far from Gaussian
 NORMAL_MAD = 0.6744897501960817  # the median size of a standard normal variable

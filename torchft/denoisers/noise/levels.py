@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchft.denoisers.neighbors.base import Detail, Details, Neighborhood
-from torchft.denoisers.noise.field import NORMAL_MAD, TINY
+from torchft.denoisers.noise.field import ENOUGH, NORMAL_MAD, TINY
 from torchft.linalg.basics import ascending, quantiles
 
 _CUT = 7.0  # a square of this many variances has half its weight
@@ -25,7 +25,6 @@ _CHANCE = 10.0  # the variance of a level's logarithm, times the number of sampl
 _LEAST_SPREAD = 0.06  # a variance of the logarithm under this, a deviation that varies by 12%, is not worth modelling
 _TAILS = 1.5  # heavier tails than this in the loud groups come from jumps
 _OFF_THE_LINE = 4.0  # a bin that is louder than that, beside the others, holds the tips of peaks or the rims of jumps
-_ENOUGH = 1 << 18  # samples, of which a third measure a variance to under 1%
 _BIN, _MOST_BINS = 200, 24
 
 
@@ -40,7 +39,7 @@ def robust_level(detail: Detail, step: Tensor) -> Tensor:
     some = energy[:, ::stride].masked_fill(~valid[:, ::stride], torch.nan)
     lower, middle = (part.nan_to_num(0.0) for part in quantiles(some, [0.25, 0.5], 1))
     level = torch.where(lower > 1e-8 * middle, lower / _QUARTILE, middle / NORMAL_MAD**2)  # rounded noise has ties
-    for every in (stride, stride, *[1 + 2 * (energy.shape[1] // _ENOUGH)] * 2):
+    for every in (stride, stride, *[1 + 2 * (energy.shape[1] // ENOUGH)] * 2):
         squares = energy[:, ::every]
         weights = inlier_weights(squares, torch.maximum(level, step**2)) * valid[:, ::every]
         level = (weights * squares).sum(1, keepdim=True) / (KEPT * weights.sum(1, keepdim=True) + 1e-20)
