@@ -5,7 +5,7 @@
 
 namespace ft {
 
-constexpr Size kNodes = 4096;  // in one thread's share of a step
+constexpr Size kNodes = 2048;  // at least, in one thread's share of a step
 
 template <class T, int Lanes>
 struct Bundle {
@@ -27,7 +27,7 @@ struct Bundle {
 
   template <class Body>
   void for_nodes(Body body) const {
-    parallel_for(size, kNodes, [&](Size start, Size end) {
+    in_fixed_shares(size, kNodes, [&](Size start, Size end) {
       for (Size i = start; i < end; ++i) body(i);
     });
   }

@@ -4,7 +4,7 @@
 namespace ft {
 namespace {
 
-constexpr Size kRows = 4096;  // in one thread's share of a step
+constexpr Size kRows = 4096;  // that are summed together, so that the result does not depend on the threads
 
 template <class T, int Lanes>
 void moments_of(Array crow, Array col, Array values, Array x, Size first, Size last, Array out) {
@@ -20,15 +20,17 @@ void moments_of(Array crow, Array col, Array values, Array x, Size first, Size l
   }
   for (Size degree = 0; degree < out.shape[0]; degree += 2, std::swap(older, newer)) {
     const T factor = degree ? 2 : 1;
-    parallel_for(size, kRows, [&](Size start, Size end) {
-      V square{}, product{};
-      for (Size i = start; i < end; ++i) {
-        V image{};
-        for (Size e = starts[i]; e < starts[i + 1]; ++e) image += entries[e] * newer[others[e]];
-        older[i] = factor * image - older[i];
-        square += newer[i] * newer[i], product += newer[i] * older[i];
+    in_fixed_shares(pieces, 1, [&](Size first_piece, Size last_piece) {
+      for (Size piece = first_piece; piece < last_piece; ++piece) {
+        V square{}, product{};
+        for (Size i = piece * kRows; i < std::min(size, (piece + 1) * kRows); ++i) {
+          V image{};
+          for (Size e = starts[i]; e < starts[i + 1]; ++e) image += entries[e] * newer[others[e]];
+          older[i] = factor * image - older[i];
+          square += newer[i] * newer[i], product += newer[i] * older[i];
+        }
+        sums[piece] = square, sums[pieces + piece] = product;
       }
-      sums[start / kRows] = square, sums[pieces + start / kRows] = product;
     });
     for (Size kind = 0; kind < 2; ++kind) {
       V total{};
