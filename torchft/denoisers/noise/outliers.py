@@ -3,6 +3,8 @@
 The multiples of the deviation and the shares here were tuned on `python -m bench harm sensors`, with seeds under 200.
 """
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -25,13 +27,17 @@ _SKEWED = 4.0  # times as many samples stand out on the side of a long tail as o
 _GAP = 5.0  # a factor between two successive heights, which a tail hardly has
 
 
+def _with_neighbors(neighbors: Neighborhood, flags: Tensor) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+    """Indices into a signal: of the ``k`` flagged values, and of their ``(k, neighbours)``."""
+    places = signals, samples, channels = flags.nonzero(as_tuple=True)
+    return places, (signals[:, None], neighbors.beside(samples), channels[:, None])
+
+
 def replaced(neighbors: Neighborhood, x: Tensor, flags: Tensor) -> Tensor:
     """Gives the flagged samples the median of their neighbours that are not flagged, or else of all."""
-    places = flags.nonzero(as_tuple=True)
-    if not len(places[0]):
+    if not flags.any():
         return x
-    signals, samples, channels = places
-    beside = signals[:, None], neighbors.beside(samples), channels[:, None]
+    places, beside = _with_neighbors(neighbors, flags)
     around, spoilt = x[beside], flags[beside]
     spoilt = spoilt & ~spoilt.all(1, keepdim=True)
     ordered = ascending(around.masked_fill(spoilt, torch.inf), 1)
@@ -57,13 +63,16 @@ def find_outliers(
     if not suspects.any():
         return suspects
     rest = replaced(neighbors, x, suspects)
-    top, bottom = _widened(neighbors, *_widened(neighbors, rest, rest))
-    unrest = (top - bottom - 4.5 * deviation).relu()
-    sure = suspects & (torch.maximum(x - top, bottom - x) > 3.5 * deviation + 4 * unrest)
+    near = _widened(neighbors, rest, rest)
+    places, beside = _with_neighbors(neighbors, suspects)
+    top, bottom = near[0][beside].amax(1).maximum(near[0][places]), near[1][beside].amin(1).minimum(near[1][places])
+    values, deviations = x[places], deviation.expand_as(x)[places]
+    unrest = (top - bottom - 4.5 * deviations).relu()
+    sure = suspects.index_put(places, torch.maximum(values - top, bottom - values) > 3.5 * deviations + 4 * unrest)
     stuck = _stuck(neighbors, x, extremes, suspects, deviation, eligible)
     if not (sure | stuck).any():
         return sure
-    top, bottom = _widened(neighbors, top, bottom)
+    top, bottom = _widened(neighbors, *_widened(neighbors, *near))
     sure = sure & (torch.maximum(x - top, bottom - x) >= 2 * deviation)  # the fragment of a region is near its like
     crowded = _are_many(sure, eligible) | _are_many(stuck, eligible)
     sure = sure | stuck
@@ -137,21 +146,38 @@ def _end_a_long_tail(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Te
         own = flags & (side * (x - rest) > 0)
         if not own.any():
             continue
-        heights = (side * (x - rest)).masked_fill(~own, torch.nan)
-        half = median(heights, 1, keepdim=True) / 2
+        heights = side * (x - rest)
+        listed = _among(heights, own)
+        half = median(listed, 1, keepdim=True) / 2
         along, against = ((sign * offsets > half).sum(1, keepdim=True) for sign in (side, -side))
         is_long = (along > _SKEWED * (against + 2)) & (2 * along > own.sum(1, keepdim=True))
         if is_long.any():
-            ordered = ascending(torch.maximum(heights, 2 * half), 1)
-            end = torch.where(ordered[:, 1:] > _GAP * ordered[:, :-1], ordered[:, :-1], torch.inf).amin(1, keepdim=True)
-            in_a_tail = in_a_tail | (is_long & (heights <= end))
+            ordered = ascending(torch.maximum(listed, 2 * half), 1)
+            end = torch.where(ordered.roll(-1, 1) > _GAP * ordered, ordered, torch.inf).amin(1, keepdim=True)
+            in_a_tail = in_a_tail | (is_long & own & (heights <= end))
     return in_a_tail
 
 
+def _listed(flags: Tensor) -> tuple[Tensor, Tensor]:
+    """The flagged samples of each channel as ``(batch, most, channels)``, and which entries of that table are such."""
+    counts = flags.sum(1)
+    is_taken = torch.arange(max(1, int(counts.max())), device=flags.device) < counts[..., None]
+    samples = torch.zeros_like(is_taken, dtype=torch.long).masked_scatter_(is_taken, flags.mT.nonzero()[:, 2])
+    return samples.mT, is_taken.mT
+
+
+def _among(values: Tensor, flags: Tensor) -> Tensor:
+    """The flagged values of each channel. NaN fills the shorter lists up."""
+    samples, is_taken = _listed(flags)
+    return values.gather(1, samples).masked_fill(~is_taken, torch.nan)
+
+
 def _number_above(values: Tensor, bounds: Tensor, flags: Tensor) -> Tensor:
-    """How many of a channel's values exceed the bound at each flagged sample. The others all take the same search."""
-    ordered = ascending(values, 1).mT.contiguous()
-    return values.shape[1] - torch.searchsorted(ordered, (bounds * flags).mT.contiguous(), right=True).mT
+    """How many of a channel's values exceed the bound at each flagged sample; zero at the others."""
+    samples, is_taken = _listed(flags)
+    ordered, listed = ascending(values, 1).mT.contiguous(), bounds.gather(1, samples).mT.contiguous()
+    above = values.shape[1] - torch.searchsorted(ordered, listed, right=True).mT
+    return torch.zeros_like(bounds).scatter_add_(1, samples, (above * is_taken).to(bounds.dtype))
 
 
 def _across_channels(neighbors: Neighborhood, x: Tensor, flags: Tensor, deviation: Tensor, eligible: Tensor) -> Tensor:
@@ -184,7 +210,8 @@ def are_events(neighbors: Neighborhood, x: Tensor, flags: Tensor, known: Tensor)
 def _widened(neighbors: Neighborhood, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
     """Bounds that hold one step further."""
     wider = top.clone(), bottom.clone()
-    for above, below in zip(neighbors.around(top), neighbors.around(bottom), strict=True):
+    tops, bottoms = itertools.tee(neighbors.around(top)) if top is bottom else map(neighbors.around, (top, bottom))
+    for above, below in zip(tops, bottoms, strict=True):
         wider[0].clamp_min_(above)
         wider[1].clamp_max_(below)
     return wider
@@ -202,7 +229,7 @@ def _stuck(
     flags = None
     for side, share in ((suspects & (x > extremes.high), 0.85), (suspects & (x < extremes.low), 0.15)):
         # Stuck values are extreme, so they fill the outer end of the suspects' range.
-        outer = quantiles(x.masked_fill(~side, torch.nan), [share], 1)[0]
+        outer = quantiles(_among(x, side), [share], 1)[0]
         holds_it = (x == outer) & eligible
         shared = (holds_it & side).sum(1, keepdim=True)
         common = (shared >= 5) & (5 * shared > side.sum(1, keepdim=True)) & (4 * shared > holds_it.sum(1, keepdim=True))
