@@ -205,7 +205,6 @@ def test_a_large_picture_goes_tile_by_tile(monkeypatch, is_correlated):
     clean = disc(128)
     noisy = clean + 0.03 * (blurred_noise(128, 128) if is_correlated else randn(128, 128))
     whole = gain(ft.denoise_image(noisy), noisy, clean)
-    monkeypatch.setattr(tiles, "_LARGE", 5000)
     monkeypatch.setattr(tiles, "_TILE", 5000)
     shares = []
     with listening(shares.append):

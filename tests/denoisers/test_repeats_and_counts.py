@@ -161,7 +161,6 @@ class TestBoth:
         clean = 8 * disc()[None] * torch.tensor([1.0, 0.7, 0.4])[:, None, None]
         noisy, said = measured(kind, clean)
         whole = gain(ft.denoise_image(noisy, 0, **said), noisy, clean)
-        monkeypatch.setattr(tiles, "_LARGE", 5000)
         monkeypatch.setattr(tiles, "_TILE", 5000)
         assert whole > 14 and gain(ft.denoise_image(noisy, 0, **said), noisy, clean) > whole - 1.5
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +31,16 @@ class Options(NamedTuple):
     may_be_correlated: bool = False  # although its level is given
 
 
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """Frees a block that it never touches, of the largest size that glibc learns from.
+
+    glibc maps fresh pages for any block larger than the largest that was freed so far, and hands back twice that much
+    of its heap. Each temporary would then cost a fault for every page, which takes longer than its arithmetic.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
 class Automatic(Method):
     """Finds out whose noise is correlated, and denoises those signals apart from the others."""
 
@@ -40,6 +51,7 @@ class Automatic(Method):
     def candidates(self, problem: Problem) -> list[Candidate]:
         if problem.neighbors.size < 3:
             return [Candidate(problem.copies)]
+        _reuse_freed_memory()
         problem, options = choose.normalised(problem), self.options
         spectrum, verdicts = choose.colour(problem, options.assumptions, options.may_be_correlated)
         if len(set(verdicts)) == 1:

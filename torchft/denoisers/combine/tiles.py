@@ -14,13 +14,12 @@ from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.grid import GridNeighborhood
 from torchft.domains.grid import Grid
 
-_LARGE = 1 << 21  # samples, from which a grid is cut
 _TILE = 1 << 20  # the most samples in a tile, without its margins: enough to measure white noise on
 _MARGIN = 12  # on each side of a cut. Tiles fade into each other across twice that, which is three of BM3D's patches.
 
 
 def is_large(neighbors: Neighborhood) -> bool:
-    return isinstance(neighbors, GridNeighborhood) and neighbors.size > _LARGE
+    return isinstance(neighbors, GridNeighborhood) and neighbors.size > _TILE
 
 
 def _spans(shape: tuple[int, ...]) -> list[list[slice]]:
