@@ -4,6 +4,7 @@ Names load on first use, so that the command line can answer without importing t
 already, the ops are registered at once.
 """
 
+import gc as _gc
 import sys as _sys
 from importlib import import_module as _import
 from typing import TYPE_CHECKING
@@ -116,7 +117,18 @@ def __dir__() -> list[str]:
     return sorted(__all__)
 
 
+def _register_ops() -> None:
+    """The new objects would set off a collection that walks all of torch's, and takes as long as the imports."""
+    was_collecting = _gc.isenabled()
+    _gc.disable()
+    try:
+        for module in ("denoisers.exported", "nn", "summation.sums"):
+            _import(f"torchft.{module}")
+    finally:
+        if was_collecting:
+            _gc.enable()
+
+
 _moved.install()
 if "torch" in _sys.modules:  # so that torch.export.load finds the ops
-    for _module in ("denoisers.exported", "nn", "summation.sums"):
-        _import(f"torchft.{_module}")
+    _register_ops()

@@ -1,5 +1,6 @@
 """Reads the entries of other libraries' matrices, keeping their gradients."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def entries(matrix: Any, name: str) -> tuple[Tensor, Tensor, int]:
 
 def listed(matrix: Any, name: str) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     """Index pairs ``(e, 2)``, values ``(e,)`` and the shape of any matrix."""
-    if scipy.sparse.issparse(matrix):
+    if "scipy.sparse" in sys.modules and scipy.sparse.issparse(matrix):
         shape = matrix.shape
         matrix = matrix.tocoo()
         pairs = torch.from_numpy(np.stack(matrix.coords, 1))

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import sys
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -19,6 +20,7 @@ from torchft._runtime.modes import requires_grad
 from torchft.ops.backend import backend_for_constants, launch, like_columns, trial_of
 
 T = TypeVar("T")
+_SMALL = 100_000  # entries, which torch sorts in a few milliseconds
 MOST_ENTRIES = 2**31 - 1
 
 
@@ -88,7 +90,7 @@ class Csr(NamedTuple):
         ]
 
     def transposed(self) -> "Csr":
-        if self.values.is_cpu and self.values.element_size() >= 4 and not requires_grad(self.values):
+        if _is_for_scipy(self.col) and self.values.element_size() >= 4 and not requires_grad(self.values):
             return Csr.from_scipy(self.scipy(copy=False).T, self.values.device)  # a counting sort
         crow, col, order = _transpose_pattern(self.crow, self.col, self.width)
         return Csr(crow, col, self.values.index_select(0, order), self.height)
@@ -155,9 +157,14 @@ def for_pattern(key: Hashable, crow: Tensor, col: Tensor, build: Callable[[], T]
     return cache_of(col.untyped_storage()).constant(key, (crow, col, *more), build)
 
 
+def _is_for_scipy(col: Tensor) -> bool:
+    """Its counting sort is the faster, but a small matrix is not worth a tenth of a second for importing it."""
+    return col.is_cpu and (len(col) > _SMALL or "scipy.sparse" in sys.modules)
+
+
 def _transpose_pattern(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
     places = Csr(crow, col, torch.arange(len(col), dtype=torch.int32, device=col.device), width)
-    if col.is_cpu and not requires_grad(col):  # under torch.func, NumPy cannot see even an index
+    if _is_for_scipy(col) and not requires_grad(col):  # under torch.func, NumPy cannot see even an index
         flipped = places.scipy(copy=False).tocsc()  # a counting sort
         crow, col, order = (
             torch.from_numpy(part.astype(np.int32, copy=False))

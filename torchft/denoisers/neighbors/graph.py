@@ -129,7 +129,7 @@ def _cubic_residuals(points: Tensor) -> tuple[Tensor, Tensor]:
     return near, weights / weights.norm(dim=1, keepdim=True)
 
 
-def _adjacency(domain: Domain) -> scipy.sparse.csr_array:
+def _adjacency(domain: Domain) -> "scipy.sparse.csr_array":
     """Ones, at the edges that are not negligible."""
     matrix = stiffness_of(domain).scipy()
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
@@ -168,13 +168,13 @@ def _stencils(domain: Domain) -> _Stencils:
     )
 
 
-def _row_energies(matrix: scipy.sparse.csr_array) -> np.ndarray:
+def _row_energies(matrix: "scipy.sparse.csr_array") -> np.ndarray:
     """Of a matrix without repeated entries. SciPy's ``power`` would sort each row first."""
     squares = scipy.sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
     return squares @ np.ones(matrix.shape[1])
 
 
-def _table(adjacency: scipy.sparse.csr_array, width: int) -> np.ndarray:
+def _table(adjacency: "scipy.sparse.csr_array", width: int) -> np.ndarray:
     """Neighbours ``(n, width)`` of each sample: its own first, and then theirs. An isolated sample names itself."""
     own = np.arange(adjacency.shape[0], dtype=np.int32)[:, None]
     slots = np.arange(width)
@@ -194,7 +194,7 @@ def _table(adjacency: scipy.sparse.csr_array, width: int) -> np.ndarray:
     return np.where((slots < degrees[:, None]) | (second == own), first, second)
 
 
-def _cells(adjacency: scipy.sparse.csr_array) -> np.ndarray:
+def _cells(adjacency: "scipy.sparse.csr_array") -> np.ndarray:
     """The areas nearest to random seeds. Components without a seed make one more."""
     count = adjacency.shape[0]
     seeds = np.random.default_rng(0).permutation(count)[: max(1, count // _CELL)]
