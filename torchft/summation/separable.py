@@ -19,7 +19,8 @@ from torchft._runtime.tiles import by_tile
 from torchft.ops.splines import layout_of, spline_read, spline_spread
 
 _ORDER = 12
-_OUTSIDE, _FARTHEST = 4.0, 30.0  # from which a target is worth this, and up to which float64 holds its terms
+# Seconds on two cores, of which only the ratios matter: for a pair, a node of a grid, and a tap of a source.
+PAIR, _NODE, _TAP = 2e-9, 4e-11, 6e-10
 _ENTRIES = 1 << 18  # that a tile of targets holds
 
 
@@ -33,6 +34,12 @@ def _lagrange_pieces() -> list[list[float]]:
     ).tolist()
 
 
+def _by_tile(work: Callable[[Tensor], Tensor], x: Tensor, width: int, *others: Tensor) -> list[Tensor]:
+    """For targets that each hold ``width`` numbers."""
+    tiles = torch.arange(len(x), device=x.device).split(max(64, _ENTRIES // width))
+    return by_tile(work, tiles) if requires_grad(x, *others) else list(map(work, tiles))
+
+
 class Separable(NamedTuple):
     """The grid. Each row of its products is multiplied by a factor of its own, which a normalisation cancels."""
 
@@ -41,22 +48,16 @@ class Separable(NamedTuple):
     sizes: tuple[int, ...]
 
     @staticmethod
-    def of(x: Tensor, y: Tensor, tol: float) -> "Separable | None":
-        """None unless some targets lie well outside the sources, and the grid is cheaper than the pairs."""
-        low, high = y.aminmax(dim=0)
-        if math.prod((high - low + 1).tolist()) > len(y):  # the grid has several nodes to a width
-            return None
-        # Fewer sources can only overstate the distances.
-        some = y[:: 1 + len(y) // 512]
-        distances = torch.cat([torch.cdist(part, some).amin(1) for part in x.split(1024)])
-        if int((distances > _OUTSIDE).sum()) < 256 or not float(distances.max()) < _FARTHEST:
-            return None
-        # A term at the distance r is e^(r t) in a shift t of its source. Interpolation misses 0.23 (r step / 2)¹² of
-        # it.
-        reach = math.hypot(float(distances.max()), math.sqrt(2 * math.log(len(y) / tol)))
+    def of(y: np.ndarray, reach: float, tol: float) -> "Separable":
+        """A term at the distance r is ``e^(r t)`` in a shift t of its source. It misses 0.23 (r step / 2)¹² of that."""
         step = 2 * (0.3 * tol) ** (1 / _ORDER) / reach
-        sizes = tuple(int(extent / step) + _ORDER for extent in (high - low).tolist())
-        return Separable(low, step, sizes) if math.prod(sizes) < min(30 * len(y), 1 << 24) else None
+        low, high = y.min(1), y.max(1)
+        return Separable(torch.from_numpy(low), step, tuple(int(extent / step) + _ORDER for extent in high - low))
+
+    def seconds(self) -> tuple[float, float]:
+        """For each target, and for each source."""
+        nodes = math.prod(self.sizes)
+        return _NODE * nodes + PAIR * (2 * sum(self.sizes) + nodes / self.sizes[-1]), _TAP * _ORDER ** len(self.sizes)
 
     def _factors(self, x: Tensor) -> list[Tensor]:
         factors = []
@@ -67,9 +68,7 @@ class Separable(NamedTuple):
         return factors
 
     def _by_tile(self, work: Callable[[Tensor], Tensor], x: Tensor, columns: int, other: Tensor) -> list[Tensor]:
-        length = max(64, _ENTRIES // max(columns * math.prod(self.sizes[:-1]), max(self.sizes)))
-        tiles = torch.arange(len(x), device=x.device).split(length)
-        return by_tile(work, tiles) if requires_grad(x, other) else list(map(work, tiles))
+        return _by_tile(work, x, max(columns * math.prod(self.sizes[:-1]), max(self.sizes)), other)
 
     def _splines(self, y: Tensor) -> tuple[Tensor, Tensor, float, Tensor]:
         return y, self.origin, 1 / self.step, y.new_tensor(_lagrange_pieces())
@@ -96,3 +95,20 @@ class Separable(NamedTuple):
 
         first, *others = self._by_tile(onto_grid, x, u.shape[1], u)
         return spline_read(*self._splines(y), sum(others, first))
+
+
+class Pairs:
+    """The same two products, pair by pair."""
+
+    @staticmethod
+    def _rows(x: Tensor, y: Tensor) -> Tensor:
+        """``−|x − y|² / 2`` is ``x·y − |y|² / 2`` and a number for each row. Both are taken from a source."""
+        x, y = x - y[0].detach(), y - y[0].detach()
+        return torch.addmm(-0.5 * y.square().sum(1), x, y.mT).softmax(1)
+
+    def product(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return torch.cat(_by_tile(lambda rows: self._rows(x[rows], y) @ v, x, len(y), y, v))
+
+    def transposed_product(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        first, *others = _by_tile(lambda rows: self._rows(x[rows], y).mT @ u[rows], x, len(y), y, u)
+        return sum(others, first)

@@ -21,7 +21,7 @@ from torchft.domains.padding import EvenPadding, Padding
 from torchft.kernels import Kernel
 from torchft.linalg.basics import as_columns, from_columns
 from torchft.ops.gram import TILE, squared_distances
-from torchft.summation.separable import Separable
+from torchft.summation.outside import Outside
 from torchft.summation.sums import LEAST_TOL, Scattered, Sums
 
 # A row is far if its sum is under this, with the largest mass as the unit. Rounding in the exponent grows with the
@@ -239,23 +239,23 @@ class NormalizedGram(Gram):
         return super().rows(index) / self.row_divisors[..., index, :] / self.column_divisors.mT / self.unit
 
 
-class SeparableRows(Gram):
+class RowsOutside(Gram):
     """A Gaussian's matrix with normalised rows, for many targets outside the sources."""
 
-    def __init__(self, plain: Gram, grid: Separable, x: Tensor, y: Tensor) -> None:
+    def __init__(self, plain: Gram, boxes: Outside, x: Tensor, y: Tensor) -> None:
         super().__init__(plain.kernel, plain.target, plain.source)
-        self.grid = grid
+        self.boxes = boxes
         self.points = x, y
         self.weights = plain.source.mass.double()
 
     def forward(self, x: Tensor) -> Tensor:
         columns = torch.cat([self.weights, self.weights * as_columns(x)], 1)
-        sums = self.grid.product(*self.points, columns)
+        sums = self.boxes.product(*self.points, columns)
         return from_columns(sums[:, 1:] / sums[:, :1], x.shape).to(x.dtype)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        shares = as_columns(self.target.mass * y) / self.grid.product(*self.points, self.weights)
-        return from_columns(self.grid.transposed_product(*self.points, shares), y.shape).to(y.dtype)
+        shares = as_columns(self.target.mass * y) / self.boxes.product(*self.points, self.weights)
+        return from_columns(self.boxes.transposed_product(*self.points, shares), y.shape).to(y.dtype)
 
     def rows(self, index: Tensor) -> Tensor:
         exponents = -0.5 * squared_distances(self.points[0][index], self.points[1])
