@@ -70,10 +70,11 @@ def gaussian_factors(shape: Sequence[int], steps: Tensor, dtype: torch.dtype) ->
     """The Gaussian's matrix along each axis. ``steps`` are in widths."""
     factors = []
     for size, step in zip(shape, steps, strict=True):
-        places = torch.arange(size, dtype=torch.float64, device=steps.device)
-        values = torch.exp(-0.5 * (step * (places[:, None] - places)) ** 2)
+        offsets = torch.arange(1 - size, size, dtype=torch.float64, device=steps.device)
+        values = torch.exp(-0.5 * (step * offsets) ** 2)
         is_denormal = values < torch.finfo(dtype).tiny ** (1 / (1 + len(shape)))  # or their products, which are slow
-        factors.append(values.masked_fill(is_denormal, 0).to(dtype))
+        # Each row of Toeplitz's matrix is a window on its diagonals.
+        factors.append(values.masked_fill(is_denormal, 0).to(dtype).unfold(0, size, 1).contiguous().flip(0))
     return tuple(factors)
 
 
