@@ -108,6 +108,10 @@ class Kernel(Formula):
                 "them as the points of a plain kernel"
             )
 
+    def _is_tiled(self) -> bool:
+        """Whether a direct product calls ``forward`` for all pairs, and so costs as much as making the matrix."""
+        return True
+
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
     ) -> Tensor:
@@ -236,6 +240,9 @@ class _Sum(_Pair):
     def radial_terms(self, like: Tensor) -> list[Profile]:
         return self.first.radial_terms(like) + self.second.radial_terms(like)
 
+    def _is_tiled(self) -> bool:
+        return self.first._is_tiled() or self.second._is_tiled()
+
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
     ) -> Tensor:
@@ -273,6 +280,9 @@ class _Scaled(Kernel):
 
     def radial_terms(self, like: Tensor) -> list[Profile]:
         return self.kernel.radial_terms(like)
+
+    def _is_tiled(self) -> bool:
+        return self.kernel._is_tiled()
 
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None

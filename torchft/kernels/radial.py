@@ -136,6 +136,9 @@ class _Fused(Radial):
 
         return logarithm if self._is_built_in() else None
 
+    def _is_tiled(self) -> bool:
+        return not self._is_built_in()
+
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
     ) -> Tensor:

@@ -21,10 +21,10 @@ from torchft.domains.signals import takes_complex
 from torchft.kernels import Radial, as_kernel
 from torchft.kernels.base import KernelLike
 from torchft.linalg.preconditioners import Entries
-from torchft.summation.separable import Separable
+from torchft.summation.outside import Outside
 from torchft.summation.sums import LEAST_TOL, OnGrid, Scattered, Sums
 from torchft.transforms.base import Transform
-from torchft.transforms.gram import Gram, NormalizedGram, SeparableRows, Side
+from torchft.transforms.gram import Gram, NormalizedGram, RowsOutside, Side
 from torchft.transforms.interpolation import as_target
 from torchft.transforms.linear_operator import LinearOperator
 from torchft.transforms.nystrom import Nystrom, NystromKernel
@@ -105,6 +105,13 @@ class KernelTransform(Transform):
 
     def summed_to(self) -> float | None:
         return self.tol
+
+    def has_slow_products(self) -> bool:
+        return (
+            self.kernel._is_tiled()
+            and self.route == "direct"
+            and self.kernel.support(self.held_domain().points) is None
+        )
 
     def symmetrised(self) -> tuple[Transform, Callable[[], Tensor]] | None:
         """``K W / S`` is ``S^−½ (S^−½ K S^−½ W) S^½``."""
@@ -194,8 +201,9 @@ class KernelTransform(Transform):
             return None
         centre = y.detach().double().mean(0)
         x, y = (x - centre) / form.width, (y - centre) / form.width
-        grid = self._cache.constant("outside", [x, y, tol], lambda: Separable.of(x.detach(), y.detach(), tol))
-        return None if grid is None else SeparableRows(plain, grid, x, y)
+        fixed = x.detach(), y.detach(), plain.source.mass.detach()
+        boxes = self._cache.constant("outside", [*fixed, tol], lambda: Outside.of(*fixed, tol))
+        return None if boxes is None else RowsOutside(plain, boxes, x, y)
 
     def _groups_of_like_size(self, source: Domain, target: Domain) -> list[tuple[list[int], int, int]] | None:
         """The shapes of each group, and its longest target and source; or None, if padding all alike wastes little."""

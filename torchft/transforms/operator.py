@@ -70,6 +70,10 @@ class Operator(DomainModule):
         """The tolerance of its own fast sums, if it has any."""
         return None
 
+    def has_slow_products(self) -> bool:
+        """Whether a product of its own costs as much as making its matrix."""
+        return False
+
     def as_multiple_of_identity(self) -> Tensor | None:
         """The factor, if it is one by construction."""
         return None

@@ -36,8 +36,8 @@ from torchft.transforms.operator import Operator
 
 _SOLVED_DENSELY = 3000  # points, up to which a factor is always taken, and has derivatives of every order
 _MOST_FACTORED = 16_000  # points, at which the matrix and its factor take 4 GB
-# Seconds on two cores, of which only the ratios matter: for each entry of the matrix, and for a factor by n³.
-_ENTRY, _FACTOR = 1.2e-8, 6e-12
+# Seconds on two cores, of which only the ratios matter: to make an entry, to read it, and for a factor by n³.
+_ENTRY, _STORED, _FACTOR = 1.2e-8, 3e-10, 6e-12
 _LOW_RANK = 30.0  # times the shift: what Nyström's preconditioner may leave, and still be tried before Vecchia's
 _MILD, _MILD_STEPS = 2.0, 40  # a transform of up to so many times the shift takes no more steps than these
 _EXACT_LOGDET = 8192  # points, up to which the matrix and its gradient fit in 2 GB
@@ -99,7 +99,8 @@ class System:
         self.is_plain = is_plain_call()  # torch's tools cannot follow the shortcuts that a plain call takes
         self.is_mild = False  # whether the shift seems to outweigh the transform, as in an equation of the second kind
         self.is_symmetric = True  # until it is found not to be
-        self.tol = max((own.summed_to() or 0 for own in transform.modules() if isinstance(own, Operator)), default=0)
+        self.parts = [own for own in transform.modules() if isinstance(own, Operator)]
+        self.tol = max((own.summed_to() or 0 for own in self.parts), default=0)
 
     def take_in_massless_points(self) -> None:
         """Gives them the greatest mass, unless they are idle: as under a kernel, where they act on no point at all."""
@@ -137,7 +138,8 @@ class System:
         """The shape of the batch, and its items with no derivatives. Fast sums become as fine as the shift needs."""
         shift = float(detach(self.shift).abs().min())
         with constants():
-            self.is_symmetric = self.is_symmetric and self.action.is_self_adjoint()
+            is_radial = self.transform.symmetric_entries() is not None
+            self.is_symmetric = self.is_symmetric and (is_radial or self.action.is_self_adjoint())
             signs = self.action.random_signs(1)
             image = self.roots * self.action.forward(torch.cat([signs, torch.ones_like(signs)], -1))
             lead = tuple(broadcast_shapes(image.shape[:-2], self.shift.shape[:-2]))
@@ -156,7 +158,12 @@ class System:
         return self.roots * self.action.forward(x * reciprocal(self.roots)) + self.shift * x
 
     def is_live(self) -> bool:
-        return requires_grad(self.shift, *(self.transform.cache_inputs() or [self.action.forward(self.action.probe())]))
+        if inputs := self.transform.cache_inputs():
+            return requires_grad(self.shift, *inputs)
+        if self.action.kernel_rows is None:
+            return requires_grad(self.shift, self.action.forward(self.action.probe()))
+        first = torch.zeros(1, dtype=torch.long, device=self.roots.device)  # a row depends on all that a product does
+        return requires_grad(self.shift, self.roots, self.action.rows(first))
 
 
 class _Item:
@@ -172,6 +179,7 @@ class _Item:
         self.shifts = self._own(detach(system.shift))
         order = torch.randperm(system.size, generator=torch.Generator().manual_seed(0), device="cpu")
         self.order = order.to(self.roots.device)
+        self._stored: Tensor | None = None  # the matrix, without the shifts
         self._solver: Callable[[Tensor, float], Tensor] | None = None
         self._untried = self._solvers()
 
@@ -179,9 +187,11 @@ class _Item:
         return values.expand(*self.lead, -1, -1).flatten(0, -3)[self.index] if self.lead else values
 
     def _matmul(self, x: Tensor) -> Tensor:
-        return self.matrix.matmul(x) + self.shifts * x
+        return (self.matrix.matmul(x) if self._stored is None else self._stored @ x) + self.shifts * x
 
     def _rows(self, chosen: Tensor) -> Tensor:
+        if self._stored is not None:
+            return self._stored[chosen]
         out = self.roots.new_empty(len(chosen), self.system.size)
         for own, block in zip(*(part.split(1 + (1 << 18) // self.system.size) for part in (chosen, out)), strict=True):
             block.copy_(self._own(self.roots[..., own, :] * self.action.rows(own) * self.roots.mT))
@@ -205,18 +215,25 @@ class _Item:
     def _solvers(self) -> Iterator[Callable[[Tensor, float], Tensor]]:
         """Iterating stops when it has cost as much as a factor, so that falling back at most doubles the time."""
         size = self.system.size
+        every = torch.arange(size, device=self.roots.device)
+        may_be_stored = size <= _MOST_FACTORED and self.action.kernel_rows is not None
+        if may_be_stored and any(own.has_slow_products() for own in self.system.parts):
+            self._stored = self._rows(every)
         if self.system.is_mild:  # then a preconditioner would cost more than all the steps
             yield Shifted(self._matmul, Nystrom.identity(size, self.roots), _MILD_STEPS).solve
         if size > _MOST_FACTORED:
             yield from (Shifted(self._matmul, own).solve for own in self._preconditioners())
             return
         yield self.preconditioned()._replace(steps=self._affordable_steps()).solve
-        yield _by_factor(self._rows(torch.arange(size, device=self.roots.device)), self.shifts, True)
+        matrix, self._stored = self._rows(every) if self._stored is None else self._stored, None
+        yield _by_factor(matrix, self.shifts, True)
 
     def _affordable_steps(self) -> int:
         size = self.system.size
         product = 1e-3 + (2e-7 * size if self.system.tol else 0) + (0.1 if self.system.tol else 1) * 3 * PAIR * size**2
         affordable = (_ENTRY * size**2 + _FACTOR * size**3) / product
+        if self._stored is not None:
+            affordable = _FACTOR * size / _STORED
         return min(MOST_STEPS, max(50, int(0.7 * affordable)))
 
     def solve(self, rhs: Tensor, tol: float) -> Tensor:

@@ -30,7 +30,7 @@ def suits_a_mosaic(neighbors: Neighborhood) -> bool:
 
 
 class Mosaic(NamedTuple):
-    """Each signal's own ``places (batch, m)``, and the number of samples ``(1, m, 1)`` that each of those stands for."""
+    """Each signal's own ``places (batch, m)``, and the number of samples ``(1, m, 1)`` that each stands for."""
 
     places: Tensor
     importance: Tensor
