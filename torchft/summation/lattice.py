@@ -63,7 +63,10 @@ def convolved(values: Tensor, gains: Tensor, periods: Sequence[int]) -> Tensor:
 
 
 def is_separable(name: str | None, shape: Sequence[int]) -> bool:
-    return name == "gaussian" and max(shape) <= _LONGEST_MATRIX
+    """A longer axis takes a matrix too, if that is not much larger than the signal."""
+    longest = max(shape)
+    has_many_rows = longest**2 <= 4 * math.prod(shape) and longest <= 8 * _LONGEST_MATRIX
+    return name == "gaussian" and (longest <= _LONGEST_MATRIX or has_many_rows)
 
 
 def gaussian_factors(shape: Sequence[int], steps: Tensor, dtype: torch.dtype) -> tuple[Tensor, ...]:
@@ -80,9 +83,10 @@ def gaussian_factors(shape: Sequence[int], steps: Tensor, dtype: torch.dtype) ->
 
 def by_axis(factors: Sequence[Tensor], v: Tensor) -> Tensor:
     """The product of symmetric matrices along the axes of a grid with ``v (..., n, c)``."""
-    shape = v.shape
-    behind = v.shape[-2] * v.shape[-1]
+    planes = v.mT  # with a few channels last, the last axis would take a tiny product for each row
+    behind = v.shape[-2]
     for factor in factors:
-        behind //= len(factor)
-        v = v.reshape(-1, len(factor)) @ factor if behind == 1 else factor @ v.reshape(-1, len(factor), behind)
-    return v.reshape(shape)
+        size = len(factor)
+        behind //= size
+        planes = planes.reshape(-1, size) @ factor if behind == 1 else factor @ planes.reshape(-1, size, behind)
+    return planes.reshape(v.mT.shape).mT.contiguous()
