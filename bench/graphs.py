@@ -114,7 +114,28 @@ def conv_batches(device, scale):
         return Data(torch.randn(size, 64), to_undirected(torch.randint(size, (2, 2 * size))))
 
     batches = [Batch.from_data_list([small(size) for size in torch.randint(10, 38, (128,)).tolist()]) for _ in range(4)]
-    return step_race("A step of two SpectralConv on a new batch of 128 small graphs", batches, 64, device, 2)
+    return step_race("A step of two SpectralConv on a new batch of 128 small graphs", batches, 64, device, 1.2)
+
+
+def molecules():
+    """NCI1's, with each atom's kind as its features; or else trees of about their size."""
+    if not (path := data.public("graphs/nci1.npz")):
+        for size in torch.randint(15, 45, (512,)).tolist():
+            parents = (torch.rand(size - 1) * torch.arange(1, size)).long()
+            yield Data(torch.rand(size, 37), to_undirected(torch.stack([parents, torch.arange(1, size)])))
+        return
+    file = np.load(path)
+    atoms = torch.eye(37)[file["node_labels"].astype(int)].tensor_split(file["v_offsets"][1:-1].tolist())
+    bonds = torch.from_numpy(file["edges"]).long().tensor_split(file["e_offsets"][1:-1].tolist())
+    for place in torch.randperm(len(atoms))[:512].tolist():
+        yield Data(atoms[place], to_undirected(bonds[place].mT))
+
+
+@race
+def conv_molecules(device, scale):
+    graphs = list(molecules())
+    batches = [Batch.from_data_list(graphs[first : first + 128]) for first in range(0, len(graphs), 128)]
+    return step_race("A step of two SpectralConv on a new batch of 128 of NCI1's molecules", batches, 37, device, 1.2)
 
 
 @figures

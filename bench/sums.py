@@ -120,11 +120,13 @@ def sum_on_grid(device, scale):
     image, places = torch.randn(side, side), torch.arange(side)
     matrix = torch.exp(-0.5 * ((places[:, None] - places) / 5.0) ** 2)
     matrix, there = matrix * (matrix > 1e-12), image.to(device)
-    T = ft.KernelTransform(ft.kernels.Gaussian(5.0), ft.Grid((side, side))).to(device)
+
+    def ours():
+        return ft.KernelTransform(ft.kernels.Gaussian(5.0), ft.Grid((side, side)).to(device))(there)
+
     peers = {yardstick("two matrix products"): lambda: matrix @ image @ matrix}
-    return Race(
-        "Gaussian on a 256² grid", lambda: T(there), peers, lambda a, b: float((a.cpu() - b).norm() / b.norm()), 0.5
-    )
+    title = "Gaussian on a 256² grid, with its set-up"
+    return Race(title, ours, peers, lambda a, b: float((a.cpu() - b).norm() / b.norm()), 1 / 3)
 
 
 @figures
