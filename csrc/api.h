@@ -95,6 +95,9 @@ void separable(Array down_crow, Array down_col, Array down_values, Array crow, A
 void chebyshev(Array crow, Array col, Array values, Array order, Array coefficients, Array x, Array out);
 // The same on x (b, n, c), for A of b diagonal blocks, each with its columns counted from 0. A thread takes a block.
 void chebyshev_by_blocks(Array crow, Array col, Array values, Array coefficients, Array x, Array out);
+// With A symmetric and t (b, n, terms * c) in runs of c: fills t with T_k(A) x; or, if `is_sum`, x with the sum of
+// T_k(A) t_k.
+void chebyshev_terms(Array crow, Array col, Array values, Array x, Array t, int is_sum);
 // Rows 2k and 2k + 1 of out (count, c) get <t_k, t_k> and <t_k, t_(k+1)> for each column, where t_k = T_k(A) x.
 void chebyshev_products(Array crow, Array col, Array values, Array x, Array out);
 // An order (n) in which to eliminate the nodes of a symmetric pattern.

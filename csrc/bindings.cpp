@@ -61,6 +61,7 @@ NAMED_MODULE(MODULE, module) {
   EXPOSE(table_pattern);
   EXPOSE(chebyshev);
   EXPOSE(chebyshev_products);
+  EXPOSE(chebyshev_terms);
   EXPOSE(minimum_degree);
   EXPOSE(plan_factor);
   EXPOSE(factorise);

@@ -124,6 +124,35 @@ void sum_series(Csr<T> matrix, const Index* order, Array coefficients, Array x, 
     parallel_for(c, Width, each_block);
 }
 
+template <class T>
+struct Rows {
+  T* first;
+  Size stride;
+  T* operator[](Size i) const { return first + i * stride; }
+};
+
+// Calls use(i, column, the product of row i with `lanes` columns of x from there on, lanes).
+template <class T, class Use>
+void for_products(Csr<T> matrix, Size n, Rows<T> x, Size c, Use use) {
+  constexpr Size L = kLanes<T>;
+  in_fixed_shares(n, grain_for((8 + matrix.crow[n] / n) * pieces_of(c, L)) / 4 + 1, [=](Size first, Size last) {
+    for (Size i = first; i < last; ++i) {
+      Size a = 0;
+      for (Vec<T> sums[2]; a + 2 * L <= c; a += 2 * L) {
+        matrix.template dot<2>(i, x.first + a, x.stride, sums);
+        use(i, a, sums[0], L), use(i, a + L, sums[1], L);
+      }
+      for (; a < c; a += L) {
+        const Size lanes = std::min(L, c - a);
+        Vec<T> sum{};
+        for (Index e = matrix.crow[i]; e < matrix.crow[i + 1]; ++e)
+          sum += matrix.values[e] * load(x[matrix.col[e]] + a, lanes);
+        use(i, a, sum, lanes);
+      }
+    }
+  });
+}
+
 }  // namespace
 
 void sparse_product(Array crow, Array col, Array values, Array x, Array out) {
@@ -188,6 +217,34 @@ void chebyshev(Array crow, Array col, Array values, Array order, Array coefficie
     with_constant<1, 2, 3, 4>(pieces_of(lines, blocks), [&](auto width) {
       sum_series<T, line* decltype(width)::value>(matrix, order.indices(), coefficients, x, out);
     });
+  });
+}
+
+void chebyshev_terms(Array crow, Array col, Array values, Array x, Array t, int is_sum) {
+  const Size n = x.shape[1], c = x.shape[2], stride = t.shape[2], terms = stride / c;
+  with_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    const Csr<T> matrix{crow.indices(), col.indices(), values.as<T>()};
+    Buffer<T> spare(is_sum ? n * c : 0);
+    for (Size b = 0; b < x.shape[0]; ++b) {
+      const Rows<T> signal{x.as<T>() + b * n * c, c};
+      auto run = [&](Size k) { return Rows<T>{t.as<T>() + b * n * stride + k * c, stride}; };
+      // Upward, t_k = 2 A t_(k-1) - t_(k-2). Downward, Clenshaw's b_k = t_k + 2 A b_(k+1) - b_(k+2).
+      Rows<T> older{}, newer = run(is_sum ? terms - 1 : 0);
+      for (Size i = 0; i < n && !is_sum; ++i) std::copy_n(signal[i], c, newer[i]);
+      for (Size i = 0; i < n && is_sum && terms == 1; ++i) std::copy_n(newer[i], c, signal[i]);
+      for (Size step = 1; step < terms; ++step) {
+        const Size k = is_sum ? terms - 1 - step : step;
+        const T factor = k == (is_sum ? 0 : 1) ? 1 : 2;
+        const Rows<T> given = run(k), made = !is_sum ? given : k % 2 ? Rows<T>{spare, c} : signal;
+        for_products(matrix, n, newer, c, [=](Size i, Size a, Vec<T> product, Size lanes) {
+          Vec<T> value = factor * product;
+          if (step > 1) value -= load(older[i] + a, lanes);
+          store(made[i] + a, is_sum ? value + load(given[i] + a, lanes) : value, lanes);
+        });
+        older = newer, newer = made;
+      }
+    }
   });
 }
 

@@ -14,6 +14,7 @@ from torchft.ops.chebyshev import chebyshev, chebyshev_moments
 from torchft.ops.gram import PROFILES, gram
 from torchft.ops.patches import patch_average
 from torchft.ops.sparse import Csr, sampled_product
+from torchft.ops.terms import stacked_terms, summed_terms
 
 TYPES = pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 1e-5), (torch.float64, 1e-12)])
 
@@ -65,7 +66,7 @@ def test_the_torch_product_adds_up_a_repeated_column(device, monkeypatch):
 
 
 @TYPES
-@pytest.mark.parametrize("channels", [1, 2, 5, 70])
+@pytest.mark.parametrize("channels", [1, 2, 3, 5, 70])
 def test_chebyshev(backend, channels, dtype, tol):
     laplacian = blob(90).normalized_laplacian()
     matrix, x, weights = laplacian.scaled(0.0, laplacian.bound(), dtype), randn(90, channels), randn(8, channels)
@@ -73,6 +74,31 @@ def test_chebyshev(backend, channels, dtype, tol):
     terms = torch.cos(values.clamp(-1, 1).acos()[:, None] * torch.arange(8))
     close(chebyshev(*matrix[:3], weights.to(dtype), x.to(dtype)), vectors @ (terms @ weights * (vectors.mT @ x)), tol)
     close(chebyshev_moments(*matrix[:3], x.to(dtype), 8), terms.mT @ (vectors.mT @ x) ** 2, tol)
+
+
+@TYPES
+@pytest.mark.parametrize("channels", [1, 20])
+def test_terms_under_the_rounding_change_no_column(backend, channels, dtype, tol):
+    laplacian = blob(90).normalized_laplacian()
+    matrix, x = laplacian.scaled(0.0, laplacian.bound(), dtype), randn(90, channels)
+    weights = torch.logspace(-1, -30, channels).double() ** (torch.arange(60.0)[:, None] / 8)
+    weights[:, 1:2] *= 1e-20  # a faint column has a rounding of its own
+    values, vectors = torch.linalg.eigh(matrix.dense().double())
+    terms = torch.cos(values.clamp(-1, 1).acos()[:, None] * torch.arange(60))
+    found = chebyshev(*matrix[:3], weights.to(dtype), x.to(dtype))
+    close(found / weights[0], vectors @ (terms @ weights * (vectors.mT @ x)) / weights[0], tol)
+
+
+@TYPES
+@pytest.mark.parametrize(("channels", "count"), [(1, 1), (5, 2), (37, 3), (64, 6)])
+def test_chebyshev_terms_side_by_side(backend, channels, count, dtype, tol):
+    laplacian = blob(90).normalized_laplacian()
+    matrix = laplacian.scaled(0.0, laplacian.bound(), dtype)
+    values, vectors = torch.linalg.eigh(matrix.dense().double())
+    terms = vectors * torch.cos(torch.arange(count)[:, None, None] * values.clamp(-1, 1).acos()) @ vectors.mT
+    x, z = randn(2, 90, channels), randn(2, 90, count, channels)
+    close(stacked_terms(matrix, x.to(dtype), count, True), torch.einsum("kij,bjc->bikc", terms, x).flatten(2), tol)
+    close(summed_terms(matrix, z.flatten(2).to(dtype), count, True), torch.einsum("kij,bjkc->bic", terms, z), tol)
 
 
 @pytest.mark.parametrize("channels", [1, 3, 16, 150])

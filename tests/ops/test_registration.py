@@ -21,6 +21,7 @@ from torchft.ops import (
     patches,
     sparse,
     splines,
+    terms,
     wavelets,
 )
 from torchft.spectral import pairs
@@ -57,7 +58,7 @@ def loops(crow, col):
     return forward | backward | {"match_patches": (matching, [images, corners, 8, 3, [1, 1, 3], 2], None)}
 
 
-CONSTANTS = {"shrink_groups": (6, 7), "variation_flow": (2,), "guided_series": (2, 7)}
+CONSTANTS = {"shrink_groups": (6, 7), "variation_flow": (2,), "guided_series": (2, 7), "chebyshev_terms": (2,)}
 
 
 def cases():
@@ -79,6 +80,7 @@ def cases():
         "sampled_product": (sparse, [crow, col, rand(2, 12, 3), rand(2, 12, 3)], 3),
         "sparse_solve": (inverse, [crow, col, values, rand(12, 3), 2.0, 0.0], 3),
         "chebyshev": (chebyshev, [crow, col, values, rand(5, 3), rand(12, 3)], 4),
+        "chebyshev_terms": (terms, [crow, col, values, rand(2, 12, 6), 3, True], 3),
         "resolvent_series": (resolvent, [crow, col, values, rand(5, 3), rand(12, 3), 2.0, 1.0, 0.5], 4),
         "chebyshev_moments": (chebyshev, [crow, col, values, rand(12, 3), 4], 3),
         "denoise_op": (opaque, described, 0),

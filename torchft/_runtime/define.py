@@ -4,6 +4,8 @@ A ``torch.library`` op alone raises under ``func.grad`` and gives zeros under ``
 trace an ``autograd.Function`` that has a ``jvp``. So each op is both, made from the same rules.
 """
 
+import functools
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +18,7 @@ from torchft._runtime.modes import forward_mode, full_precision, is_compiling, i
 
 _LIBRARY = torch.library.Library("torchft", "FRAGMENT")
 _SECOND = "second derivatives are supported in the signal, not in the geometry or the kernel"
+_ANY_INPUTS = inspect.Signature([inspect.Parameter("inputs", inspect.Parameter.VAR_POSITIONAL)])
 Function = Callable[..., Any]
 
 
@@ -129,8 +132,10 @@ class _Rules:
         return op
 
     def as_autograd_function(self) -> Any:
-        methods = {
-            "forward": self.evaluate,
+        forward = functools.partial(self.evaluate)
+        forward.__signature__ = _ANY_INPUTS  # type: ignore[attr-defined]  # torch asks at every call
+        methods: dict[str, Function] = {
+            "forward": forward,
             "setup_context": self.setup_context,
             "backward": self.differentiate,
             "jvp": self.jvp,

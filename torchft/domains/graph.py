@@ -86,7 +86,8 @@ class Graph(Domain):
         elif num_nodes is None:
             num_nodes = int(edges.max()) + 1 if edges.numel() else 0
         count = as_count(num_nodes, "num_nodes")
-        edges = as_indices(edges, "edge_index", count).mT.contiguous()
+        edges = as_indices(edges, "edge_index", count)
+        edges = torch.stack(edges.int().unbind(), 1)
         weights = torch.ones(len(edges), device=edges.device) if weights is None else as_tensor(weights, "weights")
         if weights.shape != edges.shape[:1]:
             raise ValueError(f"weights must have shape ({len(edges)},), got {tuple(weights.shape)}")
@@ -161,11 +162,11 @@ class Graph(Domain):
             edges = detach(source).nonzero() if self._edges is None else detach(self._edges)
             crow, col, slots = edge_pattern(edges, len(self))
             listed = torch.zeros_like(col).index_fill_(0, slots[:, 0].long(), 1)
-            return crow, col, slots, (edges[:, 0] != edges[:, 1]) / (1 + listed[slots[:, 1]]), edges
+            return crow, col, slots, (edges[:, 0] != edges[:, 1]) / (1 + listed.index_select(0, slots[:, 1])), edges
 
         source = (weights != 0) | self._learns_all_pairs() if self._edges is None else self._edges
         crow, col, slots, shares, edges = self._cache.constant("pattern", [source], pattern)
         weights = weights[edges[:, 0], edges[:, 1]] if self._edges is None else weights
-        require((weights >= 0) & weights.isfinite(), "edge weights must be finite and not negative")
+        require((weights >= 0) & (weights < torch.inf), "edge weights must be finite and not negative")
         matrix = from_edges(crow, col, slots, weights * shares)
         return matrix, degree_mass(matrix) if normalized else self.mass

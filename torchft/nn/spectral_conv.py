@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torchft._checks import as_count
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
-from torchft.domains.laplacian import normalization
+from torchft.domains.laplacian import is_graph, normalization
 from torchft.nn.base import DomainLayer
-from torchft.ops.chebyshev import polynomials
-from torchft.ops.sparse import sparse_linear
+from torchft.ops.sparse import Csr, sparse_linear
+from torchft.ops.terms import stacked_terms, summed_terms
 from torchft.spectral.shift import graph_shift
 
 
@@ -88,13 +88,13 @@ class SpectralConv(DomainLayer):
         weight = self.weight.to(x.dtype)
         if self.out_channels < self.in_channels:
             return self._with_bias(self.series.compute(x @ weight.flatten(1), domain))
-        shift = graph_shift(domain, self.series.normalized, self.series.self_loops, x.dtype)
-        powers = torch.cat(list(polynomials(shift.matmul, x, self.terms)), -1)
+        shift, is_symmetric = self.series.shift(domain, x.dtype)
+        powers = stacked_terms(shift, x, self.terms, is_symmetric)
         return self._with_bias(powers @ weight.transpose(0, 1).flatten(0, 1))
 
 
 class _Series(DomainLayer):
-    """``Σ_k T_k(L̂) z_k`` by Clenshaw's recurrence, for the ``z_k`` side by side."""
+    """``Σ_k T_k(L̂) z_k``, for the ``z_k`` side by side."""
 
     def __init__(self, terms: int, normalized: str | None, self_loops: bool) -> None:
         super().__init__()
@@ -102,11 +102,12 @@ class _Series(DomainLayer):
         self.normalized = normalized
         self.self_loops = self_loops
 
+    def shift(self, domain: Domain, dtype: torch.dtype) -> tuple[Csr, bool]:
+        """``L̂``, and whether it is known to be symmetric."""
+        return graph_shift(domain, self.normalized, self.self_loops, dtype), self.normalized == "sym" and is_graph(
+            domain
+        )
+
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
-        shift = graph_shift(domain, self.normalized, self.self_loops, x.dtype)
-        *lower, newer = x.chunk(self.terms, -1)
-        older = None
-        for degree in reversed(range(len(lower))):  # b_k = z_k + 2 L̂ b_(k+1) − b_(k+2), and no 2 at the end
-            step = torch.add(lower[degree], shift.matmul(newer), alpha=2 if degree else 1)
-            newer, older = step if older is None else step - older, newer
-        return newer
+        shift, is_symmetric = self.shift(domain, x.dtype)
+        return summed_terms(shift, x, self.terms, is_symmetric)
