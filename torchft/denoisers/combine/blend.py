@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchft._progress import each, stage
 from torchft._runtime.cache import per_shape
 from torchft.denoisers.base import EPSILON, Candidate, Method, Problem, divergence
-from torchft.denoisers.combine.mosaic import Mosaic, suits_a_mosaic
+from torchft.denoisers.combine.mosaic import Mosaic, suits_a_mosaic, without_needless
 from torchft.denoisers.combine.weights import Risks, as_table
 from torchft.denoisers.methods.base import BuiltIn
 from torchft.denoisers.noise.correlated import coloured
@@ -23,7 +23,6 @@ from torchft.ops.gram import safe_sqrt
 _TIERS_FROM = 3.0  # a ratio of variances, from which quiet and loud samples get blends of their own
 _PROBED = 4096  # short signals take several probes, up to this many values in all
 _MOST_PROBES = 8
-_NEEDLESS = 0.02  # a rise of the error, by 0.09 dB, that is not worth a run on the whole of a large picture
 _SPARSEST = 0.3  # of known samples, under which interpolation spreads their noise no further
 
 
@@ -73,9 +72,7 @@ class LeastRisk(BuiltIn):
         if any(method._is_local for method in methods) and suits_a_mosaic(problem.neighbors):
             candidates, weights, divergences = _by_mosaic(methods, perturbed, len(problem.copies), tiers)
         else:
-            candidates = [own for offer in each(lambda method: _offered(method, perturbed), methods) for own in offer]
-            risks, divergences = _risks(perturbed, candidates, tiers)
-            weights = risks.least()
+            candidates, weights, divergences = _on_the_whole(methods, perturbed, tiers)
 
         by_tier = (len(tiers), problem.copies.shape[1], 1, problem.copies.shape[3], len(candidates))
         values, rank = _blended(problem.copies, candidates, weights.view(by_tier), tiers)
@@ -133,7 +130,7 @@ def _risks(problem: Problem, candidates: Sequence[Candidate], tiers: Sequence[Te
     """With a row for each tier of each channel of each signal; and the divergences as they were measured."""
     y, mask = problem.copies[0], problem.noise.mask
     changes = as_table([candidate.values[0] for candidate in candidates]).sub_(as_table([y]))
-    rows = []
+    risks, measured = [], []
     for tier in tiers:
         probes = problem.probes * tier
         divergences = torch.stack([divergence(probes, candidate.values).flatten() for candidate in candidates], 1)
@@ -142,20 +139,27 @@ def _risks(problem: Problem, candidates: Sequence[Candidate], tiers: Sequence[Te
             exact = (tier * problem.noise.unbiased).sum(1).reshape(-1, 1) + 1e-30
             divergences, total = divergences * exact / total, exact
         own = changes * as_table([safe_sqrt(tier) * mask])
-        rows.append(
-            (*Risks.of(own, divergences, total, (tier * mask).sum(1).flatten(), problem.is_guessed()), divergences)
-        )
-    *risks, divergences = map(torch.cat, zip(*rows, strict=True))
-    return Risks(*risks), divergences
+        risks.append(Risks.of(own, divergences, total, (tier * mask).sum(1).flatten(), problem.is_guessed()))
+        measured.append(divergences)
+    return Risks(*map(torch.cat, zip(*risks, strict=True))), torch.cat(measured)
 
 
-def _by_mosaic(
-    methods: Sequence[Method], problem: Problem, copies: int, tiers: Sequence[Tensor]
-) -> tuple[list[Candidate | None], Tensor, Tensor]:
-    """The candidates, their weights and their divergences, where the local methods are judged on a mosaic.
+class _Weighed(NamedTuple):
+    """The ``candidates``, which are None if they were not needed, and their two figures in each row of the risks."""
 
-    Those that are needed then run on that many ``copies`` of the whole, and the others' candidates are None.
-    """
+    candidates: Sequence[Candidate | None]
+    weights: Tensor
+    divergences: Tensor
+
+
+def _on_the_whole(methods: Sequence[Method], problem: Problem, tiers: Sequence[Tensor]) -> _Weighed:
+    candidates = [own for offer in each(lambda method: _offered(method, problem), methods) for own in offer]
+    risks, divergences = _risks(problem, candidates, tiers)
+    return _Weighed(candidates, risks.least(), divergences)
+
+
+def _by_mosaic(methods: Sequence[Method], problem: Problem, copies: int, tiers: Sequence[Tensor]) -> _Weighed:
+    """Judges the local methods on a mosaic. Those that are needed then run on that many ``copies`` of the whole."""
     mosaic = Mosaic.of(problem)
     part = mosaic.problem(problem)
     with stage(0, 0.3):
@@ -168,7 +172,7 @@ def _by_mosaic(
     risks, divergences = _risks(part, judged, [mosaic.part_of(tier) * mosaic.importance for tier in tiers])
     owners = torch.tensor([place for place, offer in enumerate(offers) for _ in offer], device=divergences.device)
     local = [place for place, method in enumerate(methods) if method._is_local]
-    weights = _without_needless(risks, [owners == place for place in reversed(local)], problem)
+    weights = without_needless(risks, [owners == place for place in reversed(local)], problem)
 
     unperturbed = problem._replace(copies=problem.copies[:copies])
     used = owners[weights.any(0)].tolist()
@@ -177,39 +181,15 @@ def _by_mosaic(
         whole = dict(zip(needed, each(lambda place: _offered(methods[place], unperturbed), needed), strict=True))
     for place in local:
         offers[place] = whole.get(place, [None] * len(offers[place]))
-    return [own for offer in offers for own in offer], weights, divergences
-
-
-def _without_needless(risks: Risks, groups: Sequence[Tensor], problem: Problem) -> Tensor:
-    """The weights, when each group of candidates in turn is barred from the signals that can do without it.
-
-    Wiener's filter has a squared error as large as its divergence, so that is the scale for a rise of the risk.
-    """
-    _, batch, _, channels = problem.copies.shape
-    units = problem.noise.mean_variance().detach()[:, 0]
-
-    def by_signal(rows: Tensor) -> Tensor:
-        return (rows.detach().view(-1, batch, channels) / units).sum((0, 2), keepdim=True)
-
-    weights = risks.least()
-    most = by_signal(risks.at(weights) + _NEEDLESS * (weights * risks.divergences).sum(1))
-    is_barred = torch.zeros_like(weights, dtype=torch.bool)
-    for group in groups:
-        has_others = ~(is_barred | group).all(1, keepdim=True)
-        barred = is_barred | (group & has_others)
-        fewer = risks.least(barred)
-        is_enough = (by_signal(risks.at(fewer)) <= most).expand(len(weights) // (batch * channels), -1, channels)
-        weights = torch.where(is_enough.reshape(-1, 1), fewer, weights)
-        is_barred = torch.where(is_enough.reshape(-1, 1), barred, is_barred)
-    return weights
+    return _Weighed([own for offer in offers for own in offer], weights, divergences)
 
 
 def _blended(
     copies: Tensor, candidates: Sequence[Candidate | None], weights: Tensor, tiers: Sequence[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The combination by ``weights (tiers, batch, 1, channels, k)``; and the rank, where a projection leads it."""
-    mean_weights = sum(own * tier.mean(1, keepdim=True)[..., None] for own, tier in zip(weights, tiers, strict=True))
-    leader = cast(Tensor, mean_weights).argmax(3)
+    sizes = torch.stack([tier.mean(1, keepdim=True) for tier in tiers])
+    leader = (weights * sizes[..., None]).sum(0).argmax(3)
     values, rank = copies, copies.new_zeros(leader.shape)
     for place, candidate in enumerate(candidates):
         if candidate is None:

@@ -5,12 +5,14 @@ tile of each counts for all of its stratum. The strata are smallest at the top, 
 seen too. The numbers here were tuned on `python -m bench whole_pictures`.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchft.denoisers.base import Problem
+from torchft.denoisers.combine.weights import Risks
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.grid import GridNeighborhood
 from torchft.domains.grid import Grid
@@ -20,6 +22,7 @@ _CORE = 36  # samples along each side of the part of a tile that counts
 _MARGIN = 6  # around that, in which the methods feel the seams
 _SIDE = _CORE + 2 * _MARGIN
 _LEAST = 100_000  # samples in the cores of all tiles, from which it saves time
+_NEEDLESS = 0.02  # a rise of the error, by 0.09 dB, that is not worth a run on the whole of a large picture
 
 
 def suits_a_mosaic(neighbors: Neighborhood) -> bool:
@@ -69,3 +72,27 @@ class Mosaic(NamedTuple):
         grid = Grid((_ACROSS * _SIDE,) * 2).to(self.places.device)
         copies, probes = self.part_of(whole.copies), self.part_of(whole.probes)
         return whole._replace(copies=copies, probes=probes, noise=noise, known=None, neighbors=GridNeighborhood(grid))
+
+
+def without_needless(risks: Risks, groups: Sequence[Tensor], problem: Problem) -> Tensor:
+    """The weights, when each group of candidates in turn is barred from the signals that can do without it.
+
+    Wiener's filter has a squared error as large as its divergence, so that is the scale for a rise of the risk.
+    """
+    _, batch, _, channels = problem.copies.shape
+    units = problem.noise.mean_variance().detach()[:, 0]
+
+    def by_signal(rows: Tensor) -> Tensor:
+        return (rows.detach().view(-1, batch, channels) / units).sum((0, 2), keepdim=True)
+
+    weights = risks.least()
+    most = by_signal(risks.at(weights) + _NEEDLESS * (weights * risks.divergences).sum(1))
+    is_barred = torch.zeros_like(weights, dtype=torch.bool)
+    for group in groups:
+        has_others = ~(is_barred | group).all(1, keepdim=True)
+        barred = is_barred | (group & has_others)
+        fewer = risks.least(barred)
+        is_enough = (by_signal(risks.at(fewer)) <= most).expand(len(weights) // (batch * channels), -1, channels)
+        weights = torch.where(is_enough.reshape(-1, 1), fewer, weights)
+        is_barred = torch.where(is_enough.reshape(-1, 1), barred, is_barred)
+    return weights

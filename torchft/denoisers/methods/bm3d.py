@@ -1,11 +1,9 @@
 """BM3D: shrinkage of groups of like patches, on images, volumes and video."""
 
-import copy
-
 import torch
 from torch import Tensor
 
-from torchft.denoisers.base import Candidate, Method, Problem
+from torchft.denoisers.base import Candidate, Problem
 from torchft.denoisers.methods.base import BuiltIn
 from torchft.denoisers.noise.field import MOST_COLOURS, NoiseField
 from torchft.denoisers.patches import STRIDE, Patches, patches_of
@@ -16,7 +14,8 @@ from torchft.ops.matching import match_patches
 _MEMBERS = (16, 32)  # of a group in the two passes, as in the paper
 # Tuned on the training photographs of `python -m bench photographs`.
 _THRESHOLD = 2.7  # deviations, as in the paper
-_WIDE_STRIDE = 5  # of the second pass in `ft.denoise`: its large groups cover the picture anyway. It costs 0.01 dB.
+# In `ft.denoise`, the second pass takes this stride on more than that many samples. Its large groups cover them anyway.
+_WIDE_STRIDE, _LARGE = 5, 1 << 15
 _WIENER = 0.72  # the share of the deviation that the second pass assumes: the pilot has lost some of the signal too
 _LED = 3.0  # a factor on that power in the chrominance, whose pilot is mostly its own errors. Tuned on scikit-image's.
 _SKEWED = 3.0  # what each unit of excess kurtosis adds to that factor: more of few photons' noise is left in the pilot
@@ -40,21 +39,17 @@ class BM3D(BuiltIn):
     """
 
     _is_local = True
-    _strides = (STRIDE, STRIDE)
 
     def candidates(self, problem: Problem) -> list[Candidate]:
         copies, noise, shape = problem.copies, problem.noise, problem.neighbors.shape
         shape = None if shape is None else tuple([size for size in shape if size > 1])
+        is_large = problem.neighbors.is_modelled and problem.neighbors.size > _LARGE
+        strides = STRIDE, _WIDE_STRIDE if is_large else STRIDE
         if problem.neighbors.is_modelled or not 1 < copies.shape[3] <= MOST_COLOURS:
-            return [Candidate(_two_passes(copies, noise, shape, problem.is_rotated, self._strides))]
+            return [Candidate(_two_passes(copies, noise, shape, problem.is_rotated, strides))]
         opponent = cosine_matrix(copies.shape[3], copies)  # orthonormal, and its first row is constant
         noise = noise._replace(variance=noise.variance @ opponent.mT.square())
-        return [Candidate(_two_passes(copies @ opponent.mT, noise, shape, True, self._strides) @ opponent)]
-
-    def _refined(self) -> Method:
-        refined = copy.copy(self)
-        refined._strides = (STRIDE, _WIDE_STRIDE)
-        return refined
+        return [Candidate(_two_passes(copies @ opponent.mT, noise, shape, True, strides) @ opponent)]
 
 
 def suits(shape: tuple[int, ...] | None) -> bool:

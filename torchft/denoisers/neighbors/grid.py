@@ -60,7 +60,7 @@ class GridNeighborhood(Neighborhood):
         row = self.size // self.shape[0]
         for across, offsets in itertools.groupby(sorted(self._offsets(), key=_across), _across):
             window = [slice(1 + step, 1 + step + size) for step, size in zip(across, self.shape[1:], strict=True)]
-            shifted = _as_signal(padded[..., *window])
+            shifted = _as_signal(padded[:, :, :, *window])
             for down, *_ in offsets:
                 yield shifted.narrow(1, (1 + down) * row, self.size)
 
