@@ -27,6 +27,16 @@ def test_a_broken_extension_warns_once():
     assert done.stdout.split() == ["False", "True", "300"] and done.stderr.count("did not load") == 1
 
 
+def test_a_first_step_on_a_small_mesh_needs_no_sparse_package_and_leaves_the_collector_on():
+    script = (
+        "import gc, sys, torch, torchft as ft\n"
+        "ft.nn.SpectralFilter(2, k=8)(torch.randn(200, 2), ft.shapes.torus(20, 10)).sum().backward()\n"
+        "ft.nn.FTransform2d(2)(torch.randn(1, 1, 9, 9))\n"
+        "print('scipy.sparse' in sys.modules, gc.isenabled())"
+    )
+    assert python("-c", script).stdout.split() == ["False", "True"]
+
+
 def public_things():
     things = {}
     for name in ft.__all__:

@@ -8,6 +8,7 @@ import torch
 import torchft as ft
 from tests.helpers import close, gradcheck, rand
 from torchft.linalg.preconditioners import Entries, Vecchia
+from torchft.summation.outside import Outside
 from torchft.transforms import shifted
 
 
@@ -106,6 +107,31 @@ def test_normalised_rows_far_outside_the_data(dim):
 
     for fast, exact in zip(results(10_000, 1e-5), results(200, None), strict=True):
         close(fast, exact, 1e-5)
+
+
+@pytest.mark.parametrize(("dim", "width"), [(1, 0.02), (2, 0.03), (3, 0.1)])
+def test_a_far_target_meets_only_the_sources_that_count(dim, width):
+    points, targets, f = 0.15 * torch.randn(8000, dim).double(), 5 * rand(5000, dim) - 2.5, rand(8000)
+    mass = rand(8000) ** 8 + 1e-12
+    boxes = Outside.of(targets / width, points / width, mass[:, None], 1e-5).boxes
+    assert sum(len(box.rows) * len(box.columns) for box in boxes) < 8000 * 5000 / 2
+    out = ft.KernelTransform(ft.kernels.Gaussian(width), points, "row", target=targets, mass=mass, tol=1e-5)(f)
+    close(out[:300], (mass.log() - 0.5 * (torch.cdist(targets[:300], points) / width) ** 2).softmax(1) @ f, 1e-5)
+
+
+def test_a_solve_evaluates_a_kernel_of_your_own_only_a_few_times(monkeypatch):
+    monkeypatch.setattr(shifted, "_SOLVED_DENSELY", 0)
+    pairs = []
+
+    class Counted(ThinPlate):
+        def profile(self, r):
+            pairs.append(r.numel())
+            return super().profile(r)
+
+    points, f = rand(800, 2), rand(800)
+    x = ft.KernelTransform(Counted(), points).solve(f, 1e-4)
+    assert sum(pairs) < 4 * 800**2
+    close(ThinPlate()(points, points) @ x + 1e-4 * x, f, 1e-6)
 
 
 def test_a_compact_factor_spares_a_network_the_far_pairs():

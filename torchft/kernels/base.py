@@ -108,7 +108,7 @@ class Kernel(Formula):
                 "them as the points of a plain kernel"
             )
 
-    def _is_tiled(self) -> bool:
+    def has_slow_product(self) -> bool:
         """Whether a direct product calls ``forward`` for all pairs, and so costs as much as making the matrix."""
         return True
 
@@ -240,8 +240,8 @@ class _Sum(_Pair):
     def radial_terms(self, like: Tensor) -> list[Profile]:
         return self.first.radial_terms(like) + self.second.radial_terms(like)
 
-    def _is_tiled(self) -> bool:
-        return self.first._is_tiled() or self.second._is_tiled()
+    def has_slow_product(self) -> bool:
+        return self.first.has_slow_product() or self.second.is_tiled()
 
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
@@ -281,8 +281,8 @@ class _Scaled(Kernel):
     def radial_terms(self, like: Tensor) -> list[Profile]:
         return self.kernel.radial_terms(like)
 
-    def _is_tiled(self) -> bool:
-        return self.kernel._is_tiled()
+    def has_slow_product(self) -> bool:
+        return self.kernel.has_slow_product()
 
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None

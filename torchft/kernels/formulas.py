@@ -95,7 +95,7 @@ class Separable(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return _column(self.f, x) * _column(self.g, y).mT
 
-    def _is_tiled(self) -> bool:
+    def has_slow_product(self) -> bool:
         return not self._is_built_in()
 
     def gram_product(
@@ -124,8 +124,8 @@ class _Weighted(Kernel):
     def radial_terms(self, like: Tensor) -> list[Profile]:
         return self.kernel.radial_terms(like) if self._is_built_in() else []
 
-    def _is_tiled(self) -> bool:
-        return not self._is_built_in() or self.kernel._is_tiled()
+    def has_slow_product(self) -> bool:
+        return not self._is_built_in() or self.kernel.has_slow_product()
 
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None

@@ -136,7 +136,7 @@ class _Fused(Radial):
 
         return logarithm if self._is_built_in() else None
 
-    def _is_tiled(self) -> bool:
+    def has_slow_product(self) -> bool:
         return not self._is_built_in()
 
     def gram_product(

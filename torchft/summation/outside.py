@@ -43,7 +43,8 @@ class Outside(NamedTuple):
         outside = stride * int((torch.cdist(x[::stride], y[:: 1 + len(y) // 512]).amin(1) > _OUTSIDE).sum())
         if outside < _LEAST_OUTSIDE:
             return None
-        planner = _Planner(*(part.mT.contiguous().numpy(force=True) for part in (x, y, mass.double().log())), tol)
+        targets, sources, log_mass = (part.mT.contiguous().numpy(force=True) for part in (x, y, mass.double().log()))
+        planner = _Planner(targets, sources, log_mass, tol)
         boxes = planner.boxes(np.arange(len(x)), np.arange(len(y)))
         if sum(box.seconds for box in boxes) > _LOST_PAIR * outside * len(y):
             return None

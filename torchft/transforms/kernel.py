@@ -108,7 +108,7 @@ class KernelTransform(Transform):
 
     def has_slow_products(self) -> bool:
         return (
-            self.kernel._is_tiled()
+            self.kernel.has_slow_product()
             and self.route == "direct"
             and self.kernel.support(self.held_domain().points) is None
         )
