@@ -21,6 +21,7 @@ from bench import (  # noqa: F401  (they register their rows)
     instruments,
     kernels,
     learning,
+    main_job,
     multigrid,
     operators,
     partitions,

@@ -195,6 +195,6 @@ BESIDE_RELEASE = {
 @figures
 def solvers_beside_release():
     for title, (least, *work) in BESIDE_RELEASE.items():
-        ours, theirs = beside_release(*work)
+        (ours, _), (theirs, _) = beside_release(*work)
         yield Figure(f"{title}: s", ours)
         yield Figure(f"{title}: speed over 0.3.0", theirs / ours, least=least)

@@ -8,6 +8,7 @@ import json
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -28,33 +29,68 @@ def built():
     return site
 
 
-def seconds(site, prepare, arguments):
-    command = [sys.executable, "-m", "bench.release", site, prepare.__module__, prepare.__name__, json.dumps(arguments)]
-    return float(subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
+def on_side(site, function, *arguments):
+    """``function(*arguments)`` in a new process, with the package that lies in that folder."""
+    command = [
+        sys.executable,
+        "-m",
+        "bench.release",
+        site,
+        function.__module__,
+        function.__name__,
+        json.dumps(arguments),
+    ]
+    return json.loads(subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
 
 
-def beside_release(prepare, *arguments, turns=4):
-    """Our seconds and the release's, for the work that ``prepare(*arguments)`` returns. The two take turns."""
-    times = {ROOT: [], built(): []}
+def cost_of(module, prepare, arguments):
+    """Seconds, and the gigabytes that the work adds at its peak."""
+    import torch
+
+    from bench.measure import peak, timed
+
+    torch.manual_seed(0)
+    work = getattr(importlib.import_module(module), prepare)(*arguments)
+    memory, (seconds, _) = peak(lambda: timed(work, 3))
+    return seconds, memory / 1e9
+
+
+def first_use():
+    """Seconds, beyond torch's own, to import the package and to take a step of a layer on a small mesh."""
+    import torch
+
+    start = time.perf_counter()
+    import torchft as ft
+
+    mesh = ft.shapes.torus(25, 20)
+    ft.nn.SpectralFilter(4, k=16)(torch.randn(len(mesh), 4), mesh).sum().backward()
+    return [time.perf_counter() - start]
+
+
+def in_turns(function, *arguments, turns=4):
+    """The least of each figure that the function returns, for us and for the release. The first is its time."""
+    figures = {ROOT: [], built(): []}
     for _ in range(turns):
-        for site, own in times.items():
-            if not own or own[0] < LONG:
-                own.append(seconds(site, prepare, arguments))
-    return tuple(min(own) for own in times.values())
+        for site, own in figures.items():
+            if not own or own[0][0] < LONG:
+                own.append(on_side(site, function, *arguments))
+    return tuple([min(column) for column in zip(*own, strict=True)] for own in figures.values())
+
+
+def beside_release(prepare, *arguments):
+    """Our seconds and gigabytes, and the release's, for the work that ``prepare(*arguments)`` returns."""
+    return in_turns(cost_of, prepare.__module__, prepare.__name__, arguments)
 
 
 def main(site, module, function, arguments):
     if Path(site) != ROOT:  # an editable install would find today's package first
         sys.meta_path[:] = [finder for finder in sys.meta_path if "ScikitBuild" not in type(finder).__name__]
         sys.path.insert(0, site)
-    import torch
-
+    result = getattr(importlib.import_module(module), function)(*json.loads(arguments))
     import torchft
-    from bench.measure import timed
 
     assert Path(torchft.__file__).parents[1] == Path(site) and torchft.native_available()
-    torch.manual_seed(0)
-    print(timed(getattr(importlib.import_module(module), function)(*json.loads(arguments)), 3)[0])
+    print(json.dumps(result))
 
 
 if __name__ == "__main__":

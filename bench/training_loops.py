@@ -1,7 +1,6 @@
 """What denoising costs inside a training loop, on large pictures, and without native code."""
 
 import os
-import warnings
 from unittest import mock
 
 import numpy as np
@@ -40,9 +39,9 @@ def denoising_backward():
 @figures
 def denoising_cost():
     clean = skimage.data.camera() / 255
-    white = np.random.default_rng(0).normal(size=(3000, 4000, 3)).astype(np.float32)
-    smooth = scipy.ndimage.gaussian_filter(white, (0.8, 0.8, 0))
-    plain, coloured = (np.float32(clean + 0.1 * noise[:512, :512, 0]) for noise in (white, smooth))
+    white = np.random.default_rng(0).normal(size=(512, 512)).astype(np.float32)
+    smooth = scipy.ndimage.gaussian_filter(white, 0.8)
+    plain, coloured = (np.float32(clean + 0.1 * noise) for noise in (white, smooth))
     seconds = timed(lambda: ft.denoise_image(plain), 3)[0]
     ratio = timed(lambda: ft.denoise_image(coloured, correlated=True), 3)[0] / seconds
     yield Figure("512², correlated noise: time over that for white", ratio, most=2)
@@ -51,13 +50,6 @@ def denoising_cost():
     with mock.patch.dict(os.environ, TORCHFT_NATIVE="0"):
         ratio = timed(lambda: ft.denoise_image(plain[:256, :256]), 4)[0] / native
     yield Figure("256² without native code: time over that with it", ratio, most=6)
-
-    large = np.tile(skimage.data.astronaut(), (6, 8, 1))[:3000, :4000] + 20 * smooth
-    large = large.clip(0, 255).astype(np.uint8)
-    with warnings.catch_warnings(action="ignore"):
-        memory, (seconds, _) = peak(lambda: timed(lambda: ft.denoise_image(large, -1)))
-    yield Figure("12 megapixels in colour: s", seconds)
-    yield Figure("12 megapixels in colour: GB", memory / 1e9, most=4)
 
 
 @figures
