@@ -129,9 +129,10 @@ def test_a_solve_evaluates_a_kernel_of_your_own_only_a_few_times(monkeypatch):
             return super().profile(r)
 
     points, f = rand(800, 2), rand(800)
-    x = ft.KernelTransform(Counted(), points).solve(f, 1e-4)
+    kernel = ft.kernels.Gaussian(0.1) + 2 * Counted()
+    x = ft.KernelTransform(kernel, points).solve(f, 1e-4)
     assert sum(pairs) < 4 * 800**2
-    close(ThinPlate()(points, points) @ x + 1e-4 * x, f, 1e-6)
+    close(kernel(points, points) @ x + 1e-4 * x, f, 1e-6)
 
 
 def test_a_compact_factor_spares_a_network_the_far_pairs():

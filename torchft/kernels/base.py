@@ -241,7 +241,7 @@ class _Sum(_Pair):
         return self.first.radial_terms(like) + self.second.radial_terms(like)
 
     def has_slow_product(self) -> bool:
-        return self.first.has_slow_product() or self.second.is_tiled()
+        return self.first.has_slow_product() or self.second.has_slow_product()
 
     def gram_product(
         self, x: Tensor, y: Tensor, v: Tensor, transpose: bool = False, sums: Sums | None = None
