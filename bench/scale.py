@@ -52,10 +52,6 @@ def memory():
 
 @figures
 def denoising_scale():
-    cortex, fields = data.load("signals/cortex.ply")
-    layer, depth = ft.nn.Denoiser(cortex), fields["sulc"].float()[:, None]
-    signals = depth + 0.3 * depth.std() * torch.randn(64, len(cortex), 1)
-    yield Figure("A ready `Denoiser` on 64 cortex signals, time: s", timed(lambda: layer(signals), 6)[0])
     kinds = {
         "mesh": lambda share: ft.shapes.torus(round(2000 * share**0.5), round(500 * share**0.5)),
         "series": lambda share: ft.PointCloud(torch.linspace(0, 9, round(1e6 * share), dtype=torch.float64)),

@@ -8,15 +8,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchft as ft
-from tests.helpers import close, randn
+from tests.helpers import close, rand, randn
 from torchft.denoisers.banks import projection
 from torchft.denoisers.base import Problem
-from torchft.denoisers.combine import blend, mosaic
+from torchft.denoisers.combine import blend, mosaic, tiles
 from torchft.denoisers.frames import Frame
 from torchft.denoisers.methods import bm3d, tv
+from torchft.denoisers.neighbors.base import grid_edges
 from torchft.denoisers.neighbors.grid import GridNeighborhood
 from torchft.denoisers.noise.field import NoiseField
 from torchft.linalg.basics import ascending, median, quantiles
+from torchft.ops.edges import guided_filters, total_variation
 
 SHAPE = (340, 420)
 
@@ -114,6 +116,31 @@ def test_a_mosaic_stands_for_every_sample_once(height, more):
     counted = places[:, importance.flatten() > 0]
     assert places.max() < len(grid) and all(len(own.unique()) == len(own) for own in counted)
     assert float(importance.sum()) == pytest.approx(len(grid), rel=1e-4)
+
+
+@settings(max_examples=30)
+@given(st.lists(st.integers(2, 9000), min_size=2, max_size=3))
+def test_the_parts_of_a_picture_are_alike_and_fade_without_a_seam(shape):
+    for size, spans in zip(shape, tiles._spans(tuple(shape)), strict=True):
+        total = torch.zeros(size).double()
+        for span, fade in zip(spans, tiles._fades(spans, total), strict=True):
+            total[span] += fade
+        close(total, torch.ones(size))
+
+
+@pytest.mark.parametrize(("channels", "levels"), [(1, 1), (3, 1501)])
+def test_a_series_cut_into_stretches_gets_the_same_result(channels, levels):
+    line, x, sigma = grid_edges((1501,), torch.device("cpu")).shares, randn(1, 1501, channels), rand(levels, 1) + 0.5
+    x.requires_grad_(), sigma.requires_grad_()
+    coefficients, pilot = randn(9, 2), randn(1, 1501, channels)
+
+    def results(is_line):
+        out = total_variation(line, x, sigma, 0.2, 8, is_line)
+        out = out + guided_filters(line, x, pilot, sigma, coefficients, is_line)
+        return out, *torch.autograd.grad(out.square().sum(), [x, sigma])
+
+    for cut, whole in zip(results(True), results(False), strict=True):
+        close(cut, whole, 1e-12)
 
 
 def test_faint_noise_on_a_fine_mesh_gains_as_with_the_stored_basis(monkeypatch):

@@ -1,9 +1,10 @@
 """Smoothing along the edges of a graph that spares the jumps across them. Signals are ``(..., n, channels)``.
 
 ``edges`` is a symmetric matrix without a diagonal. The deviation σ is positive, and broadcasts to the signals. The ops
-take each channel as a row.
+take each channel as a row. On a series that ``is_line``, a few long rows are cut into many.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,18 +18,26 @@ from torchft.ops.backend import device_has, host_backend, launch, trial_of
 from torchft.ops.planes import as_rows, from_rows
 from torchft.ops.sparse import Csr, tiny_matrix
 
+_LANES = 16  # signals that a native loop takes at once
 
-def total_variation(edges: Csr, x: Tensor, sigma: Tensor, pace: float, steps: int) -> Tensor:
+
+def total_variation(edges: Csr, x: Tensor, sigma: Tensor, pace: float, steps: int, is_line: bool = False) -> Tensor:
     """Approaches the least of ``Σ (u_i − x_i)² / 2σ_i + Σ λ_ij |u_i − u_j|``, where λ are the values of the ``edges``.
 
     It takes ``steps`` of Chambolle and Pock's primal–dual iteration, with the primal step ``pace σ_i / degree_i`` and
     the dual one ``1 / (pace (σ_i + σ_j))``, which together are stable on any graph.
     """
-    bounds = edges.values.to(x.dtype)
-    return from_rows(variation_flow(edges.crow, edges.col, bounds, as_rows(x, x), as_rows(sigma, x), pace, steps), x)
+
+    def flow(edges: Csr, *rows: Tensor) -> Tensor:
+        return variation_flow(edges.crow, edges.col, edges.values.to(x.dtype), *rows, pace, steps)
+
+    rows = [as_rows(part, x) for part in (x, sigma)]
+    return from_rows(_in_stretches(flow, edges, rows, steps + 1) if is_line else flow(edges, *rows), x)
 
 
-def guided_filters(edges: Csr, x: Tensor, pilot: Tensor, sigma: Tensor, coefficients: Tensor) -> Tensor:
+def guided_filters(
+    edges: Csr, x: Tensor, pilot: Tensor, sigma: Tensor, coefficients: Tensor, is_line: bool = False
+) -> Tensor:
     """Chebyshev series ``coefficients (terms, filters)`` in ``A − I``, as ``(filters, ..., n, channels)``.
 
     ``(A u)_i = Σ_j w_ij (u_i − u_j)`` is a Laplacian whose edges fade where the ``pilot`` p jumps. With ``s`` the mean
@@ -36,9 +45,35 @@ def guided_filters(edges: Csr, x: Tensor, pilot: Tensor, sigma: Tensor, coeffici
     second factor is a Gaussian with longer tails; the others make noisy samples follow the quiet ones, and not the
     reverse. The rows of ``edges`` must sum to at most 1, which keeps the spectrum of ``A`` within [0, 2].
     """
+
+    def series(edges: Csr, *rows: Tensor) -> Tensor:
+        return guided_series(edges.crow, edges.col, edges.values.to(x.dtype), *rows, coefficients.to(x))
+
     factors = sigma.square() / sigma.amax(-2, keepdim=True)
     rows = [as_rows(part, x) for part in (x, pilot, sigma, factors)]
-    return from_rows(guided_series(edges.crow, edges.col, edges.values.to(x.dtype), *rows, coefficients.to(x)), x)
+    return from_rows(_in_stretches(series, edges, rows, len(coefficients)) if is_line else series(edges, *rows), x)
+
+
+def _in_stretches(run: Callable[..., Tensor], edges: Csr, rows: list[Tensor], reach: int) -> Tensor:
+    """Fills the lanes that a few long series leave empty with stretches of them, which overlap by the loop's ``reach``.
+
+    The ``edges`` join each sample to the next, all with one value. The result is the same.
+    """
+    size = rows[0].shape[1]
+    count = min(_LANES // len(rows[0]), size // (16 * reach))
+    if count < 2 or not rows[0].is_cpu:
+        return run(edges, *rows)
+    bounds = [place * size // count for place in range(count + 1)]
+    length = size // count + 1 + 2 * reach
+    starts = [min(max(0, first - reach), size - length) for first in bounds[:-1]]
+    entries = 2 * (length - 1)
+    shorter = Csr(edges.crow[: length + 1].clamp(max=entries), edges.col[:entries], edges.values[:entries], length)
+
+    def cut(own: Tensor) -> Tensor:
+        return torch.cat([own.narrow(1, start, length) if own.shape[1] > 1 else own for start in starts])
+
+    parts = zip(run(shorter, *map(cut, rows)).chunk(count, -2), starts, itertools.pairwise(bounds), strict=True)
+    return torch.cat([part[..., first - start : last - start] for part, start, (first, last) in parts], -1)
 
 
 def _ends(rows: Tensor, col: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

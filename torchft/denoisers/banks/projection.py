@@ -19,10 +19,10 @@ _LANDMARKS = 1000
 _SERIES_LANDMARKS = 128  # on a line, the default kernel has only about thirty functions above rounding
 _WIDTH = 0.5  # of the default multiquadric, in the unit ball
 # The automatic method's basis of many points. Tuned on `python -m bench faint_noise`.
-# The first of each pair is for up to three coordinates. With more, it takes many cells for them to be small.
+# The first of the next two pairs is for up to three coordinates. With more, it takes many cells for them to be small.
 _MOST_STORED = (16_000, 60_000)  # points, up to which it is stored, since a ready denoiser is then faster
 _CELLS = (3000, 16_000)  # at least
-_CELL_LANDMARKS = 500
+_CELL_LANDMARKS = (48, 500)  # on a line, and elsewhere
 _CELL_WIDTH = 0.65  # fewer landmarks need a kernel whose spectrum falls faster
 _REFINEMENTS = 2
 _PURPOSE = "a low-rank projection"
@@ -68,7 +68,7 @@ class CellBasis:
             self.cells = _cells(detach(self.points))
             counts = self.cells.bincount()[:, None].double()
         centres = self.points.new_zeros(len(counts), given.shape[1]).index_add(0, self.cells, self.points) / counts
-        count = min(len(centres), _SERIES_LANDMARKS if given.shape[1] == 1 else _CELL_LANDMARKS)
+        count = min(len(centres), _CELL_LANDMARKS[given.shape[1] > 1])
         # Each landmark stands for as many samples, so that the functions come in the order that they have on those.
         middles = (2 * torch.arange(count, device=given.device) + 1) * len(given) // (2 * count)
         landmarks = self.points[self.cells.argsort(stable=True)[middles]]

@@ -1,5 +1,6 @@
 """Denoises a large picture tile by tile, so that the memory in use does not grow with it."""
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -23,25 +24,30 @@ def is_large(neighbors: Neighborhood) -> bool:
 
 
 def _spans(shape: tuple[int, ...]) -> list[list[slice]]:
-    """The tiles' extents along each axis. The longest side is cut further until a tile is small enough."""
+    """The tiles' extents along each axis. The longest side is cut further until a tile is small enough.
+
+    All have one shape, and so share what is kept for it.
+    """
     counts = [1] * len(shape)
     while math.prod(size / count for size, count in zip(shape, counts, strict=True)) > _TILE:
         counts[max(range(len(shape)), key=lambda axis: shape[axis] / counts[axis])] += 1
-    return [
-        [slice(max(0, k * size // count - _MARGIN), min(size, (k + 1) * size // count + _MARGIN)) for k in range(count)]
-        for size, count in zip(shape, counts, strict=True)
-    ]
+    spans = []
+    for size, count in zip(shape, counts, strict=True):
+        length = -(-(size + 2 * _MARGIN * (count - 1)) // count)
+        starts = [place * (size - length) // max(1, count - 1) for place in range(count)]
+        spans.append([slice(start, start + length) for start in starts])
+    return spans
 
 
-def _fade(tile: tuple[slice, ...], shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """Weights ``(*sizes, 1)`` that fall linearly toward each cut. Those of all tiles sum to one."""
-    weights = like.new_ones(())
-    for span, size in zip(tile, shape, strict=True):
-        ramp = (torch.arange(span.stop - span.start, dtype=like.dtype, device=like.device) + 0.5) / (2 * _MARGIN)
-        rising = ramp.clamp(max=1) if span.start > 0 else torch.ones_like(ramp)
-        falling = ramp.clamp(max=1).flip(0) if span.stop < size else torch.ones_like(ramp)
-        weights = weights[..., None] * (rising * falling)
-    return weights[..., None]
+def _fades(spans: list[slice], like: Tensor) -> list[Tensor]:
+    """Along one axis, weights for each tile that fall linearly across its overlaps. Those of all tiles sum to one."""
+    steps = torch.arange(spans[0].stop, dtype=like.dtype, device=like.device) + 0.5
+    fades = [torch.ones_like(steps) for _ in spans]
+    for place, (before, after) in enumerate(itertools.pairwise(spans)):
+        rising = (steps / (before.stop - after.start)).clamp(max=1)
+        fades[place] = fades[place] * rising.flip(0)
+        fades[place + 1] = rising
+    return fades
 
 
 class Tiled(Method):
@@ -55,7 +61,9 @@ class Tiled(Method):
         y, neighbors = problem.copies[0], problem.neighbors
         assert isinstance(neighbors, GridNeighborhood)
         shape = neighbors.shape
-        tiles = list(itertools.product(*_spans(shape)))
+        spans = _spans(shape)
+        tiles = list(itertools.product(*spans))
+        fades = itertools.product(*(_fades(own, y) for own in spans))
         changes = y.new_zeros(len(y), *shape, y.shape[2])
         dof = variance = outliers = Denoised.of(y).dof
 
@@ -64,7 +72,7 @@ class Tiled(Method):
                 return values
             return values.unflatten(1, shape)[:, *tile].flatten(1, -2).mT.contiguous().mT
 
-        for place, tile in enumerate(tiles):
+        for place, (tile, along_axes) in enumerate(zip(tiles, fades, strict=True)):
             grid = Grid([span.stop - span.start for span in tile], neighbors.spacing).to(y.device)
             given, seen, sigma = (part_of(values, tile) for values in (y, problem.known, problem.sigma))
             seen = seen | ~seen.any(1, keepdim=True)  # a tile that lies wholly in a hole keeps what has been filled in
@@ -73,7 +81,7 @@ class Tiled(Method):
                 own = own._replace(draws=part_of(problem.draws[0], tile)[None])
             with stage(place / len(tiles), (place + 1) / len(tiles)):
                 found = self.method.candidates(own)[0].denoised()
-            weights = _fade(tile, shape, y)
+            weights = functools.reduce(lambda outer, own: outer[..., None] * own, along_axes)[..., None]
             changes[:, *tile] += weights * (found.values - given).unflatten(1, grid.shape)
             dof = dof + weights.mean() * found.dof
             outliers = outliers + weights.mean() * found.outliers

@@ -47,7 +47,8 @@ class TotalVariation(BuiltIn):
         weights = edges.shares.with_values(self.strength * shares * (_WEIGHTS[0] + _WEIGHTS[1] * shares))
         reach = _CHAIN if edges.is_chain else 1
         sigma = problem.noise.slow_variance().sqrt()
-        return [Candidate(total_variation(weights, problem.copies, sigma, _STEP_SIZE / reach, self.steps * reach))]
+        pace, steps = _STEP_SIZE / reach, self.steps * reach
+        return [Candidate(total_variation(weights, problem.copies, sigma, pace, steps, problem.neighbors.is_line))]
 
     def _refined(self) -> Method:
         return Guided(self, self.steps)
@@ -70,5 +71,5 @@ class Guided(BuiltIn):
         strengths = tuple(reach**2 * strength for strength in _STRENGTHS)
         coefficients = tikhonov_series(strengths, reach * self.steps, pilot.device)
         rise = _SHARPNESS * problem.noise.slow_variance().sqrt()
-        filtered = guided_filters(edges.shares, problem.copies, pilot, rise, coefficients)
+        filtered = guided_filters(edges.shares, problem.copies, pilot, rise, coefficients, problem.neighbors.is_line)
         return [Candidate(values) for values in (pilot, *filtered)]

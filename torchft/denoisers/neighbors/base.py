@@ -70,6 +70,7 @@ class Neighborhood:
     can_fill = True
     is_blind_to_slopes = True  # whether ``details``, or else ``beyond_cubics``, can be
     is_modelled = True  # whether the noise model has been here
+    is_line = False  # whether its edges join each sample to the next, and no others
     has_textures = False  # whether noise is best measured in the quietest areas
     shares_patches = False  # whether a few channels are always better off together
 

@@ -45,6 +45,8 @@ class _Slots(NamedTuple):
 class SeriesNeighborhood(Neighborhood):
     """The slots of a domain with one coordinate."""
 
+    is_line = True
+
     def __init__(self, domain: Domain) -> None:
         self._slots = domain.cached_constant("slots", lambda: _slots(domain))
         super().__init__(self._slots.times)
