@@ -1,10 +1,9 @@
 """Smoothing along the edges of a graph that spares the jumps across them. Signals are ``(..., n, channels)``.
 
 ``edges`` is a symmetric matrix without a diagonal. The deviation σ is positive, and broadcasts to the signals. The ops
-take each channel as a row. On a series that ``is_line``, a few long rows are cut into many.
+take each channel as a row. On a series that ``is_line``, long rows are cut into short ones.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,7 @@ from torchft.ops.backend import device_has, host_backend, launch, trial_of
 from torchft.ops.planes import as_rows, from_rows
 from torchft.ops.sparse import Csr, tiny_matrix
 
-_LANES = 16  # signals that a native loop takes at once
+_STRETCH = 8  # times the reach of a loop: the part of a stretch that is kept
 
 
 def total_variation(edges: Csr, x: Tensor, sigma: Tensor, pace: float, steps: int, is_line: bool = False) -> Tensor:
@@ -55,25 +54,29 @@ def guided_filters(
 
 
 def _in_stretches(run: Callable[..., Tensor], edges: Csr, rows: list[Tensor], reach: int) -> Tensor:
-    """Fills the lanes that a few long series leave empty with stretches of them, which overlap by the loop's ``reach``.
+    """Runs a loop on stretches of long series, which overlap by its ``reach``, for the same result.
 
-    The ``edges`` join each sample to the next, all with one value. The result is the same.
+    They fill the lanes of a vector, and stay in a CPU's cache through all steps. The ``edges`` join each sample to the
+    next, all with one value.
     """
-    size = rows[0].shape[1]
-    count = min(_LANES // len(rows[0]), size // (16 * reach))
-    if count < 2 or not rows[0].is_cpu:
+    signals, size = rows[0].shape
+    core = _STRETCH * reach
+    length = core + 2 * reach
+    if size < 4 * length or not rows[0].is_cpu:
         return run(edges, *rows)
-    bounds = [place * size // count for place in range(count + 1)]
-    length = size // count + 1 + 2 * reach
-    starts = [min(max(0, first - reach), size - length) for first in bounds[:-1]]
+    samples = torch.arange(size, device="cpu")
+    starts = (samples[::core] - reach).clamp(0, size - length)
     entries = 2 * (length - 1)
     shorter = Csr(edges.crow[: length + 1].clamp(max=entries), edges.col[:entries], edges.values[:entries], length)
 
     def cut(own: Tensor) -> Tensor:
-        return torch.cat([own.narrow(1, start, length) if own.shape[1] > 1 else own for start in starts])
+        if own.shape[1] == 1:
+            return own.repeat_interleave(len(starts), 0)
+        return own.index_select(1, (starts[:, None] + samples[:length]).flatten()).view(-1, length)
 
-    parts = zip(run(shorter, *map(cut, rows)).chunk(count, -2), starts, itertools.pairwise(bounds), strict=True)
-    return torch.cat([part[..., first - start : last - start] for part, start, (first, last) in parts], -1)
+    side_by_side = run(shorter, *map(cut, rows)).unflatten(-2, (signals, -1)).flatten(-2)
+    owners = samples // core
+    return side_by_side.index_select(-1, owners * length + samples - starts[owners])
 
 
 def _ends(rows: Tensor, col: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

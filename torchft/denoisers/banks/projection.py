@@ -100,13 +100,16 @@ class CellBasis:
 
 def _cells(points: Tensor) -> Tensor:
     """Labels of the occupied cubes of a grid that is just fine enough to have ``_CELLS`` of them, in Morton's order."""
+    least = _CELLS[points.shape[1] > 3]
     cells = torch.zeros_like(points[:, 0], dtype=torch.long)
     for turn in range(24 * points.shape[1]):  # each turn halves the cubes along one axis
         halvings, axis = divmod(turn, points.shape[1])
-        keys = 2 * cells + ((points[:, axis] + 1) * 2**halvings).long() % 2
-        numbers = (keys.bincount() > 0).cumsum(0) - 1
-        cells = numbers[keys]
-        if numbers[-1] >= _CELLS[points.shape[1] > 3]:
+        cells = 2 * cells + (((points[:, axis] + 1) * 2**halvings).long() & 1)
+        if 2 ** (turn + 1) < least:  # too few, even if all are occupied
+            continue
+        numbers = (cells.bincount() > 0).cumsum(0) - 1
+        cells = numbers.index_select(0, cells)
+        if numbers[-1] >= least:
             break
     return cells
 

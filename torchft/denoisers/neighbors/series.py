@@ -1,5 +1,6 @@
 """Samples in time. Readings are sorted into slots: one for each distinct time, and empty ones across the gaps."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -91,12 +92,12 @@ class SeriesNeighborhood(Neighborhood):
     def _divided_difference(self, x: Tensor, usable: Tensor, stencil: list[Tensor]) -> Detail:
         valid = stencil[-1] < self.size
         stencil = [places.clamp(max=self.size - 1) for places in stencil]
-        times = [self._slots.times.points[:, 0][places] for places in stencil]
+        times = [self._slots.times.points[:, 0].take(places) for places in stencil]
         weights = torch.ones_like(times[0]).repeat(len(times), 1, 1, 1)
-        for own, weight in zip(times, weights, strict=True):
-            for other in times:
-                if other is not own:
-                    weight /= torch.where(valid, own - other, 1)
+        for earlier, later in itertools.combinations(range(len(times)), 2):  # w_i = 1 / Π (t_i − t_j)
+            gap = (times[later] - times[earlier]).clamp(min=1e-30)  # which is zero past the end
+            weights[earlier] /= -gap
+            weights[later] /= gap
         weights = (weights / weights.square().sum(0).sqrt()).to(x.dtype)
         # Taken from the first sample, equal values cancel exactly.
         parts = [

@@ -27,17 +27,18 @@ _SKEWED = 4.0  # times as many samples stand out on the side of a long tail as o
 _GAP = 5.0  # a factor between two successive heights, which a tail hardly has
 
 
-def _with_neighbors(neighbors: Neighborhood, flags: Tensor) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-    """Indices into a signal: of the ``k`` flagged values, and of their ``(k, neighbours)``."""
-    places = signals, samples, channels = flags.nonzero(as_tuple=True)
-    return places, (signals[:, None], neighbors.beside(samples), channels[:, None])
+def _beside(neighbors: Neighborhood, places: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """From the indices of ``k`` values in a signal to those of their ``(k, neighbours)``."""
+    signals, samples, channels = places
+    return signals[:, None], neighbors.beside(samples), channels[:, None]
 
 
 def replaced(neighbors: Neighborhood, x: Tensor, flags: Tensor) -> Tensor:
     """Gives the flagged samples the median of their neighbours that are not flagged, or else of all."""
-    if not flags.any():
+    places = flags.nonzero(as_tuple=True)
+    if not len(places[0]):
         return x
-    places, beside = _with_neighbors(neighbors, flags)
+    beside = _beside(neighbors, places)
     around, spoilt = x[beside], flags[beside]
     spoilt = spoilt & ~spoilt.all(1, keepdim=True)
     ordered = ascending(around.masked_fill(spoilt, torch.inf), 1)
@@ -60,12 +61,14 @@ def find_outliers(
     that the signal explains: by their shoulders, its long tail, or its own roughness.
     """
     suspects = (extremes.excess(x) > 3 * deviation) & eligible
-    if not suspects.any():
+    places = suspects.nonzero(as_tuple=True)
+    if not len(places[0]):
         return suspects
     rest = replaced(neighbors, x, suspects)
     near = _widened(neighbors, rest, rest)
-    places, beside = _with_neighbors(neighbors, suspects)
-    top, bottom = near[0][beside].amax(1).maximum(near[0][places]), near[1][beside].amin(1).minimum(near[1][places])
+    beside = _beside(neighbors, places)
+    top = torch.maximum(near[0][places], near[0][beside].amax(1))  # the second step, at the suspects alone
+    bottom = torch.minimum(near[1][places], near[1][beside].amin(1))
     values, deviations = x[places], deviation.expand_as(x)[places]
     unrest = (top - bottom - 4.5 * deviations).relu()
     sure = suspects.index_put(places, torch.maximum(values - top, bottom - values) > 3.5 * deviations + 4 * unrest)
@@ -141,18 +144,18 @@ def _end_a_long_tail(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Te
     tail ends at the first wide gap among the heights.
     """
     offsets = rest - neighbors.average(rest)
-    in_a_tail = torch.zeros_like(flags)
+    in_a_tail, listed = torch.zeros_like(flags), _listed(flags)
     for side in (1, -1):
         own = flags & (side * (x - rest) > 0)
         if not own.any():
             continue
         heights = side * (x - rest)
-        listed = _among(heights, own)
-        half = median(listed, 1, keepdim=True) / 2
+        flagged = _among(heights, own, listed)
+        half = median(flagged, 1, keepdim=True) / 2
         along, against = ((sign * offsets > half).sum(1, keepdim=True) for sign in (side, -side))
         is_long = (along > _SKEWED * (against + 2)) & (2 * along > own.sum(1, keepdim=True))
         if is_long.any():
-            ordered = ascending(torch.maximum(listed, 2 * half), 1)
+            ordered = ascending(torch.maximum(flagged, 2 * half), 1)
             end = torch.where(ordered.roll(-1, 1) > _GAP * ordered, ordered, torch.inf).amin(1, keepdim=True)
             in_a_tail = in_a_tail | (is_long & own & (heights <= end))
     return in_a_tail
@@ -166,10 +169,10 @@ def _listed(flags: Tensor) -> tuple[Tensor, Tensor]:
     return samples.mT, is_taken.mT
 
 
-def _among(values: Tensor, flags: Tensor) -> Tensor:
-    """The flagged values of each channel. NaN fills the shorter lists up."""
-    samples, is_taken = _listed(flags)
-    return values.gather(1, samples).masked_fill(~is_taken, torch.nan)
+def _among(values: Tensor, flags: Tensor, listed: tuple[Tensor, Tensor]) -> Tensor:
+    """The values at those of the ``listed`` samples that are flagged, and NaN at the others."""
+    samples, is_taken = listed
+    return values.gather(1, samples).where(is_taken & flags.gather(1, samples), torch.nan)
 
 
 def _number_above(values: Tensor, bounds: Tensor, flags: Tensor) -> Tensor:
@@ -226,10 +229,10 @@ def _stuck(
     neighbors: Neighborhood, x: Tensor, extremes: Extremes, suspects: Tensor, deviation: Tensor, eligible: Tensor
 ) -> Tensor:
     """Samples that hold the one value that many high suspects share, such as 255, or many low ones, and stand out."""
-    flags = None
+    flags, listed = None, _listed(suspects)
     for side, share in ((suspects & (x > extremes.high), 0.85), (suspects & (x < extremes.low), 0.15)):
         # Stuck values are extreme, so they fill the outer end of the suspects' range.
-        outer = quantiles(_among(x, side), [share], 1)[0]
+        outer = quantiles(_among(x, side, listed), [share], 1)[0]
         holds_it = (x == outer) & eligible
         shared = (holds_it & side).sum(1, keepdim=True)
         common = (shared >= 5) & (5 * shared > side.sum(1, keepdim=True)) & (4 * shared > holds_it.sum(1, keepdim=True))
