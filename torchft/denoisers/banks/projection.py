@@ -9,7 +9,7 @@ from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.neighbors.graph import has_mass
 from torchft.domains.base import Domain, coordinates
 from torchft.kernels import Kernel, Multiquadric
-from torchft.linalg.basics import as_columns
+from torchft.linalg.basics import as_columns, median
 from torchft.ops.gram import safe_sqrt
 from torchft.transforms.decomposition import Basis
 from torchft.transforms.nystrom import Nystrom
@@ -70,8 +70,12 @@ class CellBasis:
         centres = self.points.new_zeros(len(counts), given.shape[1]).index_add(0, self.cells, self.points) / counts
         count = min(len(centres), _CELL_LANDMARKS[given.shape[1] > 1])
         # Each landmark stands for as many samples, so that the functions come in the order that they have on those.
-        middles = (2 * torch.arange(count, device=given.device) + 1) * len(given) // (2 * count)
-        landmarks = self.points[self.cells.argsort(stable=True)[middles]]
+        # But crowded cells must not take all landmarks from the sparse ones.
+        # They are samples, since the centre of a curved cell lies off the shape.
+        order = self.cells.argsort(stable=True)
+        shares = (2 * median(counts[:, 0], 0) / counts[:, 0]).clamp(max=1)[self.cells[order]].cumsum(0)
+        middles = (torch.arange(count, device=given.device) + 0.5) / count * shares[-1]
+        landmarks = self.points[order[torch.searchsorted(shares, middles.double())]]
         self.nystrom = Nystrom(Multiquadric(centres.new_tensor(_CELL_WIDTH)), landmarks, count, Cache(), centred=True)
         weights = torch.nn.functional.pad(self.nystrom.eigenweights(count), (1, 0))
         constant = torch.eye(1, weights.shape[1], dtype=weights.dtype, device=given.device)
