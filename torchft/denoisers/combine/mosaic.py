@@ -22,7 +22,8 @@ _CORE = 36  # samples along each side of the part of a tile that counts
 _MARGIN = 6  # around that, in which the methods feel the seams
 _SIDE = _CORE + 2 * _MARGIN
 _LEAST = 100_000  # samples in the cores of all tiles, from which it saves time
-_NEEDLESS = 0.02  # a rise of the error, by 0.09 dB, that is not worth a run on the whole of a large picture
+# An estimated rise of the error that is not worth a run on the whole. A gain that is fitted on few tiles is overstated.
+_NEEDLESS = 0.04
 
 
 def suits_a_mosaic(neighbors: Neighborhood) -> bool:
