@@ -52,9 +52,14 @@ struct Filters : Bundle<T, Lanes> {
     Buffer<V> recent(2 * size), sums(filters * size);
     V *older = recent, *newer = older + size;
     gather(signal, size, newer);
+    // Memory traffic bounds this loop, so the terms join the sums two at a time.
     matrix.ascend(terms, older, newer, [&](Size degree, Size i, V term) {
-      for (Size f = 0; f < filters; ++f)
-        sums[f * size + i] = (degree ? sums[f * size + i] : V{}) + coefficients[degree * filters + f] * term;
+      if ((terms - degree) % 2 == 0) return;
+      for (Size f = 0; f < filters; ++f) {
+        V sum = coefficients[degree * filters + f] * term;
+        if (degree) sum += coefficients[(degree - 1) * filters + f] * newer[i];
+        sums[f * size + i] = degree > 1 ? sums[f * size + i] + sum : sum;
+      }
     });
     for (Size f = 0; f < filters; ++f) scatter(sums + f * size, out + f * stride);
   }

@@ -88,9 +88,11 @@ class Neighborhood:
         numbers = torch.arange(self.size, dtype=torch.int32, device=self.device).view(1, -1, 1)
         return torch.stack([other[0, samples, 0] for other in self.around(numbers)], 1)
 
-    def distinct_around(self, x: Tensor, blank: float) -> Iterator[Tensor]:
-        """The same, with ``blank`` in place of a neighbour that a sample has named before."""
-        return self.around(x)
+    def distinct_around(self, x: Tensor, known: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+        """``around`` twice: with −∞, and with ∞, for a neighbour that is not known or has been named before."""
+        if known is None:
+            return ((other, other) for other in self.around(x))
+        return zip(self.around(x.where(known, -torch.inf)), self.around(x.where(known, torch.inf)), strict=True)
 
     def details(self, x: Tensor, usable: Tensor) -> Details:
         """Filters that read only the ``usable`` samples."""

@@ -76,9 +76,11 @@ class GraphNeighborhood(Neighborhood):
         for others in self._stencils.table:
             yield x.index_select(1, others)
 
-    def distinct_around(self, x: Tensor, blank: float) -> Iterator[Tensor]:
+    def distinct_around(self, x: Tensor, known: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+        """All samples of a graph are known."""
         for values, repeated in zip(self.around(x), self._stencils.repeated, strict=True):
-            yield values.masked_fill_(repeated[:, None], blank)
+            blanks = torch.where(repeated, torch.inf, 0).to(x.dtype)[:, None]
+            yield values - blanks, values.add_(blanks)
 
     def details(self, x: Tensor, usable: Tensor) -> Details:
         stencils = self._stencils

@@ -28,8 +28,11 @@ _OFF_THE_LINE = 4.0  # a bin that is louder than that, beside the others, holds 
 _BIN, _MOST_BINS = 200, 24
 
 
-def inlier_weights(energy: Tensor, level: Tensor) -> Tensor:
-    return ((energy / (_CUT * level + TINY)).clamp(max=1e4).square().square() + 1).reciprocal()
+def inlier_weights(energy: Tensor, level: Tensor, labels: Tensor | None = None) -> Tensor:
+    """With ``labels``, the ``level`` is that of each group."""
+    cut = _CUT * level + TINY
+    cut = cut if labels is None else cut.mT.gather(2, labels.mT).mT
+    return (energy / cut).clamp(max=1e4).square().square().add_(1).reciprocal_()
 
 
 def robust_level(detail: Detail, step: Tensor) -> Tensor:
@@ -39,10 +42,11 @@ def robust_level(detail: Detail, step: Tensor) -> Tensor:
     some = energy[:, ::stride].masked_fill(~valid[:, ::stride], torch.nan)
     lower, middle = (part.nan_to_num(0.0) for part in quantiles(some, [0.25, 0.5], 1))
     level = torch.where(lower > 1e-8 * middle, lower / _QUARTILE, middle / NORMAL_MAD**2)  # rounded noise has ties
-    for every in (stride, stride, *[1 + 2 * (energy.shape[1] // ENOUGH)] * 2):
-        squares = energy[:, ::every]
-        weights = inlier_weights(squares, torch.maximum(level, step**2)) * valid[:, ::every]
-        level = (weights * squares).sum(1, keepdim=True) / (KEPT * weights.sum(1, keepdim=True) + 1e-20)
+    for every in (stride, 1 + 2 * (energy.shape[1] // ENOUGH)):
+        squares, counted = energy[:, ::every].clone(), valid[:, ::every].to(energy.dtype)
+        for _ in range(2):
+            weights = inlier_weights(squares, torch.maximum(level, step**2)) * counted
+            level = (weights * squares).sum(1, keepdim=True) / (KEPT * weights.sum(1, keepdim=True) + 1e-20)
     return level
 
 
@@ -59,14 +63,14 @@ class Groups(NamedTuple):
 
     @staticmethod
     def of(details: Details, labels: Tensor, count: int, step: Tensor) -> "Groups":
-        valid = details.fine.valid & details.coarse.valid
-        counts = _sums(valid.to(step.dtype), labels, count)
+        valid = (details.fine.valid & details.coarse.valid).to(step.dtype)
+        counts = _sums(valid, labels, count)
         # Each group starts from its geometric mean, which a few jumps hardly move.
         logarithms = _sums((details.fine.energy + 0.1 * step**2 + TINY).log() * valid, labels, count)
         fine = (logarithms / counts.clamp(min=1) + _LOG_OF_SQUARES).exp()
 
         def refined(energy: Tensor, level: Tensor) -> Tensor:
-            weights = inlier_weights(energy, torch.maximum(level, step**2).gather(1, labels)) * valid
+            weights = inlier_weights(energy, torch.maximum(level, step**2), labels) * valid
             return _sums(weights * energy, labels, count) / (KEPT * _sums(weights, labels, count) + 1e-20) + TINY
 
         fine = refined(details.fine.energy, refined(details.fine.energy, fine))

@@ -28,12 +28,11 @@ class Extremes(NamedTuple):
         """Only the ``known`` neighbours count. A sample with fewer than two has infinite extremes."""
         highest, high, low, lowest = (torch.full_like(x, sign * torch.inf) for sign in (-1, -1, 1, 1))
         scratch = torch.empty_like(x)
-        for other in neighbors.distinct_around(x if known is None else x.where(known, -torch.inf), -torch.inf):
-            torch.maximum(high, torch.minimum(highest, other, out=scratch), out=high)
-            torch.maximum(highest, other, out=highest)
-        for other in neighbors.distinct_around(x if known is None else x.where(known, torch.inf), torch.inf):
-            torch.minimum(low, torch.maximum(lowest, other, out=scratch), out=low)
-            torch.minimum(lowest, other, out=lowest)
+        for up, down in neighbors.distinct_around(x, known):
+            torch.maximum(high, torch.minimum(highest, up, out=scratch), out=high)
+            torch.minimum(low, torch.maximum(lowest, down, out=scratch), out=low)
+            torch.maximum(highest, up, out=highest)
+            torch.minimum(lowest, down, out=lowest)
         return Extremes(highest, high, low, lowest)
 
     def excess(self, x: Tensor) -> Tensor:
