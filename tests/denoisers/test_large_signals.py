@@ -152,6 +152,16 @@ def test_faint_noise_on_a_fine_mesh_gains_as_with_the_stored_basis(monkeypatch):
     assert by_cells > max(12, gain(ft.denoise(noisy, mesh), noisy, clean) - 0.15)
 
 
+@pytest.mark.parametrize("stray", [0, 15])
+def test_a_cloud_with_tails_or_strays_keeps_the_detail_of_the_stored_basis(monkeypatch, stray):
+    points = torch.cat([randn(20_000, 2) * torch.tensor([3, 1]), torch.full((1, 2), stray)])
+    clean = torch.sin(points[:, 0]) * torch.cos(1.5 * points[:, 1])
+    noisy = clean + 0.1 * randn(len(points))
+    by_cells = gain(ft.denoise(noisy, ft.PointCloud(points)), noisy, clean)
+    monkeypatch.setattr(projection, "_MOST_STORED", (30_000, 30_000))
+    assert by_cells > gain(ft.denoise(noisy, ft.PointCloud(points)), noisy, clean) - 0.5
+
+
 @given(st.integers(1, 40), st.floats(0, 1), st.booleans())
 def test_numpy_sorts_as_torch_does(count, missing, needs_gradient):
     x = torch.randn(3, count, 2).masked_fill(torch.rand(3, count, 2) < missing, torch.nan)

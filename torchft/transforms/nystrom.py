@@ -13,6 +13,7 @@ from torchft.linalg.dominant import Matrix, dominant, leading
 from torchft.summation.sums import Sums
 
 _ROUNDING = 1e-11  # the share of the landmarks' largest eigenvalue under which another counts as zero
+_LAST_RESORT = 1e-13  # functions down to this share keep three digits
 
 
 class Nystrom:
@@ -39,13 +40,18 @@ class Nystrom:
         """``K(points, z) weights``."""
         return self.kernel.gram_product(points, self.landmarks, weights)
 
-    def eigenweights(self, rank: int) -> Tensor:
-        """What extends to the leading eigenfunctions of a symmetric kernel: ``(count, at most rank)``."""
+    def eigenweights(self, rank: int, wanted: int = 0) -> Tensor:
+        """What extends to the leading eigenfunctions of a symmetric kernel: ``(count, at most rank)``.
+
+        If fewer than ``wanted`` lie clear of rounding, less accurate ones follow them.
+        """
         gram, fixed, size = self.gram, detach(self.gram), len(self.gram)
         with constants():
             matrix = Matrix(lambda x: gram @ x, None, lambda: fixed, size, size, fixed)
             values, vectors = dominant(matrix, size)
-            count = min(rank - self.centred, int((values.abs() > _ROUNDING * values[0].abs()).sum()))
+            shares = values.new_tensor([_ROUNDING, _LAST_RESORT])[:, None]
+            clear, usable = (values.abs() > shares * values[0].abs()).sum(1).tolist()
+            count = min(rank - self.centred, max(clear, min(usable, wanted)))
         if not count:
             return gram[:, :0]
         values, vectors = leading(matrix, values, vectors, size, requires_grad(gram), False).pairs()

@@ -76,8 +76,8 @@ class CellBasis:
         shares = (2 * median(counts[:, 0], 0) / counts[:, 0]).clamp(max=1)[self.cells[order]].cumsum(0)
         middles = (torch.arange(count, device=given.device) + 0.5) / count * shares[-1]
         landmarks = self.points[order[torch.searchsorted(shares, middles.double())]]
-        self.nystrom = Nystrom(Multiquadric(centres.new_tensor(_CELL_WIDTH)), landmarks, count, Cache(), centred=True)
-        weights = torch.nn.functional.pad(self.nystrom.eigenweights(count), (1, 0))
+        self.nystrom = Nystrom(_kernel_for(landmarks), landmarks, count, Cache(), centred=True)
+        weights = torch.nn.functional.pad(self.nystrom.eigenweights(count, wanted=MOST_RANK), (1, 0))
         constant = torch.eye(1, weights.shape[1], dtype=weights.dtype, device=given.device)
         self.at_cells = self.nystrom.extend(centres, weights) + constant
         # Over the triangular factor they are orthonormal, if each cell counts once for each of its samples.
@@ -100,6 +100,12 @@ class CellBasis:
     def synthesise(self, coefficients: Tensor) -> Tensor:
         coefficients = torch.linalg.solve_triangular(self.upper, coefficients, upper=True)
         return self.nystrom.extend(self.points, self.weights @ coefficients) + coefficients[:1]
+
+
+def _kernel_for(landmarks: Tensor) -> Kernel:
+    """No wider than their bulk, which tails or strays make a small part of the ball. Its detail would round away."""
+    radius = safe_sqrt(landmarks.var(0, correction=0).sum())
+    return Multiquadric((2 * radius).clamp(1e-3, _CELL_WIDTH))
 
 
 def _cells(points: Tensor) -> Tensor:
