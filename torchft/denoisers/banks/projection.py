@@ -69,23 +69,16 @@ class CellBasis:
             counts = self.cells.bincount()[:, None].double()
         centres = self.points.new_zeros(len(counts), given.shape[1]).index_add(0, self.cells, self.points) / counts
         count = min(len(centres), _CELL_LANDMARKS[given.shape[1] > 1])
-        # Each landmark stands for as many samples, so that the functions come in the order that they have on those.
-        # But crowded cells must not take all landmarks from the sparse ones.
-        # They are samples, since the centre of a curved cell lies off the shape.
-        order = self.cells.argsort(stable=True)
-        shares = (2 * median(counts[:, 0], 0) / counts[:, 0]).clamp(max=1)[self.cells[order]].cumsum(0)
-        middles = (torch.arange(count, device=given.device) + 0.5) / count * shares[-1]
-        landmarks = self.points[order[torch.searchsorted(shares, middles.double())]]
+        landmarks = self.points[_landmarks(self.cells, counts[:, 0], count)]
         self.nystrom = Nystrom(_kernel_for(landmarks), landmarks, count, Cache(), centred=True)
-        weights = torch.nn.functional.pad(self.nystrom.eigenweights(count, wanted=MOST_RANK), (1, 0))
-        constant = torch.eye(1, weights.shape[1], dtype=weights.dtype, device=given.device)
-        self.at_cells = self.nystrom.extend(centres, weights) + constant
+        self.weights = torch.nn.functional.pad(self.nystrom.eigenweights(count, wanted=MOST_RANK), (1, 0))
+        constant = torch.eye(1, self.weights.shape[1], dtype=centres.dtype, device=given.device)
+        self.at_cells = self.nystrom.extend(centres, self.weights) + constant
         # Over the triangular factor they are orthonormal, if each cell counts once for each of its samples.
         weighted = counts.sqrt() * self.at_cells
         self.upper, failed = torch.linalg.cholesky_ex(weighted.mT @ weighted, upper=True)
         if failed:
             self.upper = torch.linalg.qr(weighted).R
-        self.weights = weights
 
     def analyse(self, x: Tensor) -> Tensor:
         coefficients = self._by_cells(x)
@@ -102,8 +95,23 @@ class CellBasis:
         return self.nystrom.extend(self.points, self.weights @ coefficients) + coefficients[:1]
 
 
+def _landmarks(cells: Tensor, sizes: Tensor, count: int) -> Tensor:
+    """The places of ``count`` samples. The cells' centres would not do, since a curved cell's lies off the shape.
+
+    Each stands for as many samples, so that the functions come in the order that they have on those. But crowded cells
+    must not take all landmarks from the sparse ones.
+    """
+    order = cells.argsort(stable=True)
+    shares = (2 * median(sizes, 0) / sizes).clamp(max=1)[cells[order]].cumsum(0)
+    middles = (torch.arange(count, device=cells.device) + 0.5) / count * shares[-1]
+    return order[torch.searchsorted(shares, middles.double())]
+
+
 def _kernel_for(landmarks: Tensor) -> Kernel:
-    """No wider than their bulk, which tails or strays make a small part of the ball. Its detail would round away."""
+    """A multiquadric that is no wider than the bulk of the landmarks.
+
+    Tails or strays leave the bulk in a small part of the unit ball, where a wider kernel's fine functions round away.
+    """
     radius = safe_sqrt(landmarks.var(0, correction=0).sum())
     return Multiquadric((2 * radius).clamp(1e-3, _CELL_WIDTH))
 
