@@ -28,6 +28,7 @@ _MOST_PROGRAMS = 65_535  # along the later axes of a launch. Wider signals take 
 # For kernels whose columns go along such an axis: where the result has them, and how many a program takes.
 _COLUMNS = {"spline_spread": (0, 1), "spline_read": (1, 1), "nearby_runs": (1, 1), "gram": (2, 16)}
 _COLUMNS |= {"sparse_product": (2, 32), "chebyshev_step": (1, 32), "sparse_step": (1, 32)}
+ALIGNED_COLUMNS = 16
 Trial = Callable[..., list[Tensor]]
 Variant = tuple[Any, ...]
 TRIALS: dict[str, Trial] = {}
@@ -59,9 +60,13 @@ def run_trial(function: str, device: torch.device, dtype: torch.dtype, variant: 
         return strictly(lambda: TRIALS[function](draw, *variant))
 
 
-def like_columns(count: int, *bounds: int) -> int:
-    """A few columns that take the same variant: the first of the ``bounds`` that holds them, or one more."""
-    return next((bound for bound in bounds if count <= bound), bounds[-1] + 1)
+def like_columns(*signals: Tensor) -> int:
+    """A few columns that take the same variant of a sparse kernel. Rows that are aligned to 16 have wider loads."""
+    count = signals[0].shape[-1]
+    if count <= 8:
+        return 1 if count == 1 else 8
+    is_aligned = count % 16 == 0 and not any(signal.data_ptr() % 16 for signal in signals if len(signal))
+    return ALIGNED_COLUMNS if is_aligned else 9
 
 
 def agree(found: list[Tensor], expected: list[Tensor], dtype: torch.dtype) -> bool:
@@ -140,11 +145,11 @@ class DeviceBackend:
         dtype = next(
             value.dtype for value in reversed(arguments) if torch.is_tensor(value) and value.is_floating_point()
         )
-        if self.verdict(function, dtype, _VARIANTS[function](*arguments)):
+        prepared = _prepared(function, arguments, self.device)
+        if self.verdict(function, dtype, _VARIANTS[function](*prepared)):
             return False
         if function in _COLUMNS and arguments[-1].shape[_COLUMNS[function][0]] > _COLUMNS[function][1] * _MOST_PROGRAMS:
             return False
-        prepared = _prepared(function, arguments, self.device)
         try:
             self.run(function, prepared)
         except (torch.OutOfMemoryError, MemoryError):
@@ -223,11 +228,7 @@ def _load(setting: str, device: torch.device) -> HostBackend | DeviceBackend | N
             f"torchft's native cpu extension did not load ({error})", "Reinstall with GCC or Clang at hand"
         )
         return None
-    if name != "emulator":
-        return HostBackend(name, module)
-    return DeviceBackend(
-        name, device, module, optional_module("gpu") if os.environ.get("TRITON_INTERPRET") == "1" else None
-    )
+    return DeviceBackend(name, device, module, None) if name == "emulator" else HostBackend(name, module)
 
 
 def backend(device: torch.device) -> HostBackend | DeviceBackend | None:

@@ -170,7 +170,7 @@ def _differentiate_moments(
     return grads | ({3: 2 * grads[4]} if needs[3] else {})
 
 
-@trial_of("chebyshev_step", variant=lambda *given: (like_columns(given[4].shape[1], 1, 8),))
+@trial_of("chebyshev_step", variant=lambda *given: (like_columns(*given[4:6], given[7]),))
 def _try_series(draw: Callable[..., Tensor], columns: int = 1) -> list[Tensor]:
     return [_chebyshev(*tiny_matrix(draw)[:3], draw(3, columns), draw(40, columns))]
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define
-from torchft.ops.backend import launch, like_columns, trial_of
+from torchft.ops.backend import launch, trial_of
 from torchft.ops.tilewise import Tilewise, gradients_by_place
 
 TILE = 1 << 20  # entries of the matrix that the torch versions hold at once
@@ -139,7 +139,9 @@ def _differentiate_again(
 
 
 def _variant(kind: int, x: Tensor, y: Tensor, width: Tensor, v: Tensor, *_: Tensor) -> tuple[int, int, int]:
-    return kind, like_columns(x.shape[2], 3), like_columns(v.shape[2], 2, 16)
+    """The kind, and a few axes and columns that take the same binary."""
+    columns = next((most for most in (2, 16) if v.shape[2] <= most), 17)
+    return kind, 3 if x.shape[2] <= 3 else 4, columns
 
 
 @trial_of("gram", variant=_variant)

@@ -41,9 +41,9 @@ def multiply(matrix: Csr, x: Tensor, out: Tensor | None = None) -> Tensor:
     return sparse_step(matrix, x, x.new_empty(matrix.height, x.shape[1]) if out is None else out, step=-1.0)
 
 
-@trial_of("sparse_step", variant=lambda *given: (like_columns(given[3].shape[1], 1, 8), given[2].dtype))
+@trial_of("sparse_step", variant=lambda *given: (like_columns(*given[3:6], given[8]), given[2].dtype))
 def _try_step(draw: Callable[..., Tensor], columns: int = 1, sums: torch.dtype = torch.float64) -> list[Tensor]:
     matrix = tiny_matrix(draw)
     matrix = matrix.with_values(matrix.values.to(sums))
     x, u, b, out = draw(4, 40, columns)
-    return [sparse_step(matrix, x, out, u=u, b=b, d=draw(40), step=0.75), multiply(matrix, x)]
+    return [sparse_step(matrix, x, out, u=u, b=b, d=draw(40), step=0.6), multiply(matrix, x)]

@@ -250,12 +250,12 @@ def tiny_matrix(draw: Callable[..., Tensor]) -> Csr:
     return Csr(crow, (40 * draw(int(crow[-1]))).int(), draw(int(crow[-1])) / 12, 40)
 
 
-@trial_of("sparse_product", variant=lambda *given: (like_columns(given[3].shape[2], 1, 8),))
+@trial_of("sparse_product", variant=lambda *given: (like_columns(*given[3:5]),))
 def _try_product(draw: Callable[..., Tensor], columns: int = 1) -> list[Tensor]:
     return [_sparse_product(*tiny_matrix(draw)[:3], draw(2, 40, columns), 40, False)]
 
 
-@trial_of("sampled_product", variant=lambda *given: (like_columns(given[2].shape[2], 1, 8),))
+@trial_of("sampled_product", variant=lambda *given: (like_columns(*given[2:4]),))
 def _try_sampled(draw: Callable[..., Tensor], columns: int = 8) -> list[Tensor]:
     return [_sampled_product(*tiny_matrix(draw)[:2], draw(2, 40, columns), draw(2, 40, columns))]
 

@@ -4,10 +4,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchft.ops.gpu.compiling import kernel
+
 SAMPLES = 128
 
 
-@triton.jit
+@kernel()
 def variation_kernel(
     CROW: tl.tensor,
     COL: tl.tensor,
@@ -52,7 +54,7 @@ def variation_kernel(
     tl.store(FOLLOWING + item * n + i, u + 2 * change, i < n)
 
 
-@triton.jit(do_not_specialize=["factor", "filters", "items"])
+@kernel()
 def guided_kernel(
     CROW: tl.tensor,
     COL: tl.tensor,

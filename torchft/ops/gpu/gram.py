@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchft.ops.gpu import profiles
+from torchft.ops.gpu.compiling import kernel
 
 # Tuned on an H100, where many short shares are faster than a few long ones. Wide signals have larger partial sums.
 PROGRAMS, WIDE_PROGRAMS = 16_896, 2112
@@ -44,7 +45,7 @@ def _squared_distances(
     return total
 
 
-@triton.jit(do_not_specialize=["d"])
+@kernel(aligned=("X", "Y", "V", "OUT", "n", "m", "share"))
 def product_kernel(
     X: tl.tensor,
     Y: tl.tensor,
@@ -90,7 +91,7 @@ def product_kernel(
         tl.store(OUT + i[:, None] * COLUMNS + columns[None, :], sums)
 
 
-@triton.jit(do_not_specialize=["d", "c"])
+@kernel(aligned=("X", "Y", "V", "G", "OUT", "n", "m", "share"))
 def backward_kernel(
     X: tl.tensor,
     Y: tl.tensor,

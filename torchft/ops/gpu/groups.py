@@ -4,6 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchft.ops.gpu.compiling import kernel
+
 
 @triton.jit
 def _offsets(samples: tl.tensor, height: int, width: int, SIDE: tl.constexpr) -> tl.tensor:
@@ -16,7 +18,7 @@ def _window_start(place: tl.tensor, span: int, last: int) -> tl.tensor:
     return tl.maximum(tl.minimum(place - span // 2, last + 1 - span), 0)
 
 
-@triton.jit(do_not_specialize=["references", "depth", "deep", "tall", "wide", "members"])
+@kernel()
 def matching_kernel(
     IMAGES: tl.tensor,
     CORNERS: tl.tensor,
@@ -85,7 +87,7 @@ def _analysed(PATCHES: tl.tensor, BASES: tl.tensor, height: int, width: int, SID
     return out
 
 
-@triton.jit(do_not_specialize=["references", "sharing", "members"])
+@kernel()
 def shrinking_kernel(
     IMAGES: tl.tensor,
     GUIDE: tl.tensor,

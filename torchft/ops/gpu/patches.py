@@ -4,10 +4,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchft.ops.gpu.compiling import kernel
+
 PIXELS = 128
 
 
-@triton.jit(do_not_specialize=["c", "search"])
+@kernel()
 def average_kernel(
     IMAGE: tl.tensor,
     RATE: tl.tensor,

@@ -1,11 +1,19 @@
-"""Products with a CSR matrix. A program takes a tile of rows and columns, and a few entries of each row at a time."""
+"""Products with a CSR matrix. A program takes a tile of rows and columns, and a few entries of each row at a time.
+
+Its time is that of its longest row, so ``ops/long_rows.py`` cuts long ones beforehand.
+"""
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchft.ops.backend import ALIGNED_COLUMNS, like_columns
+from torchft.ops.gpu.compiling import Kernel
+
 TILE = 512  # products that a program holds at once
+# For each kind of signal, a tile's columns and entries. Threads go along the columns where there are many.
+_SHAPES = {1: (1, 8), 8: (4, 4), 9: (32, 2), ALIGNED_COLUMNS: (32, 2)}
 
 
 @triton.jit
@@ -32,13 +40,24 @@ def _rows_times(
     return tl.sum(sums, 1)
 
 
-@triton.jit
-def product_kernel(
+def _step(
     CROW: tl.tensor,
     COL: tl.tensor,
     VALUES: tl.tensor,
     X: tl.tensor,
     OUT: tl.tensor,
+    U: tl.tensor,
+    B: tl.tensor,
+    D: tl.tensor,
+    V: tl.tensor,
+    W: tl.tensor,
+    has_u: int,
+    has_b: int,
+    has_d: int,
+    has_v: int,
+    has_w: int,
+    sign: int,
+    step: tl.float64,
     n: int,
     m: int,
     c: int,
@@ -46,74 +65,27 @@ def product_kernel(
     ENTRIES: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> None:
+    """``out = sign · u + step · d_i (b − A x) + w_j v``.
+
+    What is absent is masked, so that one binary serves a product, Clenshaw's recurrence and a whole V-cycle.
+    """
     tiles = tl.cdiv(n, ROWS)
     item = (tl.program_id(0) // tiles).to(tl.int64)
     i = tl.program_id(0) % tiles * ROWS + tl.arange(0, ROWS)
     columns = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
+    places = (item * n + i[:, None]) * c + columns[None, :]
+    inside = (i < n)[:, None] & (columns < c)[None, :]
+
     sums = _rows_times(CROW, COL, VALUES, X + item * m * c, i, columns, n, c, ENTRIES)
-    tl.store(OUT + (item * n + i[:, None]) * c + columns[None, :], sums, (i < n)[:, None] & (columns < c)[None, :])
-
-
-@triton.jit
-def clenshaw_kernel(
-    CROW: tl.tensor,
-    COL: tl.tensor,
-    VALUES: tl.tensor,
-    COEFFICIENTS: tl.tensor,
-    X: tl.tensor,
-    NEWER: tl.tensor,
-    OLDER: tl.tensor,
-    factor: float,
-    n: int,
-    c: int,
-    ROWS: tl.constexpr,
-    ENTRIES: tl.constexpr,
-    COLUMNS: tl.constexpr,
-) -> None:
-    """``older = factor · A newer − older + coefficients · x``."""
-    i = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
-    columns = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
-    places = i.to(tl.int64)[:, None] * c + columns[None, :]
-    inside = (i < n)[:, None] & (columns < c)[None, :]
-    own = tl.load(COEFFICIENTS + columns, columns < c, 0)[None, :] * tl.load(X + places, inside, 0)
-    sums = _rows_times(CROW, COL, VALUES, NEWER, i, columns, n, c, ENTRIES)
-    tl.store(OLDER + places, factor * sums - tl.load(OLDER + places, inside, 0) + own, inside)
-
-
-@triton.jit(do_not_specialize=["has_u", "has_b", "has_d"])
-def step_kernel(
-    CROW: tl.tensor,
-    COL: tl.tensor,
-    VALUES: tl.tensor,
-    X: tl.tensor,
-    U: tl.tensor,
-    B: tl.tensor,
-    D: tl.tensor,
-    OUT: tl.tensor,
-    step: float,
-    has_u: int,
-    has_b: int,
-    has_d: int,
-    n: int,
-    c: int,
-    ROWS: tl.constexpr,
-    ENTRIES: tl.constexpr,
-    COLUMNS: tl.constexpr,
-) -> None:
-    """``out = u + step · d (b − A x)``. What is absent is masked, so that one compilation serves a whole V-cycle."""
-    i = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
-    columns = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
-    places = i.to(tl.int64)[:, None] * c + columns[None, :]
-    inside = (i < n)[:, None] & (columns < c)[None, :]
-    sums = _rows_times(CROW, COL, VALUES, X, i, columns, n, c, ENTRIES)
     residual = tl.load(B + places, inside & (has_b != 0), 0) - sums
-    rates = step * tl.load(D + i, (i < n) & (has_d != 0), 1)
-    out = tl.load(U + places, inside & (has_u != 0), 0) + rates[:, None] * residual
+    rates = tl.full((), step, sums.dtype) * tl.load(D + i, (i < n) & (has_d != 0), 1)
+    weights = tl.load(W + columns, (columns < c) & (has_w != 0), 1)
+    out = sign * tl.load(U + places, inside & (has_u != 0), 0) + rates[:, None] * residual
+    out += weights[None, :] * tl.load(V + places, inside & (has_v != 0), 0)
     tl.store(OUT + places, out.to(OUT.dtype.element_ty), inside)
 
 
-@triton.jit
-def sampled_kernel(
+def _sampled(
     ROW: tl.tensor,
     COL: tl.tensor,
     LEFT: tl.tensor,
@@ -142,22 +114,28 @@ def sampled_kernel(
     tl.store(OUT + entries, tl.sum(sums, 1), entries < count)
 
 
-def _tile(columns: int) -> dict[str, int]:
-    """Threads go along the columns where there are many, and else along a row's entries."""
-    if columns == 1:
-        wide, deep = 1, 8
-    elif columns <= 8:
-        wide, deep = 4, 4
-    else:
-        wide, deep = 32, 2
-    return {"ROWS": TILE // (wide * deep), "ENTRIES": deep, "COLUMNS": wide}
+step_kernel, aligned_step_kernel = Kernel(_step), Kernel(_step, aligned=("X", "OUT", "U", "B", "V", "c"))
+sampled_kernel, aligned_sampled_kernel = Kernel(_sampled), Kernel(_sampled, aligned=("LEFT", "RIGHT", "c"))
+
+
+def _launch_step(
+    matrix: tuple[Tensor, Tensor, Tensor], x: Tensor, out: Tensor, step: float, sign: int = 1, **given: Tensor
+) -> None:
+    """``x`` and ``out`` may have a first axis of items. A part that is not given, or is empty, is absent."""
+    (n, c), m = out.shape[-2:], x.shape[-2]
+    given = {name: part for name, part in given.items() if len(part)}
+    kind = like_columns(x, out, *[given[name] for name in "ubv" if name in given])
+    wide, deep = _SHAPES[kind]
+    rows = TILE // (wide * deep)
+    programs = out.shape[:-2].numel() * triton.cdiv(n, rows), triton.cdiv(c, wide)
+    parts, flags = [given.get(name, out) for name in "ubdvw"], [int(name in given) for name in "ubdvw"]
+    (aligned_step_kernel if kind == ALIGNED_COLUMNS else step_kernel)[programs](
+        *matrix, x, out, *parts, *flags, sign, step, n, m, c, ROWS=rows, ENTRIES=deep, COLUMNS=wide
+    )
 
 
 def sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, out: Tensor) -> None:
-    (items, n, c) = out.shape
-    tile = _tile(out.shape[2])
-    programs = items * triton.cdiv(n, tile["ROWS"]), triton.cdiv(c, tile["COLUMNS"])
-    product_kernel[programs](crow, col, values, x, out, n, x.shape[1], c, **tile)
+    _launch_step((crow, col, values), x, out, -1.0)
 
 
 def chebyshev_step(
@@ -170,27 +148,21 @@ def chebyshev_step(
     factor: float,
     older: Tensor,
 ) -> None:
-    (n, c) = x.shape
-    tile = _tile(x.shape[1])
-    programs = triton.cdiv(n, tile["ROWS"]), triton.cdiv(c, tile["COLUMNS"])
-    clenshaw_kernel[programs](crow, col, values, coefficients, x, newer, older, factor, n, c, **tile)
+    """``older = factor · A newer − older + coefficients · x``."""
+    _launch_step((crow, col, values), newer, older, -factor, -1, u=older, v=x, w=coefficients)
 
 
 def sparse_step(
     crow: Tensor, col: Tensor, values: Tensor, x: Tensor, u: Tensor, b: Tensor, d: Tensor, step: float, out: Tensor
 ) -> None:
-    (n, c) = out.shape
-    tile = _tile(c)
-    programs = triton.cdiv(n, tile["ROWS"]), triton.cdiv(c, tile["COLUMNS"])
-    parts = [part if len(part) else out for part in (u, b, d)]
-    given = [min(len(part), 1) for part in (u, b, d)]
-    step_kernel[programs](crow, col, values, x, *parts, out, step, *given, n, c, **tile)
+    _launch_step((crow, col, values), x, out, step, u=u, b=b, d=d)
 
 
 def sampled_product(crow: Tensor, col: Tensor, left: Tensor, right: Tensor, out: Tensor) -> None:
     (items, n, c) = left.shape
-    columns = _tile(left.shape[2])["COLUMNS"]
+    kind = like_columns(left, right)
+    wide = _SHAPES[kind][0]
     rows = torch.repeat_interleave(crow.diff(), output_size=len(col))
-    sampled_kernel[triton.cdiv(len(col), TILE // columns),](
-        rows, col, left, right, out, len(col), items, n, right.shape[1], c, ENTRIES=TILE // columns, COLUMNS=columns
+    (aligned_sampled_kernel if kind == ALIGNED_COLUMNS else sampled_kernel)[triton.cdiv(len(col), TILE // wide),](
+        rows, col, left, right, out, len(col), items, n, right.shape[1], c, ENTRIES=TILE // wide, COLUMNS=wide
     )

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchft.ops.gpu import profiles
+from torchft.ops.gpu.compiling import kernel
 
 POINTS = 32
 
@@ -22,7 +23,7 @@ def _memberships(PIECES: tl.tensor, offsets: tl.tensor, nodes: tl.tensor, ORDER:
     return total
 
 
-@triton.jit(do_not_specialize=["c"])
+@kernel()
 def spline_kernel(
     CORNERS: tl.tensor,
     OFFSETS: tl.tensor,
@@ -104,7 +105,7 @@ def spline_read(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, gri
     _splines(points, origin, rate, pieces, out, grid, spread=False)
 
 
-@triton.jit(do_not_specialize=["c", "terms"])
+@kernel(aligned=("X", "Y", "V", "OUT"))
 def nearby_kernel(
     X: tl.tensor,
     Y: tl.tensor,
