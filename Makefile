@@ -36,10 +36,10 @@ bench: $(VENV)/.extra-bench
 sanitize: $(VENV)/.extra-test
 	.ci/sanitize $(BIN)
 
-# The GPU path, with no GPU: the Triton kernels compiled and interpreted, and the tests on a simulated device.
+# The GPU path, with no GPU: the Triton kernels compiled, their PTX run on the CPU, and the tests on a simulated device.
 gpu-check: $(VENV)/.extra-test $(VENV)/.extra-gpu-check
 	$(BIN)/python -m tests.gpu.compile_kernels
-	TORCHFT_SIMULATE=1 TRITON_INTERPRET=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 tests $(ARGS)
+	TORCHFT_SIMULATE=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 tests $(ARGS)
 
 # Compiling these two takes about half an hour.
 torch-sparse: $(VENV)/.extra-test

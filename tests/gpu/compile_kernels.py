@@ -1,28 +1,25 @@
 """Compiles every variant of each Triton kernel for a T4, an A100 and an H100, and reads the machine code.
 
 ``python -m tests.gpu.compile_kernels`` fails on a spill, or if the Gaussian's inner loop is over its budget. The
-entries are called on tensors without data, and each launch that they ask for is compiled with its own constants.
+entries are called as a user's work would call them, and each launch that they ask for is compiled and not run.
 """
 
 import concurrent.futures
-import inspect
+import itertools
 import multiprocessing
 import re
 import subprocess
-import tempfile
-from unittest import mock
 
 import torch
 import triton
-from triton.backends.compiler import GPUTarget
 
+from tests.gpu import ptx
 from torchft.ops import gpu
 
-ARCHITECTURES = (75, 80, 90)
+ARCHITECTURES = (*ptx.ARCHITECTURES, 90)
 BUDGETS = {1: 14, 64: 110}  # instructions for each pair, by the number of columns
 # A T4 has no matrix instructions for float64, and BM3D's second pass then needs more than the 255 registers.
-KNOWN_SPILL = ("shrinking_kernel", "*fp64", 32, 75)
-POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int64: "*i64"}
+KNOWN_SPILLS = [("shrinking_kernel", "*fp64", 32, 75)]
 
 
 def calls(dtype):
@@ -37,7 +34,7 @@ def calls(dtype):
         gpu.gram(kind, x, x, width, v, v)
         gpu.gram_backward(kind, x, x, width, v, v, x, new(1, 1024))
         gpu.nearby_runs(kind, 1.0, new(4), points, points, new(1, 2, dtype=torch.int64), new(64, 2), new(64, 2))
-    for columns in (1, 4, 64):
+    for columns in (1, 4, 9, 64):
         x = new(2, 64, columns)
         gpu.sparse_product(*pattern, new(0), x, x)
         gpu.sampled_product(*pattern, x, x, new(0))
@@ -64,49 +61,10 @@ def calls(dtype):
         gpu.spline_read(*splines, grid, new(32, 1))
 
 
-def variants():
-    """Each distinct launch: the kernel's module and name, its types, constants, aligned arguments and options."""
-    found = {}
-
-    def record(kernel, *arguments, grid, warmup, **keywords):
-        options = {key: keywords.pop(key) for key in ("num_warps", "num_stages") if key in keywords}
-        given = inspect.signature(kernel.fn).bind(*arguments, **keywords).arguments
-        types = {
-            name: "constexpr"
-            if name in keywords
-            else POINTERS[value.dtype]
-            if torch.is_tensor(value)
-            else "fp32"
-            if isinstance(value, float)
-            else "i32"
-            for name, value in given.items()
-        }
-        aligned = [
-            place
-            for place, (name, value) in enumerate(given.items())
-            if torch.is_tensor(value)
-            or (types[name] == "i32" and value % 16 == 0 and name not in kernel.do_not_specialize)
-        ]
-        found.setdefault(
-            repr((kernel.fn, types, keywords)),
-            (kernel.fn.__module__, kernel.fn.__name__, types, keywords, aligned, options),
-        )
-
-    with mock.patch.object(triton.JITFunction, "run", record):
-        calls(torch.float32), calls(torch.float64)
-    return list(found.values())
-
-
-def machine_code(variant, architecture):
-    module, name, types, constants, aligned, options = variant
-    hints = {(place,): [["tt.divisibility", 16]] for place in aligned}
-    source = triton.compiler.ASTSource(getattr(__import__(module, fromlist=[name]), name), types, constants, hints)
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(triton.compile(source, GPUTarget("cuda", architecture, 32), options).asm["cubin"])
-        file.flush()
-        listing = subprocess.run(
-            [triton.knobs.nvidia.cuobjdump.path, "-sass", file.name], capture_output=True, text=True, check=True
-        )
+def machine_code(binary):
+    listing = subprocess.run(
+        [triton.knobs.nvidia.cuobjdump.path, "-sass", binary.file("cubin")], capture_output=True, text=True, check=True
+    )
     return [(int(place, 16), text) for place, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", listing.stdout)]
 
 
@@ -118,14 +76,16 @@ def instructions_for_each_pair(code):
     return len(loop) / sum("MUFU.EX2" in text for text in loop)
 
 
-def faults(job):
-    (module, name, types, constants, *_), architecture = job
-    code, title = machine_code(*job), f"{module}.{name} {constants} {list(types.values())[4]} on sm_{architecture}"
+def faults(binary, architecture):
+    name, types = binary.metadata.name, binary.source.signature
+    constants = {list(types)[place]: value for (place,), value in binary.source.constants.items()}
+    floats = next(kind for kind in types.values() if kind.startswith("*fp"))
+    code, title = machine_code(binary), f"{name} {constants} {floats} on sm_{architecture}"
     spills = any(re.search(r"\b(STL|LDL)\b", text) for _, text in code)
-    is_known = (name, types.get("IMAGES"), constants.get("ROWS"), architecture) == KNOWN_SPILL
+    is_known = (name, floats, constants.get("ROWS"), architecture) in KNOWN_SPILLS
     found = [f"{title} spills" if spills else f"{title} no longer spills"] * (spills != is_known)
-    is_gaussian = name == "product_kernel" and constants.get("KIND") == 0 and not constants["MORE_AXES"]
-    if is_gaussian and types["X"] == "*fp32" and (budget := BUDGETS.get(constants["COLUMNS"])):
+    is_gaussian = name == "product_kernel" and constants["KIND"] == 0 and not constants["MORE_AXES"]
+    if is_gaussian and floats == "*fp32" and (budget := BUDGETS.get(constants["COLUMNS"])):
         count = instructions_for_each_pair(code)
         print(
             f"Gaussian, {constants['COLUMNS']} columns, sm_{architecture}: {count:.1f} instructions a pair", flush=True
@@ -134,9 +94,17 @@ def faults(job):
     return found
 
 
+def faults_of_each_binary(architecture, dtype):
+    ptx.DRIVER.architecture = architecture
+    with ptx.DRIVER.watched(executes=False) as binaries:
+        calls(dtype)
+    return [faults(binary, architecture) for binary in binaries]
+
+
 if __name__ == "__main__":
-    jobs = [(variant, architecture) for variant in variants() for architecture in ARCHITECTURES]
+    jobs = itertools.product(ARCHITECTURES, (torch.float64, torch.float32))
     with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        problems = [problem for own in pool.map(faults, jobs) for problem in own]
-    print(f"{len(jobs)} kernels compiled", *problems, sep="\n")
+        verdicts = [own for part in pool.map(faults_of_each_binary, *zip(*jobs, strict=True)) for own in part]
+    problems = [problem for own in verdicts for problem in own]
+    print(f"{len(verdicts)} kernels compiled", *problems, sep="\n")
     raise SystemExit(bool(problems))

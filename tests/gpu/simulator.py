@@ -12,16 +12,25 @@ import sys
 import types
 from typing import NamedTuple
 
+import pytest
 import torch
+import triton
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
+from tests.gpu import ptx
 from torchft import Laplacian
 from torchft.ops import backend as backends
 
 NAME = "simulated"
-_MOST_INTERPRETED = 2000  # numbers in a tensor
+_MOST_EXECUTED = 2000  # numbers in a tensor
 settings = types.SimpleNamespace(
-    has_float64=True, has_kernels=False, skips_steps=False, log=None, launches=math.inf, launched=collections.Counter()
+    has_float64=True,
+    has_kernels=False,
+    tolerates_faults=False,
+    skips_steps=False,
+    log=None,
+    launches=math.inf,
+    launched=collections.Counter(),
 )
 
 
@@ -262,44 +271,66 @@ def _register():
 
 
 class Kernels(backends.DeviceBackend):
-    """Triton's interpreter and the emulator of the CUDA code, on the device's memory. Each call is one launch.
+    """Triton's PTX and the emulator of the CUDA code, on the device's memory. Each call is one launch.
 
-    The interpreter takes milliseconds for each program. So after ``settings.launches`` of a kernel in one test, and on
-    large tensors, the CPU's loop of the same name stands in for it; or its reference implementation, if there is no
-    such loop. With ``settings.skips_steps`` that is counted and not run, which leaves an iteration at its start.
+    The PTX takes milliseconds for each program. So after ``settings.launches`` of a kernel in one test, and on large
+    tensors, it is only compiled. The CPU's loop of the same name then stands in for it; or its reference
+    implementation, if there is no such loop. With ``settings.skips_steps`` that is counted and not run, which leaves an
+    iteration at its start. Either way, a binary that no trial has run is an error.
     """
 
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.tried = set()
+        self.is_trying = False
+
     def _is_too_slow(self, function, arguments):
-        if hasattr(self.compiled, function) or settings.launches == math.inf:
+        if hasattr(self.compiled, function) or settings.launches == math.inf or self.is_trying:
             return False
         largest = max(value.numel() for value in arguments if isinstance(value, torch.Tensor))
-        return settings.launched[function] >= settings.launches or largest > _MOST_INTERPRETED
+        return settings.launched[function] >= settings.launches or largest > _MOST_EXECUTED
+
+    def _refuse(self, function, dtype, reason):
+        """A fault in a kernel is not to pass as a warning."""
+        if not settings.tolerates_faults:
+            pytest.fail(f"{function} is refused for {dtype}, because {reason}")
+        super()._refuse(function, dtype, reason)
 
     def launch(self, function, *arguments):
-        if self.has(function) and not hasattr(_STAND_IN.module, function) and self._is_too_slow(function, arguments):
-            if not settings.skips_steps:
-                return False
-            _note("launch", function, [value for value in arguments if isinstance(value, torch.Tensor)])
-            return True
-        return super().launch(function, *arguments)
+        try:
+            return super().launch(function, *arguments)
+        except _NoStandIn:
+            return False
 
     def verdict(self, function, dtype, variant=()):
-        """The check against the reference implementation always meets the real kernel."""
-        launches, settings.launches = settings.launches, math.inf
+        """A trial always meets the real kernel."""
+        was_trying, self.is_trying = self.is_trying, True
         try:
             return super().verdict(function, dtype, variant)
         finally:
-            settings.launches = launches
+            self.is_trying = was_trying
 
     def run(self, function, arguments):
+        given = [on_host(value) for value in arguments]
+        is_slow = self._is_too_slow(function, given)
+        with HOST, ptx.DRIVER.watched(executes=not is_slow) as used:
+            if not (is_slow and triton.knobs.runtime.interpret):
+                super().run(function, given)
+        self.tried |= used if self.is_trying else set()
+        if not used <= self.tried:
+            pytest.fail(f"{function} ran a binary that no trial has checked")
+        stand_in = next((own for own in _STAND_INS if hasattr(own.module, function)), None)
+        if is_slow and not stand_in and not settings.skips_steps:
+            raise _NoStandIn
         tensors = [value for value in arguments if isinstance(value, torch.Tensor)]
         _note("launch", function, tensors, tensors[-1:])
-        with HOST:
-            given = [on_host(value) for value in arguments]
-            if self._is_too_slow(function, given):
-                return _STAND_IN(function, *given)
-            settings.launched[function] += settings.launches < math.inf
-            super().run(function, given)
+        settings.launched[function] += not is_slow and not self.is_trying
+        if is_slow and stand_in:
+            stand_in(function, *given)
+
+
+class _NoStandIn(BaseException):
+    """The back end would take an ``Exception`` for a faulty kernel."""
 
 
 def _deep_copy(tensor, memo, original=torch.Tensor.__deepcopy__):
@@ -324,11 +355,12 @@ def _stiffness(laplacian, original=Laplacian.stiffness.fget):
 Laplacian.stiffness = property(_stiffness)
 torch.Tensor.__deepcopy__ = _deep_copy
 torch.Tensor.__reduce_ex__ = _reduce
-_STAND_IN = backends.host_backend(HOST)
+_EMULATOR = backends.optional_module("_emulator")
+_STAND_INS = [backends.host_backend(HOST), backends.HostBackend("emulator", _EMULATOR)]
 _LIBRARY = _register()
 _NO_CASTS = torch.library.Library("_", "IMPL")  # autocast may be switched on, but changes nothing here
 _NO_CASTS.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
-KERNELS = Kernels(NAME, DEVICE, backends.optional_module("_emulator"), backends.optional_module("gpu"))
+KERNELS = Kernels(NAME, DEVICE, _EMULATOR, backends.optional_module("gpu"))
 _load = backends._load
 
 
@@ -339,3 +371,16 @@ def _load_or_simulate(setting, device):
 
 
 backends._load = _load_or_simulate
+
+
+@contextlib.contextmanager
+def as_a_wheel(architecture=ptx.ARCHITECTURES[-1]):
+    """A new process on that card, with the Triton kernels and without the CUDA extension."""
+    global KERNELS
+    before = KERNELS, settings.has_kernels, ptx.DRIVER.architecture
+    KERNELS, settings.has_kernels = Kernels(NAME, DEVICE, None, KERNELS.triton), True
+    ptx.DRIVER.architecture = architecture
+    try:
+        yield KERNELS
+    finally:
+        KERNELS, settings.has_kernels, ptx.DRIVER.architecture = before

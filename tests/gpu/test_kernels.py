@@ -1,21 +1,27 @@
-"""Each Triton kernel in the interpreter, against its reference implementation, on sizes that fill no tile."""
+"""Each Triton kernel's PTX, against its reference implementation, on sizes that fill no tile."""
 
 import pytest
 import torch
 
-from tests.gpu import simulator
+from tests.gpu import ptx, simulator
 from tests.helpers import close
 from torchft.ops import backend, chebyshev, edges, gram, groups, matching, nearby, patches, smoothing, sparse, splines
 
 TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-12}
 
 
+@pytest.fixture(scope="module", params=ptx.ARCHITECTURES, ids="sm_{}".format)
+def card(request):
+    with simulator.as_a_wheel(request.param) as kernels:
+        yield kernels
+
+
 @pytest.fixture(params=TOLERANCES, ids=str)
-def compare(request, monkeypatch):
+def compare(request, card, monkeypatch):
     """Calls ``use(draw)`` with the reference implementations and with the named kernel, on the same numbers."""
     dtype = request.param
 
-    def compare(kernel, use):
+    def compare(kernel, use, is_exact=False):
         results = []
         for has_kernels in (False, True):
             monkeypatch.setattr(simulator.settings, "has_kernels", has_kernels)
@@ -23,9 +29,12 @@ def compare(request, monkeypatch):
             with simulator.logged() as events:
                 out = use(lambda *shape: torch.rand(shape, dtype=dtype).to(simulator.DEVICE))
             results.append(out if isinstance(out, tuple) else [out])
-        assert kernel in {event.name for event in events} and not simulator.KERNELS.verdicts[kernel, dtype]
+        assert kernel in {event.name for event in events} and not card.verdicts[kernel, dtype]
         for reference, own in zip(*results, strict=True):
-            close(own, reference, TOLERANCES[dtype])
+            if is_exact:
+                assert torch.equal(own, reference)
+            else:
+                close(own, reference, TOLERANCES[dtype])
 
     return compare
 
@@ -41,7 +50,7 @@ def test_gram(compare, profile, rows, others, axes, columns):
     compare("gram_backward", lambda draw: gram.gram_backward(*inputs(draw), draw(2, rows, columns)))
 
 
-@pytest.mark.parametrize("columns", [1, 3, 37])
+@pytest.mark.parametrize("columns", [1, 3, 37, 64])
 def test_sparse(compare, columns):
     compare("sparse_product", lambda draw: sparse.tiny_matrix(draw).matmul(draw(2, 40, columns), transpose=True))
     compare(
@@ -52,7 +61,7 @@ def test_sparse(compare, columns):
     )
 
 
-@pytest.mark.parametrize("columns", [1, 3, 37])
+@pytest.mark.parametrize("columns", [1, 3, 37, 64])
 def test_smoothing(compare, columns):
     def use(draw):
         matrix = sparse.tiny_matrix(draw)
@@ -136,6 +145,7 @@ def test_a_faulty_kernel_warns_once_and_is_replaced(monkeypatch, fault):
         arguments[-1].fill_(1)
 
     monkeypatch.setattr(simulator.settings, "has_kernels", True)
+    monkeypatch.setattr(simulator.settings, "tolerates_faults", True)
     monkeypatch.setattr(simulator.KERNELS, "verdicts", {})
     monkeypatch.setattr(simulator.KERNELS.triton, "gram", faulty)
     inputs = [torch.rand(1, 9, 3), torch.rand(1, 8, 3), torch.tensor(0.5), torch.rand(1, 8, 2)]
@@ -161,6 +171,7 @@ def test_each_variant_is_checked_on_its_first_use(monkeypatch):
         arguments[-1].mul_(2 if 1 < arguments[-1].shape[2] <= 8 else 1)
 
     monkeypatch.setattr(simulator.settings, "has_kernels", True)
+    monkeypatch.setattr(simulator.settings, "tolerates_faults", True)
     monkeypatch.setattr(simulator.KERNELS, "verdicts", {})
     monkeypatch.setattr(simulator.KERNELS, "checked", set())
     monkeypatch.setattr(simulator.KERNELS.triton, "sparse_product", wrong_for_a_few_columns)
