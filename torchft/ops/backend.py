@@ -28,6 +28,7 @@ _MOST_PROGRAMS = 65_535  # along the later axes of a launch. Wider signals take 
 # For kernels whose columns go along such an axis: where the result has them, and how many a program takes.
 _COLUMNS = {"spline_spread": (0, 1), "spline_read": (1, 1), "nearby_runs": (1, 1), "gram": (2, 16)}
 _COLUMNS |= {"sparse_product": (2, 32), "chebyshev_step": (1, 32), "sparse_step": (1, 32)}
+_MOST_NEIGHBORS = 128  # that Triton's search holds in its registers. The CUDA extension takes any number.
 ALIGNED_COLUMNS = 16
 Trial = Callable[..., list[Tensor]]
 Variant = tuple[Any, ...]
@@ -139,16 +140,20 @@ class DeviceBackend:
             place = (self.device.index, torch.cuda.current_stream().cuda_stream) if is_cuda else ()
             _call_compiled(self.compiled, function, arguments, *place)
 
+    def _is_too_wide(self, function: str, result: Tensor) -> bool:
+        if function in ("knn_tiles", "knn_tree"):
+            return result.shape[1] > _MOST_NEIGHBORS and not hasattr(self.compiled, function)
+        axis, in_a_program = _COLUMNS.get(function, (None, 0))
+        return axis is not None and result.shape[axis] > in_a_program * _MOST_PROGRAMS
+
     def launch(self, function: str, *arguments: Any) -> bool:
-        if not self.has(function):
+        if not self.has(function) or self._is_too_wide(function, arguments[-1]):
             return False
         dtype = next(
             value.dtype for value in reversed(arguments) if torch.is_tensor(value) and value.is_floating_point()
         )
         prepared = _prepared(function, arguments, self.device)
         if self.verdict(function, dtype, _VARIANTS[function](*prepared)):
-            return False
-        if function in _COLUMNS and arguments[-1].shape[_COLUMNS[function][0]] > _COLUMNS[function][1] * _MOST_PROGRAMS:
             return False
         try:
             self.run(function, prepared)
@@ -254,6 +259,11 @@ def device_has(function: str, device: torch.device) -> bool:
     """Whether it is worth preparing the arguments of a kernel that exists for GPUs alone."""
     found = backend(device)
     return isinstance(found, DeviceBackend) and found.has(function)
+
+
+def may_add_atomically(device: torch.device) -> bool:
+    """A GPU adds in any order, so in torch's deterministic mode the torch version of such a kernel must run."""
+    return device.type == "cpu" or not torch.are_deterministic_algorithms_enabled()
 
 
 def backend_without_gradients(*tensors: Tensor) -> HostBackend | None:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchft._runtime.loops import define_loop
 from torchft._runtime.tiles import by_tile
-from torchft.ops.backend import host_backend, launch, trial_of
+from torchft.ops.backend import launch, may_add_atomically, trial_of
 from torchft.ops.matching import SAMPLES, block_offsets, extents_of
 
 _ENTRIES = 1 << 19  # that the reference implementation holds at once
@@ -117,34 +117,47 @@ def _native_arguments(images: Tensor, guide: Tensor | None, *others: Any) -> tup
 
 
 def _forward(images: Tensor, *others: Any) -> Tensor | None:
+    if not may_add_atomically(images.device):
+        return None
     out = images.new_zeros(2, *images.shape)
     return out if launch("shrink_groups", *_native_arguments(images, *others), out) else None
 
 
 def _backward(g: Tensor, *inputs: Any) -> list[Tensor] | None:
-    if not (native := host_backend(g.device)):
+    if not may_add_atomically(g.device):
         return None
     arguments = _native_arguments(*inputs)
     gradients = [g.new_zeros(part.shape) for part in arguments[:3]]
     by_band = g.new_zeros(g.shape[1], len(inputs[5]), 2, SAMPLES)
-    native("shrink_groups_backward", *arguments, g, *gradients, by_band)
-    return [*gradients, by_band.sum(1)]
+    is_done = launch("shrink_groups_backward", *arguments, g, *gradients, by_band)
+    return [*gradients, by_band.sum(1)] if is_done else None
 
 
-def _variant(images: Tensor, guide: Tensor, *others: Any) -> tuple[bool, int, int, float]:
-    return guide is not images, max(16, others[2].shape[2]), others[6], others[7]
+def _variant(images: Tensor, guide: Tensor, *others: Any) -> tuple[bool, int, int]:
+    return guide is not images, max(16, others[2].shape[2]), others[6]
+
+
+def _tiny_inputs(draw: Callable[..., Tensor], is_guided: bool, members: int, side: int) -> tuple[Any, ...]:
+    images = draw(1, 4, 9, 12)
+    groups = (5 * draw(1, 2, members)).int()
+    settings = groups, groups.new_tensor([0, 2]), packed_bases(haar(side, images)), draw(SAMPLES), side, 0.7
+    return images, images / 2 if is_guided else None, draw(1, 2) / 9, draw(1, 2, SAMPLES) + 0.5, *settings
 
 
 @trial_of("shrink_groups", variant=_variant)
 def _try_shrinking(
-    draw: Callable[..., Tensor], is_guided: bool = True, members: int = 16, side: int = 8, threshold: float = 0.7
+    draw: Callable[..., Tensor], is_guided: bool = True, members: int = 16, side: int = 8
 ) -> list[Tensor]:
-    images = draw(1, 4, 9, 12)
-    groups = (5 * draw(1, 2, members)).int()
-    settings = groups, groups.new_tensor([0, 2]), packed_bases(haar(side, images)), draw(SAMPLES), side, threshold
-    return [
-        shrink_groups(images, images / 2 if is_guided else None, draw(1, 2) / 9, draw(1, 2, SAMPLES) + 0.5, *settings)
-    ]
+    return [shrink_groups(*_tiny_inputs(draw, is_guided, members, side))]
+
+
+@trial_of("shrink_groups_backward", variant=_variant)
+def _try_backward(
+    draw: Callable[..., Tensor], is_guided: bool = True, members: int = 16, side: int = 8
+) -> list[Tensor]:
+    inputs = _tiny_inputs(draw, is_guided, members, side)
+    gradients = torch.ops.torchft.shrink_groups_backward(draw(2, *inputs[0].shape) - 0.5, *inputs)
+    return [gradient for gradient in gradients if len(gradient)]
 
 
 shrink_groups = define_loop(

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define, shaped_like
-from torchft.ops.backend import host_backend, launch, trial_of
+from torchft.ops.backend import host_backend, launch, may_add_atomically, trial_of
 from torchft.ops.gram import TILE
 from torchft.ops.nearby import horner
 from torchft.ops.tilewise import Tilewise, gradients_by_place
@@ -76,8 +76,7 @@ def _spline_spread(points: Tensor, origin: Tensor, rate: float, pieces: Tensor, 
     """The grid whose nodes sum the ``values (n, c)`` of their members. Its ``layout`` is as in "40 32"."""
     sizes = _sizes(layout)
     grid = values.new_empty(values.shape[1], *sizes)
-    is_repeatable = points.is_cpu or not torch.are_deterministic_algorithms_enabled()  # a GPU adds in any order
-    if is_repeatable and launch("spline_spread", points, origin, rate, pieces, values, grid):
+    if may_add_atomically(points.device) and launch("spline_spread", points, origin, rate, pieces, values, grid):
         return grid
     grid.zero_()
     for rows in _tiles(points, pieces, len(grid)):
