@@ -17,6 +17,7 @@ _LEAF = 8  # points, as in csrc/cuda/knn.h
 # Where a matrix product beats the tree, as measured on normal points: from this many coordinates, on any few points,
 # and on more of them only if they spread in enough directions.
 _MANY_AXES, _FEW_POINTS, _MANY_DIRECTIONS = 12, 4096, 10
+_WITHOUT_A_TREE = 2048  # points of a cloud: an estimate of what a GPU searches within the 80 launches of a tree
 _PRODUCTS_AT_ONCE = 1 << 20
 
 
@@ -25,10 +26,10 @@ def _nearest(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Te
     squared, indices = _fake_nearest(points, offsets, k)
     if _suits_products(points, offsets, k) and _search_by_products(points, offsets, squared, indices):
         return squared, indices
-    bounds = torch.tensor(offsets, dtype=torch.int32, device=points.device)
-    if launch("knn", points, bounds, squared, indices):
+    if native := host_backend(points.device):
+        native("knn", points, indices.new_tensor(offsets), squared, indices)
         return squared, indices
-    if device_has("knn_tree", points.device) and _search_on_device(points, bounds, squared, indices):
+    if device_has("knn_tree", points.device) and _search_on_device(points, offsets, squared, indices):
         return squared, indices.masked_fill_(indices == _NOBODY, -1)
     if not points.is_cpu and host_backend(torch.device("cpu")):
         with torch.device("cpu"):
@@ -95,16 +96,22 @@ def _search_by_products(points: Tensor, offsets: Sequence[int], squared: Tensor,
     return True
 
 
-def _search_on_device(points: Tensor, bounds: Tensor, squared: Tensor, indices: Tensor) -> bool:
-    """Each point gets a thread. In up to three dimensions it descends a tree of boxes, and else it sees every point."""
+def _search_on_device(points: Tensor, offsets: Sequence[int], squared: Tensor, indices: Tensor) -> bool:
+    """Each point gets a thread, which sees every point of its cloud; or, in a large one in space, descends a tree."""
     count, dimension = points.shape
-    owner = torch.repeat_interleave(bounds.diff(), output_size=count).long()
-    ranges = torch.stack([bounds[owner], bounds[owner + 1]], 1)
-    if dimension > 3:
+    bounds = indices.new_tensor([*itertools.pairwise(offsets)])
+    ranges = bounds.repeat_interleave(bounds.diff()[:, 0], 0, output_size=count)
+    if dimension > 3 or np.diff(offsets).max() <= _WITHOUT_A_TREE:
         return launch("knn_tiles", points, ranges, squared, indices)
+    return _descend_tree(points, ranges, squared, indices)
+
+
+def _descend_tree(points: Tensor, ranges: Tensor, squared: Tensor, indices: Tensor) -> bool:
+    """``ranges (n, 2)`` are where each point's cloud begins and ends."""
+    count, dimension = points.shape
     # Ranks stand in for the coordinates, so that no outlier and no cluster can spoil the order.
     order = interleaved_order(points.mT.argsort(dim=1).argsort(dim=1) * 2**BITS // count)
-    order = order[owner[order].argsort(stable=True)]
+    order = order[ranges[order, 0].argsort(stable=True)]
     ordered = torch.nn.functional.pad(points[order], (0, 3 - dimension))
     ids = order.int()
     return launch("knn_tree", ordered, ids, ranges, *box_tree(ordered, ids), squared, indices)
@@ -122,9 +129,24 @@ def box_tree(points: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack([low, high], 1), least
 
 
-@trial_of("knn_tree", "knn_tiles")
-def _try_search(draw: Callable[..., Tensor]) -> list[Tensor]:
-    return [part.double() for dimension in (3, 5) for part in _nearest(draw(90, dimension), [0, 20, 90], 4)]
+def _variant(*arguments: Tensor) -> tuple[int]:
+    """The room that a program keeps for its lists."""
+    return (max(16, 1 << (arguments[-1].shape[1] - 1).bit_length()),)
+
+
+@trial_of("knn_tiles", variant=_variant)
+def _try_tiles(draw: Callable[..., Tensor], k: int = 16) -> list[Tensor]:
+    return [part.double() for part in _nearest(draw(2 * k + 38, 5), [0, k + 4, 2 * k + 38], k)]
+
+
+@trial_of("knn_tree", variant=_variant)
+def _try_tree(draw: Callable[..., Tensor], k: int = 16) -> list[Tensor]:
+    points = draw(k + 90, 3)
+    found = _fake_nearest(points, (), k)
+    ranges = found[1].new_tensor([0, len(points)]).expand(len(points), 2)
+    if not _descend_tree(points, ranges, *found):
+        found = _nearest(points, [0, len(points)], k)
+    return [part.double() for part in found]
 
 
 def _search_tree(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
