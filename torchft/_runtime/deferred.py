@@ -59,6 +59,11 @@ def must_not_wait() -> bool:
     return (assumptions := _OPEN.get()) is not None and assumptions.is_asked_for
 
 
+def may_wait(device: torch.device) -> bool:
+    """Whether an op may read a number for the sake of speed. It may not while a CUDA graph is being captured."""
+    return not must_not_wait() and not (device.type == "cuda" and torch.cuda.is_current_stream_capturing())
+
+
 def assume(condition: Tensor, message: str) -> None:
     assumptions = _OPEN.get()
     assert assumptions is not None

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchft._runtime.define import define, shaped_like
 from torchft._runtime.modes import is_plain_call
 from torchft.ops.backend import device_has, host_backend, launch, like_columns, trial_of
+from torchft.ops.long_rows import with_short_rows
 from torchft.ops.sparse import Csr, for_pattern, sampled_product, tiny_matrix
 
 _IN_CACHE = 4096  # nodes, up to which their order does not matter
@@ -51,6 +52,12 @@ def _local(matrix: Csr, is_narrow: bool = False) -> tuple[Csr, Tensor]:
     return for_pattern(("local", matrix.values.dtype), matrix.crow, matrix.col, gather, matrix.values)
 
 
+def _launch_step(matrix: Csr, coefficients: Tensor, x: Tensor, newer: Tensor, factor: float, older: Tensor) -> bool:
+    """``older = factor · A newer − older + coefficients · x``, if the device has a kernel for it."""
+    *short, signal = with_short_rows(*matrix[:3], newer)
+    return launch("chebyshev_step", *short, coefficients, x, signal, factor, older)
+
+
 def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, x: Tensor) -> Tensor:
     """``Σ_k coefficients[k] T_k(A) x``, for ``x (n, c)`` and ``coefficients (terms, c or 1)``."""
     matrix = Csr(crow, col, values, len(x))
@@ -64,9 +71,7 @@ def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, 
     x, newer, older = x.contiguous(), x.new_zeros(x.shape), x.new_zeros(x.shape)
     for degree in reversed(range(len(coefficients))):
         weight = 2.0 if degree else 1.0
-        if not x.numel() or not launch(
-            "chebyshev_step", crow, col, values, coefficients[degree], x, newer, weight, older
-        ):
+        if not x.numel() or not _launch_step(matrix, coefficients[degree], x, newer, weight, older):
             older = matrix.matmul(newer).mul_(weight).sub_(older).addcmul_(x, coefficients[degree])
         newer, older = older, newer
     return newer
@@ -140,9 +145,7 @@ def _moments_by_steps(matrix: Csr, g: Tensor, x: Tensor, terms: int) -> Tensor |
             filled = 2
         if degree > 1:
             held[filled] = held[filled - 2]
-        if not launch(
-            "chebyshev_step", *matrix[:3], none, held[0], held[filled - 1], float(min(degree, 2)), held[filled]
-        ):
+        if not _launch_step(matrix, none, held[0], held[filled - 1], float(min(degree, 2)), held[filled]):
             return None
         filled += 1
     return torch.cat([*products, torch.linalg.vecdot(held[:filled], g, dim=1)])

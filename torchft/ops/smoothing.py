@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchft.ops.backend import launch, like_columns, trial_of
+from torchft.ops.long_rows import with_short_rows
 from torchft.ops.sparse import Csr, tiny_matrix
 
 
@@ -28,7 +29,11 @@ def sparse_step(
     The sums are taken in the matrix's type, which may be float64 where all else is float32.
     """
     given = [x.new_empty(0) if part is None else part for part in (u, b, d)]
-    if not out.numel() or launch("sparse_step", *matrix[:3], x, *given, step, out):
+    if not out.numel():
+        return out
+    crow, col, values, x = with_short_rows(*matrix[:3], x)
+    matrix = Csr(crow, col, values, len(x))
+    if x.dtype == out.dtype and launch("sparse_step", *matrix[:3], x, *given, step, out):
         return out
     product = matrix.matmul(x.to(matrix.values.dtype))
     change = product.neg_() if b is None else b - product

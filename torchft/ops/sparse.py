@@ -1,6 +1,5 @@
 """Sparse matrices as three plain tensors, and products whose gradients touch only the non-zeros."""
 
-import functools
 import itertools
 import math
 import sys
@@ -18,6 +17,7 @@ from torchft._runtime.cache import cache_of
 from torchft._runtime.define import define
 from torchft._runtime.modes import requires_grad
 from torchft.ops.backend import backend_for_constants, launch, like_columns, trial_of
+from torchft.ops.long_rows import is_known_to_be_symmetric, with_short_rows
 
 T = TypeVar("T")
 _SMALL = 100_000  # entries, which torch sorts in a few milliseconds
@@ -181,11 +181,13 @@ def _transposed_once(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Ten
 
     The package never changes one, so there its place stands for it.
     """
-    build = functools.partial(_transpose_pattern, crow, col, width)
     if col.is_cpu:
-        return for_pattern(("transpose", width), crow, col, build)
+        return for_pattern(("transpose", width), crow, col, lambda: _transpose_pattern(crow, col, width))
     place = [(part.data_ptr(), len(part), private.version_of(part)) for part in (crow, col)]
-    return cache_of(col.untyped_storage()).constant(("transpose", width), place, build)
+    cache = cache_of(col.untyped_storage())
+    if is_known_to_be_symmetric(crow) and width == len(crow) - 1:
+        return crow, col, cache.constant("mirror", place, lambda: col.argsort(stable=True).int())
+    return cache.constant(("transpose", width), place, lambda: _transpose_pattern(crow, col, width))
 
 
 def _sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height: int, transpose: bool) -> Tensor:
@@ -197,7 +199,7 @@ def _sparse_product(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, height
     out = x.new_empty(batch, height, channels)
     if out.numel() == 0 or len(col) == 0:
         return out.zero_()
-    if launch("sparse_product", crow, col, values, x, out):
+    if launch("sparse_product", *with_short_rows(crow, col, values, x), out):
         return out
     # Other devices have no sparse layouts. A row may repeat a column, and cuSPARSE refuses more entries than places.
     if x.device.type not in ("cpu", "cuda") or len(col) > height * width:
