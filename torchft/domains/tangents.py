@@ -15,7 +15,7 @@ from torchft.domains.periods import shortest
 from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space, takes_complex
 from torchft.linalg.basics import eigenvalues_of_three, reciprocal
-from torchft.ops.eigh import small_eigh
+from torchft.ops.eigh import small_eigh, suits_a_kernel
 from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
 
@@ -218,6 +218,8 @@ def _flattest(covariance: Tensor, outward: Tensor) -> Tensor:
 
 def _least_direction(covariance: Tensor) -> Tensor:
     """The rows of ``C − λ₀ I`` span the tangent plane, so their largest cross product is the normal."""
+    if suits_a_kernel(covariance):
+        return small_eigh(covariance)[1][..., 0]
     values = eigenvalues_of_three(covariance)
     rows = covariance - torch.diag_embed(values[:, :1].expand(-1, 3))
     products = torch.linalg.cross(rows, rows.roll(1, 1))

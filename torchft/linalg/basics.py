@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.modes import for_numpy, outside_transforms
+from torchft.ops.eigh import small_eigh, suits_a_kernel
 from torchft.ops.sparse import Csr
 
 Operator = Callable[[Tensor], Tensor]
@@ -43,6 +44,8 @@ def eigenvalues_of_three(matrices: Tensor) -> Tensor:
 
     With the mean ``m`` taken out and ``B`` scaled to ``|B|² = 6``, they are ``2 cos θ`` where ``cos 3θ = det B / 2``.
     """
+    if suits_a_kernel(matrices):  # where the formula would take fifty launches
+        return small_eigh(matrices)[0]
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = matrices.permute(1, 2, 0).contiguous()
     mean = (xx + yy + zz) / 3
     xx = xx - mean
