@@ -18,8 +18,8 @@ from torchft.ops import gpu
 
 ARCHITECTURES = (*ptx.ARCHITECTURES, 90)
 BUDGETS = {1: 14, 64: 110}  # instructions for each pair, by the number of columns
-# A T4 has no matrix instructions for float64, and BM3D's second pass then needs more than the 255 registers.
-KNOWN_SPILLS = [("shrinking_kernel", "*fp64", 32, 75)]
+# The backward of BM3D's second pass, in float64 on an A100. Two of its 4,400 instructions store a register.
+KNOWN_SPILL = ("shrinking_kernel", "*fp64", True, True, 8, 32, 80)
 
 
 def calls(dtype):
@@ -48,10 +48,22 @@ def calls(dtype):
         found = new(1, 4, members, dtype=torch.int32)
         gpu.match_patches(images, corners, *window, side, found)
         guide = images if members == 16 else images.clone()
-        gpu.shrink_groups(images, guide, new(4), new(128), found, corners, new(512), new(64), side, 2.7, new(2, 4096))
+        inputs = images, guide, new(4), new(128), found, corners, new(512), new(64), side, 2.7, new(2, 4096)
+        gpu.shrink_groups(*inputs)
+        gpu.shrink_groups_backward(*inputs, images, images, new(4), new(512))
     for sigma in (new(2, 1), new(2, 64)):
         gpu.variation_step(*pattern, new(0), new(2, 64), sigma, 0.5, *new(4, 2, 64))
     gpu.guided_step(*pattern, new(0), new(3), 2, new(2, 64), new(2, 64), new(3, 2, 64))
+    rows, ranges = new(64), new(64, 2, dtype=torch.int32)
+    for k in (16, 32, 64, 128):
+        found = new(64, k), new(64, k, dtype=torch.int32)
+        gpu.knn_tiles(new(64, 5), ranges, *found)
+        gpu.knn_tree(new(64, 3), corners, ranges, new(16, 2, 3), corners, *found)
+    gpu.heat_weights(new(64, 3), *pattern, rows, rows, new(0))
+    gpu.heat_weights_backward(new(64, 3), *pattern, rows, new(0), new(0), new(64, 3), rows, rows)
+    for size in (3, 16, 32, 64):
+        wide = points.new_zeros(1, size, size)
+        gpu.symmetric_eigenpairs(wide, wide[0], wide)
     for dimension, order in ((1, 4), (2, 12), (3, 8), (3, 16)):
         splines, grid = (
             (points[0, :, :dimension], points[0, 0, :dimension], 1.0, new(order, order)),
@@ -82,7 +94,7 @@ def faults(binary, architecture):
     floats = next(kind for kind in types.values() if kind.startswith("*fp"))
     code, title = machine_code(binary), f"{name} {constants} {floats} on sm_{architecture}"
     spills = any(re.search(r"\b(STL|LDL)\b", text) for _, text in code)
-    is_known = (name, floats, constants.get("ROWS"), architecture) in KNOWN_SPILLS
+    is_known = (name, floats, *constants.values(), architecture) == KNOWN_SPILL
     found = [f"{title} spills" if spills else f"{title} no longer spills"] * (spills != is_known)
     is_gaussian = name == "product_kernel" and constants["KIND"] == 0 and not constants["MORE_AXES"]
     if is_gaussian and floats == "*fp32" and (budget := BUDGETS.get(constants["COLUMNS"])):

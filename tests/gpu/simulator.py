@@ -72,7 +72,9 @@ class Event(NamedTuple):
 
 
 def _place():
-    """The innermost line of the package that is no helper."""
+    """The innermost line of the package that is no helper; or "trial", while a kernel is being checked."""
+    if KERNELS.is_trying:
+        return "trial"
     frame = sys._getframe()
     while frame:
         _, is_ours, name = frame.f_code.co_filename.rpartition("/torchft/")
@@ -319,14 +321,27 @@ class Kernels(backends.DeviceBackend):
         self.tried |= used if self.is_trying else set()
         if not used <= self.tried:
             pytest.fail(f"{function} ran a binary that no trial has checked")
-        stand_in = next((own for own in _STAND_INS if hasattr(own.module, function)), None)
+        stand_in = _stand_in(function)
         if is_slow and not stand_in and not settings.skips_steps:
             raise _NoStandIn
         tensors = [value for value in arguments if isinstance(value, torch.Tensor)]
         _note("launch", function, tensors, tensors[-1:])
         settings.launched[function] += not is_slow and not self.is_trying
         if is_slow and stand_in:
-            stand_in(function, *given)
+            with HOST:
+                stand_in(*given)
+
+
+def _chebyshev_step(crow, col, values, coefficients, x, newer, factor, older):
+    _HOST_LOOPS[0](
+        "sparse_step", crow, col, values, newer, coefficients * x - older, *x.new_empty(2, 0), -factor, older
+    )
+
+
+def _stand_in(function):
+    if function == "chebyshev_step":
+        return _chebyshev_step
+    return next((functools.partial(own, function) for own in _HOST_LOOPS if hasattr(own.module, function)), None)
 
 
 class _NoStandIn(BaseException):
@@ -356,7 +371,7 @@ Laplacian.stiffness = property(_stiffness)
 torch.Tensor.__deepcopy__ = _deep_copy
 torch.Tensor.__reduce_ex__ = _reduce
 _EMULATOR = backends.optional_module("_emulator")
-_STAND_INS = [backends.host_backend(HOST), backends.HostBackend("emulator", _EMULATOR)]
+_HOST_LOOPS = [backends.host_backend(HOST), backends.HostBackend("emulator", _EMULATOR)]
 _LIBRARY = _register()
 _NO_CASTS = torch.library.Library("_", "IMPL")  # autocast may be switched on, but changes nothing here
 _NO_CASTS.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")

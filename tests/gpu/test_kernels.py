@@ -3,9 +3,26 @@
 import pytest
 import torch
 
+import torchft as ft
 from tests.gpu import ptx, simulator
 from tests.helpers import close
-from torchft.ops import backend, chebyshev, edges, gram, groups, matching, nearby, patches, smoothing, sparse, splines
+from torchft.ops import (
+    assembly,
+    backend,
+    chebyshev,
+    edges,
+    eigh,
+    gram,
+    groups,
+    long_rows,
+    matching,
+    nearby,
+    neighbors,
+    patches,
+    smoothing,
+    sparse,
+    splines,
+)
 
 TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-12}
 
@@ -18,10 +35,10 @@ def card(request):
 
 @pytest.fixture(params=TOLERANCES, ids=str)
 def compare(request, card, monkeypatch):
-    """Calls ``use(draw)`` with the reference implementations and with the named kernel, on the same numbers."""
+    """Calls ``use(draw)`` with the reference implementations and with the named kernels, on the same numbers."""
     dtype = request.param
 
-    def compare(kernel, use, is_exact=False):
+    def compare(kernels, use, is_exact=False):
         results = []
         for has_kernels in (False, True):
             monkeypatch.setattr(simulator.settings, "has_kernels", has_kernels)
@@ -29,7 +46,7 @@ def compare(request, card, monkeypatch):
             with simulator.logged() as events:
                 out = use(lambda *shape: torch.rand(shape, dtype=dtype).to(simulator.DEVICE))
             results.append(out if isinstance(out, tuple) else [out])
-        assert kernel in {event.name for event in events} and not card.verdicts[kernel, dtype]
+        assert set(kernels.split()) <= {event.name for event in events if event.place != "trial"}
         for reference, own in zip(*results, strict=True):
             if is_exact:
                 assert torch.equal(own, reference)
@@ -72,6 +89,29 @@ def test_smoothing(compare, columns):
     compare("sparse_step", use)
 
 
+@pytest.mark.parametrize("columns", [1, 16])
+def test_long_rows_are_cut(compare, monkeypatch, columns):
+    monkeypatch.setattr(long_rows, "PIECE", 4)  # so that the longest row is cut three times over
+
+    def use(draw):
+        lengths = torch.tensor([0, 4, 70, 5, 0, 8, 1, 17, 3, 0])
+        crow = torch.nn.functional.pad(lengths.cumsum(0), (1, 0)).int().to(simulator.DEVICE)
+        matrix = sparse.Csr(crow, (10 * draw(108)).int(), draw(108) / 30, 10)
+        x, u, b, out = draw(4, 10, columns)
+        with ft.deferred_checks():
+            unseen = matrix.matmul(x)
+        return (
+            unseen,
+            matrix.matmul(draw(2, 10, columns)),
+            matrix.matmul(x, transpose=True),
+            chebyshev.chebyshev(*matrix[:3], draw(3, 1), x),
+            smoothing.sparse_step(matrix, x, out, u=u, b=b, d=draw(10), step=0.6),
+            smoothing.multiply(matrix.with_values(matrix.values.double()), x),
+        )
+
+    compare("sparse_product chebyshev_step sparse_step", use)
+
+
 @pytest.mark.parametrize(("channels", "patch"), [(1, 2), (3, 1)])
 def test_patches(compare, channels, patch):
     compare("patch_average", lambda draw: patches.patch_average(draw(2, channels, 17, 22), draw(2), draw(2), patch, 1))
@@ -87,18 +127,20 @@ def test_matching(compare, shape, side, window):
     compare("match_patches", use)
 
 
-@pytest.mark.parametrize(("side", "members", "is_guided"), [(8, 4, False), (8, 32, True), (4, 16, False)])
+@pytest.mark.parametrize(
+    ("side", "members", "is_guided"), [(8, 4, False), (8, 1, True), (8, 32, True), (4, 16, False), (4, 32, True)]
+)
 def test_groups(compare, side, members, is_guided):
     def use(draw):
-        images = draw(4, 4, 9, 13)
+        images = draw(4, 4, 9, 13) - 0.5
         found = (6 * draw(2, 3, members)).int()
-        settings = found.new_tensor([0, 3]), groups.packed_bases(draw(side, side) + torch.eye(side).to(images) * 2)
-        guide = draw(*images.shape) if is_guided else None
-        return groups.shrink_groups(
-            images, guide, draw(4, 3), draw(4, 2, 64) + 0.5, found, *settings, draw(64), side, 2.7
-        )
+        bases = groups.packed_bases(draw(side, side) / 4 + torch.eye(side).to(images))
+        inputs = [images, draw(*images.shape) if is_guided else None, draw(4, 3) / 40 + 0.01, draw(4, 2, 64) + 0.5]
+        leaves = [part.requires_grad_() for part in inputs if part is not None]
+        out = groups.shrink_groups(*inputs, found, found.new_tensor([0, 3]), bases, draw(64), side, 2.7)
+        return *out, *torch.autograd.grad(out, leaves, draw(*out.shape) - 0.5)
 
-    compare("shrink_groups", use)
+    compare("shrink_groups shrink_groups_backward", use)
 
 
 @pytest.mark.parametrize("levels", [1, 40])
@@ -137,6 +179,61 @@ def test_nearby(compare, profile, terms):
     compare("nearby_runs", use)
 
 
+CLOUDS = {
+    "even": lambda draw, axes: draw(150, axes),
+    "ties and copies": lambda draw, axes: (4 * draw(150, axes)).floor() / 10,
+    "far strays": lambda draw, axes: draw(150, axes) ** -4,
+}
+
+
+@pytest.mark.parametrize("cloud", CLOUDS)
+@pytest.mark.parametrize(("kernel", "axes", "k"), [("tiles", 7, 5), ("tiles", 1, 16), ("tree", 3, 6), ("tree", 2, 20)])
+def test_neighbours_are_the_hosts_to_the_last_bit(compare, monkeypatch, cloud, kernel, axes, k):
+    monkeypatch.setattr(neighbors, "_WITHOUT_A_TREE", 0 if kernel == "tree" else 150)
+    offsets = [0, 1, 5, 5, 37, 150]  # some clouds have too few points
+    compare(f"knn_{kernel}", lambda draw: neighbors.nearest(CLOUDS[cloud](draw, axes), offsets, k), is_exact=True)
+
+
+def test_very_many_neighbours_are_found_on_the_host(card):
+    points = torch.rand(400, 3)
+    found = neighbors.nearest(points.to(simulator.DEVICE), [0, 400], 300)[1]
+    assert torch.equal(found.cpu(), neighbors.nearest(points, [0, 400], 300)[1])
+
+
+@pytest.mark.parametrize("axes", [1, 3, 6])
+def test_heat(compare, axes):
+    def use(draw):
+        points, rate, scale = (part.requires_grad_() for part in (draw(140, axes), 3 * draw(1), draw(1)))
+        crow, col, _ = assembly.edge_pattern((135 * draw(400, 2)).long(), 140)
+        values = assembly.heat_weights(points, crow, col, rate.expand(140), scale.expand(140))
+        return values, *torch.autograd.grad(values, [points, rate, scale], draw(len(col)))
+
+    compare("heat_weights heat_weights_backward", use)
+
+
+@pytest.mark.parametrize("size", [1, 3, 7, 20, 48])
+def test_eigenpairs(card, size):
+    entries = torch.randn(40 if size < 8 else 2, size, size, dtype=torch.float64)
+    matrices = entries + entries.mT
+    matrices[1] = 1e200 * entries[1, :, :2] @ entries[1, :, :2].mT  # with a repeated eigenvalue
+    matrices[2:3], matrices[3:4] = 0, torch.ones(size, size)
+    with simulator.logged() as events:
+        values, vectors = (part.cpu() for part in eigh.small_eigh(matrices.tril().to(simulator.DEVICE)))
+    assert "symmetric_eigenpairs" in {event.name for event in events if event.place != "trial"}
+    for matrix, own_values, own_vectors in zip(matrices, values, vectors, strict=True):
+        close(own_values, torch.linalg.eigvalsh(matrix), 1e-13)
+        close(own_vectors * own_values @ own_vectors.mT, matrix, 1e-13)
+        close(own_vectors.mT @ own_vectors, torch.eye(size, dtype=torch.float64), 1e-13)
+
+
+def test_a_matrix_that_is_not_finite_spoils_only_its_own_eigenvalues(card):
+    matrices = torch.ones(3, 3, 3, dtype=torch.float64)
+    matrices[0, 1, 0], matrices[2, 2, 2] = torch.nan, torch.inf
+    values = eigh.small_eigh(matrices.to(simulator.DEVICE))[0].cpu()
+    assert values[::2].isnan().all()
+    close(values[1], values.new_tensor([0, 0, 3]), 1e-14)
+
+
 @pytest.mark.parametrize("fault", ["raises", "lies"])
 def test_a_faulty_kernel_warns_once_and_is_replaced(monkeypatch, fault):
     def faulty(*arguments):
@@ -160,7 +257,7 @@ def test_a_faulty_kernel_warns_once_and_is_replaced(monkeypatch, fault):
 
 
 def test_every_kernel_has_a_trial():
-    assert {*simulator.KERNELS.triton.__all__, "knn_tree", "knn_tiles", "heat_weights"} <= set(backend.TRIALS)
+    assert set(simulator.KERNELS.triton.__all__) <= set(backend.TRIALS)
 
 
 def test_each_variant_is_checked_on_its_first_use(monkeypatch):

@@ -25,7 +25,7 @@ def copy(SOURCE, TARGET, read, written, SHIFT: tl.constexpr):
 
 @pytest.mark.parametrize(("read", "written", "shift"), [(101, 100, 0), (100, 101, 0), (100, 100, -1)])
 def test_one_number_out_of_bounds_is_caught_even_next_to_another_tensor(read, written, shift):
-    before, source, target = torch.rand(3, 100)
+    _, source, target = torch.rand(3, 100)
     copy[1,](source, target, 100, 100, 0)
     assert torch.equal(target, source)
     with pytest.raises(ptx.OutOfBounds):
@@ -80,7 +80,7 @@ def test_a_race_within_a_program_is_caught_although_its_result_would_be_right():
     x = torch.arange(128.0)
     reverse_in_place[1,](x, True)
     assert torch.equal(x, torch.arange(128.0).flip(0))
-    with pytest.raises(ptx.Race, match="overwrites what thread .* read"):
+    with pytest.raises(ptx.Race, match=r"overwrites what thread .* read"):
         reverse_in_place[1,](x, False)
 
 
