@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from torchft._runtime import private
-from torchft._runtime.deferred import assume, is_deferred
+from torchft._runtime.deferred import assume, establish, is_deferred, is_established, is_finite
 from torchft._runtime.modes import constants, detach, in_torch_func, is_compiling, requires_grad
-from torchft._runtime.narrow import require_float64
 
 # The shares of their extent by which float32 may move the numbers of a Python list.
 COORDINATE_ROUNDING = 1e-6
@@ -46,6 +45,11 @@ def is_seen_to_fail(condition: Tensor) -> bool:
     return not is_compiling() and not holds(condition)
 
 
+def may_hold(flags: Tensor) -> bool:
+    """For skipping a little work where no flag is true. On a GPU the work costs less than the question."""
+    return not flags.is_cpu or bool(flags.any())
+
+
 def require(condition: Tensor, message: str) -> None:
     """Raises ``ValueError`` unless the condition holds. Compiled code raises ``RuntimeError`` when it runs."""
     if is_compiling():
@@ -69,9 +73,16 @@ def surely_finite(tensor: Tensor) -> bool:
 
 def require_finite(tensor: Tensor, message: str) -> None:
     if is_deferred(tensor) and tensor.numel() and not tensor.is_complex():
-        assume(torch.linalg.vector_norm(tensor.detach(), math.inf) < math.inf, message)  # a NaN is no less
+        assume(is_finite(tensor), message)
     elif not surely_finite(tensor):
         require(tensor.isfinite(), message)
+
+
+def require_finite_input(tensor: Tensor, message: str) -> None:
+    """For a tensor that the package never writes to. One call checks it once."""
+    if not is_established("finite", tensor):
+        require_finite(tensor, message)
+        establish("finite", tensor)
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -129,8 +140,7 @@ def placed(number: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
 def as_numbers(value: Any, name: str, rounding: float = math.inf) -> Tensor:
     """Finite numbers in float32 or float64."""
     tensor = as_floating(value, name, rounding)
-    require_float64(tensor.device)
-    require_finite(tensor, f"{name} must be finite, but there is a NaN or an infinity")
+    require_finite_input(tensor, f"{name} must be finite, but there is a NaN or an infinity")
     return tensor.to(working_dtype(tensor.dtype))
 
 
@@ -151,9 +161,14 @@ def as_indices(value: Any, name: str, count: int) -> Tensor:
     if tensor.numel() and (tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool):
         raise ValueError(f"{name} must hold integer indices, not {tensor.dtype}")
     tensor = tensor.long()
+    message = f"{name} has an index out of range: there are {count} points"
+    if tensor.numel() and count and is_deferred(tensor):  # until it is checked, a wild index must not be used
+        within = tensor.clamp(0, count - 1)
+        assume(within == tensor, message)
+        return within
     if tensor.numel():
         least, greatest = tensor.aminmax()
-        require((least >= 0) & (greatest < count), f"{name} has an index out of range: there are {count} points")
+        require((least >= 0) & (greatest < count), message)
     return tensor
 
 

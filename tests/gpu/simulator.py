@@ -246,7 +246,7 @@ def _copy(source, target, non_blocking=False):
     with torch._C.DisableTorchFunction():
         kind = "launch" if source.device == target.device else "upload" if source.is_cpu else "download"
         if source.numel():
-            _note(kind, "copy", [source, target])
+            _note(kind, "non-blocking copy" if non_blocking else "copy", [source, target])
         on_host(target).copy_(on_host(source))
     return target
 

@@ -16,10 +16,20 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchft._checks import require
 from torchft._moved import serve
 from torchft._runtime import private
-from torchft._runtime.deferred import STALE, assume, is_deferred, must_not_wait, strictly
+from torchft._runtime.compiled_checks import ONE_BY_ONE, Checks
+from torchft._runtime.deferred import (
+    STALE,
+    assume,
+    establish,
+    is_deferred,
+    is_established,
+    must_not_wait,
+    read,
+    strictly,
+)
+from torchft._runtime.define import has_data
 from torchft._runtime.modes import (
     can_break_the_graph,
     constants,
@@ -88,6 +98,16 @@ def presumably_same(first: object, second: object) -> bool:
     return same(first, second)
 
 
+def _is_unchanged(copy: object, given: object, is_sure: bool) -> bool:
+    """One call compares a GPU's tensor with its copy once."""
+    if is_established("same", copy, given):
+        return True
+    is_same = same(copy, given) if is_sure else presumably_same(copy, given)
+    if is_same:
+        establish("same", copy, given)
+    return is_same
+
+
 def _stamp(inputs: Inputs) -> tuple[Hashable, ...] | None:
     """What torch knows of the contents of a GPU's tensors without looking. None if they are being learned."""
     tensors = [value for value in inputs if isinstance(value, Tensor) and not value.is_cpu]
@@ -136,13 +156,15 @@ class Cache:
         if state.get("version") != _VERSION:
             self.entries = self.moved(lambda tensor: tensor).entries
 
-    def get(self, key: Hashable, inputs: Inputs, build: Callable[[], T]) -> T:
+    def get(self, key: Hashable, inputs: Inputs, build: Callable[[], T], checks: Checks = ONE_BY_ONE) -> T:
         """A differentiable value: built afresh whenever a gradient may flow to the inputs."""
         if requires_grad(*inputs) or follows_trace_input(*inputs) or (is_compiling() and key not in self.entries):
             return build()
-        return self.constant(key, inputs, build)
+        return self.constant(key, inputs, build, checks=checks)
 
-    def constant(self, key: Hashable, inputs: Inputs, build: Callable[[], T], rounded: int = 0) -> T:
+    def constant(
+        self, key: Hashable, inputs: Inputs, build: Callable[[], T], rounded: int = 0, checks: Checks = ONE_BY_ONE
+    ) -> T:
         """A value through which no gradient flows. Compiled code cannot rebuild it, and fails if it is stale.
 
         The last ``rounded`` inputs are computed ones, which compiled code may round differently.
@@ -159,9 +181,9 @@ class Cache:
                 if copy != given:
                     return eagerly(lambda: self.constant(key, inputs, build))
             elif place < len(inputs) - rounded:
-                require(copy == given, CHANGED)
+                checks.require(copy == given, CHANGED)
             else:
-                require((copy - given).abs() <= 1e-5 * copy.abs().max(), CHANGED)
+                checks.require((copy - given).abs() <= 1e-5 * copy.abs().max(), CHANGED)
         return value
 
     def decision(
@@ -194,7 +216,7 @@ class Cache:
         if entry is not None and len(entry[0]) == len(inputs):
             with outside_transforms():
                 is_sure = key in self.changing and not must_not_wait()
-                is_fresh = all(map(same if is_sure else presumably_same, entry[0], inputs))
+                is_fresh = all(map(functools.partial(_is_unchanged, is_sure=is_sure), entry[0], inputs))
             if is_fresh == (key in self.changing):
                 self.changing = self.changing ^ {key}
             if is_fresh:
@@ -205,7 +227,18 @@ class Cache:
         self.entries.pop(key, None)
         with constants():
             copies = _on_tensors(torch.clone, inputs)
+        for copy, given in zip(copies, inputs, strict=True):
+            establish("same", copy, given)
         return self._enter(key, copies, build())
+
+    def sizes(self, key: Hashable, inputs: Inputs, compute: Callable[[], Tensor]) -> list[int]:
+        """Whole numbers. A plain call reads them along with its flags, and keeps them for one that cannot wait."""
+        if must_not_wait() or not can_be_kept(inputs):
+            return self.constant(key, inputs, lambda: compute().tolist())
+        found = read(compute())
+        with constants():
+            self.put(key, inputs, found)
+        return found
 
     def put(self, key: Hashable, inputs: Inputs, value: Any) -> None:
         """Keeps a value that is at hand, for a caller within ``constants()``, through whose inputs nothing flows."""
@@ -244,13 +277,35 @@ def cache_of(owner: object) -> Cache:
     return _OF_OTHERS.get(owner) or _OF_OTHERS.setdefault(owner, Cache(8))
 
 
+def _place(pattern: Tensor, name: str) -> Hashable:
+    return name, pattern.data_ptr(), len(pattern), private.version_of(pattern)
+
+
+def note(pattern: Tensor, name: str, value: object) -> None:
+    """Keeps a fact about indices on a GPU. The package never changes those, so their place stands for them."""
+    if not pattern.is_cpu and not is_compiling() and has_data(pattern):
+        cache_of(pattern.untyped_storage()).put(_place(pattern, name), (), value)
+
+
+def noted(pattern: Tensor, name: str) -> Any:
+    """That fact, or None."""
+    return cache_of(pattern.untyped_storage()).entries.get(_place(pattern, name), (None, None))[1]
+
+
 def per_shape(build: Callable[..., T]) -> Callable[..., T]:
     """Keeps the last few constants that follow from sizes, types and devices alone, and so can never be stale."""
     cache = Cache(8)
 
     @functools.wraps(build)
     def get(*key: Hashable) -> T:
-        return cache.constant(key, (), lambda: build(*key)) if is_plain_call() else build(*key)
+        if not is_plain_call():
+            return build(*key)
+        if (entry := cache.entries.get(key)) is not None:
+            return entry[1]
+        with constants():  # it rests on no assumption, so none is settled first
+            value = build(*key)
+        cache.put(key, (), value)
+        return value
 
     return get
 

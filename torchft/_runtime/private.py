@@ -53,6 +53,7 @@ is_in_dispatch_mode = _find("utils._python_dispatch.is_in_torch_dispatch_mode", 
 has_storage = _find("_C._has_storage", _has_data_pointer)
 is_zero_tensor = _find("Tensor._is_zerotensor", _never)
 are_saved_tensor_hooks_enabled = _find("_C._autograd._saved_tensors_hooks_is_enabled", _never)
+backward_task = _find("_C._current_graph_task_id", lambda: -1)  # or −1, outside a backward
 excluding_key = _find("_C._SetExcludeDispatchKeyGuard", _needed_for("differentiate a compiled denoiser"))
 DispatchKey = _find("_C.DispatchKey", None)
 no_torch_function = _find("_C._disabled_torch_function_impl", torch.Tensor.__torch_function__)

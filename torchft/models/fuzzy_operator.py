@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count, as_flags
+from torchft._runtime.narrow import require_float64
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.holder import reset_modules
@@ -105,6 +106,7 @@ class FuzzyOperator(nn.Module):
             out = promoted(self.last, hidden)
             return space.write(out, form._replace(bare=form.bare and out.shape[-1] == 1))
 
+        require_float64(source.device)  # for the interpolation
         given = as_domain(target, linked=True, in_layer=True, is_points=True)
         end = given.flattened()
         there = self._lifted(interpolate(flat, source, end, self.box, self.periodic, self.order > 2), end)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchft._checks import as_count
 from torchft._types import Array, Device
-from torchft.domains.base import DomainLike
+from torchft.domains.base import Domain, DomainLike
 from torchft.domains.holder import reset_modules
 from torchft.domains.signals import as_signal
 from torchft.nn.base import promoted
@@ -66,6 +66,12 @@ class ShapeNetwork(nn.Module):
 
     def forward(self, x: Array, shapes: DomainLike) -> Tensor:
         """Takes ``x (..., n, in_channels)`` to scores for each point, or for each shape."""
+        # A wrapper, such as a checkpoint, may allow compiled code no side effects within it.
+        if isinstance(shapes, Domain) and all(type(block) is ShapeBlock for block in self.blocks):
+            return shapes.checking_once(lambda domain: self._scores(x, domain))
+        return self._scores(x, shapes)
+
+    def _scores(self, x: Array, shapes: DomainLike) -> Tensor:
         x = promoted(self.first, as_signal(x, "x", self.first.weight.device))
         for block in self.blocks:
             x = block(x, shapes)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchft._checks import as_floating, in_either_precision
 from torchft._runtime.cache import Inputs, unique_key
 from torchft._runtime.calls import checked_call, quick_result
+from torchft._runtime.deferred import sharing_its_wait
 from torchft._runtime.guard import Guard, afresh
 from torchft._runtime.modes import can_break_the_graph, full_precision, is_compiling, outside_compiler, requires_grad
 from torchft._types import Array
@@ -87,8 +88,12 @@ class DomainLayer(nn.Module):
         if edge_weight is not None or not isinstance(domain, Domain) or domain.is_stack:
             if self._leaves_the_graph(domain):
                 return outside_compiler(DomainLayer.forward)(self, x, domain, edge_weight)
-            domain = as_domain(domain, self.needs_laplacian, x, edge_weight, in_layer=True)
+            if self.needs_laplacian:  # whose builds settle the checks of the points before they use them
+                return sharing_its_wait(x, lambda: self._on(x, as_domain(domain, True, x, edge_weight, in_layer=True)))
+            domain = as_domain(domain, False, x, edge_weight, in_layer=True)
+        return self._on(x, domain)
 
+    def _on(self, x: Array | None, domain: Domain) -> Tensor:
         keep = self._guard(self._inputs_on, domain)
         if keep is afresh or not (isinstance(x, Tensor) and x.is_cpu and x.is_floating_point()):
             return self._run(x, domain, self._compute)
@@ -182,7 +187,9 @@ class DomainLayer(nn.Module):
             return by_parts(lambda part: self._run(part, domain, compute), x)
         flat, form = self._read(x, domain)
         signal = flat.to(form.dtype) if self.allows_autocast else flat
-        out = checked_call(lambda: compute(signal, domain.flattened()), flat, flat.device, self.allows_autocast)
+        out = checked_call(
+            lambda: compute(signal, domain.flattened()), flat, flat.device, self.allows_autocast, domain.checks
+        )
 
         if form.bare and out.shape[-1] != 1:
             form = form._replace(bare=False)

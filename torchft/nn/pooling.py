@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchft._checks import as_tensor, require, require_choice
+from torchft._checks import as_tensor, require_choice
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import as_shapes
@@ -96,7 +96,7 @@ def _by_axis(x: Tensor, domain: Domain, reduce: str) -> Tensor:
     if reduce == "max":
         return x.amax(-2)
     if reduce == "mean":
-        require(mass.sum(-2) > 0, _NO_MASS)
+        domain.checks.require(mass.sum(-2) > 0, _NO_MASS)
         mass = mass / mass.sum(-2, keepdim=True)
     return (mass * x).sum(-2)
 
@@ -111,6 +111,6 @@ def _by_owner(x: Tensor, domain: Domain, reduce: str) -> Tensor:
     mass = domain.mass.to(x.dtype)
     if reduce == "mean":
         totals = mass.new_zeros(count).index_add(0, owners, mass).index_select(0, owners)
-        require(totals > 0, _NO_MASS)
+        domain.checks.require(totals > 0, _NO_MASS)
         mass = mass / totals
     return zeros.index_add(-2, owners, mass[:, None] * x)

@@ -5,19 +5,18 @@ other row pointers, so the same kernel applies both, and the result does not dep
 long in its turn, that is cut too.
 """
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchft._runtime import private
-from torchft._runtime.cache import Cache, cache_of
+from torchft._runtime.cache import note, noted
 from torchft._runtime.deferred import may_wait
 from torchft._runtime.modes import constants
 from torchft.ops.backend import device_has, launch
 
 PIECE = 256  # entries. The kernel takes two or more in each trip.
+_WORTH_A_WAIT = 4 * PIECE  # the length that a row must be able to have, for a new pattern to be looked at
 
 
 class _Cut(NamedTuple):
@@ -28,20 +27,19 @@ class _Cut(NamedTuple):
     col: Tensor
 
 
-def _kept_with(crow: Tensor, name: str) -> tuple[Cache, Hashable]:
-    """The package never changes a pattern, so its place stands for its contents."""
-    return cache_of(crow.untyped_storage()), (name, crow.data_ptr(), len(crow), private.version_of(crow))
-
-
-def note_symmetric(crow: Tensor, longest: int) -> None:
-    """For the maker of a symmetric pattern with sorted rows, who has read its longest row along with its size."""
-    cache, key = _kept_with(crow, "symmetric")
-    cache.put(key, (), longest)
+def note_symmetric(crow: Tensor) -> None:
+    """For the maker of a symmetric pattern with sorted rows, which is then its own transpose."""
+    note(crow, "symmetric", True)
 
 
 def is_known_to_be_symmetric(crow: Tensor) -> bool:
-    cache, key = _kept_with(crow, "symmetric")
-    return key in cache.entries
+    return bool(noted(crow, "symmetric"))
+
+
+def note_bound(crow: Tensor, longest: int) -> None:
+    """For one who knows, without looking, that no row is longer."""
+    if longest <= _WORTH_A_WAIT:
+        note(crow, "cuts", [])
 
 
 def _cut(crow: Tensor, entries: int) -> _Cut:
@@ -63,16 +61,13 @@ def _cuts(crow: Tensor, entries: int, longest: int) -> list[_Cut]:
 
 def _cuts_of(crow: Tensor, entries: int) -> list[_Cut]:
     """A pattern's longest row is read once. Where that may not be done, it is taken to hold all the entries."""
-    cache, key = _kept_with(crow, "cuts")
-    known = cache.entries.get(key)
-    if known is not None:
-        return known[1]
-    noted = cache.entries.get(_kept_with(crow, "symmetric")[1])
+    if (cuts := noted(crow, "cuts")) is not None:
+        return cuts
     with constants():
         if not may_wait(crow.device):
-            return _cuts(crow, entries, entries if noted is None else noted[1])
-        cuts = _cuts(crow, entries, int(crow.diff().max()) if noted is None else noted[1])
-    cache.put(key, (), cuts)
+            return _cuts(crow, entries, entries)
+        cuts = _cuts(crow, entries, int(crow.diff().max()))
+    note(crow, "cuts", cuts)
     return cuts
 
 
