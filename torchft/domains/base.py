@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_indices, as_numbers, as_points, require
 from torchft._runtime.cache import Cache, Inputs
-from torchft._runtime.copies import shallow_copy
+from torchft._runtime.compiled_checks import ONE_BY_ONE, Checks
+from torchft._runtime.copies import compiler_can_copy, shallow_copy, uploaded
 from torchft._runtime.modes import constants, detach, requires_grad
 from torchft._runtime.narrow import lacks_float64, narrowed, require_float64
 from torchft._types import Array
@@ -24,7 +25,8 @@ from torchft.ops.backend import backend_for_constants
 from torchft.ops.sparse import Csr
 
 T = TypeVar("T")
-_NO_SETTINGS = ("file_details", "prefers_flat")
+Move = Callable[[Tensor], Tensor]
+_NO_SETTINGS = ("file_details", "prefers_flat", "checks")
 Coordinates: TypeAlias = Any
 """A tensor, or None on the few domains that have no points. Type checkers accept it as a tensor."""
 
@@ -70,6 +72,7 @@ class Domain:
     is_batch = False
     is_stack = False  # whether it is a batch of one size, whose signals have an axis of shapes
     prefers_flat = False  # whether the signals that are made on it have one axis of points, whatever its shape
+    checks = ONE_BY_ONE  # where compiled code leaves those of its caches and of the layers on it
     file_details: Any = None  # what a file held besides, so that saving can put it back
 
     def __init__(self, shape: int | Sequence[int], *, points: Array | None = None) -> None:
@@ -134,11 +137,36 @@ class Domain:
         return self._like().device
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """The domain on another device or in another floating type, as ``Tensor.to`` takes them."""
+        """The domain on another device or in another floating type, as ``Tensor.to`` takes them.
+
+        With ``non_blocking=True`` a pinned domain goes to a GPU without a wait. A copy to the host always waits.
+        """
         target = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)
         if not target.is_floating_point():
             raise ValueError(f"a domain needs a floating dtype, not {target.dtype}")
-        return self.mapped(lambda tensor: tensor.to(target if tensor.is_floating_point() else target.device))
+        is_asked_for = kwargs.get("non_blocking", next((own for own in args if isinstance(own, bool)), False))
+        non_blocking = bool(is_asked_for) and not target.is_cpu
+
+        def cast(tensor: Tensor) -> Tensor:
+            return tensor.to(target if tensor.is_floating_point() else target.device, non_blocking=non_blocking)
+
+        return self.mapped(cast, non_blocking=non_blocking)
+
+    def cuda(self, device: torch.device | str | int | None = None, non_blocking: bool = False) -> Self:
+        """The domain on that CUDA device, by default the current one, with the operators that it keeps."""
+        return self.to(torch.empty(0, device="cpu").cuda(device).device, non_blocking=non_blocking)
+
+    def cpu(self) -> Self:
+        """The domain on the host, with the operators that it keeps."""
+        return self.to("cpu")
+
+    def pin_memory(self) -> Self:
+        """The domain and its operators in page-locked memory, for ``non_blocking``. A ``DataLoader`` calls this."""
+
+        def pinned(tensor: Tensor) -> Tensor:
+            return tensor.pin_memory()
+
+        return self.mapped(pinned, pinned)
 
     def weighted_edges(self) -> tuple[Tensor, Tensor]:
         """For a subclass to define: ``edge_index (2, e)``, with each link once, and ``weights (e,)``."""
@@ -177,6 +205,11 @@ class Domain:
             "pattern", [edges], lambda: edge_pattern(detach(edges).mT.contiguous(), len(self))
         )
         return from_edges(*pattern, weights), self.mass
+
+    def negated_adjacency(self) -> Csr:
+        """The stiffness matrix, with zeros on its diagonal."""
+        matrix = self.assemble()[0]
+        return matrix.with_values(matrix.values.masked_fill(matrix.rows() == matrix.col, 0))
 
     def row_potential(self) -> Tensor | None:
         """The sums ``(n,)`` of the stiffness matrix's rows, unless they are zero."""
@@ -265,7 +298,7 @@ class Domain:
         """The number ``(n,)`` of each point's shape."""
 
         def build() -> Tensor:
-            sizes = torch.tensor(self.shape_offsets(), device=self.device).diff()
+            sizes = uploaded(self.shape_offsets(), self.device).diff()
             return torch.repeat_interleave(sizes, output_size=len(self))
 
         return self._cache.constant(("owners", self.device), (), build)
@@ -309,11 +342,11 @@ class Domain:
 
     def cached(self, key: Hashable, build: Callable[[], T], *more: Tensor | Hashable) -> T:
         """A value that is kept while the domain and ``more`` stay the same, unless a gradient may flow through it."""
-        return self._cache.get(key, [*self.cache_inputs(), *more], build)
+        return self._cache.get(key, [*self.cache_inputs(), *more], build, self.checks)
 
     def cached_constant(self, key: Hashable, build: Callable[[], T]) -> T:
         """A value without gradients, kept while the domain stays the same."""
-        return self._cache.constant(key, self.cache_inputs(), build)
+        return self._cache.constant(key, self.cache_inputs(), build, checks=self.checks)
 
     def keep(self, key: Hashable, value: Any) -> None:
         """Gives ``cached_constant`` a value that was found elsewhere. Call it while building another constant."""
@@ -346,11 +379,21 @@ class Domain:
         self._cache = cache
         return self
 
+    def checking_once(self, call: Callable[[Self], T]) -> T:
+        """``call(domain)``. If that is being compiled, all of its checks on the domain take one copy to the host."""
+        if not compiler_can_copy(self) or not self.checks.are_worth_opening():
+            return call(self)
+        other = shallow_copy(self)
+        other.__dict__["checks"] = checks = Checks()
+        result = call(other)
+        checks.close()
+        return result
+
     def with_points(self, points: Tensor) -> Self:
         """A copy whose points have moved."""
         return self.replaced({"_points": points})
 
-    def mapped(self, function: Callable[[Tensor], Tensor], move: Callable[[Tensor], Tensor] | None = None) -> Self:
+    def mapped(self, function: Move, move: Move | None = None, non_blocking: bool = False) -> Self:
         """Applies a cast or a move. Sixteen bits cannot hold geometry, so it stops at float32.
 
         ``move`` takes the cache's tensors to the new device, if they are not to go one by one.
@@ -363,17 +406,17 @@ class Domain:
         if all(new[name] is old[name] for name in old):
             return self
         other = self.replaced(new)
-        other._cache = self._cache_for(other, move)
+        other._cache = self._cache_for(other, move, non_blocking)
         return other
 
-    def carried(self, move: Callable[[Tensor], Tensor]) -> Self:
+    def carried(self, move: Move) -> Self:
         """The domain on another device, where it is in the cache of one that goes there."""
         return self.mapped(move, move)
 
-    def _cache_for(self, other: "Domain", move: Callable[[Tensor], Tensor] | None) -> Cache:
+    def _cache_for(self, other: "Domain", move: Move | None, non_blocking: bool = False) -> Cache:
         if other.dtype != self.dtype or lacks_float64(other.device):
             return Cache()
-        return self._cache.moved(move or (lambda tensor: tensor.to(other.device)))
+        return self._cache.moved(move or (lambda tensor: tensor.to(other.device, non_blocking=non_blocking)))
 
     def normalized_laplacian(self) -> NormalizedLaplacian:
         """The Laplacian as the solvers take it."""
@@ -386,7 +429,7 @@ class Domain:
 
         inputs = self.cache_inputs()
         if not requires_grad(*inputs):
-            return self._cache.constant("normalized", inputs, build)
+            return self._cache.constant("normalized", inputs, build, checks=self.checks)
         laplacian = build()
         laplacian.constant_copy = self._cache.constant("normalized", inputs, laplacian.detached_copy)
         return laplacian
@@ -492,6 +535,11 @@ def from_edges(crow: Tensor, col: Tensor, slots: Tensor, weights: Tensor) -> Csr
         values = weights.new_empty(col.shape)
         native("laplacian_values", crow, col, slots, weights, values)
         return Csr(crow, col, values, count)
-    both_ways = -weights[:, None].expand(-1, 2).flatten()
-    values = weights.new_zeros(col.shape).scatter_add(0, slots.flatten().long(), both_ways)
-    return with_zero_row_sums(Csr(crow, col, values, count))
+    return with_zero_row_sums(off_diagonal(crow, col, slots, weights))
+
+
+def off_diagonal(crow: Tensor, col: Tensor, slots: Tensor, weights: Tensor) -> Csr:
+    """``−A`` on that pattern."""
+    both_ways = weights[:, None].expand(-1, 2).flatten()
+    values = weights.new_zeros(col.shape).index_add(0, slots.flatten(), both_ways, alpha=-1)
+    return Csr(crow, col, values, crow.shape[0] - 1)

@@ -1,14 +1,15 @@
 """Several domains as one."""
 
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
 from torchft._checks import require_finite
-from torchft.domains.base import Domain
+from torchft._runtime.copies import uploaded
+from torchft.domains.base import Domain, Move
 from torchft.domains.cloud import NOT_FINITE, PointCloud
 from torchft.domains.cloud_weights import adaptive_stiffness, heat_stiffness
 from torchft.domains.graph import Graph
@@ -40,7 +41,7 @@ class Batch(Domain):
         sizes = [len(member) for member in members]
         super().__init__((sum(sizes),))
         self._starts = (0, *itertools.accumulate(sizes))
-        self.offsets = torch.tensor(self._starts, device=self.device)
+        self.offsets = uploaded(self._starts, self.device)
         self.owner = torch.repeat_interleave(self.offsets.diff(), output_size=len(self))
         self.padding()
 
@@ -148,16 +149,16 @@ class Batch(Domain):
             members.append(member.replaced(own))
         return type(self)(members)
 
-    def mapped(self, function: Callable[[Tensor], Tensor], move: Callable[[Tensor], Tensor] | None = None) -> Self:
+    def mapped(self, function: Move, move: Move | None = None, non_blocking: bool = False) -> Self:
         target = function(self._like().new_empty(0))
         if move is None and target.device != self.device and target.dtype == self.dtype:
-            move = _all_at_once(self._own_tensors(), target.device)
+            move = _all_at_once(self._own_tensors(), target.device, non_blocking)
             return self.mapped(lambda tensor: function(move(tensor)), move)
-        members = [member.mapped(function, move) for member in self.members]
+        members = [member.mapped(function, move, non_blocking) for member in self.members]
         if all(new is old for new, old in zip(members, self.members, strict=True)):
             return self
         other = type(self)(members)
-        other._cache = self._cache_for(other, move)
+        other._cache = self._cache_for(other, move, non_blocking)
         return other
 
     def _own_tensors(self) -> list[Tensor]:
@@ -218,16 +219,23 @@ class Batch(Domain):
 send_packed(Batch)
 
 
-def _all_at_once(tensors: Sequence[Tensor], device: torch.device) -> Callable[[Tensor], Tensor]:
+def _all_at_once(tensors: Sequence[Tensor], device: torch.device, non_blocking: bool) -> Move:
     """Moves the tensors in one transfer for each type, and returns what finds each one's copy."""
     groups: dict[object, list[Tensor]] = {}
     for tensor in tensors:
         groups.setdefault((tensor.dtype, tensor.device, tensor.requires_grad), []).append(tensor)
     copies: dict[int, Tensor] = {}
     for group in groups.values():
-        parts = torch.cat([tensor.flatten() for tensor in group]).to(device).split([tensor.numel() for tensor in group])
+        parts = _joined(group, non_blocking).to(device, non_blocking=non_blocking).split([own.numel() for own in group])
         copies |= {id(old): new.view(old.shape).clone() for old, new in zip(group, parts, strict=True)}
     return lambda tensor: copies.get(id(tensor), tensor)
+
+
+def _joined(tensors: Sequence[Tensor], keeps_pinned: bool) -> Tensor:
+    flat, first = [tensor.flatten() for tensor in tensors], tensors[0]
+    if not (keeps_pinned and first.is_pinned() and not first.requires_grad):
+        return torch.cat(flat)
+    return torch.cat(flat, out=first.new_empty(sum(map(len, flat)), pin_memory=True))
 
 
 def block_diagonal(blocks: Sequence[Csr]) -> Csr:

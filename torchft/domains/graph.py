@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require
+from torchft._runtime.deferred import establish, is_established
 from torchft._runtime.modes import detach
 from torchft._types import Array, Matrix
-from torchft.domains.base import Domain, degree_mass, from_edges, reject
+from torchft.domains.base import Domain, degree_mass, from_edges, off_diagonal, reject
 from torchft.domains.matrices import entries, is_sparse, require_symmetric, stored_values
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr, require_room
@@ -87,8 +88,11 @@ class Graph(Domain):
             num_nodes = int(edges.max()) + 1 if edges.numel() else 0
         count = as_count(num_nodes, "num_nodes")
         edges = as_indices(edges, "edge_index", count)
-        edges = torch.stack(edges.int().unbind(), 1)
-        weights = torch.ones(len(edges), device=edges.device) if weights is None else as_tensor(weights, "weights")
+        edges = edges.mT.to(torch.int32, memory_format=torch.contiguous_format)
+        if weights is None:
+            weights = torch.ones(len(edges), device=edges.device)
+            establish("weights", weights)
+        weights = as_tensor(weights, "weights")
         if weights.shape != edges.shape[:1]:
             raise ValueError(f"weights must have shape ({len(edges)},), got {tuple(weights.shape)}")
         weights = weights.to(edges.device) if weights.is_cpu else weights  # whichever is on a GPU decides
@@ -128,10 +132,13 @@ class Graph(Domain):
     def _set_up(self, edges: Tensor, weights: Tensor, count: int, mass: Any, points: Any, name: str) -> None:
         require_room(count)
         super().__init__((count,))
-        self._weights = as_numbers(weights, name)
+        is_sound = is_established("weights", weights) and weights.element_size() >= 4
+        self._weights = weights if is_sound else as_numbers(weights, name)
         self._points = None
         self._edges = edges.to(self._weights.device, torch.int32)
-        require(self._weights >= 0, f"{name} must not be negative")
+        if not is_sound:
+            require(self._weights >= 0, f"{name} must not be negative")
+            establish("weights", self._weights)
         self.mass = mass
         if points is not None:
             self.points = points
@@ -156,17 +163,25 @@ class Graph(Domain):
 
     def assemble(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
+        matrix = from_edges(*self._links())
+        return matrix, degree_mass(matrix) if normalized else self.mass
+
+    def negated_adjacency(self) -> Csr:
+        return off_diagonal(*self._links())
+
+    def _links(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """As ``from_edges`` takes them. An edge that stands in both directions has half a share, and a loop none."""
         weights = self.defining_tensors()[0]
 
         def pattern() -> tuple[Tensor, ...]:
             edges = detach(source).nonzero() if self._edges is None else detach(self._edges)
             crow, col, slots = edge_pattern(edges, len(self))
-            listed = torch.zeros_like(col).index_fill_(0, slots[:, 0].long(), 1)
-            return crow, col, slots, (edges[:, 0] != edges[:, 1]) / (1 + listed.index_select(0, slots[:, 1])), edges
+            directions = torch.ones_like(col).index_fill_(0, slots[:, 0].long(), 2)
+            return crow, col, slots, (edges[:, 0] != edges[:, 1]) / directions.index_select(0, slots[:, 1]), edges
 
         source = (weights != 0) | self._learns_all_pairs() if self._edges is None else self._edges
         crow, col, slots, shares, edges = self._cache.constant("pattern", [source], pattern)
         weights = weights[edges[:, 0], edges[:, 1]] if self._edges is None else weights
-        require((weights >= 0) & (weights < torch.inf), "edge weights must be finite and not negative")
-        matrix = from_edges(crow, col, slots, weights * shares)
-        return matrix, degree_mass(matrix) if normalized else self.mass
+        if not is_established("weights", weights):
+            require((weights >= 0) & (weights < torch.inf), "edge weights must be finite and not negative")
+        return crow, col, slots, weights * shares

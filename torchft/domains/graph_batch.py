@@ -1,33 +1,40 @@
 """Many graphs that are stored as one, as PyTorch Geometric batches them."""
 
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
-from torchft._checks import require
-from torchft.domains.base import Domain
+from torchft._runtime.copies import uploaded
+from torchft.domains.base import Domain, Move
 from torchft.domains.batch import Batch
 from torchft.domains.graph import Graph
+from torchft.ops.long_rows import note_bound
 from torchft.ops.sparse import Csr
 
 
 class GraphBatch(Batch):
-    """The ``graph`` whose nodes begin a new member at each of the ``starts``. Members are made only when asked for."""
+    """The ``graph`` whose nodes begin a new member at each of the ``starts``. No edge may join two of those.
+
+    Members are made only when asked for.
+    """
 
     def __init__(self, graph: Graph, starts: Sequence[int]) -> None:
         Domain.__init__(self, graph.shape)
         self._graph = graph
         self._starts = tuple(starts)
-        self.offsets = torch.tensor(self._starts, device=graph.device)
-        self.owner = self.owners()
-        ends = self.owner[graph.listed_edges()[0]]
-        require(ends[0] == ends[1], "edge_index joins nodes of different graphs of the batch")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+
+    @property
+    def offsets(self) -> Tensor:  # type: ignore[override]
+        return uploaded(self._starts, self.device)
+
+    @property
+    def owner(self) -> Tensor:  # type: ignore[override]
+        return self.owners()
 
     @property
     def members(self) -> tuple[Domain, ...]:
@@ -68,12 +75,17 @@ class GraphBatch(Batch):
     def replaced(self, tensors: dict[str, Tensor]) -> Self:
         return type(self)(self._graph.replaced(tensors), self._starts)
 
-    def mapped(self, function: Callable[[Tensor], Tensor], move: Callable[[Tensor], Tensor] | None = None) -> Self:
-        graph = self._graph.mapped(function, move)
+    def mapped(self, function: Move, move: Move | None = None, non_blocking: bool = False) -> Self:
+        graph = self._graph.mapped(function, move, non_blocking)
         if graph is self._graph:
             return self
         other = type(self)(graph, self._starts)
-        return other.sharing(self._cache_for(other, move))
+        return other.sharing(self._cache_for(other, move, non_blocking))
+
+    def negated_adjacency(self) -> Csr:
+        matrix = self._graph.negated_adjacency()
+        note_bound(matrix.crow, self.most_points())
+        return matrix
 
     def assemble(self, **options: Any) -> tuple[Csr, Tensor]:
         return self._graph.assemble(**options)

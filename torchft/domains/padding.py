@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._runtime.copies import uploaded
+
 
 class Padding(NamedTuple):
     """Lays concatenated points ``(..., n, c)`` out as ``(..., shapes, longest, c)``. Spare places repeat a point."""
@@ -20,7 +22,7 @@ class Padding(NamedTuple):
         sources = bounds[:-1, None] + torch.arange(int(bounds.diff().max()), device="cpu")
         real = sources < bounds[1:, None]
         parts = sources.minimum(bounds[1:, None] - 1).clamp(min=0), real, real.flatten().nonzero()[:, 0]
-        return Padding(*(part.to(device) for part in parts))
+        return Padding(*(uploaded(part, device) for part in parts))
 
     def pad(self, x: Tensor) -> Tensor:
         return x.index_select(-2, self.sources.flatten()).unflatten(-2, self.sources.shape)

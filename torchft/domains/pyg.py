@@ -4,9 +4,11 @@ import itertools
 import warnings
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torchft._checks import require
+from torchft._runtime.cache import cache_of
 from torchft.domains.base import Domain
 from torchft.domains.batch import Batch
 from torchft.domains.cloud import PointCloud
@@ -38,9 +40,14 @@ def from_pyg(data: PyGData, k: int = 16) -> Domain:
         PointCloud(2 points)
     """
     points, faces = (getattr(data, name, None) for name in ("pos", "face"))
-    starts = _starts(data) if hasattr(data, "to_data_list") else None
+    is_batch = hasattr(data, "to_data_list")
     if (points is None or faces is None) and (graph := _graph(data, points)) is not None:
-        return graph if starts is None else GraphBatch(graph, starts)
+        if not is_batch:
+            return graph
+        ends = data.batch[graph.listed_edges()[0]]
+        require(ends[0] == ends[1], "edge_index joins nodes of different graphs of the batch")
+        return GraphBatch(graph, _starts(data))
+    starts = _starts(data) if is_batch else None
     if points is None:
         raise ValueError("data must have pos, edge_index or adj_t")
     if starts is None:
@@ -60,8 +67,15 @@ def is_pyg(value: object) -> bool:
 
 def _starts(data: PyGData) -> list[int]:
     """From ``batch``, which pooling layers keep up to date where they do not ``ptr``."""
-    require(data.batch.diff() >= 0, "the nodes of a Batch must be in the order of their graphs")
-    return [0, *data.batch.bincount(minlength=data.num_graphs).cumsum(0).tolist()]
+    owners, count = data.batch, data.num_graphs
+    require(owners[1:] >= owners[:-1], "the nodes of a Batch must be in the order of their graphs")
+
+    def find() -> Tensor:
+        return torch.searchsorted(owners.contiguous(), torch.arange(count + 1, device=owners.device))
+
+    starts = cache_of(owners).sizes("starts", [owners, count], find)
+    is_whole = starts[0] == 0 and starts[-1] == len(owners)  # unless it names more graphs than it counts
+    return starts if is_whole else [0, *owners.bincount().cumsum(0).tolist()]
 
 
 def _graph(data: PyGData, points: Tensor | None) -> Graph | None:

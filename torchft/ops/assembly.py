@@ -22,21 +22,12 @@ def edge_pattern(edges: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         slots = edges.new_empty(edges.shape)
         native("edge_pattern", edges, crow, col, slots)
         return crow, col[: int(crow[-1])].clone(), slots
-    return _sorted_pattern(edges.long(), count)
-
-
-def _sorted_pattern(edges: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The entry ``(i, j)`` has the key ``i n + j``, and its place is the number of distinct keys under that."""
-    diagonal = torch.arange(0, (count + 1) ** 2, count + 1, device=edges.device)  # and one beyond, which ends them all
-    keys, order = torch.cat([edges.flip(1).add(edges, alpha=count).flatten(), diagonal]).sort()
-    places = keys.new_zeros(len(keys), dtype=torch.int32)
-    torch.cumsum(keys[1:] != keys[:-1], 0, dtype=torch.int32, out=places[1:])
-    crow = places[torch.searchsorted(keys, torch.arange(0, count**2 + 1, max(1, count), device=edges.device))]
-    size, longest = torch.stack([crow[-1], crow.diff().max()]).tolist() if count else (0, 0)
-    note_symmetric(crow, longest)
-    col = places.new_empty(size + 1).index_put_((places,), (keys % max(1, count)).int())
-    slots = torch.empty_like(places).index_put_((order,), places)
-    return crow, col[:size], slots[: edges.numel()].view(-1, 2)
+    edges = edges.long()  # the entry (i, j) has the key i n + j
+    diagonal = torch.arange(0, count * (count + 1), count + 1, device=edges.device)
+    keys, slots = torch.cat([edges.flip(1).add(edges, alpha=count).flatten(), diagonal]).unique(return_inverse=True)
+    crow = torch.searchsorted(keys, torch.arange(0, count**2 + 1, max(1, count), device=keys.device), out_int32=True)
+    note_symmetric(crow)
+    return crow, (keys % count).int(), slots[: edges.numel()].view(-1, 2).int()
 
 
 def table_edges(near: Tensor) -> Tensor:

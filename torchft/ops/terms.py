@@ -1,7 +1,7 @@
 """All the terms ``T_k(A) x`` of a Chebyshev series side by side, and the transpose of that map, ``Σ_k T_k(A) z_k``.
 
-A convolution on small graphs spends its time between torch's calls. So on a CPU, where the matrix is symmetric and
-constant, each of the two is one op, whose backward is the other.
+A convolution on small graphs spends its time between torch's calls. So where the matrix is symmetric and constant,
+each of the two is one op, whose backward is the other.
 """
 
 import math
@@ -28,7 +28,7 @@ def summed_terms(matrix: Csr, z: Tensor, terms: int, is_symmetric: bool) -> Tens
 
 
 def _either_way(matrix: Csr, x: Tensor, terms: int, is_symmetric: bool, is_sum: bool) -> Tensor:
-    if not (is_symmetric and x.is_cpu) or requires_grad(matrix.values):
+    if not is_symmetric or requires_grad(matrix.values):
         return _by_products(matrix, x, terms, is_sum)
     signals = x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])
     out = chebyshev_terms(matrix.crow, matrix.col, matrix.values.to(x.dtype), signals, terms, is_sum)
@@ -51,7 +51,11 @@ def _chebyshev_terms(crow: Tensor, col: Tensor, values: Tensor, x: Tensor, terms
     if not x.numel():
         return out
     if not (native := host_backend(x.device)):
-        return out.copy_(_by_products(Csr(crow, col, values, x.shape[1]), x, terms, is_sum))
+        return (
+            _by_products(Csr(crow, col, values, x.shape[1]), x, terms, is_sum).contiguous()
+            if terms > 1
+            else out.copy_(x)
+        )
     narrow, wide = (out, x) if is_sum else (x, out)
     native("chebyshev_terms", crow, col, values, narrow, wide, int(is_sum))
     return out

@@ -5,7 +5,6 @@ import torch
 from torchft.domains.base import Domain, per_domain
 from torchft.domains.laplacian import is_graph
 from torchft.linalg.basics import reciprocal
-from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
 from torchft.spectral.scales import rescaled
 
@@ -19,10 +18,12 @@ def graph_shift(domain: Domain, normalized: str | None, self_loops: bool, dtype:
         values = 2 * own.matrix.values * reciprocal(own.mass).index_select(0, rows) - (rows == own.matrix.col).double()
         return own.matrix.with_values(values.to(dtype))
 
-    matrix = domain.assemble()[0]
-    rows = matrix.rows()
-    inverse = reciprocal(matrix.diagonal().to(dtype) + self_loops)
-    negated = matrix.with_values(torch.where(rows == matrix.col, -float(self_loops), matrix.values.to(dtype)))
+    negated = domain.negated_adjacency()
+    negated = negated.with_values(negated.values.to(dtype))
+    if self_loops:
+        negated = negated.plus_diagonal(negated.values.new_full((negated.height,), -1))
+    degrees = negated.matmul(negated.values.new_full((negated.width, 1), -1))[:, 0]
+    degrees = degrees.masked_fill(degrees == 0, torch.inf)  # a node without edges gets zeros, and finite gradients
     if normalized == "sym":
-        return negated.scaled(safe_sqrt(inverse))
-    return negated.with_values(negated.values * inverse.index_select(0, rows))
+        return negated.scaled(degrees.rsqrt())
+    return negated.with_values(negated.values / degrees.index_select(0, negated.rows()))
