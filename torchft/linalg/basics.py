@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchft._runtime.copies import uploaded
 from torchft._runtime.modes import for_numpy, outside_transforms
 from torchft.ops.eigh import small_eigh, suits_a_kernel
 from torchft.ops.sparse import Csr
@@ -20,7 +21,7 @@ def seeded_randn(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor
     with outside_transforms():  # vmap refuses random numbers, even fixed ones
         generator = torch.Generator().manual_seed(seed)
         draws = torch.randn(rows, columns, dtype=torch.float32, device="cpu", generator=generator)
-        return draws.to(like.device, like.dtype)
+        return uploaded(draws, like.device).to(like.dtype)
 
 
 def probes(rows: int, columns: int, like: Tensor) -> Tensor:
@@ -70,13 +71,14 @@ def ascending(x: Tensor, dim: int) -> Tensor:
 def quantiles(x: Tensor, shares: Sequence[float], dim: int) -> list[Tensor]:
     """The lower quantiles of the numbers, without NaN. The axis is kept."""
     ordered = ascending(x, dim)
-    last = ((~x.isnan()).sum(dim, keepdim=True) - 1).clamp(min=0)
+    counts = (x == x).sum(dim, keepdim=True)
+    last = (counts - 1).clamp(min=0)
     return [ordered.gather(dim, last * round(1000 * share) // 1000) for share in shares]
 
 
 def median(x: Tensor, dim: int, keepdim: bool = False) -> Tensor:
     """The lower median of the numbers, without NaN. On a GPU, torch's own raises in deterministic mode."""
-    if x.is_cpu and for_numpy(x) is None:
+    if for_numpy(x) is None if x.is_cpu else not torch.are_deterministic_algorithms_enabled():
         return x.nanmedian(dim, keepdim).values
     found = quantiles(x, [0.5], dim)[0]
     return found if keepdim else found.squeeze(dim)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchft._runtime.copies import uploaded
 from torchft._runtime.modes import constants
 from torchft.linalg.basics import is_small, sign_reference, tolerance
 from torchft.linalg.dense import collect_dense
@@ -15,7 +16,6 @@ from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.spectrum import Spectrum, warn_of_ties
 from torchft.linalg.together import LARGEST, LARGEST_ON_A_GPU, block_width, lowest_together
 from torchft.ops.eigh import LARGEST_NATIVE
-from torchft.ops.entries import take
 
 
 def is_joint(size: int, k: int, is_cloud: bool, device: torch.device) -> bool:
@@ -40,15 +40,15 @@ def lowest_of_each(
     with constants():
         out = Collected(laplacian, count, dtype)
         collect_dense(laplacian, direct, asked, out)
-        for group in groups(laplacian, iterated, width):
+        for group in groups(laplacian, iterated, width, are_connected=True):
             out.add(group, lowest_together(group, count, dtype, asked))
         _fix_signs(out.basis, out.sizes)
         for shape, is_done in enumerate(out.is_done.tolist()):
             if sizes[shape] and not is_done:
                 out.put(shape, *lowest(laplacian.shapes()[shape], count, dtype, tol=tol, warn=False)[:2])
         if count > k:
-            has_more = out.values.new_tensor(sizes) > k
-            warn_of_ties(out.values[has_more, k - 1], out.values[has_more, k], k, dtype)
+            has_more = uploaded(sizes, device) > k
+            warn_of_ties(out.values[:, k - 1], out.values[:, k].where(has_more, torch.nan), k, dtype)
         return Spectrum(out.values[:, :k].contiguous(), out.basis[..., :k].contiguous())
 
 
@@ -56,6 +56,6 @@ def _fix_signs(basis: Tensor, sizes: list[int]) -> None:
     """As each shape has them alone."""
     distinct = {size: place for place, size in enumerate(set(sizes))}
     host = torch.empty(0, dtype=basis.dtype, device="cpu")
-    table = pad_sequence([sign_reference(size, host)[0] for size in distinct], batch_first=True).to(basis.device)
-    references = take(table, torch.tensor([distinct[size] for size in sizes], device=basis.device))
+    table = pad_sequence([sign_reference(size, host)[0] for size in distinct], batch_first=True)
+    references = uploaded(table[[distinct[size] for size in sizes]], basis.device)
     basis.mul_(torch.where(references[:, None] @ basis < 0, -1, 1))

@@ -20,6 +20,7 @@ from torchft.linalg.basics import reciprocal
 from torchft.linalg.cells import pieces_of
 from torchft.ops.entries import greatest, selected, take, totals
 from torchft.ops.gram import safe_sqrt
+from torchft.ops.smoothing import sparse_step
 from torchft.ops.sparse import Csr
 
 T = TypeVar("T")
@@ -27,11 +28,16 @@ T = TypeVar("T")
 
 def with_zero_row_sums(matrix: Csr, balance: Tensor | None = None) -> Csr:
     """Replaces the diagonal, which the pattern must have, so that ``balance``, or a constant, is taken to zero."""
-    if (places := matrix.diagonal_places()) is not None:
-        off = matrix.with_values(matrix.values.index_fill(0, places.long(), 0))
+    places = matrix.diagonal_places()
+    if places is None:
+        rows = matrix.rows()
+        is_diagonal = rows == matrix.col
+        off = matrix.with_values(matrix.values.masked_fill(is_diagonal, 0))
     else:
-        off = matrix.with_values(torch.where(matrix.rows() == matrix.col, 0, matrix.values))
+        off = matrix.with_values(matrix.values.index_fill(0, places.long(), 0))
     sums = off.row_sums() if balance is None else off.matmul(balance[:, None])[:, 0] / balance
+    if places is None:
+        return off.with_values(torch.addcmul(off.values, is_diagonal, sums.index_select(0, rows), value=-1))
     return off.plus_diagonal(-sums)
 
 
@@ -41,12 +47,14 @@ def spectral_bounds(matrix: Csr, shapes: int, steps: int) -> Tensor:
     Collatz–Wielandt: any positive vector gives one for ``|A|``, and power steps make it tight.
     """
     magnitudes = matrix.with_values(matrix.values.abs())
-    vector = matrix.values.new_ones(shapes, matrix.height // shapes)
-    for _ in range(steps):
-        image = magnitudes.matmul(vector.view(-1, 1)).view(shapes, -1)
-        bounds = (image / vector).amax(1, keepdim=True)
-        vector = (image / bounds).nan_to_num(1.0).clamp(min=1e-100)
-    return bounds[:, 0]
+    image = magnitudes.row_sums().view(shapes, -1)
+    units = image.amax(1, keepdim=True).clamp(min=1e-200)  # by which no step overflows
+    rates = units.reciprocal().expand_as(image).flatten()
+    floor = (-1e-100 * units).expand_as(image).reshape(-1, 1)  # which keeps the vector positive
+    vector = (image / units).clamp(min=1e-100).view(-1, 1)
+    for _ in range(steps - 2):
+        vector = sparse_step(magnitudes, vector, torch.empty_like(vector), b=floor, d=rates, step=-1.0)
+    return (magnitudes.matmul(vector) / vector).view(shapes, -1).amax(1)
 
 
 def per_laplacian(build: Callable[["NormalizedLaplacian"], T]) -> Callable[["NormalizedLaplacian"], T]:

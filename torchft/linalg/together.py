@@ -4,7 +4,8 @@ A block of ``m > k`` vectors on each shape is multiplied by the Chebyshev polyno
 ``[cut, top]``, where ``cut`` is near the ``m``-th eigenvalue and ``top`` bounds the spectrum. Under the cut, degree
 ``d`` gains about ``exp(2 d √((cut − λ) / top))``. The eigenvalues are first counted roughly, which fixes the cut and
 the whole schedule of filters. One Rayleigh–Ritz step ends it, and the residuals are checked; a miss takes further
-rounds. All shapes share one sparse product and one batched dense one, and nothing is factored.
+rounds. A second eigenvalue near zero shows a cloud that is in pieces. All shapes share one sparse product and
+one batched dense one, and nothing is factored.
 """
 
 import math
@@ -12,7 +13,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchft._runtime.cache import per_shape
+from torchft._runtime.copies import uploaded
 from torchft.linalg.basics import seeded_randn
 from torchft.linalg.groups import Found, Group
 from torchft.linalg.normalized import spectral_bounds
@@ -26,10 +30,14 @@ LARGEST, LARGEST_ON_A_GPU = 3072, 8192
 _STRAGGLER = 1.5  # times the median degree
 _ROUNDS, _MOST_FILTERS = 5, 8
 _MARGIN = 10.0  # by which a round aims under the tolerance: each fresh filter gives up a factor of two
+_SPARE = 1.3  # a factor on the first round's degree on a GPU, where a second round costs more launches than that
+_LEAK = 1e-14  # of a unit constant, under a matrix of norm 1: more than rounding shows a potential
+_LEAST_GAP = 1e-4  # the second eigenvalue over the block's last, under which a shape may be in pieces
 _RANDOM = 100.0  # about the residual of random vectors, and a margin
 _ROUNDING = 3.0  # the residual that rounding leaves, in units of the last digit
 _SOUND = 100.0  # the most by which the Rayleigh–Ritz step may magnify rounding
 _MOST_TERMS = 600  # that a shape may still need, before it is left to a solver of its own
+_ENDLESS = 1e6  # a degree that stands for any that is too great, or is no number
 _LONGEST = 120  # degree of one filter
 # The greatest gain of one filter. More would drown the block's last vectors in its first: in random vectors at once,
 # and in filtered ones only through their rounding.
@@ -65,11 +73,15 @@ class _Scaled:
 
 
 class _Round(NamedTuple):
-    """Where a round starts: its ``block (shapes, n, m)``, its ``cuts (shapes, 1)``, and each shape's total degree."""
+    """Where a round starts: its ``block (shapes, n, m)`` and its ``cuts (shapes, 1)``.
+
+    On the host are each shape's total degree, and its ``limits (shapes, 2)``: those of the first filter and of others.
+    """
 
     block: Tensor
     cuts: Tensor
     degrees: Tensor
+    limits: Tensor
     number: int = 0
 
 
@@ -79,9 +91,12 @@ def lowest_together(group: Group, k: int, dtype: torch.dtype, tol: float) -> Fou
     scaled = _Scaled(group, dtype)
     block = seeded_randn(group.points.shape[1], width, scaled.matrix.values) * group.is_real[..., None]
     last, cuts = _estimated(scaled, block[..., :_PROBES].sign(), k, width).split(1, 1)
-    degrees = math.log(_RANDOM / tol) / _growth(last, cuts)[:, 0]
-    start = _Round(block, cuts, degrees)
-    is_hopeful = ((group.piece == 0) == group.is_real).all(1) & (degrees <= _MOST_TERMS)
+    has_null_vector = _times(scaled.exact, group.null[..., None]).abs().amax(1) <= _LEAK
+    growths = _growth(pad(last, (0, 1)), cuts)
+    wanted = math.log(_RANDOM / tol) * (1 if block.is_cpu else _SPARE)
+    degrees, limits, flags = _on_the_host(wanted / growths[:, :1], growths[:, 1:], has_null_vector, dtype)
+    start = _Round(block, cuts, degrees, limits)
+    is_hopeful = flags[:, 0] & (degrees <= _MOST_TERMS)
     if is_hopeful.all():
         return _iterated(group, scaled, start, k, tol)
     nothing = Found(cuts.new_zeros(len(cuts), k), torch.zeros_like(block[..., :k]), torch.zeros_like(is_hopeful))
@@ -89,7 +104,7 @@ def lowest_together(group: Group, k: int, dtype: torch.dtype, tol: float) -> Fou
 
 
 def _iterated(group: Group, scaled: _Scaled, start: _Round, k: int, tol: float) -> Found:
-    """One round, and further ones on the shapes that it leaves unfinished."""
+    """One round, and further ones on the shapes that it leaves unfinished. It waits once, for its verdict."""
     block, dtype = start.block, start.block.dtype
     mapped = scaled.mapped(start.cuts)
     schedule = _schedule(start, dtype)
@@ -97,29 +112,43 @@ def _iterated(group: Group, scaled: _Scaled, start: _Round, k: int, tol: float) 
         block = polynomial_of_blocks(mapped, degree, _orthonormal(block) if place else block)
     values, block, is_sound = _ritz(scaled.matrix, block, k)
     quotients, vectors, residuals = _checked(scaled.exact, group.null[..., None], values[:, :k], block[..., :k])
+    pairs = quotients.sort(1).values * scaled.tops, vectors
 
     # The residual lies outside the block, where the inverse shrinks it by the cut at least. What outlasts a round that
     # was sized to remove it is rounding, which is rough, and so is shrunk far more.
     cuts = values[:, -1:].clamp(1e-12, 0.9)
     was_sized = (start.degrees <= sum(schedule)) & (start.number > 0)
-    rounding = _ROUNDING * torch.finfo(dtype).eps * was_sized[:, None]
+    rounding = uploaded(_ROUNDING * torch.finfo(dtype).eps * was_sized[:, None], cuts.device)
     excess = (residuals / (tol * cuts).clamp(min=rounding)).nan_to_num(torch.inf)
-    found = Found(quotients.sort(1).values * scaled.tops, vectors, (excess <= 1).all(1) & is_sound)
+    growths = _growth(pad(values[:, :k], (0, 1)), cuts)
+    needed = ((_MARGIN * excess).log() / growths[:, :-1]).amax(1, keepdim=True)
+    verdicts = torch.stack([(excess.amax(1) <= 1) & is_sound, values[:, 1] > _LEAST_GAP * values[:, -1]], 1)
+    degrees, limits, verdicts = _on_the_host(needed, growths[:, -1:], verdicts, dtype)
+
+    is_connected = verdicts[:, 1]
+    found = Found(*pairs, verdicts.all(1))
     if start.number + 1 == _ROUNDS:
         return found
-    degrees = ((_MARGIN * excess).log() / _growth(values[:, :k], cuts)).amax(1)
-    is_hopeful = ~found.is_done & (degrees <= _MOST_TERMS)
-    return _continued(found, group, is_hopeful, _Round(block, cuts, degrees, start.number + 1), tol)
+    is_hopeful = ~found.is_done & is_connected & (degrees <= _MOST_TERMS)
+    return _continued(found, group, is_hopeful, _Round(block, cuts, degrees, limits, start.number + 1), tol)
+
+
+def _on_the_host(degrees: Tensor, growths: Tensor, flags: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """A round's degrees and limits, from columns of those and of the growth at zero; and the flags. All in one wait."""
+    gains = uploaded([math.log(2 * gain[dtype]) for gain in (_FIRST_GAIN, _GAIN)], growths.device, growths.dtype)
+    table = torch.cat([degrees.ceil(), gains / growths, flags], 1).nan_to_num(_ENDLESS).clamp(-1, _ENDLESS).int().cpu()
+    return table[:, 0], table[:, 1:3].clamp(2, _LONGEST), table[:, 3:].bool()
 
 
 def _continued(found: Found, group: Group, is_hopeful: Tensor, start: _Round, tol: float) -> Found:
     """Replaces the pairs of the hopeful shapes by what that round, and any after it, make of them."""
-    if len(chosen := is_hopeful.nonzero()[:, 0]):
-        part = group.part(chosen)
-        own = _Round(start.block[chosen], start.cuts[chosen], start.degrees[chosen], start.number)
+    if len(on_host := is_hopeful.nonzero()[:, 0]):
+        part, chosen = group.part(on_host), uploaded(on_host, start.block.device)
+        own = _Round(
+            start.block[chosen], start.cuts[chosen], start.degrees[on_host], start.limits[on_host], start.number
+        )
         better = _iterated(part, _Scaled(part, own.block.dtype), own, found.values.shape[1], tol)
-        for whole, new in zip(found, better, strict=True):
-            whole[chosen] = new
+        found.values[chosen], found.vectors[chosen], found.is_done[on_host] = better
     return found
 
 
@@ -131,7 +160,7 @@ def _estimated(scaled: _Scaled, probes: Tensor, *counts: int) -> Tensor:
     """
     shapes, size, count = probes.shape
     # On a surface, eigenvalues grow evenly up to about twice the typical diagonal entry.
-    typical = float(scaled.matrix.diagonal().median())
+    typical = float(scaled.matrix.with_values(scaled.matrix.values * scaled.is_diagonal).row_sums().median())
     angle = 2 * math.asin(math.sqrt(min(max(2 * typical * counts[-1] / size, 1e-12), 0.5)))
     steps = min(math.ceil(math.pi * _WAVES / angle), _LONGEST)
 
@@ -147,12 +176,12 @@ def _estimated(scaled: _Scaled, probes: Tensor, *counts: int) -> Tensor:
     pairs = torch.stack([products.diagonal(0, 1, 2)[:, :-1], products.diagonal(1, 1, 2)], 2)
     moments = (2 * pairs - pairs[:, :1]).flatten(1)
 
-    orders = torch.arange(2 * steps, dtype=torch.float64, device=probes.device)[:, None]
-    angles = torch.linspace(0, 1, _ANGLES + 1, dtype=torch.float64, device=probes.device)[1:] * min(4 * angle, 2.5)
+    orders = torch.arange(2 * steps, dtype=torch.float64, device="cpu")[:, None]
+    angles = torch.linspace(0, 1, _ANGLES + 1, dtype=torch.float64, device="cpu")[1:] * min(4 * angle, 2.5)
     series = angles * torch.sinc(orders * angles / math.pi) * (1 + orders.sign()) / math.pi
-    under = (moments @ series).cummax(1).values
-    places = torch.searchsorted(under, under.new_tensor(counts).repeat(shapes, 1)).clamp(max=_ANGLES - 1)
-    return (angles[places] / 2).sin().square()
+    under = (moments @ uploaded(series, probes.device)).cummax(1).values
+    places = torch.searchsorted(under, uploaded([counts] * shapes, probes.device, torch.float64)).clamp(max=_ANGLES - 1)
+    return uploaded((angles / 2).sin().square(), probes.device)[places]
 
 
 def _growth(values: Tensor, cuts: Tensor) -> Tensor:
@@ -162,9 +191,8 @@ def _growth(values: Tensor, cuts: Tensor) -> Tensor:
 
 def _schedule(start: _Round, dtype: torch.dtype) -> list[int]:
     """The degrees of a round's filters. A few shapes that need far more than the others are left to the next."""
-    needed = start.degrees.max().minimum(_STRAGGLER * start.degrees.sort().values[len(start.degrees) // 2])
-    total, growth = torch.stack([needed, _growth(0 * start.cuts, start.cuts).max()]).tolist()
-    first, longest = (max(2, min(_LONGEST, int(math.log(2 * gain[dtype]) / growth))) for gain in (_FIRST_GAIN, _GAIN))
+    total = min(int(start.degrees.max()), _STRAGGLER * int(start.degrees.sort().values[len(start.degrees) // 2]))
+    first, longest = start.limits.amin(0).tolist()
     opening = [] if start.number else [first]
     rest = max(2, total - sum(opening))
     filters = math.ceil(rest / longest)
@@ -178,9 +206,14 @@ def _times(matrix: Csr, blocks: Tensor) -> Tensor:
 def _whitening(gram: Tensor) -> tuple[Tensor, Tensor]:
     """``R⁻¹`` for the Cholesky factor of each ``Rᵀ R``, and which have one."""
     factor, failed = torch.linalg.cholesky_ex(gram, upper=True)
-    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    factor = factor.where(failed[:, None, None] == 0, identity)
-    return torch.linalg.solve_triangular(factor, identity, upper=True), failed == 0
+    identity, has_factor = _identity(gram.shape[1], gram.dtype, gram.device), failed == 0
+    factor = factor.where(has_factor[:, None, None], identity)
+    return torch.linalg.solve_triangular(factor, identity, upper=True), has_factor
+
+
+@per_shape
+def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(size, dtype=dtype, device=device)
 
 
 def _orthonormal(blocks: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from torchft._runtime.copies import uploaded
 from torchft._runtime.define import define, shaped_like
 from torchft._runtime.modes import is_plain_call
 from torchft.ops.backend import device_has, host_backend, launch, like_columns, trial_of
@@ -79,8 +80,7 @@ def _chebyshev(crow: Tensor, col: Tensor, values: Tensor, coefficients: Tensor, 
 
 def polynomial_of_blocks(matrix: Csr, degree: int, x: Tensor) -> Tensor:
     """``T_degree(A) x`` for a constant ``x (b, n, c)``, where ``A`` has ``b`` diagonal blocks that each fit a cache."""
-    last = x.new_zeros(degree + 1, x.shape[2])
-    last[degree] = 1
+    last = uploaded(np.eye(degree + 1)[:, -1:].repeat(x.shape[2], 1), x.device, x.dtype)
     if not (native := host_backend(x.device)):
         return _chebyshev(*matrix[:3], last, x.flatten(0, 1)).view(x.shape)
     out = x.new_empty(x.shape)

@@ -19,6 +19,7 @@ from torchft.domains.dense_batch import DenseBatch
 from torchft.domains.reading import as_domain
 from torchft.linalg.basics import Operator, fix_signs, reciprocal, times
 from torchft.linalg.batched import is_joint, lowest_of_each
+from torchft.linalg.groups import note_full_mass
 from torchft.linalg.lowest import lowest
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.linalg.sensitivity import Response
@@ -155,6 +156,8 @@ def _of_batch(
 ) -> Pairs:
     are_clouds = [_is_cloud(member) for member in domain.lasting_members()]
     may_iterate = are_clouds or [domain.is_stack] * (len(normalized.offsets) - 1)
+    if isinstance(domain, PointCloud) and domain.given_mass is None:  # whose own mass is positive
+        note_full_mass(normalized)
     padding = domain.padding()
     assert padding is not None
     root_mass = padding.pad(normalized.root_mass[:, None]) * padding.real[..., None]
