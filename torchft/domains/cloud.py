@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_numbers, as_points, require, require_choice, require_finite
+from torchft._checks import as_count, as_numbers, as_points, require, require_choice, require_finite_input
 from torchft._types import Array
 from torchft.domains.base import Domain, reject
 from torchft.domains.cloud_weights import adaptive_stiffness, heat_stiffness
@@ -82,7 +82,7 @@ class PointCloud(Domain):
             >>> PointCloud(shapes.sphere(200).points).estimated_dim
             2
         """
-        require_finite(self._points, NOT_FINITE)
+        require_finite_input(self._points, NOT_FINITE)
         links = self._neighborhoods(None)
         return 1 if links is None or links.dims is None else int(links.dims[0])
 
@@ -119,7 +119,7 @@ class PointCloud(Domain):
         reject(options, self)
         require_choice(weights, "weights", ("adaptive", "heat"))
         require_choice(mass, "mass", (None, "unit", "voronoi"))
-        require_finite(self._points, NOT_FINITE)
+        require_finite_input(self._points, NOT_FINITE)
         if weights == "heat":
             matrix = heat_stiffness(self._points, self.shape_offsets(), self.k, t, self._cache)
             return matrix, self.mass if mass == "voronoi" else self._points.new_ones(len(self))

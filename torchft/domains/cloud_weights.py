@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_floating, require
-from torchft._runtime.cache import Cache
+from torchft._runtime.cache import Cache, can_be_kept, per_shape
 from torchft._runtime.modes import detach
 from torchft.domains.base import from_edges
 from torchft.domains.neighborhoods import Neighborhoods
@@ -62,7 +62,9 @@ def adaptive_stiffness(points: Tensor, links: Neighborhoods) -> tuple[Csr, Tenso
         firmness = 2 / mass if links.dims is None else 2 * weights.view(links.near.shape).sum(1)
         by_link = torch.cat([by_link, firmness[links.site_of[links.ties]]])
         mass = (mass / copies)[links.site_of]
-    require(mass.isfinite() & (mass > 0), "the cloud's mass is out of range for its dtype; rescale it or use float64")
+    require(
+        (mass > 0) & (mass < torch.inf), "the cloud's mass is out of range for its dtype; rescale it or use float64"
+    )
     return from_edges(*links.pattern, by_link), mass
 
 
@@ -83,7 +85,7 @@ def _manifold(sites: Tensor, links: Neighborhoods, dims: Tensor) -> tuple[Tensor
     exactly its Dirichlet energy.
     """
     near = links.near
-    inside = _shares_inside(sites.shape[1], sites)[dims.long() - 1]
+    inside = _shares_inside(sites.shape[1], sites.dtype, sites.device)[dims.long() - 1]
     if native := backend_for_constants(sites):
         weights = sites.new_empty(near.numel())
         mass = sites.new_empty(len(sites))
@@ -94,7 +96,8 @@ def _manifold(sites: Tensor, links: Neighborhoods, dims: Tensor) -> tuple[Tensor
     count, k = near.shape
     dim = dims[:, None]
     rows = torch.arange(count, dtype=near.dtype, device=near.device)[:, None].expand(-1, k)
-    squared = squared_lengths(sites, rows.flatten(), near.flatten()).view(count, k)
+    is_constant = can_be_kept([sites])
+    squared = links.squared if is_constant else squared_lengths(sites, rows.flatten(), near.flatten()).view(count, k)
     # In a ball of radius R, the mean of r² is R² dim / (dim + 2).
     reach = (squared.mean(1, keepdim=True) * (dim + 2) / dim).clamp(min=torch.finfo(sites.dtype).tiny)
     kernel = torch.exp(-_DECAY * squared / reach)
@@ -113,7 +116,8 @@ def _manifold(sites: Tensor, links: Neighborhoods, dims: Tensor) -> tuple[Tensor
     return (weights * (dim * mass / energy)).flatten(), mass[:, 0]
 
 
-def _shares_inside(most: int, like: Tensor) -> Tensor:
+@per_shape
+def _shares_inside(most: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The share of a Gaussian that lies within the neighbourhood, in 1 to ``most`` dimensions."""
-    halves = torch.arange(1, most + 1, dtype=torch.float64, device=like.device) / 2
-    return torch.special.gammainc(halves, torch.full_like(halves, _DECAY)).to(like.dtype)
+    halves = torch.arange(1, most + 1, dtype=torch.float64, device=device) / 2
+    return torch.special.gammainc(halves, torch.full_like(halves, _DECAY)).to(dtype)

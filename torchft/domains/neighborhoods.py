@@ -6,13 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._checks import may_hold
 from torchft._runtime.modes import detach
-from torchft.domains.dimension import dimensions
+from torchft.domains.dimension import Roughness, dimensions
 from torchft.domains.rings import loose_curves, widened
 from torchft.domains.sheets import links_along, outer_normals
 from torchft.domains.sites import Sites, find_sites, sizes_of_shapes
 from torchft.ops.assembly import edge_pattern, table_edges, table_pattern
+from torchft.ops.long_rows import note_bound
 
+_KISSING = 12  # in space, a point is among the k nearest of at most that many times k others
 _AROUND_A_TIME = 4  # neighbours that are searched along a series, to find its copies
 
 
@@ -32,10 +35,10 @@ class Neighborhoods(NamedTuple):
 
     def outer_normals(self, points: Tensor, guess: Tensor) -> Tensor | None:
         """As ``Domain.outer_normals``."""
-        if self.dims is None or not (self.dims == 2).any():
+        if self.dims is None or not may_hold(is_surface := self.dims == 2):
             return None
-        sites, is_surface = detach(points)[self.leaders], self.dims == 2
-        has_cuts = torch.zeros_like(is_surface) if self.shares is None else (self.shares == 0).any(1)
+        sites = detach(points)[self.leaders]
+        has_cuts = None if self.shares is None else (self.shares == 0).any(1)
         found = outer_normals(sites, self.near, self.starts, is_surface, has_cuts, guess[self.leaders])
         return None if found is None else torch.where(is_surface[self.site_of, None], found[self.site_of], guess)
 
@@ -62,7 +65,9 @@ def neighborhoods(
         squared, near, dims, shares = _table(sites, found, dim, None if normals is None else detach(normals)[leaders])
         kept = None if shares is None else shares.flatten().nonzero()[:, 0]
     if dims is not None and kept is None and not has_ties:
-        return Neighborhoods(leader, leaders, near, squared, leader[:0], table_pattern(near), dims, starts=starts)
+        pattern = table_pattern(near)
+        note_bound(pattern[0], (1 + _KISSING) * k if points.shape[1] <= 3 else max(sizes_of_shapes(starts)))
+        return Neighborhoods(leader, leaders, near, squared, leader[:0], pattern, dims, starts=starts)
 
     links = near if dims is None else table_edges(near)
     ties = (leader != torch.arange(len(points), device=points.device)).nonzero()[:, 0]
@@ -79,14 +84,16 @@ def _table(
     """The distances, the neighbours, the dimensions and the shares."""
     _, _, starts, squared, near = found
     curves = None if dim == 1 else loose_curves(squared, near)
-    dims = sites.new_full((len(sites),), dim) if dim else dimensions(sites, near, starts, curves and curves[0])
+    rough = Roughness(sites, near, starts)
+    dims = sites.new_full((len(sites),), dim) if dim else dimensions(sites, near, starts, curves and curves[0], rough)
     shares = None
     if curves is not None and (is_loose := curves[0] & (dims > 1)).any():
         near, strides = widened(sites, squared, near, starts, is_loose, curves[1])
         squared = torch.where(strides[:, None] > 1, (sites[near] - sites[:, None]).square().sum(2), squared)
         shares = strides[:, None].expand_as(squared).contiguous()
-    if sites.shape[1] == 3 and (dims == 2).any():
-        is_kept = links_along(sites, near, starts, dims == 2, normals)
+        rough = Roughness(sites, near, starts)
+    if sites.shape[1] == 3 and may_hold(is_surface := dims == 2):
+        is_kept = links_along(sites, near, starts, is_surface, rough.at_sites(), normals)
         if is_kept is not None:
             shares = is_kept.to(sites.dtype) if shares is None else shares * is_kept
     return squared, near, dims, shares

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchft._checks import may_hold
 from torchft.linalg.cells import pieces_of, sizes_of
 from torchft.ops.assembly import table_pattern
 from torchft.ops.entries import selected, totals
@@ -40,7 +41,8 @@ def loose_curves(squared: Tensor, near: Tensor) -> tuple[Tensor, Tensor] | None:
         return None
     slowness = _slowness(squared)
     is_thin = slowness > 1 / _CURVE
-    if not (is_thin & is_thin[near[:, -1]] & is_thin[near[:, -2]]).any() or not is_thin[near].all(1).any():
+    is_inside = is_thin & is_thin[near[:, -1]] & is_thin[near[:, -2]]
+    if not may_hold(is_inside) or not is_inside.any() & is_thin[near].all(1).any():
         return None
     crow, col, slots = table_pattern(near)
     pieces = pieces_of(selected(Csr(crow, col, col, count), sizes_of(slots.flatten(), len(col)) > 1))

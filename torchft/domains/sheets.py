@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchft.domains.dimension import roughness
+from torchft._runtime.copies import uploaded
+from torchft.domains.dimension import Roughness
 from torchft.domains.sites import for_each_site, sizes_of_shapes
 from torchft.linalg.cells import pieces_of, sizes_of
 from torchft.ops.assembly import edge_pattern, table_edges
@@ -35,7 +36,7 @@ _CHECKED_AT_ONCE = 1 << 15
 
 def _counts(flags: Tensor, starts: Sequence[int]) -> Tensor:
     """For each site, how many of its shape have the flag."""
-    before = torch.nn.functional.pad(flags.cumsum(0), (1, 0))[list(starts)]
+    before = torch.nn.functional.pad(flags.cumsum(0), (1, 0))[uploaded(starts, flags.device)]
     return for_each_site(before.diff(), starts)
 
 
@@ -45,10 +46,13 @@ def _cosines(normals: Tensor, near: Tensor) -> Tensor:
 
 
 def links_along(
-    sites: Tensor, near: Tensor, starts: Sequence[int], is_surface: Tensor, normals: Tensor | None
+    sites: Tensor, near: Tensor, starts: Sequence[int], is_surface: Tensor, noise: Tensor, normals: Tensor | None
 ) -> Tensor | None:
-    """Which links ``(sites, k)`` run along the surface; None if all do. ``normals`` are estimated if there are none."""
-    sites, noise = sites.double(), roughness(sites, near, starts)
+    """Which links ``(sites, k)`` run along the surface; None if all do. ``normals`` are estimated if there are none.
+
+    ``noise`` is the roughness at each site.
+    """
+    sites = sites.double()
     planes = fit_planes(sites, near, _SOFTENING * noise, peers=3)
     steep = torch.where(is_surface & (noise < _CLEAN), (_STEEP**2 + _STEEP_BY_NOISE * noise).sqrt(), torch.inf)
     if not (planes.steepest > steep).any():
@@ -110,18 +114,20 @@ def _piece_sizes(near: Tensor, is_kept: Tensor) -> Tensor:
 
 
 def outer_normals(
-    sites: Tensor, near: Tensor, starts: Sequence[int], is_surface: Tensor, has_cuts: Tensor, guess: Tensor
+    sites: Tensor, near: Tensor, starts: Sequence[int], is_surface: Tensor, has_cuts: Tensor | None, guess: Tensor
 ) -> Tensor | None:
     """The normals ``guess (sites, 3)``, turned outward in the shapes where neighbours disagree. None if none do.
 
     In a shape that ``has_cuts`` at some site, a plane may have been fitted through several sheets. Its normal is then
     replaced. A guess is as long as its site is far from the centre.
     """
-    has_sheets = _counts(has_cuts, starts) > 0
-    is_torn = has_sheets | (_counts(is_surface & (_cosines(guess, near).amin(1) < -_BENT), starts) > 0)
-    if not is_torn.any():
+    is_suspect = is_surface & (_cosines(guess, near).amin(1) < -_BENT)
+    is_suspect = is_suspect if has_cuts is None else is_suspect | has_cuts
+    if not is_suspect.any():
         return None
-    sites, softening = sites.double(), _SOFTENING * roughness(sites, near, starts)
+    is_torn = _counts(is_suspect, starts) > 0
+    has_sheets = torch.zeros_like(is_torn) if has_cuts is None else _counts(has_cuts, starts) > 0
+    sites, softening = sites.double(), _SOFTENING * Roughness(sites, near, starts).at_sites()
     planes = fit_planes(sites, near, softening, peers=1)  # which follow fingers and crossings best
     oriented = orient(sites, near, softening, planes, _HINT * guess, inertia=0.0)
     cosines = (normalize(guess, eps=1e-300) * oriented).sum(1, keepdim=True)

@@ -4,9 +4,12 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchft._runtime.copies import uploaded
+from torchft.linalg.basics import median
 from torchft.linalg.cells import roots_of
 from torchft.ops.neighbors import nearest
 
@@ -24,8 +27,19 @@ class Sites(NamedTuple):
 
 def for_each_site(values: Tensor, starts: Sequence[int]) -> Tensor:
     """From one value for each shape."""
-    sizes = torch.tensor(starts, device=values.device).diff()
-    return values.repeat_interleave(sizes, output_size=starts[-1])
+    sizes = sizes_of_shapes(starts)
+    if len(set(sizes)) == 1:
+        return values.repeat_interleave(sizes[0])
+    return values.repeat_interleave(uploaded(sizes, values.device), output_size=starts[-1])
+
+
+def by_shape(values: Tensor, sizes: Sequence[int]) -> Tensor:
+    """From floats for each site in turn to a table ``(shapes, most)``, which is filled up with NaN."""
+    if len(set(sizes)) == 1:
+        return values.view(len(sizes), -1)
+    is_real = np.arange(max(sizes)) < np.array(sizes)[:, None]
+    table = values.new_full((is_real.size,), torch.nan)
+    return table.index_copy_(0, uploaded(np.flatnonzero(is_real), values.device), values).view(is_real.shape)
 
 
 def sizes_of_shapes(starts: Sequence[int]) -> list[int]:
@@ -53,7 +67,7 @@ def _first_copies(points: Tensor, squared: Tensor, near: Tensor, starts: Sequenc
     if squared[:, 0].min().sqrt() > 4 * rounding * points.abs().max():
         return None
     radii = squared.nan_to_num(posinf=0).amax(1).sqrt()
-    usual = for_each_site(torch.stack([own.median() for own in radii.split(sizes_of_shapes(starts))]), starts)
+    usual = for_each_site(median(by_shape(radii, sizes_of_shapes(starts)), 1), starts)
     within = torch.minimum(rounding * (points.abs().amax(1) + usual), _TINY * usual).square()
     rows = (squared[:, 0] <= within).nonzero()[:, 0]
     copies = torch.where(squared[rows] <= within[rows, None], near[rows], rows[:, None]).amin(1)

@@ -135,7 +135,8 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
     xx = summed(wx * x) + _RIDGE
     xy = summed(wx * y)
     yy = summed(wy * y) + _RIDGE
-    xx, xy, yy = (at_edges(entry / (xx * yy - xy**2)) for entry in (xx, xy, yy))
+    determinant = xx * yy - xy**2
+    xx, xy, yy = (at_edges(entry / determinant) for entry in (xx, xy, yy))
     first = yy * wx - xy * wy
     second = xx * wy - xy * wx
 
@@ -154,12 +155,14 @@ def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tens
     if (own := domain.vertex_normals()) is not None:
         normals = _unit(own.double())
     else:
-        scales = reciprocal(_dot(edges, edges))
-        sums = {
-            (i, j): pattern.with_values(scales * edges[i] * edges[j]).row_sums() for i in range(3) for j in range(i + 1)
-        }
+        squared = _dot(edges, edges)
+        scales = reciprocal(squared)
+        sums = {}
+        for i, edge in enumerate(edges):
+            scaled = scales * edge
+            sums |= {(i, j): pattern.with_values(scaled * edges[j]).row_sums() for j in range(i + 1)}
         covariance = torch.stack([sums[max(i, j), min(i, j)] for i in range(3) for j in range(3)], 1)
-        spacings = pattern.with_values(safe_sqrt(_dot(edges, edges))).row_sums() / pattern.crow.diff()
+        spacings = pattern.with_values(safe_sqrt(squared)).row_sums() / pattern.crow.diff()
         padding = domain.padding() or EvenPadding(1, len(points), points.device)
         clouds, spacings = (padding.pad(own.detach()) for own in (points, spacings[:, None]))
         outward = padding.unpad(_outward(clouds, spacings, padding.real))

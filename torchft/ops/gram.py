@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchft._runtime.cache import can_be_kept
 from torchft._runtime.define import define
 from torchft.ops.backend import launch, trial_of
 from torchft.ops.tilewise import Tilewise, gradients_by_place
@@ -15,6 +16,8 @@ TILE = 1 << 20  # entries of the matrix that the torch versions hold at once
 
 def safe_sqrt(squared: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero."""
+    if can_be_kept([squared]):
+        return squared.relu().sqrt_()
     return torch.where(squared > 0, torch.where(squared > 0, squared, 1).sqrt(), squared * 0)
 
 

@@ -8,6 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from torchft._runtime.copies import uploaded
 from torchft._runtime.define import define
 from torchft.ops.backend import device_has, host_backend, launch, trial_of
 from torchft.ops.nearby import BITS, interleaved_order
@@ -99,8 +100,8 @@ def _search_by_products(points: Tensor, offsets: Sequence[int], squared: Tensor,
 def _search_on_device(points: Tensor, offsets: Sequence[int], squared: Tensor, indices: Tensor) -> bool:
     """Each point gets a thread, which sees every point of its cloud; or, in a large one in space, descends a tree."""
     count, dimension = points.shape
-    bounds = indices.new_tensor([*itertools.pairwise(offsets)])
-    ranges = bounds.repeat_interleave(bounds.diff()[:, 0], 0, output_size=count)
+    bounds = uploaded([*itertools.pairwise(offsets)], points.device, torch.int32)
+    ranges = bounds.repeat_interleave(bounds[:, 1] - bounds[:, 0], 0, output_size=count)
     if dimension > 3 or np.diff(offsets).max() <= _WITHOUT_A_TREE:
         return launch("knn_tiles", points, ranges, squared, indices)
     return _descend_tree(points, ranges, squared, indices)

@@ -32,7 +32,7 @@ TUNING = _Tuning()
 
 
 def _over(x: Tensor) -> Tensor:
-    return torch.where(x > 0, 1 / x, 0)
+    return x.reciprocal().masked_fill_(x <= 0, 0)
 
 
 class Planes(NamedTuple):
