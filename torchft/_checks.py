@@ -45,6 +45,27 @@ def is_seen_to_fail(condition: Tensor) -> bool:
     return not is_compiling() and not holds(condition)
 
 
+def everywhere(flags: Tensor) -> bool:
+    """``flags.all()``, for flags that are never written to. One call asks a GPU about them once."""
+    if is_established("all", flags):
+        return True
+    if is_true := bool(flags.all()):
+        establish("all", flags)
+    return is_true
+
+
+def all_true_like(x: Tensor) -> Tensor:
+    """Flags about which ``everywhere`` need not ask."""
+    flags = torch.ones_like(x, dtype=torch.bool)
+    establish("all", flags)
+    return flags
+
+
+def is_known_everywhere(flags: Tensor) -> bool:
+    """Whether a GPU's flags are known to be all true, without asking it."""
+    return is_established("all", flags)
+
+
 def may_hold(flags: Tensor) -> bool:
     """For skipping a little work where no flag is true. On a GPU the work costs less than the question."""
     return not flags.is_cpu or bool(flags.any())

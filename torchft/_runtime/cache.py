@@ -100,7 +100,7 @@ def presumably_same(first: object, second: object) -> bool:
 
 def _is_unchanged(copy: object, given: object, is_sure: bool) -> bool:
     """One call compares a GPU's tensor with its copy once."""
-    if is_established("same", copy, given):
+    if is_established("same", copy, given) and isinstance(given, Tensor) and not given.is_inference():  # no version
         return True
     is_same = same(copy, given) if is_sure else presumably_same(copy, given)
     if is_same:

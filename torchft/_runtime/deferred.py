@@ -59,7 +59,7 @@ class _Assumptions:
         raise ValueError(BAD_SIGNAL if is_explained else failed[0])
 
 
-_MOST_FLAGS, _MOST_FACTS = 256, 32
+_MOST_FLAGS, _MOST_FACTS = 256, 64
 _UNSET = _Assumptions()
 _OPEN = Ambient[_Assumptions | None](_UNSET)  # None within a build
 _BLOCKS: list[_Assumptions] = []  # of ``deferred_checks``, in any thread
@@ -129,7 +129,7 @@ def _fact(name: str, values: tuple[object, ...]) -> Hashable | None:
     """What stands for it within one call, in which nothing changes an input behind torch's back."""
     places = []
     for value in values:
-        if not isinstance(value, Tensor) or value.is_cpu or not has_data(value) or value.is_inference():
+        if not isinstance(value, Tensor) or value.is_cpu or not has_data(value):
             return None
         layout = value.numel() if value.is_contiguous() else (value.shape, value.stride())
         places.append((value.data_ptr(), value.dtype, layout, private.version_of(value)))

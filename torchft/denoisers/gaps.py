@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchft._checks import is_seen_to_fail
+from torchft._checks import is_known_everywhere, is_seen_to_fail
 from torchft._runtime.modes import constants, detach
 from torchft.domains.base import Domain
 from torchft.ops.nearby import spatial_order
@@ -28,7 +28,7 @@ def from_other_channels(x: Tensor, known: Tensor, fill: Fill, domain: Domain | N
 
     Give the ``domain`` unless the samples lie along axes, in their order.
     """
-    if known.shape[-1] == 1:
+    if known.shape[-1] == 1 or is_known_everywhere(known):
         return x
     gaps = (~known & known.any(-1, keepdim=True)).expand_as(x)
     if is_seen_to_fail(gaps.any()):

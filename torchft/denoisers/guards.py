@@ -3,11 +3,12 @@
 The numbers here were tuned on `python -m bench harm specialist`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchft._checks import everywhere
 from torchft.denoisers import removed
 from torchft.denoisers.base import Problem
 from torchft.denoisers.gaps import from_other_channels
@@ -34,8 +35,17 @@ class Outcome(NamedTuple):
     blended: Tensor
     dof: Tensor
     variance: Tensor  # (batch, 1, channels)
+    is_noisy: Tensor  # whether there is more noise than the signal's own rounding
     may_doubt: bool  # whether the noise was measured, and the result left to the blend
     doubt: Tensor | None = None  # the share of the change that has been taken back
+
+    @staticmethod
+    def of(found: Any, problem: Problem, model: Model, may_doubt: bool) -> "Outcome":
+        """From the blend's candidate."""
+        values, variance, units = found.values[0], found.sigma**2, problem.frame.units
+        rounding = 2 * torch.finfo(values.dtype).eps * (1 + units.centre.abs() / units.spread)
+        is_noisy = (variance > 2 * TINY + rounding**2) & model.noise.mask.any(1, keepdim=True)
+        return Outcome(values, problem, model, values, found.dof, variance, is_noisy, may_doubt)
 
     def doubting(self, share: Tensor) -> "Outcome":
         """Takes back at least that share. Half of a change has 3/4 of its gain if it was right, and 1/4 of its harm."""
@@ -49,12 +59,6 @@ class Outcome(NamedTuple):
     def kept(self) -> Tensor:
         """The share of their freedom that the blend has kept."""
         return (self.dof / self.noisy_samples()).clamp(0, 1)
-
-    def is_noisy(self) -> Tensor:
-        """Whether there is more noise than the signal's own rounding."""
-        units = self.problem.frame.units
-        rounding = 2 * torch.finfo(self.values.dtype).eps * (1 + units.centre.abs() / units.spread)
-        return (self.variance > 2 * TINY + rounding**2) & self.model.noise.mask.any(1, keepdim=True)
 
 
 def little_left_over(outcome: Outcome) -> Outcome:
@@ -81,7 +85,7 @@ def unlike_noise(outcome: Outcome) -> Outcome:
     model, problem, neighbors = outcome.model, outcome.problem, outcome.problem.neighbors
     if not outcome.may_doubt or model.noise.spectrum is not None:
         return outcome
-    count, kept, is_noisy = outcome.noisy_samples(), outcome.kept(), outcome.is_noisy()
+    count, kept, is_noisy = outcome.noisy_samples(), outcome.kept(), outcome.is_noisy
     scale = model.noise.mask * is_noisy / outcome.variance.sqrt()
     energy = ((model.extended - outcome.blended) * scale).square().sum(1, keepdim=True) / count
     larger, smaller = removed.is_far_larger(energy, kept), removed.is_far_smaller(energy, kept)
@@ -108,14 +112,14 @@ def unlike_noise(outcome: Outcome) -> Outcome:
 
 def noiseless(outcome: Outcome) -> Outcome:
     """A signal or an area without noise is left as it is."""
-    may_change = outcome.is_noisy() & (outcome.model.noise.mask | ~outcome.problem.known)
+    may_change = outcome.is_noisy & (outcome.model.noise.mask | ~outcome.problem.known)
     return outcome._replace(values=torch.where(may_change, outcome.values, outcome.model.signal))
 
 
 def flat_holes(outcome: Outcome) -> Outcome:
     """A hole in a flat area takes that area's value."""
     values, known, sources = outcome.values, outcome.problem.known, outcome.model.sources
-    if known.all() or torch.equal(known, sources):
+    if everywhere(known) or torch.equal(known, sources):
         return outcome
     filled = outcome.problem.neighbors.fill(values, known)
     return outcome._replace(values=torch.where((known == sources).all(1, keepdim=True), values, filled))

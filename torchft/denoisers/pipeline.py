@@ -97,7 +97,7 @@ class Guarded(Method):
             found: Any = _solve(methods, options.is_blended, posed)
 
         may_doubt = problem.is_guessed() and options.is_blended
-        outcome = guards.Outcome(found.values[0], problem, model, found.values[0], found.dof, found.sigma**2, may_doubt)
+        outcome = guards.Outcome.of(found, problem, model, may_doubt)
         for guard in guards.GUARDS:
             outcome = guard(outcome)
 
@@ -106,7 +106,7 @@ class Guarded(Method):
         values = torch.where(model.outliers, units.centre + units.spread * outcome.values, y + change)
         values = values.relu() if options.assumptions.counts else values
         deviation = (model.actual or model.noise).mean_variance().sqrt()
-        level = units.spread * torch.where(outcome.is_noisy(), deviation, 0)
+        level = units.spread * torch.where(outcome.is_noisy, deviation, 0)
         if problem.sigma is not None and not options.assumptions.counts:
             given = units.spread * choose.given_variance(problem).mean(1, keepdim=True).sqrt()
             level = torch.where(given.isnan(), level, given)

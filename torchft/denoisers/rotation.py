@@ -5,14 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._checks import is_known_everywhere
 from torchft.denoisers.noise.field import TINY, NoiseField
+from torchft.ops.eigh import small_eigh
 
 _LEAST_GAIN = 0.1  # in nats for each channel: what a rotation must save. Tuned on `python -m bench channels`.
 _CLEAR = 1.5  # times the largest eigenvalue that unrelated channels would show (Marchenko and Pastur)
 
 
 def in_any_channel(flags: Tensor) -> Tensor:
-    return flags.any(2, keepdim=True).expand_as(flags)
+    return flags if is_known_everywhere(flags) else flags.any(2, keepdim=True).expand_as(flags)
 
 
 def _mixed(x: Tensor, matrices: Tensor) -> Tensor:
@@ -37,7 +39,7 @@ class Rotation(NamedTuple):
         # Equal channels would have equal eigenvalues, where the gradient of the axes is infinite.
         apart = torch.linspace(1e-6, 2e-6, x.shape[2], dtype=torch.float64, device=x.device).diag()
         covariance = covariance + apart * (1 + 1e-6 * covariance.detach().amax((1, 2), keepdim=True))
-        rotated, axes = torch.linalg.eigh(covariance)
+        rotated, axes = small_eigh(covariance)
         axes = axes.flip(2)
         axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()
 

@@ -14,7 +14,7 @@ from torchft.domains.padding import EvenPadding
 from torchft.domains.periods import shortest
 from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space, takes_complex
-from torchft.linalg.basics import eigenvalues_of_three, reciprocal
+from torchft.linalg.basics import Operator, eigenvalues_of_three, reciprocal
 from torchft.ops.eigh import small_eigh, suits_a_kernel
 from torchft.ops.gram import safe_sqrt
 from torchft.ops.sparse import Csr
@@ -113,8 +113,10 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
     pattern = domain.normalized_laplacian().detached.matrix
     rows = pattern.rows()
 
+    ones = points.new_ones(len(points), 1)
+
     def summed(values: Tensor) -> Tensor:
-        return pattern.with_values(values).row_sums()
+        return pattern.with_values(values).matmul(ones)[:, 0]
 
     def at_edges(values: Tensor) -> Tensor:
         return values.index_select(0, rows)
@@ -123,12 +125,12 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
     if any(domain.axis_periods()):
         edges = list(shortest(torch.stack(edges, 1), domain.axis_periods()).unbind(1))
     if len(edges) == 3:
-        frames = _tangent_axes(domain, points, pattern, edges)
+        frames = _tangent_axes(domain, points, pattern.crow.diff(), edges, summed)
         edges = [_dot(edges, [at_edges(part) for part in axis.mT.contiguous()]) for axis in frames]
     x, y = edges if len(edges) == 2 else (edges[0], torch.zeros_like(edges[0]))
 
     # Each edge counts alike, but for those far shorter than the rest, whose slopes are mostly noise.
-    squared = x * x + y * y
+    squared = torch.addcmul(x * x, y, y)
     weights = reciprocal(squared + at_edges(_SHORT * summed(squared) / pattern.crow.diff()))
     wx = weights * x
     wy = weights * y
@@ -137,8 +139,8 @@ def _fit(domain: Domain) -> tuple[Csr, Csr]:
     yy = summed(wy * y) + _RIDGE
     determinant = xx * yy - xy**2
     xx, xy, yy = (at_edges(entry / determinant) for entry in (xx, xy, yy))
-    first = yy * wx - xy * wy
-    second = xx * wy - xy * wx
+    first = torch.addcmul(yy * wx, xy, wy, value=-1)
+    second = torch.addcmul(xx * wy, xy, wx, value=-1)
 
     is_diagonal = rows == pattern.col  # where the edge, and so the entry, is zero until now
     first, second = (torch.where(is_diagonal, at_edges(-summed(part)), part) for part in (first, second))
@@ -150,8 +152,10 @@ def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
     return torch.addcmul(torch.addcmul(first[0] * second[0], first[1], second[1]), first[2], second[2])
 
 
-def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Two orthonormal vectors ``(n, 3)`` across each normal."""
+def _tangent_axes(
+    domain: Domain, points: Tensor, degrees: Tensor, edges: list[Tensor], summed: Operator
+) -> tuple[Tensor, Tensor]:
+    """Two orthonormal vectors ``(n, 3)`` across each normal. ``summed`` adds up a value over each point's edges."""
     if (own := domain.vertex_normals()) is not None:
         normals = _unit(own.double())
     else:
@@ -160,9 +164,9 @@ def _tangent_axes(domain: Domain, points: Tensor, pattern: Csr, edges: list[Tens
         sums = {}
         for i, edge in enumerate(edges):
             scaled = scales * edge
-            sums |= {(i, j): pattern.with_values(scaled * edges[j]).row_sums() for j in range(i + 1)}
+            sums |= {(i, j): summed(scaled * edges[j]) for j in range(i + 1)}
         covariance = torch.stack([sums[max(i, j), min(i, j)] for i in range(3) for j in range(3)], 1)
-        spacings = pattern.with_values(safe_sqrt(squared)).row_sums() / pattern.crow.diff()
+        spacings = summed(safe_sqrt(squared)) / degrees
         padding = domain.padding() or EvenPadding(1, len(points), points.device)
         clouds, spacings = (padding.pad(own.detach()) for own in (points, spacings[:, None]))
         outward = padding.unpad(_outward(clouds, spacings, padding.real))

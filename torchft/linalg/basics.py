@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchft._runtime.cache import can_be_kept
 from torchft._runtime.copies import uploaded
 from torchft._runtime.modes import for_numpy, outside_transforms
 from torchft.ops.eigh import small_eigh, suits_a_kernel
@@ -31,6 +32,8 @@ def probes(rows: int, columns: int, like: Tensor) -> Tensor:
 
 def reciprocal(x: Tensor) -> Tensor:
     """``1 / x``, and zero at zero, with finite gradients."""
+    if x.is_floating_point() and can_be_kept([x]):
+        return x.reciprocal().masked_fill_(x == 0, 0)
     is_nonzero = x != 0
     return is_nonzero / (x + ~is_nonzero)
 
@@ -71,8 +74,7 @@ def ascending(x: Tensor, dim: int) -> Tensor:
 def quantiles(x: Tensor, shares: Sequence[float], dim: int) -> list[Tensor]:
     """The lower quantiles of the numbers, without NaN. The axis is kept."""
     ordered = ascending(x, dim)
-    counts = (x == x).sum(dim, keepdim=True)
-    last = (counts - 1).clamp(min=0)
+    last = (ordered == ordered).narrow(dim, 1, x.shape[dim] - 1).sum(dim, keepdim=True)  # the numbers, less one
     return [ordered.gather(dim, last * round(1000 * share) // 1000) for share in shares]
 
 

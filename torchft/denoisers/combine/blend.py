@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchft._checks import everywhere
 from torchft._progress import each, stage
 from torchft._runtime.cache import per_shape
 from torchft.denoisers.base import EPSILON, Candidate, Method, Problem, divergence
@@ -92,7 +93,7 @@ def _perturbed(problem: Problem) -> Problem:
     if (probes := problem.draws) is None:
         signs = _signs(neighbors.size, y.dtype, y.device)
         probes = coloured(signs[:, None, :, None], noise.spectrum, neighbors.shape) * noise.variance.sqrt() * noise.mask
-    has_holes = known is not None and not known.all()
+    has_holes = known is not None and not everywhere(known)
     steps = [neighbors.fill(probe, known) if has_holes else probe for probe in probes]
     copies = torch.stack([y.mT, *((y + EPSILON * step).mT for step in steps)]).mT
     if has_holes:  # interpolation spreads a sample's noise over the missing ones beside it
@@ -194,7 +195,8 @@ def _blended(
     for place, candidate in enumerate(candidates):
         if candidate is None:
             continue
-        shares = [weight * tier for weight, tier in zip(weights[..., place], tiers, strict=True)]
+        own = weights[..., place]
+        shares = [weight * tier for weight, tier in zip(own, tiers, strict=True)] if len(tiers) > 1 else [own[0]]
         values = torch.addcmul(values, sum(shares[1:], shares[0]), candidate.values[: len(copies)] - copies)
         if candidate.rank is not None:
             rank = torch.where(leader == place, candidate.rank.to(rank), rank)

@@ -46,9 +46,13 @@ class PrincipalChannels(Method):
 
     def candidates(self, problem: Problem) -> list[Candidate]:
         y, noise, neighbors = problem.copies[0], problem.noise, problem.neighbors
-        rotation, worthwhile = Rotation.of(y, noise)
         are_colours = neighbors.shares_patches and y.shape[2] <= MOST_COLOURS and not self.tries_both
-        worthwhile = (worthwhile | are_colours) & have_like_holes(problem.known)
+        worthwhile = have_like_holes(problem.known)
+        if are_colours and problem.opponent:
+            rotation = problem.opponent[0]
+        else:
+            rotation, are_correlated = Rotation.of(y, noise)
+            worthwhile = worthwhile & (are_correlated | are_colours)
         if not worthwhile.any():
             return self.method.candidates(problem)
 

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._runtime.copies import uploaded
 from torchft.ops.gram import safe_sqrt
 
 _CAUTION = 1.5  # the charge, in deviations of the difference
@@ -63,7 +64,7 @@ class Risks(NamedTuple):
         gram = (gram + torch.diag_embed(1e-5 * sizes + 1e-9 * unit)) / unit[..., None]
         gradients = gradients / unit
         with torch.no_grad():
-            active = _active_set(gram, gradients, best, is_barred)
+            active = _active_set_on_the_host(gram, gradients, best, is_barred)
         return _on_face(gram, gradients, active).to(self.gram.dtype)
 
 
@@ -72,9 +73,17 @@ def _on_face(gram: Tensor, gradients: Tensor, active: Tensor) -> Tensor:
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     system = torch.where(active[:, :, None] & active[:, None], gram, identity)
     rhs = torch.stack([active.to(gram.dtype), gradients * active], 2)
-    along, against = torch.linalg.solve(system, rhs).unbind(2)
+    along, against = torch.linalg.solve_ex(system, rhs).result.unbind(2)  # the ridge keeps it regular
     multiplier = (1 + against.sum(1, keepdim=True)) / along.sum(1, keepdim=True)
     return multiplier * along - against
+
+
+def _active_set_on_the_host(gram: Tensor, gradients: Tensor, first: Tensor, is_barred: Tensor) -> Tensor:
+    """The problems are tiny, and each step of the search would wait for a GPU. So one wait fetches them all."""
+    if gram.is_cpu:
+        return _active_set(gram, gradients, first, is_barred)
+    table = torch.cat([gram, torch.stack([gradients, first.expand_as(gradients), is_barred], 1)], 1).cpu()
+    return uploaded(_active_set(table[:, :-3], table[:, -3], table[:, -2, :1], table[:, -1].bool()), gram.device)
 
 
 def _active_set(gram: Tensor, gradients: Tensor, first: Tensor, is_barred: Tensor) -> Tensor:

@@ -17,9 +17,9 @@ def reflected(x: Tensor, axis: int, margin: int) -> Tensor:
     """Adds a margin at both ends of an axis, as a mirror through the end samples would show it."""
     last = x.shape[axis] - 1
     if 0 < margin <= last:  # a copy is several times as fast as a gather
-        return torch.cat(
-            [x.narrow(axis, 1, margin).flip(axis), x, x.narrow(axis, last - margin, margin).flip(axis)], axis
-        )
+        ends = [x.narrow(axis, start, margin) for start in (1, last - margin)]
+        before, after = ends if margin == 1 else [end.flip(axis) for end in ends]
+        return torch.cat([before, x, after], axis)
     index = torch.arange(-margin, last + 1 + margin, device=x.device) % max(1, 2 * last)
     return x.index_select(axis, torch.minimum(index, 2 * last - index))
 
@@ -105,6 +105,9 @@ class Neighborhood:
     def cells(self) -> Tensor:
         """Labels ``(n,)`` from 0 on, of compact areas of one or two hundred samples."""
         raise NotImplementedError
+
+    def cell_count(self) -> int:
+        return int(self.cells().max()) + 1
 
     @property
     def edges(self) -> Edges:

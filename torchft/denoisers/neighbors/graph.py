@@ -12,6 +12,7 @@ from torch import Tensor
 from torchft._runtime.modes import constants, detach
 from torchft.denoisers.neighbors.base import Detail, Details, Edges, Neighborhood
 from torchft.domains.base import Domain
+from torchft.domains.grid import Grid
 from torchft.ops.neighbors import nearest_among
 from torchft.ops.sparse import Csr
 
@@ -35,6 +36,8 @@ def stiffness_of(domain: Domain) -> Csr:
 
 def points_with_mass(domain: Domain) -> tuple[Tensor | None, int]:
     """Which points have mass, or None if all have, and how many."""
+    if isinstance(domain, Grid) and domain.given_mass is None:
+        return None, len(domain)
 
     def build() -> tuple[Tensor | None, int]:
         mask = detach(has_mass(domain))

@@ -5,9 +5,13 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
+from torchft._checks import is_known_everywhere
+from torchft._runtime.copies import uploaded
 from torchft.denoisers.inpaint import fill
 from torchft.denoisers.neighbors.base import Detail, Details, Neighborhood, reflected
 from torchft.domains.grid import Grid
@@ -64,28 +68,46 @@ class GridNeighborhood(Neighborhood):
             for down, *_ in offsets:
                 yield shifted.narrow(1, (1 + down) * row, self.size)
 
-    def _filtered(self, x: Tensor, usable: Tensor, taps: Sequence[float], axes: Sequence[int]) -> Detail:
-        """The same three taps along each of the axes that is long enough. A rim of one sample is not valid."""
-        values, valid = self._as_planes(x), self._as_planes(usable)
+    def beside(self, samples: Tensor) -> Tensor:
+        steps = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        table = uploaded([steps, self.shape, [2 * (size - 1) for size in self.shape], *self._offsets()], self.device)
+        strides, sizes, turns, offsets = table[0], table[1], table[2], table[3:]
+        places = (samples[:, None, None] // strides % sizes + offsets).abs()
+        return (torch.minimum(places, turns - places) * strides).sum(2)  # as a mirror shows them
+
+    def _energy(self, x: Tensor, taps: tuple[int, int, int], axes: Sequence[int]) -> Tensor:
+        """The same three taps along each of the axes. The first that is not zero is 1."""
+        values = self._as_planes(x)
         for axis in axes:
-            size = self.shape[axis]
-            if size < 3:
-                continue
             padded = reflected(values, axis + 2, 1)
-            parts = [tap / math.hypot(*taps) * padded.narrow(axis + 2, k, size) for k, tap in enumerate(taps) if tap]
-            values = sum(parts[1:], parts[0])
+            (_, values), *others = [
+                (tap, padded.narrow(axis + 2, k, self.shape[axis])) for k, tap in enumerate(taps) if tap
+            ]
+            for tap, shifted in others:
+                values = values.add(shifted, alpha=tap)
+        return _as_signal(values.square() / sum(tap**2 for tap in taps) ** len(axes))
+
+    def _under_three_taps(self, usable: Tensor, axes: Sequence[int]) -> Tensor:
+        """Where all that such a filter reads is usable. A rim of one sample is not."""
+        valid = self._as_planes(usable)
+        for axis in axes:
             flags = _with_zeros(valid, axis + 2, 1)
-            valid = functools.reduce(torch.bitwise_and, [flags.narrow(axis + 2, k, size) for k in range(3)])
-        return Detail(_as_signal(values.square()), _as_signal(valid))
+            valid = functools.reduce(torch.bitwise_and, [flags.narrow(axis + 2, k, self.shape[axis]) for k in range(3)])
+        return _as_signal(valid)
 
     def details(self, x: Tensor, usable: Tensor) -> Details:
-        longest = max(self._plane, key=self.shape.__getitem__)
+        axes = [axis for axis in self._plane if self.shape[axis] >= 3]
+        longest = sorted(axes, key=lambda axis: -self.shape[axis])[:1]
+        in_a_line = self._under_three_taps(usable, longest)
+        valid = self._under_three_taps(in_a_line, [axis for axis in axes if axis not in longest])
         found = Details(
-            self._filtered(x, usable, (1, -2, 1), self._plane),
-            self._filtered(x, usable, (1, 0, -1), self._plane),
-            self._filtered(x, usable, (0, 1, -1), [longest]),
+            Detail(self._energy(x, (1, -2, 1), axes), valid),
+            Detail(self._energy(x, (1, 0, -1), axes), valid),
+            Detail(self._energy(x, (0, 1, -1), longest), in_a_line),
         )
-        scarce = found.fine.valid.sum(1, keepdim=True) < 0.05 * usable.sum(1, keepdim=True)
+        if is_known_everywhere(usable):
+            return found
+        scarce = valid.sum(1, keepdim=True) < 0.05 * usable.sum(1, keepdim=True)
         if not scarce.any():
             return found
         loose = self._against_neighbors(x, usable)
@@ -116,15 +138,23 @@ class GridNeighborhood(Neighborhood):
         return self._box(torch.ones(1, self.size, 1, dtype=torch.float32, device=self.device))
 
     def average(self, x: Tensor) -> Tensor:
+        if not x.is_cpu and len(self.shape) == 2:  # one launch; on a CPU the sums along each axis are faster
+            return _as_signal(avg_pool2d(self._as_planes(x).contiguous(), 5, 1, 2, count_include_pad=False))
         return self._box(x) / self._box_sizes.to(x.dtype)
+
+    def _cell_counts(self) -> list[int]:
+        side = _CELL ** (1 / len(self.shape))
+        return [max(1, round(size / side)) for size in self.shape]
 
     def cells(self) -> Tensor:
         labels = torch.zeros((), dtype=torch.long, device=self.device)
-        side = _CELL ** (1 / len(self.shape))
-        for size in self.shape:
-            count = max(1, round(size / side))
-            labels = labels[..., None] * count + torch.arange(size, device=self.device) * count // size
+        for size, count in zip(self.shape, self._cell_counts(), strict=True):
+            along = uploaded(np.arange(size) * count // size, self.device)
+            labels = along.add(labels[..., None], alpha=count)
         return labels.flatten()
+
+    def cell_count(self) -> int:
+        return math.prod(self._cell_counts())
 
     def fill(self, x: Tensor, known: Tensor) -> Tensor:
         return fill(x, self.domain, known)

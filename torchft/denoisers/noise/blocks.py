@@ -14,7 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._checks import is_known_everywhere
 from torchft._runtime.cache import per_shape
+from torchft._runtime.copies import uploaded
 from torchft.denoisers.noise import cameras
 from torchft.denoisers.noise.field import MOST_COLOURS, TINY
 from torchft.linalg.basics import cosine_matrix, median, quantiles
@@ -69,9 +71,14 @@ def _blocks(x: Tensor, shape: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor
     return blocks.movedim(len(shape) + 1, -1).flatten(1, len(shape))
 
 
+@per_shape
+def _cosine_columns(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return cosine_matrix(size, torch.empty(0, dtype=dtype, device=device)).mT
+
+
 def _cosines(blocks: Tensor) -> Tensor:
     for axis, size in enumerate(blocks.shape[2:-1], 2):
-        blocks = (blocks.movedim(axis, -1) @ cosine_matrix(size, blocks).mT).movedim(-1, axis)
+        blocks = (blocks.movedim(axis, -1) @ _cosine_columns(size, blocks.dtype, blocks.device)).movedim(-1, axis)
     return blocks
 
 
@@ -88,9 +95,10 @@ class _Bands(NamedTuple):
     is_black: Tensor
 
     @staticmethod
+    @per_shape
     def of(sizes: tuple[int, ...], device: torch.device) -> "_Bands":
         places = torch.cartesian_prod(*(torch.arange(size, device=device) for size in sizes))
-        shares = places / torch.tensor(sizes, device=device)
+        shares = places / uploaded(sizes, device)
         return _Bands(sizes, shares.square().sum(1).sqrt(), places.sum(1) % 2 == 0)
 
     def mean(self, values: Tensor, band: tuple[float, float], on_black: bool | None = None) -> Tensor:
@@ -130,9 +138,9 @@ class Measured(NamedTuple):
         return _interpolated(brightness, self.brightnesses, self.levels)
 
 
-def _quantile(values: Tensor, valid: Tensor, share: float) -> Tensor:
+def _quantiles(values: Tensor, valid: Tensor, *shares: float) -> list[Tensor]:
     """Along the last axis, among the valid values."""
-    return quantiles(values.masked_fill(~valid, torch.nan), [share], -1)[0].nan_to_num(1.0)
+    return [found.nan_to_num(1.0) for found in quantiles(values.where(valid, torch.nan), shares, -1)]
 
 
 def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, ...]) -> Measured:
@@ -145,17 +153,23 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
     # Holes, clipped areas and frames hold no noise.
     samples = blocks.detach().flatten(2, -2)
     is_clipped = (samples == samples.amin((1, 2), keepdim=True)) | (samples == samples.amax((1, 2), keepdim=True))
-    is_lost = is_clipped.all(3) | ~_blocks(known, shape, sizes).flatten(2, -2).all(3)
+    is_lost = is_clipped.all(3)
+    if not is_known_everywhere(known):
+        is_lost = is_lost | ~_blocks(known, shape, sizes).flatten(2, -2).all(3)
     valid = (is_lost.sum(2) <= samples.shape[2] // 10) & (samples != samples[:, :, :1]).flatten(2).any(2)
 
     def typical(energies: Tensor) -> Tensor:
-        hidden = ~valid.view(*valid.shape, *[1] * (energies.ndim - 2))
-        return median(energies.masked_fill(hidden, torch.nan), 1, keepdim=True).nan_to_num(1.0) + TINY
+        shown = valid.view(*valid.shape, *[1] * (energies.ndim - 2))
+        return median(energies.where(shown, torch.nan), 1, keepdim=True).nan_to_num(1.0) + TINY
 
     # Colours share their fine noise, so in units of that, the opponent colours hold little of it.
     units = typical(bands.mean(coefficients.square(), _UPPER)).sqrt()
     units = torch.maximum(units, 1e-3 * units.amax(2, keepdim=True))
-    axes = cosine_matrix(channels, x).mT if is_coloured else torch.eye(channels, dtype=x.dtype, device=x.device)
+    axes = (
+        _cosine_columns(channels, x.dtype, x.device)
+        if is_coloured
+        else torch.eye(channels, dtype=x.dtype, device=x.device)
+    )
     coefficients = (coefficients / units[:, None]) @ axes
     brightness = coefficients[:, :, 0, 0] / math.prod(sizes) ** 0.5
     energies = coefficients.square()
@@ -170,13 +184,13 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
     power = typical(standard)
     for _ in range(2):
         whitened = (standard[..., leading] / power[..., leading]).detach()
-        halves = [bands.mean(whitened, _SLOW, half).mean(2) for half in (False, True)]
-        is_flat = [((half <= _NEAR * _quantile(half, valid, _FLAT)) & valid)[..., None] for half in halves]
+        halves = torch.stack([bands.mean(whitened, _SLOW, half) for half in (False, True)]).mean(3)
+        is_flat = ((halves <= _NEAR * _quantiles(halves, valid, _FLAT)[0]) & valid)[..., None]
         chosen = torch.where(bands.is_black, is_flat[0], is_flat[1])[..., None]
         power = _mean_without_edges(standard, chosen)
 
     loudness = bands.mean(whitened, _SLOW).mean(2)
-    unevenness = (_quantile(loudness, valid, 0.4) / _quantile(loudness, valid, 0.05))[:, 0]
+    unevenness = torch.div(*_quantiles(loudness, valid, 0.4, 0.05))[:, 0]
     flat = power[:, 0]
     means = cameras.Bands(*(bands.mean(flat.detach(), band) for band in (_LOW, _MIDDLE, _FINE)))
     is_level, is_noise, may_be_noise = _judged(means, unevenness)
@@ -204,10 +218,10 @@ def measure(x: Tensor, known: Tensor, shape: tuple[int, ...], sizes: tuple[int, 
 
 def _mean_without_edges(energies: Tensor, chosen: Tensor) -> Tensor:
     """Over the chosen blocks. An edge has a few large squares, so each is cut at nine times the mean."""
-    count = chosen.sum(1, keepdim=True).clamp(min=1)
-    mean = (energies * chosen).sum(1, keepdim=True) / count
+    shares = chosen / chosen.sum(1, keepdim=True, dtype=energies.dtype).clamp(min=1)
+    mean = (energies * shares).sum(1, keepdim=True)
     for _ in range(2):
-        mean = (torch.minimum(energies, 9 * mean) * chosen).sum(1, keepdim=True) / count
+        mean = (torch.minimum(energies, 9 * mean) * shares).sum(1, keepdim=True)
     return mean + TINY
 
 
@@ -216,15 +230,24 @@ def _levelled(power: Tensor, bands: _Bands, is_coloured: bool) -> Tensor:
 
     A block's mean is all signal.
     """
-    exponents = torch.full_like(power[:1, :1], _STEEPEST[1] if is_coloured else _STEEPEST[0])
-    exponents[..., 0] = _STEEPEST[0]
-    middle = torch.where((bands.radius >= _MIDDLE[0])[:, None], power, 0).amax(1, keepdim=True)
-    slowest = bands.radius[1:].min()
-    power = torch.minimum(
-        power, middle * (_MIDDLE[0] / bands.radius.clamp(min=slowest).clamp(max=_MIDDLE[0]))[:, None] ** exponents
-    )
-    beside_zero = (bands.radius == slowest).to(power.dtype)
-    return torch.cat([(beside_zero @ power / beside_zero.sum())[:, None], power[:, 1:]], 1)
+    exponents = (_STEEPEST[0], *[_STEEPEST[is_coloured]] * (power.shape[2] - 1))
+    is_slow, rises, beside_zero = _slow_bands(bands.sizes, exponents, power.dtype, power.device)
+    middle = power.masked_fill(is_slow, 0).amax(1, keepdim=True)
+    power = torch.minimum(power, middle * rises)
+    return torch.cat([(beside_zero @ power)[:, None], power[:, 1:]], 1)
+
+
+@per_shape
+def _slow_bands(
+    sizes: tuple[int, ...], exponents: tuple[float, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Which coefficients lie under the middle band; how far they may rise; and the weights of a mean of the slowest."""
+    radius = _Bands.of(sizes, device).radius
+    slowest = radius[1:].min()
+    ratios = _MIDDLE[0] / radius.clamp(min=slowest).clamp(max=_MIDDLE[0])
+    beside_zero = (radius == slowest).to(dtype)
+    rises = ratios[:, None] ** uploaded(exponents, device, dtype)
+    return (radius < _MIDDLE[0])[:, None], rises, beside_zero / beside_zero.sum()
 
 
 def _judged(means: cameras.Bands, unevenness: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -234,7 +257,8 @@ def _judged(means: cameras.Bands, unevenness: Tensor) -> tuple[Tensor, Tensor, T
     fall = middle[:, 0] / fine[:, 0]
     # The more even the blocks are, the less their spectrum needs to fall for a texture to be ruled out.
     is_level = (rise < _PLATEAU[1]) & (rise > _PLATEAU[0])
-    is_noise = is_level & torch.stack([(unevenness < most) & (fall > least * rise) for most, least in _FALLS]).any(0)
+    most, least = uploaded(_FALLS, rise.device, rise.dtype).mT[..., None]
+    is_noise = is_level & ((unevenness < most) & (fall > least * rise)).any(0)
     may_be_noise = (rise < _DOUBTS[0]) | (unevenness < _DOUBTS[1]) | (fall > _DOUBTS[2] * rise)
     return is_level, is_noise, may_be_noise
 
@@ -253,7 +277,7 @@ def _by_brightness(brightness: Tensor, loudness: Tensor, valid: Tensor) -> tuple
     spread = order.gather(1, ranks * valid.sum(1, keepdim=True) // len(ranks))
     brightness, loudness = (part.gather(1, spread).unflatten(1, (bins, -1)) for part in (brightness, loudness))
     levels = loudness.quantile(0.15, 2) + TINY
-    floor = _quantile(loudness.flatten(1), torch.ones_like(spread, dtype=torch.bool), 0.15) + TINY
+    floor = quantiles(loudness.flatten(1), [0.15], 1)[0].nan_to_num(1.0) + TINY
     return brightness.mean(2), torch.minimum(levels, _LOUDEST * floor), floor
 
 

@@ -10,6 +10,7 @@ The numbers here were tuned on `python -m bench channels specialist`.
 import torch
 from torch import Tensor
 
+from torchft._checks import is_known_everywhere
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.series import SeriesNeighborhood
 from torchft.denoisers.noise.field import MOST_COLOURS, TINY, NoiseField
@@ -26,6 +27,8 @@ _PARTLY_KNOWN = 0.15  # the share of the samples that some channels may lack whi
 
 def have_like_holes(known: Tensor) -> Tensor:
     """A sample that only some channels lack would enter the components as if it had been measured."""
+    if is_known_everywhere(known):
+        return known[:, :1, :1]
     partial = known.any(2, keepdim=True) & ~known.all(2, keepdim=True)
     return partial.sum(1, keepdim=True) <= _PARTLY_KNOWN * known.shape[1]
 
@@ -90,7 +93,8 @@ def _bulk(ratios: Tensor, eigenvalues: Tensor, beta: Tensor) -> tuple[Tensor, Te
     count = ratios.shape[2]
     is_later = torch.arange(count, device=ratios.device) >= count // 2
     level = ratios.mean(2, keepdim=True)
-    for _ in range(8):
-        in_bulk = is_later | (eigenvalues < level * (1 + beta.sqrt()) ** 2)
+    below_the_edge = eigenvalues / (1 + beta.sqrt()) ** 2
+    for _ in range(8 if count > MOST_COLOURS else 4):  # of a few colours, only two can join or leave it
+        in_bulk = is_later | (below_the_edge < level)
         level = (ratios * in_bulk).sum(2, keepdim=True) / in_bulk.sum(2, keepdim=True)
     return level, in_bulk.sum(2, keepdim=True) / count

@@ -6,6 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from torchft._checks import all_true_like, everywhere
 from torchft.denoisers.banks.base import FilterBank
 from torchft.denoisers.base import Method, Problem
 from torchft.denoisers.frames import LIMIT, Units
@@ -36,8 +37,8 @@ def default_methods(neighbors: Neighborhood) -> list[BuiltIn]:
 def normalised(problem: Problem) -> Problem:
     """With its holes filled in, and its units chosen."""
     y = problem.copies[0].mT.contiguous().mT  # the loops, and sums over the samples, are fastest on contiguous channels
-    known = torch.ones_like(y, dtype=torch.bool) if problem.known is None else problem.known
-    y = y if problem.known is None or known.all() else problem.neighbors.fill(y, known)
+    known = all_true_like(y) if problem.known is None else problem.known
+    y = y if problem.known is None or everywhere(known) else problem.neighbors.fill(y, known)
     units, draws = Units.of(y), problem.draws
     if draws is not None:
         draw = repeats.levelled(problem.neighbors, units.scaled(y), known, draws[0] / units.spread)

@@ -38,8 +38,9 @@ def fit_counts(neighbors: Neighborhood, y: Tensor, known: Tensor, gain: Tensor, 
     outliers = torch.zeros_like(known)
     if not keeps:
         root = anscombe(counts.detach())
-        outliers = find_outliers(neighbors, root, Extremes.of(neighbors, root, known), root.new_ones(1, 1, 1), known)
-        counts = replaced(neighbors, counts, outliers)
+        found = find_outliers(neighbors, root, Extremes.of(neighbors, root, known), root.new_ones(1, 1, 1), known)
+        if found is not None:
+            outliers, counts = found, replaced(neighbors, counts, found)
     x, one = units.scaled(counts * gain), gain / units.spread
     noise = NoiseField(one**2 * _rate(neighbors, counts) + TINY, known, unbiased=one**2 * known * counts)
     noise = noise._replace(kurtosis=one.square().mean(1, keepdim=True) / noise.mean_variance())

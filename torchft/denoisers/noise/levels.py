@@ -8,11 +8,13 @@ The numbers that have no derivation beside them were tuned on `python -m bench h
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchft._runtime.copies import uploaded
 from torchft.denoisers.neighbors.base import Detail, Details, Neighborhood
 from torchft.denoisers.noise.field import ENOUGH, NORMAL_MAD, TINY
 from torchft.linalg.basics import ascending, quantiles
@@ -28,25 +30,32 @@ _OFF_THE_LINE = 4.0  # a bin that is louder than that, beside the others, holds 
 _BIN, _MOST_BINS = 200, 24
 
 
-def inlier_weights(energy: Tensor, level: Tensor, labels: Tensor | None = None) -> Tensor:
-    """With ``labels``, the ``level`` is that of each group."""
-    cut = _CUT * level + TINY
-    cut = cut if labels is None else cut.mT.gather(2, labels.mT).mT
-    return (energy / cut).clamp(max=1e4).square().square().add_(1).reciprocal_()
+def inlier_weights(energy: Tensor, level: Tensor) -> Tensor:
+    return _discounts(energy / (_CUT * level + TINY)).reciprocal_()
+
+
+def _discounts(ratios: Tensor) -> Tensor:
+    """One over the weight of a square that is so many times the cut."""
+    return ratios.clamp(max=1e4).square().square().add_(1)
+
+
+def _cuts(level: Tensor, least: Tensor) -> Tensor:
+    return torch.maximum(_CUT * level, least)
 
 
 def robust_level(detail: Detail, step: Tensor) -> Tensor:
     """``(batch, 1, channels)``. Noise that comes in whole steps is never taken for a jump."""
     energy, valid = detail
     stride = 1 + 2 * (energy.shape[1] // 8192)  # a few thousand samples are enough to start from
-    some = energy[:, ::stride].masked_fill(~valid[:, ::stride], torch.nan)
+    some = energy[:, ::stride].where(valid[:, ::stride], torch.nan)
     lower, middle = (part.nan_to_num(0.0) for part in quantiles(some, [0.25, 0.5], 1))
     level = torch.where(lower > 1e-8 * middle, lower / _QUARTILE, middle / NORMAL_MAD**2)  # rounded noise has ties
+    least_cut = _CUT * step**2 + TINY
     for every in (stride, 1 + 2 * (energy.shape[1] // ENOUGH)):
-        squares, counted = energy[:, ::every].clone(), valid[:, ::every].to(energy.dtype)
+        squares, counted = energy[:, ::every] / KEPT, valid[:, ::every].to(energy.dtype)
         for _ in range(2):
-            weights = inlier_weights(squares, torch.maximum(level, step**2)) * counted
-            level = (weights * squares).sum(1, keepdim=True) / (KEPT * weights.sum(1, keepdim=True) + 1e-20)
+            weights = counted / _discounts(energy[:, ::every] / _cuts(level, least_cut))
+            level = (weights * squares).sum(1, keepdim=True) / (weights.sum(1, keepdim=True) + 1e-20)
     return level
 
 
@@ -63,24 +72,35 @@ class Groups(NamedTuple):
 
     @staticmethod
     def of(details: Details, labels: Tensor, count: int, step: Tensor) -> "Groups":
+        """The ``labels (..., batch, n, channels)`` may hold several groupings."""
         valid = (details.fine.valid & details.coarse.valid).to(step.dtype)
         counts = _sums(valid, labels, count)
+        divisors, least_cut = counts.clamp(min=1), _CUT * step**2 + TINY
         # Each group starts from its geometric mean, which a few jumps hardly move.
-        logarithms = _sums((details.fine.energy + 0.1 * step**2 + TINY).log() * valid, labels, count)
-        fine = (logarithms / counts.clamp(min=1) + _LOG_OF_SQUARES).exp()
+        logarithms = _sums((details.fine.energy + (0.1 * step**2 + TINY)).log() * valid, labels, count)
+        fine = (logarithms / divisors + _LOG_OF_SQUARES).exp()
 
         def refined(energy: Tensor, level: Tensor) -> Tensor:
-            weights = inlier_weights(energy, torch.maximum(level, step**2), labels) * valid
+            weights = valid / _discounts(energy / _cuts(level, least_cut).mT.gather(-1, labels.mT).mT)
             return _sums(weights * energy, labels, count) / (KEPT * _sums(weights, labels, count) + 1e-20) + TINY
 
         fine = refined(details.fine.energy, refined(details.fine.energy, fine))
         coarse = refined(details.coarse.energy, 2 * fine)
-        plain = _sums(details.fine.energy.detach() * valid, labels, count) / counts.clamp(min=1)
+        plain = _sums(details.fine.energy.detach() * valid, labels, count) / divisors
         return Groups(torch.minimum(fine, 1.5 * coarse), coarse, counts, (plain / fine.detach()).clamp(1, 20))
 
-    def _mean(self, values: Tensor, chosen: Tensor | float = 1.0) -> Tensor:
-        weights = self.counts * chosen
-        return (weights * values).sum(1, keepdim=True) / weights.sum(1, keepdim=True).clamp(min=1e-6)
+    @staticmethod
+    def of_each(details: Details, labels: Sequence[Tensor], counts: Sequence[int], step: Tensor) -> list["Groups"]:
+        """A GPU takes the groupings in the same launches. A CPU is faster with what one of them needs in its cache."""
+        if step.is_cpu:
+            return [Groups.of(details, own, count, step) for own, count in zip(labels, counts, strict=True)]
+        together = Groups.of(details, torch.stack([own.mT for own in labels]).mT, max(counts), step)
+        return [Groups(*(part[place, :, :count] for part in together)) for place, count in enumerate(counts)]
+
+    def _shares(self, chosen: Tensor | None = None) -> Tensor:
+        """The weights of a mean over the samples of the groups."""
+        weights = self.counts if chosen is None else self.counts * chosen
+        return weights / weights.sum(1, keepdim=True).clamp(min=1e-6)
 
     def evidence(self, whiteness: float, trim: float) -> Tensor:
         """How much the level's logarithm varies beyond chance; zero if that is too little, or is texture.
@@ -90,28 +110,34 @@ class Groups(NamedTuple):
         logarithms = self.fine.detach().log()
         if trim:
             known = logarithms.masked_fill(self.counts < 16, torch.nan)
-            ends = known.nanquantile(known.new_tensor([trim, 1 - trim]), 1, keepdim=True).nan_to_num(0.0)
+            ends = known.nanquantile(uploaded([trim, 1 - trim], known.device, known.dtype), 1, keepdim=True).nan_to_num(
+                0.0
+            )
             logarithms = logarithms.clamp(ends[0], ends[1])
-        offsets = (logarithms - self._mean(logarithms)).clamp(-2, 2)  # so that no few groups can decide
-        chance = self._mean(_CHANCE / self.counts.clamp(min=1))
-        spread = self._mean(offsets.square())
-        colour = self._mean((self.coarse / self.fine).detach().log(), offsets.relu())
-        tails = self._mean(self.tails.log(), offsets.relu())
+        shares = self._shares()
+        offsets = (logarithms - _mean(logarithms, shares)).clamp(-2, 2)  # so that no few groups can decide
+        chance, spread = _mean(torch.stack([_CHANCE / self.counts.clamp(min=1), offsets.square()]), shares)
+        ratios = torch.stack([(self.coarse / self.fine).detach(), self.tails])
+        colour, tails = _mean(ratios.log(), self._shares(offsets.relu()))
         believed = (spread > _LEAST_SPREAD + 2 * chance) & (colour < math.log(whiteness)) & (tails < math.log(_TAILS))
-        return torch.where(believed, spread - chance, 0)
+        return (spread - chance) * believed
 
     def quiet_level(self) -> Tensor:
         """The level in the areas with least texture. They are picked by the other band, which leaves it unbiased."""
         coarse = self.coarse.detach().masked_fill(self.counts < 0.25 * self.counts.amax(1, keepdim=True), torch.nan)
         quiet = coarse <= 1.3 * coarse.nanquantile(0.25, 1, keepdim=True)
-        fine = self._mean(self.fine, quiet)
-        coarse = self._mean(self.coarse, quiet)
+        fine, coarse = _mean(torch.stack([self.fine, self.coarse]), self._shares(quiet))
         # Texture that reaches even there is stronger in the coarse band, which tells how much of it the fine one holds.
         return torch.maximum(fine - 0.3 * (coarse - 1.1 * fine).relu(), 0.02 * fine)
 
 
+def _mean(values: Tensor, shares: Tensor) -> Tensor:
+    return (values * shares).sum(-2, keepdim=True)
+
+
 def _sums(values: Tensor, labels: Tensor, count: int) -> Tensor:
-    return values.new_zeros(len(values), values.shape[2], count).scatter_add(2, labels.mT, values.mT).mT
+    zeros = values.new_zeros(*labels.mT.shape[:-1], count)
+    return zeros.scatter_add_(-1, labels.mT, values.expand_as(labels).mT).mT
 
 
 def _bin_count(size: int) -> int:
@@ -121,9 +147,10 @@ def _bin_count(size: int) -> int:
 def _bins(pilot: Tensor, valid: Tensor) -> Tensor:
     """Labels of samples of like value. The bins at both ends are the narrowest, since levels change most there."""
     count = _bin_count(pilot.shape[1])
-    shares = (1 - torch.cos(math.pi / count * torch.arange(1, count, dtype=pilot.dtype, device=pilot.device))) / 2
+    angles = math.pi / count * torch.arange(1, count, dtype=pilot.dtype, device="cpu")
+    shares = uploaded((1 - angles.cos()) / 2, pilot.device)
     stride = 1 + 2 * (pilot.shape[1] // 8192)
-    ordered = ascending(pilot.detach()[:, ::stride].masked_fill(~valid[:, ::stride], torch.inf), 1)
+    ordered = ascending(pilot.detach()[:, ::stride].where(valid[:, ::stride], torch.inf), 1)
     places = shares[:, None] * (valid[:, ::stride].sum(1, keepdim=True) - 1).clamp(min=0)
     return torch.searchsorted(ordered.gather(1, places.long()).mT.contiguous(), pilot.detach().mT.contiguous()).mT
 
@@ -156,28 +183,28 @@ def for_few_counts(neighbors: Neighborhood, variance: Tensor, step: Tensor, even
 def estimate_variance(neighbors: Neighborhood, x: Tensor, details: Details, step: Tensor) -> tuple[Tensor, Tensor]:
     """The variance ``(batch, n or 1, channels)``, and whether it varies, ``(batch, 1, channels)``."""
     valid = details.fine.valid & details.coarse.valid
-    margin = 1 + 4 / details.fine.valid.sum(1, keepdim=True).clamp(min=1).to(x.dtype).sqrt()
     together = Detail(*(torch.cat(parts) for parts in zip(*details, strict=True)))
-    level, *others = robust_level(together, step.repeat(3, 1, 1)).split(len(x))
-    for other, its_level in zip(details[1:], others, strict=True):  # in case jumps are everywhere
-        enough = other.valid.sum(1, keepdim=True) > details.fine.valid.sum(1, keepdim=True) // 2
-        level = torch.where(enough, torch.minimum(level, margin * its_level), level)
-    cells = neighbors.cells()[:, None].expand_as(x)
-    by_cell = Groups.of(details, cells, int(cells.max()) + 1, step)
+    levels = robust_level(together, step.repeat(3, 1, 1)).unflatten(0, (3, -1))
+    counts = together.valid.sum(1, keepdim=True).unflatten(0, (3, -1))
+    margin = 1 + 4 * counts[0].clamp(min=1).to(x.dtype).rsqrt()
+    others = (margin * levels[1:]).masked_fill(counts[1:] <= counts[0] // 2, torch.inf)
+    level = torch.minimum(levels[0], others.amin(0))  # in case jumps are everywhere
+
+    pilot = neighbors.average(x)
+    cells, bins = neighbors.cells()[:, None].expand_as(x), _bins(pilot, valid)
+    by_cell, by_bin = Groups.of_each(details, [cells, bins], [neighbors.cell_count(), _bin_count(neighbors.size)], step)
     if neighbors.has_textures:
         level = torch.minimum(level, by_cell.quiet_level() * margin)
-    pilot = neighbors.average(x)
-    bins = _bins(pilot, valid)
-    by_bin = Groups.of(details, bins, _bin_count(neighbors.size), step)
     for_place = by_cell.evidence(neighbors.whiteness, 0.1)
     for_value = by_bin.evidence(neighbors.whiteness, 0.0)
     follows_value = for_value > 0.6 * for_place
     follows_place = (for_place > 0) & ~follows_value
     variance = level
-    if follows_value.any():
+    by_value, by_place = torch.stack([follows_value, follows_place]).flatten(1).any(1).tolist()
+    if by_value:
         measured = by_bin._replace(fine=torch.where(by_bin.counts >= 8, by_bin.fine, level))
         variance = torch.where(follows_value, _by_value(pilot, bins, valid, measured, step), variance)
-    if follows_place.any():
+    if by_place:
         measured_cells = torch.where(by_cell.counts >= 8, by_cell.fine, level)
         variance = torch.where(follows_place, neighbors.average(measured_cells.gather(1, cells)), variance)
     if variance.shape[1] > 1 and step.any():

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._checks import is_known_everywhere
 from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.noise import samples
 from torchft.denoisers.noise.correlated import Correlation, Measured
@@ -58,8 +59,8 @@ def fit_correlated(
 ) -> Model:
     """The model of noise whose spectrum has been measured."""
     extremes = samples.Extremes.of(neighbors, x.detach(), known)
-    exact, step = samples.find_constant_regions(neighbors, x.detach(), known, extremes)
-    usable = known & ~exact if given is None else known & ~exact & (given != 0)
+    noisy, step, _ = samples.find_constant_regions(neighbors, x.detach(), known, extremes)
+    usable = noisy if given is None else noisy & (given != 0)
     correlation = Correlation.of(measured, neighbors, x, usable)
     if given is not None:
         correlation = correlation.with_variance(given)
@@ -67,15 +68,17 @@ def fit_correlated(
     outliers = torch.zeros_like(known)
     if not keep_outliers:
         deviation = torch.maximum(correlation.noise.variance.detach().sqrt(), step).clamp(min=1e-6)
-        outliers = find_outliers(neighbors, x.detach(), extremes, deviation, usable)
-        outliers = outliers & ~are_events(neighbors, x.detach(), outliers, known)
-        x = replaced(neighbors, x, outliers)
+        if (found := find_outliers(neighbors, x.detach(), extremes, deviation, usable)) is not None:
+            outliers = found & ~are_events(neighbors, x.detach(), found, known)
+            x = replaced(neighbors, x, outliers)
     extended, sources = extended_from(neighbors, x, known, usable)
     return Model(x, outliers, extended, sources, *correlation)
 
 
 def extended_from(neighbors: Neighborhood, x: Tensor, known: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     """The signal as it is interpolated from its sources, and those. The rim of a flat area is then no jump to blur."""
+    if is_known_everywhere(usable):
+        return x, usable
     sources = torch.where(usable.any(1, keepdim=True), usable, known) if neighbors.can_fill else known
     return x if sources.all() else neighbors.fill(x, sources), sources
 
@@ -93,8 +96,8 @@ def fit_white(
     ``bound(extended)`` is the least variance that a linear filter leaves over.
     """
     extremes = samples.Extremes.of(neighbors, x.detach(), known)
-    exact, step = samples.find_constant_regions(neighbors, x.detach(), known, extremes)
-    usable = known & ~exact if given is None else known & ~exact & (given != 0)
+    noisy, step, may_have_steps = samples.find_constant_regions(neighbors, x.detach(), known, extremes)
+    usable = noisy if given is None else noisy & (given != 0)
     is_given = torch.zeros_like(known[:, :1]) if given is None else ~given[:, :1].isnan()
     tones = neighbors.spectral_peaks(x)
     rest = x
@@ -119,16 +122,17 @@ def fit_white(
     roughly = torch.maximum(_rough_deviation(neighbors, rest.detach(), usable), step)
     left_out = glaring(rest.detach(), extremes, roughly)
     variance, varies = measured(left_out)
-    trust = torch.where(is_given, 1, _trust(neighbors, usable & ~is_given, variance))
-    outliers = torch.zeros_like(known)
+    trust = _trust(neighbors, usable, is_given, variance)
+    outliers, found = torch.zeros_like(known), None
     if not keep_outliers:
         # Outliers may be so many that they have raised the measure, which the median difference withstands.
         deviation = torch.where(varies | is_given, variance.sqrt(), torch.minimum(variance.sqrt(), 1.3 * roughly))
         deviation = torch.maximum(deviation.detach(), step).clamp(min=1e-6)
         if tones is not None:  # where a tone starts or ends, a part of it is left in the rest
             deviation = torch.maximum(deviation, 0.6 * neighbors.average(tones.detach().square()).sqrt())
-        outliers = find_outliers(neighbors, rest.detach(), extremes, deviation, usable & (trust > 0))
-        outliers = outliers & ~are_events(neighbors, x.detach(), outliers, known)
+        found = find_outliers(neighbors, rest.detach(), extremes, deviation, usable & (trust > 0))
+    if found is not None:
+        outliers = found & ~are_events(neighbors, x.detach(), found, known)
         mended = replaced(neighbors, rest, outliers)
         x = mended if tones is None else torch.where(outliers, tones + mended, x)
         # A few more outliers than were left out do not move a robust measure.
@@ -145,7 +149,7 @@ def fit_white(
     whole = (usable.sum(1, keepdim=True) >= 0.98 * neighbors.size) & ~is_given
     variance = torch.where(whole, _bounded(variance, varies, bound(extended), neighbors.size), variance)
     noise = NoiseField(variance * trust + TINY, usable)
-    if step.any():
+    if (may_have_steps or photons is not None) and step.any():
         kurtosis = step**2 / noise.mean_variance()
         is_rare = kurtosis > SPARSE  # steps that are neither rare nor photons are rounding, which has no tails
         noise = noise._replace(kurtosis=kurtosis * (is_rare if photons is None else is_rare | photons.is_found))
@@ -179,16 +183,18 @@ def _bounded(variance: Tensor, varies: Tensor, bound: Tensor, size: int) -> Tens
     return torch.where(varies, variance * (1.3 * bound / mean).clamp(max=1), even)
 
 
-def _trust(neighbors: Neighborhood, usable: Tensor, variance: Tensor) -> Tensor:
+def _trust(neighbors: Neighborhood, usable: Tensor, is_given: Tensor, variance: Tensor) -> Tensor:
     """The share ``(batch, 1, channels)`` of the measured variance that is taken for noise.
 
     Warns where that leaves some in place.
     """
     none, enough = neighbors.few_samples
-    counts = usable.sum(1, keepdim=True)
+    if neighbors.size >= enough and is_known_everywhere(usable):
+        return torch.ones_like(variance[:, :1])
+    counts = (usable & ~is_given).sum(1, keepdim=True)
     trust = ((counts - none) / (enough - none)).clamp(0, 1).to(variance.dtype) ** 2
     doubtful = (trust < 1) & (counts > 0) & (variance.amax(1, keepdim=True) > 1e-4)
     if doubtful.any():
         count, share = int(counts[doubtful].min()), 1 - float(trust[doubtful].min())
         warnings.warn(TOO_FEW.format(count=count, share=share), stacklevel=2)
-    return trust
+    return trust.masked_fill(is_given, 1)

@@ -8,13 +8,15 @@ import itertools
 import torch
 from torch import Tensor
 
+from torchft._checks import may_hold
 from torchft.denoisers.neighbors.base import Neighborhood
-from torchft.denoisers.noise.samples import Extremes, on_the_floor
+from torchft.denoisers.noise.samples import MOST_STACKED, Extremes, on_the_floor
 from torchft.linalg.basics import ascending, median, quantiles
 
 _FREQUENT = 0.01  # the share of the samples that stand alone above a floor, from which they are events
 _MOST = 0.4  # of the samples: any more are no outliers
 _SOME = 20  # of stuck samples, at least one in that many is glaring; and that many need no further proof
+_FEWEST_STUCK = 5  # suspects that share a value
 _CROWDED = 0.003  # the share of sure outliers from which less sure ones are taken too
 _LIFT = 3.0  # deviations by which a shoulder stands out
 _RARE, _SHOULDER = 0.005, 0.03  # where over that share of the samples do, it needs that share of its peak's height too
@@ -25,6 +27,7 @@ _STEPS = 15.0  # of those steps, which a second outlier outweighs
 _VOTES = 3  # of the channels in which a sample is a suspect, it must be an outlier in one of that many
 _SKEWED = 4.0  # times as many samples stand out on the side of a long tail as on the other
 _GAP = 5.0  # a factor between two successive heights, which a tail hardly has
+_Listed = tuple[Tensor, Tensor]
 
 
 def _beside(neighbors: Neighborhood, places: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -36,9 +39,10 @@ def _beside(neighbors: Neighborhood, places: tuple[Tensor, ...]) -> tuple[Tensor
 def replaced(neighbors: Neighborhood, x: Tensor, flags: Tensor) -> Tensor:
     """Gives the flagged samples the median of their neighbours that are not flagged, or else of all."""
     places = flags.nonzero(as_tuple=True)
-    if not len(places[0]):
-        return x
-    beside = _beside(neighbors, places)
+    return _replaced_at(x, flags, places, _beside(neighbors, places)) if len(places[0]) else x
+
+
+def _replaced_at(x: Tensor, flags: Tensor, places: tuple[Tensor, ...], beside: tuple[Tensor, ...]) -> Tensor:
     around, spoilt = x[beside], flags[beside]
     spoilt = spoilt & ~spoilt.all(1, keepdim=True)
     ordered = ascending(around.masked_fill(spoilt, torch.inf), 1)
@@ -54,8 +58,8 @@ def glaring(x: Tensor, extremes: Extremes, deviation: Tensor) -> Tensor:
 
 def find_outliers(
     neighbors: Neighborhood, x: Tensor, extremes: Extremes, deviation: Tensor, eligible: Tensor
-) -> Tensor:
-    """Samples, alone or in pairs, that are far from everything within two steps, in quiet surroundings.
+) -> Tensor | None:
+    """Samples, alone or in pairs, that are far from everything within two steps, in quiet surroundings; or None.
 
     Where many samples fail this test, the signal is known to be spoilt, and a looser one is applied. Those then stay
     that the signal explains: by their shoulders, its long tail, or its own roughness.
@@ -63,18 +67,22 @@ def find_outliers(
     suspects = (extremes.excess(x) > 3 * deviation) & eligible
     places = suspects.nonzero(as_tuple=True)
     if not len(places[0]):
-        return suspects
-    rest = replaced(neighbors, x, suspects)
-    near = _widened(neighbors, rest, rest)
+        return None
     beside = _beside(neighbors, places)
+    rest = _replaced_at(x, suspects, places, beside)
+    near = _widened(neighbors, rest, rest)
     top = torch.maximum(near[0][places], near[0][beside].amax(1))  # the second step, at the suspects alone
     bottom = torch.minimum(near[1][places], near[1][beside].amin(1))
     values, deviations = x[places], deviation.expand_as(x)[places]
     unrest = (top - bottom - 4.5 * deviations).relu()
-    sure = suspects.index_put(places, torch.maximum(values - top, bottom - values) > 3.5 * deviations + 4 * unrest)
+    is_sure = torch.maximum(values - top, bottom - values) > 3.5 * deviations + 4 * unrest
+    ordered = ascending(values, 0)
+    if not torch.cat([is_sure, ordered[_FEWEST_STUCK - 1 :] == ordered[: 1 - _FEWEST_STUCK]]).any():
+        return None
+    sure = suspects.index_put(places, is_sure)
     stuck = _stuck(neighbors, x, extremes, suspects, deviation, eligible)
     if not (sure | stuck).any():
-        return sure
+        return None
     top, bottom = _widened(neighbors, *_widened(neighbors, *near))
     sure = sure & (torch.maximum(x - top, bottom - x) >= 2 * deviation)  # the fragment of a region is near its like
     crowded = _are_many(sure, eligible) | _are_many(stuck, eligible)
@@ -82,14 +90,14 @@ def find_outliers(
     if crowded.any():
         sure = torch.where(crowded, _loosely(neighbors, x, sure, deviation, eligible), sure)
     if sure.any():
-        rest = replaced(neighbors, x, sure)
+        rest, listed = replaced(neighbors, x, sure), _listed(sure)
         are_plain = stuck & (stuck.sum(1, keepdim=True) >= _SOME)  # a few like peaks may share a value too
-        is_peak = _have_shoulders(neighbors, x, rest, sure & ~are_plain, deviation) & ~are_plain
-        is_signal = is_peak | (_end_a_long_tail(neighbors, x, rest, sure) & ~stuck)
+        is_peak = _have_shoulders(neighbors, x, rest, sure & ~are_plain, listed, deviation) & ~are_plain
+        is_signal = is_peak | (_end_a_long_tail(neighbors, x, rest, sure, listed) & ~stuck)
         # A stuck sample, or a pixel, is no fragment of a region if its value lies beyond all others.
         is_beyond = torch.maximum(x - rest.amax(1, keepdim=True), rest.amin(1, keepdim=True) - x) > 0
         is_foreign = is_beyond & (stuck | neighbors.has_textures)
-        sure = sure & ~is_signal & (is_foreign | ~_are_within_roughness(neighbors, x, rest, sure, deviation))
+        sure = sure & ~is_signal & (is_foreign | ~_are_within_roughness(neighbors, x, rest, sure, listed, deviation))
     if x.shape[2] > 1:
         # Of many channels in which a true feature stands out, one may not show that it is true.
         sure = sure & (stuck | (_VOTES * sure.sum(2, keepdim=True) >= suspects.sum(2, keepdim=True)))
@@ -97,7 +105,9 @@ def find_outliers(
     return sure & (sure.sum(1, keepdim=True) <= _MOST * eligible.sum(1, keepdim=True))
 
 
-def _have_shoulders(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor, deviation: Tensor) -> Tensor:
+def _have_shoulders(
+    neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor, listed: _Listed, deviation: Tensor
+) -> Tensor:
     """A peak lifts its neighbours above their surroundings, and a spike leaves them alone.
 
     A narrow peak may lift only one, as noise or a slope would at times. So that is counted over all flagged samples,
@@ -108,7 +118,7 @@ def _have_shoulders(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Ten
     around = Extremes.of(neighbors, (x - surroundings) / deviation)
     raising, lowering = around.high + around.lowest, -around.low - around.highest  # in which a slope cancels
     lift = torch.where(is_up, raising, lowering)
-    is_rare = _number_above(torch.maximum(raising, lowering), lift, flags) < _RARE * x.shape[1]
+    is_rare = _number_above(torch.maximum(raising, lowering), lift, listed) < _RARE * x.shape[1]
     is_peak = lift > _LIFT + ~is_rare * _SHOULDER * (x - rest).abs() / deviation
 
     for _ in range(5):
@@ -123,7 +133,9 @@ def _have_shoulders(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Ten
     return is_peak | are_peaks
 
 
-def _are_within_roughness(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor, deviation: Tensor) -> Tensor:
+def _are_within_roughness(
+    neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor, listed: _Listed, deviation: Tensor
+) -> Tensor:
     """A signal with steep flanks or jumps also has the odd feature of one sample, which is about as high.
 
     The number of those scatters by the root of the number of such steps. So ``k`` flagged samples of a height are
@@ -133,21 +145,21 @@ def _are_within_roughness(neighbors: Neighborhood, x: Tensor, rest: Tensor, flag
     top, bottom = _widened(neighbors, rest, rest)
     steps = torch.maximum(top - rest, rest - bottom) - _NOISY_STEP * deviation
     is_alone = flags & ~neighbors.any_beside(flags)  # a cluster cannot vouch for itself
-    alike = _number_above(heights * is_alone, heights / _ALIKE, flags)
-    return _number_above(steps, _ROUGH * heights, flags) > _STEPS * (alike - 1).relu() ** 2
+    alike = _number_above(heights * is_alone, heights / _ALIKE, listed)
+    return _number_above(steps, _ROUGH * heights, listed) > _STEPS * (alike - 1).relu() ** 2
 
 
-def _end_a_long_tail(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor) -> Tensor:
+def _end_a_long_tail(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Tensor, listed: _Listed) -> Tensor:
     """Rain, wind and floods are skewed, and their record days only carry on a tail that lesser days have begun.
 
     Then many samples that are not flagged stand out half as far as the typical flagged one, and on its side alone. The
     tail ends at the first wide gap among the heights.
     """
     offsets = rest - neighbors.average(rest)
-    in_a_tail, listed = torch.zeros_like(flags), _listed(flags)
+    in_a_tail = torch.zeros_like(flags)
     for side in (1, -1):
         own = flags & (side * (x - rest) > 0)
-        if not own.any():
+        if not may_hold(own):
             continue
         heights = side * (x - rest)
         flagged = _among(heights, own, listed)
@@ -161,7 +173,7 @@ def _end_a_long_tail(neighbors: Neighborhood, x: Tensor, rest: Tensor, flags: Te
     return in_a_tail
 
 
-def _listed(flags: Tensor) -> tuple[Tensor, Tensor]:
+def _listed(flags: Tensor) -> _Listed:
     """The flagged samples of each channel as ``(batch, most, channels)``, and which entries of that table are such."""
     counts = flags.sum(1)
     is_taken = torch.arange(max(1, int(counts.max())), device=flags.device) < counts[..., None]
@@ -169,17 +181,17 @@ def _listed(flags: Tensor) -> tuple[Tensor, Tensor]:
     return samples.mT, is_taken.mT
 
 
-def _among(values: Tensor, flags: Tensor, listed: tuple[Tensor, Tensor]) -> Tensor:
+def _among(values: Tensor, flags: Tensor, listed: _Listed) -> Tensor:
     """The values at those of the ``listed`` samples that are flagged, and NaN at the others."""
     samples, is_taken = listed
     return values.gather(1, samples).where(is_taken & flags.gather(1, samples), torch.nan)
 
 
-def _number_above(values: Tensor, bounds: Tensor, flags: Tensor) -> Tensor:
-    """How many of a channel's values exceed the bound at each flagged sample; zero at the others."""
-    samples, is_taken = _listed(flags)
-    ordered, listed = ascending(values, 1).mT.contiguous(), bounds.gather(1, samples).mT.contiguous()
-    above = values.shape[1] - torch.searchsorted(ordered, listed, right=True).mT
+def _number_above(values: Tensor, bounds: Tensor, listed: _Listed) -> Tensor:
+    """How many of a channel's values exceed the bound at each ``listed`` sample; zero at the others."""
+    samples, is_taken = listed
+    ordered, sought = ascending(values, 1).mT.contiguous(), bounds.gather(1, samples).mT.contiguous()
+    above = values.shape[1] - torch.searchsorted(ordered, sought, right=True).mT
     return torch.zeros_like(bounds).scatter_add_(1, samples, (above * is_taken).to(bounds.dtype))
 
 
@@ -212,8 +224,10 @@ def are_events(neighbors: Neighborhood, x: Tensor, flags: Tensor, known: Tensor)
 
 def _widened(neighbors: Neighborhood, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
     """Bounds that hold one step further."""
-    wider = top.clone(), bottom.clone()
     tops, bottoms = itertools.tee(neighbors.around(top)) if top is bottom else map(neighbors.around, (top, bottom))
+    if not top.is_cpu and top.numel() <= MOST_STACKED:
+        return torch.stack([top, *tops]).amax(0), torch.stack([bottom, *bottoms]).amin(0)
+    wider = top.clone(), bottom.clone()
     for above, below in zip(tops, bottoms, strict=True):
         wider[0].clamp_min_(above)
         wider[1].clamp_max_(below)
@@ -235,7 +249,11 @@ def _stuck(
         outer = quantiles(_among(x, side, listed), [share], 1)[0]
         holds_it = (x == outer) & eligible
         shared = (holds_it & side).sum(1, keepdim=True)
-        common = (shared >= 5) & (5 * shared > side.sum(1, keepdim=True)) & (4 * shared > holds_it.sum(1, keepdim=True))
+        common = (
+            (shared >= _FEWEST_STUCK)
+            & (5 * shared > side.sum(1, keepdim=True))
+            & (4 * shared > holds_it.sum(1, keepdim=True))
+        )
         if common.any():
             # Like peaks share a value too, but each has shoulders. Of samples that stick at random, many have none.
             abrupt = (holds_it & glaring(x, extremes, deviation)).sum(1, keepdim=True)

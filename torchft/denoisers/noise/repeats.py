@@ -82,7 +82,8 @@ def fit_repeated(
         fixed = draw.detach()
         rounding = fixed.abs().masked_fill(fixed == 0, torch.inf).amin(1, keepdim=True)
         deviation = torch.maximum(variance.detach().sqrt(), rounding.nan_to_num(posinf=1.0))
-        outliers = find_outliers(neighbors, fixed, Extremes.of(neighbors, fixed, known), deviation, usable)
+        found = find_outliers(neighbors, fixed, Extremes.of(neighbors, fixed, known), deviation, usable)
+        outliers = outliers if found is None else found
     if outliers.any():
         x = x - outliers * draw.abs() * (x - replaced(neighbors, x, outliers)).sign()  # the nearer of the two
         draw = replaced(neighbors, draw, outliers)

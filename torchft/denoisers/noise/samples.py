@@ -8,8 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._checks import is_known_everywhere
 from torchft.denoisers.neighbors.base import Neighborhood
 
+MOST_STACKED = 1 << 22  # samples, up to which a GPU takes all their neighbours at once, and so saves launches
 _ISLANDS = 0.005  # the share of a flat area that must differ by a step or two for it to hold counts, or rounded noise
 _DRY = 0.4  # the share of the samples at the least value, from which that is a floor
 _TIES, _HARDLY = 0.15, 0.1  # shares of the samples: equal to a neighbour, or a step from it; and equal to all of theirs
@@ -26,6 +28,10 @@ class Extremes(NamedTuple):
     @staticmethod
     def of(neighbors: Neighborhood, x: Tensor, known: Tensor | None = None) -> "Extremes":
         """Only the ``known`` neighbours count. A sample with fewer than two has infinite extremes."""
+        known = None if known is not None and is_known_everywhere(known) and neighbors.shape else known
+        if not x.is_cpu and x.numel() <= MOST_STACKED:
+            ups, downs = zip(*neighbors.distinct_around(x, known), strict=True)
+            return Extremes(*_two_greatest(torch.stack(ups)), *_two_least(torch.stack(downs))[::-1])
         highest, high, low, lowest = (torch.full_like(x, sign * torch.inf) for sign in (-1, -1, 1, 1))
         scratch = torch.empty_like(x)
         for up, down in neighbors.distinct_around(x, known):
@@ -40,11 +46,22 @@ class Extremes(NamedTuple):
         return torch.maximum(x - self.high, self.low - x).nan_to_num(posinf=0.0)
 
 
-class ConstantRegions(NamedTuple):
-    """The ``exact`` samples, and the ``step (batch, 1, channels)`` of noise that comes in whole steps, or zero."""
+def _two_greatest(values: Tensor) -> tuple[Tensor, Tensor]:
+    greatest, places = values.max(0, keepdim=True)
+    return greatest[0], values.scatter_(0, places, -torch.inf).amax(0)
 
-    exact: Tensor
+
+def _two_least(values: Tensor) -> tuple[Tensor, Tensor]:
+    least, places = values.min(0, keepdim=True)
+    return least[0], values.scatter_(0, places, torch.inf).amin(0)
+
+
+class ConstantRegions(NamedTuple):
+    """The known samples outside them, and the ``step (batch, 1, channels)`` of noise in whole steps, or zero."""
+
+    noisy: Tensor
     step: Tensor
+    may_have_steps: bool
 
 
 def find_constant_regions(neighbors: Neighborhood, x: Tensor, known: Tensor, extremes: Extremes) -> ConstantRegions:
@@ -54,8 +71,8 @@ def find_constant_regions(neighbors: Neighborhood, x: Tensor, known: Tensor, ext
     step = torch.zeros_like(x[:, :1])
     differences = (x - next(neighbors.around(x))).abs()
     has_ties = _share((differences == 0) & known) > _TIES
-    if not (exact.any() | has_ties.any()):
-        return ConstantRegions(exact, step)
+    if not (exact | has_ties).any():
+        return ConstantRegions(known, step, False)
     gaps = torch.maximum(extremes.highest - x, x - extremes.lowest)
     smallest = torch.where((gaps > 0) & known, gaps, torch.inf).amin(1, keepdim=True)
     islands = (level & ~exact & (gaps <= 3.5 * smallest)).sum(1, keepdim=True)
@@ -70,7 +87,7 @@ def find_constant_regions(neighbors: Neighborhood, x: Tensor, known: Tensor, ext
     # So it is in a record of showers, once the short dry spells between them count as flat too.
     inner = (neighbors.all_around(~exact & ~on_the_floor(x, known)) & known).sum(1, keepdim=True)
     drawn = exact.any(1, keepdim=True) & ((inner < 0.2 * (known & ~exact).sum(1, keepdim=True)) | (inner < 8))
-    return ConstantRegions((exact | drawn) & ~stepped, torch.where(stepped, smallest, 0))
+    return ConstantRegions(known & (~(exact | drawn) | stepped), torch.where(stepped, smallest, 0), True)
 
 
 def _share(flags: Tensor) -> Tensor:
