@@ -3,6 +3,7 @@
 The kernel is ``φ(r) − P(1 − r² / radius²)`` inside the radius, and zero outside. ``φ`` is a built-in profile of unit
 width, or "table": cubic pieces ``(pieces, 4)`` of equal length in ``r``. The ``polynomial`` has its highest power
 first, and may be empty. Points ``(n, 3)`` are float64, and must come in ``spatial_order``; ``y=None`` stands for ``x``.
+A GPU waits at each level while it lists the ``pairs`` of near runs, so a caller may keep those of ``near_runs``.
 """
 
 from collections.abc import Callable, Sequence
@@ -60,7 +61,7 @@ def _box_levels(points: Tensor) -> list[Tensor]:
     return levels
 
 
-def _near_runs(x: Tensor, y: Tensor, radius: float) -> Tensor:
+def near_runs(x: Tensor, y: Tensor, radius: float) -> Tensor:
     """The pairs ``(count, 2)`` of runs whose boxes come within the radius, by descending the boxes of ``y``."""
     own = _box_levels(x)[0]
     levels = _box_levels(y)
@@ -90,7 +91,7 @@ def tabulated(table: Tensor, places: Tensor) -> Tensor:
     return horner(table[piece].flip(-1).movedim(-1, 0), places - piece)
 
 
-def _by_tile(profile: str, radius: float, x: Tensor, y: Tensor, columns: int) -> Tilewise:
+def _by_tile(profile: str, radius: float, x: Tensor, y: Tensor, columns: int, pairs: Tensor | None = None) -> Tilewise:
     """The sum, as a function of the table, the polynomial, both sets of points, and the values."""
 
     def term(pairs: Tensor, table: Tensor, polynomial: Tensor, x: Tensor, y: Tensor, v: Tensor) -> tuple[Tensor]:
@@ -106,12 +107,19 @@ def _by_tile(profile: str, radius: float, x: Tensor, y: Tensor, columns: int) ->
         values = torch.where(is_real & (u > 0), values - horner(polynomial, u.relu()), 0)
         return (v.new_zeros(len(x), v.shape[1]).index_add(0, rows.flatten(), (values @ v[others]).flatten(0, 1)),)
 
-    pairs = _near_runs(x.detach(), y.detach(), radius)
+    pairs = near_runs(x.detach(), y.detach(), radius) if pairs is None else pairs
     return Tilewise(term, pairs.split(max(1, 2 * TILE // (_RUN * max(_RUN, columns)))))
 
 
 def _nearby_sum(
-    profile: str, radius: float, table: Tensor, polynomial: Tensor, x: Tensor, y: Tensor | None, v: Tensor
+    profile: str,
+    radius: float,
+    table: Tensor,
+    polynomial: Tensor,
+    x: Tensor,
+    y: Tensor | None,
+    v: Tensor,
+    pairs: Tensor | None = None,
 ) -> Tensor:
     """``K(x, y) v``, for ``v (m, c)``."""
     y = x if y is None else y
@@ -119,14 +127,22 @@ def _nearby_sum(
     if launch("nearby_sum", KINDS.get(profile, len(KINDS)), radius, table, polynomial, x, y, v, out):
         return out
     if profile != TABLE and device_has("nearby_runs", x.device):
-        runs = _runs(x), _runs(y), _near_runs(x, y, radius)
-        if launch("nearby_runs", KINDS[profile], radius, polynomial, *runs, v, out):
+        pairs = near_runs(x, y, radius) if pairs is None else pairs
+        if launch("nearby_runs", KINDS[profile], radius, polynomial, _runs(x), _runs(y), pairs, v, out):
             return out
-    return _by_tile(profile, radius, x, y, v.shape[1]).evaluate(table, polynomial, x, y, v)[0]
+    return _by_tile(profile, radius, x, y, v.shape[1], pairs).evaluate(table, polynomial, x, y, v)[0]
 
 
 def _nearby_slopes(
-    profile: str, radius: float, table: Tensor, polynomial: Tensor, x: Tensor, y: Tensor, v: Tensor, g: Tensor
+    profile: str,
+    radius: float,
+    table: Tensor,
+    polynomial: Tensor,
+    x: Tensor,
+    y: Tensor,
+    v: Tensor,
+    g: Tensor,
+    pairs: Tensor | None = None,
 ) -> Tensor:
     """The gradient in ``x`` of ``⟨g, K(x, y) v⟩``."""
     if native := host_backend(x.device):
@@ -134,35 +150,40 @@ def _nearby_slopes(
         native("nearby_slopes", KINDS.get(profile, len(KINDS)), radius, table, polynomial, x, y, v, g, out)
         return out
     tensors = [part.detach() for part in (table, polynomial, x, y, v, g)]
-    return _by_tile(profile, radius, x, y, v.shape[1]).pulled_back(5, [2]).evaluate(*tensors)[0].contiguous()
+    return _by_tile(profile, radius, x, y, v.shape[1], pairs).pulled_back(5, [2]).evaluate(*tensors)[0].contiguous()
 
 
 def _differentiate(needs: Sequence[bool], g: Tensor, *saved: Any) -> dict[int, Tensor]:
     """As for the Gram product: ``⟨g, K(x, y) v⟩ = ⟨v, K(y, x) g⟩``, so each gradient is again a sum over near pairs."""
-    profile, radius, table, polynomial, x, y, v = saved
+    profile, radius, table, polynomial, x, y, v = saved[:7]
+    pairs = saved[7] if len(saved) > 7 else None
+    flipped = None if pairs is None or y is None else pairs.flip(1)[pairs[:, 1].argsort(stable=True)]
     kernel, grads = (profile, radius, table, polynomial), {}
     if needs[2] or needs[3]:  # a profile's own parameters
         other = x if y is None else y
         inputs, own_needs = {2: table, 3: polynomial, 4: x, 5: other, 6: v}, [*needs[:4], False, False, False]
-        grads = gradients_by_place(_by_tile(profile, radius, x, other, v.shape[1]), inputs, [g], own_needs)
+        grads = gradients_by_place(_by_tile(profile, radius, x, other, v.shape[1], pairs), inputs, [g], own_needs)
     if needs[4] and y is None:  # a point is a row and a column: ⟨g_i, v_j⟩ + ⟨v_i, g_j⟩ in one pass
-        grads[4] = nearby_slopes(*kernel, x, x, torch.cat([v, g], 1), torch.cat([g, v], 1))
+        grads[4] = nearby_slopes(*kernel, x, x, torch.cat([v, g], 1), torch.cat([g, v], 1), pairs)
     elif needs[4]:
-        grads[4] = nearby_slopes(*kernel, x, y, v, g)
+        grads[4] = nearby_slopes(*kernel, x, y, v, g, pairs)
     if needs[5]:
-        grads[5] = nearby_slopes(*kernel, y, x, g, v)
+        grads[5] = nearby_slopes(*kernel, y, x, g, v, flipped)
     if needs[6]:
-        grads[6] = nearby_sum(*kernel, x, None, g) if y is None else nearby_sum(*kernel, y, x, g)
+        grads[6] = nearby_sum(*kernel, x, None, g, pairs) if y is None else nearby_sum(*kernel, y, x, g, flipped)
     return grads
 
 
-def _fake_sum(profile: str, radius: float, table: Tensor, polynomial: Tensor, x: Tensor, y: Any, v: Tensor) -> Tensor:
+def _fake_sum(
+    profile: str, radius: float, table: Tensor, polynomial: Tensor, x: Tensor, y: Any, v: Tensor, *_: Any
+) -> Tensor:
     return v.new_empty(x.shape[0], v.shape[1])
 
 
 def _differentiate_slopes(
     needs: Sequence[bool], incoming: Tensor, profile: str, radius: float, *tensors: Tensor
 ) -> dict[int, Tensor]:
+    tensors = tensors[:6]
     _, _, x, y, v, _ = tensors
     slopes = _by_tile(profile, radius, x, y, v.shape[1]).pulled_back(5, [2])
     return gradients_by_place(slopes, dict(enumerate(tensors, 2)), [incoming], needs)

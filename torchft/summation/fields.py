@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.cache import Cache
-from torchft._runtime.modes import requires_grad
-from torchft.ops.nearby import TABLE, nearby_sum, spatial_order
+from torchft._runtime.modes import detach, requires_grad
+from torchft.ops.nearby import TABLE, near_runs, nearby_sum, spatial_order
 from torchft.ops.splines import layout_of, spline_pieces, spline_read, spline_spread
 from torchft.summation import accuracy, lattice
 from torchft.summation.profiles import Profile, Smoothing, smooth_part, table_of
@@ -50,8 +50,8 @@ class Term:
         if self.wants_order():
             self.rows, self.columns = ordered(x, self.rows, "x"), ordered(y, self.columns, "x" if x is y else "y")
 
-    def product(self, profile: Profile, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """Its part of the matrix times ``v``, on its own points. It is symmetric in the two sets."""
+    def product(self, profile: Profile, x: Tensor, y: Tensor, v: Tensor, transpose: bool) -> Tensor:
+        """Its part of the matrix times ``v``, on its own points. For its ``transpose`` they come swapped."""
         raise NotImplementedError
 
     def _once(self, key: Any, is_live: bool, build: Any) -> Any:
@@ -64,7 +64,7 @@ class Term:
         own_y = own_x if is_square else self._once("y", requires_grad(y), lambda: _picked(y, self.columns))
         rows, columns = (self.columns, self.rows) if transpose else (self.rows, self.columns)
         points = (own_y, own_x) if transpose else (own_x, own_y)
-        part = self.product(profile, *points, _picked(v, columns))
+        part = self.product(profile, *points, _picked(v, columns), transpose)
         if rows is None:
             return part if out is None else out + part
         return (part.new_zeros(len(y if transpose else x), part.shape[1]) if out is None else out).index_add(
@@ -80,7 +80,7 @@ class NearField(Term):
     smoothing: Smoothing | None
     pieces: int
 
-    def product(self, profile: Profile, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    def product(self, profile: Profile, x: Tensor, y: Tensor, v: Tensor, transpose: bool) -> Tensor:
         def formula() -> tuple[Tensor, Tensor]:
             table = v.new_zeros(0, 4) if profile.name else table_of(profile, self.radius, self.pieces).to(v.dtype)
             return table, v.new_zeros(0) if self.smoothing is None else self.smoothing.polynomial(profile).to(v.dtype)
@@ -92,8 +92,13 @@ class NearField(Term):
             return points if points.shape[1] == 3 else torch.nn.functional.pad(points, (0, 3 - points.shape[1]))
 
         table, polynomial = self._once(v.dtype, requires_grad(*profile.parameters), formula)
-        others = None if x is y else in_space(y)
-        return nearby_sum(profile.name or TABLE, self.radius, table, polynomial, in_space(x), others, v)
+        own, others = in_space(x), None if x is y else in_space(y)
+
+        def listed() -> Tensor:
+            return near_runs(detach(own), detach(own if others is None else others), self.radius)
+
+        pairs = None if x.is_cpu else self._once(("pairs", transpose and x is not y), False, listed)
+        return nearby_sum(profile.name or TABLE, self.radius, table, polynomial, own, others, v, pairs)
 
 
 @dataclasses.dataclass
@@ -134,7 +139,7 @@ class FarField(Term):
             spectrum = spectrum / splines.square().view(-1, *[1] * (len(self.periods) - 1 - axis))
         return spectrum
 
-    def product(self, profile: Profile, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    def product(self, profile: Profile, x: Tensor, y: Tensor, v: Tensor, transpose: bool) -> Tensor:
         is_learned = requires_grad(profile.width, *profile.parameters)
         gains = self._once(v.dtype, is_learned, lambda: lattice.unfolded(self._gains(profile).to(v.dtype)))
         pieces = self._once((v.dtype, "pieces"), False, lambda: v.new_tensor(spline_pieces(self.order)))
