@@ -13,6 +13,7 @@ from torch import Tensor
 from torchft._runtime import private
 from torchft._runtime.deferred import assume, establish, is_deferred, is_established, is_finite
 from torchft._runtime.modes import constants, detach, in_torch_func, is_compiling, requires_grad
+from torchft._runtime.narrow import require_float64_unless_excused
 
 # The shares of their extent by which float32 may move the numbers of a Python list.
 COORDINATE_ROUNDING = 1e-6
@@ -161,6 +162,7 @@ def placed(number: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
 def as_numbers(value: Any, name: str, rounding: float = math.inf) -> Tensor:
     """Finite numbers in float32 or float64."""
     tensor = as_floating(value, name, rounding)
+    require_float64_unless_excused(tensor.device)
     require_finite_input(tensor, f"{name} must be finite, but there is a NaN or an infinity")
     return tensor.to(working_dtype(tensor.dtype))
 

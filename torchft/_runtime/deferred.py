@@ -46,12 +46,12 @@ class _Assumptions:
         self.flags, self.first_signal, self.is_urgent = {}, None, False
         every = [flag for own in flags.values() for flag in own]
         if numbers is None:
-            found = [all(every) if len(every) < 2 else bool(torch.stack(every).all())]
+            found, all_hold = [], bool(torch.stack(every).all()) if len(every) > 1 else all(every)
         else:
-            found = torch.cat([*(flag[None] for flag in every), numbers]).tolist()
-        checked = 1 if numbers is None else len(every)
-        if all(found[:checked]):
-            return found[checked:]
+            together = torch.cat([*(flag[None] for flag in every), numbers]).tolist()
+            found, all_hold = together[len(every) :], all(together[: len(every)])
+        if all_hold:
+            return found
         failed = [message for message, own in flags.items() if not torch.stack(own).all()]
         if STALE in failed:
             raise _Stale(STALE)

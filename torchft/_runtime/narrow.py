@@ -3,13 +3,17 @@
 import copy
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchft._runtime.modes import Ambient, is_compiling
+
 T = TypeVar("T")
 NO_FLOAT64 = "torchft needs float64 for this, which {device} lacks; keep these tensors on the CPU"
+_IS_EXCUSED = Ambient(False)
 
 
 def lacks_float64(device: torch.device) -> bool:
@@ -29,6 +33,17 @@ def require_float64(device: torch.device) -> None:
     """Geometry and solves need it, whatever the signal's type."""
     if lacks_float64(device):
         raise ValueError(NO_FLOAT64.format(device=device))
+
+
+def require_float64_unless_excused(device: torch.device) -> None:
+    """For the making of a domain, most of whose uses need it."""
+    if lacks_float64(device) and not _IS_EXCUSED.get():
+        require_float64(device)
+
+
+def excused(is_excused: bool = True) -> AbstractContextManager[None]:
+    """While a layer reads its domain. The layer then sets up on the host, or raises the clear error itself."""
+    return _IS_EXCUSED.set(True) if is_excused and not is_compiling() else nullcontext()
 
 
 def set_up_for(device: torch.device, dtype: torch.dtype, build: Callable[[torch.device], T]) -> T:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchft._checks import as_tensor, holds, is_seen_to_fail
 from torchft._runtime.cache import Cache, cache_of
 from torchft._runtime.modes import is_compiling
+from torchft._runtime.narrow import excused
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points
 from torchft.domains.batch import Batch
@@ -53,14 +54,15 @@ def as_domain(
     if isinstance(value, Domain) and edge_weight is None:
         return value
     is_compiled = is_compiling()
-    domain = _as_graph(value, linked and not is_points, signal, edge_weight)
-    if domain is None:
-        domain = Points(value)
-        if not linked:
-            return domain
-        # A compiled layer takes even one cloud as a dense batch, whose operators are ops.
-        is_dense = domain.points.ndim > 2 or (in_layer and is_compiled and getattr(value, "ndim", 0) > 1)
-        domain = DenseBatch(domain.points) if is_dense else PointCloud(domain.points)
+    with excused(in_layer):
+        domain = _as_graph(value, linked and not is_points, signal, edge_weight)
+        if domain is None:
+            domain = Points(value)
+            if not linked:
+                return domain
+            # A compiled layer takes even one cloud as a dense batch, whose operators are ops.
+            is_dense = domain.points.ndim > 2 or (in_layer and is_compiled and getattr(value, "ndim", 0) > 1)
+            domain = DenseBatch(domain.points) if is_dense else PointCloud(domain.points)
     if is_compiled or not type(value).__weakrefoffset__:
         return domain
     # The layers of a network are all given the same object, and so build its operators once.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count
+from torchft._runtime.narrow import excused
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike, per_domain
 from torchft.domains.holder import reset_modules
@@ -86,7 +87,8 @@ class GraphNetwork(nn.Module):
 
     def forward(self, x: Array, domain: DomainLike, edge_weight: Tensor | None = None) -> Tensor:
         """Takes features ``(n, in_channels)`` to scores ``(n, out_channels)``."""
-        graph = as_domain(domain, True, x, edge_weight)
+        with excused():
+            graph = as_domain(domain, True, x, edge_weight)
         x = as_signal(x, "x", graph.device)
         hidden = self._embedded(x).relu()
         for block in self.blocks:
