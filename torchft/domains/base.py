@@ -141,10 +141,11 @@ class Domain:
 
         With ``non_blocking=True`` a pinned domain goes to a GPU without a wait. A copy to the host always waits.
         """
-        target = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)
+        is_asked_for = kwargs.pop("non_blocking", next((own for own in args if isinstance(own, bool)), False))
+        where = [own for own in args if not isinstance(own, bool)]
+        target = torch.empty(0, dtype=self.dtype, device=self.device).to(*where, **kwargs)
         if not target.is_floating_point():
             raise ValueError(f"a domain needs a floating dtype, not {target.dtype}")
-        is_asked_for = kwargs.get("non_blocking", next((own for own in args if isinstance(own, bool)), False))
         non_blocking = bool(is_asked_for) and not target.is_cpu
 
         def cast(tensor: Tensor) -> Tensor:

@@ -161,7 +161,7 @@ def _tangent_axes(
     else:
         squared = _dot(edges, edges)
         scales = reciprocal(squared)
-        sums = {}
+        sums: dict[tuple[int, int], Tensor] = {}
         for i, edge in enumerate(edges):
             scaled = scales * edge
             sums |= {(i, j): summed(scaled * edges[j]) for j in range(i + 1)}

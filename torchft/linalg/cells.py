@@ -14,6 +14,7 @@ from torch import Tensor
 from torchft.linalg.basics import reciprocal
 from torchft.ops.backend import backend_without_gradients, host_backend
 from torchft.ops.entries import empty_rows, filled, from_entries, greatest, ranks, selected, take, totals
+from torchft.ops.long_rows import leave_uncut
 from torchft.ops.sparse import Csr
 
 _LEAST = 1e-12  # of a shape's greatest mass or weight: what any smaller one counts as
@@ -183,6 +184,7 @@ def merge(cells: Cells, wanted: Tensor) -> tuple[list[Round], Tensor]:
 
 
 def _borders(cells: Cells, pieces: int) -> Tensor:
+    leave_uncut(cells.links.crow)
     return totals(cells.piece, cells.links.row_sums().double(), pieces).clamp(min=_LEAST)
 
 

@@ -15,6 +15,7 @@ from torchft.linalg.basics import reciprocal
 from torchft.linalg.cells import Round
 from torchft.ops.backend import host_backend
 from torchft.ops.entries import empty_rows, filled, greatest, one_hot, product, ranks, selected, take, totals
+from torchft.ops.long_rows import leave_uncut
 from torchft.ops.sparse import Csr, require_room
 
 _WIDTH = 2.0  # the step of smoothing, over the share of the cells that merged in that round
@@ -104,6 +105,7 @@ def _trimmed(matrix: Csr, cuts: Tensor, homes: Tensor) -> Csr:
 
 
 def _normalised(matrix: Csr) -> Csr:
+    leave_uncut(matrix.crow)
     return matrix.with_values(matrix.values / take(matrix.row_sums(), matrix.rows()))
 
 

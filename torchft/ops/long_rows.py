@@ -36,10 +36,15 @@ def is_known_to_be_symmetric(crow: Tensor) -> bool:
     return bool(noted(crow, "symmetric"))
 
 
+def leave_uncut(crow: Tensor) -> None:
+    """For a pattern that serves one sum and is dropped. To look at it would mostly cost more than it saves."""
+    note(crow, "cuts", [])
+
+
 def note_bound(crow: Tensor, longest: int) -> None:
     """For one who knows, without looking, that no row is longer."""
-    if longest <= _WORTH_A_WAIT:
-        note(crow, "cuts", [])
+    if not crow.is_cpu and longest <= _WORTH_A_WAIT:
+        leave_uncut(crow)
 
 
 def _cut(crow: Tensor, entries: int) -> _Cut:

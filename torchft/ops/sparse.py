@@ -17,7 +17,7 @@ from torchft._runtime.cache import cache_of
 from torchft._runtime.define import define
 from torchft._runtime.modes import requires_grad
 from torchft.ops.backend import backend_for_constants, launch, like_columns, trial_of
-from torchft.ops.long_rows import is_known_to_be_symmetric, with_short_rows
+from torchft.ops.long_rows import is_known_to_be_symmetric, note_bound, with_short_rows
 
 T = TypeVar("T")
 _SMALL = 100_000  # entries, which torch sorts in a few milliseconds
@@ -122,6 +122,7 @@ class Csr(NamedTuple):
         """From ``(height, s)`` tensors: the same number of entries in each row."""
         require_room(columns.numel())
         crow = torch.arange(columns.shape[0] + 1, dtype=torch.int32, device=columns.device) * columns.shape[1]
+        note_bound(crow, columns.shape[1])
         return Csr(crow, columns.int().flatten(), values.flatten(), width)
 
 

@@ -181,7 +181,7 @@ def tree_kernel(
                 best = _offer_leaf(best, POINTS, IDS, queries, lowest, n)
             while node % 2 == 1:  # up from each second child, and so past the root to 0
                 node, width = node // 2, 2 * width
-            node += (node > 0).to(tl.int32)
+            node += tl.minimum(node, 1)
     _write(best, SQUARED, INDICES, tl.load(IDS + i), places < n, k)
 
 
