@@ -289,6 +289,8 @@ class Kernels(backends.DeviceBackend):
     def _is_too_slow(self, function, arguments):
         if hasattr(self.compiled, function) or settings.launches == math.inf or self.is_trying:
             return False
+        if function == "symmetric_eigenpairs" and arguments[0].shape[1] > 4:  # its rounds take seconds
+            return True
         largest = max(value.numel() for value in arguments if isinstance(value, torch.Tensor))
         return settings.launched[function] >= settings.launches or largest > _MOST_EXECUTED
 

@@ -39,7 +39,7 @@ CALLS = {
 
 
 def events_of_a_ready_call(call, x, has_kernels=False):
-    """The interpreter is slow, so the reference implementations do the set-up.
+    """The PTX is slow, so the reference implementations do the set-up.
 
     The first call with kernels also checks them.
     """
@@ -54,7 +54,7 @@ def events_of_a_ready_call(call, x, has_kernels=False):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_budgets(mesh, name):
-    has_kernels = name != "denoiser"  # the interpreter is too slow for its many products
+    has_kernels = name != "denoiser"  # the PTX is too slow for its many products
     call, counts = CALLS[name](mesh), []
     for signals in (2, 256 if name in ("low rank", "denoiser") else 5):
         events = events_of_a_ready_call(call, noisy(mesh, signals), has_kernels)
@@ -174,10 +174,24 @@ def narrow(monkeypatch):
 
 def test_a_device_without_float64_gets_one_message(narrow):
     points, mesh = torch.rand(300, 3, device=DEVICE), blob(300).to(torch.float32).to(DEVICE)
-    calls = [lambda: ft.PointCloud(points), lambda: ft.denoise(points, ft.Grid(300)), lambda: ft.knn(points, 3)]
+    calls = [
+        lambda: ft.PointCloud(points),
+        lambda: ft.denoise(points, ft.Grid(300)),
+        lambda: ft.knn(points, 3),
+    ]
     for call in (*calls, lambda: ft.denoise(points, mesh), lambda: ft.nn.SpectralFilter(3).to(DEVICE)(points, mesh)):
         with pytest.raises(ValueError, match="needs float64"):
             call()
+
+
+def test_bare_edges_and_points_need_no_float64(narrow):
+    x, edges, points = torch.randn(30, 2), ring_edges(30), torch.rand(30, 2)
+    layers = ft.nn.SpectralConv(2, 3, 3), ft.models.GraphNetwork(2, 2, width=4, dropout=0), ft.nn.FuzzyConv(2, 2, 3, 2)
+    for layer, domain in zip(layers, (edges, edges, points), strict=True):
+        expected = layer(x, domain)
+        close(layer.to(DEVICE)(x.to(DEVICE), domain.to(DEVICE)).cpu(), expected, 1e-5)
+    with pytest.raises(ValueError, match="needs float64"):
+        ft.models.FuzzyOperator(2, 1).to(DEVICE)(x.to(DEVICE), points.to(DEVICE), points.to(DEVICE) / 2)
 
 
 def test_a_small_shape_is_filtered_without_float64_by_all_its_pairs(narrow):
@@ -340,7 +354,7 @@ def test_the_cost_of_denoising_images(monkeypatch):
     launches, waits, _ = cost_of(lambda: ft.denoisers.BM3D()(x, 0.1, grid), monkeypatch)
     assert launches <= 60 and waits == 1
     launches, waits, operands = cost_of(lambda: ft.denoise(x, grid), monkeypatch)
-    assert launches <= 2200 and waits <= 34 and operands <= 12
+    assert launches <= 1400 and waits <= 20 and operands <= 12
 
 
 @pytest.mark.parametrize("name", ["BM3D", "LowRank", "NonLocalMeans", "Tikhonov", "TotalVariation", "Wavelets"])

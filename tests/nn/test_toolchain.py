@@ -211,3 +211,32 @@ def test_two_processes_equal_one():
         "tests.nn.two_ranks",
     )
     assert done.returncode == 0 and done.stdout.count("agrees") == 2, done.stderr
+
+
+@pytest.mark.parametrize("is_batch", [False, True])
+def test_a_compiled_shape_network_copies_its_checks_to_the_host_once(is_batch):
+    mesh, network, copies = ft.shapes.torus(12, 8), ft.models.ShapeNetwork(3, 2, width=4, depth=2, k=7), []
+    shapes = ft.batch([mesh, ft.shapes.sphere(50)]) if is_batch else mesh
+    x = shapes.points.clone()
+    expected = network(x, shapes)
+
+    def counting(graph, _):
+        copies.extend(node for node in graph.graph.nodes if node.target == "cpu")
+        return graph
+
+    compiled = torch.compile(network, fullgraph=True, backend=counting)
+    close(compiled(x, shapes), expected, 1e-5)
+    assert len(copies) == 1
+    with pytest.raises(RuntimeError, match="signal must be finite"):
+        compiled(x / 0, shapes)
+    mesh.points.data.mul_(2)
+    with pytest.raises(RuntimeError, match="geometry changed"):
+        compiled(x, shapes)
+
+
+def test_a_compiled_shape_network_may_meet_a_new_shape():
+    mesh, network = ft.shapes.torus(12, 8), ft.models.ShapeNetwork(3, 2, width=4, depth=1, k=7)
+    compiled, x = torch.compile(network, backend="aot_eager"), mesh.points.clone()
+    close(compiled(x, mesh), network(x, mesh), 1e-5)
+    with pytest.raises((RuntimeError, ValueError), match="signal must be finite"):
+        compiled(x / 0, ft.shapes.torus(12, 8))
