@@ -1,6 +1,7 @@
 """Triton kernels, for any CUDA build of torch. Each entry takes the arguments of its namesake in ``csrc/api.h``.
 
-Only this package imports Triton, and only a tensor on a GPU leads here.
+Each kernel is compiled through ``compiling.py``. Only this package imports Triton, and only a tensor
+on a GPU leads here.
 """
 
 from torchft.ops.gpu.edges import guided_step, variation_step
