@@ -1,5 +1,7 @@
 """Each op on each back end, against dense linear algebra."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +11,7 @@ from hypothesis import strategies as st
 import torchft as ft
 from tests.helpers import blob, close, gradcheck, python, rand, randn
 from torchft.linalg.inverse import solve
-from torchft.ops import rows
+from torchft.ops import neighbors, rows
 from torchft.ops.chebyshev import chebyshev, chebyshev_moments
 from torchft.ops.gram import PROFILES, gram
 from torchft.ops.patches import patch_average
@@ -119,7 +121,8 @@ def brute_force(points, k):
 @given(st.integers(2, 400), st.integers(1, 6), st.integers(1, 40), st.sampled_from([3, 20, 2**20]), st.booleans())
 def test_neighbours_are_exact_with_ties(backend, count, dimension, k, levels, wide):
     points = torch.randint(levels, (count, dimension)).to(torch.float64 if wide else torch.float32)
-    distances, indices = ft.knn(points, k)
+    with mock.patch.object(neighbors, "_WITHOUT_A_TREE", count - k % 2):  # a GPU has two ways
+        distances, indices = ft.knn(points, k)
     close(indices[:, : count - 1], brute_force(points, min(k, count - 1)), 0)
     assert (indices[:, count - 1 :] == -1).all() and distances[:, count - 1 :].isinf().all()
 

@@ -111,7 +111,9 @@ def _iterated(group: Group, scaled: _Scaled, start: _Round, k: int, tol: float) 
     for place, degree in enumerate(schedule):
         block = polynomial_of_blocks(mapped, degree, _orthonormal(block) if place else block)
     values, block, is_sound = _ritz(scaled.matrix, block, k)
-    quotients, vectors, residuals = _checked(scaled.exact, group.null[..., None], values[:, :k], block[..., :k])
+    constant = group.null[..., None].to(dtype)
+    overlaps = constant.mT @ block
+    quotients, vectors, residuals = _checked(scaled.exact, constant, overlaps[..., :k], values[:, :k], block[..., :k])
     pairs = quotients.sort(1).values * scaled.tops, vectors
 
     # The residual lies outside the block, where the inverse shrinks it by the cut at least. What outlasts a round that
@@ -122,6 +124,8 @@ def _iterated(group: Group, scaled: _Scaled, start: _Round, k: int, tol: float) 
     excess = (residuals / (tol * cuts).clamp(min=rounding)).nan_to_num(torch.inf)
     growths = _growth(pad(values[:, :k], (0, 1)), cuts)
     needed = ((_MARGIN * excess).log() / growths[:, :-1]).amax(1, keepdim=True)
+    # With a second null vector, the constant is spread over both, however well rounding has hidden its eigenvalue.
+    is_sound &= torch.linalg.vector_norm(overlaps[:, 0, 1:], dim=1) <= math.sqrt(tol)
     verdicts = torch.stack([(excess.amax(1) <= 1) & is_sound, values[:, 1] > _LEAST_GAP * values[:, -1]], 1)
     degrees, limits, verdicts = _on_the_host(needed, growths[:, -1:], verdicts, dtype)
 
@@ -234,13 +238,15 @@ def _ritz(matrix: Csr, blocks: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
     return values, blocks @ mix.to(blocks.dtype), has_factor & (cancellation <= _SOUND)
 
 
-def _checked(matrix: Csr, constant: Tensor, values: Tensor, ritz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _checked(
+    matrix: Csr, constant: Tensor, overlaps: Tensor, values: Tensor, ritz: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The Rayleigh quotients, the vectors with the exact ``constant`` as their first, and the norms of residuals.
 
     ``A v`` is summed in float64, so the quotient ``θ + vᵀ (A v − θ v)`` is right to a share of itself, as ``θ`` is not.
     """
-    constant, values = constant.to(ritz), values.to(ritz, copy=True)
-    vectors = torch.baddbmm(ritz, constant, constant.mT @ ritz, alpha=-1)
+    values = values.to(ritz, copy=True)
+    vectors = torch.baddbmm(ritz, constant, overlaps, alpha=-1)
     vectors[..., :1] = constant
     values[:, 0] = 0
     residuals = _times(matrix, vectors).addcmul_(vectors, values[:, None], value=-1)

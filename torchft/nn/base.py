@@ -88,9 +88,9 @@ class DomainLayer(nn.Module):
         if edge_weight is not None or not isinstance(domain, Domain) or domain.is_stack:
             if self._leaves_the_graph(domain):
                 return outside_compiler(DomainLayer.forward)(self, x, domain, edge_weight)
-            if self.needs_laplacian:  # whose builds settle the checks of the points before they use them
+            if self.needs_laplacian and not requires_grad(domain):  # its operators are built after its checks are read
                 return sharing_its_wait(x, lambda: self._on(x, as_domain(domain, True, x, edge_weight, in_layer=True)))
-            domain = as_domain(domain, False, x, edge_weight, in_layer=True)
+            domain = as_domain(domain, self.needs_laplacian, x, edge_weight, in_layer=True)
         return self._on(x, domain)
 
     def _on(self, x: Array | None, domain: Domain) -> Tensor:

@@ -26,8 +26,9 @@ def edge_pattern(edges: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     diagonal = torch.arange(0, count * (count + 1), count + 1, device=edges.device)
     keys, slots = torch.cat([edges.flip(1).add(edges, alpha=count).flatten(), diagonal]).unique(return_inverse=True)
     crow = torch.searchsorted(keys, torch.arange(0, count**2 + 1, max(1, count), device=keys.device), out_int32=True)
-    note_symmetric(crow)
-    return crow, (keys % count).int(), slots[: edges.numel()].view(-1, 2).int()
+    col = (keys % count).int()
+    note_symmetric(crow, col)
+    return crow, col, slots[: edges.numel()].view(-1, 2).int()
 
 
 def table_edges(near: Tensor) -> Tensor:

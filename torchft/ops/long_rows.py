@@ -27,13 +27,14 @@ class _Cut(NamedTuple):
     col: Tensor
 
 
-def note_symmetric(crow: Tensor) -> None:
+def note_symmetric(crow: Tensor, col: Tensor) -> None:
     """For the maker of a symmetric pattern with sorted rows, which is then its own transpose."""
-    note(crow, "symmetric", True)
+    note(col, "symmetric with", crow)
 
 
-def is_known_to_be_symmetric(crow: Tensor) -> bool:
-    return bool(noted(crow, "symmetric"))
+def is_known_to_be_symmetric(crow: Tensor, col: Tensor) -> bool:
+    own = noted(col, "symmetric with")
+    return own is not None and (own.data_ptr(), len(own)) == (crow.data_ptr(), len(crow))
 
 
 def leave_uncut(crow: Tensor) -> None:

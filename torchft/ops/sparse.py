@@ -186,7 +186,7 @@ def _transposed_once(crow: Tensor, col: Tensor, width: int) -> tuple[Tensor, Ten
         return for_pattern(("transpose", width), crow, col, lambda: _transpose_pattern(crow, col, width))
     place = [(part.data_ptr(), len(part), private.version_of(part)) for part in (crow, col)]
     cache = cache_of(col.untyped_storage())
-    if is_known_to_be_symmetric(crow) and width == len(crow) - 1:
+    if is_known_to_be_symmetric(crow, col) and width == len(crow) - 1:
         return crow, col, cache.constant("mirror", place, lambda: col.argsort(stable=True).int())
     return cache.constant(("transpose", width), place, lambda: _transpose_pattern(crow, col, width))
 
