@@ -82,6 +82,7 @@ def _step(
     weights = tl.load(W + columns, (columns < c) & (has_w != 0), 1)
     out = sign * tl.load(U + places, inside & (has_u != 0), 0) + rates[:, None] * residual
     out += weights[None, :] * tl.load(V + places, inside & (has_v != 0), 0)
+    tl.debug_barrier()  # out may be u or b, which several threads read where a tile is narrow
     tl.store(OUT + places, out.to(OUT.dtype.element_ty), inside)
 
 
