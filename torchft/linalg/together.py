@@ -168,12 +168,12 @@ def _estimated(scaled: _Scaled, probes: Tensor, *counts: int) -> Tensor:
     angle = 2 * math.asin(math.sqrt(min(max(2 * typical * counts[-1] / size, 1e-12), 0.5)))
     steps = min(math.ceil(math.pi * _WAVES / angle), _LONGEST)
 
-    twice = scaled.matrix.with_values(4 * scaled.matrix.values - 2 * scaled.is_diagonal)  # −2 cos θ
+    twice = scaled.matrix.with_values(torch.add(2 * scaled.is_diagonal, scaled.matrix.values, alpha=-4))  # 2 cos θ
     terms = probes.new_empty(steps + 1, shapes * size, count)
     terms[0] = probes.flatten(0, 1)
-    sparse_step(twice, terms[0], terms[1], step=0.5)
+    sparse_step(twice, terms[0], terms[1], step=-0.5)
     for degree in range(2, steps + 1):  # T_j = 2 cos θ T_(j−1) − T_(j−2)
-        sparse_step(twice, terms[degree - 1], terms[degree], b=terms[degree - 2].neg())
+        sparse_step(twice, terms[degree - 1], terms[degree], b=terms[degree - 2], step=-1.0)
     by_shape = terms.view(steps + 1, shapes, -1).transpose(0, 1)
     products = (by_shape @ by_shape.mT).double() / count
     # T_2j = 2 T_j² − T_0 and T_(2j+1) = 2 T_j T_(j+1) − T_1
