@@ -10,6 +10,15 @@ ROWS = 128
 
 
 @triton.jit
+def _own_rows(CROW: tl.tensor, n: int, ROWS: tl.constexpr) -> tl.tensor:
+    """The program's rows, which of them exist, and their first entries and lengths. The others repeat the last."""
+    rows = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
+    i = tl.minimum(rows, n - 1).to(tl.int64)
+    start = tl.load(CROW + i)
+    return i, rows < n, start, tl.where(rows < n, tl.load(CROW + i + 1) - start, 0)
+
+
+@triton.jit
 def _squared_distances(POINTS: tl.tensor, i: tl.tensor, j: tl.tensor, d: int) -> tl.tensor:
     total = tl.zeros(i.shape, POINTS.dtype.element_ty)
     for axis in range(d):
@@ -42,10 +51,7 @@ def weights_kernel(
     d: int,
     ROWS: tl.constexpr,
 ) -> None:
-    rows = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
-    i = tl.minimum(rows, n - 1).to(tl.int64)
-    start = tl.load(CROW + i)
-    count = tl.where(rows < n, tl.load(CROW + i + 1) - start, 0)
+    i, is_row, start, count = _own_rows(CROW, n, ROWS)
     rate, scale = tl.load(RATE + i), tl.load(SCALE + i)
     total = tl.zeros_like(rate)
     diagonal = start
@@ -56,7 +62,7 @@ def weights_kernel(
         tl.store(VALUES + start + turn, -weight, is_link)
         total += weight
         diagonal = tl.where((turn < count) & (j == i), start + turn, diagonal)
-    tl.store(VALUES + diagonal, total, rows < n)
+    tl.store(VALUES + diagonal, total, is_row)
 
 
 @kernel()
@@ -75,10 +81,7 @@ def backward_kernel(
     ROWS: tl.constexpr,
 ) -> None:
     """Each row also reads its mirrored entries, so no two write to one place. A program takes four axes."""
-    rows = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
-    i = tl.minimum(rows, n - 1).to(tl.int64)
-    start = tl.load(CROW + i)
-    count = tl.where(rows < n, tl.load(CROW + i + 1) - start, 0)
+    i, is_row, start, count = _own_rows(CROW, n, ROWS)
     axes = 4 * tl.program_id(1) + tl.arange(0, 4)[:, None]
     own = tl.load(POINTS + i[None, :] * d + axes, axes < d, 0)
     on_diagonal = tl.load(G + _place(CROW, COL, i, i))
@@ -94,9 +97,9 @@ def backward_kernel(
         by_rate -= direct * _squared_distances(POINTS, i, j, d)
         by_point += (direct + mirrored)[None, :] * (tl.load(POINTS + j[None, :] * d + axes, axes < d, 0) - own)
     by_point *= 2 * tl.load(RATE + i)[None, :]
-    tl.store(BY_POINT + i[None, :] * d + axes, by_point, (axes < d) & (rows < n)[None, :])
-    tl.store(BY_RATE + i, by_rate, (rows < n) & (tl.program_id(1) == 0))
-    tl.store(BY_LOG_SCALE + i, by_log_scale, (rows < n) & (tl.program_id(1) == 0))
+    tl.store(BY_POINT + i[None, :] * d + axes, by_point, (axes < d) & is_row[None, :])
+    tl.store(BY_RATE + i, by_rate, is_row & (tl.program_id(1) == 0))
+    tl.store(BY_LOG_SCALE + i, by_log_scale, is_row & (tl.program_id(1) == 0))
 
 
 def heat_weights(points: Tensor, crow: Tensor, col: Tensor, rate: Tensor, scale: Tensor, values: Tensor) -> None:
