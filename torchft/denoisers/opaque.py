@@ -115,7 +115,7 @@ def _denoise(
     """Signals that are the domain's own points are its shape, and the others are fields on it."""
     run = Automatic(options).candidates
     is_plain = not options.methods and not options.assumptions.counts and draw is None
-    is_shape = positions.which_are_points(y, known, domain) if is_plain and not isinstance(domain, Grid) else None
+    is_shape = positions.which_are_points(y, known, domain) if is_plain else None
     if is_shape is None or not is_shape.any():
         found = on_samples(run, y, known, sigma, domain, draw)
         change = found.values - y if known is None else torch.where(known, found.values - y, 0)

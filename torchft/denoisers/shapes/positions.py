@@ -48,11 +48,11 @@ def connectivity(mesh: Any) -> Domain:
     return Graph.from_edges(edges[:, present[edges].all(0)], num_nodes=len(mesh), mass=present).to(mesh.dtype)
 
 
-def which_are_points(y: Tensor, known: Tensor | None, domain: Domain) -> Tensor:
-    """Which of the signals are the domain's points, wherever they are known."""
+def which_are_points(y: Tensor, known: Tensor | None, domain: Domain) -> Tensor | None:
+    """Which of the signals are the domain's points, wherever they are known. None if their shapes rule that out."""
     points = None if is_grid(domain) else domain.points
     if points is None or y.shape[2] != points.shape[1] or y.shape[2] == 1:
-        return torch.zeros(len(y), dtype=torch.bool, device=y.device)
+        return None
     dtype = torch.float64 if y.dtype == points.dtype == torch.float64 else torch.float32
     equal = y.to(dtype) == points.to(dtype)
     return (equal if known is None else equal | ~known).flatten(1).all(1)
