@@ -116,7 +116,7 @@ def test_nor_does_the_hub_of_a_graph(longest_walk):
 def test_the_ptx_takes_that_many_trips(wheel):
     matrix = ft.ops.sparse.Csr.from_rows(torch.arange(256)[None].to(DEVICE), torch.ones(1, 256).to(DEVICE), 256)
     assert (matrix.matmul(torch.ones(256, 32).to(DEVICE)) == 256).all()
-    assert ptx.DRIVER.last.trips <= 128
+    assert ptx.DRIVER.trips <= 128
 
 
 def pyg_batch():

@@ -39,7 +39,7 @@ class Binary:
         if DRIVER.executes and all(grid):
             kinds = self.source.signature.values()
             given = [value for value, kind in zip(arguments, kinds, strict=True) if kind != "constexpr"]
-            DRIVER.last = Threads(self.kernel, given, grid, self.metadata.num_warps, self.metadata.shared).run()
+            DRIVER.trips = Threads(self.kernel, given, grid, self.metadata.num_warps, self.metadata.shared).run()
 
 
 class Driver:
@@ -56,7 +56,7 @@ class Driver:
         self.architecture = ARCHITECTURES[-1]
         self.executes = True
         self.used = set()
-        self.last = None  # the record of the last launch that was executed
+        self.trips = 0  # round the longest loop, in the last launch that was executed
 
     def get_current_device(self):
         return self.architecture

@@ -6,7 +6,6 @@ branch divides them, those at the earliest instruction run first, until the othe
 
 import collections
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +14,6 @@ from tests.gpu.ptx.memory import WARP, Access, Clock, Fault, GlobalMemory, Share
 from tests.gpu.ptx.syntax import Address, Instruction, Kernel
 
 _UNSET = 0x7FF8DEAD7FC0BEEF  # a NaN in either width, and no address
-
-
-class Record(NamedTuple):
-    """Of a launch. ``trips`` is the most turns that one program took round any one loop."""
-
-    name: str
-    programs: int
-    trips: int
 
 
 class Threads:
@@ -60,7 +51,8 @@ class Threads:
                 found[name] = np.array([[number]]).astype(f"u{dtype.itemsize}")
         return found
 
-    def run(self) -> Record:
+    def run(self) -> int:
+        """Returns the most trips that one program took round any one loop."""
         place, running = 0, None
         with np.errstate(all="ignore"):
             while place is not None:
@@ -77,8 +69,7 @@ class Threads:
                     self._wait_at(place, running)
                     place, running = self._earliest()
         self.memories["global"].write_back()
-        trips = max((int(turns.max()) + 1 for turns in self.turns.values()), default=0)
-        return Record(self.kernel.name, self.shape[0], trips)
+        return max((int(turns.max()) + 1 for turns in self.turns.values()), default=0)
 
     def _execute(self, instruction: Instruction) -> None:
         if instruction.name not in EFFECTS:
