@@ -28,17 +28,17 @@ T = TypeVar("T")
 
 def with_zero_row_sums(matrix: Csr, balance: Tensor | None = None) -> Csr:
     """Replaces the diagonal, which the pattern must have, so that ``balance``, or a constant, is taken to zero."""
-    places = matrix.diagonal_places()
-    if places is None:
-        rows = matrix.rows()
-        is_diagonal = rows == matrix.col
-        off = matrix.with_values(matrix.values.masked_fill(is_diagonal, 0))
-    else:
+
+    def sums(off: Csr) -> Tensor:
+        return off.row_sums() if balance is None else off.matmul(balance[:, None])[:, 0] / balance
+
+    if (places := matrix.diagonal_places()) is not None:
         off = matrix.with_values(matrix.values.index_fill(0, places.long(), 0))
-    sums = off.row_sums() if balance is None else off.matmul(balance[:, None])[:, 0] / balance
-    if places is None:
-        return off.with_values(torch.addcmul(off.values, is_diagonal, sums.index_select(0, rows), value=-1))
-    return off.plus_diagonal(-sums)
+        return off.plus_diagonal(-sums(off))
+    rows = matrix.rows()
+    is_diagonal = rows == matrix.col
+    off = matrix.with_values(matrix.values.masked_fill(is_diagonal, 0))
+    return off.with_values(torch.addcmul(off.values, is_diagonal, sums(off).index_select(0, rows), value=-1))
 
 
 def spectral_bounds(matrix: Csr, shapes: int, steps: int) -> Tensor:

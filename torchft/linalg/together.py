@@ -107,7 +107,7 @@ def _iterated(group: Group, scaled: _Scaled, start: _Round, k: int, tol: float) 
     """One round, and further ones on the shapes that it leaves unfinished. It waits once, for its verdict."""
     block, dtype = start.block, start.block.dtype
     mapped = scaled.mapped(start.cuts)
-    schedule = _schedule(start, dtype)
+    schedule = _schedule(start)
     for place, degree in enumerate(schedule):
         block = polynomial_of_blocks(mapped, degree, _orthonormal(block) if place else block)
     values, block, is_sound = _ritz(scaled.matrix, block, k)
@@ -164,7 +164,7 @@ def _estimated(scaled: _Scaled, probes: Tensor, *counts: int) -> Tensor:
     """
     shapes, size, count = probes.shape
     # On a surface, eigenvalues grow evenly up to about twice the typical diagonal entry.
-    typical = float(scaled.matrix.with_values(scaled.matrix.values * scaled.is_diagonal).row_sums().median())
+    typical = float(scaled.matrix.diagonal().median())
     angle = 2 * math.asin(math.sqrt(min(max(2 * typical * counts[-1] / size, 1e-12), 0.5)))
     steps = min(math.ceil(math.pi * _WAVES / angle), _LONGEST)
 
@@ -193,7 +193,7 @@ def _growth(values: Tensor, cuts: Tensor) -> Tensor:
     return (1 + 2 * (cuts - values).clamp(min=1e-15) / (1 - cuts)).acosh()
 
 
-def _schedule(start: _Round, dtype: torch.dtype) -> list[int]:
+def _schedule(start: _Round) -> list[int]:
     """The degrees of a round's filters. A few shapes that need far more than the others are left to the next."""
     total = min(int(start.degrees.max()), _STRAGGLER * int(start.degrees.sort().values[len(start.degrees) // 2]))
     first, longest = start.limits.amin(0).tolist()
