@@ -19,9 +19,9 @@ from torchft._runtime.modes import constants, detach, requires_grad
 from torchft._runtime.narrow import lacks_float64, narrowed, require_float64
 from torchft._types import Array
 from torchft.domains.padding import EvenPadding, Padding
-from torchft.linalg.normalized import NormalizedLaplacian, with_zero_row_sums
+from torchft.domains.stiffness import from_edges
+from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.ops.assembly import edge_pattern
-from torchft.ops.backend import backend_for_constants
 from torchft.ops.sparse import Csr
 
 T = TypeVar("T")
@@ -521,26 +521,3 @@ def coordinates(domain: Domain, purpose: str, wraps: bool = False) -> Tensor:
 def reject(options: dict[str, Any], domain: Domain) -> None:
     if options:
         raise ValueError(f"the Laplacian of a {type(domain).__name__} takes no option {', '.join(options)}")
-
-
-def degree_mass(matrix: Csr, self_loops: bool = False) -> Tensor:
-    """With the degrees as its mass, ``D − A`` has the spectrum of the normalised Laplacian."""
-    degrees = matrix.diagonal() + self_loops
-    return torch.where(degrees > 0, degrees, 1)
-
-
-def from_edges(crow: Tensor, col: Tensor, slots: Tensor, weights: Tensor) -> Csr:
-    """``D − A`` on the pattern from ``edge_pattern``. Repeated edges add up."""
-    count = crow.shape[0] - 1
-    if native := backend_for_constants(weights):
-        values = weights.new_empty(col.shape)
-        native("laplacian_values", crow, col, slots, weights, values)
-        return Csr(crow, col, values, count)
-    return with_zero_row_sums(off_diagonal(crow, col, slots, weights))
-
-
-def off_diagonal(crow: Tensor, col: Tensor, slots: Tensor, weights: Tensor) -> Csr:
-    """``−A`` on that pattern."""
-    both_ways = weights[:, None].expand(-1, 2).flatten()
-    values = weights.new_zeros(col.shape).index_add(0, slots.flatten(), both_ways, alpha=-1)
-    return Csr(crow, col, values, crow.shape[0] - 1)

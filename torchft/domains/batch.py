@@ -226,12 +226,16 @@ def _all_at_once(tensors: Sequence[Tensor], device: torch.device, non_blocking: 
         groups.setdefault((tensor.dtype, tensor.device, tensor.requires_grad), []).append(tensor)
     copies: dict[int, Tensor] = {}
     for group in groups.values():
-        parts = _joined(group, non_blocking).to(device, non_blocking=non_blocking).split([own.numel() for own in group])
+        parts = (
+            _concatenated(group, non_blocking)
+            .to(device, non_blocking=non_blocking)
+            .split([own.numel() for own in group])
+        )
         copies |= {id(old): new.view(old.shape).clone() for old, new in zip(group, parts, strict=True)}
     return lambda tensor: copies.get(id(tensor), tensor)
 
 
-def _joined(tensors: Sequence[Tensor], keeps_pinned: bool) -> Tensor:
+def _concatenated(tensors: Sequence[Tensor], keeps_pinned: bool) -> Tensor:
     flat, first = [tensor.flatten() for tensor in tensors], tensors[0]
     if not (keeps_pinned and first.is_pinned() and not first.requires_grad):
         return torch.cat(flat)

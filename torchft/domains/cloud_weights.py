@@ -10,8 +10,8 @@ from torch import Tensor
 from torchft._checks import as_floating, require
 from torchft._runtime.cache import Cache, can_be_kept, per_shape
 from torchft._runtime.modes import detach
-from torchft.domains.base import from_edges
 from torchft.domains.neighborhoods import Neighborhoods
+from torchft.domains.stiffness import from_edges
 from torchft.ops.assembly import (
     heat_weights,
     neighbor_pattern,
@@ -95,9 +95,10 @@ def _manifold(sites: Tensor, links: Neighborhoods, dims: Tensor) -> tuple[Tensor
 
     count, k = near.shape
     dim = dims[:, None]
-    rows = torch.arange(count, dtype=near.dtype, device=near.device)[:, None].expand(-1, k)
-    is_constant = can_be_kept([sites])
-    squared = links.squared if is_constant else squared_lengths(sites, rows.flatten(), near.flatten()).view(count, k)
+    squared = links.squared
+    if not can_be_kept([sites]):  # measured again, by steps that a gradient can follow
+        rows = torch.arange(count, dtype=near.dtype, device=near.device)[:, None].expand(-1, k)
+        squared = squared_lengths(sites, rows.flatten(), near.flatten()).view(count, k)
     # In a ball of radius R, the mean of r² is R² dim / (dim + 2).
     reach = (squared.mean(1, keepdim=True) * (dim + 2) / dim).clamp(min=torch.finfo(sites.dtype).tiny)
     kernel = torch.exp(-_DECAY * squared / reach)

@@ -10,8 +10,9 @@ from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require
 from torchft._runtime.deferred import establish, is_established
 from torchft._runtime.modes import detach
 from torchft._types import Array, Matrix
-from torchft.domains.base import Domain, degree_mass, from_edges, off_diagonal, reject
+from torchft.domains.base import Domain, reject
 from torchft.domains.matrices import entries, is_sparse, require_symmetric, stored_values
+from torchft.domains.stiffness import degree_mass, from_edges, off_diagonal
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr, require_room
 

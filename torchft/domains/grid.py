@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_flags, as_positive
-from torchft.domains.base import Domain, GridWeights, Points, degree_mass, from_edges, reject
+from torchft.domains.base import Domain, GridWeights, Points, reject
+from torchft.domains.stiffness import degree_mass, from_edges
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr
 

@@ -10,7 +10,7 @@ from torchft._checks import as_numbers, as_tensor, holds, require, require_choic
 from torchft._runtime.cache import Cache
 from torchft._runtime.modes import full_precision, requires_grad
 from torchft._types import Array, Matrix
-from torchft.domains.base import Domain, DomainLike, GridWeights, degree_mass, from_edges, reject
+from torchft.domains.base import Domain, DomainLike, GridWeights, reject
 from torchft.domains.graph import Graph
 from torchft.domains.graph_batch import GraphBatch
 from torchft.domains.grid import Grid
@@ -18,6 +18,7 @@ from torchft.domains.holder import Scalar, as_shift, value_of
 from torchft.domains.matrices import entries, require_symmetric
 from torchft.domains.reading import as_domain
 from torchft.domains.signals import Space, takes_complex
+from torchft.domains.stiffness import degree_mass, from_edges
 from torchft.linalg.basics import as_columns, from_columns, reciprocal
 from torchft.linalg.dense import INDEFINITE
 from torchft.linalg.inverse import accuracy, solve

@@ -13,8 +13,9 @@ from torch import Tensor
 from torchft._checks import as_indices, as_points, require_finite
 from torchft._runtime.modes import detach
 from torchft._types import Array
-from torchft.domains.base import Domain, from_edges, reject
+from torchft.domains.base import Domain, reject
 from torchft.domains.facets import on_boundary, warn_of_flat_cells
+from torchft.domains.stiffness import from_edges
 from torchft.linalg.basics import cross_by_axis
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.gram import safe_sqrt

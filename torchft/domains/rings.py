@@ -42,7 +42,9 @@ def loose_curves(squared: Tensor, near: Tensor) -> tuple[Tensor, Tensor] | None:
     slowness = _slowness(squared)
     is_thin = slowness > 1 / _CURVE
     is_inside = is_thin & is_thin[near[:, -1]] & is_thin[near[:, -2]]
-    if not may_hold(is_inside) or not is_inside.any() & is_thin[near].all(1).any():
+    if not may_hold(is_inside):
+        return None
+    if not (is_inside.any() & is_thin[near].all(1).any()):  # in one wait
         return None
     crow, col, slots = table_pattern(near)
     pieces = pieces_of(selected(Csr(crow, col, col, count), sizes_of(slots.flatten(), len(col)) > 1))
