@@ -2,7 +2,10 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 
+#include <cfenv>
+
 #include "api.h"
+#include "cpu/signals.h"
 
 namespace nb = nanobind;
 
@@ -24,13 +27,33 @@ struct Argument<ft::Array> {
   }
 };
 
-template <class Result, class... Arguments>
-void expose(nb::module_& module, const char* name, Result (*function)(Arguments...)) {
-  module.def(name, [function](int threads, int device, std::uintptr_t stream,
+// A handler is any Python code. It gets Python's own arithmetic, with denormals, and may call this module again.
+bool run_signal_handlers() {
+  const ft::Context context = ft::context;
+  std::fenv_t arithmetic;
+  std::fegetenv(&arithmetic);
+  std::fesetenv(FE_DFL_ENV);
+  const nb::gil_scoped_acquire acquire;
+  const bool has_raised = PyErr_CheckSignals() != 0;
+  std::fesetenv(&arithmetic);
+  ft::context = context;
+  return has_raised;
+}
+
+template <class... Arguments>
+void expose(nb::module_& module, const char* name, void (*function)(Arguments...)) {
+  module.def(name, [function](int threads, bool is_main_thread, int device, std::uintptr_t stream,
                               typename Argument<Arguments>::Python... arguments) {
-    nb::gil_scoped_release release;
-    ft::context = {threads, device, stream};
-    return function(Argument<Arguments>::convert(arguments)...);
+    ft::Watch watch(run_signal_handlers);
+    try {
+      const nb::gil_scoped_release release;
+      const ft::Watched watched(is_main_thread ? &watch : nullptr);
+      ft::context = {threads, device, stream};
+      function(Argument<Arguments>::convert(arguments)...);
+    } catch (...) {
+      if (!watch.has_raised()) throw;
+    }
+    if (watch.has_raised()) throw nb::python_error();  // the handler's exception, such as KeyboardInterrupt
   });
 }
 

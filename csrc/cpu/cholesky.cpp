@@ -52,13 +52,15 @@ std::vector<Index> postorder(const std::vector<Index>& parent) {
 // The number of rows under the diagonal in each column of L.
 std::vector<Index> column_counts(Renumbered matrix, const Index* parent, Index n) {
   std::vector<Index> counts(n), visitor(n, kNobody);
-  for (Index i = 0; i < n; ++i)
+  for (Index i = 0; i < n; ++i) {
+    heed_signals(i);
     matrix.each_entry(i, [&](Index j, Index) {
       for (; j < i && visitor[j] != i; j = parent[j]) {
         visitor[j] = i;
         ++counts[j];
       }
     });
+  }
   return counts;
 }
 
@@ -81,6 +83,7 @@ class Factorisation {
     for (Size p = 0; p < panels_.count; ++p) std::fill_n(&owner_[panels_[p].first], panels_[p].width, p);
     std::vector<Index> filled(panels_.count), visitor(panels_.count, kNobody);
     for (Size p = 0; p < panels_.count; ++p) {
+      heed_signals(p);
       const Panel target = panels_[p];
       const Index end = target.first + target.width;
       if (parent[end - 1] != kNobody) above_[p] = owner_[parent[end - 1]];
@@ -99,7 +102,8 @@ class Factorisation {
   void run() {
     const std::vector<Task> tasks = plan();
     std::atomic<std::size_t> next{0};
-    // Tasks begin in order, and nothing is allocated inside one. So whatever a task waits for will be finished.
+    // Tasks begin in order, and nothing is allocated inside one. So whatever a task waits for will be finished,
+    // unless a signal ends them all.
     parallel_for(panels_.table[3 * panels_.count + 2] > 50000 ? context.threads : 1, 1, [&](Size, Size) {
       std::vector<Index> place_of(n_);
       for (std::size_t task; (task = next++) < tasks.size();)
@@ -148,7 +152,8 @@ class Factorisation {
       });
     }
     for (Size s = starts_[p]; s < starts_[p + 1]; ++s) {
-      while (!is_done_[sources_[s].panel].load(std::memory_order_acquire)) std::this_thread::yield();
+      heed_signals(s);
+      while (!is_done_[sources_[s].panel].load(std::memory_order_acquire)) heed_signals(), std::this_thread::yield();
       update(target, panels_[sources_[s].panel], sources_[s].row, place_of);
     }
     factor_dense(target);

@@ -23,7 +23,7 @@ class Eigensolver {
 
   void solve(const double* matrix, double* values, double* vectors) {
     const double scale = read(matrix);
-    for (Size i = n_ - 1; i > 1; --i) reflect(i);
+    for (Size i = n_ - 1; i > 1; --i) heed_signals(i), reflect(i);
     if (n_ > 1) beside()[0] = row(1)[0];
     for (Size i = 0; i < n_; ++i) diagonal()[i] = row(i)[i];
     accumulate();
@@ -105,6 +105,7 @@ class Eigensolver {
   void accumulate() {
     for (Size i = 0; i < n_; ++i) basis(i)[i] = 1;
     for (Size i = 2; i < n_; ++i) {
+      heed_signals(i);
       const double* v = reflector_of(i);
       double* along = image();
       for (Size r = 0; r < i; ++r) along[r] = dot(basis(r), v, i);
@@ -125,7 +126,7 @@ class Eigensolver {
       else if (++sweeps > kMostSweeps * n_)
         return false;
       else
-        sweep(first, last);
+        heed_signals(sweeps), sweep(first, last);
     }
     return true;
   }

@@ -62,6 +62,7 @@ void triple_product(Array left_crow, Array left_col, Array left, Array crow, Arr
     Entries& block = blocks[first / height];
     RowSum fine(n), coarse(m);
     for (Size i = first; i < last; ++i) {
+      heed_signals(i);
       const Size before = block.columns.size();
       for (Index e = left_crow.indices()[i]; e < left_crow.indices()[i + 1]; ++e)
         fine.add(middle, left_col.indices()[e], left.as<float>()[e]);

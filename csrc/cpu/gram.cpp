@@ -106,13 +106,15 @@ struct Product {
       rows.emplace_back(new Rows<T>(d))->read(x, i, n);
       sums.emplace_back(new Rows<T>(c));
     }
-    for (Size j = 0, step = c == 1 ? kSpan : kTile; j < m; j += step)
+    for (Size j = 0, step = c == 1 ? kSpan : kTile; j < m; j += step) {
+      heed_signals(j / step);
       for (size_t block = 0; block < rows.size(); ++block) {
         if (c == 1)
           one_column<false>((*rows[block])[0], j, std::min(m, j + step), (*sums[block])[0]);
         else
           many_columns((*rows[block])[0], j, std::min(m, j + step), (*sums[block])[0]);
       }
+    }
     for (size_t block = 0; block < rows.size(); ++block) sums[block]->write(out, first + block * kRows, n);
   }
 
@@ -133,6 +135,7 @@ struct Product {
       V *total = sums + part * blocks * kVectors, mirrored[span];
       std::fill_n(total, blocks * kVectors, V{});
       for (Size first = part * span; first < n; first += parts * span) {
+        heed_signals();
         Size last = std::min(n, first + span);
         std::fill_n(mirrored, span, V{});
         for (Size block = first / kRows; block < blocks; ++block) {
@@ -158,6 +161,7 @@ struct Product {
     incoming.read(g, first, n);
     V tile[kTile * kVectors], s[kVectors];
     for (Size start = 0; start < m; start += kTile) {
+      heed_signals(start / kTile);
       Size count = std::min(kTile, m - start);
       V stretched[kVectors] = {};
       for (Size j = 0; j < count; ++j) {

@@ -250,8 +250,10 @@ void for_groups(Array images, Array groups, Array bands, Array bases, Array tape
     parallel_for(count * each, 1, [&](Size task, Size) {
       const Size b = task / each, band = task % each * 2 + parity, owner = b / (count / groups.shape[0]);
       const Shrinker<T, Side> shrinker(images, bases, taper, int(members), threshold);
-      for (Size r = bands.indices()[band]; r < bands.indices()[band + 1]; ++r)
+      for (Size r = bands.indices()[band]; r < bands.indices()[band + 1]; ++r) {
+        heed_signals(r);
         body(shrinker, b, band, r, groups.indices() + (owner * references + r) * members);
+      }
     });
   }
 }

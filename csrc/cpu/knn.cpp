@@ -64,7 +64,9 @@ struct Search {
     std::fill_n(&best[0], k, splat(std::numeric_limits<T>::infinity()));
     std::fill_n(&found[0], k, I{} + kNone);
     Index stack[64], depth = 0;
-    for (stack[depth++] = leaf.root; depth;) {
+    stack[depth++] = leaf.root;
+    for (Size visits = 0; depth; ++visits) {
+      heed_signals(visits);
       Index index = stack[--depth];
       const auto& node = forest.nodes[index];
       const T* box = forest.box(index);

@@ -128,7 +128,7 @@ struct Tile {
         held += box.squared_gap(y + 3 * j, y + 3 * j) < squared_radius;
       }
       count = held;
-      if (count >= kRun) use(), count = 0;
+      if (count >= kRun) heed_signals(), use(), count = 0;
     };
     tree.near(box, squared_radius, gather);
     use(), count = 0;

@@ -79,7 +79,8 @@ class Elimination {
   }
 
   void run(Index* order) {
-    while (left_ > 0) {
+    for (Size step = 0; left_ > 0; ++step) {
+      heed_signals(step);
       const Index pivot = buckets_.take_least();
       form_element(pivot);
       count_outside(pivot);

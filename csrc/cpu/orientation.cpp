@@ -191,7 +191,9 @@ std::vector<int> signs_of(std::vector<Border> borders, std::vector<Patch> patche
   std::vector<Border> spare;
   std::vector<float> confidence;
   for (int turn = 1; !borders.empty(); ++turn) {
+    heed_signals();
     unite(borders, spare, patches.size());
+    heed_signals();
     std::vector<Move> moves = choices(borders, patches, tuning, confidence);
     const double surest = *std::max_element(confidence.begin(), confidence.end());
     while (turn < tuning.rounds && std::pow(tuning.patience, turn) > surest) ++turn;

@@ -6,6 +6,7 @@
 #include <exception>
 #include <new>
 
+#include "cpu/signals.h"
 #include "cpu/simd.h"
 #include "cpu/team.h"
 
@@ -24,24 +25,43 @@ struct FlushDenormals {
 #endif
 };
 
+// The caller's wait for the last pieces of the other threads. It is the only one that can ask for signals.
+inline void heed_signals_until_idle(const std::atomic<int>& busy) {
+  for (Size turn = 0; busy.load(std::memory_order_relaxed) > 0; ++turn) {
+    heed_signals();
+    turn < 20000 ? std::this_thread::yield() : std::this_thread::sleep_for(std::chrono::microseconds(200));
+  }
+}
+
 // Calls body(first, last) on pieces of [0, count) that are `grain` long, as threads come free.
 // An exception that left the parallel region would end the process, so the first is kept and thrown after it.
 template <class Body>
 void parallel_for(Size count, Size grain, Body body) {
   Size pieces = (count + grain - 1) / grain;
   std::atomic<Size> next{0};
+  std::atomic<int> busy{0};
   std::atomic<bool> failed{false};
   std::exception_ptr failure;
-  in_team(int(std::clamp<Size>(pieces, 1, context.threads)), [&](int) {
-    [[maybe_unused]] FlushDenormals guard;
-    for (Size piece; (piece = next.fetch_add(1, std::memory_order_relaxed)) < pieces;) {
-      try {
-        body(piece * grain, std::min(count, (piece + 1) * grain));
-      } catch (...) {
-        if (!failed.exchange(true)) failure = std::current_exception();
-        next = pieces;
-      }
+  auto guarded = [&](auto work) {
+    try {
+      work();
+    } catch (...) {
+      if (!failed.exchange(true)) failure = std::current_exception();
+      next = pieces;
     }
+  };
+  in_team(int(std::clamp<Size>(pieces, 1, context.threads)), [&, watch = current_watch](int member) {
+    [[maybe_unused]] FlushDenormals guard;
+    const Watched watched(watch);
+    ++busy;
+    guarded([&] {
+      for (Size piece; (piece = next.fetch_add(1, std::memory_order_relaxed)) < pieces;) {
+        heed_signals();
+        body(piece * grain, std::min(count, (piece + 1) * grain));
+      }
+    });
+    --busy;
+    if (member == 0) guarded([&] { heed_signals_until_idle(busy); });
   });
   if (failure) std::rethrow_exception(failure);
 }
@@ -49,6 +69,7 @@ void parallel_for(Size count, Size grain, Body body) {
 // Gives each thread the same share of [0, count) on every call, which so stays in its own cache. `body` must not throw.
 template <class Body>
 void in_fixed_shares(Size count, Size least_share, Body body) {
+  heed_signals();
   const int threads = int(std::clamp<Size>(count / least_share, 1, context.threads));
   in_team(threads, [&](int share) {
     [[maybe_unused]] FlushDenormals guard;

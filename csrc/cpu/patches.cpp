@@ -23,6 +23,7 @@ struct Band {
     std::vector<T> sums((channels + 1) * rows * pitch);
     for (int dy = 0; dy <= search; ++dy)
       for (int dx = dy ? -search : 1; dx <= search; ++dx) {
+        heed_signals();
         // Weights between p and p + shift, for p in the band and for p + shift in the band.
         const Size shift = dy * stride + dx, left = std::max(dx, 0), count = width + std::abs(dx);
         const T* corner = values + (top + search - dy) * stride + search - left;

@@ -69,6 +69,7 @@ struct Band {
     const Size reach = patch * (stride + 1);
     for (int dy = 0; dy <= search; ++dy)
       for (int dx = dy ? -search : 1; dx <= search; ++dx) {
+        heed_signals();
         const Size shift = dy * stride + dx;
         for (Size i = halo - reach; i < halo + count + reach; i += kLanes<T>) {
           Vec<T> sum{};

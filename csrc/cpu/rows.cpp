@@ -79,9 +79,11 @@ void row_overlaps(Array few, Array many, Array out) {
     using T = decltype(zero);
     constexpr Size span = 4096 / sizeof(T);
     parallel_for(parts, 1, [&](Size part, Size) {
-      for (Size first = part * span; first < n; first += parts * span)
+      for (Size first = part * span; first < n; first += parts * span) {
+        heed_signals();
         add_overlaps(few.as<T>(), many.as<T>(), a, b, n, first, std::min(n, first + span),
                      out.as<double>() + part * a * b);
+      }
     });
   });
 }

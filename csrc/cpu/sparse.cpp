@@ -107,7 +107,7 @@ void sum_series(Csr<T> matrix, const Index* order, Array coefficients, Array x, 
     if (shares_rows)
       in_fixed_shares(n, kManyRows / 2, body);
     else
-      body(0, n);
+      heed_signals(), body(0, n);
   };
   auto each_block = [&](Size first_column, Size last_column) {
     Clenshaw<T, Width> series(matrix, n, terms, c);
@@ -264,7 +264,7 @@ void chebyshev_by_blocks(Array crow, Array col, Array values, Array coefficients
         Clenshaw<T, width> series({crow.indices() + first, col.indices(), values.as<T>()}, n, terms, c);
         series.select(coefficients.as<T>(), task % runs * width);
         series.read(x.as<T>() + first * c, order.data(), 0, n);
-        for (Size s = 1; s < series.terms(); ++s) series.step(s, 0, n);
+        for (Size s = 1; s < series.terms(); ++s) heed_signals(), series.step(s, 0, n);
         series.write(out.as<T>() + first * c, order.data(), 0, n);
       });
     });

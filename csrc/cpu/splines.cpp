@@ -5,6 +5,7 @@
 namespace ft {
 namespace {
 
+constexpr Size kPoints = 4096;                 // in one piece of work
 constexpr Size kPrivateBytes = Size(1) << 28;  // of the threads' own copies of a grid
 
 #define UNROLLED(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < count; ++i)
@@ -139,14 +140,17 @@ void spline_spread(Array points, Array origin, double rate, Array pieces, Array 
   with_stencil(points, origin, rate, pieces, grid, [&](const auto& stencil, auto zero) {
     using T = decltype(zero);
     // With fewer columns than threads, each column's points are dealt to several copies of its grid.
-    const Size most = std::min(1 + n / 4096, 1 + kPrivateBytes / Size(c * nodes * sizeof(T)));
+    const Size most = std::min(1 + n / kPoints, 1 + kPrivateBytes / Size(c * nodes * sizeof(T)));
     const Size parts = std::clamp<Size>(context.threads / c, 1, most), share = pieces_of(n, parts);
     Buffer<T> copies((parts - 1) * c * nodes);
     parallel_for(parts * c, 1, [&](Size task, Size) {
       const Size part = task / c, column = task % c;
       T* own = part ? copies + (task - c) * nodes : grid.as<T>() + column * nodes;
       std::fill_n(own, nodes, zero);
-      stencil.spread(part * share, std::min(n, (part + 1) * share), values.as<T>() + column, c, own);
+      for (Size first = part * share, end = std::min(n, first + share); first < end; first += kPoints) {
+        heed_signals();
+        stencil.spread(first, std::min(end, first + kPoints), values.as<T>() + column, c, own);
+      }
     });
     parallel_for(parts > 1 ? c * nodes : 0, 1 << 16, [&](Size first, Size last) {
       for (Size part = 1; part < parts; ++part)
@@ -159,9 +163,9 @@ void spline_read(Array points, Array origin, double rate, Array pieces, Array gr
   const Size c = grid.shape[0], nodes = nodes_of(grid);
   with_stencil(points, origin, rate, pieces, grid, [&](const auto& stencil, auto zero) {
     using T = decltype(zero);
-    parallel_for(points.shape[0], 4096, [&](Size first, Size last) {
+    parallel_for(points.shape[0], kPoints, [&](Size first, Size last) {
       for (Size column = 0; column < c; ++column)
-        stencil.read(first, last, grid.as<T>() + column * nodes, out.as<T>() + column, c);
+        heed_signals(), stencil.read(first, last, grid.as<T>() + column * nodes, out.as<T>() + column, c);
     });
   });
 }
@@ -170,10 +174,12 @@ void spline_slopes(Array points, Array origin, double rate, Array pieces, Array 
   const Size c = grid.shape[0], nodes = nodes_of(grid), d = points.shape[1];
   with_stencil(points, origin, rate, pieces, grid, [&](const auto& stencil, auto zero) {
     using T = decltype(zero);
-    parallel_for(points.shape[0], 4096, [&](Size first, Size last) {
+    parallel_for(points.shape[0], kPoints, [&](Size first, Size last) {
       std::fill(out.as<double>() + first * d, out.as<double>() + last * d, 0.0);
-      for (Size column = 0; column < c; ++column)
+      for (Size column = 0; column < c; ++column) {
+        heed_signals();
         stencil.add_slopes(first, last, grid.as<T>() + column * nodes, factors.as<T>() + column, c, out.as<double>());
+      }
     });
   });
 }

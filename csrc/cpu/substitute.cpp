@@ -4,7 +4,8 @@
 namespace ft {
 namespace {
 
-constexpr Size kAhead = 24;  // rows that are fetched before their turn
+constexpr Size kAhead = 24;            // rows that are fetched before their turn
+constexpr Size kPanelsUnheeded = 256;  // most are so small that 64 would show the clock
 
 // Two vectors, so that one pass over the factor serves twice the columns.
 struct Pair {
@@ -44,6 +45,7 @@ struct Factor {
   template <class V>
   void sweep(V* __restrict work) const {
     for (Size p = 0; p < panels.count; ++p) {  // L y = b
+      if (p % kPanelsUnheeded == 0) heed_signals();
       const Panel panel = panels[p];
       V* own = work + panel.first;
       for (Index k = 0; k < panel.width; ++k) {
@@ -55,6 +57,7 @@ struct Factor {
       for (; row < panel.below; ++row) push_down<1>(panel, row, work);
     }
     for (Size p = panels.count - 1; p >= 0; --p) {  // L^T x = y / D
+      if (p % kPanelsUnheeded == 0) heed_signals();
       const Panel panel = panels[p];
       V* own = work + panel.first;
       Index k = 0;

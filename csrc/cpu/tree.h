@@ -117,6 +117,7 @@ struct Forest {
       if (half) std::copy_n(source, count * dims, coordinates + to * dims), std::copy_n(ids + from, count, ids + to);
       return;
     }
+    if (count > 4096) heed_signals();
     Size axis = 0;
     for (Size a = 1; a < dims; ++a)
       if (high[a] - low[a] > high[axis] - low[axis]) axis = a;

@@ -111,6 +111,7 @@ struct Row {
   // Replaces `coarse` by its low-pass, and gives its detail.
   void split(const std::vector<T>& lowpass, const std::vector<T>& highpass, Size step, T*& coarse, T*& spare,
              T* detail) const {
+    heed_signals();
     for (Size first = 0; first < size; first += kBlock) {
       const Size last = std::min(size, first + kBlock);
       filter(lowpass, step, coarse, first, last, spare + first),

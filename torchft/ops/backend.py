@@ -8,6 +8,7 @@ import contextlib
 import functools
 import importlib
 import os
+import threading
 import warnings
 from collections.abc import Callable
 from types import ModuleType
@@ -96,7 +97,8 @@ def _prepared(function: str, arguments: tuple[Any, ...], device: torch.device) -
 
 def _call_compiled(module: ModuleType, function: str, arguments: list[Any], index: int = 0, stream: int = 0) -> None:
     capsules = [to_dlpack(value) if isinstance(value, Tensor) else value for value in arguments]
-    getattr(module, function)(torch.get_num_threads(), index, stream, *capsules)
+    is_main_thread = threading.current_thread() is threading.main_thread()  # the one that answers Ctrl-C
+    getattr(module, function)(torch.get_num_threads(), is_main_thread, index, stream, *capsules)
 
 
 class HostBackend:
