@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
+from torchft._runtime.interrupts import decomposed
 from torchft.linalg.groups import Collected, Found, Group, capacities, groups
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.ops.backend import host_backend
@@ -102,18 +103,18 @@ def _settled(values: Tensor, vectors: Tensor, is_wanted: Tensor) -> Tensor:
     first = (places * is_new).cummax(1).values  # of each value's copies
     fixed = _fixed_vectors(size, count, values.device).mT
     projections = (vectors.mT @ fixed).gather(2, (places - first)[:, None, :count].expand(-1, size, -1))
-    return vectors @ torch.linalg.qr(projections * (first[:, :, None] == first[:, None, :count])).Q
+    return vectors @ decomposed(torch.linalg.qr, projections * (first[:, :, None] == first[:, None, :count])).Q
 
 
 def _graded(matrix: Tensor, null: Tensor, count: int, tol: float) -> tuple[Tensor, Tensor]:
-    rest = torch.linalg.qr(null, mode="complete").Q[:, null.shape[1] :]
+    rest = decomposed(torch.linalg.qr, null, mode="complete").Q[:, null.shape[1] :]
     known = null
     values = matrix.new_empty(0)
     diagonal = matrix.diagonal()
     shift = 1e-3 * float(diagonal[diagonal > 0].min()) if (diagonal > 0).any() else 1.0
     while len(values) < count:
         factor, shift = _factor(matrix, shift)
-        inverses, mix = torch.linalg.eigh(rest.mT @ torch.cholesky_solve(rest, factor))
+        inverses, mix = decomposed(torch.linalg.eigh, rest.mT @ torch.cholesky_solve(rest, factor))
         inverses = inverses.flip(0)
         rest = rest @ mix.flip(1)
         kept = int((inverses * shift >= _BAND).sum())
@@ -135,7 +136,7 @@ def _factor(matrix: Tensor, shift: float) -> tuple[Tensor, float]:
     rounding = 100 * _EPSILON * float(matrix.abs().sum(1).max())
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
     while True:
-        factor, failed = torch.linalg.cholesky_ex(matrix + shift * identity)
+        factor, failed = decomposed(torch.linalg.cholesky_ex, matrix + shift * identity)
         if not failed:
             return factor, shift
         if shift > rounding:

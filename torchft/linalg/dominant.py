@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError, holds, require_finite
+from torchft._runtime.interrupts import decomposed
 from torchft.linalg.basics import Operator, fix_signs, is_small, negligible, reciprocal, tolerance
 from torchft.linalg.lanczos import lanczos, verify
 from torchft.linalg.spectrum import Spectrum, attach, beyond
@@ -50,12 +51,12 @@ def dominant(matrix: Matrix, k: int) -> tuple[Tensor, Tensor]:
         dense = matrix.dense().double()
         require_finite(dense, "the transform's matrix is not finite")
         if matrix.transpose is None:
-            values, vectors = torch.linalg.eigh((dense + dense.mT) / 2)
+            values, vectors = decomposed(torch.linalg.eigh, (dense + dense.mT) / 2)
             order = values.abs().argsort(descending=True, stable=True)
             values, vectors = values[order], vectors[:, order]
             residuals = (dense + dense.mT) / 2 @ vectors[:, : k + 1] - vectors[:, : k + 1] * values[: k + 1]
         else:
-            left, values, right = torch.linalg.svd(dense, full_matrices=False)
+            left, values, right = decomposed(torch.linalg.svd, dense, full_matrices=False)
             vectors = torch.cat([left, right.mT])
             residuals = dense @ right[: k + 1].mT - left[:, : k + 1] * values[: k + 1]
         if not holds(residuals.abs() <= tolerance(dtype) * values[0].abs()):
@@ -81,7 +82,8 @@ def _iterate(matrix: Matrix, count: int) -> tuple[Tensor, Tensor]:
         return values, vectors
     # Rayleigh–Ritz on the two halves, since a repeated value may have come with only one of its signs.
     left, right = (
-        torch.linalg.svd(half, full_matrices=False).U for half in vectors.split([matrix.height, matrix.width])
+        decomposed(torch.linalg.svd, half, full_matrices=False).U
+        for half in vectors.split([matrix.height, matrix.width])
     )
     u, values, vh = torch.linalg.svd((left.mT @ matrix.matmul(right)).double())
     return values[:count], torch.cat([left @ u[:, :count].to(left), right @ vh[:count].mT.to(right)])

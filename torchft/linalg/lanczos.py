@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
+from torchft._runtime.interrupts import decomposed
 from torchft.linalg.basics import Operator, negligible, seeded_randn
 from torchft.ops.rows import mixtures, new_rows, overlaps
 
@@ -144,7 +145,7 @@ class _Basis:
             mixtures(-overlaps(own, earlier), earlier, onto=own)
 
     def ritz(self) -> _Ritz:
-        values, mix = torch.linalg.eigh(self.projected[: self.used, : self.used])
+        values, mix = decomposed(torch.linalg.eigh, self.projected[: self.used, : self.used])
         order = values.abs().argsort(descending=True)
         return _Ritz(values[order], mix[:, order])
 
@@ -233,6 +234,6 @@ def _orthonormal(rows: Tensor, others: Tensor) -> Tensor:
 def _whole(operator: Operator, known: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """Where the Krylov space would fill the whole space, takes all of it in one block."""
     basis = torch.linalg.qr(known, mode="complete").Q[:, known.shape[1] :]
-    values, mix = torch.linalg.eigh((basis.mT @ operator(basis)).double())
+    values, mix = decomposed(torch.linalg.eigh, (basis.mT @ operator(basis)).double())
     order = values.abs().argsort(descending=True)[:k]
     return values[order], basis @ mix[:, order].to(basis)

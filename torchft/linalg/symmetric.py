@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchft._checks import holds
 from torchft._runtime.cache import same
+from torchft._runtime.interrupts import decomposed
 
 _IN_CACHE, _ON_A_DEVICE = 1 << 17, 1 << 22  # entries of a band
 
@@ -48,7 +49,7 @@ class Cholesky:
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix.detach()
-        self.lower, failed = torch.linalg.cholesky_ex(self.matrix)
+        self.lower, failed = decomposed(torch.linalg.cholesky_ex, self.matrix)
         self.exists = holds(failed == 0)
 
     @classmethod
@@ -100,5 +101,8 @@ class _Logdet(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
         (matrix,) = ctx.saved_tensors
-        inverse = torch.linalg.inv(matrix) if torch.is_grad_enabled() else torch.cholesky_inverse(ctx.factor.lower)
+        if torch.is_grad_enabled():
+            inverse = decomposed(torch.linalg.inv, matrix)
+        else:
+            inverse = decomposed(torch.cholesky_inverse, ctx.factor.lower)
         return grads[0][..., None, None] * inverse.mT, None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.cache import can_be_kept
+from torchft._runtime.interrupts import decomposed
 from torchft.ops.backend import device_has, host_backend, launch, trial_of
 
 LARGEST_NATIVE = 192  # rows, beyond which LAPACK's blocks are faster
@@ -24,7 +25,7 @@ def small_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """``eigh`` of ``(n, d, d)``. Torch's own gets them in pieces: cuSOLVER fails on more than about 32,000 at once."""
     if suits_a_kernel(matrices) and (found := _by_tuned_code(matrices)):
         return found
-    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(16_384)), strict=True)
+    values, vectors = zip(*[decomposed(torch.linalg.eigh, part) for part in matrices.split(16_384)], strict=True)
     return (values[0], vectors[0]) if len(values) == 1 else (torch.cat(values), torch.cat(vectors))
 
 

@@ -7,11 +7,13 @@ import scipy
 import torch
 from torch import Tensor
 
+from torchft._runtime.interrupts import Made
 from torchft.ops.backend import host_backend
 from torchft.ops.cholesky import NOT_DEFINITE, Cholesky
 from torchft.ops.sparse import Csr, for_pattern
 
 Solver = Callable[[Tensor], Tensor]
+_LONG = 10_000  # rows, from which SciPy's factor of a solid can take a second
 
 
 def factor(matrix: Csr, shift: complex) -> Solver:
@@ -23,8 +25,8 @@ def factor(matrix: Csr, shift: complex) -> Solver:
             return Cholesky(matrix, shift.real, native)
         identity = scipy.sparse.eye_array(matrix.height, format="csr")
         shifted = (matrix.scipy().astype(float) + (shift if shift.imag else shift.real) * identity).tocsc()
-        lu = _superlu(shifted, pivot=0.01) if shift.imag else _definite(_superlu(shifted, pivot=0.0))
-        return lambda rhs: torch.from_numpy(lu.solve(rhs.numpy(force=True))).to(rhs).contiguous()
+        lu = Made(lambda: _superlu(shifted, pivot=0.01) if shift.imag else _definite(shifted), matrix.height >= _LONG)
+        return lambda rhs: torch.from_numpy(lu.value.solve(rhs.numpy(force=True))).to(rhs).contiguous()
 
     return for_pattern(("factor", shift, native is None), matrix.crow, matrix.col, build, matrix.values)
 
@@ -37,7 +39,8 @@ def _superlu(matrix: Any, pivot: float) -> Any:
         raise ValueError(f"the sparse system cannot be factored: {error}") from None
 
 
-def _definite(lu: Any) -> Any:
+def _definite(matrix: Any) -> Any:
+    lu = _superlu(matrix, pivot=0.0)
     if not (lu.U.diagonal() > 0).all() or (lu.perm_r != lu.perm_c).any():
         raise ValueError(NOT_DEFINITE)
     return lu

@@ -20,6 +20,7 @@ _LEAF = 8  # points, as in csrc/cuda/knn.h
 _MANY_AXES, _FEW_POINTS, _MANY_DIRECTIONS = 12, 4096, 10
 _WITHOUT_A_TREE = 2048  # points of a cloud: an estimate of what a GPU searches within the 80 launches of a tree
 _PRODUCTS_AT_ONCE = 1 << 20
+_FOUND_AT_ONCE = 1 << 20  # neighbours, in one query of SciPy's tree, which answers no Ctrl-C
 
 
 def _nearest(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Tensor, Tensor]:
@@ -164,7 +165,7 @@ def _search_tree(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     count = min(k + 2, len(kept))
     while len(waiting):
         unsure = []
-        for rows in np.array_split(waiting, 1 + len(waiting) * count // 2**22):
+        for rows in np.array_split(waiting, 1 + len(waiting) * count // _FOUND_AT_ONCE):
             reach, found = tree.query(points[rows], count, workers=torch.get_num_threads())
             found = np.sort(kept[found], axis=1)
             distances = sum(np.square(axis[found] - axis[rows, None]) for axis in points.T)
@@ -186,7 +187,8 @@ def nearest_among(points: Tensor, queries: Tensor, k: int, periods: Sequence[flo
         sides = np.where(periods, periods, 1)
         known = np.where(periods, known % sides % sides, known)  # just under zero, once gives the period itself
     tree = scipy.spatial.cKDTree(known, boxsize=periods if any(periods) else None)
-    found = tree.query(asked, list(range(1, k + 1)), workers=torch.get_num_threads())[1]
+    parts = np.array_split(asked, 1 + len(asked) * k // _FOUND_AT_ONCE)
+    found = np.concatenate([tree.query(part, range(1, k + 1), workers=torch.get_num_threads())[1] for part in parts])
     return torch.from_numpy(found).to(points.device)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import is_seen_to_fail, require
+from torchft._runtime.interrupts import decomposed
 from torchft._runtime.modes import requires_grad
 from torchft.domains.base import DomainLike
 from torchft.domains.holder import Formula, Scalar, value_of
@@ -155,7 +156,7 @@ class Inverse(Function, Formula):
         tall = matrix if action.height >= action.width else matrix.mT
         size = tall.shape[-1]
         damping = self._damping.to(tall).sqrt() * torch.eye(size, dtype=tall.dtype, device=tall.device)
-        q, r = torch.linalg.qr(torch.cat([tall, damping.expand(*tall.shape[:-2], -1, -1)], -2))
+        q, r = decomposed(torch.linalg.qr, torch.cat([tall, damping.expand(*tall.shape[:-2], -1, -1)], -2))
         inverse = torch.linalg.solve_triangular(r, q[..., :-size, :].mT, upper=True).to(source.dtype)
         inverse = inverse if tall is matrix else inverse.mT
         return _backward(action, lambda y: inverse @ y, lambda x: inverse.mT @ x, source.dtype)

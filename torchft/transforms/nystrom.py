@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.cache import Cache
+from torchft._runtime.interrupts import decomposed
 from torchft._runtime.modes import constants, detach, requires_grad
 from torchft.kernels import Kernel
 from torchft.linalg.basics import orthonormal
@@ -77,7 +78,7 @@ class NystromKernel(Kernel):
         super().__init__()
         self.nystrom, self.kernel, self.landmarks = nystrom, nystrom.kernel, nystrom.landmarks
         inputs = [self.landmarks, *(self.kernel.cache_inputs() or [nystrom.gram])]  # its bits vary by processor
-        self.core = cache.get("core", inputs, lambda: torch.linalg.pinv(nystrom.gram, rtol=_ROUNDING))
+        self.core = cache.get("core", inputs, lambda: decomposed(torch.linalg.pinv, nystrom.gram, rtol=_ROUNDING))
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self.kernel(x, self.landmarks) @ self.core @ self.kernel(self.landmarks, y)

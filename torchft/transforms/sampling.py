@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_indices, require
+from torchft._runtime.interrupts import decomposed
 from torchft._runtime.modes import constants, detach
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike, Points, require_open
@@ -123,7 +124,7 @@ class Extension(Interpolation):
         require_dense(len(source), len(source))
         gram = kernel(samples, samples)
         inputs = [samples, *(kernel.cache_inputs() or [gram])]
-        factor, pivots, _ = self._cache.get("lu", inputs, lambda: tuple(torch.linalg.lu_factor_ex(gram)))
+        factor, pivots, _ = self._cache.get("lu", inputs, lambda: tuple(decomposed(torch.linalg.lu_factor_ex, gram)))
 
         def solve(x: Tensor, adjoint: bool) -> Tensor:
             weights = torch.linalg.lu_solve(factor, pivots, x, adjoint=adjoint)

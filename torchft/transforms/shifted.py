@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError, as_numbers, holds, require, require_finite
+from torchft._runtime.interrupts import decomposed
 from torchft._runtime.modes import Ambient, broadcast_shapes, constants, detach, is_plain_call, requires_grad
 from torchft.domains.holder import as_shift
 from torchft.linalg import basics
@@ -292,7 +293,7 @@ def _factored(matrix: Tensor, is_symmetric: bool) -> Callable[[Tensor], Tensor]:
     """Cholesky's factor, or else one with pivots."""
     if is_symmetric and (factor := Cholesky(matrix)).exists:
         return factor.inverse_times
-    lu, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    lu, pivots, _ = decomposed(torch.linalg.lu_factor_ex, matrix)
     return lambda rhs: torch.linalg.lu_solve(lu, pivots, rhs)
 
 
@@ -370,7 +371,7 @@ def logdet(transform: Operator, shift: Any, probes: int | None) -> Tensor:
         _require_symmetric(system)
         if system.is_plain and (factor := Cholesky.of(matrix)).exists:
             return factor.logdet(matrix)
-        lower, failed = torch.linalg.cholesky_ex(matrix)
+        lower, failed = decomposed(torch.linalg.cholesky_ex, matrix)
         require(failed == 0, NOT_DEFINITE)
         return 2 * lower.diagonal(0, -2, -1).log().sum(-1)
     if probes is None:
