@@ -67,10 +67,10 @@ void laplacian_values(Array crow, Array col, Array slots, Array weights, Array v
         const std::uintptr_t own = -std::uintptr_t(unsigned(places[e] - begin) < unsigned(length));
         return reinterpret_cast<T*>((std::uintptr_t(out + places[e]) & own) | (std::uintptr_t(spare + e % 16) & ~own));
       };
-      for (Size e = 0; e < count; ++e) {
+      for_steps(count, [&](Size e) {
         __builtin_prefetch(target(std::min(e + 64, count - 1)), 1);
         *target(e) -= weights.as<T>()[e / 2];
-      }
+      });
       for (Size i = first; i < last; ++i) {
         T sum = 0;
         Index diagonal = rows[i];

@@ -146,6 +146,7 @@ void contract_links(Array crow, Array col, Array weights, Array parent, Array ou
   std::vector<double> sums;
   Index end = out_crow.indices()[0] = 0;
   for (Size cell = 0; cell < count; ++cell) {
+    heed_signals(cell);
     const Index start = end;
     sums.clear();
     for (Index s = children.starts[cell]; s < children.starts[cell + 1]; ++s) {

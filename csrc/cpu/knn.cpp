@@ -162,8 +162,9 @@ void knn_pattern(Array points, Array offsets, Size k, Array crow, Array col) {
       }
     });
     auto each_lonely = [&](auto body) {
-      for (Size place = 0; place < n; ++place)
+      for_steps(n, [&](Size place) {
         for (Size s = 0; s < lonely_count[place]; ++s) body(place, lonely[place * k + s]);
+      });
     };
     each_lonely([&](Size, Index other) { ++starts[other + 2]; });
     for (Size place = 0; place < n; ++place) rows[ids[place] + 1] += starts[place + 2];

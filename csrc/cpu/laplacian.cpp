@@ -11,17 +11,18 @@ void edge_pattern(Array edges, Array crow, Array col, Array slots) {
   const Index* end = edges.indices();
   expect_writes(slots.pointer, ends * sizeof(Index));
   std::vector<Index> starts(n + 2), seen(n, -1), row;
-  for (Size e = 0; e < ends; ++e) ++starts[end[e] + 2];
+  for_steps(ends, [&](Size e) { ++starts[end[e] + 2]; });
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
   Buffer<Index> incident(ends), slot_of(n);
   constexpr Size ahead = 32;  // entries, by which a random place in memory is asked for early
-  for (Size e = 0; e < ends; ++e) {
+  for_steps(ends, [&](Size e) {
     __builtin_prefetch(incident + starts[end[std::min(e + ahead, ends - 1)] + 1], 1);
     incident[starts[end[e] + 1]++] = e;
-  }
+  });
   Index* rows = crow.indices();
   rows[0] = 0;
   for (Index i = 0; i < n; ++i) {
+    heed_signals(i);
     row.resize(std::max<Size>(row.size(), starts[i + 1] - starts[i] + 2));
     Size count = 0;
     seen[i] = row[count++] = i;
@@ -65,14 +66,14 @@ void table_pattern(Array near, Array crow, Array col, Array slots) {
   std::vector<Index> starts(n + 2);
   Buffer<Index> lonely(n * k + 1);
   Size count = 0;
-  for (Size e = 0; e < n * k; ++e) {
+  for_steps(n * k, [&](Size e) {
     lonely[count] = e;
     count += opposite[e] < 0;
-  }
-  for (Size s = 0; s < count; ++s) ++starts[named[lonely[s]] + 2];
+  });
+  for_steps(count, [&](Size s) { ++starts[named[lonely[s]] + 2]; });
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
   Buffer<Index> arriving(count);
-  for (Size s = 0; s < count; ++s) arriving[starts[named[lonely[s]] + 1]++] = lonely[s];
+  for_steps(count, [&](Size s) { arriving[starts[named[lonely[s]] + 1]++] = lonely[s]; });
   for (Size i = 0; i <= n; ++i) rows[i] = i * (k + 1) + starts[i];
 
   expect_writes(col.pointer, Size(rows[n]) * sizeof(Index));

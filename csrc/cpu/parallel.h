@@ -77,6 +77,16 @@ void in_fixed_shares(Size count, Size least_share, Body body) {
   });
 }
 
+// Calls body(0), ..., body(count - 1) on this thread, for steps of a few instructions.
+template <class Body>
+FT_INLINE void for_steps(Size count, Body body) {
+  constexpr Size run = 1 << 16;
+  for (Size first = 0; first < count; first += run) {
+    heed_signals();
+    for (Size step = first, last = std::min(count, first + run); step < last; ++step) body(step);
+  }
+}
+
 // The grain that gives a piece enough work to be worth a thread, when one item costs `cost` instructions.
 inline Size grain_for(Size cost) { return 1 + 30000 / (cost + 1); }
 

@@ -33,7 +33,8 @@ void local_order(Array crow, Array col, Array order) {
     __builtin_prefetch(columns + rows[i]);
   };
 
-  while (count < wanted) {
+  for (Size ball = 0; count < wanted; ++ball) {
+    heed_signals(ball);
     Size head = count;
     const Size full = std::min(wanted, count + kBall);
     for (take(next_seed()); head < count && count < full; ++head)

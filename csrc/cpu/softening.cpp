@@ -124,6 +124,7 @@ void soften(Array crow, Array col, Array weights, Array mass, Array piece, Array
     RowSum by_node(nodes);
     std::vector<std::pair<Index, float>> by_parent;
     for (Size i = first; i < last; ++i) {
+      heed_signals(i);
       float degree = 0;
       for (Index e = rows[i]; e < rows[i + 1]; ++e) degree += columns[e] == i ? 0 : w[e];
       const float step = rates_of(i).step, rate = degree > 0 ? step / degree : 0;
@@ -166,6 +167,7 @@ void soften(Array crow, Array col, Array weights, Array mass, Array piece, Array
     std::vector<float> keys;
     Size end = 0;
     for (Size i = first; i < last; ++i) {
+      heed_signals(i);
       const Size start = block.starts[i - first], count = block.starts[i - first + 1] - start;
       Index* own = block.columns.data() + end;
       float *values = block.values.data() + end, peak = 0;

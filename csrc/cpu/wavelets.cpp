@@ -126,6 +126,7 @@ struct Row {
     std::fill(coarser, coarser + size, T(0));
     for (Size level = levels - 1; level >= 0; --level, std::swap(coarser, finer))
       for (Size first = 0; first < size; first += kBlock) {
+        heed_signals(first / kBlock);
         const Size last = std::min(size, first + kBlock), step = -(Size(1) << level);
         filter(lowpass, step, coarser, first, last, finer + first);
         add_filtered(highpass, step, details + level * size, size, first, last, finer + first);
