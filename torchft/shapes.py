@@ -9,9 +9,12 @@ from torch import Tensor
 
 from torchft._checks import as_count
 from torchft._runtime.interrupts import interruptibly
+from torchft._runtime.memory import require_memory
 from torchft.domains.mesh import Mesh
 
 __all__ = ["sphere", "square", "torus"]
+
+_BYTES_OF_A_VERTEX = 64  # with its two faces
 
 
 def sphere(count: int = 2000) -> Mesh:
@@ -27,7 +30,8 @@ def sphere(count: int = 2000) -> Mesh:
         >>> sphere(100)
         Mesh(100 points, 196 faces)
     """
-    steps = np.arange(as_count(count, "count", 4)) + 0.5
+    require_memory(700 * as_count(count, "count", 4), "cpu", "a sphere of count={}", count)  # most is the hull's
+    steps = np.arange(count) + 0.5
     height = 1 - 2 * steps / count
     angle = math.pi * (3 - 5**0.5) * steps
     points = np.stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height], 1)
@@ -56,7 +60,8 @@ def square(side: int = 50) -> Mesh:
         >>> square(3)
         Mesh(9 points, 8 faces)
     """
-    along = torch.linspace(-1, 1, as_count(side, "side", 2))
+    require_memory(_BYTES_OF_A_VERTEX * as_count(side, "side", 2) ** 2, None, "a square of side={}", side)
+    along = torch.linspace(-1, 1, side)
     return Mesh(torch.cartesian_prod(along, along), _quads(torch.arange(side**2).view(side, side)))
 
 
@@ -75,8 +80,10 @@ def torus(around: int = 100, across: int = 40, thickness: float = 0.35) -> Mesh:
         >>> torus(10, 5)
         Mesh(50 points, 100 faces)
     """
-    rows = torch.arange(as_count(around, "around", 3) + 1)
-    columns = torch.arange(as_count(across, "across", 3) + 1)
+    count = as_count(around, "around", 3) * as_count(across, "across", 3)
+    require_memory(_BYTES_OF_A_VERTEX * count, None, "a torus of around={} and across={}", around, across)
+    rows = torch.arange(around + 1)
+    columns = torch.arange(across + 1)
     u, v = torch.cartesian_prod(rows[:-1] * (2 * math.pi / around), columns[:-1] * (2 * math.pi / across)).unbind(1)
     radius = 1 - thickness + thickness * v.cos()
     points = torch.stack([radius * u.cos(), radius * u.sin(), thickness * v.sin()], 1)

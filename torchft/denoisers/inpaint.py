@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.cache import per_shape
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import constants, detach, full_precision
 from torchft._types import Array
 from torchft.denoisers.gaps import from_other_channels
@@ -62,6 +63,7 @@ def inpaint(signal: Array, domain: DomainLike, mask: Array | None = None) -> Ten
     x, form, weights = space.read_masked(signal, mask, "signal", domain.device)
     if weights is None and not isinstance(signal, np.ma.MaskedArray):
         raise ValueError("inpaint needs a mask, or a masked array")
+    require_memory(4 * x.numel() * x.element_size(), x.device, "inpainting a signal of {:,} values", x.numel())
     with full_precision(x.device):
         if weights is None:
             return space.write(x.clone(), form)

@@ -16,10 +16,11 @@ from torch import Tensor, nn
 from torchft._runtime.cache import Cache, unique_key
 from torchft._runtime.define import define
 from torchft._runtime.loops import signed_as
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import is_batched, is_compiling, is_recorded, with_autograd
 from torchft.denoisers.base import FIGURES, Denoised
 from torchft.denoisers.noise.model import Assumptions
-from torchft.denoisers.pipeline import Automatic, Options
+from torchft.denoisers.pipeline import Automatic, Options, least_memory
 from torchft.denoisers.removed import warn_of_outliers
 from torchft.denoisers.samples import on_samples
 from torchft.denoisers.shapes import positions
@@ -113,6 +114,8 @@ def _denoise(
     y: Tensor, known: Tensor | None, sigma: Tensor | None, draw: Tensor | None, domain: Domain, options: Options
 ) -> Denoised:
     """Signals that are the domain's own points are its shape, and the others are fields on it."""
+    size = least_memory(y, domain, options, known is not None)
+    require_memory(size, y.device, "denoising a signal of {:,} values at once, on {},", y.numel(), domain)
     run = Automatic(options).candidates
     is_plain = not options.methods and not options.assumptions.counts and draw is None
     is_shape = positions.which_are_points(y, known, domain) if is_plain else None

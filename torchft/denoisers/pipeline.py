@@ -16,9 +16,12 @@ from torchft.denoisers.combine.channels import PrincipalChannels
 from torchft.denoisers.combine.rooted import Rooted
 from torchft.denoisers.combine.tiles import Tiled, is_large
 from torchft.denoisers.methods.base import BuiltIn
+from torchft.denoisers.neighbors.series import is_series
 from torchft.denoisers.noise import choose, correlated
 from torchft.denoisers.noise.model import Assumptions
 from torchft.denoisers.own import as_method
+from torchft.domains.base import Domain
+from torchft.domains.grid import Grid
 
 
 class Options(NamedTuple):
@@ -29,6 +32,15 @@ class Options(NamedTuple):
     has_defaults: bool = True
     is_blended: bool = True  # if not, the one method's result is taken whatever its risk
     may_be_correlated: bool = False  # although its level is given
+
+
+def least_memory(y: Tensor, domain: Domain, options: Options, has_gaps: bool) -> int:
+    """The bytes that ``y (batch, n, channels)`` needs at once: about three quarters of the least peaks measured."""
+    if has_gaps or not options.has_defaults or is_large(domain):
+        return 24 * y.numel()
+    if is_series(domain):
+        return 600 * y.numel() + 60_000 * len(y)
+    return (140 if isinstance(domain, Grid) else 200) * y.numel()
 
 
 @functools.cache
@@ -56,7 +68,7 @@ class Automatic(Method):
         spectrum, verdicts = choose.colour(problem, options.assumptions, options.may_be_correlated)
         if len(set(verdicts)) == 1:
             method = Guarded(options, spectrum if verdicts[0] else None)
-            is_tiled = is_large(problem.neighbors) and all(isinstance(own, BuiltIn) for own in options.methods)
+            is_tiled = is_large(problem.neighbors.domain) and all(isinstance(own, BuiltIn) for own in options.methods)
             found: Any = (Tiled(method) if is_tiled else method).candidates(problem)[0]
         else:
             found = self._apart(problem, verdicts)

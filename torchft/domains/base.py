@@ -15,6 +15,7 @@ from torchft._checks import as_count, as_indices, as_numbers, as_points, require
 from torchft._runtime.cache import Cache, Inputs
 from torchft._runtime.compiled_checks import ONE_BY_ONE, Checks
 from torchft._runtime.copies import compiler_can_copy, shallow_copy, uploaded
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import constants, detach, requires_grad
 from torchft._runtime.narrow import lacks_float64, narrowed, require_float64
 from torchft._types import Array
@@ -299,6 +300,7 @@ class Domain:
         """The number ``(n,)`` of each point's shape."""
 
         def build() -> Tensor:
+            require_memory(8 * len(self), self.device, "a number for each point of {}", self)
             sizes = uploaded(self.shape_offsets(), self.device).diff()
             return torch.repeat_interleave(sizes, output_size=len(self))
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require
 from torchft._runtime.deferred import establish, is_established
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import detach
 from torchft._types import Array, Matrix
 from torchft.domains.base import Domain, reject
@@ -15,6 +16,9 @@ from torchft.domains.matrices import entries, is_sparse, require_symmetric, stor
 from torchft.domains.stiffness import degree_mass, from_edges, off_diagonal
 from torchft.ops.assembly import edge_pattern
 from torchft.ops.sparse import Csr, require_room
+
+_BYTES_OF_A_NODE = 20  # in a Laplacian and its mass, without any edge
+_MANY_NODES = "a graph of {:,} nodes, by num_nodes or by its greatest node id (number them from 0, without gaps),"
 
 
 class Graph(Domain):
@@ -175,6 +179,7 @@ class Graph(Domain):
         weights = self.defining_tensors()[0]
 
         def pattern() -> tuple[Tensor, ...]:
+            require_memory(_BYTES_OF_A_NODE * len(self), self.device, _MANY_NODES, len(self))
             edges = detach(source).nonzero() if self._edges is None else detach(self._edges)
             crow, col, slots = edge_pattern(edges, len(self))
             directions = torch.ones_like(col).index_fill_(0, slots[:, 0].long(), 2)

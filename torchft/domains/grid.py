@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_flags, as_positive
+from torchft._runtime.memory import require_memory
 from torchft.domains.base import Domain, GridWeights, Points, reject
 from torchft.domains.stiffness import degree_mass, from_edges
 from torchft.ops.assembly import edge_pattern
@@ -82,16 +83,22 @@ class Grid(Domain):
             for size, step in zip(self.shape, self.spacing, strict=True)
         ]
 
+    def _require_memory(self, for_each_sample: int, what: str) -> None:
+        require_memory(for_each_sample * len(self), self.device, "the {} of a Grid of shape {}", what, self.shape)
+
     @property
     def _points(self) -> Tensor:  # type: ignore[override]
+        self._require_memory(8 * len(self.shape), "points")
         return torch.stack(torch.meshgrid(self.grid_axes(), indexing="ij"), -1).view(len(self), -1).to(self.dtype)
 
     @property  # type: ignore[misc]
     def mass(self) -> Tensor:
+        self._require_memory(self.dtype.itemsize, "mass")
         return self._kind.new_ones(len(self))
 
     def assemble(self, normalized: bool = False, **options: Any) -> tuple[Csr, Tensor]:
         reject(options, self)
+        self._require_memory(20 + 36 * sum(size > 1 for size in self.shape), "Laplacian")
         index = torch.arange(len(self), dtype=torch.int32, device=self.device).view(self.shape)
         edges = [_edges_along(index, axis, bool(period)) for axis, period in enumerate(self.axis_periods())]
         weights = [

@@ -1,9 +1,12 @@
 """Nearest neighbours, as users see them."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_points, require
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import requires_grad
 from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.ops.gram import safe_sqrt
@@ -30,6 +33,8 @@ def knn(points: DomainLike, k: int) -> tuple[Tensor, Tensor]:
     k = as_count(k, "k")
     places = as_points(coordinates(points, "knn") if isinstance(points, Domain) else points, batched=True)
     sets = places.reshape(-1, *places.shape[-2:])
+    count = math.prod(sets.shape[:2])
+    require_memory(count * k * (8 + 2 * sets.dtype.itemsize), sets.device, "k={} neighbours of {:,} points", k, count)
     extents = sets.detach().amax(1) - sets.detach().amin(1)
     require(extents.square().sum(1).isfinite(), "points are too far apart for their dtype")
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import may_hold
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import detach
 from torchft.domains.dimension import Roughness, dimensions
 from torchft.domains.rings import loose_curves, widened
@@ -16,6 +17,7 @@ from torchft.ops.assembly import edge_pattern, table_edges, table_pattern
 from torchft.ops.long_rows import note_bound
 
 _KISSING = 12  # in space, a point is among the k nearest of at most that many times k others
+_BYTES_OF_A_LINK = 28  # its end, its length, its two places in the pattern, and its entry there
 _AROUND_A_TIME = 4  # neighbours that are searched along a series, to find its copies
 
 
@@ -49,6 +51,8 @@ def neighborhoods(
     """For one cloud, or for several at once. None if one of several has too few sites to be treated like the rest."""
     points = detach(points)
     is_series = points.shape[1] == 1
+    links = len(points) * (1 if is_series else min(k, min(sizes_of_shapes(offsets))))
+    require_memory(_BYTES_OF_A_LINK * links, points.device, "a cloud of {:,} points with k={}", len(points), k)
     found = find_sites(points, offsets, _AROUND_A_TIME if is_series else k)
     leader, leaders, starts, squared, near = found
     fewest = min(sizes_of_shapes(starts))

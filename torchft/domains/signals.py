@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_floating, as_tensor, require, working_dtype
+from torchft._runtime.memory import require_memory
 from torchft.domains.base import Domain
 
 _NONE_KNOWN = "mask marks no value of a signal as known"
@@ -74,6 +75,11 @@ class Space:
             raise ValueError(f"{name} must have shape {expected}, got {tuple(x.shape)}")
         flat = wide.reshape(*wide.shape[: -axes - 1], self.size, wide.shape[-1] // self.terms)
         return flat.to(working_dtype(x.dtype)), form
+
+    def require_room_for(self, x: Tensor) -> None:
+        """Refuses a result in this space that cannot fit, if it has as many signals as the flat ``x``."""
+        size = math.prod(x.shape[:-2]) * self.size * x.shape[-1] * x.element_size()
+        require_memory(size, x.device, "a result on {} points, for a signal of shape {},", self.shape, x.shape)
 
     def write(self, x: Tensor, form: Form) -> Tensor:
         """Undoes ``read``."""

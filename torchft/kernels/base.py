@@ -1,5 +1,6 @@
 """What all kernels share, and their sums, products and multiples."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from torchft._checks import COORDINATE_ROUNDING, as_floating, holds, is_seen_to_fail, placed, working_dtype
 from torchft._runtime.cache import Inputs
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import full_precision, is_recorded
 from torchft._runtime.tiles import by_tile, recomputes
 from torchft._types import Array
@@ -41,6 +43,8 @@ class Kernel(Formula):
                 f"x and y must have shapes (..., n, d) and (..., m, d), got {tuple(x.shape)} and {tuple(y.shape)}"
             )
         dtype = torch.promote_types(x.dtype, y.dtype)
+        size = math.prod(x.shape[:-1]) * y.shape[-2] * dtype.itemsize
+        require_memory(size, x.device, "the kernel's matrix for x of shape {} and y of shape {}", x.shape, y.shape)
         with full_precision(x.device):
             return require_real(super().__call__(x.to(working_dtype(dtype)), y.to(working_dtype(dtype)))).to(dtype)
 

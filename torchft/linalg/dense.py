@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError
 from torchft._runtime.interrupts import decomposed
+from torchft._runtime.memory import require_memory
 from torchft.linalg.groups import Collected, Found, Group, capacities, groups
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.ops.backend import host_backend
@@ -18,6 +19,7 @@ from torchft.ops.eigh import LARGEST_NATIVE, small_eigh
 
 INDEFINITE = "the stiffness matrix is not positive semi-definite"
 _EPSILON = torch.finfo(torch.float64).eps
+_MATRICES = 4  # that eigh holds at once: its input, its vectors, and LAPACK's workspace
 _SPLIT = 32 * _EPSILON  # the share of the spectrum by which eigh may part the copies of a value
 _BAND = 1e-4  # pairs are kept down to this share of μ_max, where they have twelve digits
 _GRADED_RESIDUAL = 1e-9  # what those digits leave room for, in a solve with an ill-conditioned factor
@@ -30,6 +32,8 @@ def _allowed(tol: float) -> float:
 
 def dense_pairs(laplacian: NormalizedLaplacian, count: int, tol: float) -> tuple[Tensor, Tensor]:
     """The ``count`` lowest pairs of one shape, with a relative residual that is checked."""
+    cause = "a dense solve of {:,} points, for method='dense' or for a k of over a sixth of them,"
+    require_memory(_MATRICES * 8 * capacities(laplacian)[0] ** 2, laplacian.root_mass.device, cause, laplacian.size)
     out = Collected(laplacian, count, torch.float64)
     collect_dense(laplacian, [0], tol, out)
     values, vectors = out.values[0], out.basis[0]

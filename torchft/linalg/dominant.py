@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError, holds, require_finite
 from torchft._runtime.interrupts import decomposed
+from torchft._runtime.memory import require_memory
 from torchft.linalg.basics import Operator, fix_signs, is_small, negligible, reciprocal, tolerance
 from torchft.linalg.lanczos import lanczos, verify
 from torchft.linalg.spectrum import Spectrum, attach, beyond
@@ -38,16 +39,19 @@ class Matrix(NamedTuple):
         return is_small(min(self.height, self.width), k)
 
 
-def require_dense(height: int, width: int) -> None:
+def require_dense(height: int, width: int, for_each_entry: int, device: torch.device) -> None:
+    """``for_each_entry`` is the bytes that the matrix and the work on it take."""
     if height * width > _MOST_DENSE:
         raise ValueError(f"this needs a dense {height} × {width} matrix, which is too large; give a rank")
+    cause = "a dense {} × {} matrix, which a small rank would avoid,"
+    require_memory(for_each_entry * height * width, device, cause, height, width)
 
 
 def dominant(matrix: Matrix, k: int) -> tuple[Tensor, Tensor]:
     """At least ``k + 1`` pairs, or singular triplets, if there are so many. Negligible values are exactly zero."""
     dtype = matrix.like.dtype
     if matrix.is_small(k):
-        require_dense(matrix.height, matrix.width)
+        require_dense(matrix.height, matrix.width, 5 * 8, matrix.like.device)
         dense = matrix.dense().double()
         require_finite(dense, "the transform's matrix is not finite")
         if matrix.transpose is None:

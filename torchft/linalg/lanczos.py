@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError
 from torchft._runtime.interrupts import decomposed
+from torchft._runtime.memory import require_memory
 from torchft.linalg.basics import Operator, negligible, seeded_randn
 from torchft.ops.rows import mixtures, new_rows, overlaps
 
@@ -186,6 +187,8 @@ def _iterate(
         values, vectors = _whole(operator, known, k)
         return values, vectors, torch.zeros_like(values)
 
+    cause = "the basis in which k or rank = {} pairs are found, on {:,} points,"
+    require_memory((min(room, 3 * k) + k) * size * known.dtype.itemsize, known.device, cause, k, size)
     basis = _Basis(known, room, _first_block(width, known, guess))
     # Solving H costs as much as many steps, so it waits until convergence is possible.
     next_check = 2 * k if guess is None else k + width

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._runtime.interrupts import decomposed
 from torchft.linalg.basics import reciprocal
 from torchft.linalg.coarsening import prolongation
 from torchft.ops.cholesky import NOT_DEFINITE
@@ -182,7 +183,7 @@ class Multigrid:
         """Of the last level. With its matrix ``L Lᵀ`` and mass ``M``, the lowest pairs are the top of ``L⁻¹ M L⁻ᵀ``."""
         lower = self._last.lower
         half = torch.linalg.solve_triangular(lower, self._mass, upper=False)
-        inverses, mix = torch.linalg.eigh(torch.linalg.solve_triangular(lower, half.mT, upper=False))
+        inverses, mix = decomposed(torch.linalg.eigh, torch.linalg.solve_triangular(lower, half.mT, upper=False))
         values = 1 / inverses.flip(0).clamp(min=1e-15 * inverses[-1:])
         return values.cpu(), torch.linalg.solve_triangular(lower.mT, mix.flip(1) * values.sqrt(), upper=True)
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchft._runtime.memory import require_memory
 from torchft.linalg.basics import orthonormal, without
 from torchft.linalg.inverse import preconditioned
 from torchft.linalg.inverted import CROWDED, shift_for
@@ -41,6 +42,8 @@ def lowest_preconditioned(
     laplacian: NormalizedLaplacian, null: Tensor, count: int, tol: float, guess: Tensor | None, by_torch: bool
 ) -> tuple[Tensor, Tensor] | None:
     """Those of the first ``count`` pairs that follow the ``null`` vectors. None if they do not converge."""
+    size = 9 * 4 * laplacian.size * block_width(count)  # three blocks and their images, and the V-cycle's own
+    require_memory(size, null.device, "the blocks in which k={} pairs are found, on {:,} points,", count - 1, len(null))
     shift = shift_for(laplacian, count)
     while True:
         grid = _grid(laplacian, count, shift)

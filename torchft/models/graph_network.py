@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count
+from torchft._runtime.memory import require_weights
 from torchft._runtime.narrow import excused
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike, per_domain
@@ -64,8 +65,9 @@ class GraphNetwork(nn.Module):
         if not 0 < restart <= 1 or not 0 <= dropout < 1:
             raise ValueError(f"restart must lie in (0, 1] and dropout in [0, 1), got {restart} and {dropout}")
         self.dropout = dropout
+        require_weights(width**2 * as_count(depth, "depth", 0), device, dtype, "width={} and depth={}", width, depth)
         self.first = nn.Linear(in_channels, width, device=device, dtype=dtype)
-        self.blocks = nn.ModuleList(_Block(width, device, dtype) for _ in range(as_count(depth, "depth", 0)))
+        self.blocks = nn.ModuleList(_Block(width, device, dtype) for _ in range(depth))
         self.norm = nn.LayerNorm(width, device=device, dtype=dtype) if depth else nn.Identity()
         self.last = nn.Linear(width, out_channels, device=device, dtype=dtype)
         self.filter = _PageRank(out_channels, terms, restart, device, dtype) if terms else None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count
+from torchft._runtime.memory import require_weights
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.holder import reset_modules
@@ -53,11 +54,10 @@ class ShapeNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.per_point = per_point
+        require_weights(6 * width**2 * as_count(depth, "depth"), device, dtype, "width={} and depth={}", width, depth)
         self.first = nn.Linear(in_channels, width, device=device, dtype=dtype)
         self.last = nn.Linear(width, out_channels, device=device, dtype=dtype)
-        blocks = [
-            ShapeBlock(width, k, scale=scale, device=device, dtype=dtype) for _ in range(as_count(depth, "depth"))
-        ]
+        blocks = [ShapeBlock(width, k, scale=scale, device=device, dtype=dtype) for _ in range(depth)]
         self.blocks = nn.ModuleList(blocks)
 
     def reset_parameters(self) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import working_dtype
+from torchft._runtime.memory import require_weights
 from torchft._types import Device
 
 _PADDING = 0.25  # of the nodes along an axis that is not periodic
@@ -32,6 +33,8 @@ class FourierMixer(nn.Module):
             m if wraps else m + math.ceil(_PADDING * m) for m, wraps in zip(nodes, periodic, strict=True)
         )
         frequencies = (*self.sizes[:-1], self.sizes[-1] // 2 + 1)
+        count = math.prod(frequencies) * in_channels * out_channels * 2
+        require_weights(count, device, dtype, "nodes={} and {} × {} channels", nodes, in_channels, out_channels)
         # The last axis has the real and the imaginary part: casts and fused optimisers mishandle complex parameters.
         self.weight = nn.Parameter(torch.empty(*frequencies, in_channels, out_channels, 2, device=device, dtype=dtype))
         self.bias = nn.Parameter(torch.empty(out_channels, device=device, dtype=dtype))

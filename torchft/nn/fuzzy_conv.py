@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count, as_flags, as_floating, require_choice, working_dtype
+from torchft._runtime.memory import require_memory, require_weights
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import as_domain
@@ -95,6 +96,7 @@ class FuzzyConv(DomainLayer):
         def convolution(inputs: int, outputs: int) -> nn.Module:
             if mixer == "fourier":
                 return FourierMixer(inputs, outputs, self.nodes, flags, device, dtype)
+            require_weights(inputs * outputs * kernel_size**dim, device, dtype, "{} × {} channels", inputs, outputs)
             kind: Any = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[dim - 1]
             padding = tuple(0 if wraps else kernel_size // 2 for wraps in flags)
             return kind(inputs, outputs, kernel_size, padding=padding, device=device, dtype=dtype)
@@ -185,7 +187,11 @@ class _Direct(DomainLayer):
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def memberships(self, domain: Domain, like: Tensor, weighs: bool = True) -> Memberships:
-        return on_lattice(domain, self.nodes, self.order, self.box, self.periodic, working_dtype(like.dtype), weighs)
+        dtype = working_dtype(like.dtype)
+        signals = math.prod(like.shape[:-2]) * like.shape[-1] * (len(domain.shape_offsets()) - 1)
+        size = math.prod(self.nodes) * (1 + 2 * signals) * dtype.itemsize if weighs else 0
+        require_memory(size, like.device, "nodes={}, for x of shape {},", self.nodes, like.shape)
+        return on_lattice(domain, self.nodes, self.order, self.box, self.periodic, dtype, weighs)
 
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
         with self.full_precision(x.device):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count
+from torchft._runtime.memory import require_weights
 from torchft._types import Device
 from torchft.domains.base import Domain
 from torchft.domains.tangents import tangent_gradient
@@ -36,6 +37,7 @@ class GradientFeatures(DomainLayer):
     ) -> None:
         super().__init__()
         self.channels = as_count(channels, "channels")
+        require_weights((2 if rotation else 1) * self.channels**2, device, dtype, "channels={}", channels)
         self.stretch = nn.Linear(channels, channels, bias=False, device=device, dtype=dtype)
         self.turn = nn.Linear(channels, channels, bias=False, device=device, dtype=dtype) if rotation else None
 

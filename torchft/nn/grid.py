@@ -9,11 +9,13 @@ from torch import Tensor, nn
 
 from torchft._checks import as_count, as_flags, as_floating, working_dtype
 from torchft._runtime.guard import Guard
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import full_precision, is_plain_call
 from torchft._runtime.narrow import set_up_for
 from torchft.domains.signals import takes_complex
 from torchft.partitions import Partition, Triangular
 from torchft.partitions.memberships import Memberships
+from torchft.partitions.polynomials import require_room_for_degree
 
 
 class _OnGrid(nn.Module):
@@ -79,6 +81,7 @@ class _OnGrid(nn.Module):
 
         def prepare(device: torch.device) -> Memberships:
             links = self.partition.links_on_pixels(size, device, self._periods(size))
+            require_room_for_degree(links, self.degree)
             return Memberships.of(links, self.degree, dtype).weighed()
 
         keep = self._guard(self.partition.cache_inputs, on_any_device=True)
@@ -125,6 +128,9 @@ class _Inverse(_OnGrid):
             raise ValueError(f"output_size {tuple(size)} does not fit {counts} nodes of this partition")
         if x.shape[-self._axes - 1] % self.terms:
             raise ValueError(f"x must have {self.terms} × channels at degree {self.degree}, got shape {tuple(x.shape)}")
+        images = math.prod(x.shape[: -self._axes]) // self.terms
+        needed = images * math.prod(size) * x.element_size()
+        require_memory(needed, x.device, "an output_size of {}, for x of shape {},", size, x.shape)
         if self._is_channels_last(x):
             by_node = self._by_pixel(x).reshape(x.shape[0], -1, x.shape[1] // self.terms)
             with full_precision(x.device):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_floating, as_numbers, as_points, require
+from torchft._runtime.memory import require_memory
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.domains.reading import as_domain
@@ -81,4 +82,6 @@ class KernelLayer(DomainLayer):
             raise ValueError(
                 f"domain must have {self.nodes.shape[1]} coordinates, as the nodes have; got {points.shape[-1]}"
             )
+        size = 3 * len(domain) * self.nodes.shape[0] * points.element_size()
+        require_memory(size, points.device, "{:,} nodes on {}", self.nodes.shape[0], domain)
         return squared_distances(points, self.nodes) * (-0.5 * torch.exp(-2 * self.log_width))

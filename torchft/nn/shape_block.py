@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from torchft._runtime.memory import require_weights
 from torchft._types import Device
 from torchft.domains.base import Domain
 from torchft.nn.base import DomainLayer, promoted
@@ -45,6 +46,7 @@ class ShapeBlock(DomainLayer):
     ) -> None:
         super().__init__()
         self.filter = SpectralFilter(channels, k=k, scale=scale, device=device, dtype=dtype)
+        require_weights(6 * channels**2, device, dtype, "channels={}", channels)
         self.features = GradientFeatures(channels, rotation, device=device, dtype=dtype)
         self.network = nn.Sequential(
             nn.Linear(3 * channels, channels, device=device, dtype=dtype),

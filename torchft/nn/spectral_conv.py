@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count
+from torchft._runtime.memory import require_memory, require_weights
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import is_graph, normalization
@@ -57,6 +58,8 @@ class SpectralConv(DomainLayer):
         self.out_channels = as_count(out_channels, "out_channels")
         self.terms = as_count(terms, "terms")
         self.series = _Series(terms, normalization(normalized, self_loops), bool(self_loops))
+        sizes = self.in_channels, self.out_channels, self.terms
+        require_weights(math.prod(sizes), device, dtype, "{} × {} channels and terms={}", *sizes)
         self.weight = nn.Parameter(torch.empty(in_channels, terms, out_channels, device=device, dtype=dtype))
         self.bias = nn.Parameter(torch.empty(out_channels, device=device, dtype=dtype)) if bias else None
         self.reset_parameters()
@@ -86,6 +89,8 @@ class SpectralConv(DomainLayer):
     def compute(self, x: Tensor, domain: Domain) -> Tensor:
         """The sparse products act on the side that has fewer channels."""
         weight = self.weight.to(x.dtype)
+        size = x.numel() // self.in_channels * min(self.in_channels, self.out_channels) * self.terms * x.element_size()
+        require_memory(size, x.device, "terms={} for x of shape {}", self.terms, x.shape)
         if self.out_channels < self.in_channels:
             return self._with_bias(self.series.compute(x @ weight.flatten(1), domain))
         shift, is_symmetric = self.series.shift(domain, x.dtype)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count, as_numbers, as_positive, in_either_precision, require_choice, require_finite
+from torchft._runtime.memory import require_weights
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import as_domain
@@ -95,6 +96,8 @@ class SpectralFilter(DomainLayer):
         self.tol = as_positive(tol, "tol")
 
         filters = 1 if shared else channels
+        count = {"diffusion": filters, "network": 4 * terms * (4 * terms + filters)}.get(kind, terms * filters)
+        require_weights(count, device, dtype, "channels={} and terms={}", channels, terms)
         if kind == "diffusion":
             self.log_time = nn.Parameter(torch.empty(filters, device=device, dtype=dtype))
         elif kind == "network":

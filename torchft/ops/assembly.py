@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._runtime.define import define
+from torchft._runtime.memory import require_memory
 from torchft.ops.backend import host_backend, launch, trial_of
 from torchft.ops.long_rows import note_symmetric
 from torchft.ops.neighbors import nearest
@@ -55,6 +56,7 @@ def neighbor_pattern(points: Tensor, offsets: Sequence[int], k: int) -> tuple[Te
     """Joins two points of a cloud wherever either is among the other's ``k`` nearest."""
     count = len(points)
     require_room(count * (2 * k + 1))
+    require_memory(3 * 4 * count * k, points.device, "a cloud of {:,} points with k={}", count, k)
     if native := host_backend(points.device):
         crow, col = (points.new_empty(size, dtype=torch.int32) for size in (count + 1, count * (2 * k + 1)))
         native("knn_pattern", points, crow.new_tensor(offsets), k, crow, col)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchft._runtime.memory import require_memory
 from torchft.ops.backend import HostBackend, host_backend
 from torchft.ops.renumbering import local_order, renumbered
 from torchft.ops.sparse import Csr, for_pattern
@@ -70,6 +71,8 @@ class Cholesky:
         plan = _kept_plan(matrix, native)
         entries = matrix.values.double()
         _, row_count, value_count = plan.table[-1].tolist()
+        cause = "the sparse factor on {:,} points, which this method needs,"
+        require_memory(4 * row_count + 8 * value_count, entries.device, cause, matrix.height)
         rows = matrix.col.new_empty(row_count)
         values = entries.new_empty(value_count + _SPARE)
         pivots = entries.new_empty(matrix.height)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, as_positive, require
 from torchft._runtime.cache import Inputs
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import is_compiling
 from torchft._types import Array
 from torchft.domains.base import Domain, coordinates
@@ -105,6 +106,16 @@ class Partition(Covering):
         """The most nodes on either side of a point that cover it, if that is known."""
         return None
 
+    def _overlap(self, count: int) -> int:
+        """At least how many of ``count`` nodes along an axis have an entry for each point."""
+        return 1
+
+    def _require_memory(self, samples: int, counts: Sequence[int], device: torch.device) -> None:
+        """An entry has a node and a membership, of 8 bytes each, and as much again in the matrices made of them."""
+        overlap = math.prod([1 if count == 1 else self._overlap(count) for count in counts])
+        cause = "a {} partition of {} nodes, with {:,} over each of {:,} points,"
+        require_memory(32 * overlap * samples, device, cause, type(self).__name__, counts, overlap, samples)
+
     def _place(self, samples: Sequence[Tensor], counts: Sequence[int], periods: Sequence[float]) -> list[Tensor]:
         """The nodes along each axis, for the samples' coordinates along it."""
         self._check_nodes()
@@ -179,12 +190,17 @@ class Partition(Covering):
         return self._place(samples, self.node_shape_on(domain), domain.axis_periods() or (0.0,) * len(samples))
 
     def _separable(self, axes: Sequence[Tensor], nodes: Sequence[Tensor], periods: Sequence[float]) -> list[Link]:
+        for x, along in zip(axes, nodes, strict=True):
+            self._require_memory(x.shape[0], [along.shape[0]], x.device)
         return [
             Link(self._cover(x, along, period), x[:, None], along[:, None], (period,))
             for x, along, period in zip(axes, nodes, periods, strict=True)
         ]
 
     def _tensor_product(self, points: Tensor, nodes: Sequence[Tensor], periods: tuple[float, ...]) -> Link:
+        counts = [along.shape[0] for along in nodes]
+        self._require_memory(points.shape[0], counts, points.device)
+        require_memory(8 * len(counts) * math.prod(counts), points.device, "a partition of {} nodes", counts)
         cover = self._cover(points[:, 0], nodes[0], periods[0])
         for x, along, period in zip(points.unbind(1)[1:], nodes[1:], periods[1:], strict=True):
             cover = cover.times(self._cover(x, along, period), along.shape[0])

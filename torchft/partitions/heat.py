@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchft._checks import as_count, require
 from torchft._runtime.cache import Inputs
+from torchft._runtime.memory import require_memory
 from torchft.domains.base import Domain
 from torchft.domains.holder import Scalar
 from torchft.linalg.basics import reciprocal
@@ -67,6 +68,8 @@ class Diffusion(Sampled):
         return domain.points.double()[self._seeds_of_all(domain)]
 
     def matrix_on(self, domain: Domain) -> Csr | Tensor:
+        size = 8 * 8 * domain.most_points() * self.count  # the series holds eight such arrays
+        require_memory(size, domain.device, "count={} memberships on {}", self.count, domain)
         blocks = [self._memberships(shape, self._seeds(shape)) for shape in domain.normalized_laplacian().shapes()]
         return blocks[0] if len(blocks) == 1 else side_by_side(torch.cat(blocks), domain.owners(), len(blocks))
 

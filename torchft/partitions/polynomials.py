@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchft._runtime.memory import require_memory
 from torchft.domains.base import Domain
 from torchft.domains.grid import as_scattered
 from torchft.linalg.basics import reciprocal
@@ -43,6 +44,21 @@ def link_matrix(link: Link, degree: int, dtype: torch.dtype) -> Sparse:
         entries, Link(entries, samples[cover.rows()], nodes, periods), degree, dtype
     )
     return Sparse(Csr(cover.crow * len(monomials(samples.shape[1], degree)), col, values, width), is_ragged=True)
+
+
+def require_room_for_degree(links: Sequence[Link], degree: int) -> None:
+    """For the monomials of twice the degree at each entry, and for a few normal matrices at each node."""
+    if not degree:
+        return
+    size = 0
+    for cover, samples, *_ in links:
+        entries = cover.weights if isinstance(cover, Cover) else cover.values if isinstance(cover, Csr) else cover
+        size += 3 * 8 * entries.numel() * math.comb(samples.shape[1] + 2 * degree, 2 * degree)
+    nodes = math.prod([link.nodes.shape[0] for link in links])
+    terms = math.comb(sum([link.samples.shape[1] for link in links]) + degree, degree)
+    size += 4 * 8 * nodes * terms**2
+    cause = "degree={}, with {:,} terms at each of {:,} nodes,"
+    require_memory(size, links[0].samples.device, cause, degree, terms, nodes)
 
 
 def as_one_matrix(partition: Covering, domain: Domain, degree: int) -> Csr:

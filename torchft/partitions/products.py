@@ -45,6 +45,9 @@ class Triangular(Partition):
     def _reach(self) -> int:
         return 1
 
+    def _overlap(self, count: int) -> int:
+        return 2
+
     def _rise(self, fraction: Tensor) -> Tensor:
         return fraction
 
@@ -106,6 +109,9 @@ class BSpline(Partition):
     def _reach(self) -> int:
         return 2 * self.degree + 2  # so that the knots that clamping changes are out of reach too
 
+    def _overlap(self, count: int) -> int:
+        return self.degree + 1
+
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
         degree = self.degree
         if self.clamped:
@@ -158,6 +164,9 @@ class Bernstein(Partition):
     def require_wrapping(self) -> None:
         raise ValueError(_CANNOT_WRAP.format("Bernstein polynomials"))
 
+    def _overlap(self, count: int) -> int:
+        return count
+
     def memberships(self, x: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
         (left, fraction) = _locate(x, nodes)
         last = nodes.shape[0] - 1
@@ -205,6 +214,9 @@ class Shepard(Partition):
     def require_wrapping(self) -> None:
         raise ValueError(_CANNOT_WRAP.format("Shepard's weights"))
 
+    def _overlap(self, count: int) -> int:
+        return count
+
     def is_separable(self) -> bool:
         return self._given != 1 or self._given_nodes()[0].ndim != 2
 
@@ -229,6 +241,7 @@ class Shepard(Partition):
             return super().links_on(domain, samples, degree)
         points = samples.points.double()
         nodes = self._given_nodes()[0].to(points)
+        self._require_memory(points.shape[0], [nodes.shape[0]], points.device)
         return [Link(self._radial(points, nodes), points, nodes)]
 
     def _check_nodes(self) -> None:

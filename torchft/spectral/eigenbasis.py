@@ -1,11 +1,13 @@
 """``ft.eigenbasis``: the lowest eigenpairs of a domain, as a basis to analyse, synthesise and filter in."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_floating, in_either_precision, working_dtype
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike
@@ -100,7 +102,10 @@ class EigenBasis:
         values, vectors, _, perturbation = self._pairs
         gains = self._as_table(response)
         with full_precision(vectors.device):
-            out = vectors.square() @ gains(values.to(vectors.dtype))
+            table = gains(values.to(vectors.dtype))
+            size = math.prod(vectors.shape[:-1]) * table.shape[-1] * vectors.element_size()
+            require_memory(size, vectors.device, "{:,} times or responses on {}", table.shape[-1], self._domain)
+            out = vectors.square() @ table
             if perturbation is not None:
                 cores = self._pairs.spectrum().core(gains).to(vectors.dtype)
                 out = out + torch.stack([(vectors @ core * vectors).sum(-1) for core in cores.unbind(-1)], -1)

@@ -10,6 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchft._checks import is_seen_to_fail
 from torchft._runtime.define import define
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import constants, is_compiling, requires_grad
 from torchft._runtime.narrow import require_float64
 from torchft.domains.base import Domain, GridWeights, per_domain
@@ -123,6 +124,8 @@ def solved_pairs(
     guess: Tensor | None = None,
 ) -> Pairs:
     """Found afresh, by that method, and perhaps from a ``guess (n, columns)``."""
+    numbers = len(domain) * min(k, domain.most_points())
+    require_memory(2 * numbers * dtype.itemsize, domain.device, "k={} eigenpairs of {}", k, domain)
     if method == "auto" and (grid := domain.grid_weights()) is not None:
         return _of_grid(domain, grid, k, dtype, warn)
     normalized = domain.normalized_laplacian()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchft._checks import require_finite
 from torchft._runtime.cache import Inputs
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import constants, detach
 from torchft.linalg.inverse import is_worth_factoring
 from torchft.linalg.inverted import first_gap
@@ -129,6 +130,7 @@ class _Planner:
     def plan(self, previous: Plan | None) -> Plan:
         bound = self.laplacian.bound()
         if terms := self.request.terms:
+            require_memory(4 * 4 * 8 * terms, "cpu", "terms={}", terms)  # four nodes for each, mirrored and transformed
             least = _least(self.laplacian, jumps_at_zero(self.frozen, self.frozen.gains, self.laplacian))
             return Plan(Series(least, bound, samples=max(64, 4 * terms), terms=terms), allows_float32=True)
         goal = self._goal(self.probes)

@@ -11,6 +11,7 @@ from torchft._checks import as_count, as_indices
 from torchft._moved import serve
 from torchft._runtime.calls import checked, checked_call
 from torchft._runtime.deferred import with_one_wait
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import full_precision, in_one_piece
 from torchft._runtime.tiles import by_tile
 from torchft._types import Array
@@ -46,6 +47,7 @@ class Transform(Operator):
             keep = self.kept_between_calls()
             source, target = keep("spaces", self.signal_spaces)
             x, form = source.read(signal, "signal", device)
+            target.require_room_for(x)
             return target.write(checked_call(lambda: self._apply_plan(keep, x), x, device), form)
 
         return with_one_wait(device, apply)
@@ -86,6 +88,8 @@ class Transform(Operator):
         """
         source, target = self.signal_spaces()
         index = as_indices(seeds, "seeds", target.size).to(self._device)
+        size = index.numel() * source.size * self._dtype.itemsize
+        require_memory(size, self._device, "the memberships of {:,} seeds on {:,} points", index.numel(), source.size)
         with full_precision(self._device):
             rows = checked(self.bind_action(self._dtype).rows(index.flatten())).movedim(-2, 0)
         return source.write(rows.reshape(*index.shape, *rows.shape[1:], 1), Form(rows.dtype, False))

@@ -23,7 +23,7 @@ from torchft.partitions.coarse import coarse_domain
 from torchft.partitions.covering import Covering, Link, Sampled
 from torchft.partitions.fitting import Fit
 from torchft.partitions.memberships import Memberships
-from torchft.partitions.polynomials import Normals, as_one_matrix
+from torchft.partitions.polynomials import Normals, as_one_matrix, require_room_for_degree
 from torchft.partitions.products import RaisedCosine, Triangular
 from torchft.transforms.base import Transform
 from torchft.transforms.interpolation import Interpolation, as_target
@@ -195,7 +195,9 @@ class DiscreteTransform(Transform):
         domain, precision = self.held_domain(), self._precision(dtype)
 
         def build() -> Memberships:
-            memberships = Memberships.of(self._links(domain), self.degree, precision)
+            links = self._links(domain)
+            require_room_for_degree(links, self.degree)
+            memberships = Memberships.of(links, self.degree, precision)
             return memberships.weighed(None if self._on_grid else self.partition.weights_on(domain))
 
         return self._cache.get(("memberships", precision), self.cache_inputs(), build)
@@ -229,6 +231,7 @@ def _blend(transform: DiscreteTransform, components: Any) -> Tensor:
     keep = transform.kept_between_calls()
     samples, nodes = keep("spaces", transform.signal_spaces)
     y, form = nodes.read(components, "components", transform._device)
+    samples.require_room_for(y)
     out = keep(("memberships", y.dtype), lambda: transform._memberships(y.dtype)).inverse(y)
     is_even = type(transform.partition) in (Triangular, RaisedCosine) and transform.partition.spacing is not None
     if is_even and transform.degree == 0 and transform._on_grid:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_floating
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import broadcast_shapes, detach
 from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.domains.periods import shortest
@@ -17,7 +18,7 @@ from torchft.transforms.base import Transform
 from torchft.transforms.linear_operator import LinearOperator
 
 DEFAULT_NEIGHBORS = 16
-_SYSTEMS_AT_ONCE = 8192
+_SYSTEMS_AT_ONCE, _ENTRIES_AT_ONCE = 8192, 1 << 23
 
 
 def as_target(points: Any, source: Domain) -> Domain:
@@ -77,6 +78,10 @@ class Interpolation(Transform):
         """One block for each set of ``samples (sets, n, d)`` and ``points (sets, m, d)``."""
         count, periods = self.neighbors or 1, self.held_domain().axis_periods()
 
+        total = points.shape[0] * points.shape[1]
+        at_once = max(1, min(_SYSTEMS_AT_ONCE, _ENTRIES_AT_ONCE // count**2))
+        require_memory(3 * 8 * count * (total + count), points.device, "neighbors={} for {:,} points", count, total)
+
         def search() -> Tensor:
             pairs = enumerate(zip(detach(samples), detach(points), strict=True))
             return torch.cat([nearest_among(*pair, count, periods) + place * samples.shape[1] for place, pair in pairs])
@@ -84,7 +89,7 @@ class Interpolation(Transform):
         near = self._cache.constant("near", [samples, points, count], search)
         all_samples = samples.flatten(0, 1)
         all_points = points.flatten(0, 1)
-        pieces = zip(near.split(_SYSTEMS_AT_ONCE), all_points.split(_SYSTEMS_AT_ONCE), strict=True)
+        pieces = zip(near.split(at_once), all_points.split(at_once), strict=True)
         weights = [_kriging(shortest(all_samples[rows] - part[:, None], periods)) for rows, part in pieces]
         return Csr.from_rows(near, torch.cat(weights), all_samples.shape[0])
 

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from torchft._checks import holds
+from torchft._runtime.memory import require_memory
 from torchft.domains.base import Domain
 from torchft.linalg.basics import Operator, reciprocal, seeded_randn
 from torchft.linalg.dominant import Matrix, require_dense
 from torchft.ops.gram import TILE, safe_sqrt
+
+MANY_PROBES = "probes={} on {:,} points"
 
 
 class LinearOperator(NamedTuple):
@@ -76,7 +79,7 @@ class LinearOperator(NamedTuple):
         )
 
     def dense(self) -> Tensor:
-        require_dense(self.height, self.width)
+        require_dense(self.height, self.width, 2 * self.source_mass.dtype.itemsize, self.source_mass.device)
         if self.kernel_rows is not None or self.height < self.width:
             return torch.cat([self.rows(index) for index in self.row_blocks()], -2) * self.source_mass.mT
         return self.forward(torch.eye(self.width, dtype=self.source_mass.dtype, device=self.source_mass.device))
@@ -121,4 +124,5 @@ class LinearOperator(NamedTuple):
 
     def random_signs(self, count: int) -> Tensor:
         """Signals whose covariance is the identity in the mass-weighted product."""
+        require_memory(4 * 4 * self.width * count, self.source_mass.device, MANY_PROBES, count, self.width)
         return seeded_randn(self.width, count, self.source_mass).sign() * reciprocal(safe_sqrt(self.source_mass))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchft._runtime.cache import Cache
 from torchft._runtime.interrupts import decomposed
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import constants, detach, requires_grad
 from torchft.kernels import Kernel
 from torchft.linalg.basics import orthonormal
@@ -26,6 +27,8 @@ class Nystrom:
 
     def __init__(self, kernel: Kernel, points: Tensor, count: int, cache: Cache, centred: bool = False) -> None:
         total = int(points.shape[-2])
+        size = 8 * 8 * min(count, total) ** 2  # eight matrices, in the decomposition of theirs
+        require_memory(size, points.device, "{:,} landmarks, as landmarks or rank asks,", count)
         order = cache.constant("landmarks", [total, count], lambda: _shuffled(total)[:count])
         self.kernel = kernel
         self.centred = centred

@@ -121,7 +121,7 @@ class Extension(Interpolation):
     def _by_dense_system(self, kernel: Kernel, samples: Tensor, points: Tensor, dtype: torch.dtype) -> LinearOperator:
         source, target = self.end_domains()
         kernel.require_pointwise(points, samples)
-        require_dense(len(source), len(source))
+        require_dense(len(source), len(source), 2 * 8, samples.device)
         gram = kernel(samples, samples)
         inputs = [samples, *(kernel.cache_inputs() or [gram])]
         factor, pivots, _ = self._cache.get("lu", inputs, lambda: tuple(decomposed(torch.linalg.lu_factor_ex, gram)))

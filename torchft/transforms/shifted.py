@@ -21,6 +21,7 @@ from torch import Tensor
 
 from torchft._checks import ConvergenceError, as_numbers, holds, require, require_finite
 from torchft._runtime.interrupts import decomposed
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import Ambient, broadcast_shapes, constants, detach, is_plain_call, requires_grad
 from torchft.domains.holder import as_shift
 from torchft.linalg import basics
@@ -32,7 +33,7 @@ from torchft.linalg.shifted import MOST_STEPS, NOT_DEFINITE, Shifted
 from torchft.linalg.symmetric import Cholesky, from_lower_half
 from torchft.ops.gram import safe_sqrt
 from torchft.summation.planning import PAIR
-from torchft.transforms.linear_operator import LinearOperator
+from torchft.transforms.linear_operator import MANY_PROBES, LinearOperator
 from torchft.transforms.operator import Operator
 
 _SOLVED_DENSELY = 3000  # points, up to which a factor is always taken, and has derivatives of every order
@@ -226,6 +227,8 @@ class _Item:
             yield from (Shifted(self._matmul, own).solve for own in self._preconditioners())
             return
         yield self.preconditioned()._replace(steps=self._affordable_steps()).solve
+        cause = "the factor for {:,} points, where the shift is too small to iterate,"
+        require_memory((2 if self._stored is None else 1) * 8 * size**2, every.device, cause, size)
         matrix, self._stored = self._rows(every) if self._stored is None else self._stored, None
         yield _by_factor(matrix, self.shifts, True)
 
@@ -379,6 +382,7 @@ def logdet(transform: Operator, shift: Any, probes: int | None) -> Tensor:
             f"the logdet of {system.size} points is estimated from {_DEFAULT_PROBES} probes; give probes to choose",
             stacklevel=3,
         )
+    require_memory(5 * 8 * system.size * (probes or 0), system.roots.device, MANY_PROBES, probes, system.size)
     lead, items = system.prepare_iterations()
     _require_symmetric(system)
     with constants():

@@ -11,16 +11,18 @@ from torch import Tensor
 from torchft._progress import stage
 from torchft.denoisers.base import Candidate, Denoised, Method, Problem
 from torchft.denoisers.frames import Frame
-from torchft.denoisers.neighbors.base import Neighborhood
 from torchft.denoisers.neighbors.grid import GridNeighborhood
+from torchft.denoisers.neighbors.series import is_series
+from torchft.domains.base import Domain
 from torchft.domains.grid import Grid
 
 _TILE = 1 << 20  # the most samples in a tile, without its margins: enough to measure white noise on
 _MARGIN = 12  # on each side of a cut. Tiles fade into each other across twice that, which is three of BM3D's patches.
 
 
-def is_large(neighbors: Neighborhood) -> bool:
-    return isinstance(neighbors, GridNeighborhood) and neighbors.size > _TILE
+def is_large(domain: Domain) -> bool:
+    """Whether it is a picture, or a volume, that is cut into tiles."""
+    return isinstance(domain, Grid) and not is_series(domain) and len(domain) > _TILE
 
 
 def _spans(shape: tuple[int, ...]) -> list[list[slice]]:

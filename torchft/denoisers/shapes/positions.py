@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import is_seen_to_fail
+from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import constants, detach, is_batched, requires_grad
 from torchft.denoisers import removed
 from torchft.denoisers.base import EPSILON, Denoised
@@ -26,6 +27,7 @@ from torchft.domains.grid import is_grid
 from torchft.domains.mesh import Mesh
 from torchft.linalg import basics
 
+_BYTES_OF_A_POINT = 1200  # three quarters of the peak that was measured on a cloud
 _ROUGH = (0.2, 0.35)  # the noise over the bulge of a coarse mesh, from which it is believed in part, and in full
 _SLACK = 1.6  # the roughness is a median, which impulses hardly raise
 _SMOOTHER = 1.15  # on the divergence of a mesh's estimates: shading shows left-over noise more than a rounded edge
@@ -69,6 +71,7 @@ def denoise_points(y: Tensor, known: Tensor | None, sigma: Tensor | None, domain
         items = torch.arange(len(y), device=y.device).split(1)
         results = [denoise_points(y[item], *items_of(item, known, sigma), domain) for item in items]
         return Denoised(*map(torch.cat, zip(*results, strict=True)))
+    require_memory(_BYTES_OF_A_POINT * len(domain), y.device, "denoising the points of {}", domain)
     points = y[0]
     seen = None if known is None else known[0].all(1)
     if seen is not None and not seen.all():
