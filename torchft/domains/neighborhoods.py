@@ -51,8 +51,8 @@ def neighborhoods(
     """For one cloud, or for several at once. None if one of several has too few sites to be treated like the rest."""
     points = detach(points)
     is_series = points.shape[1] == 1
-    links = len(points) * (1 if is_series else min(k, min(sizes_of_shapes(offsets))))
-    require_memory(_BYTES_OF_A_LINK * links, points.device, "a cloud of {:,} points with k={}", len(points), k)
+    size = _BYTES_OF_A_LINK * len(points) * (1 if is_series else min(k, min(sizes_of_shapes(offsets))))
+    require_memory(size, points.device, "a cloud of {:,} points with k={}", len(points), k)
     found = find_sites(points, offsets, _AROUND_A_TIME if is_series else k)
     leader, leaders, starts, squared, near = found
     fewest = min(sizes_of_shapes(starts))
