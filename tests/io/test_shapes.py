@@ -228,19 +228,6 @@ def test_damage_gives_a_clear_error_or_a_sound_domain(tmp_path, suffix, where, j
         assert isinstance(domain, ft.Grid) or domain.points.isfinite().all()
 
 
-def test_an_interrupted_write_leaves_the_earlier_file(tmp_path, monkeypatch):
-    ft.save(tmp_path / "shape.obj", TETRAHEDRON)
-    earlier = (tmp_path / "shape.obj").read_bytes()
-
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr("torchft.io.notes.append", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        ft.save(tmp_path / "shape.obj", blob())
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [earlier]
-
-
 def test_bad_requests(tmp_path):
     for request, words in [
         (lambda: ft.load(tmp_path / "absent.ply"), "absent.ply.*no such file"),

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -109,3 +109,14 @@ def on_disk(data: bytes = b"", suffix: str = "") -> Iterator[Path]:
         path = Path(folder, "file" + suffix)
         path.write_bytes(data)
         yield path
+
+
+def written_by(write: Callable[[Path], object], suffix: str = "") -> bytes:
+    """What a library that takes only paths writes. NumPy's ``tofile`` may stop short of the end without a word."""
+    with on_disk(suffix=suffix) as path:
+        try:
+            write(path)
+            return path.read_bytes()
+        finally:
+            with open(path, "ab") as file:
+                file.write(b"\0")  # if the disk or a limit on the size has stopped it, this raises and says so

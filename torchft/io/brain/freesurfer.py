@@ -8,7 +8,7 @@ import numpy as np
 from torchft.domains.base import Domain
 from torchft.domains.grid import Grid
 from torchft.io.contents import Fields, Options, geometry, shape_of
-from torchft.io.document import Changes, Document, on_disk, with_block
+from torchft.io.document import Changes, Document, on_disk, with_block, written_by
 from torchft.io.formats import HEMISPHERE, OVERLAYS, SURFACES, optional
 
 _SURFACE, _OVERLAY = b"\xff\xff\xfe", b"\xff\xff\xff"  # the first bytes of each
@@ -54,9 +54,8 @@ def write_surface(file: BinaryIO, domain: Domain, fields: Fields) -> None:
     points, faces = geometry(domain)
     if fields or not len(faces):
         raise ValueError("a FreeSurfer surface holds triangles alone, with no fields; use an overlay, or .gii")
-    with on_disk() as path:
-        optional("nibabel.freesurfer", "neuro").write_geometry(path, points, faces, create_stamp="created by torchft")
-        file.write(path.read_bytes())
+    write_geometry = optional("nibabel.freesurfer", "neuro").write_geometry
+    file.write(written_by(lambda path: write_geometry(path, points, faces, create_stamp="created by torchft")))
 
 
 def write_overlay(file: BinaryIO, domain: Domain, fields: Fields) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from torchft.domains.base import Domain
 from torchft.domains.tetrahedra import TetMesh
 from torchft.io.contents import Fields, Options, by_point, distinct, geometry
-from torchft.io.document import Changes, on_disk, warn_of_loss
+from torchft.io.document import Changes, on_disk, warn_of_loss, written_by
 from torchft.io.formats import optional
 from torchft.io.shapes.base import Shape
 from torchft.io.shapes.polygons import triangulate
@@ -45,9 +45,8 @@ def _decode(data: bytes, suffix: str) -> Any:
 
 def _encode(mesh: Any, suffix: str, **settings: Any) -> bytes:
     # meshio prints numbers with repr, which from NumPy 2 on would add their type.
-    with _library(suffix) as module, on_disk(suffix=suffix) as path, np.printoptions(legacy="1.25"):
-        module.write(str(path), copy.deepcopy(mesh), **settings)
-        return path.read_bytes()
+    with _library(suffix) as module, np.printoptions(legacy="1.25"):
+        return written_by(lambda path: module.write(str(path), copy.deepcopy(mesh), **settings), suffix)
 
 
 def _parts(mesh: Any) -> set[str]:
