@@ -1,12 +1,18 @@
+import io
+import struct
+
 import cv2
 import numpy as np
 import pytest
 import tifffile
 import torch
-from PIL import Image, ImageCms
+from PIL import Image, ImageCms, ImageOps
 
 import torchft as ft
 from tests.helpers import close
+from torchft.io.contents import Options
+from torchft.io.document import Changes
+from torchft.io.files import open_document, writing
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
@@ -82,3 +88,30 @@ def test_twelve_bits_keep_their_brightness(tmp_path):
     close(fields["image"], pixels / 4095, 1e-6)
     ft.save(tmp_path / "out.tif", grid, fields)
     close(ft.load(tmp_path / "out.tif")[1]["image"], pixels / 4095, 1e-4)
+
+
+def test_a_tiff_of_five_six_and_five_bits(tmp_path):
+    sizes = [(256, 3, 1, 2), (257, 3, 1, 2), (258, 3, 3, 8), (259, 3, 1, 1), (262, 3, 1, 2)]
+    tags = [*sizes, (273, 4, 1, 14), (277, 3, 1, 3), (278, 3, 1, 2), (279, 4, 1, 8)]
+    body = struct.pack("<I3H4HH", 22, 5, 6, 5, 0xF800, 0x07E0, 0x001F, 0xFFFF, len(tags))
+    entries = b"".join(struct.pack("<HHII", *tag) for tag in tags)
+    (tmp_path / "in.tif").write_bytes(b"II*\0" + body + entries + bytes(4))
+    grid, fields = ft.load(tmp_path / "in.tif")
+    assert fields["image"].view(4, 3).tolist() == [[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]]
+    document = open_document(tmp_path / "in.tif", Options())
+    with pytest.warns(UserWarning, match="unequal depths"), writing(tmp_path / "out.tif") as file:
+        document.rewrite(file, Changes(document.fields), ".tif")
+    assert torch.equal(ft.load(tmp_path / "out.tif")[1]["image"], fields["image"]) and grid.shape == (2, 2)
+
+
+@pytest.mark.parametrize("colours", ["separated", "rgb"])
+@pytest.mark.parametrize("xmp", [b"", b'<x tiff:Orientation="6"/>', b"<tiff:Orientation>6</tiff:Orientation>"])
+def test_a_turned_tiff_is_shown_as_before(tmp_path, colours, xmp):
+    tags = [(274, 3, 1, 6, True), *[(700, 1, len(xmp), xmp, True)] * bool(xmp)]
+    pixels = np.zeros((20, 40, 4 if colours == "separated" else 3), "u1")
+    pixels[:5, :5, 0] = 255
+    tifffile.imwrite(tmp_path / "in.tif", pixels, photometric=colours, extratags=tags)
+    ft.save(tmp_path / "out.tif", *ft.load(tmp_path / "in.tif"))
+    files = [io.BytesIO((tmp_path / name).read_bytes()) for name in ("in.tif", "out.tif")]
+    before, after = (np.array(ImageOps.exif_transpose(Image.open(file)).convert("RGB")) for file in files)
+    assert np.array_equal(before, after)

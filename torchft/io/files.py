@@ -69,6 +69,10 @@ def reading(path: PathLike) -> Iterator[bytes]:
         raise ValueError(f"cannot read {path}: {error}") from None
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror or error}") from None
+    except NotImplementedError as error:
+        raise ValueError(f"cannot read {path}: it uses a feature that is not supported ({error})") from error
+    except MemoryError:
+        raise ValueError(f"cannot read {path}: its contents do not fit in the memory") from None
     except Exception as error:  # the formats' libraries raise many kinds on a damaged file
         raise ValueError(f"cannot read {path}: it is damaged ({type(error).__name__}: {error})") from error
 

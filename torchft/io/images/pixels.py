@@ -24,6 +24,7 @@ class Details(NamedTuple):
     profile: bytes | None = None
     nodata: float | None = None
     tags: tuple[tuple[int, bytes], ...] = ()  # of a TIFF: its XMP and its IPTC
+    orientation: int = 1  # of a TIFF whose pixels were left as they are stored
 
 
 class Picture(Document):

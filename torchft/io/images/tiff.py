@@ -23,7 +23,8 @@ from torchft.io.images.pixels import MOST_PIXELS_PER_BYTE, Details, Picture, Upr
 
 logging.getLogger("tifffile").addHandler(logging.NullHandler())  # it logs the faults that we then report
 _NODATA = 42113  # GDAL's tag
-_PROFILE, _XMP, _IPTC = 34675, 700, 33723
+_PROFILE, _XMP, _IPTC, _ORIENTATION = 34675, 700, 33723, 274
+_XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>)\s*)[2-8]""")  # as an attribute or an element
 _DESCRIPTIVE = {"the description": 270, "the artist": 315, "the copyright": 33432, "Photoshop's resources": 34377}
 _SMOOTH_STEP = 0.06  # of the full scale: the mean step between entries, up to which a palette shades grey values
 _MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
@@ -59,10 +60,10 @@ class _Tiff(Picture):
         count = pixels.ndim - len(channels)
         has_alpha = tuple(page.extrasamples) in ((1,), (2,)) or (page.photometric == 2 and page.samplesperpixel == 4)
         pixels = pixels.reshape(*pixels.shape[:count], -1) if channels else pixels
-        super().__init__(
-            data, pixels, count, has_alpha and len(channels) == 1, page.tags.valueof(_PROFILE), page.bitspersample
-        )
-        _note_tags(self, data, page)
+        self.is_packed = isinstance(page.bitspersample, tuple)  # as in RGB 5-6-5, which is widened to whole bytes
+        bits = None if self.is_packed else page.bitspersample
+        super().__init__(data, pixels, count, has_alpha and len(channels) == 1, page.tags.valueof(_PROFILE), bits)
+        _note_tags(self, data, page, is_turned=False)
         if _NODATA in page.tags:
             with contextlib.suppress(ValueError):
                 self.set_nodata(float(page.tags[_NODATA].value.replace(",", ".")))
@@ -87,6 +88,8 @@ class _Tiff(Picture):
             )
 
     def _with_pixels(self, pixels: np.ndarray) -> bytes:
+        if self.is_packed:
+            raise NotImplementedError("channels of unequal depths")
         pixels = pixels.reshape(self.moved_shape).transpose(np.argsort(self.order))
         if self.is_bilevel:
             pixels = (pixels > 127) ^ (self.black is not None)
@@ -119,11 +122,17 @@ class _Converted(Upright):
         return self.lost_mode + self.lost + _names_of_tags(self)
 
 
-def _note_tags(picture: Picture, data: bytes, page: Any) -> None:
-    """Keeps XMP and IPTC as they are stored, whichever type their tags claim."""
+def _note_tags(picture: Picture, data: bytes, page: Any, is_turned: bool) -> None:
+    """Keeps XMP and IPTC as they are stored, whichever type their tags claim. Pixels that are turned stay upright."""
     found = [page.tags[code] for code in (_XMP, _IPTC) if code in page.tags]
-    tags = tuple((tag.code, data[tag.valueoffset : tag.valueoffset + tag.valuebytecount]) for tag in found)
-    picture.domain.file_details = picture.domain.file_details._replace(tags=tags)
+    tags = {tag.code: data[tag.valueoffset : tag.valueoffset + tag.valuebytecount] for tag in found}
+    if is_turned and _XMP in tags:
+        tags[_XMP] = _XMP_ORIENTATION.sub(rb"\g<1>1", tags[_XMP])
+    orientation = page.tags.valueof(_ORIENTATION, 1)
+    orientation = 1 if is_turned or orientation not in range(1, 9) else int(orientation)
+    picture.domain.file_details = picture.domain.file_details._replace(
+        tags=tuple(tags.items()), orientation=orientation
+    )
 
 
 def _names_of_tags(picture: Picture) -> list[str]:
@@ -177,7 +186,7 @@ def _holds_values(file: Any, options: Options) -> bool:
         )
     if page.photometric == PHOTOMETRIC.YCBCR:
         return page.compression == tifffile.COMPRESSION.JPEG  # its decoder gives RGB
-    is_deep = page.bitspersample >= 8
+    is_deep = np.min(page.bitspersample) >= 8
     return page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) or (
         page.photometric == PHOTOMETRIC.MINISWHITE and (is_deep or page.bitspersample == 1 or len(file.pages) > 1)
     )
@@ -186,18 +195,20 @@ def _holds_values(file: Any, options: Options) -> bool:
 def read(data: bytes, options: Options) -> Picture:
     with tifffile.TiffFile(io.BytesIO(data)) as file:
         page = file.pages.first
+        if page.dtype is None:
+            raise NotImplementedError(f"samples of {page.bitspersample} bits in the format {page.sampleformat}")
         claimed = sum(math.prod(series.shape) * series.dtype.itemsize for series in file.series)
         if claimed > min(MOST_BYTES, len(data) * (8 if page.compression == 1 else 4 * MOST_PIXELS_PER_BYTE)):
             raise ValueError(f"the header claims {claimed} bytes of pixels, more than the file can hold")
         if _holds_values(file, options):
             return _Tiff(data, file, options)
-        if len(file.pages) > 1 or (page.bitspersample > 8 and page.samplesperpixel > 1):
+        if len(file.pages) > 1 or (np.max(page.bitspersample) > 8 and page.samplesperpixel > 1):
             raise ValueError("its compression or colour model is not supported")
         document = _Converted(data, open_with_pillow(data, ["TIFF"]))
-        document.lost = [name for name in _extras(file, 1) if name != "the look-up table"]
+        document.lost = [name for name in _extras(file, 1) if name not in ("the look-up table", "the orientation")]
         if _PROFILE in page.tags and document.domain.file_details.profile is None:
             document.lost.append("the colour profile")
-        _note_tags(document, data, page)
+        _note_tags(document, data, page, is_turned=True)
         return document
 
 
@@ -212,6 +223,7 @@ def _write_pixels(file: BinaryIO, pixels: np.ndarray, alpha: bool, source: Detai
         warn_of_loss(["the colour profile"] * (source.profile is not None and not fits))
         kept = [*source.tags, *[(_PROFILE, source.profile)] * fits]
         tags = [(code, 1 if code == _XMP else 7, len(value or b""), value, True) for code, value in kept]
+        tags += [(_ORIENTATION, "H", 1, source.orientation, True)] * (source.orientation != 1)
         tags += [] if source.nodata is None else [(_NODATA, "s", 0, f"{source.nodata:.17g}", True)]
     tifffile.imwrite(
         tifffile.FileHandle(file, "wb", name="image.tif"),
