@@ -218,19 +218,48 @@ def test_normals_stay_where_no_point_has_moved(command, suffix):
     assert np.allclose(after, before, atol=1e-6) and not np.allclose(after, ball.points.numpy(), atol=0.05)
 
 
-def test_las_keeps_its_waveforms(command):
+def las_with_waveforms(version):
     random = np.random.default_rng(0)
-    cloud = laspy.create(point_format=4, file_version="1.3")
+    cloud = laspy.create(point_format=4 if version == "1.3" else 9, file_version=version)
     cloud.x, cloud.y = random.uniform(0, 30, (2, 400))
     cloud.z = 0.1 * random.normal(size=400)
+    cloud.x_t, cloud.y_t, cloud.z_t, cloud.return_point_wave_location = random.normal(size=(4, 400))
+    cloud.wavepacket_offset = 60 + 16 * random.permutation(400)
+    return cloud
+
+
+def test_las_names_the_waveforms_that_lie_beside_it(command):
+    cloud = las_with_waveforms("1.4")
+    cloud.header.global_encoding.waveform_data_packets_external = True
+    cloud.write("in.las")
+    command("denoise in.las -o out.las --positions", warns=".wdp")
+    with pytest.warns(UserWarning, match="wdp"):
+        ft.save("copy.las", *ft.load("in.las"))
+
+
+@pytest.mark.parametrize("version", ["1.3", "1.4"])
+def test_las_keeps_its_waveforms(command, version):
+    cloud = las_with_waveforms(version)
     cloud.header.global_encoding.waveform_data_packets_internal = True
+    cloud.add_extra_dim(laspy.ExtraBytesParams("heat", "f4"))
+    cloud.heat = draws(400)
     cloud.write("in.las")
     content, start = bytearray(Path("in.las").read_bytes()), slice(227, 235)
     content[start] = len(content).to_bytes(8, "little")
+    if version == "1.4":  # where it is an extended record
+        content[235:247] = content[start] + (1).to_bytes(4, "little")
     record = (
         b"\0\0LASF_Spec".ljust(18, b"\0") + b"\xff\xff" + (200).to_bytes(8, "little") + bytes(32) + bytes(range(200))
     )
     Path("in.las").write_bytes(content + record)
+    assert command("denoise in.las -o clean.las").summary["left_alone"]["x_t"] == "waveforms"
     command("denoise in.las -o out.las --positions")
+    domain, fields = ft.load("in.las")
+    ft.save("more.las", domain, {**fields, "extra": draws(400)})
+    for name in ("clean.las", "more.las"):
+        written, other = Path(name).read_bytes(), laspy.read(name)
+        assert written[int.from_bytes(written[start], "little") :] == record and written.count(record) == 1
+        kept = "x_t", "y_t", "z_t", "return_point_wave_location", "wavepacket_offset"
+        assert all(np.array_equal(other[field], cloud[field]) for field in kept)
     written = Path("out.las").read_bytes()
     assert written[int.from_bytes(written[start], "little") :] == record

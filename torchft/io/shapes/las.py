@@ -2,7 +2,9 @@
 
 import copy
 import io
+import re
 import struct
+import warnings
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -15,6 +17,8 @@ from torchft.io.shapes.base import Shape
 
 _WAVEFORMS = 227  # the place in the header of the waveform record's offset
 _RECORD_HEADER = 60  # bytes
+# Where a point's waveform is stored, and the ray along which it was sampled.
+_WAVEFORM_FIELD = re.compile("wavepacket_(index|offset|size)|return_point_wave_location|[xyz]_t")
 
 
 class _Las(Shape):
@@ -26,12 +30,7 @@ class _Las(Shape):
 
     def edited(self, changes: Changes, suffix: str) -> bytes:
         laspy = optional("laspy", "las")
-        header = copy.deepcopy(self.cloud.header)
-        if indexes := [record for record in header.vlrs if record.user_id == "copc"]:
-            warn_of_loss(["the cloud-optimised index"])
-            header.vlrs = [record for record in header.vlrs if record not in indexes]
-            header.evlrs = laspy.vlrs.vlrlist.VLRList(r for r in header.evlrs or () if r.user_id != "copc")
-        cloud = laspy.LasData(header, self.cloud.points.copy())
+        cloud = laspy.LasData(_for_a_new_file(self.cloud.header), self.cloud.points.copy())
         if changes.points is not None:
             cloud.x, cloud.y, cloud.z = changes.points.T
         added = {name: values for name, values in changes.fields.items() if name not in self.fields}
@@ -40,22 +39,44 @@ class _Las(Shape):
             cloud[name] = column
         for name in changes.fields.keys() - added.keys():
             cloud[name] = _for_dimension(changes.fields[name], cloud.point_format.dimension_by_name(name))
-        file = io.BytesIO()
-        _write(file, cloud, compressed=suffix == ".laz")
-        return _with_waveforms(file.getvalue(), self.data)
+        return _with_waveforms(_encoded(cloud, compressed=suffix == ".laz"), cloud.header.waveform_record)
 
     def extras(self) -> list[str]:
-        has_waveforms = self.cloud.header.global_encoding.waveform_data_packets_internal
+        encoding = self.cloud.header.global_encoding
+        has_waveforms = encoding.waveform_data_packets_internal or encoding.waveform_data_packets_external
         return ["the LAS header and its reference system"] + ["the waveforms"] * has_waveforms
 
 
-def _with_waveforms(written: bytes, source: bytes) -> bytes:
-    """Points the header at the waveform record. In LAS 1.3 that follows the points, where laspy does not look."""
-    start = struct.unpack_from("<Q", source, _WAVEFORMS)[0] if source[25] >= 3 and len(source) >= _WAVEFORMS + 8 else 0
-    if not 0 < start <= len(source) - _RECORD_HEADER:
+def _for_a_new_file(source: Any) -> Any:
+    """A copy of the header, without what a new file cannot keep."""
+    header = copy.deepcopy(source)
+    if indexes := [record for record in header.vlrs if record.user_id == "copc"]:
+        warn_of_loss(["the cloud-optimised index"])
+        header.vlrs = [record for record in header.vlrs if record not in indexes]
+        kept = [record for record in header.evlrs or () if record.user_id != "copc"]
+        header.evlrs = optional("laspy", "las").vlrs.vlrlist.VLRList(kept)
+    if header.global_encoding.waveform_data_packets_external:
+        warnings.warn(
+            "the waveforms are in a .wdp file, which is not copied; put one under the new file's name beside it",
+            stacklevel=2,
+        )
+    header.start_of_waveform_data_packet_record = 0
+    return header
+
+
+def _waveforms_of(data: bytes) -> bytes:
+    """The record that the header points at, if any."""
+    start = struct.unpack_from("<Q", data, _WAVEFORMS)[0] if data[25] >= 3 and len(data) >= _WAVEFORMS + 8 else 0
+    if not 0 < start <= len(data) - _RECORD_HEADER:
+        return b""
+    return data[start : start + _RECORD_HEADER + struct.unpack_from("<Q", data, start + 20)[0]]
+
+
+def _with_waveforms(written: bytes, record: bytes) -> bytes:
+    """Points the header at the waveform record. In LAS 1.3 that follows the points, and laspy has not written it."""
+    if not record:
         return written
-    record = source[start : start + _RECORD_HEADER + struct.unpack_from("<Q", source, start + 20)[0]]
-    place = written.rfind(record[2:28]) - 2 if source[25] >= 4 else -1  # by its owner, its number and its length
+    place = written.rfind(record[2:28]) - 2 if written[25] >= 4 else -1  # by its owner, its number and its length
     if place < 0:
         place, written = len(written), written + record
     return written[:_WAVEFORMS] + struct.pack("<Q", place) + written[_WAVEFORMS + 8 :]
@@ -77,10 +98,12 @@ def _extra_dimension(name: str, column: np.ndarray) -> Any:
     return optional("laspy", "las").ExtraBytesParams(name, np.uint8 if column.dtype == bool else column.dtype)
 
 
-def _write(file: BinaryIO, cloud: Any, compressed: bool) -> None:
+def _encoded(cloud: Any, compressed: bool) -> bytes:
     if compressed:
         optional("lazrs", "las")
+    file = io.BytesIO()
     cloud.write(file, do_compress=compressed)
+    return file.getvalue()
 
 
 def read(data: bytes, options: Options) -> Shape:
@@ -103,6 +126,10 @@ def read(data: bytes, options: Options) -> Shape:
     }
     document = _Las(data, options, np.array(cloud.xyz), None, fields)
     document.cloud, document.domain.file_details = cloud, header
+    header.waveform_record = _waveforms_of(data)  # which laspy does not read in LAS 1.3
+    document.no_signals |= dict.fromkeys(
+        filter(_WAVEFORM_FIELD.fullmatch, header.point_format.standard_dimension_names), "waveforms"
+    )
     return document
 
 
@@ -110,15 +137,12 @@ def write(file: BinaryIO, domain: Domain, fields: Fields, compressed: bool = Fal
     """Coordinates are whole multiples of a scale: the loaded file's, or the finest that spans the points."""
     laspy = optional("laspy", "las")
     points = geometry(domain)[0].astype(float)
-    header = copy.deepcopy(cached_keys(domain, laspy.LasHeader))
-    if header is None:
+    if (header := cached_keys(domain, laspy.LasHeader)) is not None:
+        header = _for_a_new_file(header)
+    else:
         header = laspy.LasHeader(point_format=7 if "red" in fields else 6, version="1.4")
         header.scales = np.full(3, 10 ** np.ceil(np.log10((np.ptp(points, axis=0).max() or 1) / 2e9)))
         header.offsets = np.round(points.mean(0) / header.scales) * header.scales
-    if header.global_encoding.waveform_data_packets_internal and header.version.minor < 4:
-        warn_of_loss(["the waveforms"])
-        header.global_encoding.waveform_data_packets_internal = False
-        header.start_of_waveform_data_packet_record = 0
     columns = []
     for name, field in by_point(domain, fields).items():
         is_declared = name in header.point_format.dimension_names
@@ -139,7 +163,7 @@ def write(file: BinaryIO, domain: Domain, fields: Fields, compressed: bool = Fal
                 )
             column = column.astype(np.asarray(cloud[name]).dtype)
         cloud[name] = column
-    _write(file, cloud, compressed)
+    file.write(_with_waveforms(_encoded(cloud, compressed), getattr(header, "waveform_record", b"")))
 
 
 def write_compressed(file: BinaryIO, domain: Domain, fields: Fields) -> None:
