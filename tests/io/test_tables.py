@@ -78,7 +78,7 @@ def test_any_dialect_reads_alike(tmp_path, separator, encoding, newline, spellin
         ("v\n1,5\n2,25\n", "line 2.*--separator", {"separator": ";"}, [1.5, 2.25]),
         ("t,v,город\n1,2,а\n".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, [2]),
         ("t,v\n1,2\n2,err\n3,4\n", "line 3.*err.*--missing", {"missing": "err"}, [2, 0, 4]),
-        ("name,t,v\na,1,2\nb,2,3\n", "line 2.*--coordinates", {"coordinates": "T"}, [2, 3]),
+        ("name,u,v\na,1,2\nb,2,3\n", "line 2.*--coordinates", {"coordinates": "U"}, [2, 3]),
     ],
 )
 def test_ambiguity_names_the_flag_that_settles_it(tmp_path, content, words, options, expected):
@@ -155,3 +155,59 @@ def test_points_and_stations(tmp_path):
 )
 def test_times(tmp_path, cells, steps):
     close(loads(tmp_path, "a.csv", "when,v\n" + "".join(f"{cell},1\n" for cell in cells))[0].points[:, 0].diff(), steps)
+
+
+LEVELS = [f"{hour},{5 + hour / 8},{2 - hour / 4}" for hour in range(6)]
+
+
+@pytest.mark.parametrize(
+    "above",
+    [
+        [],
+        ["Somewhere", "41.2,99.1,850,m,version,2"],
+        ["2021,a dry year", ""],
+        [f"# {line}. A column; its unit, and its source" for line in range(300)],
+        [f"Remark {line} says what; where; and why" for line in range(300)],
+    ],
+)
+@pytest.mark.parametrize(
+    "below",
+    [[], ["", "air: its heat (C)", "", "Made-up data, 2020-2021"], ["", "Source,an office,2021"], ["See,the,site,too"]],
+)
+@pytest.mark.parametrize("header", [["time,air,breeze"], []])
+def test_a_preamble_and_a_legend_are_no_data(tmp_path, above, below, header):
+    if len(above) == 300 and not header:
+        above = [*above, ""]
+    series, fields = loads(tmp_path, "table.csv", "\n".join([*above, *header, *LEVELS, *below]))
+    assert series.points[:, 0].tolist() == list(range(6))
+    assert [values[-1].item() for values in fields.values()] == [5.625, 0.75]
+    assert not header or list(fields) == ["air", "breeze"]
+
+
+def test_a_place_over_columns_of_numbers_is_no_row(tmp_path):
+    text = " Somewhere\n 41.20 99.10 850\n" + "".join(f" {hour} 1.5 2.5 3.5 4.5\n" for hour in range(9))
+    assert loads(tmp_path, "station.dat", text)[0].points[:, 0].tolist() == list(range(9))
+
+
+def test_short_and_faulty_rows_are_still_data(tmp_path):
+    for header in (["time,air,breeze"], []):
+        series, fields = loads(tmp_path, "table.csv", "\n".join([*header, "-1,4.5", *LEVELS, "", "7"]))
+        assert len(series) == 8 and list(fields.values())[1].isnan().tolist() == [True, *[False] * 6, True]
+    with pytest.raises(ValueError, match="line 9"):
+        loads(tmp_path, "table.csv", "\n".join(["time,air,breeze", *LEVELS, "", "6o,5.5,0.5"]))
+
+
+def test_the_seconds_settle_the_decimal_mark(tmp_path):
+    text = "time;flux\n" + "".join(f"2021-05-01T09:0{minute}:00.0;9.40{minute}\n" for minute in range(4))
+    with pytest.warns(UserWarning, match="the decimal mark is that of its times"):
+        assert loads(tmp_path, "sun.csv", text)[1]["flux"][1] == 9.401
+    with pytest.raises(ValueError, match="two ways"):
+        loads(tmp_path, "sun.csv", text.replace(":00.0", ":00"))
+
+
+@pytest.mark.parametrize("subject", ["p{}", "{}"])
+@pytest.mark.parametrize("time", ["timepoint", "time_point", "Time (s)", "t", "day", "frame", "elapsed_ms"])
+def test_the_time_may_follow_a_subject(tmp_path, subject, time):
+    rows = [f"{subject.format(who)},{1 + step // 4},{step},0.5\n" for who in range(3) for step in range(8)]
+    series = loads(tmp_path, "trials.csv", f"subject,session,{time},signal\n" + "".join(rows))[0]
+    assert series.points[:, 0].tolist() == list(range(8)) * 3

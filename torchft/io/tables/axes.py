@@ -14,6 +14,14 @@ _EARTH_RADIUS = 6371.0  # km
 _LONG_SERIES = 16  # times, from which readings at fixed places are series, and not maps
 _TIME = re.compile(r"(?i)(t|time|timestamp|date|datetime|year|day|seconds?|frame|sample)([^a-z].*)?")
 _PLAINLY_TIME = re.compile(r"(?i)time|timestamp|date|datetime|year")
+# What a later column may be called that counts the time within each subject's rows, and what names the subjects.
+_TIME_WITHIN = re.compile(
+    r"(?i)(elapsed[ _]?)?(t|time([ _.]?(point|step|index|stamp))?|elapsed|days?|weeks?|months?|hours?|minutes?|seconds?"
+    r"|frame|sample|step|epoch|visit|session|period|wave)([ _.](m?s|sec|min|h|hr|d|days?)| ?[(\[].*)?"
+)
+_SUBJECT = re.compile(
+    r"(?i)(.*[ _.])?id|subj(ect)?|participant|patient|animal|station|site|sensor|trial|run|group|unit"
+)
 _UNITS = r"( ?[(\[].*|_deg|_dd|_m|_km|_ft)?"
 _SPACE = [
     re.compile(rf"(?i)/*((utm|coords?|pos|position|point)[ _.]?)?({name})([ _]?(coord(inate)?|utm))?{_UNITS}")
@@ -63,6 +71,7 @@ def find(sheet: Sheet) -> Axes:
         return _times_or_places(sheet, time, space, starts_with_time)
     if space and not starts_with_time:
         return _given(sheet, space)
+    time = _time_after_a_subject(sheet, used) if time is None else time
     return _first_column(sheet, used) if time is None else _times(sheet, time)
 
 
@@ -88,6 +97,16 @@ def _space_columns(sheet: Sheet, used: list[int]) -> list[int]:
 def _time_column(sheet: Sheet, used: list[int]) -> int | None:
     named = (column for column in used if _PLAINLY_TIME.fullmatch(sheet.names[column]) or sheet.kind(column) == "date")
     return next(named, _part(sheet, "year", []))
+
+
+def _time_after_a_subject(sheet: Sheet, used: list[int]) -> int | None:
+    """Where the first column says whose row it is, and so cannot be the time, a looser name for that will do."""
+    cells = sheet.cells(used[0])
+    is_subject = _SUBJECT.fullmatch(sheet.names[used[0]]) and 2 * len(set(cells)) <= len(cells)
+    if sheet.kind(used[0]) != "text" and not is_subject:
+        return None
+    named = [own for own in used[1:] if _TIME_WITHIN.fullmatch(sheet.names[own]) and sheet.kind(own) == "number"]
+    return max(named, key=lambda column: len(set(sheet.cells(column))), default=None)  # a frame, not its session
 
 
 def _times_or_places(sheet: Sheet, time: int, space: list[int], starts_with_time: bool) -> Axes:

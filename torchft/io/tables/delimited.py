@@ -68,11 +68,22 @@ def split(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int,
         raise ValueError(f"line {reader.line_num}: a quotation mark is misplaced or never closed ({error})") from None
 
 
+def _is_prose(line: str) -> bool:
+    """Whether it has several words, and no separator cuts a value out of it."""
+    return line.count(" ") > 2 and not re.search(r'(^|[\t;|,])[ "]*[-+]?[.,]?\d', line.strip())
+
+
 def _find_separator(text: str) -> str:
-    """The one that gives the most rows of equal width, with the largest share of numbers and dates."""
+    """The one that gives the most rows of equal width, with the largest share of numbers and dates.
+
+    Comments have no say, and nor has prose, as in a long preamble or a legend, if any row holds a value.
+    """
+    text = re.sub(r"(?m)^[ \t]*#.*", "", text[:120_000].replace("\r", "\n")).strip("\n") or text[:120_000]
+    lines = [line for line in text.split("\n")[: 10 * SAMPLE] if line.count('"') % 2 or not _is_prose(line)]
+    text = "\n".join(lines) or text
 
     def score(separator: str) -> float:
-        rows = [row for _, row in itertools.islice(split(text[:120_000], separator, False), SAMPLE) if any(row)]
+        rows = [row for _, row in itertools.islice(split(text, separator, False), SAMPLE) if any(row)]
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         cells = [cell for row in rows if len(row) == width for cell in map(numerals.tidy, row[:50]) if cell]
         if width < 2 or not cells:

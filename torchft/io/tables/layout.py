@@ -37,9 +37,8 @@ class Layout:
         if self.width > 1:
             filled = [place for place in filled if rows[place] != [""]]
         first = self._first_data(filled)
-        last = len(filled)
-        while self.width > 1 and last > first + 1 and self._is_note(filled[last - 1]):
-            last -= 1
+        last = self._end_of_data(filled, first)
+        first = self._past_the_preamble(filled[:last], first)
         self.header = self._header(filled[:first], may_be_one_column)
         heading = None if self.header is None else rows[self.header]
         self.body = [place for place in filled[first:last] if rows[place] != heading and not self._is_comment(place)]
@@ -59,7 +58,48 @@ class Layout:
     def _is_note(self, row: int) -> bool:
         """Whether a row under the table is a remark or a total."""
         total = re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", self._cell(row, 0))
-        return bool(total) or (self._filled(row) < 2 and not is_value(self._cell(row, self._key)))
+        is_prose = self._filled(row) < 2 or not (self._is_as_wide(row) or self._has_value(row))
+        return bool(total) or (is_prose and not self._has_key(row))
+
+    def _has_key(self, row: int) -> bool:
+        return is_value(self._cell(row, self._key))
+
+    def _is_as_wide(self, row: int) -> bool:
+        return len(self._rows[row]) == self.width
+
+    def _is_mostly_values(self, row: int) -> bool:
+        cells = self._rows[row][:50]
+        return 2 * sum(is_value(numerals.tidy(cell)) for cell in cells) > len(cells)
+
+    def _end_of_data(self, rows: Sequence[int], first: int) -> int:
+        """The place after the last row of data. Under a blank line, a legend may follow in any form."""
+        if self.width == 1:
+            return len(rows)
+        last = len(rows)
+        for place in range(len(rows) - 1, first, -1):
+            row = rows[place]
+            is_data = self._has_key(row) or (self._is_as_wide(row) and self._is_mostly_values(row))
+            if is_data and not self._is_note(row):
+                break
+            last = place if row > rows[place - 1] + 1 else last
+        while last > first + 1 and self._is_note(rows[last - 1]):
+            last -= 1
+        return last
+
+    def _past_the_preamble(self, rows: Sequence[int], first: int) -> int:
+        """Lines above the table may begin with a number too, as a station's place does. They have another width.
+
+        Under a header, or with no word in or above them, short rows are data with gaps.
+        """
+        head = rows[first : first + SAMPLE]
+        start = next((place for place, row in enumerate(head) if self._is_as_wide(row) and self._has_key(row)), 0)
+        if not start or self._is_as_wide(head[0]):
+            return first
+        has_header = any(self._filled(row) >= max(2, self.width - 1) for row in rows[max(0, first - 3) : first])
+        cells = (numerals.tidy(cell) for row in rows[: first + start] for cell in self._rows[row])
+        has_words = any(cell and cell.lower() not in numerals.MISSING and not is_value(cell) for cell in cells)
+        is_even = sum(map(self._is_as_wide, head[start:])) > 0.9 * len(head[start:])
+        return first + start if has_words and is_even and not has_header else first
 
     def _first_column_of_values(self, sample: Sequence[int]) -> int:
         counts = (sum(is_value(self._cell(row, column)) for row in sample) for column in range(self.width))
@@ -67,10 +107,7 @@ class Layout:
 
     def _first_data(self, rows: Sequence[int]) -> int:
         """The place among the rows at which the data begins."""
-        is_data = [
-            is_value(self._cell(row, self._key)) and not self._rows[row][0].lstrip().startswith("#")
-            for row in rows[: 5 * SAMPLE]
-        ]
+        is_data = [self._has_key(row) and not self._rows[row][0].lstrip().startswith("#") for row in rows[: 5 * SAMPLE]]
         starts = (
             place
             for place, data in enumerate(is_data)
@@ -105,14 +142,15 @@ class Layout:
         if not above:
             return None
         names = above[-1]
+        if self._has_key(names) and not self._is_as_wide(names):  # of the preamble
+            return None
         while names - 1 in above and self._is_units(names) and (names == above[-1] or not self._has_value(names - 1)):
             names -= 1
         if self._rows[names][0].strip() == "#":  # a comment that may name the columns, one cell to the right
             return names if len(self._rows[names]) == self.width + 1 else None
+        if self._rows[names][0].startswith("#") and len(self._rows[names]) < self.width:
+            return None
         if self._filled(names) > 1 or self.width == 1 or (self.width == 2 and self._cell(names, 1)):
             return names
         # One word over "1,5" may well head one column of decimal commas, which the check on widths then reports.
-        is_comment = self._rows[names][0].startswith("#")
-        return (
-            names if self.width == 2 and may_be_one_column and len(self._rows[names]) == 1 and not is_comment else None
-        )
+        return names if self.width == 2 and may_be_one_column and len(self._rows[names]) == 1 else None

@@ -1,6 +1,7 @@
 """A table's columns, by name, as text or as numbers."""
 
 import re
+import warnings
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from torchft.io.tables.delimited import Cells, Edits
 from torchft.io.tables.layout import SAMPLE, Layout
 
 _FORMULA_GUARD = re.compile(r"^'(?=\s*[-=+@])")  # the quote that keeps a spreadsheet from running a name
+_FRACTION_OF_A_SECOND = re.compile(r"\d:\d\d:\d\d([.,])\d")
 _CELLS_FOR_THE_MARK = 5000  # of each column, in which the table's decimal mark is sought
 
 
@@ -118,10 +120,17 @@ class Sheet:
         for place, cell in enumerate(cells):
             may_group_digits = "," in cell or ("." in cell and self.separator == ";")
             if may_group_digits and numerals.marks(cell):
-                raise ValueError(
-                    f"{self.where(column, place)} can be read in two ways; give the decimal mark (--decimal . or ,)"
-                )
+                return self._mark_of_the_seconds(f"{self.where(column, place)} can be read in two ways")
         return "."
+
+    def _mark_of_the_seconds(self, doubt: str) -> str:
+        """The last evidence is a time such as 09:30:00.5."""
+        found = (_FRACTION_OF_A_SECOND.search(cell) for cell in self.rows[self.body[0]])
+        self.decimal = next((own[1] for own in found if own), None)
+        if self.decimal is None:
+            raise ValueError(f"{doubt}; give the decimal mark (--decimal . or ,)")
+        warnings.warn(f"{doubt}, so the decimal mark is that of its times; give another with --decimal", stacklevel=2)
+        return self.decimal
 
     def numbers(self, column: int) -> np.ndarray:
         """Float64, with NaN where a value is missing."""
