@@ -54,7 +54,7 @@ FORMATS: dict[str, Format] = {
     ".tif": Format("images.detect", write="write_tiff"),
     ".tiff": Format("images.detect", write="write_tiff"),
     ".mtx": Format("graphs", "read_matrix_market", "write_matrix_market"),
-    **dict.fromkeys(EDGE_LISTS, Format("graphs", "read_edge_list", "write_edge_list")),
+    **dict.fromkeys(EDGE_LISTS, Format("edge_lists")),
     ".nii": Format("brain.volumes", "read_nifti", "write_nifti"),
     ".mgh": Format("brain.volumes", "read_mgh", "write_mgh"),
     ".gii": Format("brain.gifti"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchft.domains.base import Domain
 from torchft.domains.cloud import PointCloud
-from torchft.io import graphs, numerals
+from torchft.io import edge_lists, numerals
 from torchft.io.contents import Fields, Options, by_point, cached_keys, distinct, geometry, split_columns
 from torchft.io.document import Changes, Document, warn_of_loss
 from torchft.io.formats import TABLES
@@ -135,10 +135,10 @@ class TableDocument(Document):
 
 def read(data: bytes, options: Options) -> Document:
     cells = delimited.parse(data, options)
-    header = next((row for row in cells.rows if any(row)), [])
-    has_periods = any(dates.looks_like(cell) for row in cells.rows[1:5] for cell in row[:2])  # as in "from, to, price"
-    if options.coordinates is None and graphs.names_edges(header) and not has_periods:
-        return graphs.read_edge_list(data, options)
+    if options.coordinates is None and (header := edge_lists.header_among(cells.rows)) is not None:
+        ends = (cell for row in cells.rows[header + 1 : header + 5] for cell in row[:2])
+        if not any(map(dates.looks_like, ends)):  # else they are periods, as in "from, to, price"
+            return edge_lists.read(data, options)
     return TableDocument(Sheet(cells, options))
 
 
