@@ -31,16 +31,16 @@ def paper():
         points = points / points.norm(dim=1).max()
         points = points if row == "3D" else points[:, [0, 2, 1]] * torch.tensor([1, 1, 0])
         x, y, z = points.mT
-        clean, denoiser = (
-            (torch.sin(2 * x) + torch.cos(3 * y) / 2 + z)[:, None],
-            ft.nn.Denoiser(ft.Mesh(points, mesh.faces)),
-        )
+        clean = (torch.sin(2 * x) + torch.cos(3 * y) / 2 + z)[:, None]
         unit = torch.stack([noise(len(x), seed) for seed in range(5)], 1) * clean.square().mean().sqrt()
-        for level, printed in zip(LEVELS, PRINTED[row], strict=True):
-            errors = (denoiser((clean + level * unit).mT[..., None])[..., 0].mT - clean).abs().amax(
-                0
-            ) / clean.abs().max()
-            yield Figure(f"{row}, noise {level:.0%}: largest error, %", 100 * float(errors.median()), most=printed)
+        for method, words in (("lowrank", "the paper's method"), ("auto", "our default")):
+            denoiser = ft.nn.Denoiser(ft.Mesh(points, mesh.faces), method=method)
+            for level, printed in zip(LEVELS, PRINTED[row], strict=True):
+                results = denoiser((clean + level * unit).mT[..., None])[..., 0].mT
+                errors = 100 * (results - clean).abs().amax(0) / clean.abs().max()
+                yield Figure(
+                    f"{row} by {words}, noise {level:.0%}: largest error, %", float(errors.median()), most=printed
+                )
 
 
 def lead_over_oracle(clean, domain, level):

@@ -104,13 +104,27 @@ def test_image_gradcheck():
         gradcheck(lambda x, method=method: ft.denoise(x, ft.Grid((6, 7)), method=method), rand(6, 7))
 
 
-def test_the_papers_row(data):
+@pytest.mark.parametrize("method", ["lowrank", "auto"])
+def test_the_papers_row(data, method):
+    """The first is the paper's own: T† T for a multiquadric, here at a rank that is chosen from the noisy signal."""
     mesh = ft.load(data / "meshes/elephant.off")[0]
     points = mesh.points - (mesh.points.amax(0) + mesh.points.amin(0)) / 2
     clean, levels = smooth(points / points.norm(dim=1).max())[:, None], torch.tensor([0.01, 0.05, 0.1, 0.5, 1])
-    out = ft.denoise(clean + levels * rms(clean) * randn(5, len(mesh), 1), mesh)
+    out = ft.denoise(clean + levels * rms(clean) * randn(5, len(mesh), 1), mesh, method=method)
     errors = (out - clean).abs().amax(1).median(0).values / clean.abs().max()
     assert (errors <= torch.tensor([0.012, 0.023, 0.041, 0.056, 0.072])).all()
+
+
+def test_the_papers_row_in_the_papers_algebra(data):
+    """With one fixed kernel and rank, the row holds up to a tenth of noise."""
+    mesh = ft.load(data / "meshes/elephant.off")[0]
+    points = mesh.points - (mesh.points.amax(0) + mesh.points.amin(0)) / 2
+    points = points / points.norm(dim=1).max()
+    clean, levels = smooth(points)[:, None], torch.tensor([0.01, 0.05, 0.1])
+    T = ft.KernelTransform(ft.kernels.Multiquadric(2.0), ft.Mesh(points, mesh.faces))
+    out = (T.pinv(35) @ T)(clean + levels * rms(clean) * randn(5, len(mesh), 1))
+    errors = (out - clean).abs().amax(1).median(0).values / clean.abs().max()
+    assert (errors <= torch.tensor([0.012, 0.023, 0.041])).all()
 
 
 def test_a_rough_signal_is_ahead_of_the_best_filter(data):
