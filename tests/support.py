@@ -39,7 +39,7 @@ DENOISERS = {
     },
 }
 TOOLS = {
-    "C": lambda call, x: torch.compile(call, fullgraph=True, backend="eager")(x),
+    "C (eager)": lambda call, x: torch.compile(call, fullgraph=True, backend="eager")(x),
     "V": lambda call, x: torch.vmap(call)(x[None])[0],
     "A": lambda call, x: torch.autocast("cpu", torch.bfloat16)(call)(x),
 }
@@ -97,6 +97,10 @@ The tests run every cell of these tables, and `python -m tests.support` writes t
 
 After one plain call, a layer also gives the same result under `torch.compile(fullgraph=True)` (C), `vmap` (V) and
 autocast (A). [Learning](learning.md#pytorchs-tools) has the other tools.
+
+**These cells are compiled with `backend="eager"`.** That shows that Dynamo takes the layer whole, and tests no
+generated code. `tests/nn/test_toolchain.py` also runs each layer and its backward with `aot_eager`, and `ShapeBlock`
+alone with Inductor, the default, on a CPU. `TORCHFT_COMPILER=inductor` takes that for all of those.
 
 {table(["Layer", *DOMAINS], map(row, LAYERS))}
 
