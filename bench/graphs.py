@@ -66,10 +66,11 @@ def nodes():
         yield Figure(f"{name}, ours: test score, %", score, least=least)
 
 
-def step_race(title, graphs, channels, device, least):
-    """Forward and backward of two layers of four terms and 64 channels. The peer has our weights."""
-    ours = torch.nn.ModuleList(ft.nn.SpectralConv(size, 64, 4) for size in (channels, 64))
-    theirs = torch.nn.ModuleList(ChebConv(size, 64, 4) for size in (channels, 64))
+def step_race(title, graphs, channels, device, least, widths=(64, 64), terms=4):
+    """Forward and backward of layers of those widths. The peer has our weights."""
+    sizes = list(itertools.pairwise((channels, *widths)))
+    ours = torch.nn.ModuleList(ft.nn.SpectralConv(*size, terms) for size in sizes)
+    theirs = torch.nn.ModuleList(ChebConv(*size, terms) for size in sizes)
     for own, other in zip(ours, theirs, strict=True):
         own.weight.data = torch.stack([part.weight.data.mT for part in other.lins], 1)
 
@@ -80,7 +81,10 @@ def step_race(title, graphs, channels, device, least):
         def step():
             graph = next(batches)
             edges = graph.edge_index.clone() if len(graphs) > 1 else graph.edge_index
-            layers[1](layers[0](graph.x, edges).relu(), edges).square().sum().backward()
+            x = layers[0](graph.x, edges)
+            for layer in layers[1:]:
+                x = layer(x.relu(), edges)
+            x.square().sum().backward()
 
         return step
 
@@ -131,11 +135,21 @@ def molecules():
         yield Data(atoms[place], to_undirected(bonds[place].mT))
 
 
+def batches_of_molecules():
+    graphs = list(molecules())
+    return [Batch.from_data_list(graphs[first : first + 128]) for first in range(0, len(graphs), 128)]
+
+
 @race
 def conv_molecules(device, scale):
-    graphs = list(molecules())
-    batches = [Batch.from_data_list(graphs[first : first + 128]) for first in range(0, len(graphs), 128)]
-    return step_race("A step of two SpectralConv on a new batch of 128 of NCI1's molecules", batches, 37, device, 1.2)
+    title = "A step of two SpectralConv on a new batch of 128 of NCI1's molecules"
+    return step_race(title, batches_of_molecules(), 37, device, 1.2)
+
+
+@race
+def conv_narrow(device, scale):
+    title = "A step of one SpectralConv of two terms and 16 channels on those molecules"
+    return step_race(title, batches_of_molecules(), 37, device, None, (16,), 2)
 
 
 @figures

@@ -87,7 +87,7 @@ def sweep(seed=0, only=None):
 
 @figures
 def harm():
-    """On ten seeds that served in no tuning."""
+    """On ten seeds on which no setting was chosen."""
     results = [result for seed in range(1000, 1010) for result in sweep(seed)]
     gains = [gain for title, gain in results if not title.endswith("clean")]
     yield Figure(f"least gain of {len(gains)} noisy signals, dB", min(gains), least=-2)
@@ -96,6 +96,17 @@ def harm():
     yield Figure("their median gain, dB", float(np.median(gains)))
     changes = [change for title, change in results if title.endswith("clean")]
     yield Figure(f"largest change of {len(changes)} clean signals, % of their deviation", 100 * max(changes))
+
+
+@figures
+def worst_harm():
+    """On forty other seeds, some of which served in tuning."""
+    results = [result for seed in range(40) for result in sweep(seed)]
+    gains = [gain for title, gain in results if not title.endswith("clean")]
+    changes = [change for title, change in results if title.endswith("clean")]
+    yield Figure(f"forty other seeds: least gain of {len(gains)} noisy signals, dB", min(gains), least=-2)
+    yield Figure("the same: signals that lose more than 0.5 dB", sum(gain < -0.5 for gain in gains), most=100)
+    yield Figure(f"the same: largest change of {len(changes)} clean signals, % of their deviation", 100 * max(changes))
 
 
 @figures
