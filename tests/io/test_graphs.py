@@ -78,3 +78,9 @@ def test_edges_that_are_not_used_are_named(tmp_path, arrays):
     np.savez(tmp_path / "other.npz", **arrays)
     with pytest.warns(UserWarning, match="are not used"):
         assert not isinstance(ft.load(tmp_path / "other.npz")[0], ft.Graph)
+
+
+def test_the_columns_of_a_list_may_have_any_order(tmp_path):
+    rows = "".join(f"1.0,n{b},n{a}\n  \n" for a, b in ENDS.T)
+    assert is_the_ring(loads(tmp_path, "ring.csv", "weight,target,source\n" + rows)[0])
+    assert isinstance(loads(tmp_path, "log.csv", "time,source,target\n0,1,2\n1,2,3\n")[0], ft.PointCloud)

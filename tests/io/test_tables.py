@@ -211,3 +211,9 @@ def test_the_time_may_follow_a_subject(tmp_path, subject, time):
     rows = [f"{subject.format(who)},{1 + step // 4},{step},0.5\n" for who in range(3) for step in range(8)]
     series = loads(tmp_path, "trials.csv", f"subject,session,{time},signal\n" + "".join(rows))[0]
     assert series.points[:, 0].tolist() == list(range(8)) * 3
+
+
+def test_a_first_column_in_no_order_gives_way_to_a_time(tmp_path):
+    series, fields = loads(tmp_path, "trial.csv", "signal,timepoint\n1.5,0\n0.5,1\n2.5,2\n0.25,3\n")
+    assert series.points[:, 0].tolist() == [0, 1, 2, 3] and list(fields) == ["signal"]
+    assert list(loads(tmp_path, "run.csv", "distance,time (s)\n1.5,0\n2.5,1\n4,2\n")[1]) == ["time (s)"]

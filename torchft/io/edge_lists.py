@@ -22,27 +22,34 @@ _MOST_TITLES = 30  # lines
 Rows = list[tuple[int, list[str]]]  # each with the number of its line
 
 
+def _columns_of_ends(row: Sequence[str]) -> list[int] | None:
+    """In a header, they come first; or anywhere, if no other column suggests a table of something else."""
+    names = [name.strip().lower() for name in row]
+    for ends in ENDS:
+        if tuple(names[:2]) == ends or (set(ends) <= set(names) <= {*ends, "weight", "", "id", "type", "label"}):
+            return [names.index(end) for end in ends]
+    return None
+
+
 def header_among(rows: Sequence[Sequence[str]]) -> int | None:
     """The place of the row that names the two ends, if there is one near the top."""
-    names = [tuple(name.strip().lower() for name in row[:2]) for row in rows[:_MOST_TITLES]]
-    return next((place for place, own in enumerate(names) if own in ENDS), None)
+    return next((place for place, row in enumerate(rows[:_MOST_TITLES]) if _columns_of_ends(row)), None)
 
 
 def read(data: bytes, options: Options) -> Document:
     text, _ = delimited.decode(data, options.encoding)
     text = re.sub(r"(?m)^[ \t]*[#%][^\r\n]*", "", text)
     cells = delimited.split(text, options.separator or _separator(text))
-    rows = [(line, [cell.strip() for cell in row]) for line, row in cells if any(row)]
-    column: int | None = 2
+    rows = [(line, [cell.strip() for cell in row]) for line, row in cells if "".join(row).strip()]
     if (header := header_among([row for _, row in rows[:_MOST_TITLES]])) is not None:
         names = [name.lower() for name in rows[header][1]]
-        column = next((names.index(name) for name in _WEIGHTS if name in names), None)
-        rows = rows[header + 1 :]
+        wanted = [*(_columns_of_ends(names) or ()), *[names.index(name) for name in _WEIGHTS if name in names][:1]]
+        rows = [(line, [row[own] if own < len(row) else "" for own in wanted]) for line, row in rows[header + 1 :]]
     else:
         rows = _under_titles(rows)
     if short := next((line for line, row in rows if len(row) < 2 or not all(row[:2])), None if rows else 1):
         raise ValueError(f"line {short}: an edge needs two nodes")
-    weights = np.array([_weight(line, row, column) for line, row in rows])
+    weights = np.array([_weight(line, row) for line, row in rows])
     ends, names = _numbered([name for _, row in rows for name in row[:2]])
     return document_of(scipy.sparse.coo_array((weights, (ends[::2], ends[1::2])), (len(names),) * 2), names)
 
@@ -61,7 +68,7 @@ def _may_be_an_edge(line: int, row: list[str], width: int) -> bool:
     if len(row) < 2 or not all(row[:2]):
         return False
     try:
-        _weight(line, row, 2)
+        _weight(line, row)
     except ValueError:
         return False
     return len(row) <= max(width, 3) or row[2].startswith("{")
@@ -106,12 +113,12 @@ def _warn(line: int, row: list[str], what: str) -> None:
     warnings.warn(f"line {line}, {' '.join(row)[:40]!r}, {what}", stacklevel=2)
 
 
-def _weight(line: int, row: list[str], column: int | None) -> float:
-    if column is None or len(row) <= column or not row[column]:
+def _weight(line: int, row: list[str]) -> float:
+    if len(row) < 3 or not row[2]:
         return 1.0
-    cell = row[column]
+    cell = row[2]
     if cell.startswith("{"):  # NetworkX writes the edge's attributes
-        found = re.search(r"'weight': ?([^,} ]+)", " ".join(row[column:]))
+        found = re.search(r"'weight': ?([^,} ]+)", " ".join(row[2:]))
         cell = found[1] if found else "1"
     try:
         return float(cell.replace(",", "."))

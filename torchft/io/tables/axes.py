@@ -100,13 +100,19 @@ def _time_column(sheet: Sheet, used: list[int]) -> int | None:
 
 
 def _time_after_a_subject(sheet: Sheet, used: list[int]) -> int | None:
-    """Where the first column says whose row it is, and so cannot be the time, a looser name for that will do."""
+    """Where the first column says whose row it is, or is in no order, a looser name for the time will do."""
     cells = sheet.cells(used[0])
     is_subject = _SUBJECT.fullmatch(sheet.names[used[0]]) and 2 * len(set(cells)) <= len(cells)
-    if sheet.kind(used[0]) != "text" and not is_subject:
-        return None
     named = [own for own in used[1:] if _TIME_WITHIN.fullmatch(sheet.names[own]) and sheet.kind(own) == "number"]
+    if named and sheet.kind(used[0]) == "number" and not is_subject:
+        named = [own for own in named if "time" in sheet.names[own].lower() and _is_in_no_order(sheet.numbers(used[0]))]
     return max(named, key=lambda column: len(set(sheet.cells(column))), default=None)  # a frame, not its session
+
+
+def _is_in_no_order(values: np.ndarray) -> bool:
+    """Whether over a quarter of the steps go up, and as many down."""
+    steps = np.diff(values)
+    return 4 * min((steps > 0).sum(), (steps < 0).sum()) > len(steps)
 
 
 def _times_or_places(sheet: Sheet, time: int, space: list[int], starts_with_time: bool) -> Axes:
@@ -128,7 +134,7 @@ def _first_column(sheet: Sheet, used: list[int]) -> Axes:
     is_bare = sheet.header is None and sheet.options.suffix in (".txt", ".dat") and len(used) >= 3
     if is_bare and all(sheet.kind(column) == "number" for column in used[:3]) and (sheet.numbers(used[1]) % 1).any():
         return _given(sheet, used[:3])
-    if min((steps > 0).mean(), (steps < 0).mean()) > 0.25 and sheet.options.for_command:
+    if _is_in_no_order(axes.points[:, 0]) and sheet.options.for_command:
         warnings.warn(
             f"its first column, {sheet.names[used[0]]!r}, is taken for the time, though it is in no order; "
             "choose the columns with --coordinates",
