@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count
+from torchft._memory import require_memory
 from torchft._runtime.interrupts import interruptibly
-from torchft._runtime.memory import require_memory
 from torchft.domains.mesh import Mesh
 
 __all__ = ["sphere", "square", "torus"]
@@ -35,7 +35,7 @@ def sphere(count: int = 2000) -> Mesh:
     height = 1 - 2 * steps / count
     angle = math.pi * (3 - 5**0.5) * steps
     points = np.stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height], 1)
-    faces = interruptibly(lambda: scipy.spatial.ConvexHull(points).simplices)
+    faces = interruptibly(lambda: scipy.spatial.ConvexHull(points).simplices, is_long=count > 50_000)
     return Mesh(points.astype(np.float32), np.where(np.linalg.det(points[faces])[:, None] > 0, faces, faces[:, ::-1]))
 
 

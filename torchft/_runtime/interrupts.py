@@ -40,9 +40,9 @@ def _on_a_thread(work: Callable[[], T], afterwards: Callable[[], object] = lambd
     return outcome.result()
 
 
-def interruptibly(call: Callable[[], T]) -> T:
+def interruptibly(call: Callable[[], T], is_long: bool = True) -> T:
     """``call()``, for work on NumPy's arrays that lets go of Python's lock."""
-    return _on_a_thread(call) if _on_the_main_thread() else call()
+    return _on_a_thread(call) if is_long and _on_the_main_thread() else call()
 
 
 def decomposed(function: Callable[..., T], matrix: Tensor, **options: Any) -> T:

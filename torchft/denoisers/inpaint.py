@@ -8,8 +8,8 @@ import scipy
 import torch
 from torch import Tensor
 
+from torchft._memory import require_memory
 from torchft._runtime.cache import per_shape
-from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import constants, detach, full_precision
 from torchft._types import Array
 from torchft.denoisers.gaps import from_other_channels

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchft._memory import require_memory
 from torchft._runtime.cache import Cache, unique_key
 from torchft._runtime.define import define
 from torchft._runtime.loops import signed_as
-from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import is_batched, is_compiling, is_recorded, with_autograd
 from torchft.denoisers.base import FIGURES, Denoised
 from torchft.denoisers.noise.model import Assumptions

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
+from torchft._memory import require_memory
 from torchft._runtime.interrupts import decomposed
-from torchft._runtime.memory import require_memory
 from torchft.linalg.groups import Collected, Found, Group, capacities, groups
 from torchft.linalg.normalized import NormalizedLaplacian
 from torchft.ops.backend import host_backend

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchft._checks import ConvergenceError
+from torchft._memory import require_memory
 from torchft._runtime.interrupts import decomposed
-from torchft._runtime.memory import require_memory
 from torchft.linalg.basics import Operator, negligible, seeded_randn
 from torchft.ops.rows import mixtures, new_rows, overlaps
 

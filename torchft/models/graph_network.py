@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchft._checks import as_count
-from torchft._runtime.memory import require_weights
+from torchft._memory import require_weights
 from torchft._runtime.narrow import excused
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike, per_domain

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchft._memory import require_memory
 from torchft._runtime.define import define
-from torchft._runtime.memory import require_memory
 from torchft.ops.backend import host_backend, launch, trial_of
 from torchft.ops.long_rows import note_symmetric
 from torchft.ops.neighbors import nearest

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_positive, require
+from torchft._memory import require_memory
 from torchft._runtime.cache import Inputs
-from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import is_compiling
 from torchft._types import Array
 from torchft.domains.base import Domain, coordinates

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, require
+from torchft._memory import require_memory
 from torchft._runtime.cache import Inputs
-from torchft._runtime.memory import require_memory
 from torchft.domains.base import Domain
 from torchft.domains.holder import Scalar
 from torchft.linalg.basics import reciprocal

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchft._checks import require_finite
+from torchft._memory import require_memory
 from torchft._runtime.cache import Inputs
-from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import constants, detach
 from torchft.linalg.inverse import is_worth_factoring
 from torchft.linalg.inverted import first_gap

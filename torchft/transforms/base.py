@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchft import transforms
 from torchft._checks import as_count, as_indices
+from torchft._memory import require_memory
 from torchft._moved import serve
 from torchft._runtime.calls import checked, checked_call
 from torchft._runtime.deferred import with_one_wait
-from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import full_precision, in_one_piece
 from torchft._runtime.tiles import by_tile
 from torchft._types import Array

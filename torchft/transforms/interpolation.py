@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import as_count, as_floating
-from torchft._runtime.memory import require_memory
+from torchft._memory import require_memory
 from torchft._runtime.modes import broadcast_shapes, detach
 from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.domains.periods import shortest

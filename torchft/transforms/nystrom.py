@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchft._memory import require_memory
 from torchft._runtime.cache import Cache
 from torchft._runtime.interrupts import decomposed
-from torchft._runtime.memory import require_memory
 from torchft._runtime.modes import constants, detach, requires_grad
 from torchft.kernels import Kernel
 from torchft.linalg.basics import orthonormal

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchft._checks import is_seen_to_fail
-from torchft._runtime.memory import require_memory
+from torchft._memory import require_memory
 from torchft._runtime.modes import constants, detach, is_batched, requires_grad
 from torchft.denoisers import removed
 from torchft.denoisers.base import EPSILON, Denoised
