@@ -217,3 +217,8 @@ def test_a_first_column_in_no_order_gives_way_to_a_time(tmp_path):
     series, fields = loads(tmp_path, "trial.csv", "signal,timepoint\n1.5,0\n0.5,1\n2.5,2\n0.25,3\n")
     assert series.points[:, 0].tolist() == [0, 1, 2, 3] and list(fields) == ["signal"]
     assert list(loads(tmp_path, "run.csv", "distance,time (s)\n1.5,0\n2.5,1\n4,2\n")[1]) == ["time (s)"]
+
+
+def test_rows_of_names_and_numbers_are_no_prose(tmp_path):
+    rows = "".join(f"north upper left side {hour} 1.5\n" for hour in range(5))
+    assert list(loads(tmp_path, "a.txt", "Stations, 2020\na b c d time level\n" + rows)[1]) == ["level"]

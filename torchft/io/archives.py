@@ -3,7 +3,6 @@
 import io
 import json
 import re
-import warnings
 import zipfile
 from typing import Any, BinaryIO
 
@@ -16,9 +15,9 @@ from torchft.domains.graph import Graph
 from torchft.domains.grid import Grid
 from torchft.domains.mesh import Mesh
 from torchft.domains.tetrahedra import TetMesh
-from torchft.io import edge_lists, graphs, notes
+from torchft.io import graphs, loose_edges, notes
 from torchft.io.arrays import encode, grid_axes, parse
-from torchft.io.contents import Fields, Options, distinct, shape_of
+from torchft.io.contents import Fields, Options, distinct, key_among, shape_of
 from torchft.io.document import Changes, Document
 from torchft.io.formats import MOST_BYTES
 
@@ -27,10 +26,6 @@ _POINTS = ("points", "vertices", "verts", "pos")
 _FACES = ("faces", "triangles")
 _TETRAHEDRA = ("tets", "tet", "tetra", "tetrahedra")
 _CELLS = re.compile(r"(?i)tets?|tetra(hedra)?|cells|elements|edges|edge_index")
-_EDGES = ("edges", "edge_index", "edge_list", "edgelist", "links")
-_WEIGHTS = ("weights", "weight", "edge_weight", "edge_weights")
-_LINKS = re.compile(r"(?i)edge|link|bond")
-_ADJACENCY = re.compile(r"(?i)adj(acency)?(_matrix)?(_indices|\.indices)?")
 _AXIS = re.compile(r"(?i)t|times?|timestamps?|x")
 
 
@@ -104,9 +99,10 @@ def read(data: bytes, options: Options) -> Document:
     if {"format", "shape", "data"} <= arrays.keys():
         return graphs.read_scipy(data)
     numeric = {key: array for key, array in arrays.items() if array.dtype.kind in "biuf" and array.ndim}
-    points, faces, cells = (_key_among(names, numeric) for names in (_POINTS, _FACES, _TETRAHEDRA))
+    points, faces, cells = (key_among(names, numeric) for names in (_POINTS, _FACES, _TETRAHEDRA))
     domain: Domain
-    if not points and options.axes is None and (graph := _graph_among(numeric, arrays.get("num_nodes"))) is not None:
+    may_be_a_graph = not points and options.axes is None
+    if may_be_a_graph and (graph := loose_edges.graph_among(numeric, arrays.get("num_nodes"))) is not None:
         domain = graph
     elif points and cells and not faces and numeric[cells].shape[1:] == (4,):
         domain = shape_of(numeric.pop(points), numeric.pop(cells), is_solid=True)
@@ -122,64 +118,11 @@ def read(data: bytes, options: Options) -> Document:
     document.no_signals = {key: "cells" for key in keys if _CELLS.fullmatch(key) and arrays[key].dtype.kind in "iu"}
     if isinstance(domain, Graph):
         document.coordinates = ["edges"]
-    elif (
-        not faces
-        and not cells
-        and options.axes is None
-        and (links := [key for key in numeric if _are_links(key, numeric[key])])
-    ):
-        warnings.warn(
-            f"it is read as a {type(domain).__name__}, and its edges in {links[0]!r} are not used; "
-            "for the graph, give them to ft.Graph.from_edges or ft.Graph",
-            stacklevel=2,
-        )
+    elif not faces and not cells and options.axes is None:
+        loose_edges.warn_if_unused(numeric, domain)
     if isinstance(domain, Grid) and len(keys) > 1:
         _find_times(document)
     return document
-
-
-def _key_among(names: tuple[str, ...], arrays: Fields) -> str:
-    return next((key for key in arrays if key.lower() in names), "")
-
-
-def _are_links(key: str, array: np.ndarray) -> bool:
-    """Whether it is named and shaped like a list of edges, an adjacency, or a part of a sparse one."""
-    is_list = array.dtype.kind in "iu" and array.ndim == 2 and 2 in array.shape
-    return bool(_ADJACENCY.fullmatch(key) or (is_list and _LINKS.search(key)))
-
-
-def _edges_among(arrays: Fields) -> tuple[list[str], np.ndarray] | None:
-    """The keys, and the ends ``(2, e)``."""
-    if (key := _key_among(_EDGES, arrays)) and _are_links(key, arrays[key]):
-        is_by_rows = arrays[key].shape[1] == 2 and (len(arrays[key]) != 2 or key.lower() != "edge_index")
-        return [key], arrays[key].T if is_by_rows else arrays[key]
-    for names in (*edge_lists.ENDS[1:], ("senders", "receivers")):  # a source and a target may be two signals
-        keys = [_key_among((name,), arrays) for name in names]
-        if all(key and arrays[key].dtype.kind in "iu" and arrays[key].shape == (len(arrays[keys[0]]),) for key in keys):
-            return keys, np.stack([arrays[key] for key in keys])
-    return None
-
-
-def _graph_among(arrays: Fields, stated: np.ndarray | None) -> Graph | None:
-    """Takes its edges and their weights out of the arrays. None, if they are not plainly those of one graph."""
-    if (found := _edges_among(arrays)) is None or not found[1].size or found[1].min() < 0:
-        return None
-    keys, ends = found[0], found[1].astype(np.int64)
-    named, edges = int(ends.max()) + 1, ends.shape[1]
-    weights = _key_among(_WEIGHTS, {key: own for key, own in arrays.items() if own.shape == (edges,)})
-    of_edges = [*keys, weights, *(key for key in arrays if key.lower().startswith("edge"))]
-    sizes = {len(own) for key, own in arrays.items() if key not in of_edges}
-    if stated is not None and stated.size == 1 and stated.dtype.kind in "iu":
-        sizes = {int(stated.item())}
-    if named not in sizes and named - 1 in sizes and ends.min() == 1:  # as MATLAB and R count
-        ends, named = ends - 1, named - 1
-    count = min((size for size in sizes if size >= named and (size != edges or size == named)), default=named)
-    if count > 2 * named or named > 4 * edges + max(sizes, default=0):  # several graphs, or names and not places
-        return None
-    graph = Graph.from_edges(ends, arrays[weights] if weights else None, count)
-    for key in arrays.keys() & of_edges:
-        del arrays[key]
-    return graph
 
 
 def _find_times(document: Document) -> None:

@@ -97,3 +97,8 @@ def distinct(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
 def cached_keys(domain: Domain, kind: type) -> Any:
     """What a reader left on the domain for its writer, if it is of that kind."""
     return domain.file_details if isinstance(domain.file_details, kind) else None
+
+
+def key_among(names: tuple[str, ...], arrays: Fields) -> str:
+    """The first key that is one of those names in any letter case, or an empty one."""
+    return next((key for key in arrays if key.lower() in names), "")

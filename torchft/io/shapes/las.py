@@ -127,9 +127,8 @@ def read(data: bytes, options: Options) -> Shape:
     document = _Las(data, options, np.array(cloud.xyz), None, fields)
     document.cloud, document.domain.file_details = cloud, header
     header.waveform_record = _waveforms_of(data)  # which laspy does not read in LAS 1.3
-    document.no_signals |= dict.fromkeys(
-        filter(_WAVEFORM_FIELD.fullmatch, header.point_format.standard_dimension_names), "waveforms"
-    )
+    of_waveforms = filter(_WAVEFORM_FIELD.fullmatch, header.point_format.standard_dimension_names)
+    document.no_signals |= dict.fromkeys(of_waveforms, "waveforms")
     return document
 
 

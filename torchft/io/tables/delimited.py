@@ -17,6 +17,7 @@ from torchft.io.text import marked_encoding
 Edits = dict[int, dict[int, str]]  # new cells, by row and then by column
 # A spreadsheet may split at another separator, or at a lone return, and so find a formula inside a cell.
 _HIDDEN_FORMULA = re.compile(r"\r|[,;\t\n]\s*[-=+@]")
+_CELL_OF_DIGITS = re.compile(r'(^|[\t;|,])[ "]*[-+]?[.,]?\d')
 
 
 class Dialect(NamedTuple):
@@ -68,19 +69,24 @@ def split(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int,
         raise ValueError(f"line {reader.line_num}: a quotation mark is misplaced or never closed ({error})") from None
 
 
+def _without_remarks(text: str) -> str:
+    """Leaves out comments; and prose, as in a long preamble or a legend, if rows of values remain."""
+    lines = re.split(r"[\r\n]+", text, maxsplit=10 * SAMPLE)[: 10 * SAMPLE]
+    lines = [line for line in lines if line and not line.lstrip().startswith("#")] or lines
+    plain = [line for line in lines if not _is_prose(line)]
+    return "\n".join(plain if sum(bool(_CELL_OF_DIGITS.search(line)) for line in plain) > 2 else lines)
+
+
 def _is_prose(line: str) -> bool:
-    """Whether it has several words, and no separator cuts a value out of it."""
-    return line.count(" ") > 2 and not re.search(r'(^|[\t;|,])[ "]*[-+]?[.,]?\d', line.strip())
+    """Whether it is mostly words, out of which no separator cuts a value. A lone quote belongs to a longer cell."""
+    words = line.split()
+    is_wordy = len(words) > 3 and 4 * sum(bool(_CELL_OF_DIGITS.match(word)) for word in words) < len(words)
+    return is_wordy and not _CELL_OF_DIGITS.search(line) and not line.count('"') % 2
 
 
 def _find_separator(text: str) -> str:
-    """The one that gives the most rows of equal width, with the largest share of numbers and dates.
-
-    Comments have no say, and nor has prose, as in a long preamble or a legend, if any row holds a value.
-    """
-    text = re.sub(r"(?m)^[ \t]*#.*", "", text[:120_000].replace("\r", "\n")).strip("\n") or text[:120_000]
-    lines = [line for line in text.split("\n")[: 10 * SAMPLE] if line.count('"') % 2 or not _is_prose(line)]
-    text = "\n".join(lines) or text
+    """The one that gives the most rows of equal width, with the largest share of numbers and dates."""
+    text = _without_remarks(text[:120_000])
 
     def score(separator: str) -> float:
         rows = [row for _, row in itertools.islice(split(text, separator, False), SAMPLE) if any(row)]
