@@ -12,8 +12,10 @@ from torch import Tensor
 
 from torchft._runtime import private
 from torchft._runtime.deferred import assume, establish, is_deferred, is_established, is_finite
+from torchft._runtime.memory import room_under
 from torchft._runtime.modes import constants, detach, in_torch_func, is_compiling, requires_grad
 from torchft._runtime.narrow import require_float64_unless_excused
+from torchft._types import Device
 
 # The shares of their extent by which float32 may move the numbers of a Python list.
 COORDINATE_ROUNDING = 1e-6
@@ -219,6 +221,28 @@ def as_flags(value: Any, name: str, axes: int) -> tuple[bool, ...]:
     if len(flags) != axes or not all(isinstance(flag, bool | np.bool_) for flag in flags):
         raise ValueError(f"{name} must be True or False, or one of those for each of the {axes} axes; got {value!r}")
     return tuple([bool(flag) for flag in flags])
+
+
+def require_memory(size: int, device: Device, cause: str, *values: object) -> None:
+    """Raises unless ``size`` more bytes can fit. It must be a lower bound, so that what would fit is never refused.
+
+    The ``values`` fill the braces of the ``cause``, which names the argument.
+    """
+    if (room := room_under(size, device)) is not None:
+        shown = [tuple(value) if isinstance(value, tuple | list) else value for value in values]  # not as a torch.Size
+        raise ValueError(
+            f"{cause.format(*shown)} would take at least {_gigabytes(size)} of memory, "
+            f"and this process can get no more than {_gigabytes(room)}"
+        )
+
+
+def require_weights(count: int, device: Device, dtype: torch.dtype | None, cause: str, *values: object) -> None:
+    """The same for that many parameters of a layer."""
+    require_memory(count * (dtype or torch.get_default_dtype()).itemsize, device, "the weights for " + cause, *values)
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e15 else f"{min(size, 1e300) / 1e9:.3g} GB"
 
 
 def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:

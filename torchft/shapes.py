@@ -7,8 +7,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count
-from torchft._memory import require_memory
+from torchft._checks import as_count, require_memory
 from torchft._runtime.interrupts import interruptibly
 from torchft.domains.mesh import Mesh
 

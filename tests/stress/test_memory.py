@@ -9,8 +9,8 @@ import torch
 from torch import rand
 
 import torchft as ft
-from torchft import _memory as memory
 from torchft import kernels, models, nn, partitions
+from torchft._runtime import memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap")
 

@@ -1,4 +1,4 @@
-"""Refusing work that cannot fit in the host's memory, before any of it is taken.
+"""How much of the host's memory is left, so that work that cannot fit is refused before it takes any.
 
 Linux grants more memory than it has, and kills the process that then uses it. A GPU's allocator refuses at once, with
 an error that programs catch, so only the host is looked after here.
@@ -18,32 +18,13 @@ _UNASKED = 1 << 26  # bytes, up to which it is not worth reading the limits
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
-def require_memory(size: int, device: Device, cause: str, *values: object) -> None:
-    """Raises unless ``size`` more bytes can fit. It must be a lower bound, so that what would fit is never refused.
-
-    The ``values`` fill the braces of the ``cause``, which names the argument.
-    """
-    if is_recorded() or size <= _UNASKED or not _is_host(device):
-        return
-    if size > (room := memory_left()):
-        shown = [tuple(value) if isinstance(value, tuple | list) else value for value in values]  # not as a torch.Size
-        raise ValueError(
-            f"{cause.format(*shown)} would take at least {_gigabytes(size)} of memory, "
-            f"and this process can get no more than {_gigabytes(room)}"
-        )
-
-
-def require_weights(count: int, device: Device, dtype: torch.dtype | None, cause: str, *values: object) -> None:
-    """The same for that many parameters of a layer."""
-    require_memory(count * (dtype or torch.get_default_dtype()).itemsize, device, f"the weights for {cause}", *values)
-
-
-def _is_host(device: Device) -> bool:
-    return torch.device(torch.get_default_device() if device is None else device).type == "cpu"
-
-
-def _gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e15 else f"{min(size, 1e300) / 1e9:.3g} GB"
+def room_under(size: int, device: Device) -> float | None:
+    """The bytes that are left, if ``size`` more cannot fit. Recorded code, whose sizes may vary, never asks."""
+    if is_recorded() or size <= _UNASKED:
+        return None
+    if torch.device(torch.get_default_device() if device is None else device).type != "cpu":
+        return None
+    return room if size > (room := memory_left()) else None
 
 
 def memory_left() -> float:

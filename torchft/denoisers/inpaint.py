@@ -8,7 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._memory import require_memory
+from torchft._checks import require_memory
 from torchft._runtime.cache import per_shape
 from torchft._runtime.modes import constants, detach, full_precision
 from torchft._types import Array

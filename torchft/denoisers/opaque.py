@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchft._memory import require_memory
+from torchft._checks import require_memory
 from torchft._runtime.cache import Cache, unique_key
 from torchft._runtime.define import define
 from torchft._runtime.loops import signed_as

@@ -16,7 +16,7 @@ from torchft.denoisers.combine.channels import PrincipalChannels
 from torchft.denoisers.combine.rooted import Rooted
 from torchft.denoisers.combine.tiles import Tiled, is_large
 from torchft.denoisers.methods.base import BuiltIn
-from torchft.denoisers.neighbors.series import is_series
+from torchft.denoisers.neighbors.series import SeriesNeighborhood, is_series
 from torchft.denoisers.noise import choose, correlated
 from torchft.denoisers.noise.model import Assumptions
 from torchft.denoisers.own import as_method
@@ -38,8 +38,9 @@ def least_memory(y: Tensor, domain: Domain, options: Options, has_gaps: bool) ->
     """The bytes that ``y (batch, n, channels)`` needs at once: about three quarters of the least peaks measured."""
     if has_gaps or not options.has_defaults or is_large(domain):
         return 24 * y.numel()
-    if is_series(domain):
-        return 600 * y.numel() + 60_000 * len(y)
+    if is_series(domain):  # whose readings at one time are one value
+        times = len(domain) if isinstance(domain, Grid) else min(len(domain), SeriesNeighborhood(domain).size)
+        return len(y) * (60_000 + 600 * times * y.shape[2])
     return (140 if isinstance(domain, Grid) else 200) * y.numel()
 
 

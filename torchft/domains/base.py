@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_indices, as_numbers, as_points, require
-from torchft._memory import require_memory
+from torchft._checks import as_count, as_indices, as_numbers, as_points, require, require_memory
 from torchft._runtime.cache import Cache, Inputs
 from torchft._runtime.compiled_checks import ONE_BY_ONE, Checks
 from torchft._runtime.copies import compiler_can_copy, shallow_copy, uploaded

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require
-from torchft._memory import require_memory
+from torchft._checks import as_count, as_indices, as_numbers, as_tensor, require, require_memory
 from torchft._runtime.deferred import establish, is_established
 from torchft._runtime.modes import detach
 from torchft._types import Array, Matrix

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_flags, as_positive
-from torchft._memory import require_memory
+from torchft._checks import as_count, as_flags, as_positive, require_memory
 from torchft.domains.base import Domain, GridWeights, Points, reject
 from torchft.domains.stiffness import degree_mass, from_edges
 from torchft.ops.assembly import edge_pattern

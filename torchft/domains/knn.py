@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_points, require
-from torchft._memory import require_memory
+from torchft._checks import as_count, as_points, require, require_memory
 from torchft._runtime.modes import requires_grad
 from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.ops.gram import safe_sqrt

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._checks import may_hold
-from torchft._memory import require_memory
+from torchft._checks import may_hold, require_memory
 from torchft._runtime.modes import detach
 from torchft.domains.dimension import Roughness, dimensions
 from torchft.domains.rings import loose_curves, widened

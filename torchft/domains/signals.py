@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchft._checks import as_floating, as_tensor, require, working_dtype
-from torchft._memory import require_memory
+from torchft._checks import as_floating, as_tensor, require, require_memory, working_dtype
 from torchft.domains.base import Domain
 
 _NONE_KNOWN = "mask marks no value of a signal as known"

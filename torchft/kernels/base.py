@@ -7,8 +7,15 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import COORDINATE_ROUNDING, as_floating, holds, is_seen_to_fail, placed, working_dtype
-from torchft._memory import require_memory
+from torchft._checks import (
+    COORDINATE_ROUNDING,
+    as_floating,
+    holds,
+    is_seen_to_fail,
+    placed,
+    require_memory,
+    working_dtype,
+)
 from torchft._runtime.cache import Inputs
 from torchft._runtime.modes import full_precision, is_recorded
 from torchft._runtime.tiles import by_tile, recomputes

@@ -9,8 +9,7 @@ Cholesky factor of ``A + σ I`` is blind to such scaling. The eigenvalues ``μ =
 import torch
 from torch import Tensor
 
-from torchft._checks import ConvergenceError
-from torchft._memory import require_memory
+from torchft._checks import ConvergenceError, require_memory
 from torchft._runtime.interrupts import decomposed
 from torchft.linalg.groups import Collected, Found, Group, capacities, groups
 from torchft.linalg.normalized import NormalizedLaplacian

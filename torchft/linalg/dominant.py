@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._checks import ConvergenceError, holds, require_finite
-from torchft._memory import require_memory
+from torchft._checks import ConvergenceError, holds, require_finite, require_memory
 from torchft._runtime.interrupts import decomposed
 from torchft.linalg.basics import Operator, fix_signs, is_small, negligible, reciprocal, tolerance
 from torchft.linalg.lanczos import lanczos, verify

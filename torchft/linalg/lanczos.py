@@ -12,8 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._checks import ConvergenceError
-from torchft._memory import require_memory
+from torchft._checks import ConvergenceError, require_memory
 from torchft._runtime.interrupts import decomposed
 from torchft.linalg.basics import Operator, negligible, seeded_randn
 from torchft.ops.rows import mixtures, new_rows, overlaps

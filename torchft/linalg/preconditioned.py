@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchft._memory import require_memory
+from torchft._checks import require_memory
 from torchft.linalg.basics import orthonormal, without
 from torchft.linalg.inverse import preconditioned
 from torchft.linalg.inverted import CROWDED, shift_for

@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import working_dtype
-from torchft._memory import require_weights
+from torchft._checks import require_weights, working_dtype
 from torchft._types import Device
 
 _PADDING = 0.25  # of the nodes along an axis that is not periodic

@@ -7,8 +7,15 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_flags, as_floating, require_choice, working_dtype
-from torchft._memory import require_memory, require_weights
+from torchft._checks import (
+    as_count,
+    as_flags,
+    as_floating,
+    require_choice,
+    require_memory,
+    require_weights,
+    working_dtype,
+)
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import as_domain

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count
-from torchft._memory import require_weights
+from torchft._checks import as_count, require_weights
 from torchft._types import Device
 from torchft.domains.base import Domain
 from torchft.domains.tangents import tangent_gradient

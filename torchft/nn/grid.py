@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_flags, as_floating, working_dtype
-from torchft._memory import require_memory
+from torchft._checks import as_count, as_flags, as_floating, require_memory, working_dtype
 from torchft._runtime.guard import Guard
 from torchft._runtime.modes import full_precision, is_plain_call
 from torchft._runtime.narrow import set_up_for

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_floating, as_numbers, as_points, require
-from torchft._memory import require_memory
+from torchft._checks import as_floating, as_numbers, as_points, require, require_memory
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike, coordinates
 from torchft.domains.reading import as_domain

@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchft._memory import require_weights
+from torchft._checks import require_weights
 from torchft._types import Device
 from torchft.domains.base import Domain
 from torchft.nn.base import DomainLayer, promoted

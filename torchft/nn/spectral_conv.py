@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count
-from torchft._memory import require_memory, require_weights
+from torchft._checks import as_count, require_memory, require_weights
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.laplacian import is_graph, normalization

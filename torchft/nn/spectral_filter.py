@@ -8,8 +8,15 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from torchft._checks import as_count, as_numbers, as_positive, in_either_precision, require_choice, require_finite
-from torchft._memory import require_weights
+from torchft._checks import (
+    as_count,
+    as_numbers,
+    as_positive,
+    in_either_precision,
+    require_choice,
+    require_finite,
+    require_weights,
+)
 from torchft._types import Array, Device
 from torchft.domains.base import Domain, DomainLike
 from torchft.domains.reading import as_domain

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchft._memory import require_memory
+from torchft._checks import require_memory
 from torchft._runtime.define import define
 from torchft.ops.backend import host_backend, launch, trial_of
 from torchft.ops.long_rows import note_symmetric

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._memory import require_memory
+from torchft._checks import require_memory
 from torchft.ops.backend import HostBackend, host_backend
 from torchft.ops.renumbering import local_order, renumbered
 from torchft.ops.sparse import Csr, for_pattern

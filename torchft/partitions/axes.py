@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_positive, require
-from torchft._memory import require_memory
+from torchft._checks import as_count, as_positive, require, require_memory
 from torchft._runtime.cache import Inputs
 from torchft._runtime.modes import is_compiling
 from torchft._types import Array

@@ -7,8 +7,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, require
-from torchft._memory import require_memory
+from torchft._checks import as_count, require, require_memory
 from torchft._runtime.cache import Inputs
 from torchft.domains.base import Domain
 from torchft.domains.holder import Scalar

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchft._memory import require_memory
+from torchft._checks import require_memory
 from torchft.domains.base import Domain
 from torchft.domains.grid import as_scattered
 from torchft.linalg.basics import reciprocal

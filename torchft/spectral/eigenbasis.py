@@ -6,8 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_floating, in_either_precision, working_dtype
-from torchft._memory import require_memory
+from torchft._checks import as_count, as_floating, in_either_precision, require_memory, working_dtype
 from torchft._runtime.modes import full_precision
 from torchft._types import Array
 from torchft.domains.base import Domain, DomainLike

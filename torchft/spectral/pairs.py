@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from torchft._checks import is_seen_to_fail
-from torchft._memory import require_memory
+from torchft._checks import is_seen_to_fail, require_memory
 from torchft._runtime.define import define
 from torchft._runtime.modes import constants, is_compiling, requires_grad
 from torchft._runtime.narrow import require_float64

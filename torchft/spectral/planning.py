@@ -12,8 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._checks import require_finite
-from torchft._memory import require_memory
+from torchft._checks import require_finite, require_memory
 from torchft._runtime.cache import Inputs
 from torchft._runtime.modes import constants, detach
 from torchft.linalg.inverse import is_worth_factoring

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchft import transforms
-from torchft._checks import as_count, as_indices
-from torchft._memory import require_memory
+from torchft._checks import as_count, as_indices, require_memory
 from torchft._moved import serve
 from torchft._runtime.calls import checked, checked_call
 from torchft._runtime.deferred import with_one_wait

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import as_count, as_floating
-from torchft._memory import require_memory
+from torchft._checks import as_count, as_floating, require_memory
 from torchft._runtime.modes import broadcast_shapes, detach
 from torchft.domains.base import Domain, DomainLike, Points, coordinates
 from torchft.domains.periods import shortest

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchft._checks import holds
-from torchft._memory import require_memory
+from torchft._checks import holds, require_memory
 from torchft.domains.base import Domain
 from torchft.linalg.basics import Operator, reciprocal, seeded_randn
 from torchft.linalg.dominant import Matrix, require_dense

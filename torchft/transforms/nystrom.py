@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._memory import require_memory
+from torchft._checks import require_memory
 from torchft._runtime.cache import Cache
 from torchft._runtime.interrupts import decomposed
 from torchft._runtime.modes import constants, detach, requires_grad

@@ -19,8 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import ConvergenceError, as_numbers, holds, require, require_finite
-from torchft._memory import require_memory
+from torchft._checks import ConvergenceError, as_numbers, holds, require, require_finite, require_memory
 from torchft._runtime.interrupts import decomposed
 from torchft._runtime.modes import Ambient, broadcast_shapes, constants, detach, is_plain_call, requires_grad
 from torchft.domains.holder import as_shift

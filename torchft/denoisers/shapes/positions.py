@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchft._checks import is_seen_to_fail
-from torchft._memory import require_memory
+from torchft._checks import is_seen_to_fail, require_memory
 from torchft._runtime.modes import constants, detach, is_batched, requires_grad
 from torchft.denoisers import removed
 from torchft.denoisers.base import EPSILON, Denoised
