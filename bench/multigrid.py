@@ -110,7 +110,7 @@ def molecule_race(device, scale, title, join):
     graphs = list(molecules(int(256 * scale)))
     adjacencies = [torch.zeros(size, size).index_put_(tuple(edges), torch.tensor(1.0)) for size, edges in graphs]
     adjacencies = [torch.maximum(own, own.T) for own in adjacencies]
-    batches = [join([edges.to(device) for _, edges in graphs]) for _ in range(240)]
+    batches = [join([edges.to(device) for _, edges in graphs]) for _ in range(601)]  # as many as run_race can take
 
     def peer():
         return torch.stack([torch.linalg.eigh(own.sum(1).diag().double() - own)[0][:8] for own in adjacencies])

@@ -169,7 +169,7 @@ def poisson_residual():
 def large_darcy():
     """One seed. Ours is then given other samplings of the test problems, of 4,096 points each."""
     training, unseen = darcy.on_grid(darcy.generate(1000, 64, 0), 64), darcy.generate(50, 128, 1)
-    test, seconds = darcy.on_grid(unseen, 64), 1200
+    test, seconds = darcy.on_grid(unseen, 64), 180
     ours = on_grids(
         functools.partial(ft.models.FuzzyOperator, 1, 1, nodes=(17, 9, 5, 9, 17)), *training, seconds, 0.005, 0.01, 2
     )
