@@ -35,7 +35,7 @@ nav:
   - tutorial.md
   - gallery.md
   - Tasks: [tasks/sensors.md, tasks/cortex.md, tasks/scan.md, tasks/stack.md]
-  - Topics: [concepts.md, partitions.md, denoising.md, kernels.md, learning.md, graphs.md, operators.md, command-line.md, gpu.md, own-layers.md, extending.md]
+  - Topics: [concepts.md, partitions.md, denoising.md, kernels.md, learning.md, graphs.md, operators.md, command-line.md, limits.md, gpu.md, own-layers.md, extending.md]
   - Background: [performance.md, support.md, theory.md, paper.md, migrating.md, internals.md]
   - Reference:
       - reference.md

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import json
 import platform
+import sys
 from importlib.metadata import version
 from pathlib import Path
 
@@ -27,6 +28,7 @@ from bench import (  # noqa: F401  (they register their rows)
     partitions,
     quality,
     real_noise,
+    regressions,
     scale,
     solves,
     speed,
@@ -34,6 +36,7 @@ from bench import (  # noqa: F401  (they register their rows)
     training_loops,
 )
 from bench.measure import FIGURES, RACES, limits, peak, threads, timed, verdict
+from bench.record import recorded
 from torchft.ops.backend import backend
 
 SLOW = ("classify", "segment", "nodes", "photographs", "small_darcy", "burgers", "large_darcy", "plates")
@@ -99,6 +102,10 @@ def describe_machine(device):
 def read_options():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all but {SLOW}: {' '.join([*RACES, *FIGURES])}")
+    parser.add_argument("--all", action="store_true", help="the slow ones too")
+    parser.add_argument(
+        "--check", action="store_true", help="fail if a row is clearly worse than in bench/results.json"
+    )
     parser.add_argument(
         "--device", default="cpu", help="for our side of the speed table; the kernel_ rows' peers run there too"
     )
@@ -106,36 +113,60 @@ def read_options():
     options = parser.parse_args()
     if unknown := set(options.names) - {*RACES, *FIGURES}:
         parser.error(f"no benchmark is named {', '.join(unknown)}")
+    if options.check and options.device != "cpu":
+        parser.error("--check compares with a record of the CPU")
     return options
 
 
+def run(name, device, report):
+    """Puts the rows of one benchmark into the report."""
+    torch.manual_seed(0)
+    data.USED.clear()
+    if name in RACES:
+        report["speed"][name] = run_race(RACES[name], device)
+        show_race(report["speed"][name])
+    else:
+        report["figures"][name] = []
+        for figure in FIGURES[name]():
+            report["figures"][name].append(dataclasses.asdict(figure))
+            print(f"{figure.title}: {figure.value:.4g}", verdict(figure.value, figure.least, figure.most), flush=True)
+    if generated := [file for file, digest in data.USED.items() if digest is None]:
+        print(f"  (on generated data in place of {', '.join(generated)})")
+    report["files"] |= data.USED
+
+
+def falls_of(name, report, record):
+    """The rows that are clearly worse than recorded. A busy moment can spoil a time, so those must be so twice."""
+    if None in data.USED.values():
+        print("  (not checked, since the record is of the real files)")
+        return []
+    falls = regressions.falls(name, report, record)
+    if any(fall.row.is_timed for fall in falls):
+        run(name, "cpu", report)
+        titles = {fall.row.title for fall in falls}
+        falls = [fall for fall in regressions.falls(name, report, record) if fall.row.title in titles]
+    return falls
+
+
 def main():
-    options = read_options()
+    options, record = read_options(), recorded()
     report = json.loads(options.json.read_text()) if options.json.exists() else {}
     if report.get("version") != 2:
         report = {"version": 2, "speed": {}, "figures": {}, "files": {}}
     report["machine"] = describe_machine(options.device)
     print(report["machine"])
 
-    usual = [name for name in (*RACES, *FIGURES) if name not in SLOW]
+    usual = [name for name in (*RACES, *FIGURES) if options.all or name not in SLOW]
+    falls = []
     for name in options.names or [name for name in usual if options.device != "cpu" or not name.startswith("kernel_")]:
-        torch.manual_seed(0)
-        data.USED.clear()
-        if name in RACES:
-            report["speed"][name] = run_race(RACES[name], options.device)
-            show_race(report["speed"][name])
-        else:
-            report["figures"][name] = []
-            for figure in FIGURES[name]():
-                report["figures"][name].append(dataclasses.asdict(figure))
-                print(
-                    f"{figure.title}: {figure.value:.4g}", verdict(figure.value, figure.least, figure.most), flush=True
-                )
-        if generated := [file for file, digest in data.USED.items() if digest is None]:
-            print(f"  (on generated data in place of {', '.join(generated)})")
-        report["files"] |= data.USED
+        run(name, options.device, report)
+        falls += falls_of(name, report, record) if options.check else []
         options.json.parent.mkdir(parents=True, exist_ok=True)
         options.json.write_text(json.dumps(report, indent=1, default=float, ensure_ascii=False) + "\n")
+    if falls:
+        sys.exit("\n".join(["Clearly worse than recorded:", *(f"  {fall}" for fall in falls)]))
+    if options.check:
+        print("No row that was checked is clearly worse than recorded.")
 
 
 if __name__ == "__main__":

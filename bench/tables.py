@@ -3,7 +3,7 @@
 import re
 
 from bench import headlines
-from bench.record import ROOT, ratio, recorded
+from bench.record import ROOT, Row, all_rows, ratio, recorded, rows_of
 
 PAGES = [ROOT / "README.md", ROOT / "docs/performance.md"]
 CREDITS = {
@@ -34,15 +34,22 @@ def table(heading, rows):
     return "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
 
 
+def marked(text, row):
+    """A value as its table spells it; or, if it misses its bound, with that."""
+    return "{} ✗ ({})".format(*row.beside_its_bound()) if row.is_missed else text
+
+
 def speed(report, names):
     rows = []
-    for row in map(report["speed"].__getitem__, names):
+    for name in names:
+        row = report["speed"][name]
         seconds = row["seconds"]
         peer = row["peer"].replace("a yardstick, not a peer", "yardstick")
         others = [f"{ratio(time / seconds)} {own}" for own, time in row["peer_seconds"].items() if own != row["peer"]]
         time = f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+        lead = marked(ratio(row["ratio"]), *rows_of(report, name))
         error = "" if row["error"] is None else f"{row['error']:.0e}"
-        rows.append([row["title"], time, f"**{ratio(row['ratio'])}**", peer, ", ".join(others), error])
+        rows.append([row["title"], time, f"**{lead}**", peer, ", ".join(others), error])
     return table(["Operation", "Time", "Speed", "Fastest peer", "Over others", "Error"], rows)
 
 
@@ -52,14 +59,28 @@ def comparison(report, _):
     return table(["If you use", "You get", measured], headlines.rows(report))
 
 
+def worst_cases(report, _):
+    return headlines.worst_cases(report)
+
+
+def summary(report, _):
+    heading = ["Speed", "Over the fastest peer", "Rows where a peer wins", "Bounds missed"]
+    return f"{table(heading, headlines.summary(report))}\n\n{headlines.beyond_the_races(report)}"
+
+
+def misses(report, _):
+    rows = [[row.title, *row.beside_its_bound(), f"`{row.name}`"] for row in all_rows(report) if row.is_missed]
+    return table(["Row", "Value", "Bound", "Benchmark"], rows)
+
+
 def chosen(report, name):
     """A name may end in ``/pattern``, which picks the figures whose titles match it."""
     name, _, pattern = name.partition("/")
-    return [own for own in report["figures"][name] if re.search(pattern, own["title"])]
+    return [Row(name, **own) for own in report["figures"][name] if re.search(pattern, own["title"])]
 
 
 def figures(report, names):
-    rows = [[own["title"], f"{own['value']:.3g}"] for name in names for own in chosen(report, name)]
+    rows = [[own.title, marked(f"{own.value:.3g}", own)] for name in names for own in chosen(report, name)]
     return table(["Figure", "Value"], rows)
 
 
@@ -68,8 +89,8 @@ def crossed(report, names):
     form, *names = names
     cells = {}
     for own in (own for name in names for own in chosen(report, name)):
-        row, _, column = own["title"].partition(":")[0].rpartition(", ")
-        cells.setdefault(row, {})[column] = format(own["value"], "d" if isinstance(own["value"], int) else form)
+        row, _, column = own.title.partition(":")[0].rpartition(", ")
+        cells.setdefault(row, {})[column] = marked(format(own.value, "d" if isinstance(own.value, int) else form), own)
     columns = list(dict.fromkeys(column for own in cells.values() for column in own))
     return table(["", *columns], [[row, *(own.get(column, "") for column in columns)] for row, own in cells.items()])
 
@@ -93,7 +114,8 @@ def files(report, _):
 
 def filled(page):
     report = recorded()
-    makers = {maker.__name__: maker for maker in (speed, comparison, figures, crossed, machine, files)}
+    kinds = speed, comparison, worst_cases, summary, misses, figures, crossed, machine, files
+    makers = {maker.__name__: maker for maker in kinds}
 
     def fill(found):
         kind, *names = found[1].split()

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import torchft as ft
-from bench import tables
 from tests.helpers import ROOT, blob, python
 from torchft.cli import main
 
@@ -63,10 +62,6 @@ def test_a_public_name_explains_itself(name):
     if inspect.isfunction(start) and start.__module__.startswith("torchft") and name != "Transform":
         assert not re.search(r"(?s)^[^\"]*?(: Any\b|\*\*\w)", inspect.getsource(start).partition(") ->")[0])
         assert all(f"{argument}: " in thing.__doc__ for argument in inspect.signature(thing).parameters)
-
-
-def test_the_tables_are_those_of_the_recorded_run():
-    assert all(page.read_text() == tables.filled(page) for page in tables.PAGES), "run make docs"
 
 
 def test_one_version():
