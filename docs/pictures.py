@@ -16,4 +16,4 @@ if __name__ == "__main__":
             torch.manual_seed(0)
             exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", text)) if drawn else "", {})
             for name in drawn:
-                Image.open(name).convert("RGB").quantize(256).save(page.parent / name, optimize=True)
+                Image.open(name).convert("RGB").save(page.parent / name, optimize=True)
