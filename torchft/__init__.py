@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from torchft import _moved
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "Batch": "domains.batch",

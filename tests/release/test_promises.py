@@ -88,10 +88,11 @@ def recorded(request):
 
 
 @pytest.fixture
-def eggs_as_solids(monkeypatch):
-    """The releases misread the recorded clouds, which are coarse surfaces. All that follows from that reading holds."""
+def eggs_as_solids(monkeypatch, request):
+    """Two releases misread the recorded clouds, which are coarse surfaces. All that follows from that reading holds."""
     assert outputs.DOMAINS["cloud"]().estimated_dim == 2
-    monkeypatch.setattr(dimension, "_SOLID", 0.0)
+    if {"6f5dd80", "aefde92"} & set(request.node.callspec.id.split("-")):
+        monkeypatch.setattr(dimension, "_SOLID", 0.0)
 
 
 @pytest.mark.usefixtures("eggs_as_solids")
