@@ -20,7 +20,8 @@ _LONG = 1500**3  # of rows × columns × the fewer of those: an eigh of that siz
 _PATIENCE = 0.1  # seconds. Windows answers no signal within a wait.
 
 
-def _on_the_main_thread() -> bool:
+def on_the_main_thread() -> bool:
+    """Python runs signal handlers on no other."""
     return threading.current_thread() is threading.main_thread()
 
 
@@ -42,7 +43,7 @@ def _on_a_thread(work: Callable[[], T], afterwards: Callable[[], object] = lambd
 
 def interruptibly(call: Callable[[], T], is_long: bool = True) -> T:
     """``call()``, for work on NumPy's arrays that lets go of Python's lock."""
-    return _on_a_thread(call) if is_long and _on_the_main_thread() else call()
+    return _on_a_thread(call) if is_long and on_the_main_thread() else call()
 
 
 def decomposed(function: Callable[..., T], matrix: Tensor, **options: Any) -> T:
@@ -70,7 +71,7 @@ class Made:
     def __init__(self, make: Callable[[], Any], is_long: bool) -> None:
         values: list[Any] = []
         self._values = values
-        if not is_long or not _on_the_main_thread():
+        if not is_long or not on_the_main_thread():
             values.append(make())
             return
         is_dropped = threading.Lock()

@@ -8,7 +8,6 @@ import contextlib
 import functools
 import importlib
 import os
-import threading
 import warnings
 from collections.abc import Callable
 from types import ModuleType
@@ -20,6 +19,7 @@ from torch.utils.dlpack import to_dlpack
 
 from torchft._runtime import private
 from torchft._runtime.deferred import strictly
+from torchft._runtime.interrupts import on_the_main_thread
 from torchft._runtime.modes import constants, is_plain_call, is_tracing, requires_grad
 
 _BY_CAPABILITY = {"AVX512": "avx512", "AVX2": "avx2"}
@@ -97,8 +97,7 @@ def _prepared(function: str, arguments: tuple[Any, ...], device: torch.device) -
 
 def _call_compiled(module: ModuleType, function: str, arguments: list[Any], index: int = 0, stream: int = 0) -> None:
     capsules = [to_dlpack(value) if isinstance(value, Tensor) else value for value in arguments]
-    is_main_thread = threading.current_thread() is threading.main_thread()  # the one that answers Ctrl-C
-    getattr(module, function)(torch.get_num_threads(), is_main_thread, index, stream, *capsules)
+    getattr(module, function)(torch.get_num_threads(), on_the_main_thread(), index, stream, *capsules)
 
 
 class HostBackend:
