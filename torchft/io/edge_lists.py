@@ -75,38 +75,48 @@ def _may_be_an_edge(line: int, row: list[str], width: int) -> bool:
 
 
 def _under_titles(rows: Rows) -> Rows:
-    """Without the lines at the top that are unlike the edges: in their form, or as words over numbered nodes."""
-    if len(rows) < 2:
+    """Without the lines at the top that are unlike the edges."""
+    if len(rows) < 2 or _is_numbered(rows[0][1]):
         return rows
     width = Counter(len(row) for _, row in rows[-_MOST_TITLES:][::-1]).most_common(1)[0][0]
-    head = rows[: min(_MOST_TITLES, len(rows) - 1)]
-    words = next((place for place, (_, row) in enumerate(rows) if _is_numbered(row)), len(rows))
-    if 0 < words <= len(head) and all(_is_numbered(row) for _, row in rows[words:]):
-        doubtful = [(line, row) for line, row in rows[:words] if _may_be_an_edge(line, row, width)]
-        names = [name for _, row in doubtful for name in row[:2] if not name.isdecimal()]
-        if len(set(names)) == len(names):  # a word that recurs is a node
-            for line, row in doubtful:
-                if row[0].isdecimal() or row[1].isdecimal():
-                    _warn(line, row, "is taken for a title, since the other nodes are numbers")
-            return rows[words:]
+    return rows[_titles_over_numbers(rows, width) or _titles_over_names(rows, width) :]
 
-    # Named nodes: a title has words that are no nodes further down.
+
+def _titles_over_numbers(rows: Rows, width: int) -> int:
+    """How many lines of words stand over edges whose nodes are all numbers. None do, if those words are nodes too."""
+    count = next((place for place, (_, row) in enumerate(rows[: _MOST_TITLES + 1]) if _is_numbered(row)), 0)
+    if not count or not all(_is_numbered(row) for _, row in rows[count:]):
+        return 0
+    doubtful = [(line, row) for line, row in rows[:count] if _may_be_an_edge(line, row, width)]
+    names = [name for _, row in doubtful for name in row[:2] if not name.isdecimal()]
+    if len(set(names)) < len(names):  # a word that recurs is a node
+        return 0
+    for line, row in doubtful:
+        if row[0].isdecimal() or row[1].isdecimal():
+            _warn(line, row, "is taken for a title, since the other nodes are numbers")
+    return count
+
+
+def _titles_over_names(rows: Rows, width: int) -> int:
+    """The same over named nodes. A title has another form or a gap under it, and its words are no nodes."""
     uses = Counter(name for _, row in rows for name in row[:2])
-    first = 0
-    for place, (line, row) in enumerate(head):
-        if _is_numbered(row) or (_may_be_an_edge(line, row, width) and any(uses[name] > 1 for name in row[:2])):
+
+    def is_alone(row: list[str]) -> bool:
+        return all(uses[name] == 1 for name in row[:2])
+
+    count = 0
+    for place, (line, row) in enumerate(rows[: min(_MOST_TITLES, len(rows) - 1)]):
+        may_be_an_edge = _may_be_an_edge(line, row, width)
+        if _is_numbered(row) or (may_be_an_edge and not is_alone(row)):
             break
-        is_set_apart = rows[place + 1][0] > line + 1 and rows[-1][0] - rows[place + 1][0] < 1.5 * (
-            len(rows) - place - 2
-        )
-        is_unlike = not _may_be_an_edge(line, row, width) and (len(row) < 2 or all(uses[name] == 1 for name in row[:2]))
-        if is_unlike or is_set_apart:
-            first = place + 1
-    alone = [line for line, row in rows[first:] if all(uses[name] == 1 for name in row[:2])]
-    line, row = rows[first]
-    if alone == [line] and len(row) > 1 and not _is_numbered(row):
+        next_line, steps_below = rows[place + 1][0], len(rows) - place - 2
+        is_set_apart = next_line > line + 1 and rows[-1][0] - next_line < 1.5 * steps_below  # not double spacing
+        if is_set_apart or (not may_be_an_edge and (len(row) < 2 or is_alone(row))):
+            count = place + 1
+    line, row = rows[count]
+    if len(row) > 1 and not _is_numbered(row) and [own for own, other in rows[count:] if is_alone(other)] == [line]:
         _warn(line, row, "is taken for an edge, though no other has its nodes; if it is a title, begin it with #")
-    return rows[first:]
+    return count
 
 
 def _warn(line: int, row: list[str], what: str) -> None:
