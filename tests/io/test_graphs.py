@@ -84,3 +84,14 @@ def test_the_columns_of_a_list_may_have_any_order(tmp_path):
     rows = "".join(f"1.0,n{b},n{a}\n  \n" for a, b in ENDS.T)
     assert is_the_ring(loads(tmp_path, "ring.csv", "weight,target,source\n" + rows)[0])
     assert isinstance(loads(tmp_path, "log.csv", "time,source,target\n0,1,2\n1,2,3\n")[0], ft.PointCloud)
+
+
+@pytest.mark.parametrize("separator", [";", "\t", "|"])
+def test_named_nodes_may_have_decimal_commas(tmp_path, separator):
+    rows = [["source", "target", "weight"], *([f"n{a}", f"n{b}", "1,0"] for a, b in ENDS.T)]
+    assert is_the_ring(loads(tmp_path, "ring.csv", "\n".join(map(separator.join, rows)))[0])
+
+
+def test_a_name_in_a_table_of_edges_may_hold_another_separator(tmp_path):
+    rows = "".join(f"n;{a},n;{b},1\n" for a, b in ENDS.T)
+    assert is_the_ring(loads(tmp_path, "ring.csv", "source,target,weight\n" + rows)[0])

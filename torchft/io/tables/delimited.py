@@ -84,23 +84,36 @@ def _is_prose(line: str) -> bool:
     return is_wordy and not _CELL_OF_DIGITS.search(line) and not line.count('"') % 2
 
 
+def _regular_rows(text: str, separator: str) -> list[list[str]]:
+    """The first cells of those rows that have the commonest width, if that is two or more."""
+    rows = [row for _, row in itertools.islice(split(text, separator, False), SAMPLE) if any(row)]
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    return [[numerals.tidy(cell) for cell in row[:50]] for row in rows if len(row) == width > 1]
+
+
+def _score(rows: list[list[str]]) -> float:
+    cells = [cell for row in rows for cell in row if cell]
+    return len(rows) * (0.1 + sum(map(is_value, cells)) / len(cells)) if cells else 0
+
+
+def _has_decimal_commas(rows: list[list[str]]) -> bool:
+    with_commas = [cell for row in rows for cell in row if "," in cell]
+    return 2 * sum(map(is_value, with_commas)) > len(with_commas)
+
+
 def _find_separator(text: str) -> str:
     """The one that gives the most rows of equal width, with the largest share of numbers and dates."""
     text = _without_remarks(text[:120_000])
-
-    def score(separator: str) -> float:
-        rows = [row for _, row in itertools.islice(split(text, separator, False), SAMPLE) if any(row)]
-        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-        cells = [cell for row in rows if len(row) == width for cell in map(numerals.tidy, row[:50]) if cell]
-        if width < 2 or not cells:
-            return 0
-        return sum(len(row) == width for row in rows) * (0.1 + sum(map(is_value, cells)) / len(cells))
-
-    scores = {separator: score(separator) for separator in "\t;|,"}
+    tables = {separator: _regular_rows(text, separator) for separator in "\t;|"}
+    by_commas = _regular_rows(text, ",")
+    # Cut at its decimal comma, the row "ann;bo;1,5" would have a larger share of numbers than it has in truth.
+    if not any(len(rows) >= len(by_commas) and _has_decimal_commas(rows) for rows in tables.values()):
+        tables[","] = by_commas
+    scores = {separator: _score(rows) for separator, rows in tables.items()}
     best = max(scores, key=scores.__getitem__)
     if scores[best]:
         return best
-    return " " if score(" ") else ","
+    return " " if _score(_regular_rows(text, " ")) else ","
 
 
 def parse(data: bytes, options: Options) -> Cells:

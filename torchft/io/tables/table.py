@@ -138,7 +138,7 @@ def read(data: bytes, options: Options) -> Document:
     if options.coordinates is None and (header := edge_lists.header_among(cells.rows)) is not None:
         ends = (cell for row in cells.rows[header + 1 : header + 5] for cell in row[:2])
         if not any(map(dates.looks_like, ends)):  # else they are periods, as in "from, to, price"
-            return edge_lists.read(data, options)
+            return edge_lists.read(data, options._replace(separator=cells.dialect.separator))
     return TableDocument(Sheet(cells, options))
 
 
