@@ -1,6 +1,8 @@
 """What cannot fit is refused before any memory is taken, with the argument and the size."""
 
 import contextlib
+import json
+import os
 import re
 import sys
 
@@ -9,6 +11,8 @@ import torch
 from torch import rand
 
 import torchft as ft
+from tests.helpers import python
+from tests.stress.peaks import discrete, gaussian, torus
 from torchft import kernels, models, nn, partitions
 from torchft._runtime import memory
 
@@ -25,18 +29,6 @@ def capped(room):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_AS, limits)
-
-
-def torus():
-    return ft.shapes.torus(250, 200)
-
-
-def gaussian(count, **options):
-    return ft.KernelTransform(kernels.Gaussian(0.1), rand(count, 3), **options)
-
-
-def discrete(partition, count=50_000, degree=0):
-    return ft.DiscreteTransform(partition, rand(count, 3), degree)(rand(count))
 
 
 HUGE = ft.Grid((10**5, 10**5))
@@ -102,6 +94,13 @@ def test_what_fits_runs_under_the_same_cap():
         assert ft.laplacian(ft.Grid((1500, 1500))).mass.shape == (1500**2,)
         assert ft.DiscreteTransform(partitions.Triangular(count=8), HUGE).node_shape() == (8, 8)
         assert nn.ShapeBlock(10**5, device="meta").filter.channels == 10**5
+
+
+@pytest.mark.skipif(not os.access("/proc/self/clear_refs", os.W_OK), reason="the peak cannot be measured here")
+def test_the_estimates_lie_under_the_true_peaks_and_not_far():
+    """In a new process, where no earlier test's memory is freed meanwhile. Linux's counts may lag by some pages."""
+    shares = json.loads(python("-m", "tests.stress.peaks", check=True).stdout)
+    assert {name: share for name, share in shares.items() if not 0.1 < share < 1.1} == {}
 
 
 def test_the_limit_can_be_set(monkeypatch):
