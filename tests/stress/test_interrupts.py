@@ -155,3 +155,31 @@ def test_the_command_ends_cleanly_within_a_decomposition(tmp_path):
     )
     done = python("-c", script, tmp_path / "torus.ply")
     assert (done.returncode, done.stderr.strip()) == (130, "")
+
+
+ENDS_DURING_THE_EXIT = """
+import os, signal, sys, time, types, torch
+from torchft._runtime.interrupts import decomposed
+
+class SlowExit:
+    def __del__(self, sleep=time.sleep):
+        sleep(1)
+
+def endless(matrix):
+    os.kill(os.getpid(), signal.SIGINT)
+    while True:
+        torch.linalg.eigh(matrix[:300, :300])
+
+sys.modules["slow"] = types.ModuleType("slow")
+sys.modules["slow"].exit = SlowExit()
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    decomposed(endless, torch.rand(1500, 1500))
+except KeyboardInterrupt:
+    sys.exit(7)
+"""
+
+
+def test_an_abandoned_decomposition_may_end_while_python_shuts_down():
+    done = python("-c", ENDS_DURING_THE_EXIT)
+    assert (done.returncode, done.stderr.strip()) == (7, "")

@@ -4,6 +4,10 @@ The call runs on a thread of its own while the main one waits. After an interrup
 must change nothing that it is given.
 """
 
+import atexit
+import contextlib
+import ctypes
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -35,10 +39,27 @@ def _on_a_thread(work: Callable[[], T], afterwards: Callable[[], object] = lambd
             outcome.set_exception(error)
         afterwards()
 
-    threading.Thread(target=serve, name="torchft", daemon=True).start()
-    while not outcome.done():
-        wait([outcome], _PATIENCE)
+    thread = threading.Thread(target=serve, name="torchft", daemon=True)
+    try:
+        thread.start()
+        while not outcome.done():
+            wait([outcome], _PATIENCE)
+    except BaseException:
+        atexit.register(_let_it_sleep, thread)
+        raise
     return outcome.result()
+
+
+def _let_it_sleep(thread: threading.Thread) -> None:
+    """Keeps an abandoned thread from aborting the process, if its work should end while Python shuts down.
+
+    Before version 3.14, Python then ends the thread. On Linux that unwinds its stack, which a destructor of torch's
+    answers with ``std::terminate``. So from here on that sleeps instead, as later Pythons make such a thread do.
+    """
+    if sys.platform == "linux" and thread.is_alive():
+        with contextlib.suppress(OSError):
+            set_terminate = ctypes.CDLL("libstdc++.so.6")["_ZSt13set_terminatePFvvE"]
+            set_terminate(ctypes.CDLL(None).pause)
 
 
 def interruptibly(call: Callable[[], T], is_long: bool = True) -> T:
