@@ -183,3 +183,22 @@ except KeyboardInterrupt:
 def test_an_abandoned_decomposition_may_end_while_python_shuts_down():
     done = python("-c", ENDS_DURING_THE_EXIT)
     assert (done.returncode, done.stderr.strip()) == (7, "")
+
+
+HOLDS_A_FACTOR = """
+import os, threading, torch, torchft as ft
+from torchft.ops.factor import factor
+
+torch.set_num_threads(1)
+solve, rhs = factor(ft.laplacian(ft.Grid((110, 110))).matrix, 1j), torch.rand(110**2, 1, dtype=torch.complex128)
+expected = solve(rhs)
+assert any(thread.name == "torchft" for thread in threading.enumerate())
+if not os.fork():
+    os._exit(not torch.equal(solve(rhs), expected))
+assert os.wait()[1] == 0
+"""
+
+
+def test_a_process_that_holds_scipys_factor_forks_and_ends_cleanly():
+    done = python("-W", "ignore::DeprecationWarning", "-c", HOLDS_A_FACTOR)
+    assert (done.returncode, done.stderr.strip()) == (0, "")

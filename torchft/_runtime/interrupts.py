@@ -33,6 +33,9 @@ def _on_a_thread(work: Callable[[], T], afterwards: Callable[[], object] = lambd
     outcome: Future[T] = Future()
 
     def serve() -> None:
+        # At a fork and at the exit, Python empties the states of other threads, but leaves their frames. SciPy keeps
+        # its account of SuperLU's memory there, and would raise in the main thread if that were freed.
+        _kept = _own_state()
         try:
             outcome.set_result(work())
         except BaseException as error:
@@ -48,6 +51,12 @@ def _on_a_thread(work: Callable[[], T], afterwards: Callable[[], object] = lambd
         atexit.register(_let_it_sleep, thread)
         raise
     return outcome.result()
+
+
+def _own_state() -> object:
+    """The dictionary in which extensions keep what belongs to this thread."""
+    get_address = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThreadState_GetDict", ctypes.pythonapi))
+    return ctypes.cast(get_address(), ctypes.py_object).value
 
 
 def _let_it_sleep(thread: threading.Thread) -> None:
