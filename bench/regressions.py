@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from bench.record import Row, rows_of
 
-_OF_A_RATIO_OF_TIMES = 1.5  # on a shared machine those move by a third from run to run
+_OF_A_RATIO_OF_TIMES = 1.75  # between two runs on a shared machine, all but one of 126 moved by less
+_LINEAR = 10  # a growth for ten times the size. One under it shows only the fixed costs of the small size.
 _OF_ANY_OTHER = 1.3  # an error after training for a fixed time moves by a fifth
 _DECIBELS, _POINTS = 0.3, 1.5
 _NEGLIGIBLE = {"MB": 10, "GB": 0.05, "residual": 1e-5, "error": 1e-6}  # by the title's last word
@@ -39,6 +40,8 @@ def _better_way(row):
 
 def is_clearly_worse(row, recorded):
     way = _better_way(row)
+    if row.title.endswith("for a tenth"):
+        recorded = max(recorded, _LINEAR)
     if not way or way * (row.value - recorded) >= 0:
         return False
     loss = way * (recorded - row.value)  # NaN is worse by any measure

@@ -52,8 +52,9 @@ def test_a_race_falls_whatever_its_bound_and_its_peer():
 @pytest.mark.parametrize(
     ("title", "bound", "recorded", "passes", "fails"),
     [
-        ("a: speed over a loop", {"least": 1}, 6.0, 4.5, 3.5),
-        ("a, growth: time over that for a tenth", {"most": 12}, 18.0, 25.0, 30.0),
+        ("a: speed over a loop", {"least": 1}, 6.0, 4.5, 3.3),
+        ("a, growth: time over that for a tenth", {"most": 12}, 18.0, 25.0, 33.0),
+        ("a, growth: time over that for a tenth", {}, 4.8, 10.0, 18.0),
         ("a, our gain: dB", {"least": -9}, -0.1, -0.3, -0.5),
         ("their median gain, dB", {}, 8.0, 7.8, 7.5),
         ("a, worst loss: dB", {"most": 1}, 0.0, 0.2, 0.5),
