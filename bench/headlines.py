@@ -30,10 +30,9 @@ def values(report, names, pattern):
     return [row.value for name in names.split() for row in rows_of(report, name) if re.search(pattern, row.title)]
 
 
-def leads(report, pattern, races=""):
+def leads(report, pattern):
     """Our speed over a peer, in every race that it runs in."""
-    rows = [row for name, row in report["speed"].items() if re.match(races, name)]
-    times = [(row, peer, time) for row in rows for peer, time in row["peer_seconds"].items()]
+    times = [(row, peer, time) for row in report["speed"].values() for peer, time in row["peer_seconds"].items()]
     return span([time / row["seconds"] for row, peer, time in times if re.fullmatch(pattern, peer)], ratio)
 
 
