@@ -35,8 +35,8 @@ from bench import (  # noqa: F401  (they register their rows)
     sums,
     training_loops,
 )
-from bench.measure import FIGURES, RACES, limits, peak, threads, timed, verdict
-from bench.record import recorded
+from bench.measure import FIGURES, RACES, limits, peak, threads, timed
+from bench.record import Row, recorded, rows_of
 from torchft.ops.backend import backend
 
 SLOW = ("classify", "segment", "nodes", "photographs", "small_darcy", "burgers", "large_darcy", "plates")
@@ -76,12 +76,12 @@ def run_race(make, device):
     }
 
 
-def show_race(row):
+def show_race(row, verdict):
     peers = ", ".join(f"{time / row['seconds']:.2f}× {name}" for name, time in row["peer_seconds"].items())
     details = [f"{key} {row[key]:.3g}" for key in ("error", "peak_mb", "growth", "over_limit") if row[key] is not None]
     print(
         f"{row['title']}: {1e3 * row['seconds']:.4g} ms; {peers}",
-        verdict(row["ratio"], row["target"]),
+        verdict,
         details,
         flush=True,
     )
@@ -124,12 +124,13 @@ def run(name, device, report):
     data.USED.clear()
     if name in RACES:
         report["speed"][name] = run_race(RACES[name], device)
-        show_race(report["speed"][name])
+        show_race(report["speed"][name], rows_of(report, name)[0].verdict)
     else:
         report["figures"][name] = []
         for figure in FIGURES[name]():
-            report["figures"][name].append(dataclasses.asdict(figure))
-            print(f"{figure.title}: {figure.value:.4g}", verdict(figure.value, figure.least, figure.most), flush=True)
+            entry = dataclasses.asdict(figure)
+            report["figures"][name].append(entry)
+            print(f"{figure.title}: {figure.value:.4g}", Row(name, **entry).verdict, flush=True)
     if generated := [file for file, digest in data.USED.items() if digest is None]:
         print(f"  (on generated data in place of {', '.join(generated)})")
     report["files"] |= data.USED

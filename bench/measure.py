@@ -52,14 +52,6 @@ def yardstick(name):
     return f"{name} (a yardstick, not a peer)"
 
 
-def verdict(value, least=None, most=None):
-    if least is None and most is None:
-        return ""
-    met = value >= least if most is None else value <= most
-    bound = f"≥ {least:.4g}" if most is None else f"≤ {most:.4g}"
-    return bound if met else f"{bound} MISSED"
-
-
 @contextlib.contextmanager
 def threads(count):
     """Limits torch, OpenCV, BLAS and OpenMP."""

@@ -40,6 +40,14 @@ class Row(NamedTuple):
     def is_timed(self):
         return self.is_race or self.is_a_time or bool(_OF_TWO_TIMES.search(self.title))
 
+    @property
+    def verdict(self):
+        """What a run prints after the value."""
+        if not self.has_bound:
+            return ""
+        bound = f"≥ {self.least:.4g}" if self.most is None else f"≤ {self.most:.4g}"
+        return f"{bound} MISSED" if self.is_missed else bound
+
     def beside_its_bound(self):
         """The value and the bound, with as many digits as show the gap."""
         bound, sign = (self.least, "≥") if self.most is None else (self.most, "≤")
